@@ -1,0 +1,112 @@
+"""What a cell holds, and the numbers in a column whichever its decimal mark."""
+
+import dataclasses
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from mfcjax.cruise.profile import LARGEST, Samples
+from mfcjax.errors import InputError
+
+COMMENT = ("#", "//", "%", "!")
+MISSING = {"", "-", "--", "–", "nan", "na", "n/a", "#n/a", "#nv", "null", "none"}
+
+DATE = re.compile(r"\d{1,4}[-./](?:\d\d?|[a-z]{3})[-./]\d{1,4}", re.IGNORECASE)
+STAMP = re.compile(
+    rf"(?:(?P<date>{DATE.pattern}|(?:[a-z]{{3}},? )?(?:[a-z]{{3,9}} \d\d?|\d\d? [a-z]{{3,9}})(?:,? \d{{4}})?)"
+    r"(?:[T_]|,? +))?(?P<clock>\d{1,4}:[0-5]?\d(?::[0-5]?\d)?(?:[.,]\d+)?)\s?(?P<half>[ap]m)?"
+    r" ?(?:Z|GMT|UTC|[a-z]{2,3}T)? ?(?P<offset>[-+]\d\d(?::?\d\d)?)?(?P<year> \d{4})?",
+    re.IGNORECASE | re.ASCII,
+)
+_GROUPING = " '’\u00a0\u202f\u2009"
+_NUMBER = {  # by decimal mark
+    mark: re.compile(
+        rf"[-+−]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_GROUPING}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][-+]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_PLAIN = {
+    mark: str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(other + _GROUPING, ""))
+    for mark, other in (".,", ",.")
+}
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell holds a number, a date or a time."""
+    cell = cell.strip()
+    return is_number(cell) or bool(STAMP.fullmatch(cell) or DATE.fullmatch(cell))
+
+
+def is_comment(cells: list[str]) -> bool:
+    # A spreadsheet's error, such as #N/A, is a hole in the data.
+    first = cells[0].lstrip() if cells else ""
+    return first.startswith(COMMENT) and not re.fullmatch(r"#(N/A|NV|[A-Z/0]+[!?])", first)
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark of the first number that tells: 0,5 and 1.234,5 do, but 1.234 does not."""
+    for cell in cells:
+        if "." in cell or "," in cell:
+            marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+            if len(marks) == 1:
+                return marks[0]
+    return None
+
+
+def quote(text: str) -> str:
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+@dataclasses.dataclass(frozen=True)
+class Cells:
+    """The cells of one column, and the lines that they are on."""
+
+    title: str
+    texts: list[str]
+    lines: list[int]
+
+    def __getitem__(self, rows: slice) -> "Cells":
+        return Cells(self.title, self.texts[rows], self.lines[rows])
+
+    def place(self, i: int) -> str:
+        return f"line {self.lines[i]} ({quote(self.texts[i])})"
+
+    def refuse(self, i: int, expected: str) -> InputError:
+        text, where = self.texts[i], f"Line {self.lines[i]} has"
+        if text.lower() in MISSING:
+            return InputError(f"{where} no value in {self.title}. Fill it in, or remove the line.")
+        return InputError(
+            f"{where} {quote(text)} in {self.title}, which is not {expected}. "
+            "Correct it, remove the line, or start it with # to make it a comment."
+        )
+
+    def numbers(self, mark: str | None = None) -> Samples:
+        """The column's numbers. Unless the column or `mark` tells otherwise, 1,234 and 1.234 are below 2."""
+        joined = "\n".join(self.texts)
+        mark = mark or decimal_mark(self.texts) or ("," if "," in joined else ".")
+        values = _plain_numbers(joined, mark)
+        if values is None or len(values) != len(self.texts):
+            for i, text in enumerate(self.texts):
+                if not _NUMBER[mark].fullmatch(text):
+                    like = f" with {mark!r} as its decimal mark, like the others" if is_number(text) else ""
+                    raise self.refuse(i, "a number" + like)
+            values = np.array(joined.translate(_PLAIN[mark]).split("\n"), dtype=np.float64)
+        if (huge := np.flatnonzero(np.abs(values) >= LARGEST)).size:
+            raise self.refuse(huge[0], "a possible value")
+        return values
+
+
+def _plain_numbers(joined: str, mark: str) -> Samples | None:
+    """The quick way, for lines of numbers with no grouping of digits."""
+    if re.search(rf"[^-+0-9eE\n{mark}]", joined):
+        return None
+    try:
+        return np.array(joined.replace(mark, ".").split("\n"), dtype=np.float64)
+    except ValueError:
+        return None

@@ -1,0 +1,38 @@
+"""Text from bytes, however the editor or spreadsheet saved it."""
+
+import codecs
+
+_MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def decode(data: bytes) -> str:
+    """Decode UTF-8, -16 or -32, with or without a byte-order mark, or else Windows-1252.
+
+    Lines end in a line feed. It never fails: a byte that means nothing becomes U+FFFD.
+    """
+    if encoding := _marked(data) or _wide(data):
+        text = data.decode(encoding, errors="replace")
+    else:
+        try:
+            text = data.decode("utf-8")
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS tools end a file with Ctrl-Z
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _marked(data: bytes) -> str | None:
+    return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+
+
+def _wide(data: bytes) -> str | None:
+    """UTF-16 or -32 without a mark, told by where the zero bytes of mostly Latin text fall."""
+    lanes = [data[i:4096:4] for i in range(4)]
+    zeros = "".join("0" if 2 * lane.count(0) > len(lane) else "x" for lane in lanes)
+    return {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(zeros)

@@ -1,0 +1,255 @@
+"""Layouts of profile files: each gives the right values, or a message with the cause and the remedy."""
+
+import datetime as dt
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+
+from mfcjax.cruise.files import read_profile, source, workbook
+from mfcjax.errors import InputError
+
+CYCLES = Path(__file__).parents[2] / "shared" / "cycles"
+published = pytest.mark.skipif(not CYCLES.is_dir(), reason="the published cycles are not in ../shared/cycles")
+KMH = {"unit": "km/h"}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, **keys):
+        (tmp_path / "cycle.csv").write_text(text, encoding="utf-8")
+        return read_profile(tmp_path / "cycle.csv", **keys)
+
+    return read
+
+
+def save_workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+@published
+@pytest.mark.parametrize(
+    ("name", "keys", "seconds", "top", "km"),
+    [
+        ("epa_us06col.txt", {}, 600, 129.23, 12.888),
+        ("epa_hwycol.txt", {}, 765, 96.40, 16.507),
+        ("fastsim_wltc_3b.csv", {}, 1800, 131.30, 23.266),
+        ("jrc_class3_extrahigh.csv", KMH, 322, 131.30, 8.254),
+        ("carculator_car.csv", {"column": "CADC Motorway", **KMH}, 1067, 150.40, 29.545),
+        ("vecto_TestTrack.vdri", {}, 1511, 83.53, 10.018),
+        ("fastsim_cmap_trip.csv", {}, 42637, 69.44, 6.708),
+        ("nedc_segments.csv", KMH, 1180, 120.00, 11.022),
+    ],
+)
+def test_published_cycles(name, keys, seconds, top, km):
+    profile = read_profile(CYCLES / name, **keys)
+    assert profile.duration_s == seconds
+    assert profile.top_speed_kmh == pytest.approx(top, abs=0.005)
+    assert profile.distance_km == pytest.approx(km, abs=0.0005)
+    if "trip" in name:
+        assert "9 gaps" in profile.warnings[0]
+        assert "41,847 s" in profile.warnings[0]
+    else:
+        assert not profile.warnings
+
+
+@published
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("jrc_class3_extrahigh.csv", 'unit = "km/h"'),
+        ("nedc_segments.csv", 'unit = "km/h"'),
+        ("carculator_car.csv", "CADC Motorway.*column = "),
+        ("vecto_LongHaul.vdri", "speed over distance"),
+    ],
+)
+def test_published_cycles_that_need_more(name, message):
+    with pytest.raises(InputError, match=message):
+        read_profile(CYCLES / name)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        ("sep=;\nZeit [s];Geschwindigkeit [km/h];\n0;0;\n1;4,5;\n2;9;\n", {}),
+        ('Title\n"Test Time, secs Target Speed, mph"\t\n0\t0\n1\t2.796170365068\n2\t5.592340730136', {}),
+        ("Test Time\tTarget Speed\nsecs\tkm/h\n0\t0\n1\t4.5\n2\t9", {}),
+        ("Time\tSpeed (kph)\n0\t\t0\n1\t\t4.5\n2\t\t9", {}),
+        ("Elapsed time (s)   Vehicle speed (km/h)\n 0   0\n 1   4,5\n 2   9", {}),
+        ("# by hand\n# t v\n0 0\n1 4.5  # moving\n\n2 9\n", KMH),
+        ("\tTime\tSpeed\tNote\n0\t5\t0\t\n1\t6\t4.5\t\n2\t7\t9\t", KMH),
+        ("2024-01-01,12:00\nt,v\n# s,km/h\n0,0\n1,4.5\n2,9", {}),
+        ("Time (h:m:s),Speed,Unit\n0:0:0,0,km/h\n0:0:1,4.5,km/h\n0:0:2,9,km/h", {}),
+        ("<t>,<v>,<vair_res>\nc [s],[km/h],[km/h]\n1,0,3\n2,4.5,3\n3,9,3", {}),
+        ("s;km/h\n0;0\n1;4,5\n2;9", {}),
+        ("Time;WLTC\n0;0\n1;4.5\n2;9\nEnd of file", KMH),
+        ('"Time\n(s)","Speed\n(km/h)"\n0,0\n1,"4,5"\n2,9', {}),
+        ("Recorded;01.05.2024;12:00\nMass;1500\n\nt;v\ns;km/h\n0;0\n1;4,5\n2;9", {}),
+        (
+            "time_ms,Engine speed (rpm),wheel_speed_kmh,speed_ms\n0,800,0,0\n1000,900,5,1.25\n2000,950,9,2.5",
+            {},
+        ),
+        ("t;T [°C];Battery (V);v\n0;20;12;0\n1;21;12;4,5\n2;22;12;9", KMH),
+        ("t,v\n0,0\n1000,4.5\n2000,9", {"time_unit": "ms", **KMH}),
+        ("t;v\n999;0\n1.000;4,5\n1.001;9", KMH),
+        ("t [ms];v\n1.000;0\n2.000;4,5\n3.000;9", KMH),
+        ("t;v\n999,5;0\n1.000,5;4,500\n1.001,5;9", KMH),
+        ("Uhrzeit;v\n23:59:59;0\n00:00:00;4,5\n00:00:01;9", KMH),
+        ("time,v\n11:59:59 AM,0\n12:00:00 PM,4.5\n12:00:01 PM,9", KMH),
+        ("time,v\n59:59.5,0\n00:00.5,4.5\n00:01.5,9", KMH),
+        ("time,v\n0:59,0\n1:00,4.5\n1:01,9", {"time_unit": "s", **KMH}),
+        ("Datum;Zeit;v\n01.02.2024;23:59:59;0\n02.02.2024;00:00:00;4,5\n02.02.2024;00:00:01;9", KMH),
+        ("Date Time v\n1/2/24 23:59:59 0\n1/3/24 0:00:00 4.5\n1/3/24 0:00:01 9", KMH),
+        ("t,v\n2024-03-31T01:59:59+01:00,0\n2024-03-31T03:00:00+02:00,4.5\n2024-03-31T01:00:01Z,9", KMH),
+        (
+            "GPS Time, Device Time, Speed (OBD)(km/h)\n"
+            + "".join(
+                f"Mon Sep 14 10:00:0{i} GMT+02:00 2015,14-Sep-2015 10:00:0{i}.250,{4.5 * i}\n"
+                for i in range(3)
+            ),
+            {},
+        ),
+        (",time,speed\n0,5,0\n1,6,4.5\n2,7,9", KMH),
+        ("7,0,0\n7,1,4.5\n7,2,9", {"time_column": 2, "column": 3, **KMH}),
+        ("t,A (km/h),B (km/h)\n0,1,0\n1,1,4.5\n2,1,9\n3,1,", {"column": "b"}),
+        ("v_start;v_end;Dauer\n0;9;2", KMH),
+    ],
+)
+def test_layouts(read, text, keys):
+    profile = read(text, **keys)
+    np.testing.assert_allclose(profile.time, [0, 1, 2])
+    np.testing.assert_allclose(profile.speed * 3.6, [0, 4.5, 9])
+    assert not profile.warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "message"),
+    [
+        ("", {}, "empty"),
+        ("\0\1\2\3\4\5\6" * 9, {}, "binary"),
+        ("speed\n0\n1\n2", KMH, "both a time and a speed"),
+        ("t,v\n0,0", KMH, "two"),
+        ("t,v\n0,0\n1,1", {}, 'unit = "km/h"'),
+        ("t,v (mph)\n0,0\n1,1", KMH, "is in mph"),
+        ("t,v (knots)\n0,0\n1,1", KMH, "not km/h"),
+        ("t,v [0.1 km/h]\n0,0\n1,1", {}, "not km/h"),
+        ("t,v\ns,knots\n0,0\n1,1", KMH, "not km/h"),
+        ("t (ms),v\n0,0\n1,1", {"time_unit": "s", **KMH}, "is in ms"),
+        ("t,v\n0,0\n100,1\n200,2", KMH, "time_unit"),
+        ("t,v\n0:00,0\n0:01,1", KMH, "time_unit"),
+        ("t;v\n1.000;0\n2.000;1", KMH, "line 2.*thousands"),
+        ("t,v\n01/02/2024 10:00:00,0\n01/05/2024 10:00:00,1", KMH, "day or the month"),
+        ("t,GPS speed,OBD speed\n0,0,0\n1,1,1", KMH, "'GPS speed', 'OBD speed'.*column = "),
+        ("t,Engine speed\n0,800\n1,900", KMH, "column = "),
+        ("t,speed\n0,0\n1,1", {"column": "sped"}, "Did you mean 'speed'"),
+        ("t,v,v\n0,0,0\n1,1,1", {"column": "v"}, "column = 2 or column = 3"),
+        ("t,v\n0,0\n1,1", {"column": 3}, "1 to 2"),
+        ("t,v\n0,0\n1,1", {"sheet": "A"}, "no sheets"),
+        ("time,run time,v\n0,0,0\n1,5,1", KMH, "disagree.*time_column"),
+        ("t,value,unit\n0,0,km/h\n1,800,rpm", {"column": 2, **KMH}, "several units"),
+        ("t,v_max,v_min\n0,1,0\n1,2,1", KMH, "column = "),
+        ("time [0.1 s],v\n0,0\n1,1", KMH, "none of s, ms"),
+        ("0,0,0\n1,1,1", KMH, "time_column"),
+        ("s,v\n0,0\n10,1", KMH, "over distance"),
+        ("t,v\n0,0\n1,\n2,2", KMH, "Line 3 has no value"),
+        ("t,v\n0,0\n1,NaN\n2,2", KMH, "Line 3 has no value"),
+        ("t,v\n,0\n1,1\n2,2", KMH, "Line 2 has no value"),
+        ("t,v\n0,0\n#N/A,1\n2,2", KMH, "Line 3 has no value"),
+        ("t,v\n0,x\n1,1\n2,2", KMH, "Line 2 has 'x'"),
+        ("t,v\n0,0\n1,1_0\n2,2", KMH, "Line 3 has '1_0'"),
+        ("t,v\n0,0\n1,1e999\n2,2", KMH, "Line 3"),
+        ("t,v\n0,0\n\n0,1\n2,2", KMH, "line 4.*repeats.*line 2"),
+        ("t,v\n10:00:05,0\n10:00:04,1", KMH, "line 3.*backwards"),
+        ("t,v\n0,0\n1,4,5\n2,9", KMH, "Line 3 has 3 cells.*semicolons"),
+        ("t v gear\n0 0 1\n1 1\n2 9 1", KMH, "Line 3 has 2 cells"),
+        ("v_start,v_end,duration\n0,9,2\n8,0,2", KMH, "line 3.*cannot jump"),
+    ],
+)
+def test_refusals(read, text, keys, message):
+    with pytest.raises(InputError, match=rf"cycle\.csv: .*{message}"):
+        read(text, **keys)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t,v\n0,0\n1,1\n2,1\n62,1", "60 s before line 5"),
+        ("t,v\n0,400\n1,400", "400 km/h"),
+        ("t,v\n0,0\n1,-1", "negative, first at line 3"),
+        ("t,v\n0,0\n1,100", "100 km/h within a second of line 2"),
+        ("t,v\n0,\n1,1\n2,2", "only from line 3"),
+        ("t,v\n0,0\n1,1\nMean,0.5", "line 4"),
+        ("t;v\n0;0\n1;1\n2 3", "line 4"),
+        ("0 0\n1;1\n2;2\n3;3", "only from line 2"),
+        ("Speeds in mph\n0,0\n1,1", "mentions mph"),
+    ],
+)
+def test_warnings(read, text, message):
+    (warning,) = read(text, **KMH).warnings
+    assert message in warning
+
+
+def test_notes_say_what_was_understood(read):
+    notes = " ".join(read("cycSecs,cycMps,cycGrade\n0,0,0\n1,1,0").notes)
+    assert "'cycSecs', in s" in notes
+    assert "'cycMps', in m/s" in notes
+    assert "not used: 'cycGrade'" in notes
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        [1.125, 2.125, 3.125],
+        [dt.time(23, 59, 59), dt.time(0, 0, 0), dt.time(0, 0, 1)],
+        [dt.timedelta(seconds=86399 + i) for i in range(3)],
+        [dt.datetime(2024, 1, 1, 23, 59, 59) + dt.timedelta(seconds=i) for i in range(3)],
+    ],
+)
+def test_workbook_times(tmp_path, times):
+    rows = [[], [None, "Time", "Speed (m/s)"], *([None, t, 1.125] for t in times)]
+    profile = read_profile(save_workbook(tmp_path / "a.xlsx", About=[["A log"]], Log=rows))
+    assert profile.time.tolist() == [0, 1, 2]
+    assert profile.speed.tolist() == [1.125] * 3
+    assert "lines 3 to 5" in " ".join(profile.notes)
+
+
+def test_several_sheets(tmp_path):
+    path = save_workbook(tmp_path / "a.xlsx", Town=[[0, 0], [1, 1]], Road=[[0, 0], [5, 1]])
+    with pytest.raises(InputError, match=r"'Town', 'Road'.*sheet = "):
+        read_profile(path, unit="km/h")
+    assert read_profile(path, unit="km/h", sheet="road").duration_s == 5
+
+
+def test_unreadable_paths(tmp_path):
+    with pytest.raises(InputError, match=r"absent\.csv.*cannot be read"):
+        read_profile(tmp_path / "absent.csv")
+    with pytest.raises(InputError, match="folder"):
+        read_profile(tmp_path)
+
+
+@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_SAMPLES"])
+def test_limits_of_text(read, monkeypatch, limit):
+    monkeypatch.setattr(source, limit, 10)
+    with pytest.raises(InputError, match="limit"):
+        read("0,0\n" * 11)
+
+
+def test_limits_of_workbooks(tmp_path, monkeypatch):
+    book = openpyxl.Workbook()
+    book["Sheet"]["A1"] = book["Sheet"]["XFD1048576"] = 1
+    book.save(tmp_path / "sparse.xlsx")
+    with pytest.raises(InputError, match="spans more than the limit"):
+        read_profile(tmp_path / "sparse.xlsx")
+    monkeypatch.setattr(workbook, "MAX_UNPACKED_BYTES", 10**6)
+    with zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/sharedStrings.xml", " " * 2 * 10**6)
+    with pytest.raises(InputError, match="unpacks to more than the limit"):
+        read_profile(tmp_path / "packed.xlsx")
