@@ -1,0 +1,1 @@
+import mfcjax._float64

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause and the remedy; the command line exits with status 2."""
 
 
+class NoGuarantee(InputError):
+    """The theorems do not apply to this loop. The message says why."""
+
+
 class StudyWarning(UserWarning):
     """The study can run, but something about it deserves a look."""
 

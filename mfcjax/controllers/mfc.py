@@ -1,0 +1,29 @@
+"""Model-following control in its efficient form."""
+
+from mfcjax.controllers.feedback import HighGain, ModelLoop
+from mfcjax.systems.controller import AbstractController
+from mfcjax.systems.plant import AbstractModel
+from mfcjax.systems.types import Named, Scalar, Scalars, Tree
+
+
+class MFC(AbstractController):
+    """u = (−a + y_d⁽ⁿ⁾ + v* + ṽ) / b, with v* = −kᵀ (ξ* − ξ_d) and ṽ = −k̃ᵀ (ξ − ξ*).
+
+    The state is ξ*. The high gain acts on ξ − ξ* alone, which starts at zero.
+    """
+
+    model_loop: ModelLoop
+    process_loop: HighGain
+
+    def initial_state(self, model: AbstractModel, estimate: Tree, desired: Scalars) -> Scalars:
+        return self.model_loop.initial_state(model.normal_form(0.0, estimate, len(desired) - 1).xi, desired)
+
+    def __call__(
+        self, t: Scalar, state: Scalars, model: AbstractModel, estimate: Tree, desired: Scalars
+    ) -> tuple[Scalar, Scalars]:
+        xi, a, b = model.normal_form(t, estimate, len(desired) - 1)
+        rate = self.model_loop.rate(state, desired)
+        return (-a + rate[-1] + self.process_loop(xi, state)) / b, rate
+
+    def signals(self, t: Scalar, state: Scalars, model: AbstractModel, order: int) -> Named:
+        return {"y_model": state[0]}

@@ -1,0 +1,127 @@
+"""The cruise scenarios. The paper gives no horizons and no overtaking reference: those are our choice."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mfcjax.controllers.feedback import PI
+from mfcjax.cruise.following import GapKeeper
+from mfcjax.cruise.profile import SpeedProfile
+from mfcjax.cruise.vehicle import KMH, Vehicle, VehicleModel
+from mfcjax.errors import InputError
+from mfcjax.scenario import Hazard, Scenario
+from mfcjax.systems.metrics import Peak
+from mfcjax.systems.piecewise import Schedule
+from mfcjax.systems.references import AbstractReference, SetPoint, Spline
+
+_METRICS = {
+    "peak_torque": Peak("T_m", "N m"),
+    "peak_input": Peak("u", "N m"),
+    "peak_slip": Peak("slip"),
+    "peak_twist": Peak("phi_c", "rad"),
+    "peak_acceleration": Peak("acceleration", "m/s²"),
+    "precision": Peak("error", "rad/s", settled=True),
+    "state_error": Peak("state_error", settled=True),
+    "speed_error_kmh": Peak(lambda s: (s["v_x"] - s["reference"]) / KMH, "km/h", settled=True),
+}
+
+
+def _slip_at_peak_force(values: Mapping[str, Any]) -> Any:
+    return np.tan(np.pi / 2 / np.maximum(values["plant.C_r"], 1)) / values["plant.B_r"]
+
+
+def _cruise(
+    reference: AbstractReference,
+    start: float,
+    inconsistency_kmh: float,
+    t_end: float,
+    road: Schedule | None = None,
+    road_estimate: Schedule | None = None,
+    kappa: float = 1e-6,
+    settle_time: float = 10.0,
+    metrics: Mapping[str, Peak] = {},
+    shown: tuple[str, ...] = ("T_m", "error", "y", "slip"),
+) -> Scenario:
+    plant = Vehicle(inconsistency_kmh=inconsistency_kmh, desired_start=np.array(start), road=road, kappa=kappa)
+    model = VehicleModel(road=road_estimate, kappa=kappa)
+    b0 = model.i_G / (model.tau_m * model.J_r)  # the paper prints its reciprocal
+    return Scenario(
+        plant,
+        reference,
+        model=model,
+        t_end=t_end,
+        settle_time=settle_time,
+        k=(1, 2),
+        epsilon=0.15,
+        metrics={**_METRICS, **metrics},
+        pi=PI(a=(0.0, 1 / model.tau_m), b0=b0, k_p=0.65, k_i=0.16),
+        shown=shown,
+        hazards=[Hazard("lost traction", "peak_slip", _slip_at_peak_force)],
+    )
+
+
+def _knots(kmh: Mapping[float, float]) -> Spline:
+    return Spline.smoothstep(list(kmh), np.array(list(kmh.values())) * KMH)
+
+
+def _stretches(friction: Mapping[float, float] | None) -> Schedule | None:
+    """From each time on, its friction holds. Before the first, and where it is NaN, the parameter does."""
+    return Schedule(np.array(list(friction), float), np.array([math.nan, *friction.values()])) if friction else None
+
+
+@functools.cache
+def acceleration() -> Scenario:
+    """From 70 km/h, follow a smoothstep from 90 to 120 km/h in 15 s."""
+    return _cruise(_knots({0: 90, 15: 120}), 90 * KMH, 20.0, 25.0)
+
+
+@functools.cache
+def deceleration() -> Scenario:
+    """From 130 km/h, follow a smoothstep from 120 to 90 km/h in 15 s."""
+    return _cruise(_knots({0: 120, 15: 90}), 120 * KMH, -10.0, 25.0)
+
+
+@functools.cache
+def overtaking() -> Scenario:
+    """Up to 120 km/h and back to 90, with a wet stretch (μ = 0.5, μ̂ = 0.4) from 10 s to 25 s."""
+    road, estimate = _stretches({10: 0.5, 25: math.nan}), _stretches({10: 0.4, 25: math.nan})
+    return _cruise(_knots({0: 90, 15: 120, 20: 120, 35: 90}), 90 * KMH, 20.0, 40.0, road, estimate)
+
+
+@functools.cache
+def set_point() -> Scenario:
+    """Cruise at 90 km/h, until the set-point jumps to 100 km/h at 5 s."""
+    return _cruise(SetPoint((90 * KMH, 100 * KMH), (5.0,)), 90 * KMH, 0.0, 25.0, settle_time=15.0)
+
+
+@functools.cache
+def following() -> Scenario:
+    """From 80 km/h, keep the gap to a lead car that goes from 90 up to 110 and down to 70 km/h."""
+    reference = GapKeeper(_knots({10: 90, 20: 110, 25: 110, 40: 70}))
+    metrics = {"gap_error": Peak("gap_error", "m", settled=True)}
+    return _cruise(reference, 90 * KMH, 10.0, 50.0, metrics=metrics, shown=("T_m", "error", "y", "gap_error"))
+
+
+def cycle(
+    profile: SpeedProfile,
+    *,
+    mu: Mapping[float, float] | None = None,
+    mu_hat: Mapping[float, float] | None = None,
+) -> Scenario:
+    """Follow a speed profile, joined by PCHIP.
+
+    `mu` and `mu_hat` map times to the friction, and to its estimate, from then on. Before the first time the
+    parameter of the same name holds. `mu_hat` is 0.9 × `mu` by default; pass `{}` for an estimate that stays.
+    """
+    if not isinstance(profile, SpeedProfile):
+        raise InputError("profile must come from read_profile(path) or SpeedProfile.from_arrays(time, speed, unit).")
+    for name, friction in (("mu", mu), ("mu_hat", mu_hat)):
+        if friction and not all(0 < value < math.inf for value in friction.values()):
+            raise InputError(f"Each {name} of the road must be a finite number above 0, but they are {list(friction.values())}.")
+    if mu and mu_hat is None:
+        mu_hat = {time: 0.9 * value for time, value in mu.items()}
+    reference = Spline.pchip(profile.time, profile.speed)
+    return _cruise(reference, profile.speed[0], 0.0, profile.duration_s, _stretches(mu), _stretches(mu_hat), kappa=0.1)

@@ -1,0 +1,206 @@
+"""A scenario: a plant, a reference and the controllers to try on it, with all their parameters by name."""
+
+import dataclasses
+import math
+import numbers
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mfcjax.controllers import MFC, MFCPI, NonlinearMFC, SingleLoop, SingleLoopPI
+from mfcjax.controllers.feedback import PI, HighGain, ModelLoop, gains_from_poles
+from mfcjax.errors import InputError, StudyWarning, unknown
+from mfcjax.systems import parameters
+from mfcjax.systems.control_unit import ControlUnit
+from mfcjax.systems.controller import AbstractController
+from mfcjax.systems.diagnosis import concerns
+from mfcjax.systems.loop import ClosedLoop
+from mfcjax.systems.metrics import Peak
+from mfcjax.systems.plant import AbstractModel, AbstractPlant
+from mfcjax.systems.references import AbstractReference
+
+MARGIN = "stability_margin"
+
+
+class Hazard(NamedTuple):
+    """A state of affairs that maps mark: `metric` is above `threshold(parameter values)`."""
+
+    label: str
+    metric: str
+    threshold: Callable[[Mapping[str, Any]], Any]
+
+
+class Scenario:
+    """Everything that a study varies and measures.
+
+    - `model`: the controller's belief. By default a copy of `plant`, with parameters `model.*` of its own.
+    - `k`, `epsilon`: the unscaled gain (by default all poles at −1) and the scaling.
+    - `metrics`: your own, by name. The first is the effort that maps set against precision.
+    - `pi`: the gains of `mfc_pi` and `single_loop_pi`, which exist only if it is given.
+    - `controllers`: further control laws, by name.
+    - `shown`: the signals that figures over time show.
+    - `hazards`: what maps should mark.
+    """
+
+    def __init__(
+        self,
+        plant: AbstractPlant,
+        reference: AbstractReference,
+        *,
+        t_end: float,
+        settle_time: float = 0.0,
+        model: AbstractModel | None = None,
+        k: Sequence[float] | None = None,
+        epsilon: float = 0.15,
+        metrics: Mapping[str, Peak] | None = None,
+        pi: PI | None = None,
+        controllers: Mapping[str, AbstractController] | None = None,
+        shown: Sequence[str] = ("y", "error", "u"),
+        hazards: Sequence[Hazard] = (),
+    ) -> None:
+        belief: Any = plant if model is None else model
+        kinds = {"plant": (plant, AbstractPlant), "model": (belief, AbstractModel), "reference": (reference, AbstractReference)}
+        kinds |= {f"metric {name}": (metric, Peak) for name, metric in (metrics or {}).items()}
+        for role, (part, kind) in kinds.items():
+            if not isinstance(part, kind):
+                raise InputError(f"The scenario's {role} must be an instance of mfcjax.{kind.__name__}, but is {part!r}.")
+        self.order = n = plant.relative_degree()
+        gain = HighGain(gains_from_poles([-1] * n) if k is None else tuple(map(float, k)), float(epsilon))
+        if len(gain.k) != n:
+            raise InputError(f"The plant has relative degree {n}, so k needs {n} entries, but has {len(gain.k)}.")
+        model_loop = ModelLoop.of_order(n)
+        self.controllers: dict[str, AbstractController] = {
+            "mfc": MFC(model_loop, gain),
+            "mfc_nonlinear": NonlinearMFC(gain, model_loop.k),
+            "single_loop": SingleLoop(gain),
+            **({"mfc_pi": MFCPI(model_loop, pi), "single_loop_pi": SingleLoopPI(pi)} if pi else {}),
+            **(controllers or {}),
+        }
+        self.plant, self.shown, self.hazards = plant, tuple(shown), tuple(hazards)
+        self._loop = ClosedLoop(plant, belief, reference, self.controllers["mfc"], n, float(t_end), float(settle_time))
+        self.metrics = dict(metrics or {})
+        self.metrics.setdefault("peak_input", Peak("u", self.unit("u")))
+        self.metrics.setdefault("precision", Peak("error", self.unit("y"), settled=True))
+        self.metrics.setdefault("state_error", Peak("state_error", settled=True))
+
+        self.packaged = all(_is_ours(part) for part in (plant, belief, reference, *self.controllers.values(), *self.metrics.values()))
+        """Whether all the equations are mfcjax's own, so that the package's source identifies them."""
+        self.sensors = tuple(plant.measure(0.0, plant.initial_state()))
+        self.parameters: dict[str, parameters.Parameter] = {}
+        """Every real-valued parameter, with its default, unit and range."""
+        for controller in self.controllers:
+            self.parameters |= parameters.find(self.template(controller, ["sample_time", "delay_samples", "noise.", "bias."]))
+        self._check_names()
+        if not self.packaged:
+            self._check_equations()
+        self.warnings = [] if self.packaged else concerns(plant, n)
+        for message in self.warnings:
+            warnings.warn(message, StudyWarning, stacklevel=2)
+
+    def __repr__(self) -> str:
+        return (
+            f"Scenario({type(self.plant).__name__}, relative degree {self.order})\n"
+            f"  controllers: {', '.join(self.controllers)}\n  metrics: {', '.join(self.metrics)}\n"
+            f"  parameters: {', '.join(self.parameters)}"
+        )
+
+    def _check_names(self) -> None:
+        for name in (*self.metrics, *self.controllers):
+            if not (isinstance(name, str) and name.isidentifier()):
+                raise InputError(f"The name {name!r} must consist of letters, digits and underscores.")
+        for name in self.metrics.keys() & {*self.parameters, "controller", "status", "sample", MARGIN}:
+            raise InputError(f"The metric {name!r} needs another name: that one is taken.")
+
+    def _check_equations(self) -> None:
+        """Trace them once, so that a mistake shows here and not in the middle of a study."""
+
+        def equations() -> None:
+            loop = self.configure(self.template("mfc", []), {})[0]
+            state = loop.initial_state()
+            loop.rate(0.0, state)
+            signals = loop.signals(0.0, state)
+            for metric in (*self.metrics.values(), *map(Peak, self.shown)):
+                metric(signals)
+
+        try:
+            jax.eval_shape(equations)
+        except (jax.errors.JAXTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise InputError(
+                "JAX cannot trace the scenario's equations. Use jax.numpy in place of numpy and math, and "
+                f"jnp.where in place of `if`. {str(error).splitlines()[0]}"
+            ) from error
+
+    def unit(self, name: str) -> str:
+        """The unit of a signal."""
+        alike = {"y_d": "y", "y_model": "y", "error": "y", "u_applied": "u"}
+        return self.plant.units.get(alike.get(name, name), "")
+
+    def template(self, controller: str, given: Collection[str]) -> ClosedLoop:
+        """The loop at its defaults, with those parts of the control unit that the `given` names call for."""
+        if controller not in self.controllers:
+            raise unknown("controller", controller, self.controllers)
+        features = {name.partition(".")[0] for name in given}
+        for feature in features & {"noise", "delay_samples"}:
+            if "sample_time" not in features:
+                raise InputError(f"{feature} acts on samples, so it needs a sample_time. Give one.")
+        zeros = dict.fromkeys(self.sensors, 0.0)
+        unit = ControlUnit(
+            sample_time=math.nan if "sample_time" in features else None,
+            delay=0.0 if "delay_samples" in features else None,
+            noise=zeros if "noise" in features else None,
+            seed=0.0 if "noise" in features else None,
+            bias=zeros if "bias" in features else None,
+        )
+        return dataclasses.replace(self._loop, controller=self.controllers[controller], unit=unit)
+
+    def configure(self, template: ClosedLoop, values: Mapping[str, Any]) -> tuple[ClosedLoop, Any]:
+        """`template` with these values, which may be traced, and whether they are all in range."""
+        values, valid = parameters.complete(self.parameters, values)
+        return parameters.assign(template, values), valid & (values["settle_time"] < values["t_end"])
+
+    def parameter(self, name: str) -> parameters.Parameter:
+        if name not in self.parameters:
+            raise unknown("parameter", name, ["controller", *self.parameters])
+        return self.parameters[name]
+
+    def check(self, name: str, value: Any) -> float:
+        """`value` as a float, if the parameter can take it."""
+        parameter = self.parameter(name)
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (is_number and (abs(value) < 1e308 or value == math.inf) and parameter.admits(float(value))):  # pyright: ignore
+            raise InputError(f"{name} must be {parameter.rule}, but is {np.asarray(value, object).tolist()!r}.")
+        return float(value)
+
+    def check_horizon(self, settle_time: float, t_end: float) -> None:
+        if settle_time >= t_end:
+            raise InputError(
+                f"settle_time ({settle_time:g} s) must lie before t_end ({t_end:g} s), since errors are "
+                "judged between the two. Lower settle_time or raise t_end."
+            )
+
+    def metric_names(self, names: Sequence[str] | None) -> tuple[str, ...]:
+        """`names`, checked. By default every metric but the stability margin."""
+        if names is None:
+            return tuple(self.metrics)
+        if isinstance(names, str) or len(names) == 0:
+            raise InputError(f"metrics must be a list of at least one name, but is {names!r}.")
+        for name in names:
+            if name != MARGIN and name not in self.metrics:
+                raise unknown("metric", name, [*self.metrics, MARGIN])
+        return tuple(dict.fromkeys(names))
+
+    def metric_unit(self, name: str) -> str:
+        return "1/s" if name == MARGIN else self.metrics[name].unit
+
+
+def _is_ours(part: Any) -> bool:
+    """Whether `part` holds no class and no function from outside mfcjax."""
+    if dataclasses.is_dataclass(part):
+        fields = (getattr(part, field.name) for field in dataclasses.fields(part))
+        return type(part).__module__.startswith("mfcjax.") and all(map(_is_ours, fields))
+    if isinstance(part, tuple | list | dict):
+        return all(map(_is_ours, part.values() if isinstance(part, dict) else part))
+    return not callable(part) or getattr(part, "__module__", "").startswith("mfcjax.")

@@ -1,0 +1,116 @@
+"""Hand a graph back to JAX, arranged so that XLA computes each value once."""
+
+import collections
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from mfcjax.solve.staging.graph import Node, ordered
+from mfcjax.solve.staging.tracing import trace
+
+_WORTH_KEEPING = 3  # a shared value is stored if computing it again would take this many operations
+_KEPT_BY_XLA = ("div", "sqrt", "rsqrt", "exp", "log", "tanh")
+
+
+def _evaluate(outputs: Sequence[Node], known: dict[Node, Any]) -> list[Any]:
+    values = dict(known)
+    for node in ordered(outputs, lambda n: () if n in known else n.args):
+        if node not in values:
+            values[node] = node.function(*(values[a] for a in node.args)) if node.function else node.value
+    return [values[node] for node in outputs]
+
+
+def _hidden_one(x: Any) -> Any:
+    """1.0, in a form that LLVM sees through and XLA does not.
+
+    XLA's CPU fusion copies a cheap producer into each of its consumers, and drops optimisation barriers
+    first. It does store a quotient, though. So we divide by this one, and LLVM removes the division.
+    """
+    bits = lax.bitcast_convert_type(x, np.int64)
+    return -(bits | ~bits).astype(float)
+
+
+def _evaluate_fast(outputs: Sequence[Node], known: dict[Node, Any], one: Any) -> list[Any]:
+    def operands(node: Node) -> tuple[Node, ...]:
+        return () if node in known else (node.faster,) if node.faster else node.args
+
+    nodes = ordered(outputs, operands)
+    users = collections.Counter([*outputs, *(a for node in nodes for a in set(operands(node)))])
+    values, cost = dict(known), collections.Counter[Node]()
+    for node in nodes:
+        if node in known:
+            continue
+        args = [values[a] for a in operands(node)]
+        if node.faster or node.op == "stop_gradient":
+            values[node] = args[0]
+        else:
+            values[node] = node.function(*args) if node.function else node.value
+        if node.function and node.op not in _KEPT_BY_XLA:
+            cost[node] = (not node.faster and node.op != "neg") + sum(cost[a] for a in set(operands(node)))
+        if users[node] > 1 and cost[node] >= _WORTH_KEEPING and (node.dtype, node.shape) == (np.float64, ()):
+            values[node], cost[node] = lax.div(values[node], one), 0
+    return [jnp.asarray(values[node]) for node in outputs]
+
+
+def _optimised(inputs: list[Node], outputs: list[Node], captured: dict[Node, Any]) -> Callable[..., list[Any]]:
+    """The graph as a function. Its derivative is taken from the plain graph, and then optimised alike."""
+
+    def plain(*args: Any) -> list[Any]:
+        return _evaluate(outputs, captured | dict(zip(inputs, args, strict=True)))
+
+    @jax.custom_jvp
+    def fast(*args: Any) -> list[Any]:
+        return _evaluate_fast(outputs, captured | dict(zip(inputs, args, strict=True)), _hidden_one(args[0]))
+
+    @functools.cache
+    def derivative(moved: tuple[int, ...]) -> Callable[..., list[Any]]:
+        def push_forward(args: list[Any], tangents: list[Any]) -> Any:
+            def of_moved(*values: Any) -> list[Any]:
+                new = dict(zip(moved, values, strict=True))
+                return plain(*(new.get(i, arg) for i, arg in enumerate(args)))
+
+            return jax.jvp(of_moved, [args[i] for i in moved], tangents)
+
+        avals = [jax.ShapeDtypeStruct(node.shape, node.dtype) for node in inputs]
+        new_inputs, new_outputs, constants = trace(push_forward, avals, [avals[i] for i in moved])
+        return jax.jit(_optimised(new_inputs, jax.tree.leaves(new_outputs), constants))
+
+    def rule(args: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
+        moved = tuple(i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero))
+        both = derivative(moved)(*args, *(tangents[i] for i in moved))
+        return both[: len(outputs)], both[len(outputs) :]
+
+    fast.defjvp(rule, symbolic_zeros=True)
+    return fast
+
+
+class Program(eqx.Module):
+    """A function that is ready for a loop: call it like the function it was staged from."""
+
+    invariants: list[Any]
+    function: Callable[..., list[Any]] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __call__(self, *args: Any) -> Any:
+        return jax.tree.unflatten(self.structure, self.function(*jax.tree.leaves(args), *self.invariants))
+
+
+def stage(function: Callable[..., Any], *args: Any) -> Program:
+    """Optimise `function` for many calls with arguments like `args`.
+
+    Whatever does not depend on the arguments is computed now, once. The first leaf of the arguments and all
+    the results must be float64.
+    """
+    inputs, results, captured = trace(function, *args)
+    outputs, structure = jax.tree.flatten(results)
+    needed = ordered(outputs, lambda node: node.args if node.reads else ())
+    invariants = [node for node in needed if not node.reads and node.value is None]
+    optimised = jax.jit(_optimised([*inputs, *invariants], outputs, {}))
+    return Program(_evaluate(invariants, captured), optimised, structure)

@@ -1,0 +1,64 @@
+"""Functions of time that jump. The solver ends a step at each jump and never looks a piece up twice."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from mfcjax.errors import InputError
+from mfcjax.systems.types import Scalar
+
+
+class AbstractPiecewise(eqx.Module):
+    """A module that is smooth between its breakpoints. The loop finds it anywhere among its parts."""
+
+    @abc.abstractmethod
+    def breakpoints(self) -> Any:
+        """The times at which one piece ends and the next begins, in ascending order."""
+
+    @abc.abstractmethod
+    def piece(self, index: Int[Array, ""]) -> Any:
+        """A smooth stand-in for this module, valid once `index` breakpoints have passed."""
+
+
+def floats(values: Sequence[float] | Float[ArrayLike, " n"]) -> Any:
+    """A list or tuple becomes named parameters; an array stays data."""
+    if isinstance(values, list | tuple):
+        return tuple(float(v) if isinstance(v, int | np.number) else v for v in values)
+    return values
+
+
+def check_times(owner: str, times: Any) -> None:
+    if isinstance(times, np.ndarray) or all(isinstance(t, float) for t in times):
+        if not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
+            raise InputError(f"The times of {owner} must be finite and ascending, but are {times}.")
+
+
+class Schedule(AbstractPiecewise):
+    """A value that switches: `values[0]` at first, and `values[i + 1]` from `times[i]` on."""
+
+    times: Any = eqx.field(converter=floats)
+    values: Any = eqx.field(converter=floats)
+
+    def __check_init__(self) -> None:
+        if len(self.values) != len(self.times) + 1:
+            raise InputError(
+                f"A Schedule with {len(self.times)} times needs {len(self.times) + 1} values, one before "
+                f"each time and one after the last, but has {len(self.values)}."
+            )
+        check_times("a Schedule", self.times)
+
+    def __call__(self, t: Scalar) -> Scalar:
+        if len(self.times) == 0:
+            return self.values[0]
+        return jnp.asarray(self.values)[jnp.searchsorted(jnp.asarray(self.times), t, side="right")]
+
+    def breakpoints(self) -> Any:
+        return self.times
+
+    def piece(self, index: Int[Array, ""]) -> "Schedule":
+        return Schedule((), (jnp.asarray(self.values)[index],))

@@ -1,0 +1,162 @@
+"""References: what the output should do, with the derivatives that the controller feeds forward."""
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from mfcjax.errors import InputError
+from mfcjax.systems.piecewise import AbstractPiecewise, Schedule, check_times, floats
+from mfcjax.systems.types import Named, Scalar, Scalars
+
+
+class AbstractReference(eqx.Module):
+    """A reference made at run time. It may have a state of its own, driven by the measurements."""
+
+    varies_with_time_alone: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def derivatives(self, t: Scalar, state: Named, measured: Named, order: int) -> Scalars:
+        """The reference and its first `order` derivatives."""
+
+    def initial_state(self, measured: Named) -> Named:
+        return {}
+
+    def rate(self, t: Scalar, state: Named, measured: Named) -> Named:
+        return {}
+
+    def signals(self, t: Scalar, state: Named, measured: Named) -> Named:
+        """Further signals for metrics and plots. The states are signals already."""
+        return {}
+
+    def breakpoints(self) -> Sequence[Scalar]:
+        """The times at which the reference or one of its derivatives jumps."""
+        return ()
+
+
+class SetPoint(AbstractReference, AbstractPiecewise):
+    """A constant: `values[0]` at first, and `values[i + 1]` from `times[i]` on."""
+
+    values: Any = eqx.field(converter=floats)
+    times: Any = eqx.field(converter=floats, default=())
+
+    def __check_init__(self) -> None:
+        Schedule(self.times, self.values)
+
+    def derivatives(self, t: Scalar, state: Named, measured: Named, order: int) -> Scalars:
+        return (Schedule(self.times, self.values)(t), *[0.0] * order)
+
+    def breakpoints(self) -> Sequence[Scalar]:
+        return self.times
+
+    def piece(self, index: Int[Array, ""]) -> "SetPoint":
+        return SetPoint((jnp.asarray(self.values)[index],))
+
+
+class Function(AbstractReference):
+    """Any JAX function of time, `function(t, **parameters)`. Its derivatives come from autodiff.
+
+    Each keyword becomes the parameter `reference.parameters.NAME`. `jumps` declares the times at which the
+    function or a derivative jumps: numbers, or names of keywords.
+    """
+
+    function: Callable[..., Scalar] = eqx.field(static=True)
+    jumps: tuple[float | str, ...] = eqx.field(static=True)
+    parameters: dict[str, Scalar]
+
+    varies_with_time_alone: ClassVar = True
+
+    def __init__(
+        self, function: Callable[..., Scalar], *, jumps: Sequence[float | str] = (), **parameters: float
+    ) -> None:
+        self.function, self.jumps = function, tuple(jumps)
+        self.parameters = dict(zip(parameters, floats(list(parameters.values())), strict=True))
+
+    def derivatives(self, t: Scalar, state: Named, measured: Named, order: int) -> Scalars:
+        def derivative(f: Callable[[Scalar], Scalar]) -> Callable[[Scalar], Scalar]:
+            return lambda t: jax.jvp(f, (t,), (1.0,))[1]
+
+        functions = [lambda t: jnp.asarray(self.function(t, **self.parameters), float)]
+        for _ in range(order):
+            functions.append(derivative(functions[-1]))  # pyright: ignore[reportArgumentType]
+        return tuple(f(jnp.asarray(t, float)) for f in functions)
+
+    def breakpoints(self) -> Sequence[Scalar]:
+        return [self.parameters[jump] if isinstance(jump, str) else jump for jump in self.jumps]
+
+
+class _Polynomial(AbstractReference):
+    start: Scalar
+    coefficients: Scalars  # of (t − start)⁰, (t − start)¹, …
+
+    varies_with_time_alone: ClassVar = True
+
+    def derivatives(self, t: Scalar, state: Named, measured: Named, order: int) -> Scalars:
+        def derivative(n: int) -> Scalar:
+            total = 0.0
+            for power in reversed(range(n, len(self.coefficients))):
+                total = total * (t - self.start) + math.perm(power, n) * self.coefficients[power]
+            return total
+
+        return tuple(derivative(n) for n in range(order + 1))
+
+
+class Spline(AbstractReference, AbstractPiecewise):
+    """Polynomials between knots. The first value holds before the first knot, the last after the last."""
+
+    times: Float[np.ndarray, " knots"]
+    coefficients: Float[np.ndarray, "knots+1 powers"]
+
+    @classmethod
+    def smoothstep(cls, times: ArrayLike | Sequence[float], values: Any, flat: int = 1) -> Self:
+        """Join the knots by steps whose first `flat` derivatives vanish at both ends.
+
+        `flat=1` is the paper's 3s² − 2s³. A plant of relative degree n follows `flat=n − 1` without a jolt.
+        """
+        times, values = _knots(times, values)
+        step = np.zeros(2 * flat + 2)
+        for j in range(flat + 1):
+            step[flat + 1 + j] = (-1) ** j * math.comb(flat + j, j) * math.comb(2 * flat + 1, flat - j)
+        pieces = np.diff(values)[:, None] * step / np.diff(times)[:, None] ** np.arange(len(step))
+        pieces[:, 0] = values[:-1]
+        return cls._with_ends(times, values, pieces)
+
+    @classmethod
+    def pchip(cls, times: ArrayLike | Sequence[float], values: Any) -> Self:
+        """Join samples by the monotone cubic interpolant, which never overshoots them."""
+        from scipy.interpolate import PchipInterpolator  # half a second to import
+
+        times, values = _knots(times, values)
+        return cls._with_ends(times, values, PchipInterpolator(times, values).c[::-1].T)
+
+    @classmethod
+    def _with_ends(cls, times: np.ndarray, values: np.ndarray, pieces: np.ndarray) -> Self:
+        constant = np.eye(1, pieces.shape[1])
+        return cls(times, np.vstack([values[0] * constant, pieces, values[-1] * constant]))
+
+    def breakpoints(self) -> Any:
+        return self.times
+
+    def piece(self, index: Int[Array, ""]) -> AbstractReference:
+        start = jnp.asarray(self.times)[jnp.maximum(index - 1, 0)]
+        return _Polynomial(start, tuple(jnp.asarray(self.coefficients)[index]))
+
+    def derivatives(self, t: Scalar, state: Named, measured: Named, order: int) -> Scalars:
+        piece = self.piece(jnp.searchsorted(self.times, t, side="right"))
+        return piece.derivatives(t, state, measured, order)
+
+
+def _knots(times: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
+    times, values = np.asarray(times, float), np.asarray(values, float)
+    if times.ndim != 1 or times.shape != values.shape or len(times) < 2 or not np.isfinite(values).all():
+        raise InputError(
+            f"A spline needs at least two times and a finite value for each, but has {times} and {values}."
+        )
+    check_times("a spline", times)
+    return times, values
