@@ -1,1 +1,105 @@
-import mfcjax._float64
+"""A fast batch simulator for high-gain model-following control. Importing it turns on JAX's float64."""
+
+import importlib
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+# The command imports JAX only once it has work for it, so that `--help` answers at once.
+if Path(sys.argv[0] if sys.argv else "").stem != "mfcjax" and sys.orig_argv[1:3] != ["-m", "mfcjax"]:
+    import mfcjax._float64  # noqa: F401
+
+_HOMES = {
+    "analysis.bounds": ["Guarantee", "guarantee"],
+    "batch.flags": ["use_fast_flags"],
+    "batch.store": ["load"],
+    "controllers.feedback": ["PI", "gains_from_poles"],
+    "errors": ["InputError", "NoGuarantee", "StudyWarning"],
+    "scenario": ["Scenario"],
+    "solve.options": ["Options"],
+    "solve.rodas4": ["Rodas4"],
+    "solve.simulate": ["Run", "poles", "simulate"],
+    "study.api": ["monte_carlo", "report", "run", "sweep", "tune"],
+    "study.findings": ["findings"],
+    "systems.controller": ["AbstractController"],
+    "systems.forms": ["AbstractNormalFormPlant", "AbstractPhysicalPlant"],
+    "systems.metrics": ["Peak"],
+    "systems.parameters": ["parameter"],
+    "systems.piecewise": ["Schedule"],
+    "systems.plant": ["AbstractModel", "AbstractPlant", "NormalForm"],
+    "systems.references": ["AbstractReference", "Function", "SetPoint", "Spline"],
+}
+
+if TYPE_CHECKING:
+    from mfcjax import cruise, plot
+    from mfcjax.analysis.bounds import Guarantee, guarantee
+    from mfcjax.batch.flags import use_fast_flags
+    from mfcjax.batch.store import load
+    from mfcjax.controllers.feedback import PI, gains_from_poles
+    from mfcjax.errors import InputError, NoGuarantee, StudyWarning
+    from mfcjax.scenario import Scenario
+    from mfcjax.solve.options import Options
+    from mfcjax.solve.rodas4 import Rodas4
+    from mfcjax.solve.simulate import Run, poles, simulate
+    from mfcjax.study.api import monte_carlo, report, run, sweep, tune
+    from mfcjax.study.findings import findings
+    from mfcjax.systems.controller import AbstractController
+    from mfcjax.systems.forms import AbstractNormalFormPlant, AbstractPhysicalPlant
+    from mfcjax.systems.metrics import Peak
+    from mfcjax.systems.parameters import parameter
+    from mfcjax.systems.piecewise import Schedule
+    from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm
+    from mfcjax.systems.references import AbstractReference, Function, SetPoint, Spline
+
+__all__ = [
+    "PI",
+    "AbstractController",
+    "AbstractModel",
+    "AbstractNormalFormPlant",
+    "AbstractPhysicalPlant",
+    "AbstractPlant",
+    "AbstractReference",
+    "Function",
+    "Guarantee",
+    "InputError",
+    "NoGuarantee",
+    "NormalForm",
+    "Options",
+    "Peak",
+    "Rodas4",
+    "Run",
+    "Scenario",
+    "Schedule",
+    "SetPoint",
+    "Spline",
+    "StudyWarning",
+    "cruise",
+    "findings",
+    "gains_from_poles",
+    "guarantee",
+    "load",
+    "monte_carlo",
+    "parameter",
+    "plot",
+    "poles",
+    "report",
+    "run",
+    "simulate",
+    "sweep",
+    "tune",
+    "use_fast_flags",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use: a single run needs neither xarray nor matplotlib."""
+    if name in ("cruise", "plot"):
+        return importlib.import_module(f"mfcjax.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"mfcjax.{home}"), name)
+    raise AttributeError(f"module 'mfcjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

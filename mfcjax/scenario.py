@@ -62,11 +62,17 @@ class Scenario:
         hazards: Sequence[Hazard] = (),
     ) -> None:
         belief: Any = plant if model is None else model
-        kinds = {"plant": (plant, AbstractPlant), "model": (belief, AbstractModel), "reference": (reference, AbstractReference)}
+        kinds = {
+            "plant": (plant, AbstractPlant),
+            "model": (belief, AbstractModel),
+            "reference": (reference, AbstractReference),
+        }
         kinds |= {f"metric {name}": (metric, Peak) for name, metric in (metrics or {}).items()}
         for role, (part, kind) in kinds.items():
             if not isinstance(part, kind):
-                raise InputError(f"The scenario's {role} must be an instance of mfcjax.{kind.__name__}, but is {part!r}.")
+                raise InputError(
+                    f"The scenario's {role} must be an instance of mfcjax.{kind.__name__}, but is {part!r}."
+                )
         self.order = n = plant.relative_degree()
         gain = HighGain(gains_from_poles([-1] * n) if k is None else tuple(map(float, k)), float(epsilon))
         if len(gain.k) != n:
@@ -86,13 +92,17 @@ class Scenario:
         self.metrics.setdefault("precision", Peak("error", self.unit("y"), settled=True))
         self.metrics.setdefault("state_error", Peak("state_error", settled=True))
 
-        self.packaged = all(_is_ours(part) for part in (plant, belief, reference, *self.controllers.values(), *self.metrics.values()))
+        self.packaged = all(
+            _is_ours(part) for part in (plant, belief, reference, *self.controllers.values(), *self.metrics.values())
+        )
         """Whether all the equations are mfcjax's own, so that the package's source identifies them."""
         self.sensors = tuple(plant.measure(0.0, plant.initial_state()))
         self.parameters: dict[str, parameters.Parameter] = {}
         """Every real-valued parameter, with its default, unit and range."""
         for controller in self.controllers:
-            self.parameters |= parameters.find(self.template(controller, ["sample_time", "delay_samples", "noise.", "bias."]))
+            self.parameters |= parameters.find(
+                self.template(controller, ["sample_time", "delay_samples", "noise.", "bias."])
+            )
         self._check_names()
         if not self.packaged:
             self._check_equations()

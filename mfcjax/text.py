@@ -1,6 +1,7 @@
-"""Text from bytes, however the editor or spreadsheet saved it."""
+"""Users' text: read however the editor or spreadsheet saved it, and shown without side effects."""
 
 import codecs
+import re
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -36,3 +37,8 @@ def _wide(data: bytes) -> str | None:
     lanes = [data[i:4096:4] for i in range(4)]
     zeros = "".join("0" if 2 * lane.count(0) > len(lane) else "x" for lane in lanes)
     return {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(zeros)
+
+
+def printable(text: str) -> str:
+    """Users' text without the control characters that a terminal would obey."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "\ufffd", text)

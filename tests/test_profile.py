@@ -22,9 +22,7 @@ def test_decode_legacy():
     assert decode("Höhe – 5 °".encode("cp1252")) == "Höhe – 5 °"
 
 
-@pytest.mark.parametrize(
-    ("unit", "kmh"), [("KPH", 1), ("km/h", 1), ("kmh", 1), ("m/s", 3.6), ("mph", 1.609344)]
-)
+@pytest.mark.parametrize(("unit", "kmh"), [("KPH", 1), ("km/h", 1), ("kmh", 1), ("m/s", 3.6), ("mph", 1.609344)])
 def test_figures_of_a_triangle(unit, kmh):
     triangle = SpeedProfile.from_arrays([100, 110, 136], [0, 50, 0], unit)
     assert triangle.time.tolist() == [0, 10, 36]

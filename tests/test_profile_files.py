@@ -111,10 +111,7 @@ def test_published_cycles_that_need_more(name, message):
         ("t,v\n2024-03-31T01:59:59+01:00,0\n2024-03-31T03:00:00+02:00,4.5\n2024-03-31T01:00:01Z,9", KMH),
         (
             "GPS Time, Device Time, Speed (OBD)(km/h)\n"
-            + "".join(
-                f"Mon Sep 14 10:00:0{i} GMT+02:00 2015,14-Sep-2015 10:00:0{i}.250,{4.5 * i}\n"
-                for i in range(3)
-            ),
+            + "".join(f"Mon Sep 14 10:00:0{i} GMT+02:00 2015,14-Sep-2015 10:00:0{i}.250,{4.5 * i}\n" for i in range(3)),
             {},
         ),
         (",time,speed\n0,5,0\n1,6,4.5\n2,7,9", KMH),

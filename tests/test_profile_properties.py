@@ -37,9 +37,7 @@ def layouts(draw):
     columns = [
         (pick("Time", "t", "Zeit"), "ms" if clock == "ms" else "s", [CLOCKS[clock](t) for t in TIME]),
         (pick("Speed", "v", "Geschwindigkeit", "vehicle_speed"), unit, SPEED),
-        *pick(
-            [], [("Steigung", "%", [0.5] * 7)], [("Engine_speed", "rpm", [800] * 7), ("Höhe", "m", [9] * 7)]
-        ),
+        *pick([], [("Steigung", "%", [0.5] * 7)], [("Engine_speed", "rpm", [800] * 7), ("Höhe", "m", [9] * 7)]),
     ]
     names, units, values = zip(*draw(st.permutations(columns)), strict=True)
     case, form = pick(str, str.upper, str.lower), pick("{} ({})", "{} [{}]", "{}_{}")

@@ -144,7 +144,9 @@ def prepare(*batches: Batch) -> None:
         kernel = batch.kernels[name]
         batch._ready[name, device] = kernel.on(device), jax.device_put(kernel.data, device)
 
-    tasks = [(b, name, d) for d in workers().devices for b in batches for name in b.kernels if (name, d) not in b._ready]
+    tasks = [
+        (b, name, d) for d in workers().devices for b in batches for name in b.kernels if (name, d) not in b._ready
+    ]
     if tasks:
         start = time.perf_counter()
         list(workers().pool.map(load, tasks))

@@ -20,9 +20,11 @@ import platformdirs
 from jax.experimental import serialize_executable
 
 from mfcjax.batch.atomic import replacing
+from mfcjax.batch.flags import compiler_options
 
 PACKAGES = ("mfcjax", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy", "xarray")
-_MOST_FILES = 300
+_MOST_FILES = 200
+_AFTER_KERNELS = ("analysis", "plot", "study", "cli.py")  # no kernel holds code of theirs
 
 _loaded: dict[str, Any] = {}
 _locks: dict[str, threading.Lock] = collections.defaultdict(threading.Lock)
@@ -46,7 +48,8 @@ def versions() -> dict[str, str]:
 @functools.cache
 def software() -> str:
     """Identifies the code that a kernel is made by. It covers mfcjax's source, which a checkout may edit."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    root = Path(__file__).parents[1]
+    sources = sorted(path for path in root.rglob("*.py") if path.relative_to(root).parts[0] not in _AFTER_KERNELS)
     return digest(versions(), *(path.read_bytes() for path in sources))
 
 
@@ -88,7 +91,16 @@ def compiled(key: str, function: Callable[..., Any], args: Any, device: Any) -> 
     """`function` compiled for `device` and for arguments like `args`. `key` must identify what it computes."""
     shapes = jax.tree.map(lambda x: (x.shape, str(x.dtype)), args)
     settings = [os.environ.get("XLA_FLAGS"), platform.python_version(), jax.config.jax_default_prng_impl]  # pyright: ignore
-    key = digest(key, shapes, software(), settings, _processor(), device.client.platform_version, device.device_kind, device.id)
+    key = digest(
+        key,
+        shapes,
+        software(),
+        settings,
+        _processor(),
+        device.client.platform_version,
+        device.device_kind,
+        device.id,
+    )
     with _locks[key]:
         if key not in _loaded:
             path = _folder() / f"{key}.kernel"
@@ -97,7 +109,8 @@ def compiled(key: str, function: Callable[..., Any], args: Any, device: Any) -> 
                 counts["loaded"] += 1
             except Exception:  # absent, unreadable or damaged in any way
                 place = jax.sharding.SingleDeviceSharding(device)
-                _loaded[key] = jax.jit(function, in_shardings=place, out_shardings=place).lower(*args).compile()
+                lowered = jax.jit(function, in_shardings=place, out_shardings=place).lower(*args)
+                _loaded[key] = lowered.compile(compiler_options(lowered, device))
                 counts["compiled"] += 1
                 with contextlib.suppress(Exception):
                     _write(path, _loaded[key])

@@ -74,7 +74,9 @@ def equations_key(scenario: Scenario, template: ClosedLoop, metrics: tuple[str, 
     traits = [list(scenario.parameters), metrics, [peak.settled for peak in peaks], template.model.integrates]
     if scenario.packaged:
         blank = parameters.assign(template, dict.fromkeys(scenario.parameters, 0.0))
-        signals = [getattr(peak.signal, "__code__", None) and peak.signal.__qualname__ or peak.signal for peak in peaks]  # pyright: ignore
+        signals = [
+            (getattr(peak.signal, "__code__", None) and peak.signal.__qualname__) or peak.signal for peak in peaks
+        ]  # pyright: ignore
         return cache.digest(traits, signals, eqx.tree_pformat(blank))
 
     def equations(values: Named, t: Any, state: Any, arrays: Any, index: Any) -> Any:
@@ -96,7 +98,9 @@ def equations_key(scenario: Scenario, template: ClosedLoop, metrics: tuple[str, 
     return cache.digest(traits, template.reference.varies_with_time_alone, lowered.as_text())
 
 
-def make_kernel(scenario: Scenario, template: ClosedLoop, request: Request, options: Options, shape: tuple[int, int]) -> Kernel:
+def make_kernel(
+    scenario: Scenario, template: ClosedLoop, request: Request, options: Options, shape: tuple[int, int]
+) -> Kernel:
     arrays, rest = eqx.partition(template, eqx.is_array)
     data, structure = jax.tree.flatten(arrays)
     names = list(scenario.parameters)

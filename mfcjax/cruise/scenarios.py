@@ -120,7 +120,9 @@ def cycle(
         raise InputError("profile must come from read_profile(path) or SpeedProfile.from_arrays(time, speed, unit).")
     for name, friction in (("mu", mu), ("mu_hat", mu_hat)):
         if friction and not all(0 < value < math.inf for value in friction.values()):
-            raise InputError(f"Each {name} of the road must be a finite number above 0, but they are {list(friction.values())}.")
+            raise InputError(
+                f"Each {name} of the road must be a finite number above 0, but they are {list(friction.values())}."
+            )
     if mu and mu_hat is None:
         mu_hat = {time: 0.9 * value for time, value in mu.items()}
     reference = Spline.pchip(profile.time, profile.speed)

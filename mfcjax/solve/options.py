@@ -45,5 +45,7 @@ class Options(eqx.Module):
 
     def traced(self) -> "Options":
         """With the numbers as arrays, so that another tolerance needs no other kernel."""
-        tolerance, max_steps = (np.float64(x) if isinstance(x, int | float) else x for x in (self.tolerance, self.max_steps))
+        tolerance, max_steps = (
+            np.float64(x) if isinstance(x, int | float) else x for x in (self.tolerance, self.max_steps)
+        )
         return dataclasses.replace(self, tolerance=tolerance, max_steps=max_steps)

@@ -19,11 +19,12 @@ def _turning_point(s0: Scalar, s1: Scalar, s2: Scalar, s3: Scalar) -> Scalar:
     return jnp.where(theta > 0, jnp.minimum(theta, 1.0), 0.0)
 
 
-def step_peak(signal: Callable[[Scalar], Scalar], start: Scalar, end: Scalar) -> Scalar:
-    """sup |signal(θ)| over θ in [0, 1].
+def step_peaks(signals: Callable[[Scalar], list[Scalar]], start: list[Scalar], end: list[Scalar]) -> list[Scalar]:
+    """sup |signals(θ)| over θ in [0, 1], for each signal.
 
     A cubic only locates the peak. The value is the signal's own there, so a kink cannot make it overshoot.
     The place needs no derivative, since the signal is flat at its peak.
     """
-    samples = jax.lax.stop_gradient((start, signal(1 / 3), signal(2 / 3), end))
-    return jnp.maximum(jnp.maximum(jnp.abs(start), jnp.abs(end)), jnp.abs(signal(_turning_point(*samples))))
+    samples = jax.lax.stop_gradient([start, signals(1 / 3), signals(2 / 3), end])
+    turning = [signals(_turning_point(*values))[i] for i, values in enumerate(zip(*samples, strict=True))]
+    return [jnp.maximum(jnp.maximum(abs(a), abs(b)), abs(c)) for a, b, c in zip(start, end, turning, strict=True)]

@@ -18,7 +18,6 @@ from mfcjax.systems.loop import ClosedLoop, State
 from mfcjax.systems.metrics import Peak
 from mfcjax.systems.types import Named, Scalar
 
-_FIRST_STEP = 1e-3
 _STEPS, _STEPS_PER_SECOND, _STEPS_PER_SEGMENT = 50_000, 2_000, 50
 
 
@@ -104,7 +103,7 @@ def integrate(
     stops += 0 if sample_time is None else loop.t_end / sample_time
     budget = _STEPS + _STEPS_PER_SECOND * loop.t_end + _STEPS_PER_SEGMENT * stops
     budget = jax.lax.stop_gradient(jnp.floor(jnp.where(jnp.isnan(options.max_steps), budget, options.max_steps)))
-    now = _start(loop, sources, len(metrics), Pace(jnp.asarray(_FIRST_STEP), budget), valid)
+    now = _start(loop, sources, len(metrics), Pace(jax.lax.stop_gradient(jnp.asarray(loop.t_end) / 100), budget), valid)
     if times is None:
         now, signals = advance(now, loop.t_end), {}
     else:

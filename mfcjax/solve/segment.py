@@ -14,7 +14,7 @@ from mfcjax.solve.options import Options, Status
 from mfcjax.solve.rodas4 import Rodas4, is_small
 from mfcjax.solve.smooth import SmoothLoop
 from mfcjax.solve.staging.program import stage
-from mfcjax.solve.step import Watch, watched_step
+from mfcjax.solve.step import Watch, Watcher
 from mfcjax.solve.stepsize import Pace, StepSize
 from mfcjax.systems.types import Scalar, Tree
 
@@ -69,16 +69,23 @@ def solve_segment(
     """
     length += jnp.where(length > 0, 0.0, 1e-20)
     solver, term = _completed(options), diffrax.ODETerm(system.rate)
-    tolerance = options.tolerance * (1 if isinstance(solver, Rodas4) else _STOCK_MARGIN)
+    watcher = Watcher(
+        solver, system, in_window, options.tolerance * (1 if isinstance(solver, Rodas4) else _STOCK_MARGIN)
+    )
 
     def step(s0: Scalar, s1: Scalar, x: Vector, solver_state: Tree, watch: Watch) -> Any:
-        return watched_step(solver, system, in_window, tolerance, s0 * length, s1 * length, x, solver_state, watch)
+        return watcher.step(s0 * length, s1 * length, x, solver_state, watch)
 
     y0 = system.extended(0.0, x0)
     solver_state = (solver.init(term, 0 * length, length, y0, None), watch)
     staged = isinstance(solver, Rodas4) and is_small(y0) and not options.reverse_mode
+    start = jax.lax.stop_gradient((0 * length, x0, watch))
+    first_step = (stage(watcher.first_step, *start) if staged else watcher.first_step)(*start)
+    first_step = jax.lax.stop_gradient(jnp.fmin(first_step, pace.step) / length)
     solution: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda s, x, _: [length * r for r in system.rate(s * length, system.extended(s * length, x))[: len(x)]]),
+        diffrax.ODETerm(
+            lambda s, x, _: [length * r for r in system.rate(s * length, system.extended(s * length, x))[: len(x)]]
+        ),
         _Stepper(float(solver.error_order(term) or 1)),
         t0=0.0,
         t1=1.0,
@@ -86,7 +93,7 @@ def solve_segment(
         y0=x0,
         args=stage(step, length, length, x0, *solver_state) if staged else step,
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
-        stepsize_controller=StepSize(Pace(jax.lax.stop_gradient(pace.step / length), pace.steps_left)),
+        stepsize_controller=StepSize(Pace(first_step, pace.steps_left)),
         solver_state=solver_state,
         adjoint=diffrax.RecursiveCheckpointAdjoint(128) if options.reverse_mode else diffrax.ForwardMode(),
         max_steps=None,

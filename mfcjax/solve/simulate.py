@@ -83,7 +83,12 @@ def _prepare(scenario: Scenario, given: Mapping[str, Any] | None) -> tuple[Close
 
 @eqx.filter_jit
 def _evaluate(
-    scenario: Scenario, template: ClosedLoop, values: Named, metrics: tuple[str, ...], options: Options, times: Any
+    scenario: Scenario,
+    template: ClosedLoop,
+    values: Named,
+    metrics: tuple[str, ...],
+    options: Options,
+    times: Any,
 ) -> Evaluation:
     """`evaluate`, with its derivative taken in forward mode and given as a matrix, which `jax.grad` can transpose."""
 
@@ -145,7 +150,9 @@ def simulate(
         listed = np.asarray(recorded)
         if listed.ndim != 1 or len(listed) == 0 or not (np.diff(listed, prepend=0) >= 0).all():
             raise InputError(f"times must be a count, or times that ascend from 0 or later, but is {times}.")
-    result = _evaluate(scenario, template, values, scenario.metric_names(metrics), (options or Options()).traced(), recorded)
+    result = _evaluate(
+        scenario, template, values, scenario.metric_names(metrics), (options or Options()).traced(), recorded
+    )
     return Run(result.metrics, result.status, result.steps, recorded, result.signals, scenario)
 
 

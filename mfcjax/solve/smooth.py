@@ -40,7 +40,13 @@ class SmoothLoop:
     """Time counts from the segment's start. The vectors are the state's leaves, `extended` by ξ_d."""
 
     def __init__(
-        self, loop: ClosedLoop, held: Held | None, metrics: Sequence[Peak], state: State, start: Scalar, end: Scalar
+        self,
+        loop: ClosedLoop,
+        held: Held | None,
+        metrics: Sequence[Peak],
+        state: State,
+        start: Scalar,
+        end: Scalar,
     ) -> None:
         self._held, self._metrics, self._start, self._end = held, metrics, start, end
         if loop.reference.varies_with_time_alone:
@@ -68,4 +74,4 @@ class SmoothLoop:
 
     def _watched(self, elapsed: Scalar, x: Vector) -> Vector:
         signals = self._loop.signals(self._time(elapsed), self._structure.unflatten(x), self._held)
-        return [metric(signals) for metric in self._metrics]
+        return [jnp.asarray(metric(signals), float) for metric in self._metrics]

@@ -32,7 +32,15 @@ class StepSize(diffrax.AbstractStepSizeController):
         return t0 + self.first.step, self.first
 
     def adapt_step_size(
-        self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Any, y_error: Any, error_order: Any, controller_state: Pace
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Pace,
     ) -> Any:
         error, taken = jax.lax.stop_gradient((y_error, t1 - t0))
         keep = error <= 1

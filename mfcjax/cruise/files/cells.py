@@ -28,8 +28,7 @@ _NUMBER = {  # by decimal mark
     for mark, other in (".,", ",.")
 }
 _PLAIN = {
-    mark: str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(other + _GROUPING, ""))
-    for mark, other in (".,", ",.")
+    mark: str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(other + _GROUPING, "")) for mark, other in (".,", ",.")
 }
 
 

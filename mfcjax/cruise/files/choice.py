@@ -143,9 +143,7 @@ def unit_of_time(column: Column, given: str | None) -> str | None:
         raise InputError(f"The unit of {column.title} is none of {', '.join(TIME_UNITS)}. Convert it.")
     if given is None:
         return column.time_unit
-    unit = next(
-        (u for u, pattern in TIME_SPELLINGS.items() if re.fullmatch(pattern, words(str(given)))), None
-    )
+    unit = next((u for u, pattern in TIME_SPELLINGS.items() if re.fullmatch(pattern, words(str(given)))), None)
     if unit is None:
         raise unknown("time_unit", given, TIME_UNITS)
     if column.time_unit not in (None, unit):

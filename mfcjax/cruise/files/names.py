@@ -24,9 +24,7 @@ _OTHER_SPEED = r"knots?|knoten|kn|kts?|(ft|feet|cm|mm|km) (per )?(s|sec|second)|
 
 _TIME = r"time|time ?stamp|datetime|elapsed|date|datum|utc|epoch|\w*zeit|zeitstempel|zeitpunkt|temps|tiempo"
 _NOT_TIME = r"step|timestep|delta|dt|diff|interval|zone|stop|stopped|idle|standzeit|haltezeit|duration|dauer"
-_SPEED = (
-    r"\w*speed|\w*velocity|vel|spd|vss|\w*geschw(indigkeit)?|tempo|vitesse|velocidad|^v(x|soll|ist|veh|ref)?"
-)
+_SPEED = r"\w*speed|\w*velocity|vel|spd|vss|\w*geschw(indigkeit)?|tempo|vitesse|velocidad|^v(x|soll|ist|veh|ref)?"
 _NOT_SPEED = (
     r"(engine|eng|motor|wheel|whl|wind|air|fan|shaft|turbine|pump|rotor) ?(speed|spd)?|vair|\w*drehzahl"
     r"|(rad|wind|luft|winkel|gier|vertikal|quer|steig|durchschnitts|höchst)geschw\w*|rad|angular|yaw|vertical"
@@ -117,7 +115,5 @@ class Column:
             return False
         units = "|".join(TIME_SPELLINGS.values())
         # A lone "t" or unit, but not the "T" of a torque nor the "s" of g/s.
-        short = (
-            rf"^t( (in|rel|abs))?$|^(t ((in|rel|abs) )?)?({units})$|^t hh? mm ss|(?<!per )(secs?|seconds)$"
-        )
+        short = rf"^t( (in|rel|abs))?$|^(t ((in|rel|abs) )?)?({units})$|^t hh? mm ss|(?<!per )(secs?|seconds)$"
         return self.says(f"{_TIME}|sekunden?") or (self.says(short) and "/" not in self.name + self.below)

@@ -66,9 +66,7 @@ def find_footer(columns: list[Cells]) -> tuple[int, str | None]:
     return end, f"From line {lines[end]} on there is no time: left out." if end < len(lines) else None
 
 
-def _time(
-    table: Table, options: Options, clocks: dict[Column, Cells]
-) -> tuple[list[Column], Samples, str, list[str]]:
+def _time(table: Table, options: Options, clocks: dict[Column, Cells]) -> tuple[list[Column], Samples, str, list[str]]:
     """The columns used, the time, how it was read, and warnings. Several columns of time must agree."""
     dates = [c for c in clocks if all(map(DATE.fullmatch, clocks[c].texts[:2]))][: len(clocks) - 1]
     readings, faults = [], []
@@ -77,9 +75,7 @@ def _time(
             continue
         used = [column]
         if dates and (stamp := STAMP.fullmatch(cells.texts[0])) and not stamp["date"]:
-            joined = [
-                f"{d} {t}" if t else "" for d, t in zip(clocks[dates[0]].texts, cells.texts, strict=True)
-            ]
+            joined = [f"{d} {t}" if t else "" for d, t in zip(clocks[dates[0]].texts, cells.texts, strict=True)]
             cells, used = dataclasses.replace(cells, texts=joined), [column, dates[0]]
         try:
             unit = choice.unit_of_time(column, options.time_unit)
@@ -92,9 +88,7 @@ def _time(
         raise faults[0][1]
     used, time, how = min(readings, key=lambda reading: reading[0][0].time_unit is None)
     if not all(np.allclose(other, time, rtol=1e-3, atol=1) for _, other, _ in readings):
-        raise choice.ask(
-            "Several columns hold a time, and they disagree.", "time_column", [r[0][0] for r in readings]
-        )
+        raise choice.ask("Several columns hold a time, and they disagree.", "time_column", [r[0][0] for r in readings])
     return (
         used,
         time,

@@ -27,17 +27,18 @@ def _evaluate(outputs: Sequence[Node], known: dict[Node, Any]) -> list[Any]:
     return [values[node] for node in outputs]
 
 
-def _hidden_one(x: Any) -> Any:
-    """1.0, in a form that LLVM sees through and XLA does not.
+def _stored(x: Any) -> Any:
+    """`x`, in a form that XLA stores.
 
     XLA's CPU fusion copies a cheap producer into each of its consumers, and drops optimisation barriers
-    first. It does store a quotient, though. So we divide by this one, and LLVM removes the division.
+    first. It does store a quotient, though. So we divide by a 1.0 that XLA cannot see through, and LLVM,
+    which can, removes the division.
     """
     bits = lax.bitcast_convert_type(x, np.int64)
-    return -(bits | ~bits).astype(float)
+    return lax.div(x, lax.neg(lax.convert_element_type(lax.bitwise_or(bits, lax.bitwise_not(bits)), np.float64)))
 
 
-def _evaluate_fast(outputs: Sequence[Node], known: dict[Node, Any], one: Any) -> list[Any]:
+def _evaluate_fast(outputs: Sequence[Node], known: dict[Node, Any]) -> list[Any]:
     def operands(node: Node) -> tuple[Node, ...]:
         return () if node in known else (node.faster,) if node.faster else node.args
 
@@ -55,7 +56,7 @@ def _evaluate_fast(outputs: Sequence[Node], known: dict[Node, Any], one: Any) ->
         if node.function and node.op not in _KEPT_BY_XLA:
             cost[node] = (not node.faster and node.op != "neg") + sum(cost[a] for a in set(operands(node)))
         if users[node] > 1 and cost[node] >= _WORTH_KEEPING and (node.dtype, node.shape) == (np.float64, ()):
-            values[node], cost[node] = lax.div(values[node], one), 0
+            values[node], cost[node] = _stored(values[node]), 0
     return [jnp.asarray(values[node]) for node in outputs]
 
 
@@ -67,7 +68,7 @@ def _optimised(inputs: list[Node], outputs: list[Node], captured: dict[Node, Any
 
     @jax.custom_jvp
     def fast(*args: Any) -> list[Any]:
-        return _evaluate_fast(outputs, captured | dict(zip(inputs, args, strict=True)), _hidden_one(args[0]))
+        return _evaluate_fast(outputs, captured | dict(zip(inputs, args, strict=True)))
 
     @functools.cache
     def derivative(moved: tuple[int, ...]) -> Callable[..., list[Any]]:
@@ -105,8 +106,7 @@ class Program(eqx.Module):
 def stage(function: Callable[..., Any], *args: Any) -> Program:
     """Optimise `function` for many calls with arguments like `args`.
 
-    Whatever does not depend on the arguments is computed now, once. The first leaf of the arguments and all
-    the results must be float64.
+    Whatever does not depend on the arguments is computed now, once.
     """
     inputs, results, captured = trace(function, *args)
     outputs, structure = jax.tree.flatten(results)

@@ -21,11 +21,14 @@ from mfcjax.solve.staging.graph import Graph, Node
 Value = Node | np.ndarray  # a whole array, or an array of scalar nodes
 
 _LARGEST_TAKEN_APART = 256
-_ELEMENTWISE = frozenset(
-    "abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type cos cosh div eq "
-    "erf erfc exp exp2 expm1 floor ge gt is_finite le log log1p logistic lt max min mul ne neg not or pow rem "
-    "round rsqrt select_n sign sin sinh sqrt stop_gradient sub tan tanh xor".split()
-)
+_ELEMENTWISE = {
+    "abs", "acos", "acosh", "add", "and", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "ceil", "clamp",
+    "convert_element_type", "cos", "cosh", "div", "eq", "erf", "erfc", "exp", "exp2", "expm1", "floor", "ge", "gt",
+    "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow",
+    "rem", "round", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "stop_gradient", "sub", "tan", "tanh",
+    "xor",
+}  # fmt: skip
+_SPECIAL = {"add_any", "integer_pow", "square", "dot_general", "reduce_sum"}
 _FASTER = {"sin": elementary.sin, "cos": elementary.cos, "atan": elementary.atan}
 
 
@@ -103,7 +106,9 @@ class _Tracer(Graph):
         if value.shape == ():
             return value.item()
         shape = value.shape
-        return self.apply("pack", lambda *xs: jnp.stack(xs).reshape(shape), value.flat, value.flat[0].dtype, shape, shape)
+        return self.apply(
+            "pack", lambda *xs: jnp.stack(xs).reshape(shape), value.flat, value.flat[0].dtype, shape, shape
+        )
 
     def _scalarised(self, eqn: core.JaxprEqn, operands: list[Value]) -> list[Value] | None:
         name, params = eqn.primitive.name, eqn.params
@@ -167,9 +172,6 @@ class _Tracer(Graph):
             for i, v in enumerate(outputs)
         }
         return [results.get(v, call) for v in eqn.outvars]
-
-
-_SPECIAL = frozenset(["add_any", "integer_pow", "square", "dot_general", "reduce_sum"])
 
 
 def _gather_axes(x: np.ndarray, axes: Sequence[int]) -> np.ndarray:

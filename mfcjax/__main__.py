@@ -1,0 +1,3 @@
+from mfcjax.cli import app
+
+app(prog_name="mfcjax")

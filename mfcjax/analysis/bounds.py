@@ -1,0 +1,162 @@
+"""Guaranteed precision: Theorem 1, and the tighter peak-to-peak bound that docs/theorems.md derives."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from mfcjax.controllers.feedback import companion, is_hurwitz
+from mfcjax.errors import InputError, NoGuarantee, unknown
+from mfcjax.scenario import Scenario
+from mfcjax.systems.loop import ClosedLoop
+
+Method = Literal["theorem", "peak_to_peak", "peak_to_peak_output"]
+METHODS: tuple[Method, ...] = ("theorem", "peak_to_peak", "peak_to_peak_output")
+
+
+def impulse_norms(k: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    """‖gᵢ‖₁ = ∫|gᵢ| dt for the impulse responses g = exp((A − B kᵀ) t) B.
+
+    The integral of g over a stretch is exact, so only the stretches in which it changes sign need care.
+    """
+    from scipy.linalg import expm
+
+    a = companion(k)
+    poles = np.linalg.eigvals(a)
+    g, total, t, inverse = np.eye(len(k))[-1], np.zeros(len(k)), 0.0, np.linalg.inv(a)
+    while (alive := poles[poles.real * t > -40]).size:
+        h = 0.02 / np.abs(alive).max()
+        states, jump = g[None], expm(a * h)
+        for _ in range(12):
+            states, jump = np.vstack([states, states @ jump.T]), jump @ jump
+        before, after = states[:-1], states[1:]
+        turns = before * after < 0
+        crossing = h / 2 * (before**2 + after**2) / np.where(turns, np.abs(after - before), 1)
+        total += np.maximum(np.abs((after - before) @ inverse.T), np.where(turns, crossing, 0)).sum(0)
+        g, t = states[-1], t + h * len(before)
+    return total
+
+
+@dataclasses.dataclass(frozen=True)
+class Guarantee:
+    """Ultimate bounds on the tracking error, for a perturbation with |Δ| ≤ delta + lipschitz ‖ξ‖.
+
+    `r_d` bounds ‖ξ_d‖. One bound for each of |y_d|, |ẏ_d|, … makes the peak-to-peak bounds tighter.
+    The methods `theorem` and `peak_to_peak` bound ‖ξ − ξ_d‖; `peak_to_peak_output` bounds |y − y_d|.
+    """
+
+    k: Sequence[float]
+    delta: float
+    lipschitz: float
+    r_d: float | Sequence[float]
+
+    def __post_init__(self) -> None:
+        k, rest = np.asarray(self.k, float), np.hstack([self.delta, self.lipschitz, self.r_d])
+        if k.ndim != 1 or not k.size or not np.isfinite(k).all() or not is_hurwitz(k):
+            raise NoGuarantee(f"A − B kᵀ must be Hurwitz, and for k = {self.k} it is not. See gains_from_poles.")
+        if not ((rest >= 0) & np.isfinite(rest)).all() or np.shape(self.r_d) not in ((), k.shape):
+            raise InputError(f"delta, lipschitz and r_d must be finite and at least 0, and r_d one number or {k.size}.")
+
+    @functools.cached_property
+    def _lyapunov(self) -> tuple[float, float]:
+        """c = 2 ‖P B‖ and p = √(λ_max / λ_min)."""
+        from scipy.linalg import solve_continuous_lyapunov
+
+        p = solve_continuous_lyapunov(companion(np.asarray(self.k, float)).T, -np.eye(len(self.k)))
+        return 2 * float(np.linalg.norm(p[:, -1])), math.sqrt(np.linalg.cond(p))
+
+    @functools.cached_property
+    def _norms(self) -> Float[np.ndarray, " n"]:
+        return impulse_norms(np.asarray(self.k, float))
+
+    def precision(self, epsilon: float, method: Method = "theorem") -> float:
+        """The ultimate bound that this ε guarantees. It is infinite where ε is too large for any."""
+        if method not in METHODS:
+            raise unknown("method", method, METHODS)
+        if not epsilon > 0:
+            raise InputError(f"epsilon must be above 0, but is {epsilon}.")
+        delta, lipschitz, r_d = self.delta, self.lipschitz, float(np.linalg.norm(self.r_d))
+        if method == "theorem":
+            c, p = self._lyapunov
+            room = 1 / epsilon - c * lipschitz
+            return p * c * (delta + lipschitz * r_d) / room if room > 0 and epsilon < 1 else math.inf
+        gains = epsilon ** np.arange(len(self.k), 0, -1) * self._norms
+        gain = float(np.linalg.norm(gains))
+        if lipschitz * gain >= 1:
+            return math.inf
+        # The largest S with S = δ + L ‖r_d + S·gains‖, which is a quadratic in S.
+        overlap = float(gains @ np.asarray(self.r_d)) if np.ndim(self.r_d) else gain * r_d
+        a, b = 1 - (lipschitz * gain) ** 2, delta + lipschitz**2 * overlap
+        largest = (b + math.sqrt(max(b * b - a * (delta**2 - (lipschitz * r_d) ** 2), 0))) / a
+        return largest * (gain if method == "peak_to_peak" else float(gains[0]))
+
+    def epsilon(self, precision: float, method: Method = "theorem") -> float:
+        """The largest ε up to 1 that guarantees this precision."""
+        from scipy.optimize import bisect
+
+        if not precision > 0:
+            raise InputError(f"precision must be above 0, but is {precision}.")
+        if self.precision(1 - 1e-12, method) <= precision:
+            return 1.0
+        return math.exp(bisect(lambda x: 1 - 2 * (self.precision(math.exp(x), method) <= precision), -100, 0))  # pyright: ignore
+
+
+def _reference_bounds(loop: ClosedLoop) -> tuple[float, ...]:
+    if loop.initial_state().reference:
+        raise NoGuarantee("The reference depends on the run, so its bound is not known beforehand. Give `r_d`.")
+    knots = np.concatenate([[0.0, loop.t_end], *loop.breakpoints()])
+    knots = np.unique(np.clip(knots, 0, loop.t_end))
+    fractions = np.linspace(0, 1, max(100_000 // len(knots), 8) + 1)
+    times = (knots[:-1, None] + np.diff(knots)[:, None] * fractions).ravel()
+    measured = loop.plant.measure(0.0, loop.plant.initial_state())
+    desired = jax.jit(jax.vmap(lambda t: jnp.array(loop.desired(t, {}, measured)[:-1])))(times)
+    return tuple(np.abs(desired).max(0).tolist())
+
+
+def guarantee(
+    scenario: Scenario,
+    set: Mapping[str, Any] | None = None,
+    *,
+    delta: float | None = None,
+    lipschitz: float | None = None,
+    r_d: float | Sequence[float] | None = None,
+    **region: float,
+) -> Guarantee:
+    """The guarantee for a scenario. What is not given is worked out from its plant and its reference.
+
+    `region` narrows the set on which δ holds, such as `max_slip=0.03` for the car; the guarantee then holds only
+    while a run stays there. It raises `NoGuarantee`, with the reason, where the theorem does not apply.
+    """
+    given = dict(set or {})
+    controller = given.pop("controller", "mfc")
+    values = {name: scenario.check(name, value) for name, value in given.items()}
+    loop, _ = scenario.configure(scenario.template(controller, values), values)
+    known = {name: values.get(name, p.default) for name, p in scenario.parameters.items()}
+    k = [known[f"k{i + 1}"] for i in range(scenario.order)]
+    model_k = np.array([values.get(f"mcl_k{i + 1}", gain) for i, gain in enumerate(k)])
+    obstacles = {
+        f"The theorem is about high-gain feedback, and {controller} is another law.": controller
+        not in ("mfc", "mfc_nonlinear", "single_loop"),
+        "The theorem is about a continuous controller, and this one is sampled.": loop.unit.sample_time is not None,
+        "The theorem needs exact measurements, and these are biased.": any(
+            v for n, v in values.items() if n.startswith("bias.")
+        ),
+        "With a limit on the input, the clipped part of u is a perturbation that no δ bounds.": np.isfinite(
+            loop.plant.saturation()
+        ),
+        "The model loop's gain is not Hurwitz.": not is_hurwitz(model_k),
+        f"The theorem's premises fail. {' '.join(scenario.warnings)}": bool(scenario.warnings),
+    }
+    for reason, applies in obstacles.items():
+        if applies:
+            raise NoGuarantee(reason)
+    if delta is None or lipschitz is None:
+        own = loop.plant.perturbation_bound(loop.model, **region)
+        delta, lipschitz = own[0] if delta is None else delta, own[1] if lipschitz is None else lipschitz
+    return Guarantee(k, delta, lipschitz, _reference_bounds(loop) if r_d is None else r_d)

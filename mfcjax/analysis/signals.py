@@ -1,0 +1,60 @@
+"""Signals over time for a study's figures."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mfcjax.batch.batch import Batch
+from mfcjax.batch.experiment import Experiment
+from mfcjax.batch.kernel import Request
+
+_POINTS, _MOST_DRAWS = 1001, 512
+BANDS = [0.05, 0.25, 0.5, 0.75, 0.95]
+
+
+def signal_batch(experiment: Experiment) -> Batch:
+    shown = experiment.scenario.shown
+    horizon = np.max(experiment.axes.get("t_end", experiment.nominal("t_end")))
+    points = _POINTS if horizon < 200 or experiment.draws else 10 * _POINTS - 9
+    return experiment.batch(Request(("precision",), signals=(*shown, "y_d") if "y" in shown else shown, points=points))
+
+
+def _dataset(
+    experiment: Experiment, values: dict[str, Any], signals: dict[str, np.ndarray], **coords: Any
+) -> xr.Dataset:
+    t_end = np.ravel(values.get("t_end", experiment.nominal("t_end")))[0]
+    time = ("time", np.linspace(0, t_end, len(next(iter(signals.values())))), {"units": "s"})
+    variables = {k: (("time", *coords), v, {"units": experiment.scenario.unit(k)}) for k, v in signals.items()}
+    return xr.Dataset(variables, {"time": time, **coords}, {"order": "\n".join(experiment.scenario.shown)}).transpose(
+        ..., "time"
+    )
+
+
+def runs(experiment: Experiment, batch: Batch, values: dict[str, Any], labels: list[str]) -> xr.Dataset:
+    """The signals of a few runs."""
+    return _dataset(experiment, values, batch(values).signals, run=labels)
+
+
+def bands(experiment: Experiment, batch: Batch) -> xr.Dataset:
+    """Quantiles over the first draws, at the point in focus. A failed run counts for as long as it lasted."""
+    count, found, failed = min(experiment.samples, _MOST_DRAWS), [], 0
+    for point in experiment.focus_points():
+        values = experiment.values(point * experiment.samples, point * experiment.samples + count)
+        solved = batch(values)
+        failed += int((solved.status > 0).sum())
+        found.append({k: _quantiles(v) for k, v in solved.signals.items()})
+    signals = {k: np.stack([f[k] for f in found], 1) for k in found[0]}
+    dataset = _dataset(
+        experiment,
+        experiment.at(experiment.focus_points()),
+        signals,
+        run=experiment.controllers,
+        quantile=BANDS,
+    )
+    return dataset.assign_attrs(draws=count, failed=failed)
+
+
+def _quantiles(values: np.ndarray) -> np.ndarray:
+    alive = ~np.isnan(values).all(1, keepdims=True)
+    return np.where(alive, np.nanquantile(np.where(alive, values, 0), BANDS, 1).T, np.nan)

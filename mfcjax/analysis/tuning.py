@@ -1,0 +1,201 @@
+"""Tune a design at each grid point: search from several starts, polish the best, and verify it."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float, Int
+
+from mfcjax.analysis.descent import descend
+from mfcjax.analysis.intervals import probability_interval
+from mfcjax.analysis.tuning_problem import Draws, Problem, Task
+from mfcjax.batch import store
+from mfcjax.batch.batch import prepare
+from mfcjax.batch.checkpoints import Arrays, Checkpoints
+from mfcjax.batch.draws import SCRAMBLES, UnitCube
+from mfcjax.batch.experiment import Experiment
+from mfcjax.batch.kernel import Request
+
+_CANDIDATES, _SEARCH_DRAWS, _FEWEST_FRESH_DRAWS = 128, 128, 4096
+_TIGHTER = 0.01
+_ACTIVE = 2e-3  # a limit or bound is active within this part of it
+
+
+class Tuner:
+    def __init__(self, experiment: Experiment, task: Task) -> None:
+        self.experiment, self.task = experiment, task
+        self.problem = Problem(experiment, task, experiment.batch(task.request))
+        self.metrics = tuple(dict.fromkeys([*experiment.metrics, *task.request.metrics]))
+        self.verifier = (
+            experiment.batch(Request(self.metrics))
+            if set(self.metrics) > set(task.request.metrics)
+            else self.problem.batch
+        )
+        self.tolerance = float(experiment.options.tolerance)
+        self.tight = max(self.tolerance * _TIGHTER, 1e-9)
+        draws = experiment.draws
+        self.draws: Draws = draws.values(0, draws.count) if draws else {}
+        self.few = {name: values[:_SEARCH_DRAWS] for name, values in self.draws.items()}
+        self.fresh: Draws = (
+            dataclasses.replace(draws, stream=1).values(0, max(4 * draws.count, _FEWEST_FRESH_DRAWS)) if draws else {}
+        )
+
+    def _starts(self, points: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n starts d"]:
+        """The scenario's own design, the best of many candidates, and others spread over the box."""
+        task, n = self.task, len(points)
+        nominal = {name: self.experiment.nominal(name) for name in task.box.bounds}
+        if isinstance(task.starts, list):
+            return np.tile([task.box.place(nominal | start) for start in task.starts], (n, 1, 1))
+        count = max(_CANDIDATES, 2 * task.starts)
+        spread = UnitCube(len(nominal), 0, "sobol").points(0, 16 * SCRAMBLES * count)[::SCRAMBLES]
+        spread = spread[np.argsort(~self.problem.is_hurwitz(np.full(len(spread), points[0]), spread), kind="stable")]
+        candidates = np.vstack([task.box.place(nominal), spread[: count - 1]])
+        merit = (
+            self.problem.local(np.repeat(points, count), np.tile(candidates, (n, 1)), self.few, self.tolerance)
+            .merit()
+            .reshape(n, count)
+        )
+        priority = np.where(np.isfinite(merit), np.arange(count), 2 * count)
+        np.put_along_axis(priority, np.argsort(merit, 1)[:, : task.starts // 2], -1, 1)
+        return candidates[np.argsort(priority, 1, kind="stable")[:, : task.starts]]
+
+    def _tune(self, points: Int[np.ndarray, " n"]) -> Arrays:
+        n, starts, local = len(points), self._starts(points), self.problem.local
+        owner = np.repeat(points, starts.shape[1])
+        search = descend(
+            lambda i, z: local(owner[i], z, self.few, self.tolerance),
+            starts.reshape(len(owner), -1),
+            0.04,
+            self.task.iterations,
+        )
+        winner = np.arange(n) * starts.shape[1] + search.merit.reshape(n, -1).argmin(1)
+        first_step = 0.01 if self.draws else 5e-4
+        # All the draws are dear, and the fresh ones decide. A single design is polished as it is verified.
+        tolerance = self.tolerance if self.draws else self.tight
+        polish = descend(
+            lambda i, z: local(points[i], z, self.draws, tolerance),
+            search.best[winner],
+            first_step,
+            self.task.iterations,
+        )
+        paths = {
+            f"path {p}": search.path[:, owner == p] for p in np.intersect1d(points, self.experiment.focus_points())
+        }
+        return (
+            paths
+            | self._verify(points, polish.best)
+            | {
+                "z": polish.best,
+                "converged": search.converged[winner] & polish.converged,
+                "iterations": search.iterations[winner] + polish.iterations,
+                "dropped_starts": np.isinf(search.merit).reshape(n, -1).sum(1),
+            }
+        )
+
+    def _verify(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"]) -> Arrays:
+        """Simulate the designs again at the tighter tolerance, on fresh draws if there are draws."""
+        task, n = self.task, len(points)
+        solved = self.problem.solve(self.verifier, points, task.box.values(z), self.fresh, self.tight)
+        untuned = self.problem.solve(self.verifier, points, {}, self.fresh, self.tight) if self._has_default() else None
+        status = solved.status.reshape(n, -1)
+
+        def statistic(values: np.ndarray, metric: str) -> np.ndarray:
+            values, higher_is_better = (
+                values.reshape(n, -1),
+                task.maximise if metric == task.objective else metric == "stability_margin",
+            )
+            return (task.tail_weights(-values if higher_is_better else values) * np.nan_to_num(values)).sum(1)
+
+        def broken(metrics: dict[str, np.ndarray]) -> np.ndarray:
+            each = [
+                limit.broken(metrics[limit.metric].reshape(n, -1), bound[:, None]) for limit, bound in bounds.items()
+            ]
+            return np.any([np.isnan(metrics[task.objective]).reshape(n, -1), *each], 0)
+
+        bounds = {limit: np.broadcast_to(limit.bound(self.experiment.coordinates(points)), n) for limit in task.limits}
+        found = {f"metric {m}": statistic(solved.metrics[m], m) for m in self.metrics}
+        found["status"] = np.where((status == 0).any(1), 0, status[:, 0])
+        kept = 1 - broken(solved.metrics).mean(1)
+        found["feasible"] = kept >= (task.probability if self.draws else 1) - 1e-12
+        if untuned:
+            found["untuned"] = statistic(untuned.metrics[task.objective], task.objective)
+            found["untuned_kept"] = 1 - broken(untuned.metrics).mean(1)
+        if self.experiment.draws:
+            low, high = probability_interval(~broken(solved.metrics), self.experiment.draws.sampler)
+            found |= {"kept": kept, "kept_low": low, "kept_high": high, "failed_draws": (status > 0).sum(1)}
+            near = self.problem.local(points, z, self.draws, self.tolerance).c.T > -_ACTIVE
+            active = {f"limits at probability {task.probability:g}": near[0]}
+        else:
+            active = {
+                f"{limit.metric} limit": limit.excess(found[f"metric {limit.metric}"], bound)[0] > -_ACTIVE
+                for limit, bound in bounds.items()
+            }
+        for name, x in zip(task.box.bounds, z.T, strict=True):
+            active |= {f"{name} lower bound": x < _ACTIVE / 2, f"{name} upper bound": x > 1 - _ACTIVE / 2}
+        found["active"] = np.array(
+            [", ".join(name for name, holds in active.items() if holds[i]) or "none" for i in range(n)]
+        )
+        return found
+
+    def _has_default(self) -> bool:
+        """Whether the scenario can run without the tuned parameters, to compare with."""
+        return "sample_time" not in self.task.box.bounds
+
+    def run(self, kept: Checkpoints, progress: Callable[[int], None]) -> tuple[xr.Dataset, dict[int, np.ndarray]]:
+        """The designs, and the searches' paths at the points in focus."""
+        experiment, task = self.experiment, self.task
+        prepare(self.problem.batch, self.verifier)
+        size, parts = 1 if self.draws else 128, []
+        for start in range(0, experiment.points, size):
+            points = np.arange(start, min(start + size, experiment.points))
+            parts.append(kept.keep(f"tuned {start}", lambda points=points: self._tune(points)))
+            progress(len(points))
+        paths = {int(key.split()[1]): part.pop(key) for part in parts for key in list(part) if key.startswith("path ")}
+        found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+        def variable(values: np.ndarray, unit_of: str = "") -> tuple[tuple[str, ...], np.ndarray, dict[str, str]]:
+            values = values.astype(object) if values.dtype.kind == "U" else values
+            return (
+                tuple(experiment.axes),
+                values.reshape(experiment.grid),
+                {"units": experiment.unit(unit_of)},
+            )
+
+        variables = {name: variable(values, name) for name, values in task.box.values(found.pop("z")).items()}
+        variables["status"] = variable(store.STATUS_NAMES[found.pop("status")])
+        variables |= {metric: variable(found.pop(f"metric {metric}"), metric) for metric in self.metrics}
+        variables |= {
+            key: variable(values, task.objective if key == "untuned" else "") for key, values in found.items()
+        }
+        return xr.Dataset(variables, store.coordinates(experiment)), paths
+
+    def landscape(self, point: int, design: dict[str, float], path: np.ndarray) -> xr.Dataset:
+        """The objective and the worst excess over the first two parameters, with the searches' paths."""
+        box, task = self.task.box, self.task
+        names = list(box.bounds)[:2]
+        side = np.linspace(0, 1, 25 if self.draws else 48)
+        z = np.tile(box.place(design), (len(side) ** len(names), 1))
+        z[:, : len(names)] = np.stack(np.meshgrid(*[side] * len(names), indexing="ij"), -1).reshape(len(z), -1)
+        local = self.problem.local(np.full(len(z), point), z, self.few, self.tolerance)
+
+        def natural(f: np.ndarray) -> np.ndarray:
+            return (np.sinh if task.objective == "stability_margin" else np.exp)(-f if task.maximise else f)
+
+        shape, steps, unit = (
+            (len(side),) * len(names),
+            ("iteration", "start"),
+            {"units": self.experiment.unit(task.objective)},
+        )
+        axes, visited = box.values(np.tile(side[:, None], len(box.bounds))), box.values(path[..., :-2])
+        return xr.Dataset(
+            {
+                "objective": (names, natural(local.f).reshape(shape), unit),
+                "excess": (names, local.c.max(1, initial=-1.0).reshape(shape)),
+                "path_objective": (steps, natural(path[..., -2]), unit),
+                "path_excess": (steps, np.maximum(path[..., -1], -1.0)),
+                **{f"path_{name}": (steps, visited[name]) for name in names},
+            },
+            {name: (name, axes[name], {"units": self.experiment.unit(name), "best": design[name]}) for name in names},
+            {"objective": task.objective, "maximise": int(task.maximise)},
+        )

@@ -1,0 +1,123 @@
+"""A tuning task as the optimiser sees it: an objective and constraints over the unit cube."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from mfcjax.analysis.descent import Box, Local
+from mfcjax.analysis.limits import Limit, scaled
+from mfcjax.batch.batch import Batch, Solved
+from mfcjax.batch.experiment import Experiment
+from mfcjax.batch.kernel import Request
+from mfcjax.controllers.feedback import is_hurwitz
+
+Draws = dict[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    objective: str
+    box: Box
+    limits: tuple[Limit, ...]
+    maximise: bool
+    starts: int | list[dict[str, float]]
+    iterations: int
+    tail: float  # the share of the draws, the worst, that the objective is the mean of
+    probability: float
+
+    @property
+    def request(self) -> Request:
+        metrics = dict.fromkeys([self.objective, *(limit.metric for limit in self.limits)])
+        return Request(tuple(metrics), tuple(self.box.bounds))
+
+    def tail_weights(self, badness: Float[np.ndarray, "n draws"]) -> Float[np.ndarray, "n draws"]:
+        """The weights of the mean over the worst `tail` of the draws that did not fail."""
+        valid = ~np.isnan(badness)
+        rank = np.argsort(np.argsort(np.where(valid, -badness, np.inf), 1), 1)
+        weights = np.clip(self.tail * valid.sum(1, keepdims=True) - rank, 0, 1)
+        with np.errstate(invalid="ignore"):
+            return weights / weights.sum(1, keepdims=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    experiment: Experiment
+    task: Task
+    batch: Batch
+
+    def solve(
+        self,
+        batch: Batch,
+        points: Int[np.ndarray, " n"],
+        design: dict[str, Any],
+        draws: Draws,
+        tolerance: float,
+    ) -> Solved:
+        """Each design at its grid point, on each of the draws."""
+        count = max(map(len, draws.values()), default=1)
+        values = {k: np.repeat(v, count) if np.ndim(v) else v for k, v in (self.experiment.at(points) | design).items()}
+        return batch(values | {k: np.tile(v, len(points)) for k, v in draws.items()} | {"tolerance": tolerance})
+
+    def is_hurwitz(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
+        experiment, values = self.experiment, self.experiment.at(points) | self.task.box.values(z)
+
+        def gains(prefix: str) -> np.ndarray:
+            names = (f"{prefix}{i + 1}" for i in range(experiment.scenario.order))
+            return np.stack([np.broadcast_to(values.get(k, experiment.nominal(k)), len(z)) for k in names], -1)
+
+        k, model_k = gains("k"), gains("mcl_k")
+        return is_hurwitz(k) & is_hurwitz(np.where(np.isnan(model_k), k, model_k))
+
+    def local(
+        self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], draws: Draws, tolerance: float
+    ) -> Local:
+        task, n = self.task, len(z)
+        design = task.box.values(z)
+        hurwitz = self.is_hurwitz(points, z)
+        design["max_steps"] = np.where(hurwitz, self.batch.defaults["max_steps"], 0)  # spend nothing on the others
+        solved = self.solve(self.batch, points, design, draws, tolerance)
+        value = {k: np.where(hurwitz[:, None], v.reshape(n, -1), np.nan) for k, v in solved.metrics.items()}
+        slope = {
+            k: np.moveaxis(v.reshape(len(v), n, -1), 0, -1) * task.box.slopes(z)[:, None]
+            for k, v in solved.gradients.items()
+        }
+
+        sign = -1 if task.maximise else 1
+        weights = task.tail_weights(sign * value[task.objective])
+        f, df = scaled(task.objective, (weights * np.nan_to_num(value[task.objective])).sum(1))
+        df = df[:, None] * (weights[..., None] * slope[task.objective]).sum(1)
+
+        c, dc = (
+            np.zeros((*weights.shape, len(task.limits))),
+            np.zeros((*weights.shape, len(task.limits), z.shape[1])),
+        )
+        for k, limit in enumerate(task.limits):
+            bound = np.broadcast_to(limit.bound(self.experiment.coordinates(points)), n)[:, None]
+            c[..., k], steepness = limit.excess(value[limit.metric], bound)
+            dc[..., k, :] = steepness[..., None] * slope[limit.metric]
+        if not draws:
+            return Local(sign * f, sign * df, c[:, 0], dc[:, 0])
+        return Local(sign * f, sign * df, *_chance(c, dc, np.isnan(value[task.objective]), task.probability))
+
+
+def _chance(c: np.ndarray, dc: np.ndarray, failed: np.ndarray, probability: float) -> tuple[np.ndarray, np.ndarray]:
+    """One constraint for "all limits are kept with this probability": a quantile of each draw's worst excess.
+
+    The quantile lies two standard errors further out, so that the promise holds on draws that were not tuned
+    on. A mean over its neighbours in rank makes it smooth.
+    """
+    if c.shape[-1] == 0:  # with no limits, only a failed run counts against a design
+        c, dc = np.full((*failed.shape, 1), -1.0), np.zeros((*failed.shape, 1, dc.shape[-1]))
+    worst = np.nan_to_num(c).argmax(-1)[..., None]
+    c = np.where(failed, 10.0, np.take_along_axis(c, worst, -1)[..., 0])
+    dc = np.nan_to_num(np.take_along_axis(dc, worst[..., None], -2)[..., 0, :])
+    count = c.shape[1]
+    rank = min(math.ceil(count * probability + 2 * math.sqrt(count * probability * (1 - probability))), count) - 1
+    width = min((count - 1 - rank) // 4, rank)
+    near = np.argsort(c, 1)[:, rank - width : rank + width + 1]
+    return np.take_along_axis(c, near, 1).mean(1, keepdims=True), np.take_along_axis(dc, near[..., None], 1).mean(
+        1, keepdims=True
+    )

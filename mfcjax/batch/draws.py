@@ -1,0 +1,139 @@
+"""Random parameters. Draw i depends on the seed and on i alone."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from mfcjax.errors import InputError, unknown
+
+SCRAMBLES = 16
+"""Draw i belongs to the independently scrambled Sobol sequence i mod 16. Their scatter gives the intervals."""
+
+_ARGUMENTS = {
+    "uniform": ("low", "high"),
+    "log_uniform": ("low", "high"),
+    "normal": ("mean", "deviation"),
+    "truncated_normal": ("mean", "deviation", "low", "high"),
+    "log_normal": ("median", "deviation of the logarithm"),
+    "choice": (),
+}
+
+
+def numbers(owner: str, values: Any) -> Float[np.ndarray, " n"]:
+    """A list of numbers as an array. Infinities pass."""
+    items = np.asarray(values).tolist() if hasattr(values, "shape") else values
+    is_number = lambda x: isinstance(x, int | float | np.number) and not isinstance(x, bool)  # noqa: E731
+    if not isinstance(items, list | tuple | range) or not all(
+        is_number(x) and (abs(x) < 1e308 or abs(x) == np.inf) for x in items
+    ):
+        raise InputError(f"{owner} must be a list of numbers, without NaN, but is {str(values)[:200]}.")
+    return np.array(items, float)
+
+
+@dataclasses.dataclass(frozen=True)
+class Distribution:
+    kind: str
+    arguments: tuple[float, ...]
+
+    @classmethod
+    def parse(cls, name: str, spec: Any) -> "Distribution":
+        if not isinstance(spec, Mapping) or len(spec) != 1:
+            raise InputError(f"{name} needs one distribution, such as {{ uniform = [0.5, 1] }}, but has {spec!r}.")
+        ((kind, arguments),) = spec.items()
+        if kind not in _ARGUMENTS:
+            raise unknown(f"distribution of {name}:", kind, _ARGUMENTS)
+        values, labels = numbers(f"The {kind} distribution of {name}", arguments), _ARGUMENTS[kind]
+        given = dict(zip(labels, values, strict=False))
+        rules = {
+            f"be [{', '.join(labels) or 'value, …'}]": len(values) == len(labels) if labels else len(values) > 0,
+            "be finite": np.isfinite(values[:2] if labels else values).all(),
+            "have low under high": given.get("low", 0) < given.get("high", 1),
+            "have a deviation above 0": all(x > 0 for label, x in given.items() if "deviation" in label),
+            "be above 0": not kind.startswith("log") or (values > 0).all(),
+        }
+        for rule, holds in rules.items():
+            if not holds:
+                raise InputError(f"The {kind} distribution of {name} must {rule}, but is {values.tolist()}.")
+        return cls(kind, tuple(values.tolist()))
+
+    def quantile(self, p: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        from scipy import special, stats
+
+        match self.kind, self.arguments:
+            case "uniform", (low, high):
+                return low + (high - low) * p
+            case "log_uniform", (low, high):
+                return low * (high / low) ** p
+            case "normal", (mean, deviation):
+                return mean + deviation * special.ndtri(p)
+            case "log_normal", (median, deviation):
+                return median * np.exp(deviation * special.ndtri(p))
+            case "truncated_normal", (mean, deviation, low, high):
+                return stats.truncnorm.ppf(p, (low - mean) / deviation, (high - mean) / deviation, mean, deviation)
+            case _:
+                return np.array(self.arguments)[(p * len(self.arguments)).astype(int)]
+
+    def extent(self) -> tuple[float, float]:
+        """Its range; for a normal one, three deviations to either side."""
+        if self.kind == "choice":
+            return min(self.arguments), max(self.arguments)
+        low, high = self.quantile(np.array([0.0, 1.0]))
+        tails = self.quantile(np.array([0.001349898, 0.998650102]))
+        unbounded_below = self.kind == "log_normal" or np.isinf(low)
+        return float(tails[0] if unbounded_below else low), float(tails[1] if np.isinf(high) else high)
+
+
+class UnitCube:
+    """Points of the open unit cube by their index. Reading on from where one stopped is cheapest."""
+
+    def __init__(self, dimensions: int, seed: Any, sampler: str) -> None:
+        self._dimensions, self._seed, self._engines = dimensions, seed, []
+        if sampler == "sobol":
+            from scipy.stats import qmc
+
+            self._engines = [qmc.Sobol(dimensions, rng=rng) for rng in np.random.default_rng(seed).spawn(SCRAMBLES)]
+
+    def points(self, start: int, stop: int) -> Float[np.ndarray, "points dimensions"]:
+        if not self._engines:
+            rng = np.random.Generator(np.random.PCG64(self._seed).advance(start * self._dimensions))
+            return np.maximum(rng.random((stop - start, self._dimensions)), 2.0**-54)
+        points = np.empty((stop - start, self._dimensions))
+        for scramble, engine in enumerate(self._engines):
+            first = (scramble - start) % SCRAMBLES
+            position = (start + first) // SCRAMBLES
+            if engine.num_generated > position:
+                engine.reset()
+            if engine.num_generated < position:
+                engine.fast_forward(position - engine.num_generated)
+            with warnings.catch_warnings():  # it judges this piece, not the whole sequence
+                warnings.filterwarnings("ignore", "The balance properties")
+                points[first::SCRAMBLES] = engine.random(len(points[first::SCRAMBLES]))
+        return points + 2.0**-31  # the middle of the generator's cell, so never 0
+
+
+@dataclasses.dataclass
+class Draws:
+    """`count` joint draws of independent parameters. Another `stream` gives fresh ones from the same seed."""
+
+    distributions: dict[str, Distribution]
+    count: int
+    seed: int
+    sampler: str
+    noisy: bool = False  # whether each draw gets a sensor noise of its own
+    stream: int = 0
+    _cube: UnitCube | None = dataclasses.field(default=None, init=False, repr=False)
+
+    def from_unit(self, points: Float[np.ndarray, "points dimensions"]) -> dict[str, np.ndarray]:
+        return {name: d.quantile(p) for (name, d), p in zip(self.distributions.items(), points.T, strict=True)}
+
+    def values(self, start: int, stop: int) -> dict[str, np.ndarray]:
+        self._cube = self._cube or UnitCube(len(self.distributions), [self.seed, self.stream], self.sampler)
+        values = self.from_unit(self._cube.points(start, stop))
+        if self.noisy:
+            first = np.random.SeedSequence([self.seed, self.stream]).generate_state(1).item()
+            values["noise_seed"] = (first + np.arange(start, stop, dtype=float)) % 2**32
+        return values

@@ -1,0 +1,117 @@
+"""The runs of a study: a grid, times draws. They are numbered, and made only when they are needed."""
+
+import dataclasses
+import math
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from mfcjax.batch.batch import Batch
+from mfcjax.batch.draws import Draws
+from mfcjax.batch.kernel import Request
+from mfcjax.scenario import Scenario
+from mfcjax.solve.options import Options
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """The last axis runs fastest, and the draws faster still."""
+
+    scenario: Scenario
+    fixed: dict[str, Any]
+    axes: dict[str, np.ndarray]
+    draws: Draws | None
+    metrics: tuple[str, ...]
+    options: Options
+    tuned: tuple[str, ...] = ()
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes.values())
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.grid)
+
+    @property
+    def samples(self) -> int:
+        return self.draws.count if self.draws else 1
+
+    @property
+    def runs(self) -> int:
+        return self.points * self.samples
+
+    @property
+    def controllers(self) -> list[str]:
+        return [str(name) for name in self.axes.get("controller", [self.fixed.get("controller", "mfc")])]
+
+    @property
+    def given(self) -> list[str]:
+        return [*self.fixed, *self.axes, *(self.draws.distributions if self.draws else ()), *self.tuned]
+
+    def batch(
+        self, request: Request, given: Collection[str] | None = None, shape: tuple[int, int] | None = None
+    ) -> Batch:
+        return Batch.of(
+            self.scenario,
+            self.controllers,
+            self.given if given is None else given,
+            request,
+            self.options,
+            shape,
+        )
+
+    def coordinates(self, points: Int[np.ndarray, " n"] | int) -> dict[str, Any]:
+        """The value of each axis at these grid points."""
+        indices = np.unravel_index(points, self.grid) if self.axes else ()
+        return {name: axis[i] for (name, axis), i in zip(self.axes.items(), indices, strict=True)}
+
+    def at(self, points: Int[np.ndarray, " n"] | int) -> dict[str, Any]:
+        """The parameters at these grid points. It holds at least one entry a point."""
+        swept = {
+            k: v for k, v in self.coordinates(points).items() if k in self.scenario.parameters or k == "controller"
+        }
+        return {**self.fixed, "controller": np.full(np.shape(points), self.controllers[0]), **swept}
+
+    def values(self, start: int, stop: int) -> dict[str, Any]:
+        """The parameters of the runs from `start` to `stop`."""
+        points, samples = np.divmod(np.arange(start, stop), self.samples)
+        if not self.draws:
+            return self.at(points)
+        if self.samples <= stop - start:
+            return self.at(points) | {k: v[samples] for k, v in self.draws.values(0, self.samples).items()}
+        parts = [
+            self.draws.values(int(s[0]), int(s[-1]) + 1) for s in np.split(samples, np.flatnonzero(np.diff(points)) + 1)
+        ]
+        return self.at(points) | {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def nominal(self, name: str) -> Any:
+        """The value that a parameter has where it is not varied. NaN if it has none of its own."""
+        known = self.scenario.parameters
+        return self.fixed.get(name, known[name].default if name in known else math.nan)
+
+    def focus(self) -> dict[str, int]:
+        """The index on each axis that is nearest to the scenario's default: the slice that figures show."""
+
+        def nearest(name: str, axis: np.ndarray) -> int:
+            if axis.dtype.kind != "f":
+                return 0
+            if math.isnan(self.nominal(name)):
+                return (len(axis) - 1) // 2
+            return int(np.argmin(np.abs(np.clip(axis, -1e300, 1e300) - min(self.nominal(name), 1e300))))
+
+        return {name: nearest(name, axis) for name, axis in self.axes.items()}
+
+    def focus_points(self) -> Int[np.ndarray, " controllers"]:
+        """The grid point in focus, for each controller."""
+        indices = self.focus() | ({"controller": np.arange(len(self.controllers))} if "controller" in self.axes else {})
+        return np.atleast_1d(np.ravel_multi_index(tuple(indices.values()), self.grid) if self.axes else 0)
+
+    def unit(self, name: str) -> str:
+        known = self.scenario.parameters
+        if name in known:
+            return known[name].unit
+        metric = name.removesuffix("_limit").removesuffix("_lower")
+        return self.scenario.metric_unit(metric) if metric in (*self.scenario.metrics, "stability_margin") else ""

@@ -1,0 +1,142 @@
+"""Labelled results: in memory, or in a netCDF file that is written and read a slab at a time."""
+
+import json
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import numpy as np
+import xarray as xr
+
+from mfcjax.batch.checkpoints import Arrays
+from mfcjax.batch.experiment import Experiment
+from mfcjax.errors import InputError, unknown
+from mfcjax.solve.options import Status
+
+FORMAT_VERSION = 1
+SLAB = 2**17  # values that are read at once
+STATUS_NAMES = np.array([status.name for status in Status])
+
+
+def slabs(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
+    """Boxes of an array that, in order, cover its flat range from `start` to `stop`."""
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    if not shape:
+        yield ()
+    while shape and start < stop:
+        index = [int(i) for i in np.unravel_index(start, shape)]
+        axis = next(a for a, stride in enumerate(strides) if start % stride == 0 and start + stride <= stop)
+        count = min((stop - start) // strides[axis], shape[axis] - index[axis])
+        ends = [i + 1 for i in index[:axis]] + [index[axis] + count, *shape[axis + 1 :]]
+        yield tuple(map(slice, index, ends))
+        start += count * strides[axis]
+
+
+def read_flat(array: xr.DataArray, start: int, stop: int) -> np.ndarray:
+    return np.concatenate([array.variable[box].values.ravel() for box in slabs(start, stop, array.shape)])
+
+
+def coordinates(experiment: Experiment) -> dict[str, Any]:
+    return {name: (name, axis, {"units": experiment.unit(name)}) for name, axis in experiment.axes.items()}
+
+
+def _layout(experiment: Experiment) -> dict[str, int]:
+    return dict(zip(experiment.axes, experiment.grid, strict=True)) | (
+        {"sample": experiment.samples} if experiment.draws else {}
+    )
+
+
+def gather(experiment: Experiment, chunks: Iterable[tuple[int, Arrays]]) -> tuple[xr.Dataset, np.ndarray]:
+    """The results in memory, and the count of each status."""
+    parts, layout = [arrays for _, arrays in chunks], _layout(experiment)
+    whole = {key: np.concatenate([part[key] for part in parts]).reshape(tuple(layout.values())) for key in parts[0]}
+    dims, draws = tuple(layout), experiment.draws.values(0, experiment.samples) if experiment.draws else {}
+    variables = {m: (dims, whole[f"metric {m}"], {"units": experiment.unit(m)}) for m in experiment.metrics}
+    coords = coordinates(experiment) | {k: ("sample", v, {"units": experiment.unit(k)}) for k, v in draws.items()}
+    dataset = xr.Dataset({"status": (dims, STATUS_NAMES.astype(object)[whole["status"], ...]), **variables}, coords)
+    return dataset, np.bincount(whole["status"].ravel(), minlength=len(Status))
+
+
+def write(path: Path, experiment: Experiment, chunks: Iterable[tuple[int, Arrays]]) -> np.ndarray:
+    """Write what `gather` would return, without ever holding it. Gives the count of each status."""
+    xr.Dataset(coords=coordinates(experiment)).to_netcdf(path, engine="h5netcdf")
+    layout, counts = _layout(experiment), np.zeros(len(Status), int)
+    dims, shape, names = tuple(layout), tuple(layout.values()), STATUS_NAMES.astype(bytes)
+    with h5netcdf.File(path, "a") as file:
+
+        def variable(name: str, dims: tuple[str, ...], dtype: Any, **attributes: str) -> Any:
+            created = file.create_variable(name, dims, dtype)
+            created.attrs.update(attributes)
+            return created
+
+        file.dimensions["status_characters"] = names.itemsize
+        status = variable("status", (*dims, "status_characters"), "S1", _Encoding="utf-8")
+        if experiment.draws:
+            file.dimensions["sample"] = experiment.samples
+            drawn = {
+                k: variable(k, ("sample",), float, units=experiment.unit(k)) for k in experiment.draws.values(0, 1)
+            }
+            file.attrs["coordinates"] = " ".join(drawn)
+            for start in range(0, experiment.samples, SLAB):
+                for name, values in experiment.draws.values(start, min(start + SLAB, experiment.samples)).items():
+                    drawn[name][start : start + len(values)] = values
+        targets = {f"metric {m}": variable(m, dims, float, units=experiment.unit(m)) for m in experiment.metrics}
+        for start, arrays in chunks:
+            counts += np.bincount(arrays["status"], minlength=len(Status))
+            characters, done = names[arrays["status"]].view("S1").reshape(-1, names.itemsize), 0
+            for box in slabs(start, start + len(characters), shape):
+                size = [side.stop - side.start for side in box]
+                part = slice(done, done := done + math.prod(size))
+                status[(*box, slice(None))] = characters[part].reshape(*size, -1)
+                for key, target in targets.items():
+                    target[box or ...] = arrays[key][part].reshape(size)
+    return counts
+
+
+def finish(path: Path, attributes: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> None:
+    """Add the attributes, and the further tables as netCDF groups."""
+    with h5netcdf.File(path, "a") as file:
+        file.attrs.update(attributes)
+    for name, group in groups.items():
+        group.to_netcdf(path, mode="a", group=name, engine="h5netcdf")
+
+
+def open_lazily(path: Path, group: str | None = None) -> xr.Dataset:
+    return xr.open_dataset(
+        path, engine="h5netcdf", group=group, cache=False, decode_times=False, decode_timedelta=False
+    )
+
+
+def load(path: str | os.PathLike[str], group: str | None = None, *, lazy: bool = False) -> xr.Dataset:
+    """Open stored results, given their folder or their `results.nc`.
+
+    `group` opens one of the further tables, which `attrs["groups"]` lists. With `lazy`, values are read as
+    they are used, and the file stays open: that is for results larger than memory.
+    """
+    path = Path(path) / "results.nc" if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        raise InputError(f"There are no results at {path}. Run the study, or finish it if it was interrupted.")
+    try:
+        dataset = open_lazily(path)
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"{path} is damaged, or is not a netCDF file ({error}). Run the study again.") from error
+    version = dataset.attrs.get("format_version")
+    if version != FORMAT_VERSION:
+        dataset.close()
+        if version is None:
+            raise InputError(f"{path} has no format version, so it holds no results of mfcjax.")
+        raise InputError(
+            f"{path} has format version {version}, and this mfcjax reads {FORMAT_VERSION}. Upgrade mfcjax."
+        )
+    if group is not None:
+        with dataset:
+            if group not in (groups := json.loads(dataset.attrs["groups"])):
+                raise unknown("group", group, groups)
+        dataset = open_lazily(path, group)
+    if lazy:
+        return dataset
+    with dataset:
+        return dataset.load()

@@ -1,0 +1,113 @@
+"""The command line. It imports the rest only inside a command, so that `--help` answers at once."""
+
+import contextlib
+import errno
+import json
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from mfcjax.errors import InputError
+from mfcjax.text import printable
+
+app = typer.Typer(
+    help="Batch simulation of high-gain model-following control.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY.toml", show_default=False)]
+
+
+def _fail(message: object, status: int) -> NoReturn:
+    typer.echo(printable(f"Error: {message}"), err=True)
+    raise typer.Exit(status)
+
+
+@contextlib.contextmanager
+def _plain_errors() -> Iterator[None]:
+    from mfcjax.batch.flags import use_fast_flags
+
+    use_fast_flags()
+    try:
+        yield
+    except InputError as error:
+        _fail(error, 2)
+    except KeyboardInterrupt:
+        _fail("Interrupted. The same command goes on where this one stopped.", 1)
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        _fail(f"{error}. Make room; the same command then goes on where this one stopped." if full else error, 1)
+
+
+def _plan(study: Path) -> Any:
+    from mfcjax.study.plan import Plan
+    from mfcjax.study.source import Source
+
+    return Plan(Source.read(study))
+
+
+@app.command()
+def run(
+    study: StudyFile,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. By default outputs/STUDY.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Simulate on this dask cluster.")] = None,
+) -> None:
+    """Run a study, and write its results, figures and report."""
+    with _plain_errors():
+        from mfcjax.batch.cluster import connect
+        from mfcjax.study import api, display
+        from mfcjax.study.findings import findings
+        from mfcjax.study.monitor import Monitor
+
+        plan, out = _plan(study), out or Path("outputs") / study.stem
+        with contextlib.nullcontext() if scheduler is None else connect(scheduler) as client:
+            summary = findings(api.execute(plan, out, client, Monitor(talkative=True)))
+    typer.echo(printable(f"{display.as_text(summary)}\nReport: {out / 'report.html'}"))
+    raise typer.Exit(0 if summary.get("feasible", True) else 1)
+
+
+@app.command()
+def check(
+    study: StudyFile,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    parameters: Annotated[bool, typer.Option("--parameters", help="List the scenario's parameters too.")] = False,
+) -> None:
+    """Validate a study and say what was understood. Nothing is simulated."""
+    with _plain_errors():
+        from mfcjax.study import display
+
+        plan = _plan(study)
+    summary = plan.summary() | ({"parameters": display.parameters(plan.experiment.scenario)} if parameters else {})
+    for warning in plan.warnings:
+        typer.echo(printable(f"Warning: {warning}"), err=True)
+    typer.echo(json.dumps(summary) if as_json else printable(display.understood(summary)))
+
+
+@app.command()
+def new(name: Annotated[str, typer.Argument(metavar="NAME")]) -> None:
+    """Write a commented starter study, NAME.toml."""
+    path = Path(f"{name.removesuffix('.toml')}.toml")
+    if not name.removesuffix(".toml").strip():
+        _fail("The name is empty. Try: mfcjax new demo", 2)
+    starter = (Path(__file__).parent / "study" / "starter.toml").read_text(encoding="utf-8")
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(starter)
+    except OSError as error:
+        _fail(f"Cannot write {path}: {error.strerror}. Choose another name.", 2)
+    typer.echo(printable(f"Wrote {path}. Next: mfcjax run {shlex.quote(str(path))}"))
+
+
+@app.command()
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+    """Draw the figures and the report again from stored results."""
+    with _plain_errors():
+        from mfcjax.study import api
+
+        api.report(folder)
+    typer.echo(printable(f"Report: {folder / 'report.html'}"))

@@ -1,0 +1,57 @@
+"""Each metric along one axis of a sweep, or for each controller if there is no other axis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mfcjax.plot import style
+from mfcjax.plot.view import View
+
+
+def curves(view: View, axis: str, names: Sequence[str]) -> Figure:
+    part = view.along(axis)
+    figure, axes = style.panels(len(names))
+    x = part[axis].values
+    for ax, name in zip(axes, names, strict=True):
+        for i, (controller, curve) in enumerate(view.controllers(part)):
+            y, colour = curve[name].values, style.colour(controller, i)
+            ax.plot(
+                x,
+                y,
+                "o-" if len(x) <= 24 else "-",
+                color=colour,
+                markersize=3.5,
+                label=style.words(controller),
+            )
+            marks = [
+                *view.hazards(curve),
+                *([("limits not met", ~curve["feasible"])] if "feasible" in curve else []),
+            ]
+            for label, occurs in marks:
+                if occurs.any():
+                    ax.plot(
+                        x[occurs.values],
+                        y[occurs.values],
+                        "x",
+                        color="0.15",
+                        markersize=5,
+                        markeredgewidth=0.9,
+                        label=style.literal(label),
+                    )
+            if (failed := np.isnan(y)).any():
+                ax.plot(
+                    x[failed],
+                    np.full(failed.sum(), 0.97 - 0.04 * i),
+                    "^",
+                    color=colour,
+                    transform=ax.get_xaxis_transform(),
+                    label=f"failed run ({style.words(controller)})",
+                )
+        for limit in view.limits(name):
+            ax.axhline(limit, color="0.3", linestyle="--", linewidth=1, label="limit")
+        style.scales(ax, style.is_geometric(x), style.is_wide(part[name], 20))
+        ax.set(xlabel=style.label(part[axis]), ylabel=style.label(part[name]))
+    figure.suptitle(style.held(view.held(axis)), fontsize=10)
+    style.legend(figure)
+    return figure

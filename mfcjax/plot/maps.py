@@ -1,0 +1,129 @@
+"""A quantity over two axes, with the controllers side by side on one colour scale."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps, colors, patches, patheffects, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from mfcjax.plot import style
+from mfcjax.plot.view import View
+
+_FAILED = "0.8"
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    if len(centres) == 1:
+        return centres + np.array([-0.5, 0.5])
+    if style.is_geometric(centres):
+        return np.exp(_linear_edges(np.log(centres)))
+    return _linear_edges(centres)
+
+
+def _linear_edges(centres: np.ndarray) -> np.ndarray:
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+
+
+def _colouring(array: xr.DataArray) -> tuple[Any, colors.Normalize]:
+    finite = array.values[np.isfinite(array.values)]
+    low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+    if array.name == "stability_margin":
+        return colormaps["RdBu"], colors.TwoSlopeNorm(0, min(low, -1e-3), max(high, 1e-3))
+    if array.name == "probability":
+        return colormaps["YlOrRd"], colors.Normalize(0, max(high, 1e-3))
+    if style.is_wide(finite, 1e3):  # a few runaway runs would leave no colours for the rest
+        high = min(high, max(np.quantile(finite, 0.9), 1e3 * low))
+    return colormaps["viridis"], (colors.LogNorm if style.is_wide(finite, 5) else colors.Normalize)(low, high)
+
+
+def _hatch(ax: Axes, x: np.ndarray, y: np.ndarray, where: np.ndarray) -> None:
+    """Hatch whole cells: each run of marked cells in a column is one rectangle."""
+    for i, column in enumerate(where.T):
+        for first, last in np.flatnonzero(np.diff(column, prepend=False, append=False)).reshape(-1, 2):
+            ax.add_patch(
+                patches.Rectangle(
+                    (x[i], y[first]),
+                    x[i + 1] - x[i],
+                    y[last] - y[first],
+                    fill=False,
+                    hatch="///",
+                    linewidth=0,
+                    edgecolor="0.1",
+                )
+            )
+
+
+def _contours(ax: Axes, array: xr.DataArray, levels: Sequence[float], colour: str) -> None:
+    values = array.values[np.isfinite(array.values)]
+    levels = [level for level in levels if values.size and values.min() < level < values.max()]
+    if levels and min(array.shape) > 1:
+        y, x = (array[dim].values for dim in array.dims)
+        lines = ax.contour(x, y, array.values, levels, colors=colour, linewidths=0.9)
+        halo = [patheffects.withStroke(linewidth=1.8, foreground="0.2" if colour == "white" else "white")]
+        for text in ax.clabel(lines, fmt="%g", fontsize=8.5):
+            text.set_path_effects(halo)  # pyright: ignore[reportArgumentType]
+
+
+def draw(
+    view: View, part: xr.Dataset, name: str, x: str, y: str, title: str, axes: Sequence[Axes] | None = None
+) -> Figure:
+    part = part.transpose(..., y, x)
+    pieces = list(view.controllers(part))
+    axes = axes if axes is not None else new_row(len(pieces))
+    figure: Any = axes[0].figure
+    cmap, norm = _colouring(part[name])
+    x_edges, y_edges, keys, mesh = _edges(part[x].values), _edges(part[y].values), {}, None
+    for ax, (controller, piece) in zip(axes, pieces, strict=True):
+        mesh = ax.pcolormesh(x_edges, y_edges, piece[name].values, cmap=cmap.with_extremes(bad=_FAILED), norm=norm)
+        style.scales(ax, style.is_geometric(part[x]), style.is_geometric(part[y]))
+        if piece[name].isnull().any():
+            keys["failed run"] = patches.Patch(facecolor=_FAILED)
+        for hazard, occurs in view.hazards(piece):
+            if occurs.any():
+                _hatch(ax, x_edges, y_edges, occurs.transpose(y, x).values)
+                keys[style.literal(hazard)] = patches.Patch(fill=False, hatch="///", edgecolor="0.1")
+        if name == "stability_margin":
+            _contours(ax, piece[name], [0.0], "black")
+            keys["edge of stability"] = Line2D([], [], color="black", linewidth=0.9)
+        elif name != "precision" and "precision" in piece and part["precision"].notnull().any():
+            _contours(ax, piece["precision"], _levels(part["precision"]), "white")
+            keys[f"contours: {style.label(part['precision'])}"] = Line2D([], [], linestyle="")
+        ax.set(xlabel=style.label(part[x]), xlim=x_edges[[0, -1]], ylim=y_edges[[0, -1]])
+        ax.set_title(style.words(controller), fontsize=11)
+    axes[0].set_ylabel(style.label(part[y]))
+    clipped = bool((part[name] > norm.vmax).any())
+    bar = figure.colorbar(
+        mesh, ax=list(axes), label=style.label(part[name]), pad=0.02, extend="max" if clipped else "neither"
+    )
+    if isinstance(norm, colors.LogNorm):
+        style.plain_ticks(bar.ax.yaxis)
+    if keys:
+        figure.legend(
+            keys.values(), keys.keys(), loc="outside lower center", ncols=len(keys), frameon=False, fontsize=9
+        )
+    if title:
+        figure.suptitle(title, fontsize=10)
+    return figure
+
+
+def new_row(count: int) -> list[Axes]:
+    return list(style.new_figure(1, count, (4.8 if count > 1 else 6.4, 4.4), sharey=True)[1][0])
+
+
+def _levels(precision: xr.DataArray) -> Sequence[float]:
+    low, high = float(precision.min()), min(float(precision.max()), 1e4 * max(float(precision.min()), 1e-9))
+    if style.is_wide([low, high]):
+        return ticker.LogLocator(subs=(1.0, 3.0), numticks=99).tick_values(low, high)
+    return ticker.MaxNLocator(5).tick_values(low, high)
+
+
+def heatmap(results: xr.Dataset, metric: str, x: str, y: str, axes: Sequence[Axes] | None = None) -> Figure:
+    """`metric` over the axes `x` and `y`, with contours of precision. `axes` takes one for each controller."""
+    view = View(results)
+    view.require([metric], [x, y])
+    return draw(view, view.along(x, y), metric, x, y, style.held(view.held(x, y)), axes)

@@ -1,0 +1,98 @@
+"""Figures of Monte Carlo studies."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from mfcjax.plot import maps, style
+from mfcjax.plot.view import View
+
+
+def distributions(view: View) -> Figure:
+    """Cumulative distributions. Failed runs count as beyond every value, so a curve may end short of 1."""
+    part = view.along()
+    figure, axes = style.panels(len(view.metrics))
+    for ax, name in zip(axes, view.metrics, strict=True):
+        for i, (controller, piece) in enumerate(view.controllers(part)):
+            values = np.sort(piece[name].values)
+            failed = int(np.isnan(values).sum())
+            share = (np.arange(1, len(values) + 1) + failed * (name == "stability_margin")) / len(values)
+            label = style.words(controller) + f" ({failed} of {len(values)} runs failed)" * bool(failed)
+            ax.step(values, share, where="post", color=style.colour(controller, i), label=label)
+        for limit in view.limits(name):
+            ax.axvline(limit, color="0.3", linestyle="--", linewidth=1, label="limit")
+        style.scales(ax, style.is_wide(part[name]), False)
+        ax.set(xlabel=style.label(part[name]), ylabel="share of draws below", ylim=(0, 1.02))
+    figure.suptitle(style.held(view.held()), fontsize=10)
+    style.legend(figure)
+    return figure
+
+
+def failure_curves(view: View, statistics: xr.Dataset, axis: str) -> Figure:
+    part = view.along(axis, data=statistics)
+    events = [
+        e
+        for e in part["event"].values
+        if e != "failed run" or part.sizes["event"] == 1 or part["probability"].sel(event=e).any()
+    ]
+    events = [e for e in events if e != "any limit" or len(view.layout["limits"]) > 1]
+    figure, axes = style.panels(len(events))
+    for ax, event in zip(axes, events, strict=True):
+        for i, (controller, piece) in enumerate(view.controllers(part.sel(event=event))):
+            colour = style.colour(controller, i)
+            ax.fill_between(piece[axis], piece["low"], piece["high"], color=colour, alpha=0.2, linewidth=0)
+            ax.plot(
+                piece[axis],
+                piece["probability"],
+                "o-",
+                color=colour,
+                markersize=3,
+                label=style.words(controller),
+            )
+        style.scales(ax, style.is_geometric(part[axis]), False)
+        ax.set(xlabel=style.label(part[axis]), ylabel="probability", ylim=(-0.03, 1.03))
+        ax.set_title(event if event == "failed run" else f"breaks {style.literal(event)}", fontsize=10)
+    figure.suptitle("; ".join(filter(None, ["bands: 95 % intervals", style.held(view.held(axis))])), fontsize=10)
+    style.legend(figure)
+    return figure
+
+
+def failure_map(view: View, statistics: xr.Dataset, x: str, y: str) -> Figure:
+    event = "any limit" if view.layout["limits"] else "failed run"
+    part = view.along(x, y, data=statistics[["probability"]].sel(event=event))
+    title = [
+        "probability of " + ("breaking any limit" if view.layout["limits"] else "a failed run"),
+        style.held(view.held(x, y)),
+    ]
+    return maps.draw(view, part, "probability", x, y, "; ".join(filter(None, title)))
+
+
+def sobol_chart(view: View, indices: xr.Dataset) -> Figure:
+    controller, part = next(view.controllers(view.along(data=indices)))
+    figure, axes = style.panels(part.sizes["metric"], (4.8, 1.6 + 0.3 * part.sizes["parameter"]))
+    for ax, metric in zip(axes, part["metric"].values, strict=True):
+        ranked = part.sel(metric=metric).sortby("total")
+        place = np.arange(ranked.sizes["parameter"])
+        for order, shift, colour in (
+            ("total", 0.19, style.PALETTE[0]),
+            ("first_order", -0.19, style.PALETTE[5]),
+        ):
+            spread = np.abs([ranked[order] - ranked[f"{order}_low"], ranked[f"{order}_high"] - ranked[order]])
+            ax.barh(
+                place + shift,
+                ranked[order],
+                0.36,
+                xerr=spread,
+                color=colour,
+                label=style.words(order),
+                error_kw={"linewidth": 1},
+            )
+        ax.set_yticks(place, [style.words(name) for name in ranked["parameter"].values])
+        ax.set(xlabel="Sobol index: share of the variance", xlim=(0, 1.02))
+        ax.set_title(style.words(metric) + " (undefined)" * bool(ranked["total"].isnull().all()), fontsize=11)
+    figure.suptitle(
+        "; ".join(filter(None, [style.words(controller), style.held(view.held()), "bars: 95 % intervals"])),
+        fontsize=10,
+    )
+    style.legend(figure)
+    return figure

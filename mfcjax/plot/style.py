@@ -1,0 +1,134 @@
+"""The look that all figures share."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mfcjax.text import printable
+
+PALETTE = [
+    "#0072b2",
+    "#d55e00",
+    "#009e73",
+    "#cc79a7",
+    "#e69f00",
+    "#56b4e9",
+    "#000000",
+]  # safe for colour blindness
+_CONTROLLERS = {
+    "mfc": "MFC",
+    "single_loop": "single loop",
+    "mfc_pi": "MFC with PI",
+    "single_loop_pi": "single loop with PI",
+    "mfc_nonlinear": "classical MFC",
+}
+_WORDS = _CONTROLLERS | {
+    "epsilon": "ε",
+    "mu": "friction μ",
+    "mu_hat": "friction estimate",
+    "error": "y − y_d",
+    "inconsistency_kmh": "initial inconsistency",
+}
+
+
+def literal(text: Any) -> str:
+    """Text that matplotlib shows as it is, and does not read as mathematics."""
+    return printable(str(text)).replace("$", r"\$")
+
+
+def words(name: Any) -> str:
+    name = str(name)
+    plain = name if "." in name or len(name.partition("_")[0]) <= 1 else name.removesuffix("_kmh").replace("_", " ")
+    return literal(_WORDS.get(name, plain))
+
+
+def label(array: Any) -> str:
+    """The name and unit of a DataArray."""
+    unit = array.attrs.get("units")
+    return words(array.name) + (f" ({literal(unit)})" if unit else "")
+
+
+def colour(name: Any, index: int = 0) -> str:
+    """A controller has the same colour in every figure."""
+    return PALETTE[(list(_CONTROLLERS).index(name) if name in _CONTROLLERS else index) % len(PALETTE)]
+
+
+def held(values: Mapping[str, Any]) -> str:
+    """Names the slice that a figure shows."""
+    return ", ".join(
+        f"{words(k)} = {v.item():.4g} {literal(v.attrs.get('units', ''))}".rstrip() for k, v in values.items()
+    )
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.4), **shared: Any
+) -> tuple[Figure, Any]:
+    """`size` is that of one panel, in inches."""
+    figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+
+
+def panels(count: int, size: tuple[float, float] = (4.0, 3.0)) -> tuple[Figure, list[Axes]]:
+    columns = 2 if count == 4 else min(count, 3)
+    figure, axes = new_figure(math.ceil(count / columns), columns, size if count > 1 else (6.4, 4.2))
+    for unused in axes.flat[count:]:
+        unused.remove()
+    return figure, [tidy(ax) for ax in axes.flat[:count]]
+
+
+def tidy(ax: Axes) -> Axes:
+    ax.grid(color="0.9", linewidth=0.6)
+    ax.set_axisbelow(True)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def is_wide(values: Any, ratio: float = 10) -> bool:
+    """Whether these values want a logarithmic scale."""
+    values = np.asarray(values, float)
+    values = values[np.isfinite(values)]
+    return values.size > 0 and bool(0 < values.min() * ratio <= values.max())
+
+
+def is_geometric(axis: Any) -> bool:
+    """Whether an axis is spaced more evenly on a logarithmic scale."""
+    axis = np.sort(np.asarray(axis, float))
+    if len(axis) < 3 or not is_wide(axis, 4) or not np.isfinite(axis).all():
+        return False
+    linear, log = np.diff(axis), np.diff(np.log(axis))
+    return bool(log.std() / log.mean() < linear.std() / linear.mean())
+
+
+def plain_ticks(axis: Any) -> None:
+    """0.05 and 200 on a logarithmic axis, in place of powers of ten."""
+    low, high = sorted(axis.get_view_interval())
+    subs = (1.0,) if high > 1e3 * low else (1.0, 2.0, 5.0) if high > 8 * low else (1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 7.0)
+    axis.set_major_locator(ticker.LogLocator(subs=subs))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda x, _: f"{x:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def scales(ax: Axes, log_x: bool, log_y: bool) -> None:
+    """Call it once the data are drawn."""
+    for log, set_scale in ((log_x, ax.set_xscale), (log_y, ax.set_yscale)):
+        if log:
+            set_scale("log")
+    for log, axis in ((log_x, ax.xaxis), (log_y, ax.yaxis)):
+        if log:
+            plain_ticks(axis)
+
+
+def legend(ax: Any, **where: Any) -> None:
+    """One entry for each label, if there are any. `ax` may be a figure."""
+    entries = {}
+    for panel in ax.axes if isinstance(ax, Figure) else [ax]:
+        handles, labels = panel.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if entries:
+        below = {"loc": "outside lower center", "ncols": min(len(entries), 4)} if isinstance(ax, Figure) else {}
+        ax.legend(entries.values(), entries.keys(), frameon=False, fontsize=9, **below | where)

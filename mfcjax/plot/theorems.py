@@ -1,0 +1,65 @@
+"""The theorems' bounds beside the simulation."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from mfcjax.plot import style
+from mfcjax.plot.view import View
+
+_BOUNDS = {
+    "state_error": {"theorem": ("Theorem 1", ":"), "peak_to_peak": ("peak-to-peak bound", "--")},
+    "precision": {"peak_to_peak_output": ("peak-to-peak bound", "--")},
+}
+
+
+def guarantee(view: View, bounds: xr.Dataset) -> Figure:
+    figure, axes = style.panels(2, (4.8, 3.9))
+    part = view.along("epsilon") if "epsilon" in view.axes and "sample" not in view.data.dims else xr.Dataset()
+    for ax, (metric, methods) in zip(axes, _BOUNDS.items(), strict=True):
+        for method, (label, dashes) in methods.items():
+            ax.plot(
+                bounds["epsilon"],
+                bounds[method].where(np.isfinite(bounds[method])),
+                dashes,
+                color="0.15",
+                label=label,
+            )
+        for i, (controller, curve) in enumerate(view.controllers(part) if metric in part else ()):
+            ax.plot(
+                curve["epsilon"],
+                curve[metric],
+                color=style.colour(controller, i),
+                label=f"{style.words(controller)}, simulated",
+            )
+        style.scales(
+            ax,
+            True,
+            any(np.isfinite(line.get_ydata()).any() and np.nanmax(line.get_ydata()) > 0 for line in ax.lines),
+        )
+        ax.set(xlabel="ε", ylabel=style.label(part[metric]) if metric in part else style.words(metric))
+    region = bounds.attrs["region"]
+    title = [
+        "the bounds hold as t → ∞",
+        region and f"while {style.literal(region)}",
+        style.held(view.held("epsilon")),
+    ]
+    figure.suptitle("; ".join(filter(None, title)), fontsize=10)
+    style.legend(figure)
+    return figure
+
+
+def peaking(worst: xr.Dataset) -> Figure:
+    figure, (ax,) = style.panels(1)
+    for controller in worst["controller"].values:
+        ax.plot(
+            worst["epsilon"],
+            worst["peak_input"].sel(controller=controller),
+            color=style.colour(controller),
+            label=style.words(controller),
+        )
+    style.scales(ax, True, style.is_wide(worst["peak_input"]))
+    ax.set(xlabel="ε", ylabel=f"worst {style.label(worst['peak_input'])}")
+    ax.set_title("over the initial states, by simulation", fontsize=10)
+    style.legend(ax)
+    return figure

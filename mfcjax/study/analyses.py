@@ -1,0 +1,180 @@
+"""The analyses that follow a study's runs. Each adds tables to the findings and arrays to the results."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mfcjax.analysis import bounds, nominal
+from mfcjax.analysis.peaking import compare_peaks
+from mfcjax.analysis.sensitivity import sobol_indices
+from mfcjax.analysis.statistics import statistics, worst_runs
+from mfcjax.analysis.worst_case import worst_case
+from mfcjax.batch import store
+from mfcjax.batch.checkpoints import Arrays, Checkpoints
+from mfcjax.batch.experiment import Experiment
+from mfcjax.batch.kernel import Request
+from mfcjax.errors import NoGuarantee
+from mfcjax.study.findings import quantile_records, ranges, records
+from mfcjax.study.monitor import Monitor
+from mfcjax.study.plan import Plan
+
+_FEW_RUNS = 32
+
+
+@dataclasses.dataclass
+class Found:
+    tables: dict[str, Any] = dataclasses.field(default_factory=dict)
+    groups: dict[str, xr.Dataset] = dataclasses.field(default_factory=dict)
+
+
+def analyse(plan: Plan, data: xr.Dataset, found: Found, monitor: Monitor, kept: Checkpoints) -> None:
+    experiment, study = plan.experiment, plan.study
+    if experiment.draws:
+        _monte_carlo(plan, data, found)
+    else:
+        found.tables |= (
+            {"results": records(data, ["status", *experiment.metrics])} if experiment.runs <= _FEW_RUNS else {}
+        )
+        found.tables |= ranges(data, experiment.metrics, plan.limits)
+    if study.sensitivity:
+        _sensitivity(experiment, found, monitor, kept)
+    if study.worst_case and plan.worst_box:
+        with monitor.stage("Searching for the worst case"):
+            columns = kept.keep(
+                "worst case",
+                functools.partial(worst_case, experiment, data, study.worst_case.metric, plan.worst_box),
+            )
+        worst = xr.Dataset(
+            {k: (tuple(experiment.axes), v.reshape(experiment.grid)) for k, v in columns.items()},
+            store.coordinates(experiment),
+        )
+        found.tables["worst_case_box"] = [
+            {"parameter": k, "low": a, "high": b} for k, (a, b) in plan.worst_box.bounds.items()
+        ]
+        found.tables["worst_case"] = records(worst, list(columns))
+    if study.guarantee:
+        try:
+            _guarantee(plan, found)
+        except NoGuarantee as reason:
+            found.tables["guarantee"] = {"given": False, "reason": str(reason)}
+            monitor.warn(f"No guarantee is given. {reason}")
+    if study.peaking:
+        base = dataclasses.replace(experiment, fixed=_focus_values(experiment))
+        with monitor.stage("Comparing the peak inputs"):
+            found.tables["peaking"], found.groups["peaking"] = compare_peaks(
+                base, plan.initial, (study.peaking.epsilon[0], study.peaking.epsilon[1])
+            )
+
+
+def _focus_values(experiment: Experiment) -> dict[str, Any]:
+    return {name: np.asarray(value).item() for name, value in experiment.at(int(experiment.focus_points()[0])).items()}
+
+
+def _monte_carlo(plan: Plan, data: xr.Dataset, found: Found) -> None:
+    metrics = plan.experiment.metrics
+    found.groups["statistics"] = table = statistics(data, metrics, plan.limits, plan.study.sampler)
+    found.tables["probabilities"] = records(table, ["probability", "low", "high"])
+    found.tables["quantiles"] = quantile_records(table, metrics)
+    found.tables["worst_draws"] = [
+        records(data, ["status", *metrics], run, run + 1)[0] for run in worst_runs(data, metrics, plan.limits)
+    ]
+
+
+def _sensitivity(experiment: Experiment, found: Found, monitor: Monitor, kept: Checkpoints) -> None:
+    draws, batch = experiment.draws, experiment.batch(Request(experiment.metrics))
+    assert draws
+
+    def at(point: int) -> Arrays:
+        def evaluate(values: dict[str, np.ndarray]) -> list[np.ndarray]:
+            solved = batch(experiment.at(point) | values, advance)
+            return [solved.metrics[name] for name in experiment.metrics]
+
+        return {"indices": sobol_indices(evaluate, draws)}
+
+    with monitor.stage("Estimating Sobol indices", experiment.runs * (len(draws.distributions) + 2)) as advance:
+        indices = np.array(
+            [kept.keep(f"indices {p}", functools.partial(at, p))["indices"] for p in range(experiment.points)]
+        )
+    dims = (*experiment.axes, "metric", "parameter")
+    columns = {
+        order + bound: (dims, indices[:, :, i, :, j].reshape(*experiment.grid, len(experiment.metrics), -1))
+        for i, order in enumerate(("first_order", "total"))
+        for j, bound in enumerate(("", "_low", "_high"))
+    }
+    labels = {"metric": list(experiment.metrics), "parameter": list(draws.distributions)}
+    found.groups["sensitivity"] = table = xr.Dataset(columns, store.coordinates(experiment) | labels)
+    found.tables["sensitivity"] = records(table, list(columns))
+    if np.isnan(indices).any():
+        monitor.warn(
+            "Some Sobol indices are undefined: a run failed, or the metric does not vary. If runs fail, narrow the distributions."
+        )
+
+
+def _guarantee(plan: Plan, found: Found) -> None:
+    experiment, asked = plan.experiment, plan.study.guarantee
+    assert asked
+    if experiment.draws:
+        raise NoGuarantee("A guarantee is about one plant, and [sample] draws many. Put the worst case in [set].")
+    values = _focus_values(experiment)
+    guarantee = bounds.guarantee(
+        experiment.scenario,
+        values,
+        delta=asked.delta,
+        lipschitz=asked.lipschitz,
+        r_d=asked.r_d,
+        **asked.region,
+    )
+    epsilon = values.get("epsilon", experiment.nominal("epsilon"))
+    others = {k: v for k, v in values.items() if k in experiment.axes and k not in ("epsilon", "controller")}
+    found.tables["guarantee"] = {
+        "given": True,
+        **dataclasses.asdict(guarantee),
+        "holds while": nominal.describe(asked.region),
+        "at": nominal.describe(others),
+    }
+    found.tables["bounds"] = [
+        {
+            "method": method,
+            "bounds": "|y − y_d|" if method.endswith("output") else "‖ξ − ξ_d‖",
+            "epsilon": epsilon,
+            "guaranteed": guarantee.precision(epsilon, method),
+        }
+        | (
+            {"wanted": asked.precision, "largest epsilon": guarantee.epsilon(asked.precision, method)}
+            if asked.precision
+            else {}
+        )
+        for method in bounds.METHODS
+    ]
+    swept = experiment.axes.get("epsilon", [epsilon / 10, epsilon])
+    epsilons = np.geomspace(np.min(swept), np.max(swept), 64)
+    curves = {method: ("epsilon", [guarantee.precision(e, method) for e in epsilons]) for method in bounds.METHODS}
+    found.groups["guarantee"] = xr.Dataset(curves, {"epsilon": epsilons}, {"region": nominal.describe(asked.region)})
+
+
+def hazards(experiment: Experiment) -> list[dict[str, Any]]:
+    """Each hazard's threshold, with the axes along which it changes."""
+    grid = {
+        name: axis.reshape([-1 if other == name else 1 for other in experiment.axes])
+        for name, axis in experiment.axes.items()
+    }
+    values = {name: grid.get(name, experiment.nominal(name)) for name in experiment.scenario.parameters}
+    found = []
+    for hazard in experiment.scenario.hazards:
+        threshold = np.asarray(hazard.threshold(values))
+        coords = {
+            name: axis for (name, axis), size in zip(experiment.axes.items(), threshold.shape, strict=False) if size > 1
+        }
+        if hazard.metric in experiment.metrics and threshold.size <= 10**5:
+            found.append(
+                {
+                    "label": hazard.label,
+                    "metric": hazard.metric,
+                    "coords": coords,
+                    "threshold": threshold.squeeze(),
+                }
+            )
+    return found

@@ -1,0 +1,193 @@
+"""Carry out a plan: the runs or the tuning, then the analyses that its tables ask for."""
+
+import contextlib
+import dataclasses
+import functools
+import json
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+import xarray as xr
+
+from mfcjax.analysis import nominal, signals
+from mfcjax.analysis.tuning import Tuner
+from mfcjax.batch import cache, store, stream
+from mfcjax.batch.batch import Batch, prepare, workers
+from mfcjax.batch.checkpoints import Checkpoints
+from mfcjax.batch.cluster import Cluster
+from mfcjax.cruise.standstill import low_speed_warning
+from mfcjax.study import analyses
+from mfcjax.study.findings import jsonable, records
+from mfcjax.study.monitor import Monitor
+from mfcjax.study.plan import Plan
+
+
+@dataclasses.dataclass
+class Computation:
+    """With a `path`, results stream to that file and what the figures need is computed too."""
+
+    plan: Plan
+    monitor: Monitor
+    client: Any = None
+    path: Path | None = None
+    kept: Checkpoints = dataclasses.field(default_factory=Checkpoints)
+
+    def __post_init__(self) -> None:
+        self.found = analyses.Found()
+        self.experiment = self.plan.experiment
+
+    @functools.cached_property
+    def _margins(self) -> Batch:
+        return nominal.margin_batch(self.experiment)
+
+    @functools.cached_property
+    def _signals(self) -> Batch | None:
+        """Figures over time are drawn of draws, of tuned designs, and of a study with only a few runs."""
+        experiment = self.experiment
+        few = experiment.runs <= 6 and "t_end" not in experiment.axes
+        wanted = few or self.plan.task or (experiment.draws and "t_end" not in experiment.draws.distributions)
+        simulated = set(experiment.metrics) != {"stability_margin"} and "t_end" not in experiment.tuned
+        return signals.signal_batch(experiment) if self.path and wanted and simulated else None
+
+    def _compile(self, *batches: Batch) -> None:
+        with self.monitor.stage("Preparing kernels"):
+            prepare(*batches, *filter(None, [self._signals]), self._margins)
+
+    def _check_stability(self, designs: dict[str, np.ndarray]) -> None:
+        cycle = self.plan.cycle
+        slow = low_speed_warning(cycle.profile, self.experiment, self._margins, designs) if cycle else []
+        self.monitor.warn(*(slow or nominal.instability(self.experiment, self._margins, designs)))
+
+    @contextlib.contextmanager
+    def _simulated(self) -> Iterator[tuple[xr.Dataset, np.ndarray]]:
+        experiment = self.experiment
+        executor = Cluster(experiment, self.client) if self.client else stream.Local(experiment)
+        with contextlib.closing(executor):
+            self._compile(*([executor.batch] if isinstance(executor, stream.Local) else []))
+            self._check_stability({})
+            with self.monitor.stage(
+                f"Simulating {experiment.runs:,} run{'s' * (experiment.runs > 1)}", experiment.runs
+            ) as advance:
+                chunks = stream.chunks(experiment, executor, self.kept, advance)
+                if self.path:
+                    counts = store.write(self.path, experiment, chunks)
+                    data = store.open_lazily(self.path)
+                else:
+                    data, counts = store.gather(experiment, chunks)
+        with data:
+            yield data, counts
+
+    def _sweep(self) -> tuple[xr.Dataset, np.ndarray]:
+        experiment = self.experiment
+        with self._simulated() as (data, counts):
+            analyses.analyse(self.plan, data, self.found, self.monitor, self.kept)
+        if self._signals and experiment.draws:
+            focus = {k: v for k, v in experiment.coordinates(experiment.focus_points()[0]).items() if k != "controller"}
+            self.found.groups["signals"] = signals.bands(experiment, self._signals).assign_attrs(
+                where=nominal.describe(focus)
+            )
+        elif self._signals:
+            labels = [nominal.describe(experiment.coordinates(i)) for i in range(experiment.runs)]
+            labels = labels if experiment.runs > len(experiment.controllers) else experiment.controllers
+            self.found.groups["signals"] = signals.runs(
+                experiment, self._signals, experiment.values(0, experiment.runs), labels
+            )
+        return data, counts
+
+    def _tune(self) -> tuple[xr.Dataset, np.ndarray]:
+        experiment, task = self.experiment, self.plan.task
+        assert task
+        if self.client:
+            self.monitor.warn("Tuning runs on this machine. Only sweeps and Monte Carlo runs go to the cluster.")
+        tuner = Tuner(experiment, task)
+        self._compile(tuner.problem.batch, tuner.verifier)
+        with self.monitor.stage(
+            f"Tuning {experiment.points:,} design{'s' * (experiment.points > 1)}", experiment.points
+        ) as advance:
+            data, paths = tuner.run(self.kept, advance)
+        designs = {name: data[name].values.ravel() for name in task.box.bounds}
+        self._check_stability(designs)
+        self.found.tables["designs"] = records(data, [str(name) for name in data.data_vars])
+        self.found.tables["feasible"] = bool(data["feasible"].all())
+        if missed := int((~data["feasible"]).sum()):
+            where = f" at {missed} of {experiment.points} grid points" if experiment.axes else ""
+            self.monitor.warn(
+                f"No design was found that keeps the limits{where}. The nearest is shown, with feasible = False. Widen the bounds or relax a limit."
+            )
+        if unfinished := int((~data["converged"] & (data["status"] == "ok")).sum()):
+            self.monitor.warn(
+                f"{unfinished} search{'es' * (unfinished > 1)} stopped before converging. Raise tune.iterations."
+            )
+        point = int(experiment.focus_points()[0])
+        design, where = (
+            {name: values[point] for name, values in designs.items()},
+            nominal.describe(experiment.coordinates(point)),
+        )
+        if self.path:
+            self.found.groups["landscape"] = tuner.landscape(point, design, paths[point]).assign_attrs(where=where)
+        if self._signals and not np.isnan(experiment.nominal("sample_time") if "sample_time" in design else 0):
+            both = {name: np.array([experiment.nominal(name), value]) for name, value in design.items()}
+            self.found.groups["signals"] = signals.runs(
+                experiment, self._signals, experiment.at(np.full(2, point)) | both, ["before", "after"]
+            ).assign_attrs(where=where)
+        if self.path:
+            data.to_netcdf(self.path, engine="h5netcdf")
+        return data, (data["status"].values.reshape(-1, 1) == store.STATUS_NAMES).sum(0)
+
+    def run(self, **attributes: str) -> xr.Dataset:
+        """The results; with a `path` they are in the file, and what is returned is closed."""
+        plan, experiment = self.plan, self.experiment
+        for note in plan.notes:
+            self.monitor.say(note)
+        self.monitor.warn(*plan.warnings)
+        start, compiling = time.perf_counter(), workers().compile_seconds
+        data, counts = self._tune() if plan.task else self._sweep()
+        compiling = workers().compile_seconds - compiling
+        status = dict(zip(store.STATUS_NAMES, counts, strict=True))
+        if failed := ", ".join(f"{count:,} {name}" for name, count in status.items() if count and name != "ok"):
+            remedy = " Raise solver.max_steps to let long runs finish." if status["step_limit"] else ""
+            self.monitor.warn(
+                f"Of {counts.sum():,} runs, some are not ok: {failed}. Their metrics are NaN, and they break every limit.{remedy}"
+            )
+        if self.kept.reused:
+            self.monitor.say(
+                f"Went on from {self.kept.reused:,} finished piece{'s' * (self.kept.reused > 1)} of an interrupted run."
+            )
+        summary = {
+            "format_version": store.FORMAT_VERSION,
+            "runs": counts.sum(),
+            "status": status,
+            "compile_seconds": compiling,
+            "run_seconds": time.perf_counter() - start - compiling,
+            **({"reference": plan.cycle.summary} if plan.cycle else {}),
+            "notes": plan.notes,
+            "warnings": self.monitor.warnings,
+            **self.found.tables,
+        }
+        layout = {
+            "metrics": [name for name in data.data_vars if name in (*experiment.scenario.metrics, "stability_margin")],
+            "focus": experiment.coordinates(experiment.focus_points()[0]),
+            "controller": experiment.controllers[0],
+            "limits": [dataclasses.asdict(limit) | {"axis": limit.axis} for limit in plan.limits],
+            "objective": plan.task and plan.task.objective,
+            "tuned": experiment.tuned,
+            "hazards": analyses.hazards(experiment),
+        }
+        written: dict[str, Any] = attributes | {
+            "format_version": store.FORMAT_VERSION,
+            "title": plan.title.replace("\0", ""),
+            "study": tomli_w.dumps(plan.resolved()),
+            "study_text": plan.source.text,
+            "defaults": json.dumps(jsonable({name: p.default for name, p in experiment.scenario.parameters.items()})),
+            "versions": json.dumps(cache.versions()),
+            "summary": json.dumps(jsonable(summary)),
+            "layout": json.dumps(jsonable(layout)),
+            "groups": json.dumps(list(self.found.groups) if self.path else []),
+        }
+        if self.path:
+            store.finish(self.path, written, self.found.groups)
+        return data.assign_attrs(written)

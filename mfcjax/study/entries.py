@@ -1,0 +1,147 @@
+"""The entries of a study's tables, checked against the scenario: values, axes, boxes and limits."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import diffrax
+import numpy as np
+
+from mfcjax.analysis.descent import Box
+from mfcjax.analysis.limits import Limit
+from mfcjax.batch.draws import Distribution, numbers
+from mfcjax.errors import InputError, unknown
+from mfcjax.scenario import MARGIN, Scenario
+from mfcjax.solve.options import Options
+from mfcjax.solve.rodas4 import Rodas4
+from mfcjax.study.schema import Range, Solver
+
+_METHODS = {"Rodas4": Rodas4} | {
+    name: getattr(diffrax, name) for name in ("Tsit5", "Dopri5", "Dopri8", "Kvaerno3", "Kvaerno4", "Kvaerno5")
+}
+
+
+def by_name(scenario: Scenario, table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """A table with its dotted keys joined, so that `plant.m` and `"plant.m"` are the same."""
+    found = {}
+    for key, value in table.items():
+        name = prefix + key
+        if isinstance(value, Mapping) and value and any(p.startswith(f"{name}.") for p in scenario.parameters):
+            entries = by_name(scenario, value, f"{name}.")
+        elif name == "controller" or name in scenario.parameters:
+            entries = {name: value}
+        else:
+            inner = next(iter(value), "") if isinstance(value, Mapping) else ""
+            is_group = any(p.endswith(f".{inner}") for p in scenario.parameters)
+            raise unknown("parameter", f"{name}.{inner}" if is_group else name, ["controller", *scenario.parameters])
+        for twice in entries.keys() & found.keys():
+            raise InputError(f"{twice} is given twice. Keep one.")
+        found |= entries
+    return found
+
+
+def value(scenario: Scenario, name: str, given: Any) -> Any:
+    if name != "controller":
+        return scenario.check(name, given)
+    if not isinstance(given, str):
+        raise InputError(f"controller must be one name, but is {given!r}. A list belongs in [sweep].")
+    scenario.template(given, ())
+    return given
+
+
+def _spaced(name: str, spec: Any) -> np.ndarray:
+    """The values of a list, or of a range such as { log = [0.02, 0.25], n = 16 }."""
+    if isinstance(spec, Mapping):
+        span = Range.parse(spec, name)
+        if (span.linear is None) == (span.log is None):
+            raise InputError(f"The range of {name} needs either linear = [first, last] or log = [first, last].")
+        if span.log and min(span.log) <= 0:
+            raise InputError(f"The log range of {name} must be above 0, but is {span.log}. Use linear.")
+        first, last = span.log or span.linear or ()
+        if max(abs(first), abs(last)) > 1e300:
+            raise InputError(f"The range of {name} is too wide: {[first, last]}.")
+        values = (np.geomspace if span.log else np.linspace)(first, last, span.n)
+    else:
+        values = numbers(f"The axis {name}", spec)
+    return _distinct(name, values)
+
+
+def _distinct(name: str, values: np.ndarray) -> np.ndarray:
+    if not len(values):
+        raise InputError(f"The axis {name} is empty. Give it values, or remove it.")
+    unique, counts = np.unique(values, return_counts=True)
+    if len(unique) < len(values):
+        raise InputError(f"The axis {name} holds {unique[counts.argmax()]} more than once. Give each value once.")
+    return values
+
+
+def length(spec: Any) -> int:
+    """The length that an axis would have, without building it."""
+    n = spec.get("n") if isinstance(spec, Mapping) else len(spec) if isinstance(spec, list) else 1
+    return n if isinstance(n, int) else 1
+
+
+def axis(scenario: Scenario, name: str, spec: Any) -> np.ndarray:
+    if name == "controller":
+        if not isinstance(spec, list):
+            raise InputError(f'The axis controller must be a list such as ["mfc", "single_loop"], but is {spec!r}.')
+        return _distinct(name, np.array([value(scenario, name, item) for item in spec]))
+    values = _spaced(name, spec)
+    with np.errstate(invalid="ignore"):
+        for outside in values[~scenario.parameter(name).admits(values)][:1]:
+            scenario.check(name, float(outside))
+    return values
+
+
+def distribution(scenario: Scenario, name: str, spec: Any) -> Distribution:
+    if name == "controller":
+        raise InputError("controller cannot be sampled. Put it in [sweep]: each one then meets the same draws.")
+    parsed = Distribution.parse(name, spec)
+    if scenario.parameter(name).whole and parsed.kind != "choice":
+        raise InputError(f"{name} is a whole number, so sample it with {{ choice = [...] }}.")
+    for option in parsed.arguments if parsed.kind == "choice" else ():
+        scenario.check(name, option)
+    return parsed
+
+
+def box(scenario: Scenario, place: str, table: Mapping[str, Any]) -> Box:
+    bounds = {}
+    for name, pair in by_name(scenario, table).items():
+        if name == "controller" or scenario.parameter(name).whole:
+            raise InputError(f"{name} is not real-valued, so it cannot stand in {place}. Sweep it instead.")
+        ends = numbers(f"{name} in {place}", pair)
+        if len(ends) != 2 or not (np.isfinite(ends).all() and ends[0] < ends[1]):
+            raise InputError(f"{name} in {place} must be [low, high], finite and with low under high, but is {pair}.")
+        bounds[name] = tuple(scenario.check(name, float(end)) for end in ends)
+    if not bounds:
+        raise InputError(f"{place} is empty. Give at least one parameter as NAME = [low, high].")
+    return Box(bounds)
+
+
+def limit_sides(scenario: Scenario, table: Mapping[str, Any]) -> dict[Limit, Any]:
+    """Each limit with its entry, unread. `metric = x` is an upper limit; { min = x, max = y } gives either."""
+    sides = {}
+    for metric, spec in table.items():
+        scenario.metric_names([metric])
+        is_range = not isinstance(spec, Mapping) or spec.keys() & Range.model_fields.keys() or not spec
+        for side, entry in ({"max": spec} if is_range else spec).items():
+            if side not in ("min", "max"):
+                raise unknown(f"key in the limit on {metric}:", side, ["min", "max", *Range.model_fields])
+            sides[Limit(metric, None, side == "min")] = entry
+    return sides
+
+
+def limit_values(limit: Limit, entry: Any) -> np.ndarray:
+    name = f"limits.{limit.metric}"
+    values = _spaced(name, entry) if isinstance(entry, list | Mapping) else numbers(name, [entry])
+    if not np.isfinite(values).all() or (limit.metric != MARGIN and values.min() <= 0):
+        raise InputError(f"{name} must be finite{'' if limit.metric == MARGIN else ' and above 0'}, but is {entry}.")
+    return values
+
+
+def options(solver: Solver) -> Options:
+    method = solver.method
+    if isinstance(method, str):
+        if method not in _METHODS:
+            raise unknown("solver.method", method, _METHODS)
+        method = _METHODS[method]()
+    return Options(method, solver.tolerance, np.nan if solver.max_steps is None else float(solver.max_steps))

@@ -1,0 +1,104 @@
+"""The output folder. One command writes to it at a time, and nothing in it is ever destroyed."""
+
+import contextlib
+import datetime
+import errno
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+
+from mfcjax.batch import store
+from mfcjax.batch.atomic import replacing
+from mfcjax.batch.checkpoints import Checkpoints
+from mfcjax.errors import InputError
+from mfcjax.study.monitor import Monitor
+
+_FIXED_NAMES = ("results.csv", "report.html", "summary.json", "results.nc")
+
+
+class Folder:
+    """Our own bookkeeping is in `.mfcjax`: the lock, the names of the files we wrote, and checkpoints."""
+
+    def __init__(self, path: Path, monitor: Monitor) -> None:
+        self.path, self._monitor, self._private = path, monitor, path / ".mfcjax"
+        self._aside: Path | None = None
+
+    @classmethod
+    @contextlib.contextmanager
+    def locked(cls, path: Path, monitor: Monitor) -> Iterator["Folder"]:
+        """The operating system frees the lock of a process that is killed."""
+        folder = cls(path, monitor)
+        try:
+            folder._private.mkdir(parents=True, exist_ok=True)
+            lock = filelock.FileLock(folder._private / "lock").acquire(timeout=0)
+        except filelock.Timeout as error:
+            raise BlockingIOError(
+                f"Another command is writing to {path}. Wait for it, or choose another folder with --out."
+            ) from error
+        except OSError as error:
+            if error.errno == errno.ENOSPC:
+                raise
+            raise InputError(
+                f"Cannot write to the folder {path}: {error.strerror}. Choose another with --out."
+            ) from error
+        with lock:
+            for leftover in (*path.glob(".*.partial"), *folder._private.glob("*/.*.partial")):
+                leftover.unlink()
+            yield folder
+
+    def _written(self) -> list[str]:
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            return [
+                name
+                for name in json.loads((self._private / "files.json").read_text())["files"]
+                if Path(name).name == name
+            ]
+        return []
+
+    def _remember(self, names: list[str]) -> None:
+        with replacing(self._private / "files.json") as temporary:
+            temporary.write_text(json.dumps({"format_version": store.FORMAT_VERSION, "files": names}))
+
+    def _set_aside(self, name: str) -> None:
+        if not os.path.lexists(self.path / name):
+            return
+        if self._aside is None:
+            (self.path / "previous").mkdir(exist_ok=True)
+            stamp = datetime.datetime.now().strftime("%Y-%m-%d_%H-%M-%S_")
+            self._aside = Path(tempfile.mkdtemp(prefix=stamp, dir=self.path / "previous"))
+            self._aside.chmod(self._aside.parent.stat().st_mode)
+            self._monitor.say(f"The folder holds other results. They move to {self._aside}.")
+        (self.path / name).rename(self._aside / name)
+
+    def holds(self, **attributes: str) -> bool:
+        """Whether `results.nc` is here, and has these attributes."""
+        with contextlib.suppress(InputError), store.load(self.path, lazy=True) as stored:
+            return all(stored.attrs.get(key) == value for key, value in attributes.items())
+        return False
+
+    def clear(self) -> None:
+        """Move the files of an earlier study to `previous/`."""
+        for name in (*self._written(), *_FIXED_NAMES):
+            self._set_aside(name)
+        self._remember([])
+
+    @contextlib.contextmanager
+    def writing(self, name: str, durable: bool = False) -> Iterator[Path]:
+        """A path to write the file `name` to. A file of that name that is not ours moves to `previous/`."""
+        if name not in (written := self._written()):
+            self._set_aside(name)
+            self._remember([*written, name])
+        with replacing(self.path / name, durable) as temporary:
+            yield temporary
+
+    def checkpoints(self, fingerprint: str) -> Checkpoints:
+        """Each study has its own. So another study's are never mixed in, and still there if it comes back."""
+        return Checkpoints(self._private / fingerprint)
+
+    def drop_checkpoints(self, fingerprint: str) -> None:
+        shutil.rmtree(self._private / fingerprint, ignore_errors=True)

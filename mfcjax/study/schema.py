@@ -1,0 +1,79 @@
+"""The shape of a study. `plan` checks the names and values in it against the scenario."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from mfcjax.cruise.tables import Reference, Road
+from mfcjax.tables import Number, Pair, Positive, Table
+
+MAX_RUNS = 10**9
+MAX_AXIS = 10**7
+MAX_DESIGNS = 10**5
+Probability = Annotated[float, Field(gt=0, lt=1)]
+
+
+class Range(Table):
+    linear: Pair | None = None
+    log: Pair | None = None
+    n: Annotated[int, Field(ge=1, le=MAX_AXIS)]
+
+
+class Tune(Table):
+    objective: str
+    bounds: dict[str, Any]
+    maximise: bool = False
+    starts: Annotated[int, Field(ge=1, le=1024)] | Annotated[list[dict[str, Any]], Field(min_length=1)] = 8
+    iterations: Annotated[int, Field(ge=1, le=100_000)] = 400
+    statistic: Literal["mean", "cvar"] = "mean"
+    tail: Probability = 0.1
+    probability: Probability = 0.95
+
+
+class Sensitivity(Table):
+    pass
+
+
+class WorstCase(Table):
+    metric: str
+    box: dict[str, Any] | None = None
+
+
+class Guarantee(Table):
+    precision: Positive | None = None
+    delta: Annotated[Number, Field(ge=0)] | None = None
+    lipschitz: Annotated[Number, Field(ge=0)] | None = None
+    r_d: Number | list[Number] | None = None
+    region: dict[str, Positive] = Field(default_factory=dict)
+
+
+class Peaking(Table):
+    initial: dict[str, Any]
+    epsilon: Annotated[list[Positive], Field(min_length=2, max_length=2)] = Field(default_factory=lambda: [0.001, 1.0])
+
+
+class Solver(Table):
+    method: Any = "Rodas4"
+    tolerance: Number = 1e-3
+    max_steps: Annotated[int, Field(ge=1, le=10**15)] | None = None
+
+
+class Study(Table):
+    scenario: Any
+    title: Annotated[str, Field(max_length=1000)] | None = None
+    metrics: list[str] | None = None
+    samples: Annotated[int, Field(ge=1, le=MAX_RUNS)] | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    sampler: Literal["sobol", "random"] = "sobol"
+    set: dict[str, Any] = Field(default_factory=dict)
+    sweep: dict[str, Any] = Field(default_factory=dict)
+    sample: dict[str, Any] = Field(default_factory=dict)
+    limits: dict[str, Any] = Field(default_factory=dict)
+    tune: Tune | None = None
+    sensitivity: Sensitivity | None = None
+    worst_case: WorstCase | None = None
+    guarantee: Guarantee | None = None
+    peaking: Peaking | None = None
+    reference: Reference | None = None
+    road: Road | None = None
+    solver: Solver = Solver()
