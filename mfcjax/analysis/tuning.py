@@ -17,7 +17,8 @@ from mfcjax.batch.draws import SCRAMBLES, UnitCube
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
 
-_CANDIDATES, _SEARCH_DRAWS, _FEWEST_FRESH_DRAWS = 128, 128, 4096
+_CANDIDATES = 128
+_SCREENING_DRAWS, _SEARCH_DRAWS, _FEWEST_FRESH_DRAWS = 16, 128, 4096
 _TIGHTER = 0.01
 _ACTIVE = 2e-3  # a limit or bound is active within this part of it
 
@@ -50,9 +51,10 @@ class Tuner:
         count = max(_CANDIDATES, 2 * task.starts)
         spread = UnitCube(len(nominal), 0, "sobol").points(0, 16 * SCRAMBLES * count)[::SCRAMBLES]
         spread = spread[np.argsort(~self.problem.is_hurwitz(np.full(len(spread), points[0]), spread), kind="stable")]
+        fewer = {name: values[:_SCREENING_DRAWS] for name, values in self.draws.items()}
         candidates = np.vstack([task.box.place(nominal), spread[: count - 1]])
         merit = (
-            self.problem.local(np.repeat(points, count), np.tile(candidates, (n, 1)), self.few, self.tolerance)
+            self.problem.local(np.repeat(points, count), np.tile(candidates, (n, 1)), fewer, self.tolerance)
             .merit()
             .reshape(n, count)
         )

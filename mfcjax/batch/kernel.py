@@ -101,6 +101,7 @@ def equations_key(scenario: Scenario, template: ClosedLoop, metrics: tuple[str, 
 def make_kernel(
     scenario: Scenario, template: ClosedLoop, request: Request, options: Options, shape: tuple[int, int]
 ) -> Kernel:
+    template = template.padded()
     arrays, rest = eqx.partition(template, eqx.is_array)
     data, structure = jax.tree.flatten(arrays)
     names = list(scenario.parameters)

@@ -73,7 +73,6 @@ def write(path: Path, experiment: Experiment, chunks: Iterable[tuple[int, Arrays
             return created
 
         file.dimensions["status_characters"] = names.itemsize
-        status = variable("status", (*dims, "status_characters"), "S1", _Encoding="utf-8")
         if experiment.draws:
             file.dimensions["sample"] = experiment.samples
             drawn = {
@@ -83,6 +82,7 @@ def write(path: Path, experiment: Experiment, chunks: Iterable[tuple[int, Arrays
             for start in range(0, experiment.samples, SLAB):
                 for name, values in experiment.draws.values(start, min(start + SLAB, experiment.samples)).items():
                     drawn[name][start : start + len(values)] = values
+        status = variable("status", (*dims, "status_characters"), "S1", _Encoding="utf-8")
         targets = {f"metric {m}": variable(m, dims, float, units=experiment.unit(m)) for m in experiment.metrics}
         for start, arrays in chunks:
             counts += np.bincount(arrays["status"], minlength=len(Status))

@@ -10,11 +10,10 @@ import numpy as np
 from mfcjax.controllers.feedback import PI
 from mfcjax.cruise.following import GapKeeper
 from mfcjax.cruise.profile import SpeedProfile
-from mfcjax.cruise.vehicle import KMH, Vehicle, VehicleModel
+from mfcjax.cruise.vehicle import KMH, Vehicle, VehicleModel, road
 from mfcjax.errors import InputError
 from mfcjax.scenario import Hazard, Scenario
 from mfcjax.systems.metrics import Peak
-from mfcjax.systems.piecewise import Schedule
 from mfcjax.systems.references import AbstractReference, SetPoint, Spline
 
 _METRICS = {
@@ -38,15 +37,15 @@ def _cruise(
     start: float,
     inconsistency_kmh: float,
     t_end: float,
-    road: Schedule | None = None,
-    road_estimate: Schedule | None = None,
+    mu: Mapping[float, float] | None = None,
+    mu_hat: Mapping[float, float] | None = None,
     kappa: float = 1e-6,
     settle_time: float = 10.0,
     metrics: Mapping[str, Peak] = {},
     shown: tuple[str, ...] = ("T_m", "error", "y", "slip"),
 ) -> Scenario:
-    plant = Vehicle(inconsistency_kmh=inconsistency_kmh, desired_start=np.array(start), road=road, kappa=kappa)
-    model = VehicleModel(road=road_estimate, kappa=kappa)
+    plant = Vehicle(inconsistency_kmh=inconsistency_kmh, desired_start=np.array(start), road=road(mu), kappa=kappa)
+    model = VehicleModel(road=road(mu_hat), kappa=kappa)
     b0 = model.i_G / (model.tau_m * model.J_r)  # the paper prints its reciprocal
     return Scenario(
         plant,
@@ -67,11 +66,6 @@ def _knots(kmh: Mapping[float, float]) -> Spline:
     return Spline.smoothstep(list(kmh), np.array(list(kmh.values())) * KMH)
 
 
-def _stretches(friction: Mapping[float, float] | None) -> Schedule | None:
-    """From each time on, its friction holds. Before the first, and where it is NaN, the parameter does."""
-    return Schedule(np.array(list(friction), float), np.array([math.nan, *friction.values()])) if friction else None
-
-
 @functools.cache
 def acceleration() -> Scenario:
     """From 70 km/h, follow a smoothstep from 90 to 120 km/h in 15 s."""
@@ -87,8 +81,8 @@ def deceleration() -> Scenario:
 @functools.cache
 def overtaking() -> Scenario:
     """Up to 120 km/h and back to 90, with a wet stretch (μ = 0.5, μ̂ = 0.4) from 10 s to 25 s."""
-    road, estimate = _stretches({10: 0.5, 25: math.nan}), _stretches({10: 0.4, 25: math.nan})
-    return _cruise(_knots({0: 90, 15: 120, 20: 120, 35: 90}), 90 * KMH, 20.0, 40.0, road, estimate)
+    mu, mu_hat = {10: 0.5, 25: math.nan}, {10: 0.4, 25: math.nan}
+    return _cruise(_knots({0: 90, 15: 120, 20: 120, 35: 90}), 90 * KMH, 20.0, 40.0, mu, mu_hat)
 
 
 @functools.cache
@@ -126,4 +120,4 @@ def cycle(
     if mu and mu_hat is None:
         mu_hat = {time: 0.9 * value for time, value in mu.items()}
     reference = Spline.pchip(profile.time, profile.speed)
-    return _cruise(reference, profile.speed[0], 0.0, profile.duration_s, _stretches(mu), _stretches(mu_hat), kappa=0.1)
+    return _cruise(reference, profile.speed[0], 0.0, profile.duration_s, mu, mu_hat, kappa=0.1)

@@ -1,6 +1,7 @@
 """The car: the paper's five-state powertrain, and the controller's model of it."""
 
 import math
+from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -14,6 +15,12 @@ from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm
 from mfcjax.systems.types import Named, Scalar, Scalars
 
 KMH = 1 / 3.6
+
+
+def road(friction: Mapping[float, float] | None = None) -> Schedule:
+    """From each time on, its friction holds. Before the first, and where it is NaN, the car's `mu` does."""
+    friction = friction or {}
+    return Schedule(np.array(list(friction), float), np.array([math.nan, *friction.values()]))
 
 
 class AbstractCar(eqx.Module):
@@ -34,14 +41,14 @@ class AbstractCar(eqx.Module):
     c_w: Scalar = parameter(0.3, at_least=0)
     A_st: Scalar = parameter(2.37, unit="m²", at_least=0)
     kappa: Scalar = parameter(1e-6, name="kappa", unit="m/s", above=0)
-    road: Schedule | None = None  # the friction over time; where it is NaN, `mu` holds
+    road: Schedule = eqx.field(default_factory=road)
     c_F: eqx.AbstractVar[Scalar]
     B_r: eqx.AbstractVar[Scalar]
     C_r: eqx.AbstractVar[Scalar]
     mu: eqx.AbstractVar[Scalar]
 
     def friction(self, t: Scalar) -> Scalar:
-        return self.mu if self.road is None else jnp.where(jnp.isnan(self.road(t)), self.mu, self.road(t))
+        return jnp.where(jnp.isnan(self.road(t)), self.mu, self.road(t))
 
     def slip(self, omega_r: Scalar, v_x: Scalar) -> Scalar:
         def smooth_abs(x: Scalar) -> Scalar:
@@ -164,7 +171,7 @@ class Vehicle(AbstractCar, AbstractPlant):
                     "bound δ + L_Δ ‖ξ‖ covers it. Study the loop's stability_margin instead."
                 )
         slip = np.linspace(0, min(region.get("max_slip", 2.0), 2.0), 20_001)  # |slip| ≤ 2 by its definition
-        switches = {float(t) for car in (self, model) if car.road for t in car.road.times}
+        switches = {float(t) for car in (self, model) for t in car.road.times}
         force_error = max(
             jnp.abs(self.tyre_force(self.friction(t), slip) - model.tyre_force(model.friction(t), slip)).max()  # pyright: ignore
             for t in {0.0, *switches}

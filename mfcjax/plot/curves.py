@@ -19,7 +19,7 @@ def curves(view: View, axis: str, names: Sequence[str]) -> Figure:
             ax.plot(
                 x,
                 y,
-                "o-" if len(x) <= 24 else "-",
+                ("--" if i % 2 else "-") + "o" * (len(x) <= 24),  # one curve may lie on another
                 color=colour,
                 markersize=3.5,
                 label=style.words(controller),

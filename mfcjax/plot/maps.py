@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps, colors, patches, patheffects, ticker
+from matplotlib import colormaps, colors, patches, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -51,9 +51,9 @@ def _hatch(ax: Axes, x: np.ndarray, y: np.ndarray, where: np.ndarray) -> None:
                     x[i + 1] - x[i],
                     y[last] - y[first],
                     fill=False,
-                    hatch="///",
+                    hatch="//",
                     linewidth=0,
-                    edgecolor="0.1",
+                    edgecolor="0.25",
                 )
             )
 
@@ -64,9 +64,10 @@ def _contours(ax: Axes, array: xr.DataArray, levels: Sequence[float], colour: st
     if levels and min(array.shape) > 1:
         y, x = (array[dim].values for dim in array.dims)
         lines = ax.contour(x, y, array.values, levels, colors=colour, linewidths=0.9)
-        halo = [patheffects.withStroke(linewidth=1.8, foreground="0.2" if colour == "white" else "white")]
-        for text in ax.clabel(lines, fmt="%g", fontsize=8.5):
-            text.set_path_effects(halo)  # pyright: ignore[reportArgumentType]
+        for level, segments in zip(levels, lines.allsegs, strict=True):
+            if colour == "white" and len(longest := max(segments, key=len)):
+                box = {"boxstyle": "round,pad=0.18", "facecolor": "white", "linewidth": 0}
+                ax.text(*longest[len(longest) // 2], f"{level:g}", fontsize=8, ha="center", va="center", bbox=box)
 
 
 def draw(
@@ -86,7 +87,7 @@ def draw(
         for hazard, occurs in view.hazards(piece):
             if occurs.any():
                 _hatch(ax, x_edges, y_edges, occurs.transpose(y, x).values)
-                keys[style.literal(hazard)] = patches.Patch(fill=False, hatch="///", edgecolor="0.1")
+                keys[style.literal(hazard)] = patches.Patch(fill=False, hatch="//", edgecolor="0.25")
         if name == "stability_margin":
             _contours(ax, piece[name], [0.0], "black")
             keys["edge of stability"] = Line2D([], [], color="black", linewidth=0.9)

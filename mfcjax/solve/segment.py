@@ -80,7 +80,7 @@ def solve_segment(
     solver_state = (solver.init(term, 0 * length, length, y0, None), watch)
     staged = isinstance(solver, Rodas4) and is_small(y0) and not options.reverse_mode
     start = jax.lax.stop_gradient((0 * length, x0, watch))
-    first_step = (stage(watcher.first_step, *start) if staged else watcher.first_step)(*start)
+    first_step = (stage(watcher.first_step, start) if staged else watcher.first_step)(*start)
     first_step = jax.lax.stop_gradient(jnp.fmin(first_step, pace.step) / length)
     solution: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(
@@ -91,7 +91,7 @@ def solve_segment(
         t1=1.0,
         dt0=None,  # a given one would add a host callback, which no cache can store
         y0=x0,
-        args=stage(step, length, length, x0, *solver_state) if staged else step,
+        args=stage(step, (length, length), x0, *solver_state) if staged else step,
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
         stepsize_controller=StepSize(Pace(first_step, pace.steps_left)),
         solver_state=solver_state,

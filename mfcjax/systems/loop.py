@@ -122,3 +122,6 @@ class ClosedLoop(eqx.Module):
             self,
             is_leaf=_is_piecewise,
         )
+
+    def padded(self) -> "ClosedLoop":
+        return jax.tree.map(lambda node: node.padded() if _is_piecewise(node) else node, self, is_leaf=_is_piecewise)

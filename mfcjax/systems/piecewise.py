@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,6 +23,17 @@ class AbstractPiecewise(eqx.Module):
     @abc.abstractmethod
     def piece(self, index: Int[Array, ""]) -> Any:
         """A smooth stand-in for this module, valid once `index` breakpoints have passed."""
+
+    def padded(self) -> Self:
+        """The same function, with its arrays grown to a standard length, so that others share its kernel."""
+        return self
+
+
+def pad(times: Any, per_piece: Any) -> tuple[Any, Any]:
+    """Add breakpoints at infinity, and pieces after them that are never reached."""
+    extra = max(2048, 1 << len(times).bit_length()) - len(times)
+    rows = [(0, extra)] + [(0, 0)] * (per_piece.ndim - 1)
+    return np.append(times, np.full(extra, np.inf)), np.pad(per_piece, rows)
 
 
 def floats(values: Sequence[float] | Float[ArrayLike, " n"]) -> Any:
@@ -62,3 +73,8 @@ class Schedule(AbstractPiecewise):
 
     def piece(self, index: Int[Array, ""]) -> "Schedule":
         return Schedule((), (jnp.asarray(self.values)[index],))
+
+    def padded(self) -> Self:
+        if not isinstance(self.times, np.ndarray) or not isinstance(self.values, np.ndarray):
+            return self
+        return eqx.tree_at(lambda s: (s.times, s.values), self, pad(self.times, self.values))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from mfcjax.errors import InputError
-from mfcjax.systems.piecewise import AbstractPiecewise, Schedule, check_times, floats
+from mfcjax.systems.piecewise import AbstractPiecewise, Schedule, check_times, floats, pad
 from mfcjax.systems.types import Named, Scalar, Scalars
 
 
@@ -142,6 +142,9 @@ class Spline(AbstractReference, AbstractPiecewise):
 
     def breakpoints(self) -> Any:
         return self.times
+
+    def padded(self) -> Self:
+        return type(self)(*pad(self.times, self.coefficients))
 
     def piece(self, index: Int[Array, ""]) -> AbstractReference:
         start = jnp.asarray(self.times)[jnp.maximum(index - 1, 0)]

@@ -60,13 +60,25 @@ def _evaluate_fast(outputs: Sequence[Node], known: dict[Node, Any]) -> list[Any]
     return [jnp.asarray(values[node]) for node in outputs]
 
 
-def _optimised(inputs: list[Node], outputs: list[Node], captured: dict[Node, Any]) -> Callable[..., list[Any]]:
+def _alike(values: Sequence[Any]) -> list[Any]:
+    """The same values, with all scalars batched under `vmap` if one is. XLA removes the selects.
+
+    JAX transforms a loop's body again for each pattern of batched inputs that it meets on its way to a fixed
+    point. With only one pattern, the large body comes from its cache.
+    """
+    scalars = [x for x in values if jnp.ndim(x) == 0]
+    either = functools.reduce(lax.bitwise_or, [lax.ne(x, x) for x in scalars])
+    return [lax.select(either, x, x) if jnp.ndim(x) == 0 else x for x in values]
+
+
+def _optimised(inputs: list[Node], outputs: list[Node], captured: dict[Node, Any], carried: range = range(0)) -> Callable[..., list[Any]]:
     """The graph as a function. Its derivative is taken from the plain graph, and then optimised alike."""
 
     def plain(*args: Any) -> list[Any]:
         return _evaluate(outputs, captured | dict(zip(inputs, args, strict=True)))
 
     @jax.custom_jvp
+    @jax.jit
     def fast(*args: Any) -> list[Any]:
         return _evaluate_fast(outputs, captured | dict(zip(inputs, args, strict=True)))
 
@@ -81,11 +93,13 @@ def _optimised(inputs: list[Node], outputs: list[Node], captured: dict[Node, Any
 
         avals = [jax.ShapeDtypeStruct(node.shape, node.dtype) for node in inputs]
         new_inputs, new_outputs, constants = trace(push_forward, avals, [avals[i] for i in moved])
-        return jax.jit(_optimised(new_inputs, jax.tree.leaves(new_outputs), constants))
+        return _optimised(new_inputs, jax.tree.leaves(new_outputs), constants)
 
     def rule(args: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
-        moved = tuple(i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero))
-        both = derivative(moved)(*args, *(tangents[i] for i in moved))
+        given = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+        given = {i: jnp.zeros_like(args[i]) for i in carried} | given  # they will move: one pattern, again
+        moved = tuple(sorted(given))
+        both = derivative(moved)(*args, *_alike([given[i] for i in moved]))
         return both[: len(outputs)], both[len(outputs) :]
 
     fast.defjvp(rule, symbolic_zeros=True)
@@ -100,17 +114,17 @@ class Program(eqx.Module):
     structure: Any = eqx.field(static=True)
 
     def __call__(self, *args: Any) -> Any:
-        return jax.tree.unflatten(self.structure, self.function(*jax.tree.leaves(args), *self.invariants))
+        return jax.tree.unflatten(self.structure, self.function(*_alike([*jax.tree.leaves(args), *self.invariants])))
 
 
-def stage(function: Callable[..., Any], *args: Any) -> Program:
-    """Optimise `function` for many calls with arguments like `args`.
+def stage(function: Callable[..., Any], times: tuple[Any, ...], *args: Any) -> Program:
+    """Optimise `function(*times, *args)` for a loop that carries `args` from one call to the next.
 
     Whatever does not depend on the arguments is computed now, once.
     """
-    inputs, results, captured = trace(function, *args)
+    inputs, results, captured = trace(function, *times, *args)
     outputs, structure = jax.tree.flatten(results)
     needed = ordered(outputs, lambda node: node.args if node.reads else ())
     invariants = [node for node in needed if not node.reads and node.value is None]
-    optimised = jax.jit(_optimised([*inputs, *invariants], outputs, {}))
+    optimised = _optimised([*inputs, *invariants], outputs, {}, range(len(times), len(inputs)))
     return Program(_evaluate(invariants, captured), optimised, structure)
