@@ -6,9 +6,9 @@ SciPy. The figures are errors as parts of the promise, 0.1 % + 1e-6, so they mus
 
 import numpy as np
 
+from common import METRICS, batch, table
+
 import mfcjax
-from mfcjax.batch.batch import Batch
-from mfcjax.batch.kernel import Request
 
 CASES = 4096
 
@@ -31,34 +31,16 @@ def cases(rng):
     }
 
 
-def main():
-    mfcjax.use_fast_flags()
-    scenario = mfcjax.cruise.acceleration()
-    print("| scenario | metrics asked for | mean steps | 99th percentile | worst | in |\n" + "| --- " * 6 + "|")
-    for name in ("acceleration", "deceleration", "overtaking"):
-        scenario, values = getattr(mfcjax.cruise, name)(), cases(np.random.default_rng(0))
-        margins = Batch.of(scenario, ["mfc", "single_loop"], values, Request(("stability_margin",)), mfcjax.Options())
-        stable = margins(values | {"steady_speed_kmh": 70.0}).metrics["stability_margin"] > 0  # the slowest run
-        values = {name: column[stable] for name, column in values.items()}
-        for metrics in (("peak_torque", "precision"), tuple(scenario.metrics)):
-            batch = Batch.of(scenario, ["mfc", "single_loop"], values, Request(metrics), mfcjax.Options())
-            default, tight = batch(values), batch(values | {"tolerance": 1e-6, "max_steps": 1e6})
-            assert (default.status == 0).all() and (tight.status == 0).all()
-            errors = {m: abs(default.metrics[m] - v) / (1e-3 * v + 1e-6) for m, v in tight.metrics.items()}
-            worst, each = max(errors, key=lambda m: errors[m].max()), np.max(list(errors.values()), 0)
-            figures = f"{default.steps.mean():.0f} | {np.quantile(each, 0.99):.2f} | {each.max():.2f}"
-            print(f"| {name} | {len(metrics)} | {figures} | `{worst}` |")
-            print(
-                "  ",
-                stable.sum(),
-                (each > 1).sum(),
-                {
-                    k: v[each.argmax()].round(4).item() if k != "controller" else str(v[each.argmax()])
-                    for k, v in values.items()
-                },
-                tight.metrics[worst][each.argmax()],
-            )
-
-
-if __name__ == "__main__":
-    main()
+rows = [("scenario", "stable cases", "metrics asked for", "mean steps", "99th percentile", "worst")]
+margins = batch(("stability_margin",))
+for name in ("acceleration", "deceleration", "overtaking"):
+    scenario, values = getattr(mfcjax.cruise, name)(), cases(np.random.default_rng(0))
+    stable = margins(values | {"steady_speed_kmh": 70.0}).metrics["stability_margin"] > 0  # at the lowest speed
+    values = {key: column[stable] for key, column in values.items()}
+    for metrics in (METRICS, tuple(scenario.metrics)):
+        solve = batch(metrics, scenario=scenario)
+        default, tight = solve(values), solve(values | {"tolerance": 1e-6, "max_steps": 1e6})
+        errors = np.max([abs(default.metrics[m] - v) / (1e-3 * v + 1e-6) for m, v in tight.metrics.items()], 0)
+        figures = f"{default.steps.mean():.0f}", f"{np.quantile(errors, 0.99):.2f}", f"{errors.max():.2f}"
+        rows.append((name, stable.sum(), len(metrics), *figures))
+table(*rows)

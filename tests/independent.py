@@ -27,7 +27,15 @@ def loop(x, desired, epsilon, kappa=1e-6, k_c=K_C):
     a = P1 * (y - wheel) + P2 * dy + P_R * estimate + P_C * twist
     u = (-a + feedforward - (y - model) / epsilon**2 - 2 * (dy - model_rate) / epsilon) / B
     acceleration = (force - 0.5 * 1.1 * 0.3 * 2.37 * v * v * np.sign(v.real)) / 1950
-    rate = [(u - torque) / TAU, y - wheel, dy * I_G, (2 * shaft - R * force) / J_R, acceleration, model_rate, feedforward]
+    rate = [
+        (u - torque) / TAU,
+        y - wheel,
+        dy * I_G,
+        (2 * shaft - R * force) / J_R,
+        acceleration,
+        model_rate,
+        feedforward,
+    ]
     signals = {
         "peak_torque": torque,
         "peak_input": u,

@@ -120,7 +120,7 @@ class Batch:
         try:
             for name, kernel in self.kernels.items():
                 runs, lanes = np.flatnonzero(controller == name), kernel.shape[-1]
-                if self.grouped and rows and len(runs) >= max(grouping.WORTHWHILE, 8 * lanes):
+                if self.grouped and rows and lanes > 1 and len(runs) >= max(grouping.WORTHWHILE, 8 * lanes):
                     first, rest = grouping.pilot(len(runs), lanes)
                     waiting.append((name, runs, first, rest, submit(name, runs[first])))
                 else:

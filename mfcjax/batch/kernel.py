@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfcjax.batch import cache
-from mfcjax.scenario import Scenario
+from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.evaluate import evaluate
 from mfcjax.solve.options import Options
 from mfcjax.systems import parameters
@@ -57,7 +57,8 @@ class Kernel:
 def block_shape(device: Any, request: Request) -> tuple[int, int]:
     """(blocks a call, runs a block). An accelerator wants one block, as wide as a quarter of its memory holds."""
     if device.platform == "cpu":
-        return 1 if request.points else CPU_BLOCKS, CPU_LANES
+        # Signals are asked of few runs, and eigenvalues are found one by one. Scalar code compiles twice as fast.
+        return (16, 1) if request.points else (256, 1) if request.metrics == (MARGIN,) else (CPU_BLOCKS, CPU_LANES)
     bytes_per_run = 8 * (2_000 + 2 * request.points * len(request.signals)) * (1 + len(request.wrt))
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     return 1, int(np.clip(2 ** np.floor(np.log2(memory / 4 / bytes_per_run)), 256, 65_536))

@@ -44,7 +44,7 @@ def _cruise(
     metrics: Mapping[str, Peak] = {},
     shown: tuple[str, ...] = ("T_m", "error", "y", "slip"),
 ) -> Scenario:
-    plant = Vehicle(inconsistency_kmh=inconsistency_kmh, desired_start=np.array(start), road=road(mu), kappa=kappa)
+    plant = Vehicle(inconsistency_kmh=inconsistency_kmh, desired_start=np.array(start), steady_speed_kmh=abs(float(start)) * 3.6, road=road(mu), kappa=kappa)
     model = VehicleModel(road=road(mu_hat), kappa=kappa)
     b0 = model.i_G / (model.tau_m * model.J_r)  # the paper prints its reciprocal
     return Scenario(

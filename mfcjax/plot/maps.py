@@ -103,6 +103,9 @@ def draw(
     )
     if isinstance(norm, colors.LogNorm):
         style.plain_ticks(bar.ax.yaxis)
+    if isinstance(norm, colors.TwoSlopeNorm):
+        halves = (ticker.MaxNLocator(4).tick_values(*ends) for ends in ((norm.vmin, 0), (0, norm.vmax)))
+        bar.set_ticks(sorted({tick for half in halves for tick in half if norm.vmin <= tick <= norm.vmax}))
     if keys:
         figure.legend(
             keys.values(), keys.keys(), loc="outside lower center", ncols=len(keys), frameon=False, fontsize=9

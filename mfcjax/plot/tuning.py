@@ -83,11 +83,14 @@ def convergence(found: xr.Dataset) -> Figure:
     left.plot(found["path_objective"].values, linewidth=1.1)
     style.scales(left, False, style.is_wide(found["path_objective"], 3))
     left.set(xlabel="iteration", ylabel=_objective_label(found))
-    right.plot(100 * np.expm1(found["path_excess"].values), linewidth=1.1)
-    right.axhline(0, color="0.3", linestyle="--", linewidth=1)
-    right.set_yscale("symlog", linthresh=1)
+    sign = -1 if found.attrs["maximise"] else 1
+    kept = sign * found["path_objective"].where(found["path_excess"] <= 0).values
+    so_far = np.where(found["path_objective"].isnull(), np.nan, np.fmin.accumulate(kept))
+    best = np.fmin.reduce(kept, None)
+    right.plot(100 * (so_far - best) / abs(best), linewidth=1.1, drawstyle="steps-post")
+    right.set_yscale("symlog", linthresh=0.01)
     right.yaxis.set_major_formatter("{x:g}")
-    right.set(xlabel="iteration", ylabel="worst limit exceeded by (%)")
+    right.set(xlabel="iteration", ylabel="best feasible so far, from the best (%)")
     figure.suptitle(
         "; ".join(filter(None, ["a line for each start", style.literal(found.attrs["where"])])), fontsize=10
     )

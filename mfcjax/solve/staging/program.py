@@ -71,7 +71,9 @@ def _alike(values: Sequence[Any]) -> list[Any]:
     return [lax.select(either, x, x) if jnp.ndim(x) == 0 else x for x in values]
 
 
-def _optimised(inputs: list[Node], outputs: list[Node], captured: dict[Node, Any], carried: range = range(0)) -> Callable[..., list[Any]]:
+def _optimised(
+    inputs: list[Node], outputs: list[Node], captured: dict[Node, Any], carried: range = range(0)
+) -> Callable[..., list[Any]]:
     """The graph as a function. Its derivative is taken from the plain graph, and then optimised alike."""
 
     def plain(*args: Any) -> list[Any]:

@@ -1,0 +1,202 @@
+"""What a study writes, and that nothing in its folder is ever lost."""
+
+import csv
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import tomllib
+
+import filelock
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from conftest import ROOT
+from plants import chain
+from typer.testing import CliRunner
+
+import mfcjax
+from mfcjax.batch.store import slabs
+from mfcjax.cli import app
+from mfcjax.plot import style
+
+MARKUP = r"=<script>alert(1)</script> $\oops$ [red]&"
+STUDY = f"""scenario = "acceleration"
+title = '{MARKUP}'
+metrics = ["peak_torque", "precision"]
+[sweep]
+controller = ["mfc", "single_loop"]
+epsilon = [0.25, 0.15, 0.05]
+inconsistency_kmh = [20, -20]
+"""
+LONG = """scenario = "acceleration"
+metrics = ["peak_torque", "precision"]
+[sweep]
+epsilon = { log = [0.02, 0.25], n = 400 }
+mu = { linear = [0.5, 1], n = 300 }
+"""
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    (folder / "study.toml").write_text(STUDY)
+    result = invoke("run", folder / "study.toml", "--out", folder / "out")
+    assert result.exit_code == 0 and "12 runs (12 ok)" in result.stdout and "Simulating" in result.stderr
+    return folder / "out"
+
+
+def test_the_result_files(written):
+    results = xr.load_dataset(written / "results.nc")
+    assert results["peak_torque"].dims == ("controller", "epsilon", "inconsistency_kmh")
+    assert results["peak_torque"].units == "N m" and results["inconsistency_kmh"].units == "km/h"
+    expected = [[323.728, 318.8117, 332.2122], [586.4973, 710.1908, 938.9514]]
+    np.testing.assert_allclose(results["peak_torque"].sel(inconsistency_kmh=20), expected, rtol=1e-3)
+    assert results.format_version == 1 and "jax" in json.loads(results.versions)
+    xr.testing.assert_equal(mfcjax.run(tomllib.loads(results.study)), results)
+    table = pd.read_csv(written / "results.csv", float_precision="round_trip")
+    pd.testing.assert_frame_equal(table, results.to_dataframe().reset_index(), check_dtype=False, check_exact=True)
+    summary = json.loads((written / "summary.json").read_text())
+    assert summary["runs"] == summary["status"]["ok"] == 12 and {"compile_seconds", "run_seconds"} < summary.keys()
+
+
+def test_users_text_stays_text(written):
+    page = (written / "report.html").read_text()
+    assert "<script" not in page and "=&lt;script&gt;alert(1)" in page
+    assert page.count("data:image/png") == len(list(written.glob("*.png"))) == 3
+    for row in csv.reader((written / "results.csv").read_text().splitlines()):
+        assert all(cell[0] not in "=+-@" or float(cell) < 0 for cell in row)
+    figure, axes = style.new_figure()
+    axes[0, 0].set_title(style.words(MARKUP))
+    figure.draw_without_rendering()  # it would fail on the unknown symbol, were the text read as mathematics
+    assert r"\$\oops\$" in axes[0, 0].get_title()
+
+
+def test_figures_are_drawn_again_without_simulating(written, tmp_path):
+    shutil.copy(written / "results.nc", tmp_path)
+    assert invoke("report", tmp_path).exit_code == 0
+    assert (tmp_path / "tradeoff.png").read_bytes() == (written / "tradeoff.png").read_bytes()
+
+
+def test_results_of_the_first_format_still_open():
+    """The file is as the first release wrote it. Its error is ε·push/k₁."""
+    results = mfcjax.load(ROOT / "tests" / "format_1.nc")
+    np.testing.assert_allclose(results["precision"], results["epsilon"] * results["plant.push"] / 2, rtol=1e-3)
+    assert mfcjax.findings(results)["status"]["ok"] == 32
+    assert mfcjax.load(ROOT / "tests" / "format_1.nc", "statistics")["probability"].dims == ("epsilon", "event")
+    assert [name for name, _ in mfcjax.plot.figures(results)] == ["distributions"]
+
+
+def test_a_later_format_and_a_damaged_file_are_refused(written, tmp_path):
+    shutil.copy(written / "results.nc", tmp_path)
+    with h5netcdf.File(tmp_path / "results.nc", "a") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(mfcjax.InputError, match=r"version 99.*Upgrade"):
+        mfcjax.load(tmp_path)
+    (tmp_path / "results.nc").write_bytes(b"rubbish")
+    with pytest.raises(mfcjax.InputError, match="damaged"):
+        mfcjax.load(tmp_path)
+
+
+def test_other_results_and_foreign_files_are_kept(written, tmp_path):
+    out = shutil.copytree(written, tmp_path / "out")
+    for name in ("notes.txt", "metrics_mu.png"):
+        (out / name).write_text("mine")
+    mfcjax.sweep("acceleration", {"mu": {"linear": [0.5, 1], "n": 7}}, metrics=["peak_torque", "precision"], out=out)
+    (previous,) = (out / "previous").iterdir()
+    xr.testing.assert_identical(mfcjax.load(previous), mfcjax.load(written))
+    assert (previous / "metrics_mu.png").read_text() == (out / "notes.txt").read_text() == "mine"
+    assert [path.name for path in out.glob("*.png")] == ["metrics_mu.png"] and mfcjax.load(out)["status"].dims == (
+        "mu",
+    )
+
+
+def test_two_commands_cannot_write_to_one_folder(written):
+    with filelock.FileLock(written / ".mfcjax" / "lock"):
+        result = invoke("run", written.parent / "study.toml", "--out", written)
+    assert result.exit_code == 1 and "Another command" in result.stderr
+
+
+def test_limits_out_of_reach_exit_with_1(tmp_path):
+    (tmp_path / "p.py").write_text("from plants import chain\n\ndef scenario():\n    return chain(1)")
+    study = 'scenario = "p.py:scenario"\nmetrics = ["peak_input", "precision"]\n[set]\ncontroller = "single_loop"\nplant.push = 1\n'
+    (tmp_path / "a.toml").write_text(
+        study + '[limits]\nprecision = 1e-4\n[tune]\nobjective = "peak_input"\nbounds = { k1 = [1, 2] }'
+    )
+    result = invoke("run", tmp_path / "a.toml", "--out", tmp_path / "out")
+    assert result.exit_code == 1 and "No design" in result.stderr and "k1 upper bound" in result.stdout
+
+
+@pytest.mark.parametrize("shape", [(7,), (3, 1, 5), (2, 3, 4, 2)])
+def test_slabs_cover_any_range_in_order(shape):
+    array = np.arange(np.prod(shape)).reshape(shape)
+    for start in range(array.size):
+        for stop in range(start + 1, array.size + 1):
+            assert np.concatenate([array[box].ravel() for box in slabs(start, stop, shape)]).tolist() == list(
+                range(start, stop)
+            )
+
+
+def test_a_study_survives_interruptions_at_any_moment(command, tmp_path):
+    (tmp_path / "long.toml").write_text(LONG)
+    undisturbed, out = mfcjax.run(tmp_path / "long.toml"), tmp_path / "outputs" / "long"
+
+    def kept():
+        return sorted(out.glob(".mfcjax/*/*.npz"))
+
+    def stop(when, how):
+        process, deadline = command("run", "long.toml", wait=False), time.monotonic() + 300
+        while not when():
+            assert process.poll() is None and time.monotonic() < deadline, process.communicate()
+            time.sleep(0.002)
+        process.send_signal(how)
+        return process.communicate()[1], process.returncode
+
+    stop(lambda: (out / ".mfcjax" / "lock").exists(), signal.SIGKILL)
+    said, status = stop(lambda: len(kept()) >= 2, signal.SIGINT)
+    assert status == 1 and "goes on where" in said and "Traceback" not in said
+    count = len(kept())
+    stop(lambda: len(kept()) >= count + 2, signal.SIGKILL)
+    assert not (out / "results.nc").exists()
+    kept()[0].write_bytes(kept()[0].read_bytes()[:1000])  # as a power cut might leave it
+    first = kept()[1].stat().st_mtime_ns, kept()[1]
+    stop(lambda: len(kept()) >= 13, signal.SIGKILL)
+    assert first[1].stat().st_mtime_ns == first[0]
+    stop(lambda: (out / "results.nc").exists(), signal.SIGKILL)
+    assert command("run", "long.toml").returncode == 0
+    xr.testing.assert_equal(mfcjax.load(out), undisturbed)
+    assert not kept() and not list(out.glob("*partial")) and not (out / "previous").exists()
+
+
+def test_a_full_disk_costs_no_finished_work(tmp_path, monkeypatch):
+    study = {"axes": {"epsilon": {"log": [0.02, 0.5], "n": 30_000}}, "set": {"plant.push": 1.0}, "out": tmp_path}
+    calls, save = [], np.savez
+
+    def filling(file, **arrays):
+        calls.append(file)
+        if len(calls) == 3:
+            file.write(b"half")
+            raise OSError(28, "No space left on device")
+        save(file, **arrays)
+
+    monkeypatch.setattr(np, "savez", filling)
+    with pytest.raises(OSError, match="No space"):
+        mfcjax.sweep(chain(2), **study)
+    found = mfcjax.sweep(chain(2), **study)
+    assert len(calls) == 5  # four chunks, and the one that failed
+    np.testing.assert_allclose(found["precision"], found["epsilon"] ** 2 / 2, rtol=1e-3)
+
+
+def test_help_imports_no_jax():
+    done = subprocess.run(
+        [sys.executable, "-m", "mfcjax", "--help"], env={"PYTHONPROFILEIMPORTTIME": "1"}, capture_output=True, text=True
+    )
+    assert "check" in done.stdout and " typer\n" in done.stderr and " jax\n" not in done.stderr
