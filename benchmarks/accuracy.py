@@ -5,7 +5,6 @@ SciPy. The figures are errors as parts of the promise, 0.1 % + 1e-6, so they mus
 """
 
 import numpy as np
-
 from common import METRICS, batch, table
 
 import mfcjax

@@ -15,5 +15,6 @@ exact = np.array([by_scipy(*row) for row in standard_rows()[checked]]).T
 error = abs(np.array([solved.metrics[name][checked] for name in METRICS]) / exact - 1).max()
 print(f"{len(workers().devices)} × {workers().devices[0].device_kind}, blocks of {solve.kernels['mfc'].shape[-1]} runs")
 print(
-    f"{64 * 4096 / seconds:,.0f} runs/s, after {first - seconds:.0f} s for the kernels. Worst error against SciPy: {error:.3%}."
+    f"{64 * 4096 / seconds:,.0f} runs/s, after {first - seconds:.0f} s for the kernels. Worst error against SciPy: "
+    f"{error:.3%}."
 )

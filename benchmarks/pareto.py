@@ -64,7 +64,8 @@ def main():
         ),
     )
     print(
-        f"Our torque peak against SLSQP's is from {(peak / their_peak).min() - 1:+.3%} to {(peak / their_peak).max() - 1:+.3%}."
+        f"Our torque peak against SLSQP's is from {(peak / their_peak).min() - 1:+.3%} to "
+        f"{(peak / their_peak).max() - 1:+.3%}."
     )
 
 

@@ -47,3 +47,14 @@ def arm():
         settle_time=2.5,
         metrics={"peak_voltage": mfcjax.Peak("u", "V"), "peak_deflection": mfcjax.Peak("alpha", "rad")},
     )
+
+
+if __name__ == "__main__":
+    study = {"metrics": ["peak_voltage", "precision"]}
+    axes = {"controller": ["mfc", "single_loop"], "epsilon": {"log": [0.05, 1], "n": 16}, "plant.m": [0.3, 0.4, 0.5]}
+    grid = mfcjax.sweep(arm(), axes, **study)
+    mfcjax.plot.heatmap(grid, "peak_voltage", "epsilon", "plant.m").savefig("arm_map.png")
+    design = mfcjax.tune(arm(), "peak_voltage", {"k1": [1e3, 2e4]}, limits={"precision": 0.03}, **study)
+    loads = {"plant.m": {"normal": [0.403, 0.02]}}
+    draws = mfcjax.monte_carlo(arm(), loads, set={"k1": design["k1"]}, limits={"precision": 0.04}, **study)
+    print(design, mfcjax.findings(draws)["probabilities"])

@@ -147,6 +147,6 @@ def test_another_package_version_means_another_kernel(monkeypatch):
 
 
 def test_importing_turns_on_float64_and_nothing_else():
-    script = "import os; before = dict(os.environ); import mfcjax, jax.numpy as j; print(j.ones(1).dtype, os.environ.get('XLA_FLAGS') == before.get('XLA_FLAGS'))"
+    script = "import os, mfcjax, jax.numpy as j; print(j.ones(1).dtype, 'XLA_FLAGS' not in os.environ)"
     env = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     assert subprocess.check_output([sys.executable, "-c", script], env=env, text=True).split() == ["float64", "True"]

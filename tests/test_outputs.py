@@ -127,7 +127,8 @@ def test_two_commands_cannot_write_to_one_folder(written):
 
 def test_limits_out_of_reach_exit_with_1(tmp_path):
     (tmp_path / "p.py").write_text("from plants import chain\n\ndef scenario():\n    return chain(1)")
-    study = 'scenario = "p.py:scenario"\nmetrics = ["peak_input", "precision"]\n[set]\ncontroller = "single_loop"\nplant.push = 1\n'
+    study = 'scenario = "p.py:scenario"\nmetrics = ["peak_input", "precision"]\n'
+    study += '[set]\ncontroller = "single_loop"\nplant.push = 1\n'
     (tmp_path / "a.toml").write_text(
         study + '[limits]\nprecision = 1e-4\n[tune]\nobjective = "peak_input"\nbounds = { k1 = [1, 2] }'
     )

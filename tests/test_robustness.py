@@ -49,7 +49,6 @@ def test_the_reference_figures():
         ({"log_normal": [3, 0.5]}, stats.lognorm(0.5, scale=3)),
         ({"choice": [1, 2, 3]}, stats.randint(1, 4)),
     ],
-    ids=str,
 )
 def test_distributions(spec, law):
     p = np.linspace(0.01, 0.99, 50)
@@ -101,7 +100,7 @@ def test_statistics_are_exact_when_read_in_slabs(monkeypatch):
         [rng.normal(size=5000), np.sort(rng.normal(size=5000)), rng.integers(3, size=5000), np.ones(5000)]
     )
     values[0, ::30] = np.nan
-    data = xr.Dataset({name: (("a", "sample"), values) for name in ("status", "x")}, {"a": range(4)})
+    data = xr.Dataset(dict.fromkeys(("status", "x"), (("a", "sample"), values)), {"a": range(4)})
     found = statistics.statistics(data, ["x"], [], "random")
     expected = np.quantile(np.where(np.isnan(values), np.inf, values), statistics.QUANTILES, 1, method="inverted_cdf")
     np.testing.assert_array_equal(found["x"], expected.T)

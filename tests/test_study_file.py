@@ -52,7 +52,7 @@ MISTAKES = {
     HEAD + "[sweep]\nmu = { lgo = [0.1, 1], n = 3 }": "Did you mean 'log'",
     HEAD + "[sweep]\nmu = { log = [0.1, 1], n = 0 }": "mu.n should be greater",
     HEAD
-    + "[sweep]\nmu = { log = [0.1, 1], n = 10000000 }\nk1 = { log = [1, 2], n = 10000000 }": "the limit is 1,000,000,000",
+    + "[sweep]\nmu = { log = [0.1, 1], n = 10000000 }\nk1 = { log = [1, 2], n = 100000 }": "limit is 1,000,000,000",
     HEAD + "[sample]\nmu = { unifrom = [0.5, 1] }": "Did you mean 'uniform'",
     HEAD + "[sample]\nmu = { uniform = [1, 0.5] }": "low under high",
     HEAD + "[sample]\nmu = { normal = [1, 0] }": "deviation above 0",

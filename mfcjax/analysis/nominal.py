@@ -36,9 +36,11 @@ def instability(experiment: Experiment, batch: Batch, designs: Mapping[str, np.n
     if not unstable.any():
         return []
     worst = np.nanargmin(margins)
-    where = f" at {unstable.sum()} of {len(points)} grid points checked; the worst is {describe(experiment.coordinates(points[worst]))}"
+    where = f" at {unstable.sum()} of {len(points)} grid points checked; the worst is "
+    where += describe(experiment.coordinates(points[worst]))
     return [
-        f"The {'tuned' if designs else 'nominal'} loop is unstable about a steady reference{where if experiment.axes else ''}: "
+        f"The {'tuned' if designs else 'nominal'} loop is unstable about a steady "
+        f"reference{where if experiment.axes else ''}: "
         f"its stability margin is {margins[worst]:.3g} 1/s. Such a run's metrics depend on t_end. "
         "Try a smaller epsilon or other gains, and map stability_margin to see where it is stable."
     ]

@@ -15,8 +15,7 @@ BANDS = [0.05, 0.25, 0.5, 0.75, 0.95]
 
 def signal_batch(experiment: Experiment) -> Batch:
     shown = experiment.scenario.shown
-    horizon = np.max(experiment.axes.get("t_end", experiment.nominal("t_end")))
-    points = _POINTS if horizon < 200 or experiment.draws else 10 * _POINTS - 9
+    points = _POINTS if experiment.horizon < 200 or experiment.draws else 10 * _POINTS - 9
     return experiment.batch(Request(("precision",), signals=(*shown, "y_d") if "y" in shown else shown, points=points))
 
 

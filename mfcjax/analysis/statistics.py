@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -36,7 +37,8 @@ def _ranked(array: xr.DataArray, start: int, stop: int) -> np.ndarray:
 def _streamed_quantiles(array: xr.DataArray, start: int, stop: int) -> Float[np.ndarray, " quantiles"]:
     """Exact, and in bounded memory: narrow a bracket around each rank until its values fit in a slab."""
     ranks = np.ceil(QUANTILES * (stop - start)).astype(int) - 1
-    found, brackets = {}, dict.fromkeys(ranks.tolist(), (-np.inf, np.inf))
+    found = {}
+    brackets: dict[int, tuple[Any, Any]] = dict.fromkeys(ranks.tolist(), (-np.inf, np.inf))
     while brackets:
         below, equal = dict.fromkeys(brackets, 0), dict.fromkeys(brackets, 0)
         inside, seen = {rank: np.empty(0) for rank in brackets}, dict.fromkeys(brackets, 0)
@@ -112,7 +114,7 @@ def highest(score: Callable[[int, int], np.ndarray], start: int, stop: int, coun
 
 
 def worst_runs(data: xr.Dataset, metrics: Sequence[str], limits: Sequence[Limit], count: int = 5) -> list[int]:
-    """The first few runs that failed in the solver, then those farthest past a limit, or highest in the first metric."""
+    """The first runs that failed in the solver, then those farthest past a limit, or highest in the first metric."""
 
     def failed(start: int, stop: int) -> np.ndarray:
         suspect = np.isnan(store.read_flat(data[metrics[0]], start, stop))

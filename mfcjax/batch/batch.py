@@ -92,7 +92,7 @@ class Batch:
         varied = np.array([np.broadcast_to(v, count) for v in columns.values()], float).reshape(len(rows), count)
 
         def call(name: str, runs: np.ndarray) -> tuple[np.ndarray, Any]:
-            blocks, _, lanes = shape = self.kernels[name].shape
+            _, _, lanes = shape = self.kernels[name].shape
             used = -(-len(runs) // lanes)
             padded = np.pad(runs, (0, used * lanes - len(runs)), "edge")
             table = np.empty(shape)

@@ -92,6 +92,11 @@ class Experiment:
         known = self.scenario.parameters
         return self.fixed.get(name, known[name].default if name in known else math.nan)
 
+    @property
+    def horizon(self) -> float:
+        """The longest t_end, draws aside."""
+        return float(np.max(self.axes["t_end"]) if "t_end" in self.axes else self.nominal("t_end"))
+
     def focus(self) -> dict[str, int]:
         """The index on each axis that is nearest to the scenario's default: the slice that figures show."""
 

@@ -75,9 +75,7 @@ def equations_key(scenario: Scenario, template: ClosedLoop, metrics: tuple[str, 
     traits = [list(scenario.parameters), metrics, [peak.settled for peak in peaks], template.model.integrates]
     if scenario.packaged:
         blank = parameters.assign(template, dict.fromkeys(scenario.parameters, 0.0))
-        signals = [
-            (getattr(peak.signal, "__code__", None) and peak.signal.__qualname__) or peak.signal for peak in peaks
-        ]  # pyright: ignore
+        signals = [getattr(peak.signal, "__qualname__", peak.signal) for peak in peaks]
         return cache.digest(traits, signals, eqx.tree_pformat(blank))
 
     def equations(values: Named, t: Any, state: Any, arrays: Any, index: Any) -> Any:
@@ -91,7 +89,7 @@ def equations_key(scenario: Scenario, template: ClosedLoop, metrics: tuple[str, 
 
     def with_derivatives(values: Named, t: Any, state: Any, arrays: Any, index: Any) -> Any:
         point = values, t, state
-        return jax.jvp(lambda *point: equations(*point, arrays, index), point, point)
+        return jax.jvp(lambda values, t, state: equations(values, t, state, arrays, index), point, point)
 
     state = jax.eval_shape(lambda: scenario.configure(template, {})[0].initial_state())
     values = dict.fromkeys(scenario.parameters, np.float64(0))

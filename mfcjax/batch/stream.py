@@ -36,8 +36,7 @@ def solve_chunk(batch: Batch, values: Values, progress: Progress | None = None) 
 
 def chunk_size(experiment: Experiment, lanes: int) -> int:
     """Large enough to group runs by their cost, and small enough that little is lost with one."""
-    horizon = np.max(experiment.axes.get("t_end", experiment.nominal("t_end")))
-    slow = horizon > 200 or "sample_time" in experiment.given
+    slow = experiment.horizon > 200 or "sample_time" in experiment.given
     return max(512 if slow else 8192, 2 * lanes)
 
 

@@ -83,4 +83,4 @@ def companion(k: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch n n
 
 
 def is_hurwitz(k: Float[np.ndarray, "*batch n"]) -> Bool[np.ndarray, "*batch"]:
-    return (np.linalg.eigvals(companion(k)).real < 0).all(-1)
+    return np.asarray((np.linalg.eigvals(companion(k)).real < 0).all(-1))

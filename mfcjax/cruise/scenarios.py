@@ -44,7 +44,13 @@ def _cruise(
     metrics: Mapping[str, Peak] = {},
     shown: tuple[str, ...] = ("T_m", "error", "y", "slip"),
 ) -> Scenario:
-    plant = Vehicle(inconsistency_kmh=inconsistency_kmh, desired_start=np.array(start), steady_speed_kmh=abs(float(start)) * 3.6, road=road(mu), kappa=kappa)
+    plant = Vehicle(
+        inconsistency_kmh=inconsistency_kmh,
+        desired_start=np.array(start),
+        steady_speed_kmh=abs(float(start)) * 3.6,
+        road=road(mu),
+        kappa=kappa,
+    )
     model = VehicleModel(road=road(mu_hat), kappa=kappa)
     b0 = model.i_G / (model.tau_m * model.J_r)  # the paper prints its reciprocal
     return Scenario(
@@ -81,7 +87,7 @@ def deceleration() -> Scenario:
 @functools.cache
 def overtaking() -> Scenario:
     """Up to 120 km/h and back to 90, with a wet stretch (μ = 0.5, μ̂ = 0.4) from 10 s to 25 s."""
-    mu, mu_hat = {10: 0.5, 25: math.nan}, {10: 0.4, 25: math.nan}
+    mu, mu_hat = {10.0: 0.5, 25.0: math.nan}, {10.0: 0.4, 25.0: math.nan}
     return _cruise(_knots({0: 90, 15: 120, 20: 120, 35: 90}), 90 * KMH, 20.0, 40.0, mu, mu_hat)
 
 

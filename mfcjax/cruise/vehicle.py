@@ -26,6 +26,10 @@ def road(friction: Mapping[float, float] | None = None) -> Schedule:
 class AbstractCar(eqx.Module):
     """Table 1 of the paper, and the forces that plant and model compute alike, each from its own copy."""
 
+    c_F: eqx.AbstractVar[Scalar]
+    B_r: eqx.AbstractVar[Scalar]
+    C_r: eqx.AbstractVar[Scalar]
+    mu: eqx.AbstractVar[Scalar]
     tau_m: Scalar = parameter(0.02, unit="s", above=0)
     i_G: Scalar = parameter(4.49, above=0)
     J_c: Scalar = parameter(0.23, unit="kg m²", above=0)
@@ -42,10 +46,6 @@ class AbstractCar(eqx.Module):
     A_st: Scalar = parameter(2.37, unit="m²", at_least=0)
     kappa: Scalar = parameter(1e-6, name="kappa", unit="m/s", above=0)
     road: Schedule = eqx.field(default_factory=road)
-    c_F: eqx.AbstractVar[Scalar]
-    B_r: eqx.AbstractVar[Scalar]
-    C_r: eqx.AbstractVar[Scalar]
-    mu: eqx.AbstractVar[Scalar]
 
     def friction(self, t: Scalar) -> Scalar:
         return jnp.where(jnp.isnan(self.road(t)), self.mu, self.road(t))

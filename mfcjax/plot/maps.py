@@ -29,7 +29,7 @@ def _linear_edges(centres: np.ndarray) -> np.ndarray:
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
-def _colouring(array: xr.DataArray) -> tuple[Any, colors.Normalize]:
+def _colouring(array: xr.DataArray) -> tuple[Any, Any]:
     finite = array.values[np.isfinite(array.values)]
     low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
     if array.name == "stability_margin":
@@ -41,7 +41,7 @@ def _colouring(array: xr.DataArray) -> tuple[Any, colors.Normalize]:
     return colormaps["viridis"], (colors.LogNorm if style.is_wide(finite, 5) else colors.Normalize)(low, high)
 
 
-def _hatch(ax: Axes, x: np.ndarray, y: np.ndarray, where: np.ndarray) -> None:
+def _hatch(ax: Axes, x: Any, y: Any, where: np.ndarray) -> None:
     """Hatch whole cells: each run of marked cells in a column is one rectangle."""
     for i, column in enumerate(where.T):
         for first, last in np.flatnonzero(np.diff(column, prepend=False, append=False)).reshape(-1, 2):
@@ -67,7 +67,8 @@ def _contours(ax: Axes, array: xr.DataArray, levels: Sequence[float], colour: st
         for level, segments in zip(levels, lines.allsegs, strict=True):
             if colour == "white" and len(longest := max(segments, key=len)):
                 box = {"boxstyle": "round,pad=0.18", "facecolor": "white", "linewidth": 0}
-                ax.text(*longest[len(longest) // 2], f"{level:g}", fontsize=8, ha="center", va="center", bbox=box)
+                at_x, at_y = longest[len(longest) // 2]
+                ax.text(at_x, at_y, f"{level:g}", fontsize=8, ha="center", va="center", bbox=box)
 
 
 def draw(
@@ -101,9 +102,9 @@ def draw(
     bar = figure.colorbar(
         mesh, ax=list(axes), label=style.label(part[name]), pad=0.02, extend="max" if clipped else "neither"
     )
-    if isinstance(norm, colors.LogNorm):
+    if bar.ax.get_yscale() == "log":
         style.plain_ticks(bar.ax.yaxis)
-    if isinstance(norm, colors.TwoSlopeNorm):
+    if name == "stability_margin":
         halves = (ticker.MaxNLocator(4).tick_values(*ends) for ends in ((norm.vmin, 0), (0, norm.vmax)))
         bar.set_ticks(sorted({tick for half in halves for tick in half if norm.vmin <= tick <= norm.vmax}))
     if keys:

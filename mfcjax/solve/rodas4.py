@@ -125,9 +125,15 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
             stages.append(solve([rate[i] + mix(c, i) / h + d * (h * df_dt[i]) for i in rows]))
 
         y1 = unpack([x[i] + stages[-1][i] for i in rows])
-        # An infinite error rejects the step. With a fixed step size, `result` ends the solve instead.
+        # An infinite error rejects the step. With a fixed step size, the result ends the solve instead.
         spoil = jnp.where(trusted, 0.0, jnp.inf)
         error = unpack([stages[-1][0] + spoil, *stages[-1][1:]])
         d2, d3 = (unpack([mix(weights, i) for i in rows]) for weights in _DENSE)
-        result = diffrax.RESULTS.where(trusted, diffrax.RESULTS.successful, diffrax.RESULTS.singular)
-        return y1, error, {"y0": y0, "y1": y1, "d2": d2, "d3": d3}, None, result
+        results: Any = diffrax.RESULTS
+        return (
+            y1,
+            error,
+            {"y0": y0, "y1": y1, "d2": d2, "d3": d3},
+            None,
+            results.where(trusted, results.successful, results.singular),
+        )

@@ -40,7 +40,7 @@ class _Progress(NamedTuple):
     status: Int[Array, ""]
 
 
-def _choose(condition: Bool[Array, ""], a: Any, b: Any) -> Any:
+def _choose(condition: Bool[Array, ""] | bool, a: Any, b: Any) -> Any:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 

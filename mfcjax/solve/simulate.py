@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -40,7 +41,7 @@ class Run(eqx.Module):
         return np.array([status.name for status in Status])[np.asarray(self.status_code)].tolist()
 
     def __repr__(self) -> str:
-        if isinstance(self.status_code, jax.core.Tracer) or jnp.ndim(self.status_code):
+        if isinstance(self.status_code, Tracer) or jnp.ndim(self.status_code):
             return eqx.tree_pformat(self)
         lines = [f"  {k:<20}{v:.6g} {self.scenario.metric_unit(k)}".rstrip() for k, v in self.metrics.items()]
         signals = [f"  signals: {', '.join(self.signals)}"] if self.signals else []
@@ -72,11 +73,11 @@ def _prepare(scenario: Scenario, given: Mapping[str, Any] | None) -> tuple[Close
         scenario.parameter(name)
         if np.ndim(value):
             raise InputError(f"{name} must be one number. For many, use mfcjax.sweep or jax.vmap.")
-        if isinstance(value, jax.core.Tracer):
+        if isinstance(value, Tracer):
             values[name] = jnp.asarray(value, float)
         else:
             values[name] = np.float64(scenario.check(name, value.item() if hasattr(value, "item") else value))
-    if not any(isinstance(values[name], jax.core.Tracer) for name in ("settle_time", "t_end")):
+    if not any(isinstance(values[name], Tracer) for name in ("settle_time", "t_end")):
         scenario.check_horizon(values["settle_time"], values["t_end"])
     return template, values
 
@@ -107,7 +108,8 @@ def _evaluate(
         check_differentiable(scenario, template, list(moved))
 
         def twice(moved: Named) -> tuple[Evaluation, Evaluation]:
-            return (run(values | moved, eqx.combine(numbers, rest), times),) * 2
+            result = run(values | moved, eqx.combine(numbers, rest), times)
+            return result, result
 
         slopes, result = jax.jacfwd(twice, has_aux=True)({name: values[name] for name in moved})
         return result, jax.tree.map(lambda _, slope: sum(slope[name] * t for name, t in moved.items()), result, slopes)
@@ -146,7 +148,7 @@ def simulate(
     if isinstance(times, int):
         times = jnp.linspace(0.0, jax.lax.stop_gradient(values["t_end"]), max(times, 0))
     recorded = None if times is None else jnp.asarray(times, float)
-    if recorded is not None and not isinstance(recorded, jax.core.Tracer):
+    if recorded is not None and not isinstance(recorded, Tracer):
         listed = np.asarray(recorded)
         if listed.ndim != 1 or len(listed) == 0 or not (np.diff(listed, prepend=0) >= 0).all():
             raise InputError(f"times must be a count, or times that ascend from 0 or later, but is {times}.")

@@ -61,7 +61,7 @@ class SmoothLoop:
         t, hair = self._start + elapsed, 1e-15 * self._end
         return t + jax.lax.stop_gradient(jnp.clip(t, self._start + hair, self._end - hair) - t)
 
-    def extended(self, elapsed: Scalar, x: Vector) -> Vector:
+    def extended(self, elapsed: Any, x: Vector) -> Vector:
         """Append the exact ξ_d. Each step starts from it afresh, so the carried reference never drifts."""
         reference = self._loop.reference
         if not isinstance(reference, _Carried):
@@ -69,7 +69,7 @@ class SmoothLoop:
         exact = reference.exact_state(self._time(elapsed), self._loop.order)
         return [*x, *(jnp.asarray(value, float) for value in jax.tree.leaves(exact))]
 
-    def rate(self, elapsed: Scalar, x: Vector, args: Any = None) -> Vector:
+    def rate(self, elapsed: Any, x: Vector, args: Any = None) -> Vector:
         return jax.tree.leaves(self._loop.rate(self._time(elapsed), self._structure.unflatten(x), self._held))
 
     def _watched(self, elapsed: Scalar, x: Vector) -> Vector:

@@ -109,7 +109,8 @@ def _sensitivity(experiment: Experiment, found: Found, monitor: Monitor, kept: C
     found.tables["sensitivity"] = records(table, list(columns))
     if np.isnan(indices).any():
         monitor.warn(
-            "Some Sobol indices are undefined: a run failed, or the metric does not vary. If runs fail, narrow the distributions."
+            "Some Sobol indices are undefined: a run failed, or the metric does not vary. If runs fail, narrow the "
+            "distributions."
         )
 
 

@@ -116,7 +116,8 @@ class Computation:
         if missed := int((~data["feasible"]).sum()):
             where = f" at {missed} of {experiment.points} grid points" if experiment.axes else ""
             self.monitor.warn(
-                f"No design was found that keeps the limits{where}. The nearest is shown, with feasible = False. Widen the bounds or relax a limit."
+                f"No design was found that keeps the limits{where}. The nearest is shown, with feasible = False. "
+                "Widen the bounds or relax a limit."
             )
         if unfinished := int((~data["converged"] & (data["status"] == "ok")).sum()):
             self.monitor.warn(
@@ -151,7 +152,8 @@ class Computation:
         if failed := ", ".join(f"{count:,} {name}" for name, count in status.items() if count and name != "ok"):
             remedy = " Raise solver.max_steps to let long runs finish." if status["step_limit"] else ""
             self.monitor.warn(
-                f"Of {counts.sum():,} runs, some are not ok: {failed}. Their metrics are NaN, and they break every limit.{remedy}"
+                f"Of {counts.sum():,} runs, some are not ok: {failed}. Their metrics are NaN, and they break every "
+                f"limit.{remedy}"
             )
         if self.kept.reused:
             self.monitor.say(

@@ -44,7 +44,8 @@ def cell(value: Any) -> str:
 def headline(summary: dict[str, Any]) -> str:
     counts = ", ".join(f"{count:,} {status}" for status, count in summary["status"].items() if count)
     what = ("design" if "designs" in summary else "run") + "s" * (summary["runs"] != 1)
-    return f"{summary['runs']:,} {what} ({counts}) in {summary['run_seconds']:.1f} s, after {summary['compile_seconds']:.1f} s for the kernels."
+    seconds = "in {run_seconds:.1f} s, after {compile_seconds:.1f} s for the kernels".format(**summary)
+    return f"{summary['runs']:,} {what} ({counts}) {seconds}."
 
 
 def tables(summary: dict[str, Any], most_rows: int) -> Iterator[Table]:

@@ -56,7 +56,7 @@ def _spaced(name: str, spec: Any) -> np.ndarray:
             raise InputError(f"The range of {name} needs either linear = [first, last] or log = [first, last].")
         if span.log and min(span.log) <= 0:
             raise InputError(f"The log range of {name} must be above 0, but is {span.log}. Use linear.")
-        first, last = span.log or span.linear or ()
+        first, last = span.log or span.linear or (0, 0)
         if max(abs(first), abs(last)) > 1e300:
             raise InputError(f"The range of {name} is too wide: {[first, last]}.")
         values = (np.geomspace if span.log else np.linspace)(first, last, span.n)

@@ -77,7 +77,8 @@ class Plan:
             values, is_axis = entries.limit_values(limit, entry), isinstance(entry, list | dict)
             if is_axis and not study.tune:
                 raise InputError(
-                    f"limits.{limit.metric} has several values, which asks for a Pareto front. Add [tune], or give one value."
+                    f"limits.{limit.metric} has several values, which asks for a Pareto front. Add [tune], or give "
+                    "one value."
                 )
             self.limits.append(limit if is_axis else dataclasses.replace(limit, value=float(values[0])))
             axes |= {limit.axis: values} if is_axis else {}
@@ -136,7 +137,8 @@ class Plan:
             raise InputError('tune.tail belongs to statistic = "cvar". Add that, or remove it.')
         if self.experiment.draws and self.experiment.samples * (1 - tune.probability) < 3:
             raise InputError(
-                f"A probability of {tune.probability} needs at least {math.ceil(3 / (1 - tune.probability))} samples. Raise samples."
+                f"A probability of {tune.probability} needs at least {math.ceil(3 / (1 - tune.probability))} "
+                "samples. Raise samples."
             )
         starts: Any = tune.starts
         if isinstance(starts, list):
@@ -205,7 +207,8 @@ class Plan:
         table = entries.by_name(scenario, self.study.peaking.initial)
         if not table or table.keys() & {"controller", "epsilon"} or low >= high:
             raise InputError(
-                "[peaking] needs axes of initial states in `initial`, without controller and epsilon, and epsilon = [low, high]."
+                "[peaking] needs axes of initial states in `initial`, without controller and epsilon, and epsilon "
+                "= [low, high]."
             )
         if math.prod(map(entries.length, table.values())) > MAX_DESIGNS:
             raise InputError(f"peaking.initial has more than {MAX_DESIGNS:,} initial states. Use shorter axes.")

@@ -36,7 +36,7 @@ def pad(times: Any, per_piece: Any) -> tuple[Any, Any]:
     return np.append(times, np.full(extra, np.inf)), np.pad(per_piece, rows)
 
 
-def floats(values: Sequence[float] | Float[ArrayLike, " n"]) -> Any:
+def floats(values: Sequence[Any] | Float[ArrayLike, " n"]) -> Any:
     """A list or tuple becomes named parameters; an array stays data."""
     if isinstance(values, list | tuple):
         return tuple(float(v) if isinstance(v, int | np.number) else v for v in values)
@@ -44,9 +44,9 @@ def floats(values: Sequence[float] | Float[ArrayLike, " n"]) -> Any:
 
 
 def check_times(owner: str, times: Any) -> None:
-    if isinstance(times, np.ndarray) or all(isinstance(t, float) for t in times):
-        if not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
-            raise InputError(f"The times of {owner} must be finite and ascending, but are {times}.")
+    known = isinstance(times, np.ndarray) or all(isinstance(t, float) for t in times)
+    if known and not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
+        raise InputError(f"The times of {owner} must be finite and ascending, but are {times}.")
 
 
 class Schedule(AbstractPiecewise):

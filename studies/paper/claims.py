@@ -32,7 +32,9 @@ def initial_input():
     mfc, single = (
         [float(run("acceleration", c, e).signals["u"][0]) for e in (0.25, 0.01)] for c in ("mfc", "single_loop")
     )
-    found = f"{mfc[0]:.4g} and {mfc[1]:.4g} N m at ε = 0.25 and 0.01; the single loop asks for {single[0]:.4g} and {single[1]:.4g}"
+    found = "{:.4g} and {:.4g} N m at ε = 0.25 and 0.01; the single loop asks for {:.4g} and {:.4g}".format(
+        *mfc, *single
+    )
     return "MFC's u(0) does not depend on ε", found, verdict(np.isclose(*mfc, rtol=1e-9))
 
 

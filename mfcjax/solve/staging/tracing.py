@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.extend import core
 
 from mfcjax.solve.staging import elementary
@@ -71,7 +72,7 @@ class _Tracer(Graph):
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(self._capture, closed.consts), *args], strict=True))
 
         def read(atom: Any) -> Value:
-            return self.constant(atom.val, atom.aval.dtype) if isinstance(atom, core.Literal) else values[atom]
+            return self.constant(atom.val, atom.aval.dtype) if hasattr(atom, "val") else values[atom]
 
         for eqn in jaxpr.eqns:
             operands = [read(atom) for atom in eqn.invars]
@@ -81,7 +82,7 @@ class _Tracer(Graph):
 
     def _capture(self, value: Any) -> Node:
         aval = jax.typeof(value)
-        if not isinstance(value, jax.core.Tracer) and jnp.issubdtype(aval.dtype, np.number):
+        if not isinstance(value, Tracer) and jnp.issubdtype(aval.dtype, np.number):
             return self.constant(value, aval.dtype)
         node = Node("input", None, (), aval.dtype, aval.shape)
         self.captured[node] = value
