@@ -32,7 +32,7 @@ class TestChain:
         assert run(order, epsilon=epsilon).signals["u"][0] == pytest.approx((k1 - 0.5) / 2)
         single = run(order, controller="single_loop", epsilon=epsilon)
         assert single.signals["u"][0] == pytest.approx((k1 / epsilon**order - 0.5) / 2)
-        assert single.metrics["peak_input"] >= single.signals["u"][0]
+        assert single.metrics["peak_input"] >= single.signals["u"][0] * (1 - 1e-14)
 
     def test_the_single_loop_is_mfc_started_at_the_reference(self, order):
         shared = {"epsilon": 0.7, "plant__push": 1.0, "plant__slope": 0.2}

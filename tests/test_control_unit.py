@@ -9,7 +9,7 @@ import mfcjax
 
 T = 0.01
 TIMES = np.arange(201) * T
-PLANT = {"controller": "single_loop", "plant.slope": -3.0, "plant.drift": 0.0, "t_end": 2.0, "settle_time": 1.0}
+PLANT = {"controller": "single_loop", "plant.slope": -3.0, "plant.drift": 0.0, "model.drift": 0.0, "t_end": 2.0, "settle_time": 1.0}
 
 
 def sampled(**values):
@@ -52,5 +52,5 @@ def test_noise_is_seeded_and_has_its_deviation():
 def test_an_error_in_the_observers_twist_shifts_the_output():
     """It adds −p_c times the error to Δ, and the steady error moves by ε² Δ / k₁."""
     study = {"set": {"epsilon": 0.02, "plant.c_F": 0.0, "settle_time": 24}, "metrics": ["peak_torque", "precision"]}
-    found = mfcjax.sweep("acceleration", {"twist_error": [0.01]}, **study)
-    assert found["precision"].item() == pytest.approx(0.02**2 * 91441.92 * 0.01, rel=2e-3)
+    found = mfcjax.sweep("acceleration", {"twist_error": [0.01, 0.02]}, **study)
+    assert np.diff(found["precision"]).item() == pytest.approx(0.02**2 * 91441.92 * 0.01, rel=2e-3)

@@ -87,6 +87,7 @@ def test_whole_cycles_finish(cycles, file):
     assert solved.metrics["precision"][0] < solved.metrics["precision"][1]
 
 
+@pytest.mark.filterwarnings("ignore:The nominal loop is unstable")
 def test_a_road_schedule_is_the_same_as_the_parameter():
     study = {"scenario": "cycle", "reference": {"knots": [[0, 50], [10, 80], [20, 60]], "unit": "km/h"}}
     scheduled = mfcjax.run(study | {"road": {"mu": [[0, 0.6]]}})

@@ -62,7 +62,7 @@ def test_the_result_files(written):
     np.testing.assert_allclose(results["peak_torque"].sel(inconsistency_kmh=20), expected, rtol=1e-3)
     assert results.format_version == 1 and "jax" in json.loads(results.versions)
     xr.testing.assert_equal(mfcjax.run(tomllib.loads(results.study)), results)
-    table = pd.read_csv(written / "results.csv", float_precision="round_trip")
+    table = pd.read_csv(written / "results.csv", converters=dict.fromkeys(["peak_torque", "precision"], float))
     pd.testing.assert_frame_equal(table, results.to_dataframe().reset_index(), check_dtype=False, check_exact=True)
     summary = json.loads((written / "summary.json").read_text())
     assert summary["runs"] == summary["status"]["ok"] == 12 and {"compile_seconds", "run_seconds"} < summary.keys()

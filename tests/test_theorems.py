@@ -72,7 +72,8 @@ def test_no_simulated_error_exceeds_a_bound(order, data):
     delta, slope = data.draw(st.floats(0.1, 100)), data.draw(st.floats(-3, 3))
     guarantee = mfcjax.Guarantee(k, delta, abs(slope), data.draw(st.sampled_from([1.0, (1.0, *[0.0] * (order - 1))])))
     method = data.draw(st.sampled_from(METHODS))
-    epsilon = min(guarantee.epsilon(data.draw(st.floats(0.01, 10)), method), 0.5)
+    largest = guarantee.epsilon(data.draw(st.floats(0.01, 10)), method)
+    epsilon = np.clip(largest, (k[0] / 1e11) ** (1 / order), 0.5)  # beyond that gain, float64 gives out
     gaps = np.cumsum(data.draw(st.lists(st.floats(0.2, 2.4), min_size=4, max_size=4)))
     values = {"controller": "single_loop", "epsilon": epsilon, "plant.slope": slope, "plant.y0": 1.0}
     values |= {f"k{i + 1}": gain for i, gain in enumerate(k)}
@@ -86,7 +87,7 @@ def test_no_simulated_error_exceeds_a_bound(order, data):
 def test_the_theorems_from_a_study(tmp_path):
     """The initial inputs are |k₁* e| / b and |k₁ e / ε| / b, so with k₁* = 4 k₁ they cross at ε = 1/4."""
     study = {
-        "set": {"plant.drift": 0.0, "mcl_k1": 8.0},
+        "set": {"plant.drift": 0.0, "model.drift": 0.0, "mcl_k1": 8.0},
         "guarantee": {"delta": 3.0, "lipschitz": 0.0, "precision": 0.3},
         "peaking": {"initial": {"plant.y0": [0, 0.5, 1.5]}},
     }

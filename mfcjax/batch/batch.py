@@ -95,13 +95,13 @@ class Batch:
             _, _, lanes = shape = self.kernels[name].shape
             used = -(-len(runs) // lanes)
             padded = np.pad(runs, (0, used * lanes - len(runs)), "edge")
-            table = np.empty(shape)
+            table = np.full(shape, np.nan)
             table[:used] = fixed[:, None]
             table[:used, rows] = varied[:, padded].reshape(len(rows), used, lanes).swapaxes(0, 1)
             device = workers().free.get()
             try:
                 kernel, data = self._ready[name, device]
-                results = jax.tree.map(np.asarray, kernel(table, np.int64(used), data))
+                results = jax.tree.map(np.asarray, kernel(table, data))
             finally:
                 workers().free.put(device)
             if progress:

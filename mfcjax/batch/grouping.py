@@ -23,7 +23,7 @@ def by_cost(
     rest: Int[np.ndarray, " rest"],
 ) -> Int[np.ndarray, " rest"]:
     """`rest`, the dearest first, by a quadratic fit of the pilot's log(steps) to the varied parameters."""
-    x = np.nan_to_num(columns, posinf=0, neginf=0)
+    x = np.nan_to_num(columns).clip(-1e100, 1e100)
     x = np.array([np.log(row) if row.min() > 0 else row for row in x])
     x = (x - x.mean(1, keepdims=True)) / (x.std(1, keepdims=True) + 1e-300)
     pairs = itertools.combinations_with_replacement(x, 2) if len(x) <= 8 else zip(x, x, strict=True)

@@ -36,7 +36,7 @@ class Request:
 
 @dataclasses.dataclass(frozen=True)
 class Kernel:
-    """`function(rows, count, data)` solves the first `count` blocks of `rows[block, parameter, lane]`.
+    """`function(rows, data)` solves `rows[block, parameter, lane]`. A block of NaN is invalid, and so takes no step.
 
     Every parameter is a row, and so are the tolerance and the step limit; the scenario's arrays are `data`.
     So no value and no number of runs is ever compiled in.
@@ -51,14 +51,14 @@ class Kernel:
         return cache.compiled(self.key, self.function, self.example(), device)
 
     def example(self) -> tuple[Any, ...]:
-        return jax.ShapeDtypeStruct(self.shape, np.float64), np.int64(0), self.data
+        return jax.ShapeDtypeStruct(self.shape, np.float64), self.data
 
 
 def block_shape(device: Any, request: Request) -> tuple[int, int]:
     """(blocks a call, runs a block). An accelerator wants one block, as wide as a quarter of its memory holds."""
     if device.platform == "cpu":
         # Signals are asked of few runs, and eigenvalues are found one by one. Scalar code compiles twice as fast.
-        return (16, 1) if request.points else (256, 1) if request.metrics == (MARGIN,) else (CPU_BLOCKS, CPU_LANES)
+        return (16, 1) if request.points else (64, 1) if request.metrics == (MARGIN,) else (CPU_BLOCKS, CPU_LANES)
     bytes_per_run = 8 * (2_000 + 2 * request.points * len(request.signals)) * (1 + len(request.wrt))
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     return 1, int(np.clip(2 ** np.floor(np.log2(memory / 4 / bytes_per_run)), 256, 65_536))
@@ -132,14 +132,8 @@ def make_kernel(
         metrics, gradients, rest = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(moved)))
         return {"metrics": metrics, "gradients": gradients, **rest}
 
-    def blocks(rows: Float[Array, "blocks parameters lanes"], count: Array, data: list[Array]) -> Named:
-        solve = jax.jit(block)
-        empty = jax.tree.map(lambda x: jnp.zeros((len(rows), *x.shape), x.dtype), solve.eval_shape(rows[0], data))
-
-        def fill(i: Array, results: Named) -> Named:
-            return jax.tree.map(lambda all, new: all.at[i].set(new), results, solve(rows[i], data))
-
-        return jax.lax.fori_loop(0, count, fill, empty)
+    def blocks(rows: Float[Array, "blocks parameters lanes"], data: list[Array]) -> Named:
+        return jax.lax.map(lambda rows: block(rows, data), rows)
 
     solver = eqx.tree_pformat(options.solver), _source_of(type(options.solver))
     key = cache.digest(equations_key(scenario, template, request.metrics), request, solver)

@@ -99,7 +99,7 @@ def integrate(
         reached = (now.status == Status.ok) & (t >= now.t) & (t <= loop.t_end)
         return now, {name: jnp.where(reached, value, jnp.nan) for name, value in signals.items()}
 
-    stops = sum(jnp.sum(source < loop.t_end) for source in sources) + (0 if times is None else len(times))
+    stops = sum(jnp.isfinite(source).sum() for source in sources) + (0 if times is None else len(times))
     stops += 0 if sample_time is None else loop.t_end / sample_time
     budget = _STEPS + _STEPS_PER_SECOND * loop.t_end + _STEPS_PER_SEGMENT * stops
     budget = jax.lax.stop_gradient(jnp.floor(jnp.where(jnp.isnan(options.max_steps), budget, options.max_steps)))

@@ -93,29 +93,33 @@ def _evaluate(
 ) -> Evaluation:
     """`evaluate`, with its derivative taken in forward mode and given as a matrix, which `jax.grad` can transpose."""
 
-    def run(values: Named, options: Options, times: Any) -> Evaluation:
-        result = evaluate(scenario, template, values, metrics, options, times)
-        return result._replace(status=result.status.astype(float))
+    arrays, static = eqx.partition((template, options, times), eqx.is_array)
 
-    numbers, rest = eqx.partition(options, eqx.is_array)
-    solve = jax.custom_jvp(lambda values, numbers, times: run(values, eqx.combine(numbers, rest), times))
+    def run(values: Named, arrays: Any) -> Evaluation:
+        template, options, times = eqx.combine(arrays, static)
+        result = evaluate(scenario, template, values, metrics, options, times)
+        return result._replace(status=result.status.astype(float))  # so that every result has a tangent
 
     def rule(primals: Any, tangents: Any) -> tuple[Evaluation, Evaluation]:
-        values, numbers, times = primals
+        values, arrays = primals
         moved = {name: t for name, t in tangents[0].items() if not isinstance(t, SymbolicZero)}
-        if times is not None and not isinstance(tangents[2], SymbolicZero):
-            raise InputError("`times` cannot be differentiated. Pass fixed times.")
-        check_differentiable(scenario, template, list(moved))
+        if not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[1])):
+            raise InputError("Only parameters can be differentiated, not `times` or `options`. Pass fixed ones.")
+        check_differentiable(scenario, eqx.combine(arrays, static)[0], list(moved))
 
         def twice(moved: Named) -> tuple[Evaluation, Evaluation]:
-            result = run(values | moved, eqx.combine(numbers, rest), times)
+            result = run(values | moved, arrays)
             return result, result
 
-        slopes, result = jax.jacfwd(twice, has_aux=True)({name: values[name] for name in moved})
-        return result, jax.tree.map(lambda _, slope: sum(slope[name] * t for name, t in moved.items()), result, slopes)
+        def change(_: Any, slope: Named) -> Any:
+            return sum(slope[name] * t for name, t in moved.items())
 
-    solve.defjvp(rule, symbolic_zeros=True)
-    result = run(values, options, times) if options.reverse_mode else solve(values, numbers, times)
+        slopes, result = jax.jacfwd(twice, has_aux=True)({name: values[name] for name in moved})
+        return result, jax.tree.map(change, result, slopes)
+
+    forward = jax.custom_jvp(run)
+    forward.defjvp(rule, symbolic_zeros=True)
+    result = (run if options.reverse_mode else forward)(values, arrays)
     return result._replace(status=result.status.astype(int))
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from mfcjax.solve.staging.graph import Node, ordered
@@ -60,29 +61,43 @@ def _evaluate_fast(outputs: Sequence[Node], known: dict[Node, Any]) -> list[Any]
     return [jnp.asarray(values[node]) for node in outputs]
 
 
-def _alike(values: Sequence[Any]) -> list[Any]:
-    """The same values, with all scalars batched under `vmap` if one is. XLA removes the selects.
+@custom_vmap
+def _alike(values: list[Any]) -> list[Any]:
+    """The same values, but under `vmap` all scalars are batched if one is.
 
     JAX transforms a loop's body again for each pattern of batched inputs that it meets on its way to a fixed
     point. With only one pattern, the large body comes from its cache.
     """
-    scalars = [x for x in values if jnp.ndim(x) == 0]
-    either = functools.reduce(lax.bitwise_or, [lax.ne(x, x) for x in scalars])
-    return [lax.select(either, x, x) if jnp.ndim(x) == 0 else x for x in values]
+    return values
+
+
+@_alike.def_vmap
+def _batch_alike(size: int, batched: list[list[bool]], values: list[Any]) -> tuple[list[Any], list[bool]]:
+    spread = [not already and x.ndim == 0 for already, x in zip(batched[0], values, strict=True)]
+    values = [jnp.broadcast_to(x, size) if now else x for now, x in zip(spread, values, strict=True)]
+    return values, [already or now for already, now in zip(batched[0], spread, strict=True)]
 
 
 def _optimised(
-    inputs: list[Node], outputs: list[Node], captured: dict[Node, Any], carried: range = range(0)
+    groups: list[list[Node]], outputs: list[Node], captured: dict[Node, Any], carried: range = range(0)
 ) -> Callable[..., list[Any]]:
-    """The graph as a function. Its derivative is taken from the plain graph, and then optimised alike."""
+    """The graph as a function. Its derivative is taken from the plain graph, and then optimised alike.
+
+    The inputs come in `groups` that are batched together: the values, then their tangents.
+    """
+    inputs = [node for group in groups for node in group]
 
     def plain(*args: Any) -> list[Any]:
         return _evaluate(outputs, captured | dict(zip(inputs, args, strict=True)))
 
-    @jax.custom_jvp
     @jax.jit
-    def fast(*args: Any) -> list[Any]:
+    def body(*args: Any) -> list[Any]:
         return _evaluate_fast(outputs, captured | dict(zip(inputs, args, strict=True)))
+
+    @jax.custom_jvp
+    def fast(*args: Any) -> list[Any]:
+        rest = iter(args)
+        return body(*(x for group in groups for x in _alike([next(rest) for _ in group])))
 
     @functools.cache
     def derivative(moved: tuple[int, ...]) -> Callable[..., list[Any]]:
@@ -94,14 +109,14 @@ def _optimised(
             return jax.jvp(of_moved, [args[i] for i in moved], tangents)
 
         avals = [jax.ShapeDtypeStruct(node.shape, node.dtype) for node in inputs]
-        new_inputs, new_outputs, constants = trace(push_forward, avals, [avals[i] for i in moved])
-        return _optimised(new_inputs, jax.tree.leaves(new_outputs), constants)
+        nodes, results, constants = trace(push_forward, avals, [avals[i] for i in moved])
+        return _optimised([nodes[: len(inputs)], nodes[len(inputs) :]], jax.tree.leaves(results), constants)
 
     def rule(args: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
         given = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
         given = {i: jnp.zeros_like(args[i]) for i in carried} | given  # they will move: one pattern, again
         moved = tuple(sorted(given))
-        both = derivative(moved)(*args, *_alike([given[i] for i in moved]))
+        both = derivative(moved)(*args, *(given[i] for i in moved))
         return both[: len(outputs)], both[len(outputs) :]
 
     fast.defjvp(rule, symbolic_zeros=True)
@@ -116,7 +131,7 @@ class Program(eqx.Module):
     structure: Any = eqx.field(static=True)
 
     def __call__(self, *args: Any) -> Any:
-        return jax.tree.unflatten(self.structure, self.function(*_alike([*jax.tree.leaves(args), *self.invariants])))
+        return jax.tree.unflatten(self.structure, self.function(*jax.tree.leaves(args), *self.invariants))
 
 
 def stage(function: Callable[..., Any], times: tuple[Any, ...], *args: Any) -> Program:
@@ -128,5 +143,5 @@ def stage(function: Callable[..., Any], times: tuple[Any, ...], *args: Any) -> P
     outputs, structure = jax.tree.flatten(results)
     needed = ordered(outputs, lambda node: node.args if node.reads else ())
     invariants = [node for node in needed if not node.reads and node.value is None]
-    optimised = _optimised([*inputs, *invariants], outputs, {}, range(len(times), len(inputs)))
+    optimised = _optimised([[*inputs, *invariants]], outputs, {}, range(len(times), len(inputs)))
     return Program(_evaluate(invariants, captured), optimised, structure)
