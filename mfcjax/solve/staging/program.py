@@ -44,7 +44,8 @@ def _evaluate_fast(outputs: Sequence[Node], known: dict[Node, Any]) -> list[Any]
         return () if node in known else (node.faster,) if node.faster else node.args
 
     nodes = ordered(outputs, operands)
-    users = collections.Counter([*outputs, *(a for node in nodes for a in set(operands(node)))])
+    # An output counts as shared: the step's error, for one, decides a select on every part of the state.
+    users = collections.Counter([*outputs, *outputs, *(a for node in nodes for a in set(operands(node)))])
     values, cost = dict(known), collections.Counter[Node]()
     for node in nodes:
         if node in known:
