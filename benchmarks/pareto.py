@@ -13,7 +13,7 @@ from equations import by_scipy
 from scipy.optimize import minimize
 
 LIMITS = np.geomspace(0.02, 2, 32)
-STARTS = [(1.0, 2.0), (8.0, 15.0), (0.3, 0.8), (3.0, 4.0)]
+STARTS = [(1, 2), (8, 15), (0.3, 0.8), (3, 4), (0.2, 10), (10, 3), (0.1, 0.2), (2, 0.3)]  # eight is our default
 STUDY = f"""scenario = "acceleration"
 metrics = ["peak_torque", "precision"]
 set.epsilon = 0.05
@@ -46,8 +46,9 @@ def main():
         ours, _ = whole_command("-m", "mfcjax", "run", "front.toml", cwd=folder, MFCJAX_CACHE=folder)
         again, _ = whole_command("-m", "mfcjax", "run", "front.toml", "--out", "again", cwd=folder, MFCJAX_CACHE=folder)
         theirs, _ = whole_command(Path(__file__).resolve(), Path(folder, "slsqp.json"), OPENBLAS_NUM_THREADS="1")
+        designs = json.loads(Path(folder, "slsqp.json").read_text())
         front = mfcjax.load(Path(folder, "outputs/front"))
-        designs = [np.column_stack([front["k1"], front["k2"]]), json.loads(Path(folder, "slsqp.json").read_text())]
+        designs = [np.column_stack([front["k1"], front["k2"]]), designs]
     # One judge for both: SciPy at a tight tolerance.
     (peak, precision), (their_peak, their_precision) = (
         np.array([by_scipy(0, 0.05, 20, 1, *k) for k in ks]).T for ks in designs

@@ -20,7 +20,7 @@ def casadi_cvodes():
     row = casadi.MX.sym("row", 4)
     torque = integrator(x0=casadi.vertcat(*initial_state(row[0], row[2])), p=row)["xf"][0, :]
     peak = casadi.Function("peak", [row], [casadi.mmax(casadi.fabs(torque))])
-    return lambda rows: np.ravel(peak.map(len(rows), "thread", 2)(rows.T))
+    return lambda rows: peak.map(len(rows), "thread", 2)(rows.T).full().ravel()
 
 
 def plain_diffrax():

@@ -51,11 +51,13 @@ def main():
         "sweep": lambda: mfcjax.sweep("acceleration", standard_axes(), metrics=METRICS),
         "draws": lambda: two(draws),
         "ungrouped draws": lambda: ungrouped(draws),
+        "mixed draws": lambda: two(draws | {"epsilon": 0.15}),
+        "ungrouped mixed draws": lambda: ungrouped(draws | {"epsilon": 0.15}),
     }
     ours["sweep"]()
     turns, results = [], {}
     for name, label in PEERS.items():
-        turns.append(medians(ours, 9))
+        turns.append(medians(ours, 5))
         results[label] = json.loads(subprocess.check_output([sys.executable, __file__, name], env=env))
     rate = {k: (8192 if "draws" in k else 4096) / np.median([turn[k] for turn in turns]) for k in ours}
 
@@ -85,6 +87,8 @@ def main():
         "sweep": "as a call of `mfcjax.sweep`, with its checks and labels",
         "draws": "Monte Carlo, 8,192 draws of the reference problem",
         "ungrouped draws": "the same without grouping",
+        "mixed draws": "Monte Carlo at ε = 0.15, where a third of the cars are unstable",
+        "ungrouped mixed draws": "the same without grouping",
     }
     table(
         ("", "runs/s", "of the standard workload"),

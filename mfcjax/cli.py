@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import json
+import os
 import shlex
 from collections.abc import Iterator
 from pathlib import Path
@@ -38,7 +39,8 @@ def _plain_errors() -> Iterator[None]:
     except InputError as error:
         _fail(error, 2)
     except KeyboardInterrupt:
-        _fail("Interrupted. The same command goes on where this one stopped.", 1)
+        typer.echo("Interrupted. The same command goes on where this one stopped.", err=True)
+        os._exit(1)  # the files are in order, and a compilation cannot be stopped otherwise
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         _fail(f"{error}. Make room; the same command then goes on where this one stopped." if full else error, 1)

@@ -103,6 +103,11 @@ def test_a_run_prints_plots_and_converts():
     assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == ["MFC", "single loop"]
 
 
+def test_twice_the_saved_points_cost_at_most_twice_the_steps():
+    few, many = (mfcjax.simulate(chain(1), times=count).steps for count in (2000, 4000))
+    assert 2000 <= few < many <= 2 * few
+
+
 def test_twenty_floats_cause_one_trace():
     traces = []
 

@@ -9,7 +9,14 @@ import mfcjax
 
 T = 0.01
 TIMES = np.arange(201) * T
-PLANT = {"controller": "single_loop", "plant.slope": -3.0, "plant.drift": 0.0, "model.drift": 0.0, "t_end": 2.0, "settle_time": 1.0}
+PLANT = {
+    "controller": "single_loop",
+    "plant.slope": -3.0,
+    "plant.drift": 0.0,
+    "model.drift": 0.0,
+    "t_end": 2.0,
+    "settle_time": 1.0,
+}
 
 
 def sampled(**values):

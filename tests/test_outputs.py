@@ -80,6 +80,14 @@ def test_users_text_stays_text(written):
     assert r"\$\oops\$" in axes[0, 0].get_title()
 
 
+def test_markup_in_a_columns_name_stays_text(tmp_path):
+    (tmp_path / "log.csv").write_text("time (s),speed (km/h),<b>$x^$</b>\n0,50,1\n20,60,2\n")
+    study = 'scenario = "cycle"\nmetrics = ["stability_margin"]\nreference.file = "log.csv"'
+    (tmp_path / "a.toml").write_text(study)
+    assert "<b>$x^$</b>" in invoke("run", tmp_path / "a.toml", "--out", tmp_path).stderr
+    assert "&lt;b&gt;$x^$&lt;/b&gt;" in (tmp_path / "report.html").read_text()
+
+
 def test_figures_are_drawn_again_without_simulating(written, tmp_path):
     shutil.copy(written / "results.nc", tmp_path)
     assert invoke("report", tmp_path).exit_code == 0

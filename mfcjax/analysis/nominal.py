@@ -10,7 +10,7 @@ from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
 from mfcjax.scenario import MARGIN
 
-_MOST_POINTS = 1024
+_MOST_POINTS = 256
 UNSTABLE = -1e-7  # a margin; a pole at zero comes out within rounding of it
 
 
@@ -21,7 +21,9 @@ def margin_batch(experiment: Experiment) -> Batch:
 def checked_points(experiment: Experiment, most: int = _MOST_POINTS) -> np.ndarray:
     if experiment.points <= most:
         return np.arange(experiment.points)
-    return np.union1d(np.random.default_rng(0).integers(experiment.points, size=most), experiment.focus_points())
+    rng = np.random.default_rng(0)  # half of them are corners of the grid, where a loop is most likely to give way
+    corners = np.ravel_multi_index([rng.choice([0, n - 1], most // 2) for n in experiment.grid], experiment.grid)
+    return np.unique([*corners, *rng.integers(experiment.points, size=most // 2), *experiment.focus_points()])
 
 
 def describe(coordinates: Mapping[str, Any]) -> str:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import gc
 import itertools
 import os
 import queue
@@ -148,6 +149,11 @@ def prepare(*batches: Batch) -> None:
         (b, name, d) for d in workers().devices for b in batches for name in b.kernels if (name, d) not in b._ready
     ]
     if tasks:
-        start = time.perf_counter()
-        list(workers().pool.map(load, tasks))
+        start, collecting = time.perf_counter(), gc.isenabled()
+        gc.disable()  # tracing makes millions of objects, and would spend a third of its time looking for cycles
+        try:
+            list(workers().pool.map(load, tasks))
+        finally:
+            if collecting:
+                gc.enable()
         workers().compile_seconds += time.perf_counter() - start
