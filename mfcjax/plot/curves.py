@@ -29,16 +29,7 @@ def curves(view: View, axis: str, names: Sequence[str]) -> Figure:
                 *([("limits not met", ~curve["feasible"])] if "feasible" in curve else []),
             ]
             for label, occurs in marks:
-                if occurs.any():
-                    ax.plot(
-                        x[occurs.values],
-                        y[occurs.values],
-                        "x",
-                        color="0.15",
-                        markersize=5,
-                        markeredgewidth=0.9,
-                        label=style.literal(label),
-                    )
+                style.cross(ax, x, y, occurs.values, label)
             if (failed := np.isnan(y)).any():
                 ax.plot(
                     x[failed],

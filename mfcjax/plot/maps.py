@@ -64,11 +64,13 @@ def _contours(ax: Axes, array: xr.DataArray, levels: Sequence[float], colour: st
     if levels and min(array.shape) > 1:
         y, x = (array[dim].values for dim in array.dims)
         lines = ax.contour(x, y, array.values, levels, colors=colour, linewidths=0.9)
+        labelled = []
         for level, segments in zip(levels, lines.allsegs, strict=True):
             if colour == "white" and len(longest := max(segments, key=len)):
                 box = {"boxstyle": "round,pad=0.18", "facecolor": "white", "linewidth": 0}
                 at_x, at_y = longest[len(longest) // 2]
-                ax.text(at_x, at_y, f"{level:g}", fontsize=8, ha="center", va="center", bbox=box)
+                if not style.crowded(ax, (at_x, at_y), labelled):
+                    ax.text(at_x, at_y, f"{level:g}", fontsize=8, ha="center", va="center", bbox=box)
 
 
 def draw(
@@ -83,6 +85,7 @@ def draw(
     for ax, (controller, piece) in zip(axes, pieces, strict=True):
         mesh = ax.pcolormesh(x_edges, y_edges, piece[name].values, cmap=cmap.with_extremes(bad=_FAILED), norm=norm)
         style.scales(ax, style.is_geometric(part[x]), style.is_geometric(part[y]))
+        ax.set(xlabel=style.label(part[x]), xlim=x_edges[[0, -1]], ylim=y_edges[[0, -1]])
         if piece[name].isnull().any():
             keys["failed run"] = patches.Patch(facecolor=_FAILED)
         for hazard, occurs in view.hazards(piece):
@@ -95,7 +98,6 @@ def draw(
         elif name != "precision" and "precision" in piece and part["precision"].notnull().any():
             _contours(ax, piece["precision"], _levels(part["precision"]), "white")
             keys[f"contours: {style.label(part['precision'])}"] = Line2D([], [], linestyle="")
-        ax.set(xlabel=style.label(part[x]), xlim=x_edges[[0, -1]], ylim=y_edges[[0, -1]])
         ax.set_title(style.words(controller), fontsize=11)
     axes[0].set_ylabel(style.label(part[y]))
     clipped = bool((part[name] > norm.vmax).any())
@@ -121,10 +123,15 @@ def new_row(count: int) -> list[Axes]:
 
 
 def _levels(precision: xr.DataArray) -> Sequence[float]:
-    low, high = float(precision.min()), min(float(precision.max()), 1e4 * max(float(precision.min()), 1e-9))
-    if style.is_wide([low, high]):
-        return ticker.LogLocator(subs=(1.0, 3.0), numticks=99).tick_values(low, high)
-    return ticker.MaxNLocator(5).tick_values(low, high)
+    """About six round values, over the bulk of the map: an exact model or a runaway run must not stretch them."""
+    low, high = np.nanquantile(precision.values, [0.05, 0.98])
+    if not style.is_wide([low, high]):
+        return ticker.MaxNLocator(5).tick_values(low, high)
+    levels = np.asarray(
+        ticker.LogLocator(subs=(1.0, 3.0) if high < 2e3 * low else (1.0,), numticks=99).tick_values(low, high)
+    )
+    levels = levels[(levels >= low) & (levels <= high)]
+    return levels[:: len(levels) // 8 + 1].tolist()
 
 
 def heatmap(results: xr.Dataset, metric: str, x: str, y: str, axes: Sequence[Axes] | None = None) -> Figure:

@@ -123,6 +123,20 @@ def scales(ax: Axes, log_x: bool, log_y: bool) -> None:
             plain_ticks(axis)
 
 
+def cross(ax: Axes, x: np.ndarray, y: np.ndarray, where: np.ndarray, meaning: str) -> None:
+    if where.any():
+        ax.plot(x[where], y[where], "x", color="0.15", markersize=4.5, markeredgewidth=0.9, label=literal(meaning))
+
+
+def crowded(ax: Axes, point: tuple[float, float], labelled: list[np.ndarray]) -> bool:
+    """Whether a label at `point` would touch an earlier one. If not, the point joins `labelled`."""
+    place = ax.transAxes.inverted().transform(ax.transData.transform(point))
+    if any((np.abs(place - other) < (0.09, 0.045)).all() for other in labelled):
+        return True
+    labelled.append(place)
+    return False
+
+
 def legend(ax: Any, **where: Any) -> None:
     """One entry for each label, if there are any. `ax` may be a figure."""
     entries = {}

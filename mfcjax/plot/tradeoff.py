@@ -18,7 +18,7 @@ def tradeoff(results: xr.Dataset, metric: str | None = None, ax: Axes | None = N
     metric = metric or view.effort
     view.require([metric, "precision"], ["epsilon"])
     ax = style.tidy(ax or style.new_figure()[1][0, 0])
-    part, failed = view.along("epsilon"), 0
+    part, failed, labels, labelled = view.along("epsilon"), 0, [], []
     for i, (controller, curve) in enumerate(view.controllers(part)):
         x, y, colour = curve["precision"].values, curve[metric].values, style.colour(controller, i)
         ax.plot(x, y, color=colour, linewidth=2, label=style.words(controller))
@@ -26,28 +26,11 @@ def tradeoff(results: xr.Dataset, metric: str | None = None, ax: Axes | None = N
         failed += len(x) - len(ok)
         marked = ok[np.unique(np.linspace(0, len(ok) - 1, 6).round().astype(int))] if len(ok) else ok
         ax.plot(x[marked], y[marked], "o", color=colour, markersize=5)
-        for j in marked if len(marked) and np.ptp(x[marked]) > 0 else marked[:0]:
-            text = f"{'ε = ' * int(j == marked[0])}{curve['epsilon'].values[j]:.2g}"
-            ax.annotate(
-                text,
-                (x[j], y[j]),
-                (0, 8),
-                textcoords="offset points",
-                ha="center",
-                fontsize=8.5,
-                color=colour,
-            )
+        labels += [
+            ((x[j], y[j]), f"{'ε = ' * int(j == marked[0])}{curve['epsilon'].values[j]:.2g}", colour) for j in marked
+        ]
         for name, occurs in view.hazards(curve):
-            if occurs.any():
-                ax.plot(
-                    x[occurs.values],
-                    y[occurs.values],
-                    "x",
-                    color="0.15",
-                    markersize=4.5,
-                    markeredgewidth=0.9,
-                    label=style.literal(name),
-                )
+            style.cross(ax, x, y, occurs.values, name)
     if failed:
         ax.plot([], [], " ", label=f"{failed} failed run{'s' * (failed > 1)} not drawn")
     ax.margins(0.08, 0.12)
@@ -56,6 +39,9 @@ def tradeoff(results: xr.Dataset, metric: str | None = None, ax: Axes | None = N
     ax.set(xlabel=style.label(part["precision"]), ylabel=style.label(part[metric]))
     if not log_y:
         ax.set_ylim(bottom=0)
+    for point, text, colour in labels:
+        if not style.crowded(ax, point, labelled):
+            ax.annotate(text, point, (0, 8), textcoords="offset points", ha="center", fontsize=8.5, color=colour)
     ax.set_title(style.held(view.held("epsilon")), fontsize=10)
     style.legend(ax)
     return ax

@@ -45,7 +45,7 @@ def landscape(found: xr.Dataset) -> Figure:
         if broken.any():
             excess = found["excess"].fillna(1).clip(-1, 1).T
             ax.contourf(x, y, excess, [0, 2], colors="white", alpha=0.55)
-            ax.fill([], [], color="0.8", label="pale: breaks a limit, or fails")
+            ax.fill([], [], color="0.8", label="pale: breaks a limit (on a coarse grid)")
             if not broken.all():
                 ax.contour(x, y, excess, [0], colors="black", linewidths=1)
         paths = found[f"path_{names[0]}"].values, found[f"path_{names[1]}"].values
