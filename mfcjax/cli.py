@@ -81,10 +81,12 @@ def check(
 ) -> None:
     """Validate a study and say what was understood. Nothing is simulated."""
     with _plain_errors():
-        from mfcjax.study import display
+        from mfcjax.study import display, identity
 
         plan = _plan(study)
-    summary = plan.summary() | ({"parameters": display.parameters(plan.experiment.scenario)} if parameters else {})
+    summary = identity.understood(plan) | (
+        {"parameters": display.parameters(plan.experiment.scenario)} if parameters else {}
+    )
     for warning in plan.warnings:
         typer.echo(printable(f"Warning: {warning}"), err=True)
     typer.echo(json.dumps(summary) if as_json else printable(display.understood(summary)))

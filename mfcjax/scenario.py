@@ -169,6 +169,8 @@ class Scenario:
     def configure(self, template: ClosedLoop, values: Mapping[str, Any]) -> tuple[ClosedLoop, Any]:
         """`template` with these values, which may be traced, and whether they are all in range."""
         values, valid = parameters.complete(self.parameters, values)
+        if template.unit.sample_time is not None:
+            valid &= values["sample_time"] > 0
         return parameters.assign(template, values), valid & (values["settle_time"] < values["t_end"])
 
     def parameter(self, name: str) -> parameters.Parameter:

@@ -209,3 +209,26 @@ def test_help_imports_no_jax():
         [sys.executable, "-m", "mfcjax", "--help"], env={"PYTHONPROFILEIMPORTTIME": "1"}, capture_output=True, text=True
     )
     assert "check" in done.stdout and " typer\n" in done.stderr and " jax\n" not in done.stderr
+
+
+def test_a_new_title_needs_no_simulation_and_an_edited_file_is_kept(written, tmp_path):
+    out = shutil.copytree(written, tmp_path / "out")
+    (tmp_path / "study.toml").write_text(STUDY.replace(MARKUP, "Another title"))
+    for name in ("results.csv", ".mine.partial"):
+        (out / name).write_text("mine")
+    result = invoke("run", tmp_path / "study.toml", "--out", out)
+    assert "Simulating" not in result.stderr and "<h1>Another title" in (out / "report.html").read_text()
+    assert [(path.name, path.read_text()) for path in out.glob("previous/*/*")] == [("results.csv", "mine")]
+    assert (out / ".mine.partial").exists()
+
+
+@pytest.mark.parametrize(
+    ("axes", "figure"),
+    [
+        ({"epsilon": [0.10001, 0.10002]}, "signals"),
+        ({"controller": ["mfc", "single_loop"], "t_end": [30]}, "metrics_controller"),
+    ],
+)
+def test_small_sweeps_get_figures(tmp_path, axes, figure):
+    mfcjax.sweep(chain(1), axes, out=tmp_path)
+    assert (tmp_path / f"{figure}.png").exists()

@@ -175,3 +175,14 @@ def test_an_unstable_nominal_loop_is_reported_and_a_lower_limit_judges_it():
         results = mfcjax.sweep(chain(2), {"plant.slope": [0, 400]}, **study)
     np.testing.assert_allclose(results["stability_margin"], [1, 15 - np.sqrt(425)])
     assert mfcjax.findings(results)["limits"][0]["broken by"] == 1
+
+
+@pytest.mark.filterwarnings("ignore:Of .* runs")
+def test_the_worst_case_keeps_the_draws_other_values_and_is_a_valid_plant():
+    """The error is ε·push/k₁. A settle_time past t_end is invalid."""
+    sample = {"plant.push": {"uniform": [1, 2]}, "k1": {"choice": [0.5, 1]}}
+    sample |= {"settle_time": {"uniform": [25, 31]}}
+    results = mfcjax.monte_carlo(chain(1), sample, samples=64, worst_case={"metric": "precision"})
+    (found,) = mfcjax.findings(results)["worst_case"]
+    assert found["status"] == "ok" and (found["plant.push"], found["k1"]) == (2, 0.5)
+    assert found["precision"] == pytest.approx(0.1 * 2 / 0.5, rel=1e-3)

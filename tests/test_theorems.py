@@ -18,10 +18,10 @@ from mfcjax.cruise import acceleration
     [({}, 1194.1, [0.000232, 0.00108, 0.0282]), ({"max_slip": 0.03}, 17.86, [0.00346, 0.0160, 0.108])],
 )
 def test_the_table_of_bounds(region, delta, largest):
-    own = mfcjax.guarantee(acceleration(), **region)
+    own = mfcjax.guarantee(acceleration(), region=region)
     assert (own.delta, own.lipschitz) == pytest.approx((delta, 0.6523), rel=2e-4)
     assert own.r_d == pytest.approx((120 / 3.6 / 0.33, 1.5 * 30 / 15 / 3.6 / 0.33))
-    found = mfcjax.guarantee(acceleration(), r_d=(102, own.r_d[1]), **region)
+    found = mfcjax.guarantee(acceleration(), r_d=(102, own.r_d[1]), region=region)
     assert [found.epsilon(1.0, method) for method in METHODS] == pytest.approx(largest, rel=0.01)
     assert [found.precision(found.epsilon(0.3, method), method) for method in METHODS] == pytest.approx([0.3] * 3)
 

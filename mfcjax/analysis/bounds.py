@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -100,11 +101,11 @@ class Guarantee:
         """The largest ε up to 1 that guarantees this precision."""
         from scipy.optimize import bisect
 
-        if not precision > 0:
-            raise InputError(f"precision must be above 0, but is {precision}.")
+        if not precision >= 1e-30:
+            raise InputError(f"precision must be at least 1e-30, but is {precision}.")
         if self.precision(1 - 1e-12, method) <= precision:
             return 1.0
-        return math.exp(bisect(lambda x: 1 - 2 * (self.precision(math.exp(x), method) <= precision), -100, 0))  # pyright: ignore
+        return math.exp(bisect(lambda x: 1 - 2 * (self.precision(math.exp(x), method) <= precision), -700, 0))  # pyright: ignore
 
 
 def _reference_bounds(loop: ClosedLoop) -> tuple[float, ...]:
@@ -126,11 +127,11 @@ def guarantee(
     delta: float | None = None,
     lipschitz: float | None = None,
     r_d: float | Sequence[float] | None = None,
-    **region: float,
+    region: Mapping[str, float] | None = None,
 ) -> Guarantee:
     """The guarantee for a scenario. What is not given is worked out from its plant and its reference.
 
-    `region` narrows the set on which δ holds, such as `max_slip=0.03` for the car; the guarantee then holds only
+    `region` narrows the set on which δ holds, such as `{"max_slip": 0.03}` for the car; the guarantee then holds only
     while a run stays there. It raises `NoGuarantee`, with the reason, where the theorem does not apply.
     """
     given = dict(set or {})
@@ -157,6 +158,9 @@ def guarantee(
         if applies:
             raise NoGuarantee(reason)
     if delta is None or lipschitz is None:
-        own = loop.plant.perturbation_bound(loop.model, **region)
+        accepted = list(inspect.signature(loop.plant.perturbation_bound).parameters)[1:]
+        for name in (region or {}).keys() - accepted:
+            raise unknown("key in region:", name, accepted or ["none, for this plant"])
+        own = loop.plant.perturbation_bound(loop.model, **(region or {}))
         delta, lipschitz = own[0] if delta is None else delta, own[1] if lipschitz is None else lipschitz
     return Guarantee(k, delta, lipschitz, _reference_bounds(loop) if r_d is None else r_d)

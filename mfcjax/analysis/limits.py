@@ -9,6 +9,11 @@ import numpy as np
 from mfcjax.scenario import MARGIN
 
 
+def badness(metric: str) -> int:
+    """+1 if a higher value is worse, as for every peak, and −1 for the margin."""
+    return -1 if metric == MARGIN else 1
+
+
 def scaled(metric: str, value: Any) -> tuple[Any, Any]:
     """A metric on the scale where relative changes count alike, and that scale's slope."""
     if metric == MARGIN:  # it may be negative

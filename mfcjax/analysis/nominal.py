@@ -26,8 +26,8 @@ def checked_points(experiment: Experiment, most: int = _MOST_POINTS) -> np.ndarr
     return np.unique([*corners, *rng.integers(experiment.points, size=most // 2), *experiment.focus_points()])
 
 
-def describe(coordinates: Mapping[str, Any]) -> str:
-    return ", ".join(f"{k} = {v}" if isinstance(v, str) else f"{k} = {v:.4g}" for k, v in coordinates.items())
+def describe(coordinates: Mapping[str, Any], digits: int = 4) -> str:
+    return ", ".join(f"{k} = {v}" if isinstance(v, str) else f"{k} = {v:.{digits}g}" for k, v in coordinates.items())
 
 
 def instability(experiment: Experiment, batch: Batch, designs: Mapping[str, np.ndarray] = {}) -> list[str]:

@@ -28,15 +28,9 @@ def compare_peaks(
     peaks = worst(epsilons)
     count = holds_until(peaks)
     if count == 0:
-        threshold, words = (
-            None,
-            f"MFC's worst peak input is not the lower at the smallest ε tried, {epsilon[0]:g}",
-        )
+        threshold, words = (None, f"MFC's worst peak input is not the lower at the smallest ε tried, {epsilon[0]:g}")
     elif count == len(epsilons):
-        threshold, words = (
-            epsilon[1],
-            f"MFC's worst peak input is the lower at every ε tried, up to {epsilon[1]:g}",
-        )
+        threshold, words = (epsilon[1], f"MFC's worst peak input is the lower at every ε tried, up to {epsilon[1]:g}")
     else:
         finer = np.geomspace(epsilons[count - 1], epsilons[count], 33)
         threshold = float(finer[max(holds_until(worst(finer)) - 1, 0)])

@@ -9,10 +9,9 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from mfcjax.analysis.intervals import interval_of_counts, per_scramble
-from mfcjax.analysis.limits import Limit
+from mfcjax.analysis.limits import Limit, badness
 from mfcjax.batch import store
 from mfcjax.batch.draws import SCRAMBLES
-from mfcjax.scenario import MARGIN
 
 QUANTILES = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
 
@@ -31,7 +30,7 @@ def _blocks(points: int, samples: int) -> Iterator[tuple[slice, int, int]]:
 
 def _ranked(array: xr.DataArray, start: int, stop: int) -> np.ndarray:
     values = store.read_flat(array, start, stop)
-    return np.where(np.isnan(values), -np.inf if array.name == MARGIN else np.inf, values)
+    return np.where(np.isnan(values), badness(str(array.name)) * np.inf, values)
 
 
 def _streamed_quantiles(array: xr.DataArray, start: int, stop: int) -> Float[np.ndarray, " quantiles"]:
@@ -125,7 +124,7 @@ def worst_runs(data: xr.Dataset, metrics: Sequence[str], limits: Sequence[Limit]
         )
 
     def excess(start: int, stop: int) -> np.ndarray:
-        judged = limits or [Limit(metrics[0], 1.0, lower=metrics[0] == MARGIN)]
+        judged = limits or [Limit(metrics[0], 1.0, lower=badness(metrics[0]) < 0)]
         return np.max([limit.excess(store.read_flat(data[limit.metric], start, stop))[0] for limit in judged], 0)
 
     size = data["status"].size

@@ -9,13 +9,14 @@ from jaxtyping import Float, Int
 
 from mfcjax.analysis.descent import descend
 from mfcjax.analysis.intervals import probability_interval
-from mfcjax.analysis.tuning_problem import Draws, Problem, Task
+from mfcjax.analysis.tuning_problem import Drawn, Problem, Task
 from mfcjax.batch import store
 from mfcjax.batch.batch import prepare
 from mfcjax.batch.checkpoints import Arrays, Checkpoints
 from mfcjax.batch.draws import SCRAMBLES, UnitCube
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
+from mfcjax.scenario import MARGIN
 
 _CANDIDATES = 128
 _SCREENING_DRAWS, _SEARCH_DRAWS, _FEWEST_FRESH_DRAWS = 16, 128, 4096
@@ -36,9 +37,9 @@ class Tuner:
         self.tolerance = float(experiment.options.tolerance)
         self.tight = max(self.tolerance * _TIGHTER, 1e-9)
         draws = experiment.draws
-        self.draws: Draws = draws.values(0, draws.count) if draws else {}
+        self.draws: Drawn = draws.values(0, draws.count) if draws else {}
         self.few = {name: values[:_SEARCH_DRAWS] for name, values in self.draws.items()}
-        self.fresh: Draws = (
+        self.fresh: Drawn = (
             dataclasses.replace(draws, stream=1).values(0, max(4 * draws.count, _FEWEST_FRESH_DRAWS)) if draws else {}
         )
 
@@ -49,18 +50,16 @@ class Tuner:
         if isinstance(task.starts, list):
             return np.tile([task.box.place(nominal | start) for start in task.starts], (n, 1, 1))
         count = max(_CANDIDATES, 2 * task.starts)
-        spread = UnitCube(len(nominal), 0, "sobol").points(0, 16 * SCRAMBLES * count)[::SCRAMBLES]
-        spread = spread[np.argsort(~self.problem.is_hurwitz(np.full(len(spread), points[0]), spread), kind="stable")]
+        spread = UnitCube(len(nominal), 0, "sobol").points(0, 8 * SCRAMBLES * count)[::SCRAMBLES]
         fewer = {name: values[:_SCREENING_DRAWS] for name, values in self.draws.items()}
-        candidates = np.vstack([task.box.place(nominal), spread[: count - 1]])
-        merit = (
-            self.problem.local(np.repeat(points, count), np.tile(candidates, (n, 1)), fewer, self.tolerance)
-            .merit()
-            .reshape(n, count)
-        )
+        unstable = (~self.problem.is_hurwitz(np.full(len(spread), point), spread) for point in points)
+        picked = (spread[np.argsort(mask, kind="stable")[: count - 1]] for mask in unstable)
+        candidates = np.array([[task.box.place(nominal), *others] for others in picked])
+        screened = self.problem.local(np.repeat(points, count), np.vstack(list(candidates)), fewer, self.tolerance)
+        merit = screened.merit().reshape(n, count)
         priority = np.where(np.isfinite(merit), np.arange(count), 2 * count)
         np.put_along_axis(priority, np.argsort(merit, 1)[:, : task.starts // 2], -1, 1)
-        return candidates[np.argsort(priority, 1, kind="stable")[:, : task.starts]]
+        return np.take_along_axis(candidates, np.argsort(priority, 1, kind="stable")[:, : task.starts, None], 1)
 
     def _tune(self, points: Int[np.ndarray, " n"]) -> Arrays:
         n, starts, local = len(points), self._starts(points), self.problem.local
@@ -84,16 +83,14 @@ class Tuner:
         paths = {
             f"path {p}": search.path[:, owner == p] for p in np.intersect1d(points, self.experiment.focus_points())
         }
-        return (
-            paths
-            | self._verify(points, polish.best)
-            | {
-                "z": polish.best,
-                "converged": search.converged[winner] & polish.converged,
-                "iterations": search.iterations[winner] + polish.iterations,
-                "dropped_starts": np.isinf(search.merit).reshape(n, -1).sum(1),
-            }
-        )
+        return {
+            **paths,
+            **self._verify(points, polish.best),
+            "z": polish.best,
+            "converged": search.converged[winner] & polish.converged,
+            "iterations": search.iterations[winner] + polish.iterations,
+            "dropped_starts": np.isinf(search.merit).reshape(n, -1).sum(1),
+        }
 
     def _verify(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"]) -> Arrays:
         """Simulate the designs again at the tighter tolerance, on fresh draws if there are draws."""
@@ -105,7 +102,7 @@ class Tuner:
         def statistic(values: np.ndarray, metric: str) -> np.ndarray:
             values, higher_is_better = (
                 values.reshape(n, -1),
-                task.maximise if metric == task.objective else metric == "stability_margin",
+                task.maximise if metric == task.objective else metric == MARGIN,
             )
             return (task.tail_weights(-values if higher_is_better else values) * np.nan_to_num(values)).sum(1)
 
@@ -158,11 +155,7 @@ class Tuner:
 
         def variable(values: np.ndarray, unit_of: str = "") -> tuple[tuple[str, ...], np.ndarray, dict[str, str]]:
             values = values.astype(object) if values.dtype.kind == "U" else values
-            return (
-                tuple(experiment.axes),
-                values.reshape(experiment.grid),
-                {"units": experiment.unit(unit_of)},
-            )
+            return (tuple(experiment.axes), values.reshape(experiment.grid), {"units": experiment.unit(unit_of)})
 
         variables = {name: variable(values, name) for name, values in task.box.values(found.pop("z")).items()}
         variables["status"] = variable(store.STATUS_NAMES[found.pop("status")])
@@ -182,7 +175,7 @@ class Tuner:
         local = self.problem.local(np.full(len(z), point), z, self.few, self.tolerance)
 
         def natural(f: np.ndarray) -> np.ndarray:
-            return (np.sinh if task.objective == "stability_margin" else np.exp)(-f if task.maximise else f)
+            return (np.sinh if task.objective == MARGIN else np.exp)(-f if task.maximise else f)
 
         shape, steps, unit = (
             (len(side),) * len(names),

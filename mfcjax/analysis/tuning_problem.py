@@ -14,7 +14,7 @@ from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
 from mfcjax.controllers.feedback import is_hurwitz
 
-Draws = dict[str, np.ndarray]
+Drawn = dict[str, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,12 +49,7 @@ class Problem:
     batch: Batch
 
     def solve(
-        self,
-        batch: Batch,
-        points: Int[np.ndarray, " n"],
-        design: dict[str, Any],
-        draws: Draws,
-        tolerance: float,
+        self, batch: Batch, points: Int[np.ndarray, " n"], design: dict[str, Any], draws: Drawn, tolerance: float
     ) -> Solved:
         """Each design at its grid point, on each of the draws."""
         count = max(map(len, draws.values()), default=1)
@@ -69,10 +64,12 @@ class Problem:
             return np.stack([np.broadcast_to(values.get(k, experiment.nominal(k)), len(z)) for k in names], -1)
 
         k, model_k = gains("k"), gains("mcl_k")
+        if experiment.scenario.order <= 2:  # positive gains are Hurwitz
+            return np.ones(len(z), bool)
         return is_hurwitz(k) & is_hurwitz(np.where(np.isnan(model_k), k, model_k))
 
     def local(
-        self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], draws: Draws, tolerance: float
+        self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], draws: Drawn, tolerance: float
     ) -> Local:
         task, n = self.task, len(z)
         design = task.box.values(z)
@@ -90,10 +87,7 @@ class Problem:
         f, df = scaled(task.objective, (weights * np.nan_to_num(value[task.objective])).sum(1))
         df = df[:, None] * (weights[..., None] * slope[task.objective]).sum(1)
 
-        c, dc = (
-            np.zeros((*weights.shape, len(task.limits))),
-            np.zeros((*weights.shape, len(task.limits), z.shape[1])),
-        )
+        c, dc = (np.zeros((*weights.shape, len(task.limits))), np.zeros((*weights.shape, len(task.limits), z.shape[1])))
         for k, limit in enumerate(task.limits):
             bound = np.broadcast_to(limit.bound(self.experiment.coordinates(points)), n)[:, None]
             c[..., k], steepness = limit.excess(value[limit.metric], bound)

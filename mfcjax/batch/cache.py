@@ -46,10 +46,10 @@ def versions() -> dict[str, str]:
 
 
 @functools.cache
-def software() -> str:
+def software(but: tuple[str, ...] = _AFTER_KERNELS) -> str:
     """Identifies the code that a kernel is made by. It covers mfcjax's source, which a checkout may edit."""
     root = Path(__file__).parents[1]
-    sources = sorted(path for path in root.rglob("*.py") if path.relative_to(root).parts[0] not in _AFTER_KERNELS)
+    sources = sorted(path for path in root.rglob("*.py") if path.relative_to(root).parts[0] not in but)
     return digest(versions(), *(path.read_bytes() for path in sources))
 
 
@@ -92,14 +92,7 @@ def compiled(key: str, function: Callable[..., Any], args: Any, device: Any) -> 
     shapes = jax.tree.map(lambda x: (x.shape, str(x.dtype)), args)
     settings = [os.environ.get("XLA_FLAGS"), platform.python_version(), jax.config.jax_default_prng_impl]  # pyright: ignore
     key = digest(
-        key,
-        shapes,
-        software(),
-        settings,
-        _processor(),
-        device.client.platform_version,
-        device.device_kind,
-        device.id,
+        key, shapes, software(), settings, _processor(), device.client.platform_version, device.device_kind, device.id
     )
     with _locks[key]:
         if key not in _loaded:

@@ -43,20 +43,28 @@ def _call_exported(module: bytes, *args: Any) -> Any:
 
 def _exported(kernel: Kernel, platform: str) -> Kernel:
     module = jax.export.export(jax.jit(kernel.function), platforms=[platform])(*kernel.example()).serialize()
-    return dataclasses.replace(kernel, function=functools.partial(_call_exported, bytes(module)))
+    return dataclasses.replace(
+        kernel,
+        key=cache.digest(kernel.key, cache.software()),
+        function=functools.partial(_call_exported, bytes(module)),
+    )
 
 
-def _start_worker() -> tuple[str, ...]:
+def _software() -> str:
+    return ", ".join(f"{name} {cache.versions()[name]}" for name in ("mfcjax", "jax", "jaxlib"))
+
+
+def _start_worker() -> None:
     if not workers.cache_info().currsize:
         use_fast_flags()
     workers()
-    return tuple(f"{name} {cache.versions()[name]}" for name in ("mfcjax", "jax", "jaxlib"))
 
 
 def _describe_worker(request: Request) -> tuple[Any, ...]:
-    software, device = _start_worker(), workers().devices[0]
+    _start_worker()
+    device = workers().devices[0]
     platform = "cuda" if "cuda" in device.client.platform_version.lower() else device.platform
-    return software, platform, block_shape(device, request)
+    return _software(), platform, block_shape(device, request)
 
 
 def _solve(parcel: Batch, values: Values) -> Arrays:
@@ -70,10 +78,8 @@ class Cluster:
     def __init__(self, experiment: Experiment, client: Any) -> None:
         request = Request(experiment.metrics)
         software, platform, shape = client.submit(_describe_worker, request, pure=False).result()
-        if software != (ours := tuple(f"{n} {cache.versions()[n]}" for n in ("mfcjax", "jax", "jaxlib"))):
-            raise InputError(
-                f"The workers have {', '.join(software)}, but this machine has {', '.join(ours)}. Install the same."
-            )
+        if software != _software():
+            raise InputError(f"The workers have {software}, but this machine has {_software()}. Install the same.")
         batch = experiment.batch(request, shape=shape)
         batch.kernels = {name: _exported(kernel, platform) for name, kernel in batch.kernels.items()}
         # A task, unlike scattered data, survives the loss of the workers that hold its result.

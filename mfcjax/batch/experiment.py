@@ -11,7 +11,7 @@ from jaxtyping import Int
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.draws import Draws
 from mfcjax.batch.kernel import Request
-from mfcjax.scenario import Scenario
+from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.options import Options
 
 
@@ -55,12 +55,7 @@ class Experiment:
         self, request: Request, given: Collection[str] | None = None, shape: tuple[int, int] | None = None
     ) -> Batch:
         return Batch.of(
-            self.scenario,
-            self.controllers,
-            self.given if given is None else given,
-            request,
-            self.options,
-            shape,
+            self.scenario, self.controllers, self.given if given is None else given, request, self.options, shape
         )
 
     def coordinates(self, points: Int[np.ndarray, " n"] | int) -> dict[str, Any]:
@@ -114,9 +109,13 @@ class Experiment:
         indices = self.focus() | ({"controller": np.arange(len(self.controllers))} if "controller" in self.axes else {})
         return np.atleast_1d(np.ravel_multi_index(tuple(indices.values()), self.grid) if self.axes else 0)
 
+    def in_focus(self) -> dict[str, Any]:
+        """The parameters at the first grid point in focus."""
+        return {name: np.asarray(value).item() for name, value in self.at(int(self.focus_points()[0])).items()}
+
     def unit(self, name: str) -> str:
         known = self.scenario.parameters
         if name in known:
             return known[name].unit
         metric = name.removesuffix("_limit").removesuffix("_lower")
-        return self.scenario.metric_unit(metric) if metric in (*self.scenario.metrics, "stability_margin") else ""
+        return self.scenario.metric_unit(metric) if metric in (*self.scenario.metrics, MARGIN) else ""

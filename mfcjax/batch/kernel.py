@@ -72,7 +72,8 @@ def equations_key(scenario: Scenario, template: ClosedLoop, metrics: tuple[str, 
     """
     arrays, rest = eqx.partition(template, eqx.is_array)
     peaks = [scenario.metrics[name] for name in metrics if name in scenario.metrics]
-    traits = [list(scenario.parameters), metrics, [peak.settled for peak in peaks], template.model.integrates]
+    optional = {name: str(p.default) for name, p in scenario.parameters.items() if not np.isfinite(p.default)}
+    traits = [optional, list(scenario.parameters), metrics, [peak.settled for peak in peaks], template.model.integrates]
     if scenario.packaged:
         blank = parameters.assign(template, dict.fromkeys(scenario.parameters, 0.0))
         signals = [getattr(peak.signal, "__qualname__", peak.signal) for peak in peaks]

@@ -106,10 +106,7 @@ def following() -> Scenario:
 
 
 def cycle(
-    profile: SpeedProfile,
-    *,
-    mu: Mapping[float, float] | None = None,
-    mu_hat: Mapping[float, float] | None = None,
+    profile: SpeedProfile, *, mu: Mapping[float, float] | None = None, mu_hat: Mapping[float, float] | None = None
 ) -> Scenario:
     """Follow a speed profile, joined by PCHIP.
 

@@ -1,14 +1,18 @@
 """The study file's [reference] and [road] tables, and the built-in scenarios by name."""
 
 import dataclasses
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mfcjax.batch.batch import Batch
+from mfcjax.batch.experiment import Experiment
 from mfcjax.cruise import scenarios
 from mfcjax.cruise.files import read_profile
 from mfcjax.cruise.profile import SpeedProfile
+from mfcjax.cruise.standstill import low_speed_warning
 from mfcjax.errors import InputError
 from mfcjax.scenario import Scenario
 from mfcjax.tables import Number, Pair, Positive, Table
@@ -67,11 +71,14 @@ class Cycle:
     def summary(self) -> dict[str, Number]:
         return {name: getattr(self.profile, name) for name in ("duration_s", "top_speed_kmh", "distance_km")}
 
+    def instability(self, experiment: Experiment, margins: Batch, designs: Mapping[str, np.ndarray]) -> list[str]:
+        return low_speed_warning(self.profile, experiment, margins, designs)
 
-def read_cycle(reference: Reference | None, road: Road | None, folder: Path, estimate_is_given: bool) -> Cycle:
+
+def read_cycle(reference: Reference | None, road: Road | None, folder: Path, given: Collection[str]) -> Cycle:
     if reference is None:
         raise InputError('scenario = "cycle" needs a [reference] table with a file or knots.')
-    schedules: dict[str, Any] = {"mu_hat": {}} if estimate_is_given else {}
+    schedules: dict[str, Any] = {"mu_hat": {}} if "mu_hat" in given else {}
     for name, pairs in (road or Road()).model_dump(exclude_none=True).items():
         times = [time for time, _ in pairs]
         if not times or sorted(set(times)) != times:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from mfcjax.errors import NoGuarantee, unknown
+from mfcjax.errors import NoGuarantee
 from mfcjax.systems.parameters import parameter
 from mfcjax.systems.piecewise import Schedule
 from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm
@@ -160,17 +160,15 @@ class Vehicle(AbstractCar, AbstractPlant):
     def relative_degree(self) -> int:
         return 2
 
-    def perturbation_bound(self, model: "VehicleModel", **region: float) -> tuple[float, float]:
+    def perturbation_bound(self, model: "VehicleModel", max_slip: float = 2.0) -> tuple[float, float]:
         """Δ = p_r (F − F̂) + p_c (φ − φ̂) − (c_F − ĉ_F)(ξ₁/τ_m + ξ₂)/J_c, for |slip| ≤ `max_slip`."""
-        for name in region.keys() - {"max_slip"}:
-            raise unknown("region", name, ["max_slip"])
         for name in ("k_c", "d_c", "tau_m", "i_G", "J_c", "J_r", "r_r"):
             if getattr(self, name) != getattr(model, name):
                 raise NoGuarantee(
                     f"plant.{name} differs from model.{name}, so Δ grows with the internal state η, and no "
                     "bound δ + L_Δ ‖ξ‖ covers it. Study the loop's stability_margin instead."
                 )
-        slip = np.linspace(0, min(region.get("max_slip", 2.0), 2.0), 20_001)  # |slip| ≤ 2 by its definition
+        slip = np.linspace(0, min(max_slip, 2.0), 20_001)  # |slip| ≤ 2 by its definition
         switches = {float(t) for car in (self, model) for t in car.road.times}
         force_error = max(
             jnp.abs(self.tyre_force(self.friction(t), slip) - model.tyre_force(model.friction(t), slip)).max()  # pyright: ignore

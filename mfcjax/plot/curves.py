@@ -24,10 +24,7 @@ def curves(view: View, axis: str, names: Sequence[str]) -> Figure:
                 markersize=3.5,
                 label=style.words(controller),
             )
-            marks = [
-                *view.hazards(curve),
-                *([("limits not met", ~curve["feasible"])] if "feasible" in curve else []),
-            ]
+            marks = [*view.hazards(curve), *([("limits not met", ~curve["feasible"])] if "feasible" in curve else [])]
             for label, occurs in marks:
                 style.cross(ax, x, y, occurs.values, label)
             if (failed := np.isnan(y)).any():
@@ -45,4 +42,18 @@ def curves(view: View, axis: str, names: Sequence[str]) -> Figure:
         ax.set(xlabel=style.label(part[axis]), ylabel=style.label(part[name]))
     figure.suptitle(style.held(view.held(axis)), fontsize=10)
     style.legend(figure)
+    return figure
+
+
+def bars(view: View) -> Figure:
+    part = view.along()
+    controllers = part["controller"].values
+    figure, axes = style.panels(len(view.metrics), (4.0, 1.0 + 0.35 * len(controllers)))
+    for ax, name in zip(axes, view.metrics, strict=True):
+        values, colours = part[name].values, [style.colour(c, i) for i, c in enumerate(controllers)]
+        drawn = ax.barh(list(map(style.words, controllers)), np.nan_to_num(values), color=colours)
+        ax.bar_label(drawn, ["failed run" if np.isnan(value) else f"{value:.4g}" for value in values], padding=3)
+        ax.margins(x=0.3)
+        ax.set_xlabel(style.label(part[name]))
+        ax.invert_yaxis()
     return figure

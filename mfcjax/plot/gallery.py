@@ -8,11 +8,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from mfcjax.plot import robustness, theorems, tuning
-from mfcjax.plot.curves import curves
+from mfcjax.plot.curves import bars, curves
 from mfcjax.plot.maps import heatmap
 from mfcjax.plot.signals import over_time
 from mfcjax.plot.tradeoff import tradeoff
 from mfcjax.plot.view import View
+from mfcjax.scenario import MARGIN
 
 _MOST_AXES = 4
 Figures = Iterator[tuple[str, Any]]
@@ -28,16 +29,14 @@ def _of_sweep(view: View) -> Figures:
     trades = "epsilon" in axes and "precision" in view.metrics and view.effort
     if trades:
         yield "tradeoff", tradeoff(view.data).figure
-    mapped = [
-        view.effort or view.metrics[0],
-        "stability_margin",
-        *(["precision"] if "sample_time" in axes or not trades else []),
-    ]
+    mapped = [view.effort or view.metrics[0], MARGIN, *(["precision"] if "sample_time" in axes or not trades else [])]
     for y in axes[1:]:
         for metric in (name for name in dict.fromkeys(mapped) if name in view.metrics):
             yield f"map_{metric}_{axes[0]}_{y}", heatmap(view.data, metric, axes[0], y)
     if axes:
         yield f"metrics_{axes[0]}", curves(view, axes[0], view.metrics)
+    elif view.data.sizes.get("controller", 1) > 1:
+        yield "metrics_controller", bars(view)
 
 
 def _of_draws(view: View, statistics: xr.Dataset | None) -> Figures:
@@ -52,7 +51,7 @@ def _of_tuning(view: View) -> Figures:
     fronts = {limit["axis"]: limit["metric"] for limit in view.layout["limits"] if limit["value"] is None}
     for axis in _axes(view):
         if axis in fronts:
-            yield f"pareto_{fronts[axis]}", tuning.pareto(view, axis, fronts[axis])
+            yield f"pareto_{axis.removesuffix('_limit')}", tuning.pareto(view, axis, fronts[axis])
         yield f"designs_{axis}", curves(view, axis, [view.layout["objective"], *view.layout["tuned"]])
 
 

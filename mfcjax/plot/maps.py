@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 
 from mfcjax.plot import style
 from mfcjax.plot.view import View
+from mfcjax.scenario import MARGIN
 
 _FAILED = "0.8"
 
@@ -32,7 +33,7 @@ def _linear_edges(centres: np.ndarray) -> np.ndarray:
 def _colouring(array: xr.DataArray) -> tuple[Any, Any]:
     finite = array.values[np.isfinite(array.values)]
     low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
-    if array.name == "stability_margin":
+    if array.name == MARGIN:
         return colormaps["RdBu"], colors.TwoSlopeNorm(0, min(low, -1e-3), max(high, 1e-3))
     if array.name == "probability":
         return colormaps["YlOrRd"], colors.Normalize(0, max(high, 1e-3))
@@ -92,7 +93,7 @@ def draw(
             if occurs.any():
                 _hatch(ax, x_edges, y_edges, occurs.transpose(y, x).values)
                 keys[style.literal(hazard)] = patches.Patch(fill=False, hatch="//", edgecolor="0.25")
-        if name == "stability_margin":
+        if name == MARGIN:
             _contours(ax, piece[name], [0.0], "black")
             keys["edge of stability"] = Line2D([], [], color="black", linewidth=0.9)
         elif name != "precision" and "precision" in piece and part["precision"].notnull().any():
@@ -106,7 +107,7 @@ def draw(
     )
     if bar.ax.get_yscale() == "log":
         style.plain_ticks(bar.ax.yaxis)
-    if name == "stability_margin":
+    if name == MARGIN:
         halves = (ticker.MaxNLocator(4).tick_values(*ends) for ends in ((norm.vmin, 0), (0, norm.vmax)))
         bar.set_ticks(sorted({tick for half in halves for tick in half if norm.vmin <= tick <= norm.vmax}))
     if keys:

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from mfcjax.plot import maps, style
 from mfcjax.plot.view import View
+from mfcjax.scenario import MARGIN
 
 
 def distributions(view: View) -> Figure:
@@ -16,7 +17,7 @@ def distributions(view: View) -> Figure:
         for i, (controller, piece) in enumerate(view.controllers(part)):
             values = np.sort(piece[name].values)
             failed = int(np.isnan(values).sum())
-            share = (np.arange(1, len(values) + 1) + failed * (name == "stability_margin")) / len(values)
+            share = (np.arange(1, len(values) + 1) + failed * (name == MARGIN)) / len(values)
             label = style.words(controller) + f" ({failed} of {len(values)} runs failed)" * bool(failed)
             ax.step(values, share, where="post", color=style.colour(controller, i), label=label)
         for limit in view.limits(name):
@@ -41,14 +42,7 @@ def failure_curves(view: View, statistics: xr.Dataset, axis: str) -> Figure:
         for i, (controller, piece) in enumerate(view.controllers(part.sel(event=event))):
             colour = style.colour(controller, i)
             ax.fill_between(piece[axis], piece["low"], piece["high"], color=colour, alpha=0.2, linewidth=0)
-            ax.plot(
-                piece[axis],
-                piece["probability"],
-                "o-",
-                color=colour,
-                markersize=3,
-                label=style.words(controller),
-            )
+            ax.plot(piece[axis], piece["probability"], "o-", color=colour, markersize=3, label=style.words(controller))
         style.scales(ax, style.is_geometric(part[axis]), False)
         ax.set(xlabel=style.label(part[axis]), ylabel="probability", ylim=(-0.03, 1.03))
         ax.set_title(event if event == "failed run" else f"breaks {style.literal(event)}", fontsize=10)
@@ -73,10 +67,7 @@ def sobol_chart(view: View, indices: xr.Dataset) -> Figure:
     for ax, metric in zip(axes, part["metric"].values, strict=True):
         ranked = part.sel(metric=metric).sortby("total")
         place = np.arange(ranked.sizes["parameter"])
-        for order, shift, colour in (
-            ("total", 0.19, style.PALETTE[0]),
-            ("first_order", -0.19, style.PALETTE[5]),
-        ):
+        for order, shift, colour in (("total", 0.19, style.PALETTE[0]), ("first_order", -0.19, style.PALETTE[5])):
             spread = np.abs([ranked[order] - ranked[f"{order}_low"], ranked[f"{order}_high"] - ranked[order]])
             ax.barh(
                 place + shift,
@@ -91,8 +82,7 @@ def sobol_chart(view: View, indices: xr.Dataset) -> Figure:
         ax.set(xlabel="Sobol index: share of the variance", xlim=(0, 1.02))
         ax.set_title(style.words(metric) + " (undefined)" * bool(ranked["total"].isnull().all()), fontsize=11)
     figure.suptitle(
-        "; ".join(filter(None, [style.words(controller), style.held(view.held()), "bars: 95 % intervals"])),
-        fontsize=10,
+        "; ".join(filter(None, [style.words(controller), style.held(view.held()), "bars: 95 % intervals"])), fontsize=10
     )
     style.legend(figure)
     return figure

@@ -43,22 +43,12 @@ def over_time(signals: xr.Dataset) -> Figure:
                 ax.fill_between(time, values[0], values[4], color=colour, alpha=0.15, linewidth=0)
                 ax.fill_between(time, values[1], values[3], color=colour, alpha=0.25, linewidth=0)
             ax.plot(
-                time,
-                values[2] if values.ndim == 2 else values,
-                color=colour,
-                linewidth=1.2,
-                label=style.words(run),
+                time, values[2] if values.ndim == 2 else values, color=colour, linewidth=1.2, label=style.words(run)
             )
         if name == "y":
-            desired = signals["y_d"].isel(run=0).values
-            ax.plot(
-                time,
-                desired[2] if desired.ndim == 2 else desired,
-                "--",
-                color="0.3",
-                linewidth=1,
-                label="reference",
-            )
+            desired = signals["y_d"].sel(quantile=0.5) if "quantile" in signals.dims else signals["y_d"]
+            for line in np.unique(desired.values.round(9), axis=0):
+                ax.plot(time, line, "--", color="0.3", linewidth=1, label="reference")
         style.tidy(ax).set_ylabel(style.label(signals[name]))
     axes[-1].set_xlabel("time (s)")
     title = [style.literal(signals.attrs.get("where", ""))]

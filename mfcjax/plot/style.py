@@ -11,15 +11,7 @@ from matplotlib.figure import Figure
 
 from mfcjax.text import printable
 
-PALETTE = [
-    "#0072b2",
-    "#d55e00",
-    "#009e73",
-    "#cc79a7",
-    "#e69f00",
-    "#56b4e9",
-    "#000000",
-]  # safe for colour blindness
+PALETTE = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"]  # safe for colour blindness
 _CONTROLLERS = {
     "mfc": "MFC",
     "single_loop": "single loop",

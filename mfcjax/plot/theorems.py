@@ -19,11 +19,7 @@ def guarantee(view: View, bounds: xr.Dataset) -> Figure:
     for ax, (metric, methods) in zip(axes, _BOUNDS.items(), strict=True):
         for method, (label, dashes) in methods.items():
             ax.plot(
-                bounds["epsilon"],
-                bounds[method].where(np.isfinite(bounds[method])),
-                dashes,
-                color="0.15",
-                label=label,
+                bounds["epsilon"], bounds[method].where(np.isfinite(bounds[method])), dashes, color="0.15", label=label
             )
         for i, (controller, curve) in enumerate(view.controllers(part) if metric in part else ()):
             ax.plot(
@@ -33,17 +29,11 @@ def guarantee(view: View, bounds: xr.Dataset) -> Figure:
                 label=f"{style.words(controller)}, simulated",
             )
         style.scales(
-            ax,
-            True,
-            any(np.isfinite(line.get_ydata()).any() and np.nanmax(line.get_ydata()) > 0 for line in ax.lines),
+            ax, True, any(np.isfinite(line.get_ydata()).any() and np.nanmax(line.get_ydata()) > 0 for line in ax.lines)
         )
         ax.set(xlabel="ε", ylabel=style.label(part[metric]) if metric in part else style.words(metric))
     region = bounds.attrs["region"]
-    title = [
-        "the bounds hold as t → ∞",
-        region and f"while {style.literal(region)}",
-        style.held(view.held("epsilon")),
-    ]
+    title = ["the bounds hold as t → ∞", region and f"while {style.literal(region)}", style.held(view.held("epsilon"))]
     figure.suptitle("; ".join(filter(None, title)), fontsize=10)
     style.legend(figure)
     return figure

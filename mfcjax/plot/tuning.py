@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from mfcjax.plot import style
 from mfcjax.plot.view import View
+from mfcjax.scenario import MARGIN
 
 
 def _objective_label(landscape: xr.Dataset) -> str:
@@ -21,13 +22,7 @@ def landscape(found: xr.Dataset) -> Figure:
     if len(names) == 1:
         style.tidy(ax).plot(x, objective, color=style.PALETTE[0])
         ax.fill_between(
-            x,
-            0,
-            1,
-            where=broken,
-            transform=ax.get_xaxis_transform(),
-            color="0.85",
-            label="breaks a limit, or fails",
+            x, 0, 1, where=broken, transform=ax.get_xaxis_transform(), color="0.85", label="breaks a limit, or fails"
         )
         ax.axvline(x.attrs["best"], color=style.PALETTE[1], label="design found")
         style.scales(ax, style.is_geometric(x), wide)
@@ -122,7 +117,7 @@ def pareto(view: View, axis: str, metric: str) -> Figure:
                 label=f"{style.words(controller)}, untuned",
             )
     style.scales(ax, style.is_geometric(part[axis]), log_y := style.is_wide(part[objective], 20))
-    if not log_y and objective != "stability_margin":
+    if not log_y and objective != MARGIN:
         ax.set_ylim(bottom=0)
     ax.set(xlabel=f"limit on {style.label(part[axis].rename(metric))}", ylabel=style.label(part[objective]))
     ax.set_title(style.held(view.held(axis)), fontsize=10)

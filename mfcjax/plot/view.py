@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.errors import InputError, unknown
+from mfcjax.scenario import MARGIN
 
 _MOST_ALONG_AXIS = 256
 
@@ -19,7 +20,7 @@ class View:
         self.data, self.layout = data, json.loads(data.attrs["layout"])
         self.metrics: list[str] = [name for name in self.layout["metrics"] if name in data]
         self.axes = [str(d) for d in data["status"].dims if d not in ("controller", "sample") and data.sizes[d] > 1]
-        self.effort = next((m for m in self.metrics if m not in ("precision", "stability_margin")), None)
+        self.effort = next((m for m in self.metrics if m not in ("precision", MARGIN)), None)
 
     def require(self, metrics: list[Any], axes: list[str]) -> None:
         for kind, names, known in (("metric", metrics, self.metrics), ("axis", axes, self.axes)):
@@ -55,20 +56,14 @@ class View:
         if "controller" in part.dims:
             yield from ((name, part.sel(controller=name)) for name in part["controller"].values)
         else:
-            yield (
-                part["controller"].item() if "controller" in part.coords else self.layout["controller"],
-                part,
-            )
+            yield (part["controller"].item() if "controller" in part.coords else self.layout["controller"], part)
 
     def hazards(self, part: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
         """Each hazard's label, and where in `part` it occurs."""
         for hazard in self.layout["hazards"]:
             if hazard["metric"] in part:
                 threshold = xr.DataArray(np.array(hazard["threshold"], float), hazard["coords"], list(hazard["coords"]))
-                yield (
-                    hazard["label"],
-                    part[hazard["metric"]] > threshold.sel({d: part[d] for d in threshold.dims}),
-                )
+                yield (hazard["label"], part[hazard["metric"]] > threshold.sel({d: part[d] for d in threshold.dims}))
 
     def limits(self, metric: str) -> list[float]:
         return [x["value"] for x in self.layout["limits"] if x["metric"] == metric and x["value"] is not None]

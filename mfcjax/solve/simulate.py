@@ -84,12 +84,7 @@ def _prepare(scenario: Scenario, given: Mapping[str, Any] | None) -> tuple[Close
 
 @eqx.filter_jit
 def _evaluate(
-    scenario: Scenario,
-    template: ClosedLoop,
-    values: Named,
-    metrics: tuple[str, ...],
-    options: Options,
-    times: Any,
+    scenario: Scenario, template: ClosedLoop, values: Named, metrics: tuple[str, ...], options: Options, times: Any
 ) -> Evaluation:
     """`evaluate`, with its derivative taken in forward mode and given as a matrix, which `jax.grad` can transpose."""
 

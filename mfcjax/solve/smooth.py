@@ -40,13 +40,7 @@ class SmoothLoop:
     """Time counts from the segment's start. The vectors are the state's leaves, `extended` by ξ_d."""
 
     def __init__(
-        self,
-        loop: ClosedLoop,
-        held: Held | None,
-        metrics: Sequence[Peak],
-        state: State,
-        start: Scalar,
-        end: Scalar,
+        self, loop: ClosedLoop, held: Held | None, metrics: Sequence[Peak], state: State, start: Scalar, end: Scalar
     ) -> None:
         self._held, self._metrics, self._start, self._end = held, metrics, start, end
         if loop.reference.varies_with_time_alone:

@@ -44,8 +44,7 @@ def analyse(plan: Plan, data: xr.Dataset, found: Found, monitor: Monitor, kept: 
     if study.worst_case and plan.worst_box:
         with monitor.stage("Searching for the worst case"):
             columns = kept.keep(
-                "worst case",
-                functools.partial(worst_case, experiment, data, study.worst_case.metric, plan.worst_box),
+                "worst case", functools.partial(worst_case, experiment, data, study.worst_case.metric, plan.worst_box)
             )
         worst = xr.Dataset(
             {k: (tuple(experiment.axes), v.reshape(experiment.grid)) for k, v in columns.items()},
@@ -55,22 +54,23 @@ def analyse(plan: Plan, data: xr.Dataset, found: Found, monitor: Monitor, kept: 
             {"parameter": k, "low": a, "high": b} for k, (a, b) in plan.worst_box.bounds.items()
         ]
         found.tables["worst_case"] = records(worst, list(columns))
-    if study.guarantee:
-        try:
-            _guarantee(plan, found)
-        except NoGuarantee as reason:
-            found.tables["guarantee"] = {"given": False, "reason": str(reason)}
-            monitor.warn(f"No guarantee is given. {reason}")
+    if isinstance(plan.guarantee, NoGuarantee):
+        found.tables["guarantee"] = {"given": False, "reason": str(plan.guarantee)}
+        monitor.warn(f"No guarantee is given. {plan.guarantee}")
+    elif plan.guarantee:
+        _guarantee(plan, plan.guarantee, found)
     if study.peaking:
-        base = dataclasses.replace(experiment, fixed=_focus_values(experiment))
+        base, (low, high) = dataclasses.replace(experiment, fixed=experiment.in_focus()), study.peaking.epsilon
         with monitor.stage("Comparing the peak inputs"):
-            found.tables["peaking"], found.groups["peaking"] = compare_peaks(
-                base, plan.initial, (study.peaking.epsilon[0], study.peaking.epsilon[1])
-            )
+            finding, found.groups["peaking"] = compare_peaks(base, plan.initial, (low, high))
+        at = [_slice(experiment, *plan.initial), "the nominal values of what [sample] draws" * bool(experiment.draws)]
+        found.tables["peaking"] = finding | {"at": ", ".join(filter(None, at))}
 
 
-def _focus_values(experiment: Experiment) -> dict[str, Any]:
-    return {name: np.asarray(value).item() for name, value in experiment.at(int(experiment.focus_points()[0])).items()}
+def _slice(experiment: Experiment, *free: str) -> str:
+    """Where the swept parameters are held, for a finding that is about one slice of the sweep."""
+    held = experiment.axes.keys() - {"epsilon", "controller", *free}
+    return nominal.describe({name: value for name, value in experiment.in_focus().items() if name in held})
 
 
 def _monte_carlo(plan: Plan, data: xr.Dataset, found: Found) -> None:
@@ -114,27 +114,15 @@ def _sensitivity(experiment: Experiment, found: Found, monitor: Monitor, kept: C
         )
 
 
-def _guarantee(plan: Plan, found: Found) -> None:
+def _guarantee(plan: Plan, guarantee: bounds.Guarantee, found: Found) -> None:
     experiment, asked = plan.experiment, plan.study.guarantee
     assert asked
-    if experiment.draws:
-        raise NoGuarantee("A guarantee is about one plant, and [sample] draws many. Put the worst case in [set].")
-    values = _focus_values(experiment)
-    guarantee = bounds.guarantee(
-        experiment.scenario,
-        values,
-        delta=asked.delta,
-        lipschitz=asked.lipschitz,
-        r_d=asked.r_d,
-        **asked.region,
-    )
-    epsilon = values.get("epsilon", experiment.nominal("epsilon"))
-    others = {k: v for k, v in values.items() if k in experiment.axes and k not in ("epsilon", "controller")}
+    epsilon = experiment.in_focus().get("epsilon", experiment.nominal("epsilon"))
     found.tables["guarantee"] = {
         "given": True,
         **dataclasses.asdict(guarantee),
         "holds while": nominal.describe(asked.region),
-        "at": nominal.describe(others),
+        "at": _slice(experiment),
     }
     found.tables["bounds"] = [
         {
@@ -171,11 +159,6 @@ def hazards(experiment: Experiment) -> list[dict[str, Any]]:
         }
         if hazard.metric in experiment.metrics and threshold.size <= 10**5:
             found.append(
-                {
-                    "label": hazard.label,
-                    "metric": hazard.metric,
-                    "coords": coords,
-                    "threshold": threshold.squeeze(),
-                }
+                {"label": hazard.label, "metric": hazard.metric, "coords": coords, "threshold": threshold.squeeze()}
             )
     return found

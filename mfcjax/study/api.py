@@ -12,6 +12,7 @@ import xarray as xr
 from mfcjax.batch import store
 from mfcjax.errors import InputError
 from mfcjax.scenario import Scenario
+from mfcjax.study import identity
 from mfcjax.study.compute import Computation
 from mfcjax.study.findings import findings
 from mfcjax.study.folder import Folder
@@ -32,8 +33,7 @@ def _check_room(plan: Plan, folder: Folder, fingerprint: str) -> None:
     needed += 2_000_000 - sum(file.stat().st_size for file in kept.glob("*.npz") if kept)  # pyright: ignore
     if (free := shutil.disk_usage(folder.path).free) < needed:
         raise OSError(
-            errno.ENOSPC,
-            f"{folder.path} has {free / 1e6:,.0f} MB free, and the study needs {needed / 1e6:,.0f} MB",
+            errno.ENOSPC, f"{folder.path} has {free / 1e6:,.0f} MB free, and the study needs {needed / 1e6:,.0f} MB"
         )
 
 
@@ -45,9 +45,11 @@ def execute(plan: Plan, out: Path | None, client: Any, monitor: Monitor) -> xr.D
             )
         return Computation(plan, monitor, client).run()
     with Folder.locked(out, monitor) as folder:
-        fingerprint = plan.fingerprint()
-        if folder.holds(fingerprint=fingerprint, study_text=plan.source.text, title=plan.title):
+        fingerprint = identity.fingerprint(plan)
+        if folder.holds(fingerprint=fingerprint):
             monitor.say(f"{out} holds this study's results already. Drawing them again.")
+            if not folder.holds(**identity.labels(plan)):
+                store.finish(out / "results.nc", identity.labels(plan), {})
             with store.load(out, lazy=True) as stored:
                 monitor.warn(*findings(stored)["warnings"])
         else:
@@ -64,10 +66,7 @@ def execute(plan: Plan, out: Path | None, client: Any, monitor: Monitor) -> xr.D
 
 
 def run(
-    study: str | os.PathLike[str] | Mapping[str, Any],
-    *,
-    out: str | os.PathLike[str] | None = None,
-    client: Any = None,
+    study: str | os.PathLike[str] | Mapping[str, Any], *, out: str | os.PathLike[str] | None = None, client: Any = None
 ) -> xr.Dataset:
     """Run a study file, or a dict with a study file's tables. There `scenario` may also be a `Scenario`.
 
@@ -112,5 +111,7 @@ def report(folder: str | os.PathLike[str]) -> None:
     """Write the figures, the table and the report again from stored results, without simulating."""
     store.load(folder, lazy=True).close()
     path = Path(folder)
+    if path.is_file() and path.name != "results.nc":
+        raise InputError(f"A report is made in a folder that holds results.nc. Move {path} to one, under that name.")
     with Folder.locked(path if path.is_dir() else path.parent, Monitor(talkative=False)) as locked:
         write_report(locked)

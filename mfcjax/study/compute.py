@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomli_w
 import xarray as xr
 
 from mfcjax.analysis import nominal, signals
@@ -19,11 +18,24 @@ from mfcjax.batch import cache, store, stream
 from mfcjax.batch.batch import Batch, prepare, workers
 from mfcjax.batch.checkpoints import Checkpoints
 from mfcjax.batch.cluster import Cluster
-from mfcjax.cruise.standstill import low_speed_warning
-from mfcjax.study import analyses
+from mfcjax.scenario import MARGIN
+from mfcjax.study import analyses, identity
 from mfcjax.study.findings import jsonable, records
 from mfcjax.study.monitor import Monitor
 from mfcjax.study.plan import Plan
+
+
+def _tuning_warnings(designs: xr.Dataset) -> Iterator[str]:
+    if missed := int((~designs["feasible"]).sum()):
+        where = f" at {missed} of {designs['feasible'].size} grid points" if designs.dims else ""
+        yield (
+            f"No design was found that keeps the limits{where}; a failed run breaks them too. The nearest is shown, "
+            "with feasible = False. Widen the bounds or relax a limit."
+        )
+    if failed := int(designs.get("failed_draws", np.zeros(())).sum()):
+        yield f"{failed:,} runs on fresh draws failed. They count against `kept`, but the metrics leave them out."
+    if unfinished := int((~designs["converged"] & (designs["status"] == "ok")).sum()):
+        yield f"{unfinished} search{'es' * (unfinished > 1)} stopped before converging. Raise tune.iterations."
 
 
 @dataclasses.dataclass
@@ -46,12 +58,7 @@ class Computation:
 
     @functools.cached_property
     def _signals(self) -> Batch | None:
-        """Figures over time are drawn of draws, of tuned designs, and of a study with only a few runs."""
-        experiment = self.experiment
-        few = experiment.runs <= 6 and "t_end" not in experiment.axes
-        wanted = few or self.plan.task or (experiment.draws and "t_end" not in experiment.draws.distributions)
-        simulated = set(experiment.metrics) != {"stability_margin"} and "t_end" not in experiment.tuned
-        return signals.signal_batch(experiment) if self.path and wanted and simulated else None
+        return signals.signal_batch(self.experiment) if self.path else None
 
     def _compile(self, *batches: Batch) -> None:
         with self.monitor.stage("Preparing kernels"):
@@ -59,7 +66,7 @@ class Computation:
 
     def _check_stability(self, designs: dict[str, np.ndarray]) -> None:
         cycle = self.plan.cycle
-        slow = low_speed_warning(cycle.profile, self.experiment, self._margins, designs) if cycle else []
+        slow = cycle.instability(self.experiment, self._margins, designs) if cycle else []
         self.monitor.warn(*(slow or nominal.instability(self.experiment, self._margins, designs)))
 
     @contextlib.contextmanager
@@ -85,17 +92,9 @@ class Computation:
         experiment = self.experiment
         with self._simulated() as (data, counts):
             analyses.analyse(self.plan, data, self.found, self.monitor, self.kept)
-        if self._signals and experiment.draws:
-            focus = {k: v for k, v in experiment.coordinates(experiment.focus_points()[0]).items() if k != "controller"}
-            self.found.groups["signals"] = signals.bands(experiment, self._signals).assign_attrs(
-                where=nominal.describe(focus)
-            )
-        elif self._signals:
-            labels = [nominal.describe(experiment.coordinates(i)) for i in range(experiment.runs)]
-            labels = labels if experiment.runs > len(experiment.controllers) else experiment.controllers
-            self.found.groups["signals"] = signals.runs(
-                experiment, self._signals, experiment.values(0, experiment.runs), labels
-            )
+        if self._signals:
+            over_time = signals.bands if experiment.draws else signals.runs
+            self.found.groups["signals"] = over_time(experiment, self._signals)
         return data, counts
 
     def _tune(self) -> tuple[xr.Dataset, np.ndarray]:
@@ -113,29 +112,14 @@ class Computation:
         self._check_stability(designs)
         self.found.tables["designs"] = records(data, [str(name) for name in data.data_vars])
         self.found.tables["feasible"] = bool(data["feasible"].all())
-        if missed := int((~data["feasible"]).sum()):
-            where = f" at {missed} of {experiment.points} grid points" if experiment.axes else ""
-            self.monitor.warn(
-                f"No design was found that keeps the limits{where}. The nearest is shown, with feasible = False. "
-                "Widen the bounds or relax a limit."
-            )
-        if unfinished := int((~data["converged"] & (data["status"] == "ok")).sum()):
-            self.monitor.warn(
-                f"{unfinished} search{'es' * (unfinished > 1)} stopped before converging. Raise tune.iterations."
-            )
+        self.monitor.warn(*_tuning_warnings(data))
         point = int(experiment.focus_points()[0])
-        design, where = (
-            {name: values[point] for name, values in designs.items()},
-            nominal.describe(experiment.coordinates(point)),
-        )
+        design = {name: values[point] for name, values in designs.items()}
+        if self._signals:
+            self.found.groups["signals"] = signals.before_and_after(experiment, self._signals, point, design)
         if self.path:
+            where = nominal.describe(experiment.coordinates(point))
             self.found.groups["landscape"] = tuner.landscape(point, design, paths[point]).assign_attrs(where=where)
-        if self._signals and not np.isnan(experiment.nominal("sample_time") if "sample_time" in design else 0):
-            both = {name: np.array([experiment.nominal(name), value]) for name, value in design.items()}
-            self.found.groups["signals"] = signals.runs(
-                experiment, self._signals, experiment.at(np.full(2, point)) | both, ["before", "after"]
-            ).assign_attrs(where=where)
-        if self.path:
             data.to_netcdf(self.path, engine="h5netcdf")
         return data, (data["status"].values.reshape(-1, 1) == store.STATUS_NAMES).sum(0)
 
@@ -151,6 +135,8 @@ class Computation:
         status = dict(zip(store.STATUS_NAMES, counts, strict=True))
         if failed := ", ".join(f"{count:,} {name}" for name, count in status.items() if count and name != "ok"):
             remedy = " Raise solver.max_steps to let long runs finish." if status["step_limit"] else ""
+            if status["diverged"] and MARGIN in experiment.metrics:
+                remedy += f" With {MARGIN}, a loop that has no equilibrium counts as diverged."
             self.monitor.warn(
                 f"Of {counts.sum():,} runs, some are not ok: {failed}. Their metrics are NaN, and they break every "
                 f"limit.{remedy}"
@@ -171,7 +157,7 @@ class Computation:
             **self.found.tables,
         }
         layout = {
-            "metrics": [name for name in data.data_vars if name in (*experiment.scenario.metrics, "stability_margin")],
+            "metrics": [name for name in data.data_vars if name in (*experiment.scenario.metrics, MARGIN)],
             "focus": experiment.coordinates(experiment.focus_points()[0]),
             "controller": experiment.controllers[0],
             "limits": [dataclasses.asdict(limit) | {"axis": limit.axis} for limit in plan.limits],
@@ -181,9 +167,7 @@ class Computation:
         }
         written: dict[str, Any] = attributes | {
             "format_version": store.FORMAT_VERSION,
-            "title": plan.title.replace("\0", ""),
-            "study": tomli_w.dumps(plan.resolved()),
-            "study_text": plan.source.text,
+            **identity.labels(plan),
             "defaults": json.dumps(jsonable({name: p.default for name, p in experiment.scenario.parameters.items()})),
             "versions": json.dumps(cache.versions()),
             "summary": json.dumps(jsonable(summary)),

@@ -59,10 +59,7 @@ def tables(summary: dict[str, Any], most_rows: int) -> Iterator[Table]:
             caption = (
                 "Tuned designs, on fresh draws: each metric's mean or tail mean, and the share that kept the limits"
             )
-        columns, rows = (
-            list(records[0]),
-            [[cell(v) for v in record.values()] for record in records[:most_rows]],
-        )
+        columns, rows = (list(records[0]), [[cell(v) for v in record.values()] for record in records[:most_rows]])
         if len(rows) == 1 or (len(rows) <= 4 and len(columns) > 7):
             turned = [list(row) for row in zip(columns, *rows, strict=True)]
             columns, rows = [""] * len(turned[0]), turned

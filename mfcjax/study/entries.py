@@ -98,6 +98,9 @@ def distribution(scenario: Scenario, name: str, spec: Any) -> Distribution:
     parsed = Distribution.parse(name, spec)
     if scenario.parameter(name).whole and parsed.kind != "choice":
         raise InputError(f"{name} is a whole number, so sample it with {{ choice = [...] }}.")
+    known, (low, high) = scenario.parameter(name), parsed.extent()
+    if parsed.kind != "choice" and (high <= max(known.above, known.at_least) or low >= known.at_most):
+        raise InputError(f"{name} must be {known.rule}, but its distribution lies from {low:g} to {high:g}.")
     for option in parsed.arguments if parsed.kind == "choice" else ():
         scenario.check(name, option)
     return parsed

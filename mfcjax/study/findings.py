@@ -41,11 +41,7 @@ def rows(data: xr.Dataset, names: Sequence[str], start: int, stop: int) -> dict[
     """Columns for a flat range of the variables `names`, after those for their coordinates."""
     first = data[names[0]]
     indices = dict(
-        zip(
-            first.dims,
-            np.unravel_index(np.arange(start, stop), first.shape) if first.ndim else (),
-            strict=True,
-        )
+        zip(first.dims, np.unravel_index(np.arange(start, stop), first.shape) if first.ndim else (), strict=True)
     )
     columns = {}
     for dim, index in indices.items():

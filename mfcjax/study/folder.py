@@ -9,16 +9,21 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import filelock
 
 from mfcjax.batch import store
-from mfcjax.batch.atomic import replacing
+from mfcjax.batch.atomic import PARTIAL, replacing
 from mfcjax.batch.checkpoints import Checkpoints
 from mfcjax.errors import InputError
 from mfcjax.study.monitor import Monitor
 
 _FIXED_NAMES = ("results.csv", "report.html", "summary.json", "results.nc")
+
+
+def _stamp(path: Path) -> list[int]:
+    return [path.stat().st_size, path.stat().st_mtime_ns]
 
 
 class Folder:
@@ -47,22 +52,20 @@ class Folder:
                 f"Cannot write to the folder {path}: {error.strerror}. Choose another with --out."
             ) from error
         with lock:
-            for leftover in (*path.glob(".*.partial"), *folder._private.glob("*/.*.partial")):
+            for leftover in (*path.glob(f".*{PARTIAL}"), *folder._private.glob(f"*/.*{PARTIAL}")):
                 leftover.unlink()
             yield folder
 
-    def _written(self) -> list[str]:
-        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-            return [
-                name
-                for name in json.loads((self._private / "files.json").read_text())["files"]
-                if Path(name).name == name
-            ]
-        return []
+    def _written(self) -> dict[str, list[Any]]:
+        """The files that we wrote, each with the stamps by which it is known to be unchanged."""
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+            files = json.loads((self._private / "files.json").read_text())["files"]
+            return {name: list(stamps) for name, stamps in files.items() if Path(name).name == name != ".."}
+        return {}
 
-    def _remember(self, names: list[str]) -> None:
+    def _remember(self, files: dict[str, list[Any]]) -> None:
         with replacing(self._private / "files.json") as temporary:
-            temporary.write_text(json.dumps({"format_version": store.FORMAT_VERSION, "files": names}))
+            temporary.write_text(json.dumps({"format_version": store.FORMAT_VERSION, "files": files}))
 
     def _set_aside(self, name: str) -> None:
         if not os.path.lexists(self.path / name):
@@ -72,7 +75,7 @@ class Folder:
             stamp = datetime.datetime.now().strftime("%Y-%m-%d_%H-%M-%S_")
             self._aside = Path(tempfile.mkdtemp(prefix=stamp, dir=self.path / "previous"))
             self._aside.chmod(self._aside.parent.stat().st_mode)
-            self._monitor.say(f"The folder holds other results. They move to {self._aside}.")
+            self._monitor.say(f"The folder holds files that would be overwritten. They move to {self._aside}.")
         (self.path / name).rename(self._aside / name)
 
     def holds(self, **attributes: str) -> bool:
@@ -85,16 +88,17 @@ class Folder:
         """Move the files of an earlier study to `previous/`."""
         for name in (*self._written(), *_FIXED_NAMES):
             self._set_aside(name)
-        self._remember([])
+        self._remember({})
 
     @contextlib.contextmanager
     def writing(self, name: str, durable: bool = False) -> Iterator[Path]:
-        """A path to write the file `name` to. A file of that name that is not ours moves to `previous/`."""
-        if name not in (written := self._written()):
+        """A path to write the file `name` to. One of that name that is not ours, or was edited, moves aside."""
+        written, target = self._written(), self.path / name
+        if not target.exists() or _stamp(target) not in written.get(name, ()):
             self._set_aside(name)
-            self._remember([*written, name])
-        with replacing(self.path / name, durable) as temporary:
+        with replacing(target, durable) as temporary:
             yield temporary
+            self._remember(written | {name: [*written.get(name, ())[-1:], _stamp(temporary)]})
 
     def checkpoints(self, fingerprint: str) -> Checkpoints:
         """Each study has its own. So another study's are never mixed in, and still there if it comes back."""

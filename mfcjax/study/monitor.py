@@ -33,11 +33,7 @@ class Monitor:
     @contextlib.contextmanager
     def stage(self, description: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
         """A progress bar, or a line now and then if standard error is no terminal. Gives `advance(count)`."""
-        columns = [
-            progress.TextColumn("{task.description}"),
-            progress.BarColumn(),
-            progress.TimeElapsedColumn(),
-        ]
+        columns = [progress.TextColumn("{task.description}"), progress.BarColumn(), progress.TimeElapsedColumn()]
         columns += [progress.MofNCompleteColumn(), progress.TimeRemainingColumn()] if total else []
         live = self._console.is_terminal
         bar = progress.Progress(*columns, console=self._console, transient=True, disable=not live)

@@ -5,26 +5,18 @@ import itertools
 import math
 from typing import Any
 
-import equinox as eqx
-import jax
-import numpy as np
-import tomli_w
-
 from mfcjax.analysis.descent import Box
 from mfcjax.analysis.limits import Limit
-from mfcjax.analysis.tuning_problem import Task
-from mfcjax.batch import cache
 from mfcjax.batch.draws import SCRAMBLES, Draws
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.kernel import equations_key
 from mfcjax.cruise.tables import BUILT_IN, Cycle, read_cycle
 from mfcjax.errors import InputError, unknown
 from mfcjax.scenario import MARGIN, Scenario
-from mfcjax.solve.simulate import check_differentiable
-from mfcjax.study import entries
+from mfcjax.study import entries, requests
 from mfcjax.study.schema import MAX_DESIGNS, MAX_RUNS, Study
 from mfcjax.study.source import Source, user_scenario
 from mfcjax.systems import parameters
+from mfcjax.text import printable
 
 _DEFAULT_SAMPLES = 1024
 _MOST_ANALYSED_POINTS = 1024
@@ -35,7 +27,7 @@ def _scenario(study: Study, source: Source) -> tuple[Scenario, Cycle | None]:
     name = study.scenario
     if name == "cycle":
         tables = (study.set, study.sweep, study.sample, study.tune.bounds if study.tune else {})
-        cycle = read_cycle(study.reference, study.road, source.folder, any("mu_hat" in table for table in tables))
+        cycle = read_cycle(study.reference, study.road, source.folder, {name for table in tables for name in table})
         return cycle.scenario, cycle
     if isinstance(name, Scenario):
         scenario = name
@@ -57,7 +49,7 @@ class Plan:
         self.source, self.study = source, Study.parse(source.tables)
         study = self.study
         scenario, self.cycle = _scenario(study, source)
-        self.title = study.title or source.name
+        self.title = printable(study.title or source.name)
         self.tables = {key: entries.by_name(scenario, getattr(study, key)) for key in ("set", "sweep", "sample")}
         self.tables["sweep"] = {
             k: self.tables["sweep"][k] for k in source.in_written_order("sweep", self.tables["sweep"])
@@ -100,16 +92,13 @@ class Plan:
             entries.options(study.solver),
             tuple(tuned.bounds),
         )
-        self.task = self._task(tuned) if study.tune else None
+        self.task = requests.tuning(study.tune, self.experiment, tuned, self.limits) if study.tune else None
         self._check_combination()
-        self.worst_box = self._worst_box() if study.worst_case else None
-        self.initial = self._initial_states() if study.peaking else {}
+        self.worst_box = requests.worst_box(study.worst_case, self.experiment) if study.worst_case else None
+        self.initial = requests.initial_states(study.peaking, self.experiment) if study.peaking else {}
+        self.guarantee = requests.guarantee(study.guarantee, self.experiment) if study.guarantee else None
         self.notes = list(self.cycle.profile.notes if self.cycle else ())
-        self.warnings = [
-            *scenario.warnings,
-            *(self.cycle.profile.warnings if self.cycle else ()),
-            *self._unused(),
-        ]
+        self.warnings = [*scenario.warnings, *(self.cycle.profile.warnings if self.cycle else ()), *self._unused()]
 
     def _check_size(self, points: int, samples: int) -> None:
         study = self.study
@@ -126,39 +115,6 @@ class Plan:
                     f"The study has {count:,} {what}, and the limit is {most:,}. Use shorter axes or fewer samples."
                 )
 
-    def _task(self, box: Box) -> Task:
-        tune, scenario = self.study.tune, self.experiment.scenario
-        assert tune
-        scenario.metric_names([tune.objective])
-        robust = tune.model_fields_set & {"statistic", "tail", "probability"}
-        if robust and not self.experiment.draws:
-            raise InputError(f"tune.{min(robust)} is about draws. Add [sample], or remove it.")
-        if "tail" in robust and tune.statistic != "cvar":
-            raise InputError('tune.tail belongs to statistic = "cvar". Add that, or remove it.')
-        if self.experiment.draws and self.experiment.samples * (1 - tune.probability) < 3:
-            raise InputError(
-                f"A probability of {tune.probability} needs at least {math.ceil(3 / (1 - tune.probability))} "
-                "samples. Raise samples."
-            )
-        starts: Any = tune.starts
-        if isinstance(starts, list):
-            starts = [
-                {k: entries.value(scenario, k, v) for k, v in entries.by_name(scenario, s).items()} for s in starts
-            ]
-            for name in {name for start in starts for name in start} - box.bounds.keys():
-                raise InputError(f"{name} stands in tune.starts but not in tune.bounds. Give it bounds, or remove it.")
-        tail = tune.tail if tune.statistic == "cvar" else 1.0
-        return Task(
-            tune.objective,
-            box,
-            tuple(self.limits),
-            tune.maximise,
-            starts,
-            tune.iterations,
-            tail,
-            tune.probability,
-        )
-
     def _check_combination(self) -> None:
         study, experiment, scenario = self.study, self.experiment, self.experiment.scenario
         for key in ("samples", "sensitivity", "worst_case"):
@@ -172,9 +128,7 @@ class Plan:
         if MARGIN in (*experiment.metrics, study.tune and study.tune.objective) and "sample_time" in experiment.given:
             raise InputError("stability_margin is that of the continuous loop. Leave out sample_time, or the margin.")
         for controller in experiment.controllers:
-            template = scenario.template(controller, experiment.given)
-            if self.task:
-                check_differentiable(scenario, template, list(self.task.box.bounds))
+            scenario.template(controller, experiment.given)
 
         def extreme(name: str, pick: Any) -> float:
             bounds = self.task.box.bounds if self.task else {}
@@ -182,37 +136,6 @@ class Plan:
 
         if not {"settle_time", "t_end"} & self.tables["sample"].keys():
             scenario.check_horizon(extreme("settle_time", max), extreme("t_end", min))
-
-    def _worst_box(self) -> Box:
-        experiment, known = self.experiment, self.experiment.scenario.parameters
-        assert self.study.worst_case and experiment.draws
-        table = self.study.worst_case.box
-        if table is None:
-            table = {}
-            for name, distribution in experiment.draws.distributions.items():
-                low, high = distribution.extent()
-                if not known[name].whole and low < high:
-                    table[name] = [
-                        max(low, known[name].at_least, known[name].above + 1e-3 * (high - low)),
-                        min(high, known[name].at_most),
-                    ]
-        box = entries.box(experiment.scenario, "worst_case.box", table)
-        for name in box.bounds.keys() & experiment.axes.keys():
-            raise InputError(f"{name} stands in both [sweep] and worst_case.box. Keep it in one.")
-        return box
-
-    def _initial_states(self) -> dict[str, np.ndarray]:
-        assert self.study.peaking
-        scenario, (low, high) = self.experiment.scenario, self.study.peaking.epsilon
-        table = entries.by_name(scenario, self.study.peaking.initial)
-        if not table or table.keys() & {"controller", "epsilon"} or low >= high:
-            raise InputError(
-                "[peaking] needs axes of initial states in `initial`, without controller and epsilon, and epsilon "
-                "= [low, high]."
-            )
-        if math.prod(map(entries.length, table.values())) > MAX_DESIGNS:
-            raise InputError(f"peaking.initial has more than {MAX_DESIGNS:,} initial states. Use shorter axes.")
-        return {name: entries.axis(scenario, name, spec) for name, spec in table.items()}
 
     def _unused(self) -> list[str]:
         experiment = self.experiment
@@ -225,50 +148,3 @@ class Plan:
             for name in experiment.given
             if name not in used
         ]
-
-    def resolved(self) -> dict[str, Any]:
-        """The study's tables with plain names and with its defaults filled in. What TOML cannot hold is described."""
-        study, experiment = self.study, self.experiment
-        tables = study.model_dump(exclude_none=True, exclude={"scenario": True, "solver": {"method"}}) | self.tables
-        name = (
-            study.scenario
-            if isinstance(study.scenario, str)
-            else f"<Scenario of {type(experiment.scenario.plant).__name__}>"
-        )
-        tables["solver"]["method"] = type(experiment.options.solver).__name__
-        tables |= {"metrics": list(experiment.metrics), "set": experiment.fixed}
-        tables |= {"samples": experiment.samples} if experiment.draws else {}
-        if study.tune:
-            tables["tune"] = study.tune.model_dump(exclude_unset=True)
-        return {"scenario": name} | {key: value for key, value in tables.items() if value != {} or key == "sensitivity"}
-
-    def fingerprint(self) -> str:
-        """Equal for two studies only if they give the same results: it covers the equations and the data too."""
-        experiment, scenario = self.experiment, self.experiment.scenario
-        templates = [scenario.template(controller, experiment.given) for controller in experiment.controllers]
-        arrays = [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(templates[0]) if eqx.is_array(leaf)]
-        equations = [equations_key(scenario, template, tuple(scenario.metrics)) for template in templates]
-        defaults = [p.default for p in scenario.parameters.values()]
-        return cache.digest(
-            tomli_w.dumps(self.resolved() | {"title": ""}), cache.software(), equations, defaults, *arrays
-        )
-
-    def summary(self) -> dict[str, Any]:
-        """What `mfcjax check` says."""
-        experiment = self.experiment
-        return {
-            "runs": experiment.points if self.task else experiment.runs,
-            "scenario": self.resolved()["scenario"],
-            "metrics": list(experiment.metrics),
-            "set": {name: value if value != math.inf else "inf" for name, value in experiment.fixed.items()},
-            "sweep": {name: len(axis) for name, axis in experiment.axes.items()},
-            "sample": {k: f"{d.kind} {list(d.arguments)}" for k, d in experiment.draws.distributions.items()}
-            if experiment.draws
-            else {},
-            "samples": experiment.samples if experiment.draws else 0,
-            "limits": [str(limit) for limit in self.limits],
-            "tune": {name: list(ends) for name, ends in self.task.box.bounds.items()} if self.task else {},
-            **({"reference": self.cycle.summary} if self.cycle else {}),
-            "notes": self.notes,
-            "warnings": self.warnings,
-        }

@@ -14,7 +14,7 @@ import tomli_w
 import xarray as xr
 
 from mfcjax.batch import store
-from mfcjax.study import display
+from mfcjax.study import display, identity
 from mfcjax.study.findings import findings, rows
 from mfcjax.study.folder import Folder
 from mfcjax.study.plan import Plan
@@ -45,7 +45,7 @@ def _cells(column: np.ndarray) -> list[str]:
 
 def write_replays(folder: Folder, plan: Plan, summary: dict[str, Any]) -> None:
     """Each of the worst draws, and the worst case of a single grid point, as a study of one run."""
-    tables, experiment = plan.resolved(), plan.experiment
+    tables, experiment = identity.resolved(plan), plan.experiment
     if not isinstance(plan.study.scenario, str):
         return  # a file cannot name an object of a Python session
 

@@ -40,7 +40,7 @@ class WorstCase(Table):
 
 
 class Guarantee(Table):
-    precision: Positive | None = None
+    precision: Annotated[Number, Field(ge=1e-30)] | None = None
     delta: Annotated[Number, Field(ge=0)] | None = None
     lipschitz: Annotated[Number, Field(ge=0)] | None = None
     r_d: Number | list[Number] | None = None

@@ -108,19 +108,14 @@ class ClosedLoop(eqx.Module):
     def breakpoints(self) -> list[Float[Array, " n"]]:
         """Sorted times at which something jumps: an array per piecewise part, then one for all the rest."""
         parts = filter(_is_piecewise, jax.tree.leaves(self, is_leaf=_is_piecewise))
-        rest = [
-            *self.plant.breakpoints(),
-            *(() if _is_piecewise(self.reference) else self.reference.breakpoints()),
-        ]
+        rest = [*self.plant.breakpoints(), *(() if _is_piecewise(self.reference) else self.reference.breakpoints())]
         return [jnp.asarray(part.breakpoints(), float) for part in parts] + [jnp.sort(jnp.array(rest, float))]
 
     def piece(self, passed: list[Int[Array, ""]]) -> "ClosedLoop":
         """The smooth loop that holds once `passed[i]` of `breakpoints()[i]` have passed."""
         counts = iter(passed)
         return jax.tree.map(
-            lambda node: node.piece(next(counts)) if _is_piecewise(node) else node,
-            self,
-            is_leaf=_is_piecewise,
+            lambda node: node.piece(next(counts)) if _is_piecewise(node) else node, self, is_leaf=_is_piecewise
         )
 
     def padded(self) -> "ClosedLoop":

@@ -72,8 +72,8 @@ class AbstractPlant(eqx.Module):
     def relative_degree(self) -> int:
         """How often y must be differentiated for u to appear."""
 
-    def perturbation_bound(self, model: Any, **region: float) -> tuple[float, float]:
-        """(δ, L_Δ) with |Δ| ≤ δ + L_Δ ‖ξ‖ under a controller that uses `model`."""
+    def perturbation_bound(self, model: Any) -> tuple[float, float]:
+        """(δ, L_Δ) with |Δ| ≤ δ + L_Δ ‖ξ‖ under a controller that uses `model`. Further keywords are the `region`."""
         raise NoGuarantee(
             f"{type(self).__name__} states no bound on its perturbation. Give it a method "
             "`perturbation_bound`, or give `delta` and `lipschitz`."

@@ -1,0 +1,84 @@
+"""The tables that ask for an analysis, checked against the experiment before anything runs."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mfcjax.analysis import bounds
+from mfcjax.analysis.descent import Box
+from mfcjax.analysis.limits import Limit
+from mfcjax.analysis.tuning_problem import Task
+from mfcjax.batch.experiment import Experiment
+from mfcjax.errors import InputError, NoGuarantee
+from mfcjax.solve.simulate import check_differentiable
+from mfcjax.study import entries
+from mfcjax.study.schema import MAX_DESIGNS, Guarantee, Peaking, Tune, WorstCase
+
+
+def _check_differentiable(experiment: Experiment, box: Box) -> None:
+    for controller in experiment.controllers:
+        template = experiment.scenario.template(controller, [*experiment.given, *box.bounds])
+        check_differentiable(experiment.scenario, template, list(box.bounds))
+
+
+def tuning(tune: Tune, experiment: Experiment, box: Box, limits: list[Limit]) -> Task:
+    scenario = experiment.scenario
+    _check_differentiable(experiment, box)
+    scenario.metric_names([tune.objective])
+    robust = tune.model_fields_set & {"statistic", "tail", "probability"}
+    if robust and not experiment.draws:
+        raise InputError(f"tune.{min(robust)} is about draws. Add [sample], or remove it.")
+    if "tail" in robust and tune.statistic != "cvar":
+        raise InputError('tune.tail belongs to statistic = "cvar". Add that, or remove it.')
+    if experiment.draws and experiment.samples * (1 - tune.probability) < 3:
+        raise InputError(
+            f"A probability of {tune.probability} needs at least {math.ceil(3 / (1 - tune.probability))} "
+            "samples. Raise samples."
+        )
+    starts: Any = tune.starts
+    if isinstance(starts, list):
+        starts = [{k: entries.value(scenario, k, v) for k, v in entries.by_name(scenario, s).items()} for s in starts]
+        for name in {name for start in starts for name in start} - box.bounds.keys():
+            raise InputError(f"{name} stands in tune.starts but not in tune.bounds. Give it bounds, or remove it.")
+    tail = tune.tail if tune.statistic == "cvar" else 1.0
+    return Task(tune.objective, box, tuple(limits), tune.maximise, starts, tune.iterations, tail, tune.probability)
+
+
+def worst_box(asked: WorstCase, experiment: Experiment) -> Box:
+    """By default the extent of each distribution but a choice, within the parameter's physical range."""
+    assert experiment.draws
+    table = asked.box
+    if table is None:
+        table = {}
+        for name, distribution in experiment.draws.distributions.items():
+            (low, high), known = distribution.extent(), experiment.scenario.parameters[name]
+            if distribution.kind != "choice":
+                table[name] = [max(low, known.at_least, known.above + 1e-3 * (high - low)), min(high, known.at_most)]
+    box = entries.box(experiment.scenario, "worst_case.box", table)
+    for name in box.bounds.keys() & experiment.axes.keys():
+        raise InputError(f"{name} stands in both [sweep] and worst_case.box. Keep it in one.")
+    _check_differentiable(experiment, box)
+    return box
+
+
+def initial_states(asked: Peaking, experiment: Experiment) -> dict[str, np.ndarray]:
+    scenario, table = experiment.scenario, entries.by_name(experiment.scenario, asked.initial)
+    if not table or table.keys() & {"controller", "epsilon"}:
+        raise InputError("peaking.initial needs axes of initial states, and neither controller nor epsilon.")
+    if asked.epsilon[0] >= asked.epsilon[1]:
+        raise InputError(f"peaking.epsilon must be [low, high], but is {asked.epsilon}.")
+    if math.prod(map(entries.length, table.values())) > MAX_DESIGNS:
+        raise InputError(f"peaking.initial has more than {MAX_DESIGNS:,} initial states. Use shorter axes.")
+    scenario.template("mfc", [*experiment.in_focus(), *table])
+    return {name: entries.axis(scenario, name, spec) for name, spec in table.items()}
+
+
+def guarantee(asked: Guarantee, experiment: Experiment) -> bounds.Guarantee | NoGuarantee:
+    """The guarantee at the point in focus, or the reason why there is none."""
+    if experiment.draws:
+        return NoGuarantee("A guarantee is about one plant, and [sample] draws many. Put the worst case in [set].")
+    try:
+        return bounds.guarantee(experiment.scenario, experiment.in_focus(), **asked.model_dump(exclude={"precision"}))
+    except NoGuarantee as reason:
+        return reason
