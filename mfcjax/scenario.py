@@ -1,13 +1,16 @@
 """A scenario: a plant, a reference and the controllers to try on it, with all their parameters by name."""
 
+import contextlib
 import dataclasses
+import difflib
 import math
 import numbers
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mfcjax.controllers import MFC, MFCPI, NonlinearMFC, SingleLoop, SingleLoopPI
@@ -16,7 +19,7 @@ from mfcjax.errors import InputError, StudyWarning, unknown
 from mfcjax.systems import parameters
 from mfcjax.systems.control_unit import ControlUnit
 from mfcjax.systems.controller import AbstractController
-from mfcjax.systems.diagnosis import concerns
+from mfcjax.systems.diagnosis import concerns, misspellings
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.metrics import Peak
 from mfcjax.systems.plant import AbstractModel, AbstractPlant
@@ -33,6 +36,17 @@ class Hazard(NamedTuple):
     threshold: Callable[[Mapping[str, Any]], Any]
 
 
+@contextlib.contextmanager
+def _tracing() -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "JAX cannot trace these equations. Use jax.numpy in place of numpy and math, and jnp.where in place of "
+            "`if`. For a jump in time, use a Schedule or declare it in `breakpoints`."
+        ) from error
+
+
 class Scenario:
     """Everything that a study varies and measures.
 
@@ -41,7 +55,7 @@ class Scenario:
     - `metrics`: your own, by name. The first is the effort that maps set against precision.
     - `pi`: the gains of `mfc_pi` and `single_loop_pi`, which exist only if it is given.
     - `controllers`: further control laws, by name.
-    - `shown`: the signals that figures over time show.
+    - `shown`: the signals that figures over time show. By default y, the error, u and those of your metrics.
     - `hazards`: what maps should mark.
     """
 
@@ -58,7 +72,7 @@ class Scenario:
         metrics: Mapping[str, Peak] | None = None,
         pi: PI | None = None,
         controllers: Mapping[str, AbstractController] | None = None,
-        shown: Sequence[str] = ("y", "error", "u"),
+        shown: Sequence[str] | None = None,
         hazards: Sequence[Hazard] = (),
     ) -> None:
         belief: Any = plant if model is None else model
@@ -69,11 +83,14 @@ class Scenario:
         }
         kinds |= {f"metric {name}": (metric, Peak) for name, metric in (metrics or {}).items()}
         for role, (part, kind) in kinds.items():
+            if isinstance(part, type):
+                raise InputError(f"The scenario's {role} is a class. Pass an instance: {part.__name__}(…).")
             if not isinstance(part, kind):
                 raise InputError(
                     f"The scenario's {role} must be an instance of mfcjax.{kind.__name__}, but is {part!r}."
                 )
-        self.order = n = plant.relative_degree()
+        with _tracing():
+            self.order = n = plant.relative_degree()
         gain = HighGain(gains_from_poles([-1] * n) if k is None else tuple(map(float, k)), float(epsilon))
         if len(gain.k) != n:
             raise InputError(f"The plant has relative degree {n}, so k needs {n} entries, but has {len(gain.k)}.")
@@ -85,7 +102,9 @@ class Scenario:
             **({"mfc_pi": MFCPI(model_loop, pi), "single_loop_pi": SingleLoopPI(pi)} if pi else {}),
             **(controllers or {}),
         }
-        self.plant, self.shown, self.hazards = plant, tuple(shown), tuple(hazards)
+        named = [metric.signal for metric in (metrics or {}).values() if isinstance(metric.signal, str)]
+        self.shown = tuple(dict.fromkeys(shown or ["y", "error", "u", *named[:3]]))
+        self.plant, self.hazards = plant, tuple(hazards)
         self._loop = ClosedLoop(plant, belief, reference, self.controllers["mfc"], n, float(t_end), float(settle_time))
         self.metrics = dict(metrics or {})
         self.metrics.setdefault("peak_input", Peak("u", self.unit("u")))
@@ -106,7 +125,7 @@ class Scenario:
         self._check_names()
         if not self.packaged:
             self._check_equations()
-        self.warnings = [] if self.packaged else concerns(plant, n)
+        self.warnings = [] if self.packaged else [*misspellings(plant), *misspellings(reference), *concerns(plant, n)]
         for message in self.warnings:
             warnings.warn(message, StudyWarning, stacklevel=2)
 
@@ -127,21 +146,17 @@ class Scenario:
     def _check_equations(self) -> None:
         """Trace them once, so that a mistake shows here and not in the middle of a study."""
 
-        def equations() -> None:
-            loop = self.configure(self.template("mfc", []), {})[0]
+        def equations(t: Any) -> None:
+            whole = self.configure(self.template("mfc", []), {})[0]
+            loop = whole.piece([jnp.zeros((), int) for _ in whole.breakpoints()])
             state = loop.initial_state()
-            loop.rate(0.0, state)
-            signals = loop.signals(0.0, state)
+            loop.rate(t, state)
+            signals = loop.signals(t, state)
             for metric in (*self.metrics.values(), *map(Peak, self.shown)):
                 metric(signals)
 
-        try:
-            jax.eval_shape(equations)
-        except (jax.errors.JAXTypeError, jax.errors.TracerArrayConversionError) as error:
-            raise InputError(
-                "JAX cannot trace the scenario's equations. Use jax.numpy in place of numpy and math, and "
-                f"jnp.where in place of `if`. {str(error).splitlines()[0]}"
-            ) from error
+        with _tracing():
+            jax.eval_shape(equations, 0.0)
 
     def unit(self, name: str) -> str:
         """The unit of a signal."""
@@ -151,6 +166,10 @@ class Scenario:
     def template(self, controller: str, given: Collection[str]) -> ClosedLoop:
         """The loop at its defaults, with those parts of the control unit that the `given` names call for."""
         if controller not in self.controllers:
+            if controller in ("mfc_pi", "single_loop_pi"):
+                raise InputError(
+                    f"{controller} needs gains for this plant: Scenario(…, pi=mfcjax.PI(a, b0, k_p, k_i))."
+                )
             raise unknown("controller", controller, self.controllers)
         features = {name.partition(".")[0] for name in given}
         for feature in features & {"noise", "delay_samples"}:
@@ -175,15 +194,32 @@ class Scenario:
 
     def parameter(self, name: str) -> parameters.Parameter:
         if name not in self.parameters:
-            raise unknown("parameter", name, ["controller", *self.parameters])
+            raise self.unknown_parameter(name)
         return self.parameters[name]
+
+    def unknown_parameter(self, name: str) -> InputError:
+        """Within a group, only the part after the dot says what was meant."""
+        group, dot, field = name.rpartition(".")
+        members = [
+            known.removeprefix(group + dot) for known in self.parameters if dot and known.startswith(group + dot)
+        ]
+        if f"{name}1" in self.parameters:
+            return InputError(f"{name} is given entry by entry: {name}1, {name}2, ….")
+        if not members:
+            return unknown("parameter", name, ["controller", *self.parameters])
+        folded = {member.lower(): member for member in members}
+        for nearest in difflib.get_close_matches(field.lower(), folded, n=1):
+            return InputError(f"Unknown parameter {name!r}. Did you mean '{group}.{folded[nearest]}'?")
+        declare = "" if self.packaged or group in ("noise", "bias") else " A parameter is a field `NAME: float = …`."
+        return InputError(f"Unknown parameter {name!r}. After '{group}.' choose from: {', '.join(members)}.{declare}")
 
     def check(self, name: str, value: Any) -> float:
         """`value` as a float, if the parameter can take it."""
         parameter = self.parameter(name)
+        quoted = " Write a number, without quotes." if isinstance(value, str) else ""
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
         if not (is_number and (abs(value) < 1e308 or value == math.inf) and parameter.admits(float(value))):  # pyright: ignore
-            raise InputError(f"{name} must be {parameter.rule}, but is {np.asarray(value, object).tolist()!r}.")
+            raise InputError(f"{name} must be {parameter.rule}, but is {np.asarray(value, object).tolist()!r}.{quoted}")
         return float(value)
 
     def check_horizon(self, settle_time: float, t_end: float) -> None:

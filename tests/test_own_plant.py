@@ -150,3 +150,33 @@ def test_a_jump_of_the_set_point_makes_the_single_loop_peak():
     )
     assert np.diff(run.signals["u"]).item() == pytest.approx(10 / 3.6 / 0.33 / 48.416772 / 0.005**2, rel=1e-5)
     assert run.metrics["peak_input"] >= run.signals["u"][1]
+
+
+@pytest.mark.parametrize(
+    ("disturbance", "message"),
+    [
+        (lambda x, t: jnp.ones(2), "one number"),
+        (lambda x, t: 1.0 if t > 2 else 0.0, r"jnp\.where"),
+        (lambda x, t: np.sin(t), r"jax\.numpy"),
+    ],
+)
+def test_a_mistake_in_the_equations_is_refused_at_once(disturbance, message):
+    class Disturbed(Bilinear):
+        def disturbance(self, x, t):
+            return disturbance(x, t)
+
+    with pytest.raises(mfcjax.InputError, match=message):
+        mfcjax.Scenario(Disturbed(start=1.0), mfcjax.SetPoint(1.0), t_end=1)
+
+
+def test_names_that_would_be_ignored_or_would_clash_are_pointed_out():
+    class Misspelt(Bilinear):
+        def disturbence(self, x, t):
+            return 1.0
+
+    with pytest.warns(mfcjax.StudyWarning, match="Did you mean `disturbance`"):
+        mfcjax.Scenario(Misspelt(start=1.0), mfcjax.SetPoint(1.0), t_end=1)
+    with pytest.raises(mfcjax.InputError, match="Rename the field"):
+
+        class Clashing(Bilinear):
+            g: float = 9.81

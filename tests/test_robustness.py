@@ -177,7 +177,7 @@ def test_an_unstable_nominal_loop_is_reported_and_a_lower_limit_judges_it():
     assert mfcjax.findings(results)["limits"][0]["broken by"] == 1
 
 
-@pytest.mark.filterwarnings("ignore:Of .* runs")
+@pytest.mark.filterwarnings("ignore:Not every run")
 def test_the_worst_case_keeps_the_draws_other_values_and_is_a_valid_plant():
     """The error is ε·push/k₁. A settle_time past t_end is invalid."""
     sample = {"plant.push": {"uniform": [1, 2]}, "k1": {"choice": [0.5, 1]}}

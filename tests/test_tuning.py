@@ -8,7 +8,7 @@ import mfcjax
 
 BOUNDS = {"k1": [0.05, 20], "k2": [0.05, 20], "epsilon": [0.05, 0.05 + 1e-12]}  # this shares the gradient tests' kernel
 METRICS = ["peak_torque", "precision"]
-pytestmark = pytest.mark.filterwarnings("ignore:The nominal loop is unstable", "ignore:Of .* runs")
+pytestmark = pytest.mark.filterwarnings("ignore:The nominal loop is unstable", "ignore:Not every run")
 
 
 def test_the_reference_problem():

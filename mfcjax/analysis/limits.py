@@ -34,9 +34,14 @@ class Limit:
         return f"{self.metric}_lower_limit" if self.lower else f"{self.metric}_limit"
 
     def __str__(self) -> str:
-        return (
-            f"{self.metric} {'≥' if self.lower else '≤'} {'its limit' if self.value is None else f'{self.value:.10g}'}"
-        )
+        return self._with("≥" if self.lower else "≤")
+
+    @property
+    def breach(self) -> str:
+        return self._with("<" if self.lower else ">")
+
+    def _with(self, relation: str) -> str:
+        return f"{self.metric} {relation} {'its limit' if self.value is None else f'{self.value:.10g}'}"
 
     def bound(self, coordinates: Mapping[str, Any]) -> Any:
         return coordinates[self.axis] if self.value is None else self.value

@@ -35,9 +35,14 @@ def _dataset(
     t_end = np.ravel(values.get("t_end", experiment.nominal("t_end")))[0]
     time = ("time", np.linspace(0, t_end, len(next(iter(signals.values())))), {"units": "s"})
     variables = {k: (("time", *coords), v, {"units": experiment.scenario.unit(k)}) for k, v in signals.items()}
-    return xr.Dataset(variables, {"time": time, **coords}, {"order": "\n".join(experiment.scenario.shown)}).transpose(
-        ..., "time"
-    )
+    return xr.Dataset(
+        variables,
+        {"time": time, **coords},
+        {
+            "settle_time": float(np.max(values.get("settle_time", experiment.nominal("settle_time")))),
+            "order": "\n".join(experiment.scenario.shown),
+        },
+    ).transpose(..., "time")
 
 
 def runs(experiment: Experiment, batch: Batch) -> xr.Dataset:

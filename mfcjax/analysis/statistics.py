@@ -80,7 +80,7 @@ def statistics(data: xr.Dataset, metrics: Sequence[str], limits: Sequence[Limit]
     """At each grid point: the probability of breaking each limit and any, and each metric's quantiles."""
     *dims, _ = data["status"].dims
     *grid, samples = data["status"].shape
-    events = [*map(str, limits), "any limit", "failed run"] if limits else ["failed run"]
+    events = [*(limit.breach for limit in limits), "any limit broken", "failed run"] if limits else ["failed run"]
     counts = np.zeros((math.prod(grid), len(events), SCRAMBLES), np.int32)
     for points, start, stop in _blocks(len(counts), samples):
         values = {

@@ -116,10 +116,11 @@ class Tuner:
         found = {f"metric {m}": statistic(solved.metrics[m], m) for m in self.metrics}
         found["status"] = np.where((status == 0).any(1), 0, status[:, 0])
         kept = 1 - broken(solved.metrics).mean(1)
-        found["feasible"] = kept >= (task.probability if self.draws else 1) - 1e-12
+        needed = (task.probability if self.draws else 1) - 1e-12
+        found["feasible"] = kept >= needed
         if untuned:
             found["untuned"] = statistic(untuned.metrics[task.objective], task.objective)
-            found["untuned_kept"] = 1 - broken(untuned.metrics).mean(1)
+            found["untuned_feasible"] = 1 - broken(untuned.metrics).mean(1) >= needed
         if self.experiment.draws:
             low, high = probability_interval(~broken(solved.metrics), self.experiment.draws.sampler)
             found |= {"kept": kept, "kept_low": low, "kept_high": high, "failed_draws": (status > 0).sum(1)}

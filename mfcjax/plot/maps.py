@@ -14,7 +14,7 @@ from mfcjax.plot import style
 from mfcjax.plot.view import View
 from mfcjax.scenario import MARGIN
 
-_FAILED = "0.8"
+_FAILED, _BEYOND = "0.8", "#b2182b"
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
@@ -37,8 +37,8 @@ def _colouring(array: xr.DataArray) -> tuple[Any, Any]:
         return colormaps["RdBu"], colors.TwoSlopeNorm(0, min(low, -1e-3), max(high, 1e-3))
     if array.name == "probability":
         return colormaps["YlOrRd"], colors.Normalize(0, max(high, 1e-3))
-    if style.is_wide(finite, 1e3):  # a few runaway runs would leave no colours for the rest
-        high = min(high, max(np.quantile(finite, 0.9), 1e3 * low))
+    if finite.size:  # a few runaway runs would leave no colours for the rest
+        high = finite[finite <= max(100 * np.quantile(finite, 0.85), low)].max()
     return colormaps["viridis"], (colors.LogNorm if style.is_wide(finite, 5) else colors.Normalize)(low, high)
 
 
@@ -84,9 +84,15 @@ def draw(
     cmap, norm = _colouring(part[name])
     x_edges, y_edges, keys, mesh = _edges(part[x].values), _edges(part[y].values), {}, None
     for ax, (controller, piece) in zip(axes, pieces, strict=True):
-        mesh = ax.pcolormesh(x_edges, y_edges, piece[name].values, cmap=cmap.with_extremes(bad=_FAILED), norm=norm)
+        mesh = ax.pcolormesh(
+            x_edges, y_edges, piece[name].values, cmap=cmap.with_extremes(bad=_FAILED, over=_BEYOND), norm=norm
+        )
         style.scales(ax, style.is_geometric(part[x]), style.is_geometric(part[y]))
         ax.set(xlabel=style.label(part[x]), xlim=x_edges[[0, -1]], ylim=y_edges[[0, -1]])
+        for axis, values in ((ax.xaxis, part[x].values), (ax.yaxis, part[y].values)):
+            if len(values) <= 8:
+                axis.set_ticks(values, [f"{value:.3g}" if value < 1e3 else f"{value:.0f}" for value in values])
+                axis.set_ticks([], minor=True)
         if piece[name].isnull().any():
             keys["failed run"] = patches.Patch(facecolor=_FAILED)
         for hazard, occurs in view.hazards(piece):

@@ -36,7 +36,7 @@ def failure_curves(view: View, statistics: xr.Dataset, axis: str) -> Figure:
         for e in part["event"].values
         if e != "failed run" or part.sizes["event"] == 1 or part["probability"].sel(event=e).any()
     ]
-    events = [e for e in events if e != "any limit" or len(view.layout["limits"]) > 1]
+    events = [e for e in events if e != "any limit broken" or len(view.layout["limits"]) > 1]
     figure, axes = style.panels(len(events))
     for ax, event in zip(axes, events, strict=True):
         for i, (controller, piece) in enumerate(view.controllers(part.sel(event=event))):
@@ -45,14 +45,14 @@ def failure_curves(view: View, statistics: xr.Dataset, axis: str) -> Figure:
             ax.plot(piece[axis], piece["probability"], "o-", color=colour, markersize=3, label=style.words(controller))
         style.scales(ax, style.is_geometric(part[axis]), False)
         ax.set(xlabel=style.label(part[axis]), ylabel="probability", ylim=(-0.03, 1.03))
-        ax.set_title(event if event == "failed run" else f"breaks {style.literal(event)}", fontsize=10)
+        ax.set_title(style.literal(event), fontsize=10)
     figure.suptitle("; ".join(filter(None, ["bands: 95 % intervals", style.held(view.held(axis))])), fontsize=10)
     style.legend(figure)
     return figure
 
 
 def failure_map(view: View, statistics: xr.Dataset, x: str, y: str) -> Figure:
-    event = "any limit" if view.layout["limits"] else "failed run"
+    event = "any limit broken" if view.layout["limits"] else "failed run"
     part = view.along(x, y, data=statistics[["probability"]].sel(event=event))
     title = [
         "probability of " + ("breaking any limit" if view.layout["limits"] else "a failed run"),

@@ -49,6 +49,8 @@ def over_time(signals: xr.Dataset) -> Figure:
             desired = signals["y_d"].sel(quantile=0.5) if "quantile" in signals.dims else signals["y_d"]
             for line in np.unique(desired.values.round(9), axis=0):
                 ax.plot(time, line, "--", color="0.3", linewidth=1, label="reference")
+        if name == "error":
+            ax.axvline(signals.attrs["settle_time"], color="0.5", linestyle=":", linewidth=1, label="settle time")
         style.tidy(ax).set_ylabel(style.label(signals[name]))
     axes[-1].set_xlabel("time (s)")
     title = [style.literal(signals.attrs.get("where", ""))]

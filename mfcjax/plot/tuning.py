@@ -85,7 +85,7 @@ def convergence(found: xr.Dataset) -> Figure:
     right.plot(100 * (so_far - best) / abs(best), linewidth=1.1, drawstyle="steps-post")
     right.set_yscale("symlog", linthresh=0.01)
     right.yaxis.set_major_formatter("{x:g}")
-    right.set(xlabel="iteration", ylabel="best feasible so far, from the best (%)")
+    right.set(xlabel="iteration", ylabel="gap to the best design (%)")
     figure.suptitle(
         "; ".join(filter(None, ["a line for each start", style.literal(found.attrs["where"])])), fontsize=10
     )
@@ -108,10 +108,10 @@ def pareto(view: View, axis: str, metric: str) -> Figure:
         )
         if not feasible.all():
             ax.plot(front[axis], front[objective].where(~feasible), "x", color=colour, label="limit not met")
-        if "untuned" in front and front["untuned_kept"].max() == 1:
+        if "untuned" in front and front["untuned_feasible"].any():
             ax.plot(
                 front[axis],
-                front["untuned"].where(front["untuned_kept"] == 1),
+                front["untuned"].where(front["untuned_feasible"]),
                 ":",
                 color=colour,
                 label=f"{style.words(controller)}, untuned",

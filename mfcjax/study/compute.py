@@ -138,7 +138,7 @@ class Computation:
             if status["diverged"] and MARGIN in experiment.metrics:
                 remedy += f" With {MARGIN}, a loop that has no equilibrium counts as diverged."
             self.monitor.warn(
-                f"Of {counts.sum():,} runs, some are not ok: {failed}. Their metrics are NaN, and they break every "
+                f"Not every run is ok: {failed}, of {counts.sum():,}. Their metrics are NaN, and they break every "
                 f"limit.{remedy}"
             )
         if self.kept.reused:

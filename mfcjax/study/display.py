@@ -12,10 +12,10 @@ _CAPTIONS = {
     "ranges": "Range of each metric over the runs that are ok",
     "limits": "Limits (a failed run breaks them all)",
     "designs": "Tuned designs, simulated again at a tighter tolerance",
-    "probabilities": "Probability of breaking a limit, with its 95 % interval",
+    "probabilities": "Probability of each event, with its 95 % interval (a failed run breaks every limit)",
     "quantiles": "Quantiles (a dash: failed runs reach it)",
     "worst_draws": "Worst draws (worst_draw_N.toml replays row N)",
-    "sensitivity": "Sobol indices, with 95 % intervals",
+    "sensitivity": "Sobol indices, with 95 % intervals (as estimates, they can stray outside 0 to 1)",
     "worst_case_box": "Box searched for the worst case",
     "worst_case": "Worst case found (worst_case_N.toml replays row N)",
     "guarantee": "Premises of the guarantee",
@@ -83,7 +83,7 @@ def parameters(scenario: Scenario) -> dict[str, str]:
 
     def default(p: Parameter) -> str:
         return (
-            "follows another"
+            "derived unless given"
             if p.follows
             else f"{p.default:g} {p.unit}".strip()
             if math.isfinite(p.default)

@@ -32,7 +32,7 @@ def by_name(scenario: Scenario, table: Mapping[str, Any], prefix: str = "") -> d
         else:
             inner = next(iter(value), "") if isinstance(value, Mapping) else ""
             is_group = any(p.endswith(f".{inner}") for p in scenario.parameters)
-            raise unknown("parameter", f"{name}.{inner}" if is_group else name, ["controller", *scenario.parameters])
+            raise scenario.unknown_parameter(f"{name}.{inner}" if is_group else name)
         for twice in entries.keys() & found.keys():
             raise InputError(f"{twice} is given twice. Keep one.")
         found |= entries

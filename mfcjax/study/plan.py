@@ -23,6 +23,14 @@ _MOST_ANALYSED_POINTS = 1024
 _MOST_TUNING_DRAWS = 100_000
 
 
+def _check_placement(tables: Any) -> None:
+    """In TOML, a key that follows a table's header belongs to that table."""
+    for name, table in tables.items() if isinstance(tables, dict) else ():
+        for key in ("scenario", "title", "metrics", "samples", "seed", "sampler"):
+            if isinstance(table, dict) and key in table:
+                raise InputError(f"{key} stands in [{name}]. Move it to the top of the file, above the first table.")
+
+
 def _scenario(study: Study, source: Source) -> tuple[Scenario, Cycle | None]:
     name = study.scenario
     if name == "cycle":
@@ -46,6 +54,7 @@ def _scenario(study: Study, source: Source) -> tuple[Scenario, Cycle | None]:
 
 class Plan:
     def __init__(self, source: Source) -> None:
+        _check_placement(source.tables)
         self.source, self.study = source, Study.parse(source.tables)
         study = self.study
         scenario, self.cycle = _scenario(study, source)
@@ -98,6 +107,11 @@ class Plan:
         self.initial = requests.initial_states(study.peaking, self.experiment) if study.peaking else {}
         self.guarantee = requests.guarantee(study.guarantee, self.experiment) if study.guarantee else None
         self.notes = list(self.cycle.profile.notes if self.cycle else ())
+        if "sample_time" in given:
+            self.notes.append(
+                "Only the continuous loop is checked for stability. An unstable sampled run can be `ok`, with huge "
+                "metrics."
+            )
         self.warnings = [*scenario.warnings, *(self.cycle.profile.warnings if self.cycle else ()), *self._unused()]
 
     def _check_size(self, points: int, samples: int) -> None:

@@ -1,5 +1,6 @@
 """Whether feedback linearisation suits a plant, judged at and around its initial state."""
 
+import difflib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -43,6 +44,18 @@ def _zeros(linearise: Callable[[Any], Any], x0: np.ndarray, order: int) -> np.nd
         return np.array([])
     hidden = null_space(np.array([row / np.linalg.norm(row) for row in rows[:-1]]))
     return np.linalg.eigvals(hidden.T @ (a - np.outer(b, rows[-1]) / (rows[-2] @ b)) @ hidden)
+
+
+def misspellings(part: Any) -> list[str]:
+    """Warnings of methods that look like an optional one of ours, and so would be ignored in silence."""
+    own = [base for base in type(part).__mro__ if not base.__module__.startswith(("mfcjax.", "equinox", "builtins"))]
+    defined = {name for base in own for name in vars(base) if not name.startswith("_")}
+    ours = {name for base in type(part).__mro__ if base not in own for name in vars(base) if not name.startswith("_")}
+    return [
+        f"{type(part).__name__}.{name} is never called by mfcjax. Did you mean `{meant}`?"
+        for name in sorted(defined - ours)
+        for meant in difflib.get_close_matches(name, ours - defined, n=1, cutoff=0.87)
+    ]
 
 
 def concerns(plant: AbstractPlant, order: int) -> list[str]:

@@ -1,12 +1,14 @@
 """A user's plant in either of the two usual forms. The same class serves as the controller's model."""
 
 import abc
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from mfcjax.errors import InputError
@@ -25,10 +27,22 @@ def _vector(values: Any, like: Vector | None = None, method: str = "") -> Vector
     return vector
 
 
+def _scalar(value: Any, method: str) -> Scalar:
+    if np.size(value) != 1:
+        raise InputError(f"{method} must return one number, but its shape is {np.shape(value)}.")
+    return jnp.reshape(jnp.asarray(value, float), ())
+
+
 class _AbstractMeasuredPlant(AbstractPlant, AbstractModel):
     """A plant whose whole state is measured. The model's estimate is that state, as a tuple."""
 
     input_limit: Scalar = parameter(math.inf, name="input_limit", above=0, kw_only=True)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in inspect.get_annotations(cls):
+            if any(callable(vars(base).get(name)) for base in cls.__mro__[1:]):
+                raise InputError(f"The field `{name}` has the name of one of a plant's methods. Rename the field.")
 
     @abc.abstractmethod
     def _names(self) -> list[str]: ...
@@ -63,7 +77,7 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
     def h(self, x: Vector) -> Scalar: ...
 
     def disturbance(self, x: Vector, t: Scalar) -> Scalar:
-        """Added to the plant's input. The controller knows nothing of it."""
+        """One number, added to the plant's input. The controller knows nothing of it."""
         return 0.0
 
     def _names(self) -> list[str]:
@@ -78,7 +92,7 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
         def along_f(function: Callable[[Vector], Scalar]) -> Callable[[Vector], Scalar]:
             return lambda x: jax.jvp(function, (x,), (_vector(self.f(x), x, "f"),))[1]
 
-        functions: list[Callable[[Vector], Scalar]] = [lambda x: jnp.reshape(self.h(x), ())]
+        functions: list[Callable[[Vector], Scalar]] = [lambda x: _scalar(self.h(x), "h")]
         while len(functions) < count:
             functions.append(along_f(functions[-1]))
         return functions
@@ -92,7 +106,7 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
 
     def rate(self, t: Scalar, state: Named, u: Scalar) -> Named:
         x = self.estimate(state, {})
-        return self._named(self.nominal_rate(t, x, u + self.disturbance(_vector(x), t)))
+        return self._named(self.nominal_rate(t, x, u + _scalar(self.disturbance(x=_vector(x), t=t), "disturbance")))
 
     def external_state(self, t: Scalar, state: Named, order: int) -> Scalars:
         return self.normal_form(t, self.estimate(state, {}), order).xi
@@ -149,15 +163,17 @@ class AbstractNormalFormPlant(_AbstractMeasuredPlant):
     def rate(self, t: Scalar, state: Named, u: Scalar) -> Named:
         x = self.estimate(state, {})
         rate = list(self.nominal_rate(t, x, u))
-        rate[self.relative_degree() - 1] += self.delta(*self._split(x), t)
+        rate[self.relative_degree() - 1] += _scalar(self.delta(*self._split(x), t), "delta")
         return self._named(rate)
 
     def external_state(self, t: Scalar, state: Named, order: int) -> Scalars:
         return self.estimate(state, {})[:order]
 
     def normal_form(self, t: Scalar, estimate: Scalars, order: int) -> NormalForm:
-        return NormalForm(estimate[:order], self.a(*self._split(estimate)), self.b(*self._split(estimate)))
+        xi, eta = self._split(estimate)
+        return NormalForm(estimate[:order], _scalar(self.a(xi, eta), "a"), _scalar(self.b(xi, eta), "b"))
 
     def nominal_rate(self, t: Scalar, estimate: Scalars, u: Scalar) -> Scalars:
         xi, eta = self._split(estimate)
-        return (*xi[1:], self.a(xi, eta) + self.b(xi, eta) * u, *_vector(self.q(xi, eta), eta, "q"))
+        _, a, b = self.normal_form(t, estimate, len(xi))
+        return (*xi[1:], a + b * u, *_vector(self.q(xi, eta), eta, "q"))

@@ -36,8 +36,10 @@ def pad(times: Any, per_piece: Any) -> tuple[Any, Any]:
     return np.append(times, np.full(extra, np.inf)), np.pad(per_piece, rows)
 
 
-def floats(values: Sequence[Any] | Float[ArrayLike, " n"]) -> Any:
+def floats(values: float | Sequence[Any] | Float[ArrayLike, " n"]) -> Any:
     """A list or tuple becomes named parameters; an array stays data."""
+    if isinstance(values, int | float):
+        return (float(values),)
     if isinstance(values, list | tuple):
         return tuple(float(v) if isinstance(v, int | np.number) else v for v in values)
     return values
