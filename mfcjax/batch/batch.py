@@ -53,7 +53,7 @@ class Workers:
 workers = functools.cache(Workers)
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Batch:
     """Call it with parameter values. A run's result depends on its own values alone."""
 
@@ -146,7 +146,11 @@ def prepare(*batches: Batch) -> None:
         batch._ready[name, device] = kernel.on(device), jax.device_put(kernel.data, device)
 
     tasks = [
-        (b, name, d) for d in workers().devices for b in batches for name in b.kernels if (name, d) not in b._ready
+        (b, name, d)
+        for d in workers().devices
+        for b in dict.fromkeys(batches)
+        for name in b.kernels
+        if (name, d) not in b._ready
     ]
     if tasks:
         start, collecting = time.perf_counter(), gc.isenabled()
