@@ -83,7 +83,7 @@ def test_events_that_coincide_keep_their_own_derivatives():
     tied, falling = POINT.at[6].set(1.5), POINT.at[6].set(1.7).at[4].set(-1.0)
     _, found = slopes(jnp.array([tied, falling, POINT]))
     np.testing.assert_allclose(found[0, :-1], jax.grad(rising)(tied)[:-1], rtol=1e-3, atol=1e-4)
-    assert found[1, 6] == pytest.approx(jax.grad(rising)(falling.at[5].set(1.7))[5], rel=1e-3)
+    assert found[1, 6] == pytest.approx(float(jax.grad(rising)(falling.at[5].set(1.7))[5]), rel=1e-3)
 
 
 def test_a_failed_run_does_not_poison_the_batch():

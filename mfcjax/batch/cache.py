@@ -101,7 +101,7 @@ def compiled(key: str, function: Callable[..., Any], args: Any, device: Any) -> 
                 _loaded[key] = _read(path, device)
                 counts["loaded"] += 1
             except Exception:  # absent, unreadable or damaged in any way
-                place = jax.sharding.SingleDeviceSharding(device)
+                place = jax.sharding.make_single_device_sharding(device)
                 lowered = jax.jit(function, in_shardings=place, out_shardings=place).lower(*args)
                 _loaded[key] = lowered.compile(compiler_options(lowered, device))
                 counts["compiled"] += 1
