@@ -5,6 +5,7 @@ import errno
 import json
 import os
 import shlex
+import signal
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
@@ -29,21 +30,28 @@ def _fail(message: object, status: int) -> NoReturn:
     raise typer.Exit(status)
 
 
+def _interrupt(*_: object) -> NoReturn:
+    """Leave at once: the folder is safe against a kill, and a compilation cannot be stopped otherwise."""
+    show_cursor = "\x1b[?25h" if os.isatty(2) else ""  # the progress bar hides it
+    os.write(2, f"{show_cursor}\nInterrupted. The same command goes on where this one stopped.\n".encode())
+    os._exit(1)
+
+
 @contextlib.contextmanager
 def _plain_errors() -> Iterator[None]:
     from mfcjax.batch.flags import use_fast_flags
 
     use_fast_flags()
+    before = signal.signal(signal.SIGINT, _interrupt)
     try:
         yield
     except InputError as error:
         _fail(error, 2)
-    except KeyboardInterrupt:
-        typer.echo("Interrupted. The same command goes on where this one stopped.", err=True)
-        os._exit(1)  # the files are in order, and a compilation cannot be stopped otherwise
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         _fail(f"{error}. Make room; the same command then goes on where this one stopped." if full else error, 1)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def _plan(study: Path) -> Any:

@@ -47,7 +47,7 @@ def write_replays(folder: Folder, plan: Plan, summary: dict[str, Any]) -> None:
     """Each of the worst draws, and the worst case of a single grid point, as a study of one run."""
     tables, experiment = identity.resolved(plan), plan.experiment
     if not isinstance(plan.study.scenario, str):
-        return  # a file cannot name an object of a Python session
+        return  # a file cannot name a Python object
 
     def moved(path: str) -> str:
         return Path(os.path.relpath((plan.source.folder / path).resolve(), folder.path.resolve())).as_posix()
