@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 
 from mfcjax.controllers import MFC, MFCPI, NonlinearMFC, SingleLoop, SingleLoopPI
 from mfcjax.controllers.feedback import PI, HighGain, ModelLoop, gains_from_poles
@@ -37,9 +38,11 @@ class Hazard(NamedTuple):
 
 
 @contextlib.contextmanager
-def _tracing() -> Iterator[None]:
+def _inspecting() -> Iterator[None]:
+    """Look at the user's equations with real numbers, even if the scenario is being built under `jit`."""
     try:
-        yield
+        with eval_context():
+            yield
     except jax.errors.JAXTypeError as error:
         raise InputError(
             "JAX cannot trace these equations. Use jax.numpy in place of numpy and math, and jnp.where in place of "
@@ -89,7 +92,7 @@ class Scenario:
                 raise InputError(
                     f"The scenario's {role} must be an instance of mfcjax.{kind.__name__}, but is {part!r}."
                 )
-        with _tracing():
+        with _inspecting():
             self.order = n = plant.relative_degree()
         gain = HighGain(gains_from_poles([-1] * n) if k is None else tuple(map(float, k)), float(epsilon))
         if len(gain.k) != n:
@@ -123,9 +126,11 @@ class Scenario:
                 self.template(controller, ["sample_time", "delay_samples", "noise.", "bias."])
             )
         self._check_names()
+        self.warnings: list[str] = []
         if not self.packaged:
-            self._check_equations()
-        self.warnings = [] if self.packaged else [*misspellings(plant), *misspellings(reference), *concerns(plant, n)]
+            with _inspecting():
+                self._check_equations()
+                self.warnings = [*misspellings(plant), *misspellings(reference), *concerns(plant, n)]
         for message in self.warnings:
             warnings.warn(message, StudyWarning, stacklevel=2)
 
@@ -155,8 +160,7 @@ class Scenario:
             for metric in (*self.metrics.values(), *map(Peak, self.shown)):
                 metric(signals)
 
-        with _tracing():
-            jax.eval_shape(equations, 0.0)
+        jax.eval_shape(equations, 0.0)
 
     def unit(self, name: str) -> str:
         """The unit of a signal."""

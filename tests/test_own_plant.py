@@ -180,3 +180,8 @@ def test_names_that_would_be_ignored_or_would_clash_are_pointed_out():
 
         class Clashing(Bilinear):
             g: float = 9.81
+
+
+def test_a_scenario_can_be_built_under_jit():
+    order = jax.jit(lambda: mfcjax.Scenario(Bilinear(start=1.0), mfcjax.SetPoint(1.0), t_end=1).order)
+    assert order() == 1
