@@ -18,11 +18,13 @@ from mfcjax.controllers import MFC, MFCPI, NonlinearMFC, SingleLoop, SingleLoopP
 from mfcjax.controllers.feedback import PI, HighGain, ModelLoop, gains_from_poles
 from mfcjax.errors import InputError, StudyWarning, unknown
 from mfcjax.systems import parameters
+from mfcjax.systems.catalogue import Catalogue
 from mfcjax.systems.control_unit import ControlUnit
 from mfcjax.systems.controller import AbstractController
 from mfcjax.systems.diagnosis import concerns, misspellings
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.metrics import Peak
+from mfcjax.systems.piecewise import in_order
 from mfcjax.systems.plant import AbstractModel, AbstractPlant
 from mfcjax.systems.references import AbstractReference
 
@@ -78,6 +80,7 @@ class Scenario:
         shown: Sequence[str] | None = None,
         hazards: Sequence[Hazard] = (),
     ) -> None:
+        plant, model, reference, controllers = map(parameters.in_float64, (plant, model, reference, controllers))
         belief: Any = plant if model is None else model
         kinds = {
             "plant": (plant, AbstractPlant),
@@ -119,12 +122,11 @@ class Scenario:
         )
         """Whether all the equations are mfcjax's own, so that the package's source identifies them."""
         self.sensors = tuple(plant.measure(0.0, plant.initial_state()))
-        self.parameters: dict[str, parameters.Parameter] = {}
+        whole_unit = ["sample_time", "delay_samples", "noise.", "bias."]
+        self._catalogue = Catalogue.of([self.template(controller, whole_unit) for controller in self.controllers])
+        self.parameters = self._catalogue.settable
         """Every real-valued parameter, with its default, unit and range."""
-        for controller in self.controllers:
-            self.parameters |= parameters.find(
-                self.template(controller, ["sample_time", "delay_samples", "noise.", "bias."])
-            )
+        self.packaged &= not any(p.by_controller for p in self.parameters.values())  # such values are compiled in
         self._check_names()
         self.warnings: list[str] = []
         if not self.packaged:
@@ -189,12 +191,13 @@ class Scenario:
         )
         return dataclasses.replace(self._loop, controller=self.controllers[controller], unit=unit)
 
-    def configure(self, template: ClosedLoop, values: Mapping[str, Any]) -> tuple[ClosedLoop, Any]:
-        """`template` with these values, which may be traced, and whether they are all in range."""
-        values, valid = parameters.complete(self.parameters, values)
+    def configure(self, template: ClosedLoop, values: Mapping[str, Any], xp: Any = jnp) -> tuple[ClosedLoop, Any]:
+        """`template` with these values, and whether they are all in range. Unless `xp` is NumPy, they may be traced."""
+        values, valid = parameters.complete(self._catalogue.parameters, values, template, xp)
         if template.unit.sample_time is not None:
             valid &= values["sample_time"] > 0
-        return parameters.assign(template, values), valid & (values["settle_time"] < values["t_end"])
+        loop = parameters.assign(template, values)
+        return loop, valid & (values["settle_time"] < values["t_end"]) & in_order(loop)
 
     def parameter(self, name: str) -> parameters.Parameter:
         if name not in self.parameters:
@@ -203,6 +206,8 @@ class Scenario:
 
     def unknown_parameter(self, name: str) -> InputError:
         """Within a group, only the part after the dot says what was meant."""
+        if refusal := self._catalogue.refusal(name):
+            return refusal
         group, dot, field = name.rpartition(".")
         members = [
             known.removeprefix(group + dot) for known in self.parameters if dot and known.startswith(group + dot)

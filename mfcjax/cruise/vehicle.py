@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfcjax.errors import NoGuarantee
-from mfcjax.systems.parameters import parameter
+from mfcjax.systems.parameters import data, parameter
 from mfcjax.systems.piecewise import Schedule
 from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm
 from mfcjax.systems.types import Named, Scalar, Scalars
@@ -97,7 +97,7 @@ class Vehicle(AbstractCar, AbstractPlant):
     inconsistency_kmh: Scalar = parameter(0.0, name="inconsistency_kmh", unit="km/h")
     torque_limit: Scalar = parameter(math.inf, name="torque_limit", unit="N m", above=0)
     steady_speed_kmh: Scalar = parameter(math.nan, name="steady_speed_kmh", unit="km/h", at_least=0)
-    desired_start: np.ndarray = eqx.field(converter=np.asarray, default=0.0)  # v_x,d(0), in m/s
+    desired_start: np.ndarray = data(ndim=0, converter=np.asarray, default=0.0)  # v_x,d(0), in m/s
 
     units: ClassVar = {
         "y": "rad/s",

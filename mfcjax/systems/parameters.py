@@ -1,15 +1,28 @@
 """Parameters by name: every float field of a module can be set, swept, sampled and tuned."""
 
+import collections
 import dataclasses
+import decimal
 import math
+import numbers
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
 
+from mfcjax.errors import InputError
 from mfcjax.systems.types import Tree
+
+MOST_ENTRIES = 64
+"""The entries of an array up to this size are parameters. A longer one is a table, which all runs share."""
+
+_MOST_IN_A_PART = 256  # a plant with more entries than this in its small arrays holds a network, or the like
+
+Path = tuple[Any, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +37,7 @@ class Parameter:
     at_most: float = math.inf
     whole: bool = False
     follows: Callable[[Mapping[str, Any], str], Any] | None = None
+    by_controller: bool = False  # the controllers differ in it, and each keeps its own value unless it is given
 
     def admits(self, value: Any) -> Any:
         """Whether `value` is in the physical range; elementwise, and traceable."""
@@ -60,48 +74,180 @@ def parameter(
     return eqx.field(default=default, kw_only=kw_only, metadata={"parameter": spec})
 
 
-def _describe(tree: Tree, path: tuple[Any, ...], leaf: Any) -> tuple[str, Parameter] | None:
-    """The name and description of the leaf at `path`, if it is a parameter."""
-    name, spec, annotation, node = "", Parameter(), "", tree
+def data(ndim: int = 1, **options: Any) -> Any:
+    """An `eqx.field` whose arrays of `ndim` or more dimensions are never parameters, however small they are."""
+    return eqx.field(metadata={"data_from": ndim}, **options)
+
+
+class Place(NamedTuple):
+    """A number or an array in a tree of modules."""
+
+    path: Path
+    leaf: Any
+    name: str
+    field: dataclasses.Field[Any] | None
+    obstacle: str
+    """Why it is no parameter, with the remedy. Empty if it is one."""
+
+    @property
+    def spec(self) -> Parameter:
+        return self.field.metadata.get("parameter", Parameter()) if self.field else Parameter()
+
+    @property
+    def entries(self) -> list[str]:
+        """Its parameters. Those of an array are named like those of a list: `c1`, `A12`."""
+        indices = () if self.obstacle else np.ndindex(np.shape(self.leaf))
+        return [self.name + "".join(str(i + 1) for i in index) for index in indices]
+
+
+def _walk(tree: Tree, path: Path) -> tuple[str, dataclasses.Field[Any] | None]:
+    """The name of what lies at `path`, and the innermost field that holds it."""
+    name, field, node = "", None, tree
     for key in path:
         if isinstance(key, jax.tree_util.GetAttrKey):
             if dataclasses.is_dataclass(node):
                 field = next(f for f in dataclasses.fields(node) if f.name == key.name)
-                spec, annotation = field.metadata.get("parameter", Parameter()), str(field.type)
-            name, node = spec.name or f"{name}.{key.name}", getattr(node, key.name)
+            own = field.metadata.get("parameter", Parameter()).name if field else None
+            name = own if own and dataclasses.is_dataclass(node) else f"{name}.{key.name}"
+            node = getattr(node, key.name, None)
         elif isinstance(key, jax.tree_util.SequenceKey):
-            name, node = f"{name}{key.idx + 1}", node[key.idx]
+            name, node = f"{name}{key.idx + 1}", node[key.idx] if isinstance(node, list | tuple) else None
         else:
-            name, node = f"{name}.{key.key}", node[key.key]
-    meant_as_float = type(leaf) is int and ("float" in annotation.lower() or spec != Parameter())
-    if not (isinstance(leaf, float) or meant_as_float):
+            name, node = f"{name}.{key.key}", node[key.key] if isinstance(node, Mapping) else None
+    return name.lstrip("."), field
+
+
+def name_at(tree: Tree, path: Path) -> str:
+    return _walk(tree, path)[0]
+
+
+def _kind(leaf: Any) -> type | None:
+    """`float` or `int` for real numbers and arrays of them. Tracing does not change it."""
+    if eqx.is_array(leaf):
+        kinds = {jnp.floating: float, jnp.integer: int}
+        return next((kind for dtype, kind in kinds.items() if jnp.issubdtype(leaf.dtype, dtype)), None)
+    if isinstance(leaf, bool) or not isinstance(leaf, numbers.Real | decimal.Decimal):
         return None
-    return name.lstrip("."), dataclasses.replace(spec, default=math.nan if spec.follows else float(leaf))
+    return int if isinstance(leaf, int) else float
+
+
+def is_real(leaf: Any) -> bool:
+    """Whether it is a real number, or an array of them."""
+    return _kind(leaf) is not None
+
+
+def _obstacle(leaf: Any, field: dataclasses.Field[Any] | None) -> str:
+    metadata, annotation = (field.metadata, str(field.type).lower()) if field else ({}, "")
+    if np.ndim(leaf) >= metadata.get("data_from", math.inf):
+        return "it is data. The times and values of a Schedule or a SetPoint are parameters if you give them as lists."
+    if np.size(leaf) > MOST_ENTRIES:
+        return f"an array of more than {MOST_ENTRIES} entries is data. Scale or shift it by a float field."
+    if _kind(leaf) is int and not ("parameter" in metadata or "float" in annotation or "scalar" in annotation):
+        return "an integer may be a count or an index. Write it with a decimal point, or declare the field as float."
+    return ""
+
+
+def places(tree: Tree) -> list[Place]:
+    """All the numbers and arrays of a tree. Only types and shapes count, so a traced tree gives the same."""
+    found = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if is_real(leaf):
+            name, field = _walk(tree, path)
+            found.append(Place(path, leaf, name, field, _obstacle(leaf, field)))
+    return _without_clashes(_without_crowds(found))
+
+
+def _without_crowds(found: list[Place]) -> list[Place]:
+    entries = collections.Counter(place.path[0] for place in found if np.ndim(place.leaf) for _ in place.entries)
+    crowd = f"arrays that hold over {_MOST_IN_A_PART} entries together are data. Scale or shift them by a float field."
+    return [
+        place._replace(obstacle=crowd) if np.ndim(place.leaf) and entries[place.path[0]] > _MOST_IN_A_PART else place
+        for place in found
+    ]
+
+
+def _without_clashes(found: list[Place]) -> list[Place]:
+    """The first entry of `c` and a field `c1` have one name by accident. Arrays give way first."""
+    clash = "another field, or an entry of one, has the same name. Rename one of them."
+    for dimensions in (1, 0):
+        uses = collections.Counter(name for place in found for name in place.entries)
+        found = [
+            place._replace(obstacle=clash)
+            if np.ndim(place.leaf) >= dimensions and not place.spec.name and any(uses[n] > 1 for n in place.entries)
+            else place
+            for place in found
+        ]
+    return found
+
+
+def in_float64(tree: Tree) -> Tree:
+    """`tree` with its fractions, decimals and NumPy floats of other widths as float64, which JAX computes with."""
+
+    def convert(leaf: Any) -> Any:
+        if _kind(leaf) is not float or isinstance(leaf, float | jax.Array):
+            return leaf
+        return np.asarray(leaf, float) if isinstance(leaf, np.ndarray) else np.float64(leaf)
+
+    leaves, structure = jax.tree.flatten(tree)
+    converted = [convert(leaf) for leaf in leaves]
+    return tree if all(a is b for a, b in zip(leaves, converted, strict=True)) else structure.unflatten(converted)
 
 
 def find(tree: Tree) -> dict[str, Parameter]:
-    """The parameters of a tree of modules. Python floats are parameters; arrays are data."""
-    found = (_describe(tree, path, leaf) for path, leaf in jax.tree.leaves_with_path(tree))
-    return dict(entry for entry in found if entry)
+    """The parameters of a tree of modules. A field that is traced has no default, and so is none."""
+    found: dict[str, Parameter] = {}
+    for place in places(tree):
+        if place.obstacle or isinstance(place.leaf, Tracer):
+            continue
+        for name, value in zip(place.entries, np.asarray(place.leaf, float).ravel().tolist(), strict=True):
+            declared = place.field.default if place.field else None
+            is_placeholder = place.spec.follows and isinstance(declared, numbers.Real) and value == declared
+            default = math.nan if is_placeholder else value
+            if name in found:
+                default = _shared(name, found[name].default, default)
+            found[name] = dataclasses.replace(place.spec, default=default)
+    return found
 
 
-def complete(known: Mapping[str, Parameter], given: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
-    """A value for every parameter, and whether all are in range. NaN stands for "not given"."""
-    values = {name: jnp.asarray(given.get(name, p.default), float) for name, p in known.items()}
-    valid = jnp.array(True)
+def _shared(name: str, first: float, second: float) -> float:
+    """The one value of two fields that share a name. One that is NaN or infinite was left open."""
+    if math.isfinite(first) and math.isfinite(second) and first != second:
+        raise InputError(
+            f"The fields named {name} share one value, but hold {first:g} and {second:g}. Give them the same, or "
+            "remove `name=` from their declaration so that each has its own."
+        )
+    return first if math.isfinite(first) else second
+
+
+def complete(
+    known: Mapping[str, Parameter], given: Mapping[str, Any], tree: Tree, xp: Any = jnp
+) -> tuple[dict[str, Any], Any]:
+    """A value for every parameter of `tree`, and whether all are in range. NaN stands for "not given".
+
+    `xp` may be NumPy if nothing is traced.
+    """
+    values = {name: xp.asarray(given.get(name, p.default), float) for name, p in known.items()}
+    if any(p.by_controller for p in known.values()):
+        for place in places(tree):
+            for i, name in enumerate(place.entries):
+                if name in known and known[name].by_controller:
+                    values[name] = xp.where(xp.isnan(values[name]), xp.ravel(place.leaf)[i], values[name])
+    valid = xp.array(True)
     for name, p in known.items():
-        missing = jnp.isnan(values[name]) & math.isnan(p.default)
-        valid &= missing | p.admits(values[name])
+        missing = xp.isnan(values[name]) if math.isnan(p.default) else False
+        valid = valid & (missing | p.admits(values[name]))
         if p.follows:
-            values[name] = jnp.where(missing, p.follows(values, name), values[name])
+            values[name] = xp.where(missing, p.follows(values, name), values[name])
     return values, valid
 
 
 def assign(tree: Tree, values: Mapping[str, Any]) -> Tree:
-    """`tree` with each parameter replaced by its entry in `values`."""
-
-    def replace(path: tuple[Any, ...], leaf: Any) -> Any:
-        entry = _describe(tree, path, leaf)
-        return values[entry[0]] if entry else leaf
-
-    return jax.tree.map_with_path(replace, tree)
+    """`tree` with each parameter that `values` names replaced."""
+    replacements = {}
+    for place in places(tree):
+        if place.entries and all(name in values for name in place.entries):
+            entries = [values[name] for name in place.entries]
+            xp = jnp if any(isinstance(entry, jax.Array) for entry in entries) else np
+            shape = np.shape(place.leaf)
+            replacements[place.path] = xp.stack(entries).reshape(shape) if shape else entries[0]
+    return jax.tree.map_with_path(replacements.get, tree)

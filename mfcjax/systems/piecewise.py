@@ -1,16 +1,22 @@
 """Functions of time that jump. The solver ends a step at each jump and never looks a piece up twice."""
 
 import abc
+import decimal
+import itertools
+import numbers
 from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from mfcjax.errors import InputError
-from mfcjax.systems.types import Scalar
+from mfcjax.systems.parameters import MOST_ENTRIES, data
+from mfcjax.systems.types import Scalar, Tree
 
 
 class AbstractPiecewise(eqx.Module):
@@ -29,6 +35,19 @@ class AbstractPiecewise(eqx.Module):
         return self
 
 
+def in_order(tree: Tree) -> Any:
+    """Whether the breakpoints of each piecewise part still ascend, once parameters have moved them. Two may meet."""
+    ordered = True
+    for part in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, AbstractPiecewise)):
+        times = part.breakpoints() if isinstance(part, AbstractPiecewise) else ()
+        if isinstance(times, list | tuple):
+            for earlier, later in itertools.pairwise(times):
+                ordered &= earlier <= later
+        elif 1 < len(times) <= MOST_ENTRIES:  # a longer array is data, and was checked when it was given
+            ordered &= (times[:-1] <= times[1:]).all()
+    return ordered
+
+
 def pad(times: Any, per_piece: Any) -> tuple[Any, Any]:
     """Add breakpoints at infinity, and pieces after them that are never reached."""
     extra = max(2048, 1 << len(times).bit_length()) - len(times)
@@ -36,26 +55,31 @@ def pad(times: Any, per_piece: Any) -> tuple[Any, Any]:
     return np.append(times, np.full(extra, np.inf)), np.pad(per_piece, rows)
 
 
+def _is_number(value: Any) -> bool:
+    if isinstance(value, np.ndarray | jax.Array):
+        return value.ndim == 0 and not isinstance(value, Tracer)
+    return isinstance(value, numbers.Real | decimal.Decimal)
+
+
 def floats(values: float | Sequence[Any] | Float[ArrayLike, " n"]) -> Any:
-    """A list or tuple becomes named parameters; an array stays data."""
-    if isinstance(values, int | float):
-        return (float(values),)
-    if isinstance(values, list | tuple):
-        return tuple(float(v) if isinstance(v, int | np.number) else v for v in values)
-    return values
+    """A number, or a list or tuple of them, becomes named parameters; an array stays data."""
+    items: Any = [values] if _is_number(values) else values
+    if isinstance(items, list | tuple):
+        return tuple(float(item) if _is_number(item) else item for item in items)
+    return items
 
 
 def check_times(owner: str, times: Any) -> None:
-    known = isinstance(times, np.ndarray) or all(isinstance(t, float) for t in times)
-    if known and not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
+    known = not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(times))
+    if known and not (np.isfinite(times).all() and (np.diff(np.asarray(times, float)) > 0).all()):
         raise InputError(f"The times of {owner} must be finite and ascending, but are {times}.")
 
 
 class Schedule(AbstractPiecewise):
     """A value that switches: `values[0]` at first, and `values[i + 1]` from `times[i]` on."""
 
-    times: Any = eqx.field(converter=floats)
-    values: Any = eqx.field(converter=floats)
+    times: Any = data(converter=floats)
+    values: Any = data(converter=floats)
 
     def __check_init__(self) -> None:
         if len(self.values) != len(self.times) + 1:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from mfcjax.errors import InputError
+from mfcjax.systems.parameters import data
 from mfcjax.systems.piecewise import AbstractPiecewise, Schedule, check_times, floats, pad
 from mfcjax.systems.types import Named, Scalar, Scalars
 
@@ -43,8 +44,8 @@ class AbstractReference(eqx.Module):
 class SetPoint(AbstractReference, AbstractPiecewise):
     """A constant: `values[0]` at first, and `values[i + 1]` from `times[i]` on."""
 
-    values: Any = eqx.field(converter=floats)
-    times: Any = eqx.field(converter=floats, default=())
+    values: Any = data(converter=floats)
+    times: Any = data(converter=floats, default=())
 
     def __check_init__(self) -> None:
         Schedule(self.times, self.values)
@@ -110,8 +111,8 @@ class _Polynomial(AbstractReference):
 class Spline(AbstractReference, AbstractPiecewise):
     """Polynomials between knots. The first value holds before the first knot, the last after the last."""
 
-    times: Float[np.ndarray, " knots"]
-    coefficients: Float[np.ndarray, "knots+1 powers"]
+    times: Float[np.ndarray, " knots"] = data()
+    coefficients: Float[np.ndarray, "knots+1 powers"] = data()
 
     @classmethod
     def smoothstep(cls, times: ArrayLike | Sequence[float], values: Any, flat: int = 1) -> Self:
