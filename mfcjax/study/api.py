@@ -1,11 +1,9 @@
 """Studies from Python. Each call builds the tables of a study file, so both say the same and fail alike."""
 
-import errno
 import os
-import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, Never, TypeAlias
 
 import xarray as xr
 
@@ -24,17 +22,16 @@ from mfcjax.study.source import Source
 
 _MOST_IN_MEMORY = 20_000_000
 
+Table: TypeAlias = Mapping[str, Any]
+"""A table of a study file."""
+
 
 def _check_room(plan: Plan, folder: Folder, fingerprint: str) -> None:
-    """HDF5 does not recover from a full disk, so stop before it is."""
     experiment, kept = plan.experiment, folder.checkpoints(fingerprint).folder
     drawn = experiment.samples * len(experiment.draws.distributions) if experiment.draws else 0
     needed = 0 if plan.task else experiment.runs * (11 + 16 * len(experiment.metrics)) + 8 * drawn
     needed += 2_000_000 - sum(file.stat().st_size for file in kept.glob("*.npz") if kept)  # pyright: ignore
-    if (free := shutil.disk_usage(folder.path).free) < needed:
-        raise OSError(
-            errno.ENOSPC, f"{folder.path} has {free / 1e6:,.0f} MB free, and the study needs {needed / 1e6:,.0f} MB"
-        )
+    folder.check_room(needed)
 
 
 def execute(plan: Plan, out: Path | None, client: Any, monitor: Monitor) -> xr.Dataset:
@@ -49,7 +46,7 @@ def execute(plan: Plan, out: Path | None, client: Any, monitor: Monitor) -> xr.D
         if folder.holds(fingerprint=fingerprint):
             monitor.say(f"{out} holds this study's results already. Drawing them again.")
             if not folder.holds(**identity.labels(plan)):
-                store.finish(out / "results.nc", identity.labels(plan), {})
+                folder.relabel(identity.labels(plan))
             with store.load(out, lazy=True) as stored:
                 monitor.warn(*findings(stored)["warnings"])
         else:
@@ -77,34 +74,162 @@ def run(
     return execute(Plan(source), None if out is None else Path(out), client, Monitor(talkative=False))
 
 
-def _run_tables(out: Any = None, client: Any = None, **tables: Any) -> xr.Dataset:
-    return run(tables, out=out, client=client)
+def _run_arguments(arguments: dict[str, Any]) -> xr.Dataset:
+    """Run the study that a function's arguments describe. One that is `None` is left out, as from a file."""
+    misspelt = arguments["misspelt"]  # passed on, since the study's own check offers the nearest right key
+    for key in misspelt.keys() & arguments.keys():
+        raise InputError(f"{key} is given by this function's other arguments. Remove it.")
+    given = arguments | misspelt
+    tables = {key: value for key, value in given.items() if key not in ("misspelt", "out", "client")}
+    return run(
+        {key: value for key, value in tables.items() if value is not None}, out=given["out"], client=given["client"]
+    )
 
 
-def sweep(scenario: Scenario | str, axes: Mapping[str, Any], **study: Any) -> xr.Dataset:
-    """Simulate every combination of the `axes`.
+def sweep(
+    scenario: Scenario | str,
+    axes: Table,
+    *,
+    set: Table | None = None,
+    sample: Table | None = None,
+    samples: int | None = None,
+    seed: int | None = None,
+    sampler: Literal["sobol", "random"] | None = None,
+    metrics: Sequence[str] | None = None,
+    limits: Table | None = None,
+    tune: Table | None = None,
+    sensitivity: Table | None = None,
+    worst_case: Table | None = None,
+    guarantee: Table | None = None,
+    peaking: Table | None = None,
+    reference: Table | None = None,
+    road: Table | None = None,
+    solver: Table | None = None,
+    plot: Table | None = None,
+    title: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    **misspelt: Never,
+) -> xr.Dataset:
+    """Simulate every combination of the `axes`. The keywords are the keys and tables of a study file.
 
-    Further keywords are those of a study file (`set`, `metrics`, `limits`, `solver`, …), `out` and `client`.
+    Args:
+        scenario: A `Scenario`, the name of a built-in one, "cycle", or "my_plant.py:function".
+        axes: For `controller` or any parameter, a list or a range such as `{"log": [0.02, 0.25], "n": 16}`.
+        set: Values that hold for every run, such as `{"epsilon": 0.05}`.
+        sample, samples, seed, sampler, sensitivity, worst_case: Draws at each grid point; see `monte_carlo`.
+        metrics: The metrics to compute. By default the scenario's own.
+        limits: For each metric an upper limit, or `{"min": x, "max": y}`. The findings count what breaks them.
+        tune: The arguments of `tune` as a table, to tune a design at each grid point.
+        guarantee: Asks for the theorem's bounds: `precision`, `delta`, `lipschitz`, `r_d`, `region`.
+        peaking: Asks up to which ε MFC's peak input is the lower: `initial`, `epsilon`.
+        reference, road: The speed profile and the friction of the scenario "cycle".
+        solver: The solver's settings, such as `{"tolerance": 1e-5}`.
+        plot: What the figures show.
+        title: The report's title.
+        out: A folder in which to store the results, with figures and a report.
+        client: A dask.distributed client, whose cluster then does the runs.
+
+    Returns:
+        `status` and each metric, over the axes. A run that is not `ok` has NaN metrics.
     """
-    return _run_tables(scenario=scenario, sweep=axes, **study)
+    arguments = dict(locals())
+    arguments["sweep"] = arguments.pop("axes")
+    return _run_arguments(arguments)
 
 
-def monte_carlo(scenario: Scenario | str, sample: Mapping[str, Any], **study: Any) -> xr.Dataset:
-    """Simulate draws from the distributions in `sample`. `findings` gives the probabilities and quantiles.
+def monte_carlo(
+    scenario: Scenario | str,
+    sample: Table,
+    *,
+    set: Table | None = None,
+    sweep: Table | None = None,
+    samples: int | None = None,
+    seed: int | None = None,
+    sampler: Literal["sobol", "random"] | None = None,
+    metrics: Sequence[str] | None = None,
+    limits: Table | None = None,
+    tune: Table | None = None,
+    sensitivity: Table | None = None,
+    worst_case: Table | None = None,
+    guarantee: Table | None = None,
+    peaking: Table | None = None,
+    reference: Table | None = None,
+    road: Table | None = None,
+    solver: Table | None = None,
+    plot: Table | None = None,
+    title: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    **misspelt: Never,
+) -> xr.Dataset:
+    """Simulate draws from the distributions in `sample`. The keywords that are not listed are those of `sweep`.
 
-    Further keywords are those of a study file (`samples`, `seed`, `limits`, `sweep`, …), `out` and `client`.
+    Args:
+        sample: For each parameter a distribution, such as `{"uniform": [0.5, 1]}`. The others are `log_uniform`,
+            `normal`, `truncated_normal`, `log_normal` and `choice`.
+        sweep: Axes, as for `sweep`. Every grid point meets the same draws.
+        samples: The number of draws, by default 1,024.
+        seed: Decides the draws and the sensor noise. By default 0.
+        sampler: Scrambled Sobol points, the default, or independent random ones.
+        limits: The limits whose probability of being broken is wanted.
+        sensitivity: `{}` asks for Sobol indices.
+        worst_case: Asks for a search for the worst value of a `metric`, within a `box` if one is given.
+
+    Returns:
+        `status` and each metric, over the axes and `sample`. `findings` gives the probabilities and quantiles.
     """
-    return _run_tables(scenario=scenario, sample=sample, **study)
+    return _run_arguments(dict(locals()))
 
 
-def tune(scenario: Scenario | str, objective: str, bounds: Mapping[str, Sequence[float]], **study: Any) -> xr.Dataset:
-    """Find the parameters within `bounds` that minimise the `objective`. Check the result's `feasible`.
+def tune(
+    scenario: Scenario | str,
+    objective: str,
+    bounds: Mapping[str, Sequence[float]],
+    *,
+    maximise: bool | None = None,
+    starts: int | Sequence[Mapping[str, float]] | None = None,
+    iterations: int | None = None,
+    statistic: Literal["mean", "cvar"] | None = None,
+    tail: float | None = None,
+    probability: float | None = None,
+    set: Table | None = None,
+    sweep: Table | None = None,
+    sample: Table | None = None,
+    samples: int | None = None,
+    seed: int | None = None,
+    sampler: Literal["sobol", "random"] | None = None,
+    metrics: Sequence[str] | None = None,
+    limits: Table | None = None,
+    reference: Table | None = None,
+    road: Table | None = None,
+    solver: Table | None = None,
+    plot: Table | None = None,
+    title: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    **misspelt: Never,
+) -> xr.Dataset:
+    """Find the parameters that minimise a metric. The keywords that are not listed are those of `monte_carlo`.
 
-    Further keywords are those of a study file (`limits`, `set`, `sweep`, `sample`, …), those of its [tune]
-    table (`starts`, `statistic`, `probability`, …), and `out`.
+    Args:
+        objective: The metric to minimise.
+        bounds: `[low, high]` for each parameter to tune.
+        maximise: Whether to maximise the objective instead.
+        starts: The number of searches, by default 8, or the designs from which they start.
+        iterations: The most steps of a search, by default 400.
+        statistic: With `sample`, what is minimised: the mean, the default, or that over the worst `tail`.
+        tail: That share of the draws, by default 0.1.
+        probability: With `sample`, how likely all limits must be kept. By default 0.95.
+        sweep: Axes. A design is tuned at each grid point.
+        limits: What a design must keep. A list or a range of limits gives a Pareto front.
+
+    Returns:
+        The tuned parameters and their metrics, over the axes. Check `feasible` and `converged`.
     """
-    own = {key: study.pop(key) for key in Tune.model_fields.keys() & study.keys()}
-    return _run_tables(scenario=scenario, tune={"objective": objective, "bounds": bounds, **own}, **study)
+    arguments = dict(locals())
+    own = {key: arguments.pop(key) for key in Tune.model_fields}
+    return _run_arguments(arguments | {"tune": own})
 
 
 def report(folder: str | os.PathLike[str]) -> None:

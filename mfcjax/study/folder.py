@@ -100,6 +100,22 @@ class Folder:
             yield temporary
             self._remember(written | {name: [*written.get(name, ())[-1:], _stamp(temporary)]})
 
+    def relabel(self, attributes: dict[str, str]) -> None:
+        """Change attributes of `results.nc`. A copy takes its place, so it is whole throughout and may be open."""
+        written, target = self._written(), self.path / "results.nc"
+        self.check_room(target.stat().st_size + 2_000_000)
+        with replacing(target, durable=True) as copy:
+            shutil.copyfile(target, copy)
+            store.finish(copy, attributes, {})
+            self._remember(written | {target.name: [*written.get(target.name, ())[-1:], _stamp(copy)]})
+
+    def check_room(self, needed: int) -> None:
+        """HDF5 does not recover from a full disk, so stop before it is."""
+        if (free := shutil.disk_usage(self.path).free) < needed:
+            raise OSError(
+                errno.ENOSPC, f"{self.path} has {free / 1e6:,.0f} MB free, and the study needs {needed / 1e6:,.0f} MB"
+            )
+
     def checkpoints(self, fingerprint: str) -> Checkpoints:
         """Each study has its own. So another study's are never mixed in, and still there if it comes back."""
         return Checkpoints(self._private / fingerprint)
