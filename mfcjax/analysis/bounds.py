@@ -12,13 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from mfcjax.analysis.matching import mismatch
 from mfcjax.controllers.feedback import companion, is_hurwitz
 from mfcjax.errors import InputError, NoGuarantee, unknown
 from mfcjax.scenario import Scenario
 from mfcjax.systems.loop import ClosedLoop
+from mfcjax.systems.parameters import places
+from mfcjax.systems.piecewise import in_order
 
 Method = Literal["theorem", "peak_to_peak", "peak_to_peak_output"]
 METHODS: tuple[Method, ...] = ("theorem", "peak_to_peak", "peak_to_peak_output")
+
+
+def _balanced(k: Float[np.ndarray, " n"]) -> tuple[Float[np.ndarray, " n"], float]:
+    """The gain of the same loop in a unit of time that brings its poles near 1, and that unit.
+
+    In microseconds or hours the entries of k span so many decades that matrix functions lose all their digits.
+    """
+    unit = float(k[0]) ** (-1 / len(k))
+    return k * unit ** np.arange(len(k), 0, -1), unit
 
 
 def impulse_norms(k: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
@@ -28,6 +40,7 @@ def impulse_norms(k: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     """
     from scipy.linalg import expm
 
+    k, unit = _balanced(k)
     a = companion(k)
     poles = np.linalg.eigvals(a)
     g, total, t, inverse = np.eye(len(k))[-1], np.zeros(len(k)), 0.0, np.linalg.inv(a)
@@ -41,7 +54,7 @@ def impulse_norms(k: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         crossing = h / 2 * (before**2 + after**2) / np.where(turns, np.abs(after - before), 1)
         total += np.maximum(np.abs((after - before) @ inverse.T), np.where(turns, crossing, 0)).sum(0)
         g, t = states[-1], t + h * len(before)
-    return total
+    return total * unit ** np.arange(len(k), 0, -1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,8 +82,11 @@ class Guarantee:
         """c = 2 ‖P B‖ and p = √(λ_max / λ_min)."""
         from scipy.linalg import solve_continuous_lyapunov
 
-        p = solve_continuous_lyapunov(companion(np.asarray(self.k, float)).T, -np.eye(len(self.k)))
-        return 2 * float(np.linalg.norm(p[:, -1])), math.sqrt(np.linalg.cond(p))
+        k, unit = _balanced(np.asarray(self.k, float))
+        sizes = unit ** -np.arange(len(k), dtype=float)  # of each ξᵢ, per balanced one
+        balanced, outer = solve_continuous_lyapunov(companion(k).T, -unit * np.diag(sizes**2)), np.outer(sizes, sizes)
+        p, inverse = balanced / outer, np.linalg.inv(balanced) * outer
+        return 2 * float(np.linalg.norm(p[:, -1])), math.sqrt(np.linalg.norm(p, 2) * np.linalg.norm(inverse, 2))
 
     @functools.cached_property
     def _norms(self) -> Float[np.ndarray, " n"]:
@@ -120,6 +136,16 @@ def _reference_bounds(loop: ClosedLoop) -> tuple[float, ...]:
     return tuple(np.abs(desired).max(0).tolist())
 
 
+def configured(scenario: Scenario, set: Mapping[str, Any]) -> tuple[ClosedLoop, dict[str, Any]]:
+    """The loop with these values, and the value of each of its parameters."""
+    given = {name: scenario.check(name, value) for name, value in set.items() if name != "controller"}
+    loop, _ = scenario.configure(scenario.template(set.get("controller", "mfc"), given), given, np)
+    if not in_order(loop):
+        raise InputError("With these values the switching times do not ascend. Put them in order.")
+    defaults = {name: p.default for name, p in scenario.parameters.items()}
+    return loop, defaults | given | {place.name: place.leaf for place in places(loop)}
+
+
 def guarantee(
     scenario: Scenario,
     set: Mapping[str, Any] | None = None,
@@ -134,16 +160,13 @@ def guarantee(
     `region` narrows the set on which δ holds, such as `{"max_slip": 0.03}` for the car; the guarantee then holds only
     while a run stays there. It raises `NoGuarantee`, with the reason, where the theorem does not apply.
     """
-    given = dict(set or {})
-    controller = given.pop("controller", "mfc")
-    values = {name: scenario.check(name, value) for name, value in given.items()}
-    loop, _ = scenario.configure(scenario.template(controller, values), values)
-    known = {name: values.get(name, p.default) for name, p in scenario.parameters.items()}
-    k = [known[f"k{i + 1}"] for i in range(scenario.order)]
-    model_k = np.array([values.get(f"mcl_k{i + 1}", gain) for i, gain in enumerate(k)])
+    controller = (set or {}).get("controller", "mfc")
+    loop, values = configured(scenario, set or {})
+    if controller not in ("mfc", "mfc_nonlinear", "single_loop"):
+        raise NoGuarantee(f"The theorem is about high-gain feedback, and {controller} is another law.")
+    k = [float(values[f"k{i + 1}"]) for i in range(scenario.order)]
+    model_k = np.array([values.get(f"mcl_k{i + 1}", math.nan) for i in range(scenario.order)])
     obstacles = {
-        f"The theorem is about high-gain feedback, and {controller} is another law.": controller
-        not in ("mfc", "mfc_nonlinear", "single_loop"),
         "The theorem is about a continuous controller, and this one is sampled.": loop.unit.sample_time is not None,
         "The theorem needs exact measurements, and these are biased.": any(
             v for n, v in values.items() if n.startswith("bias.")
@@ -151,12 +174,14 @@ def guarantee(
         "With a limit on the input, the clipped part of u is a perturbation that no δ bounds.": np.isfinite(
             loop.plant.saturation()
         ),
-        "The model loop's gain is not Hurwitz.": not is_hurwitz(model_k),
+        "The model loop's gain is not Hurwitz.": not is_hurwitz(np.where(np.isnan(model_k), k, model_k)),
         f"The theorem's premises fail. {' '.join(scenario.warnings)}": bool(scenario.warnings),
     }
     for reason, applies in obstacles.items():
         if applies:
             raise NoGuarantee(reason)
+    if reason := mismatch(loop):
+        raise NoGuarantee(reason)
     if delta is None or lipschitz is None:
         accepted = list(inspect.signature(loop.plant.perturbation_bound).parameters)[1:]
         for name in (region or {}).keys() - accepted:

@@ -3,6 +3,8 @@
 Adam moves along the constraints, and a projection on their linearisation keeps each step feasible. The step
 size grows while a search gains and shrinks when it stalls, so it travels long valleys and settles on the kinks
 that a supremum has. The searches share calls of `evaluate` and nothing else.
+
+The objective and the constraints are logarithms (see `limits.scaled`), so no constant here has a unit.
 """
 
 import dataclasses
@@ -18,6 +20,9 @@ SLACK = 1e-4
 """The searches aim this far inside each constraint, so that they end up on its right side."""
 
 _LARGEST_STEP, _SMALLEST_STEP, _PATIENCE, _GAIN = 0.1, 1e-4, 4, 2e-6
+_FARTHEST = 1e3  # stands for an infinite objective or constraint: no float has so large a logarithm
+_INFEASIBLE = 1e5  # the merit's price for breaking a constraint at all, and for each unit that it is broken by
+_DIFFERENCES = 1e-3, 1e-2  # the range of their steps: long enough to outweigh the solver's error
 _ADAM = optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-10)
 
 
@@ -56,23 +61,45 @@ class Box:
 
 
 class Local(NamedTuple):
-    """The objective f and the constraints c ≤ 0 with their gradients. f is NaN where there is no answer."""
+    """The objective f and the constraints c ≤ 0 with their gradients. f is NaN where there is no answer.
+
+    f and c may be infinite, and a gradient is not finite where it is unknown.
+    """
 
     f: Float[np.ndarray, " n"]
     df: Float[np.ndarray, "n d"]
     c: Float[np.ndarray, "n k"]
     dc: Float[np.ndarray, "n k d"]
 
+    def violation(self) -> Float[np.ndarray, " n"]:
+        return np.clip(self.c, 0, _FARTHEST).sum(1)
+
     def merit(self) -> Float[np.ndarray, " n"]:
         """Lower is better, and any feasible point is better than any other."""
-        violation = np.maximum(self.c, 0).sum(1)
-        return np.nan_to_num(np.where(violation > 0, 1e3 * (1 + violation), 0) + self.f, nan=np.inf, posinf=np.inf)
+        violation = self.violation()
+        merit = np.where(violation > 0, _INFEASIBLE * (1 + violation), 0) + np.clip(self.f, -_FARTHEST, _FARTHEST)
+        return np.where(np.isnan(merit + violation), np.inf, merit)
+
+    def settled(self) -> "Local":
+        """With the gradients of infinite values decided: at −∞ nothing is left to gain, and +∞ shows no way down."""
+
+        def decided(value: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+            return np.where(np.isinf(value)[..., None], np.where(value < 0, 0.0, np.nan)[..., None], gradient)
+
+        return self._replace(df=decided(self.f, self.df), dc=decided(self.c, self.dc))
+
+    def blind(self) -> Bool[np.ndarray, " n"]:
+        """Where there is an answer, but a gradient is unknown."""
+        return ~np.isnan(self.f) & ~(np.isfinite(self.df).all(1) & np.isfinite(self.dc).all((1, 2)))
+
+
+Evaluate = Callable[[Int[np.ndarray, " m"], Float[np.ndarray, "m d"]], Local]
 
 
 class Descent(NamedTuple):
     best: Float[np.ndarray, "n d"]
     merit: Float[np.ndarray, " n"]  # infinite for a start that was dropped
-    converged: Bool[np.ndarray, " n"]
+    converged: Bool[np.ndarray, " n"]  # never where the best point has no gradient
     iterations: Int[np.ndarray, " n"]
     path: Float[np.ndarray, "iterations n d+2"]  # z, f and the largest c; NaN once a search has ended
 
@@ -97,39 +124,58 @@ def _project(step: np.ndarray, z: np.ndarray, c: np.ndarray, dc: np.ndarray, rea
     return np.clip(step - pulls.sum(1), low, high)
 
 
-def descend(
-    evaluate: Callable[[Int[np.ndarray, " m"], Float[np.ndarray, "m d"]], Local],
-    starts: Float[np.ndarray, "n d"],
-    first_step: float,
-    iterations: int,
-) -> Descent:
-    """`evaluate(searches, z)` is asked only about the searches that are still going."""
+def _with_gradients(evaluate: Evaluate, searches: np.ndarray, z: np.ndarray, size: np.ndarray) -> Local:
+    """`evaluate`, with central differences in place of the gradients that are not finite."""
+    here = evaluate(searches, z).settled()
+    if not (blind := np.flatnonzero(here.blind())).size:
+        return here
+    n, d = len(blind), z.shape[1]
+    steps = np.clip(size[blind], *_DIFFERENCES)[:, None, None] * np.eye(d)
+    ends = np.clip([z[blind, None] - steps, z[blind, None] + steps], 0, 1)  # side, search, direction, coordinate
+    around = evaluate(np.tile(np.repeat(searches[blind], d), 2), ends.reshape(-1, d))
+    below, above = np.column_stack([around.f, around.c]).reshape(2, n, d, -1)
+    with np.errstate(invalid="ignore"):
+        differences = ((above - below) / (ends[1] - ends[0]).sum(-1, keepdims=True)).swapaxes(1, 2)
+    gradients = np.concatenate([here.df[:, None], here.dc], 1)
+    gradients[blind] = np.where(np.isfinite(gradients[blind]), gradients[blind], differences)
+    return here._replace(df=gradients[:, 0], dc=gradients[:, 1:])
+
+
+def descend(evaluate: Evaluate, starts: Float[np.ndarray, "n d"], first_step: float, iterations: int) -> Descent:
+    """`evaluate(searches, z)` is asked only about the searches that are still going.
+
+    A step to a point without an answer, or without a gradient even by differences, is taken back.
+    """
     n = len(starts)
     z, best, merit, record = starts.copy(), starts.copy(), np.full(n, np.inf), np.full(n, np.inf)
     size, stalled, count, going = np.full(n, first_step), np.zeros(n, int), np.zeros(n, int), np.arange(n)
+    blind_at_best = np.zeros(n, bool)
     update, adam, path = jax.jit(_ADAM.update), _ADAM.init(starts), []
     while len(going) and len(path) < iterations:
-        here = evaluate(going, z[going])
+        here = _with_gradients(evaluate, going, z[going], size[going])
         path.append(np.full((n, z.shape[1] + 2), np.nan))
         path[-1][going] = np.column_stack([z[going], here.f, here.c.max(1, initial=-np.inf)])
         count[going] += 1
 
-        now, failed = here.merit(), np.isnan(here.f)
-        soft = here.f + 2 * np.maximum(here.c, 0).sum(1)  # a slide along a curved constraint gains by this
-        gains = (now < merit[going] - _GAIN * np.where(now > 1e3, 1e3, 1)) | (soft < record[going] - _GAIN)
-        best[going] = np.where((now < merit[going])[:, None], z[going], best[going])
+        now, failed = here.merit(), np.isnan(here.f) | here.blind()
+        soft = here.f + 2 * here.violation()  # a slide along a curved constraint gains by this
+        least_gain = _GAIN * np.where(here.violation() > 0, _INFEASIBLE, 1)
+        gains = (now < merit[going] - least_gain) | (soft < record[going] - _GAIN)
+        better = now < merit[going]
+        best[going[better]], blind_at_best[going[better]] = z[going[better]], failed[better]
         merit[going], record[going] = np.minimum(merit[going], now), np.fmin(record[going], soft)
         stalled[going] = np.where(gains, 0, stalled[going] + 1)
         shrinks = failed | (stalled[going] >= _PATIENCE)
         size[going] = np.minimum(size[going] * np.where(shrinks, 0.5, np.where(gains, 1.15, 1)), _LARGEST_STEP)
         stalled[going[shrinks]] = 0
 
-        df, c, dc = (np.nan_to_num(x, posinf=0, neginf=0) for x in (here.df, here.c + SLACK, here.dc))
-        reach, length = size[going, None], np.linalg.norm(df, axis=1, keepdims=True) + 1e-300
+        z[going[failed]] = best[going[failed]]
+        moving, df, dc = going[~failed], here.df[~failed], here.dc[~failed]
+        c = np.clip(here.c[~failed], -_FARTHEST, _FARTHEST) + SLACK
+        reach, length = size[moving, None], np.linalg.norm(df, axis=1, keepdims=True) + 1e-300
         along = np.zeros_like(z)  # the gradient, less what the constraints and bounds within reach take up
-        along[going] = -_project(-df / length * reach, z[going], np.minimum(c, 0), dc, reach) * length / reach
+        along[moving] = -_project(-df / length * reach, z[moving], np.minimum(c, 0), dc, reach) * length / reach
         direction, adam = update(along, adam)
-        step = _project(-reach * np.asarray(direction)[going], z[going], c, dc, reach)
-        z[going] = np.where(failed[:, None], best[going], z[going] + step)
+        z[moving] += _project(-reach * np.asarray(direction)[moving], z[moving], c, dc, reach)
         going = going[(size[going] >= _SMALLEST_STEP) & np.isfinite(merit[going])]
-    return Descent(best, merit, size < _SMALLEST_STEP, count, np.array(path))
+    return Descent(best, merit, (size < _SMALLEST_STEP) & ~blind_at_best, count, np.array(path))

@@ -6,6 +6,7 @@ from jaxtyping import Bool, Float, Int
 from mfcjax.batch.draws import SCRAMBLES
 
 _FEWEST_FOR_T = 5 * SCRAMBLES
+_UNSEEN = SCRAMBLES * (1 - 0.025 ** (1 / SCRAMBLES))  # in counts: how often a scramble may differ though none did
 Interval = tuple[Float[np.ndarray, "*points"], Float[np.ndarray, "*points"]]
 
 
@@ -24,9 +25,9 @@ def half_width(estimates: Float[np.ndarray, "*points scrambles"]) -> Float[np.nd
 def interval_of_counts(counts: Int[np.ndarray, "*points scrambles"], draws: int, sampler: str) -> Interval:
     """For random draws, Clopper and Pearson's exact interval.
 
-    Sobol points are not independent, but their scrambles are: Student's interval over those, widened by one
-    count. With few events it cannot be trusted, and with none it has no width, so there the exact interval for
-    independent draws is joined to it.
+    Sobol points are not independent, but their scrambles are: Student's interval over those. Their counts are
+    whole numbers and may all agree by chance, so it is widened by what that could hide, and by one count.
+    With few events it cannot be trusted, so there the exact interval for independent draws is joined to it.
     """
     from scipy.special import betaincinv
 
@@ -35,7 +36,7 @@ def interval_of_counts(counts: Int[np.ndarray, "*points scrambles"], draws: int,
     high = np.where(events < draws, betaincinv(events + 1, np.maximum(draws - events, 1), 0.975), 1.0)
     if sampler == "sobol" and draws >= SCRAMBLES:
         sizes = draws // SCRAMBLES + (np.arange(SCRAMBLES) < draws % SCRAMBLES)
-        half = half_width(counts / sizes) + 1 / draws
+        half = np.hypot(half_width(counts / sizes), _UNSEEN / draws) + 1 / draws
         enough = np.minimum(events, draws - events) >= _FEWEST_FOR_T
         low = np.minimum(events / draws - half, np.where(enough, 1.0, low))
         high = np.maximum(events / draws + half, np.where(enough, 0.0, high))

@@ -14,11 +14,20 @@ def badness(metric: str) -> int:
     return -1 if metric == MARGIN else 1
 
 
-def scaled(metric: str, value: Any) -> tuple[Any, Any]:
-    """A metric on the scale where relative changes count alike, and that scale's slope."""
-    if metric == MARGIN:  # it may be negative
-        return np.arcsinh(value), 1 / np.hypot(1, value)
-    return np.log(value + 1e-12), 1 / (value + 1e-12)
+def scaled(metric: str, value: Any, horizon: float) -> tuple[Any, Any]:
+    """A metric on a scale where relative changes count alike in any unit, and that scale's slope.
+
+    It is the logarithm, so 0 and ∞ lie at its infinite ends, where the slope is given as 0. The margin may be
+    negative, and counts by what it does over the `horizon` of a run, in seconds.
+    """
+    if metric == MARGIN:
+        return np.arcsinh(value * horizon), horizon / np.hypot(1, value * horizon)
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.log(value), np.where(value == 0, 0.0, np.divide(1, value))
+
+
+def unscaled(metric: str, value: Any, horizon: float) -> Any:
+    return np.sinh(value) / horizon if metric == MARGIN else np.exp(value)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,8 +60,9 @@ class Limit:
         bound = self.value if bound is None else bound
         return ~(values >= bound if self.lower else values <= bound)
 
-    def excess(self, values: Any, bound: Any = None) -> tuple[Any, Any]:
+    def excess(self, values: Any, horizon: float, bound: Any = None) -> tuple[Any, Any]:
         """By what part the limit is broken (negative if it is kept), and the slope of that in `values`."""
-        value, slope = scaled(self.metric, values)
+        value, slope = scaled(self.metric, values, horizon)
+        limit, _ = scaled(self.metric, self.value if bound is None else bound, horizon)
         sign = -1 if self.lower else 1
-        return sign * (value - scaled(self.metric, self.value if bound is None else bound)[0]), sign * slope
+        return sign * (value - limit), sign * slope

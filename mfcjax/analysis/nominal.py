@@ -11,7 +11,11 @@ from mfcjax.batch.kernel import Request
 from mfcjax.scenario import MARGIN
 
 _MOST_POINTS = 256
-UNSTABLE = -1e-7  # a margin; a pole at zero comes out within rounding of it
+_LEAST_GROWTH = 1e-5  # over a run; a pole at zero comes out within rounding of it
+
+
+def is_unstable(margins: np.ndarray, experiment: Experiment) -> np.ndarray:
+    return margins * experiment.horizon < -_LEAST_GROWTH
 
 
 def margin_batch(experiment: Experiment) -> Batch:
@@ -34,7 +38,7 @@ def instability(experiment: Experiment, batch: Batch, designs: Mapping[str, np.n
     """A warning if the loop is unstable at grid points. `designs` holds tuned parameters, a value a point."""
     points = checked_points(experiment)
     margins = batch(experiment.at(points) | {name: values[points] for name, values in designs.items()}).metrics[MARGIN]
-    unstable = margins < UNSTABLE
+    unstable = is_unstable(margins, experiment)
     if not unstable.any():
         return []
     worst = np.nanargmin(margins)

@@ -11,14 +11,16 @@ from mfcjax.batch.draws import Draws, UnitCube
 _AT_ONCE = 4096
 
 
+@np.errstate(invalid="ignore", divide="ignore")
 def sobol_indices(
-    evaluate: Callable[[dict[str, np.ndarray]], Sequence[np.ndarray]], draws: Draws
+    evaluate: Callable[[dict[str, np.ndarray]], Sequence[np.ndarray]], draws: Draws, resolution: float = 0.0
 ) -> Float[np.ndarray, "outputs order=2 parameters bound=3"]:
     """First-order (Saltelli, 2010) and total (Jansen) indices, each as (estimate, low, high).
 
     It takes `draws.count` × (parameters + 2) evaluations. The intervals come from the scatter between
-    independent scrambles, by the delta method. One NaN makes that output's indices NaN: a variance over only
-    the runs that happened to succeed would mislead.
+    independent scrambles, by the delta method. One value that is not finite makes that output's indices NaN: a
+    variance over only the other runs would mislead. So does a deviation under `resolution` times the mean, which
+    may be all the error of `evaluate`.
     """
     d = len(draws.distributions)
     cube, sums, centre = UnitCube(2 * d, [draws.seed, 2], draws.sampler), 0.0, None
@@ -33,7 +35,8 @@ def sobol_indices(
     count, first_moment, second_moment, parts = np.split(np.asarray(sums), [1, 2, 3], axis=1)
     mean = first_moment.sum(-1, keepdims=True) / draws.count
     variance = (second_moment - 2 * mean * first_moment) / count + mean**2
-    with np.errstate(invalid="ignore", divide="ignore"):  # a metric that does not vary has no indices
-        index = (parts / count).mean(-1) / variance.mean(-1)
-        half = half_width(parts / count - index[..., None] * variance) / variance.mean(-1)
+    varies = variance.mean(-1, keepdims=True) > (resolution * (mean + centre)) ** 2
+    variance = np.where(varies, variance, np.nan)
+    index = (parts / count).mean(-1) / variance.mean(-1)
+    half = half_width(parts / count - index[..., None] * variance) / variance.mean(-1)
     return np.stack([index, index - half, index + half], -1).reshape(-1, 2, d, 3)

@@ -112,7 +112,9 @@ def highest(score: Callable[[int, int], np.ndarray], start: int, stop: int, coun
     return runs[~np.isnan(scores)]
 
 
-def worst_runs(data: xr.Dataset, metrics: Sequence[str], limits: Sequence[Limit], count: int = 5) -> list[int]:
+def worst_runs(
+    data: xr.Dataset, metrics: Sequence[str], limits: Sequence[Limit], horizon: float, count: int = 5
+) -> list[int]:
     """The first runs that failed in the solver, then those farthest past a limit, or highest in the first metric."""
 
     def failed(start: int, stop: int) -> np.ndarray:
@@ -125,7 +127,9 @@ def worst_runs(data: xr.Dataset, metrics: Sequence[str], limits: Sequence[Limit]
 
     def excess(start: int, stop: int) -> np.ndarray:
         judged = limits or [Limit(metrics[0], 1.0, lower=badness(metrics[0]) < 0)]
-        return np.max([limit.excess(store.read_flat(data[limit.metric], start, stop))[0] for limit in judged], 0)
+        return np.max(
+            [limit.excess(store.read_flat(data[limit.metric], start, stop), horizon)[0] for limit in judged], 0
+        )
 
     size = data["status"].size
     return [*highest(failed, 0, size, 2).tolist(), *highest(excess, 0, size, count).tolist()]

@@ -9,7 +9,8 @@ from jaxtyping import Float, Int
 
 from mfcjax.analysis.descent import descend
 from mfcjax.analysis.intervals import probability_interval
-from mfcjax.analysis.tuning_problem import Drawn, Problem, Task
+from mfcjax.analysis.limits import unscaled
+from mfcjax.analysis.tuning_problem import Drawn, Problem, Task, weighted_sum
 from mfcjax.batch import store
 from mfcjax.batch.batch import prepare
 from mfcjax.batch.checkpoints import Arrays, Checkpoints
@@ -104,7 +105,7 @@ class Tuner:
                 values.reshape(n, -1),
                 task.maximise if metric == task.objective else metric == MARGIN,
             )
-            return (task.tail_weights(-values if higher_is_better else values) * np.nan_to_num(values)).sum(1)
+            return weighted_sum(task.tail_weights(-values if higher_is_better else values), values)
 
         def broken(metrics: dict[str, np.ndarray]) -> np.ndarray:
             each = [
@@ -127,8 +128,9 @@ class Tuner:
             near = self.problem.local(points, z, self.draws, self.tolerance).c.T > -_ACTIVE
             active = {f"limits at probability {task.probability:g}": near[0]}
         else:
+            horizon = self.experiment.horizon
             active = {
-                f"{limit.metric} limit": limit.excess(found[f"metric {limit.metric}"], bound)[0] > -_ACTIVE
+                f"{limit.metric} limit": limit.excess(found[f"metric {limit.metric}"], horizon, bound)[0] > -_ACTIVE
                 for limit, bound in bounds.items()
             }
         for name, x in zip(task.box.bounds, z.T, strict=True):
@@ -176,7 +178,7 @@ class Tuner:
         local = self.problem.local(np.full(len(z), point), z, self.few, self.tolerance)
 
         def natural(f: np.ndarray) -> np.ndarray:
-            return (np.sinh if task.objective == MARGIN else np.exp)(-f if task.maximise else f)
+            return unscaled(task.objective, -f if task.maximise else f, self.experiment.horizon)
 
         shape, steps, unit = (
             (len(side),) * len(names),

@@ -15,6 +15,7 @@ from mfcjax.batch.kernel import Request
 from mfcjax.controllers.feedback import is_hurwitz
 
 Drawn = dict[str, np.ndarray]
+_FAILED = 10.0  # the excess of a failed draw. It is finite, so that the objective over the others still guides a search
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,10 +37,16 @@ class Task:
     def tail_weights(self, badness: Float[np.ndarray, "n draws"]) -> Float[np.ndarray, "n draws"]:
         """The weights of the mean over the worst `tail` of the draws that did not fail."""
         valid = ~np.isnan(badness)
-        rank = np.argsort(np.argsort(np.where(valid, -badness, np.inf), 1), 1)
+        rank = np.argsort(np.argsort(-badness, 1), 1)  # NaN comes last
         weights = np.clip(self.tail * valid.sum(1, keepdims=True) - rank, 0, 1)
         with np.errstate(invalid="ignore"):
             return weights / weights.sum(1, keepdims=True)
+
+
+def weighted_sum(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Over the draws, the second axis. One without weight adds nothing, even if its value is not finite."""
+    with np.errstate(invalid="ignore"):
+        return (weights * np.where(weights == 0, 0.0, values)).sum(1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,12 +73,15 @@ class Problem:
         k, model_k = gains("k"), gains("mcl_k")
         if experiment.scenario.order <= 2:  # positive gains are Hurwitz
             return np.ones(len(z), bool)
-        return is_hurwitz(k) & is_hurwitz(np.where(np.isnan(model_k), k, model_k))
+        both = np.stack([k, np.where(np.isnan(model_k), k, model_k)])
+        unknown = np.isnan(both).any(-1)  # a gain in which the controllers differ: the run will show
+        return np.logical_and(*(unknown | is_hurwitz(np.nan_to_num(both))))
 
+    @np.errstate(invalid="ignore")  # a gradient that is not finite stays so, for the search to see
     def local(
         self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], draws: Drawn, tolerance: float
     ) -> Local:
-        task, n = self.task, len(z)
+        task, n, horizon = self.task, len(z), self.experiment.horizon
         design = task.box.values(z)
         hurwitz = self.is_hurwitz(points, z)
         design["max_steps"] = np.where(hurwitz, self.batch.defaults["max_steps"], 0)  # spend nothing on the others
@@ -84,13 +94,13 @@ class Problem:
 
         sign = -1 if task.maximise else 1
         weights = task.tail_weights(sign * value[task.objective])
-        f, df = scaled(task.objective, (weights * np.nan_to_num(value[task.objective])).sum(1))
-        df = df[:, None] * (weights[..., None] * slope[task.objective]).sum(1)
+        f, df = scaled(task.objective, weighted_sum(weights, value[task.objective]), horizon)
+        df = df[:, None] * weighted_sum(weights[..., None], slope[task.objective])
 
         c, dc = (np.zeros((*weights.shape, len(task.limits))), np.zeros((*weights.shape, len(task.limits), z.shape[1])))
         for k, limit in enumerate(task.limits):
             bound = np.broadcast_to(limit.bound(self.experiment.coordinates(points)), n)[:, None]
-            c[..., k], steepness = limit.excess(value[limit.metric], bound)
+            c[..., k], steepness = limit.excess(value[limit.metric], horizon, bound)
             dc[..., k, :] = steepness[..., None] * slope[limit.metric]
         if not draws:
             return Local(sign * f, sign * df, c[:, 0], dc[:, 0])
@@ -101,17 +111,18 @@ def _chance(c: np.ndarray, dc: np.ndarray, failed: np.ndarray, probability: floa
     """One constraint for "all limits are kept with this probability": a quantile of each draw's worst excess.
 
     The quantile lies two standard errors further out, so that the promise holds on draws that were not tuned
-    on. A mean over its neighbours in rank makes it smooth.
+    on. A mean over its neighbours in rank makes it smooth, unless one of them is infinite.
     """
     if c.shape[-1] == 0:  # with no limits, only a failed run counts against a design
         c, dc = np.full((*failed.shape, 1), -1.0), np.zeros((*failed.shape, 1, dc.shape[-1]))
-    worst = np.nan_to_num(c).argmax(-1)[..., None]
-    c = np.where(failed, 10.0, np.take_along_axis(c, worst, -1)[..., 0])
-    dc = np.nan_to_num(np.take_along_axis(dc, worst[..., None], -2)[..., 0, :])
+    worst = c.argmax(-1)[..., None]
+    c = np.where(failed, _FAILED, np.take_along_axis(c, worst, -1)[..., 0])
+    dc = np.where(failed[..., None], 0.0, np.take_along_axis(dc, worst[..., None], -2)[..., 0, :])
     count = c.shape[1]
     rank = min(math.ceil(count * probability + 2 * math.sqrt(count * probability * (1 - probability))), count) - 1
     width = min((count - 1 - rank) // 4, rank)
     near = np.argsort(c, 1)[:, rank - width : rank + width + 1]
-    return np.take_along_axis(c, near, 1).mean(1, keepdims=True), np.take_along_axis(dc, near[..., None], 1).mean(
-        1, keepdims=True
-    )
+    smooth = np.isfinite(np.take_along_axis(c, near, 1)).all(1, keepdims=True)
+    near = np.where(smooth, near, near[:, [width]])
+    quantile = np.take_along_axis(c, near, 1).mean(1, keepdims=True)
+    return quantile, np.take_along_axis(dc, near[..., None], 1).mean(1, keepdims=True)

@@ -16,7 +16,7 @@ _STARTS = 32
 
 
 def worst_case(experiment: Experiment, data: xr.Dataset, metric: str, box: Box) -> Arrays:
-    """At each grid point: the worst parameters found, the metric there, and that run's status.
+    """At each grid point: the worst parameters found, the metric there, that run's status, and `converged`.
 
     The searches start from the worst draws, moved into the box. Each keeps its draw's other values. A run that
     fails in the solver is the worst there is; an `invalid` one is no plant at all, and is left out.
@@ -38,9 +38,10 @@ def worst_case(experiment: Experiment, data: xr.Dataset, metric: str, box: Box) 
 
     def evaluate(searches: np.ndarray, z: np.ndarray) -> Local:
         solved = batch(experiment.at(points[searches]) | values(searches, z))
-        value, slope = scaled(metric, solved.metrics[metric])
-        f = np.where(solved.status == Status.invalid, np.nan, np.nan_to_num(-sign * value, nan=-1e3))
-        df = -sign * slope[:, None] * solved.gradients[metric].T * box.slopes(z)
+        value, slope = scaled(metric, solved.metrics[metric], experiment.horizon)
+        f = np.where(solved.status == Status.invalid, np.nan, np.where(np.isnan(value), -np.inf, -sign * value))
+        with np.errstate(invalid="ignore"):  # a gradient that is not finite stays so, for the search to see
+            df = -sign * slope[:, None] * solved.gradients[metric].T * box.slopes(z)
         return Local(f, df, np.zeros((len(z), 0)), np.zeros((len(z), 0, z.shape[1])))
 
     starts = box.place({name: np.full(runs.size, experiment.nominal(name)) for name in box.bounds} | drawn)
@@ -48,4 +49,5 @@ def worst_case(experiment: Experiment, data: xr.Dataset, metric: str, box: Box) 
     winners = np.arange(len(runs)) * runs.shape[1] + search.merit.reshape(runs.shape).argmin(1)
     worst = values(winners, search.best[winners])
     solved = batch(experiment.at(points[winners]) | worst)
-    return worst | {"status": store.STATUS_NAMES[solved.status], metric: solved.metrics[metric]}
+    outcome = {"status": store.STATUS_NAMES[solved.status], metric: solved.metrics[metric]}
+    return worst | outcome | {"converged": search.converged[winners]}

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ _ARGUMENTS = {
 def numbers(owner: str, values: Any) -> Float[np.ndarray, " n"]:
     """A list of numbers as an array. Infinities pass."""
     items = np.asarray(values).tolist() if hasattr(values, "shape") else values
-    is_number = lambda x: isinstance(x, int | float | np.number) and not isinstance(x, bool)  # noqa: E731
+    is_number = lambda x: isinstance(x, Real) and not isinstance(x, bool)  # noqa: E731
     if not isinstance(items, list | tuple | range) or not all(
         is_number(x) and (abs(x) < 1e308 or abs(x) == np.inf) for x in items
     ):
@@ -74,6 +75,8 @@ class Distribution:
                 return median * np.exp(deviation * special.ndtri(p))
             case "truncated_normal", (mean, deviation, low, high):
                 return stats.truncnorm.ppf(p, (low - mean) / deviation, (high - mean) / deviation, mean, deviation)
+            case "seed", ():
+                return np.floor(p * 2**32)
             case _:
                 return np.array(self.arguments)[(p * len(self.arguments)).astype(int)]
 
@@ -126,6 +129,13 @@ class Draws:
     noisy: bool = False  # whether each draw gets a sensor noise of its own
     stream: int = 0
     _cube: UnitCube | None = dataclasses.field(default=None, init=False, repr=False)
+
+    def with_noise_drawn(self) -> "Draws":
+        """The same, with the sensor noise as one more random parameter, which can be varied apart from the others."""
+        if not self.noisy:
+            return self
+        seeds = {"noise_seed": Distribution("seed", ())}
+        return dataclasses.replace(self, distributions=self.distributions | seeds, noisy=False)
 
     def from_unit(self, points: Float[np.ndarray, "points dimensions"]) -> dict[str, np.ndarray]:
         return {name: d.quantile(p) for (name, d), p in zip(self.distributions.items(), points.T, strict=True)}

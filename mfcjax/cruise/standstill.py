@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mfcjax.analysis.nominal import UNSTABLE, checked_points, describe
+from mfcjax.analysis.nominal import checked_points, describe, is_unstable
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.experiment import Experiment
 from mfcjax.cruise.profile import SpeedProfile
@@ -25,7 +25,7 @@ def low_speed_warning(
 
     points = checked_points(experiment, 32)
     found = margins(points)
-    highest = np.where(found < UNSTABLE, np.arange(len(speeds)), -1).max(1)
+    highest = np.where(is_unstable(found, experiment), np.arange(len(speeds)), -1).max(1)
     worst, last = int(highest.argmax()), int(highest.max())
     if last in (-1, len(speeds) - 1):  # stable at every speed, or unstable for another reason
         return []

@@ -22,6 +22,7 @@ from mfcjax.study.monitor import Monitor
 from mfcjax.study.plan import Plan
 
 _FEW_RUNS = 32
+_RESOLVED = 0.01  # of the tolerance. A metric that scatters less may show nothing but the solver's error
 
 
 @dataclasses.dataclass
@@ -54,6 +55,11 @@ def analyse(plan: Plan, data: xr.Dataset, found: Found, monitor: Monitor, kept: 
             {"parameter": k, "low": a, "high": b} for k, (a, b) in plan.worst_box.bounds.items()
         ]
         found.tables["worst_case"] = records(worst, list(columns))
+        if not columns["converged"].all():
+            monitor.warn(
+                f"The search for the worst case did not converge: it ran out of steps, or {study.worst_case.metric} "
+                "has no slope to follow. There may be worse cases. Narrow worst_case.box, or raise samples."
+            )
     if isinstance(plan.guarantee, NoGuarantee):
         found.tables["guarantee"] = {"given": False, "reason": str(plan.guarantee)}
         monitor.warn(f"No guarantee is given. {plan.guarantee}")
@@ -78,21 +84,21 @@ def _monte_carlo(plan: Plan, data: xr.Dataset, found: Found) -> None:
     found.groups["statistics"] = table = statistics(data, metrics, plan.limits, plan.study.sampler)
     found.tables["probabilities"] = records(table, ["probability", "low", "high"])
     found.tables["quantiles"] = quantile_records(table, metrics)
-    found.tables["worst_draws"] = [
-        records(data, ["status", *metrics], run, run + 1)[0] for run in worst_runs(data, metrics, plan.limits)
-    ]
+    worst = worst_runs(data, metrics, plan.limits, plan.experiment.horizon)
+    found.tables["worst_draws"] = [records(data, ["status", *metrics], run, run + 1)[0] for run in worst]
 
 
 def _sensitivity(experiment: Experiment, found: Found, monitor: Monitor, kept: Checkpoints) -> None:
-    draws, batch = experiment.draws, experiment.batch(Request(experiment.metrics))
-    assert draws
+    assert experiment.draws
+    draws, batch = experiment.draws.with_noise_drawn(), experiment.batch(Request(experiment.metrics))
+    resolution = _RESOLVED * float(experiment.options.tolerance)
 
     def at(point: int) -> Arrays:
         def evaluate(values: dict[str, np.ndarray]) -> list[np.ndarray]:
             solved = batch(experiment.at(point) | values, advance)
             return [solved.metrics[name] for name in experiment.metrics]
 
-        return {"indices": sobol_indices(evaluate, draws)}
+        return {"indices": sobol_indices(evaluate, draws, resolution)}
 
     with monitor.stage("Estimating Sobol indices", experiment.runs * (len(draws.distributions) + 2)) as advance:
         indices = np.array(
@@ -109,15 +115,16 @@ def _sensitivity(experiment: Experiment, found: Found, monitor: Monitor, kept: C
     found.tables["sensitivity"] = records(table, list(columns))
     if np.isnan(indices).any():
         monitor.warn(
-            "Some Sobol indices are undefined: a run failed, or the metric does not vary. If runs fail, narrow the "
-            "distributions."
+            "Some Sobol indices are undefined: a run failed, or the metric is infinite, or it varies too little to "
+            "tell from the solver's error. Narrow the distributions in the first two cases, and lower "
+            "solver.tolerance in the last."
         )
 
 
 def _guarantee(plan: Plan, guarantee: bounds.Guarantee, found: Found) -> None:
     experiment, asked = plan.experiment, plan.study.guarantee
     assert asked
-    epsilon = experiment.in_focus().get("epsilon", experiment.nominal("epsilon"))
+    epsilon = float(bounds.configured(experiment.scenario, experiment.in_focus())[1]["epsilon"])
     found.tables["guarantee"] = {
         "given": True,
         **dataclasses.asdict(guarantee),

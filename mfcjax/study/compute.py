@@ -35,7 +35,10 @@ def _tuning_warnings(designs: xr.Dataset) -> Iterator[str]:
     if failed := int(designs.get("failed_draws", np.zeros(())).sum()):
         yield f"{failed:,} runs on fresh draws failed. They count against `kept`, but the metrics leave them out."
     if unfinished := int((~designs["converged"] & (designs["status"] == "ok")).sum()):
-        yield f"{unfinished} search{'es' * (unfinished > 1)} stopped before converging. Raise tune.iterations."
+        yield (
+            f"{unfinished} search{'es' * (unfinished > 1)} stopped before converging. Raise tune.iterations; or, if "
+            "a metric is infinite there and so has no slope, give other bounds or starts."
+        )
 
 
 @dataclasses.dataclass

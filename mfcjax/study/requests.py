@@ -54,7 +54,10 @@ def worst_box(asked: WorstCase, experiment: Experiment) -> Box:
         for name, distribution in experiment.draws.distributions.items():
             (low, high), known = distribution.extent(), experiment.scenario.parameters[name]
             if distribution.kind != "choice":
-                table[name] = [max(low, known.at_least, known.above + 1e-3 * (high - low)), min(high, known.at_most)]
+                low, high = max(low, known.at_least), min(high, known.at_most)
+                if low <= known.above:  # that end is itself out of range
+                    low = known.above + 1e-3 * (high - known.above)
+                table[name] = [low, high]
     box = entries.box(experiment.scenario, "worst_case.box", table)
     for name in box.bounds.keys() & experiment.axes.keys():
         raise InputError(f"{name} stands in both [sweep] and worst_case.box. Keep it in one.")
