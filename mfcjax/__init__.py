@@ -12,14 +12,13 @@ if Path(sys.argv[0] if sys.argv else "").stem != "mfcjax" and sys.orig_argv[1:3]
 _HOMES = {
     "analysis.bounds": ["Guarantee", "guarantee"],
     "batch.flags": ["use_fast_flags"],
-    "batch.store": ["load"],
     "controllers.feedback": ["PI", "gains_from_poles"],
     "errors": ["InputError", "NoGuarantee", "StudyWarning"],
     "scenario": ["Scenario"],
     "solve.options": ["Options"],
     "solve.rodas4": ["Rodas4"],
     "solve.simulate": ["Run", "poles", "simulate"],
-    "study.api": ["monte_carlo", "report", "run", "sweep", "tune"],
+    "study.api": ["load", "monte_carlo", "report", "run", "sweep", "tune"],
     "study.findings": ["findings"],
     "systems.controller": ["AbstractController"],
     "systems.forms": ["AbstractNormalFormPlant", "AbstractPhysicalPlant"],
@@ -34,14 +33,13 @@ if TYPE_CHECKING:
     from mfcjax import cruise, plot
     from mfcjax.analysis.bounds import Guarantee, guarantee
     from mfcjax.batch.flags import use_fast_flags
-    from mfcjax.batch.store import load
     from mfcjax.controllers.feedback import PI, gains_from_poles
     from mfcjax.errors import InputError, NoGuarantee, StudyWarning
     from mfcjax.scenario import Scenario
     from mfcjax.solve.options import Options
     from mfcjax.solve.rodas4 import Rodas4
     from mfcjax.solve.simulate import Run, poles, simulate
-    from mfcjax.study.api import monte_carlo, report, run, sweep, tune
+    from mfcjax.study.api import load, monte_carlo, report, run, sweep, tune
     from mfcjax.study.findings import findings
     from mfcjax.systems.controller import AbstractController
     from mfcjax.systems.forms import AbstractNormalFormPlant, AbstractPhysicalPlant

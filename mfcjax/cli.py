@@ -70,14 +70,14 @@ def run(
     """Run a study, and write its results, figures and report."""
     with _plain_errors():
         from mfcjax.batch.cluster import connect
-        from mfcjax.study import api, display
+        from mfcjax.study import api
         from mfcjax.study.findings import findings
         from mfcjax.study.monitor import Monitor
 
         plan, out = _plan(study), out or Path("outputs") / study.stem
         with contextlib.nullcontext() if scheduler is None else connect(scheduler) as client:
             summary = findings(api.execute(plan, out, client, Monitor(talkative=True)))
-    typer.echo(printable(f"{display.as_text(summary)}\nReport: {out / 'report.html'}"))
+    typer.echo(printable(f"Report: {out / 'report.html'}"))
     raise typer.Exit(0 if summary.get("feasible", True) else 1)
 
 
@@ -120,6 +120,7 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Draw the figures and the report again from stored results."""
     with _plain_errors():
         from mfcjax.study import api
+        from mfcjax.study.monitor import Monitor
 
-        api.report(folder)
+        api.redraw(folder, Monitor(talkative=True))
     typer.echo(printable(f"Report: {folder / 'report.html'}"))

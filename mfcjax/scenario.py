@@ -39,6 +39,14 @@ class Hazard(NamedTuple):
     threshold: Callable[[Mapping[str, Any]], Any]
 
 
+class Gauge(NamedTuple):
+    """How a study's figures show y and y_d: as `name` in `unit`, which is y times `factor(parameter values)`."""
+
+    name: str
+    unit: str
+    factor: Callable[[Mapping[str, Any]], Any]
+
+
 @contextlib.contextmanager
 def _inspecting() -> Iterator[None]:
     """Look at the user's equations with real numbers, even if the scenario is being built under `jit`."""
@@ -62,6 +70,7 @@ class Scenario:
     - `controllers`: further control laws, by name.
     - `shown`: the signals that figures over time show. By default y, the error, u and those of your metrics.
     - `hazards`: what maps should mark.
+    - `gauge`: the unit in which figures show the output, if it is not its own.
     """
 
     def __init__(
@@ -79,6 +88,7 @@ class Scenario:
         controllers: Mapping[str, AbstractController] | None = None,
         shown: Sequence[str] | None = None,
         hazards: Sequence[Hazard] = (),
+        gauge: Gauge | None = None,
     ) -> None:
         plant, model, reference, controllers = map(parameters.in_float64, (plant, model, reference, controllers))
         belief: Any = plant if model is None else model
@@ -110,7 +120,7 @@ class Scenario:
         }
         named = [metric.signal for metric in (metrics or {}).values() if isinstance(metric.signal, str)]
         self.shown = tuple(dict.fromkeys(shown or ["y", "error", "u", *named[:3]]))
-        self.plant, self.hazards = plant, tuple(hazards)
+        self.plant, self.hazards, self.gauge = plant, tuple(hazards), gauge
         self._loop = ClosedLoop(plant, belief, reference, self.controllers["mfc"], n, float(t_end), float(settle_time))
         self.metrics = dict(metrics or {})
         self.metrics.setdefault("peak_input", Peak("u", self.unit("u")))

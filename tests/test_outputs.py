@@ -70,8 +70,8 @@ def test_the_result_files(written):
 
 def test_users_text_stays_text(written):
     page = (written / "report.html").read_text()
-    assert "<script" not in page and "=&lt;script&gt;alert(1)" in page
-    assert page.count("data:image/png") == len(list(written.glob("*.png"))) == 3
+    assert "<script>alert" not in page and "=&lt;script&gt;alert(1)" in page
+    assert page.count('src="data:image/png') == len(list(written.glob("*.png"))) == 4
     for row in csv.reader((written / "results.csv").read_text().splitlines()):
         assert all(cell[0] not in "=+-@" or float(cell) < 0 for cell in row)
     figure, axes = style.new_figure()
@@ -122,9 +122,8 @@ def test_other_results_and_foreign_files_are_kept(written, tmp_path):
     (previous,) = (out / "previous").iterdir()
     xr.testing.assert_identical(mfcjax.load(previous), mfcjax.load(written))
     assert (previous / "metrics_mu.png").read_text() == (out / "notes.txt").read_text() == "mine"
-    assert [path.name for path in out.glob("*.png")] == ["metrics_mu.png"] and mfcjax.load(out)["status"].dims == (
-        "mu",
-    )
+    assert sorted(path.name for path in out.glob("*.png")) == ["corners.png", "metrics_mu.png"]
+    assert mfcjax.load(out)["status"].dims == ("mu",)
 
 
 def test_two_commands_cannot_write_to_one_folder(written):
@@ -220,6 +219,58 @@ def test_a_new_title_needs_no_simulation_and_an_edited_file_is_kept(written, tmp
     assert "Simulating" not in result.stderr and "<h1>Another title" in (out / "report.html").read_text()
     assert [(path.name, path.read_text()) for path in out.glob("previous/*/*")] == [("results.csv", "mine")]
     assert (out / ".mine.partial").exists()
+
+
+def test_the_corners_show_the_peak_and_the_speed_in_kmh(written):
+    corners = mfcjax.load(written, "corners")
+    np.testing.assert_array_equal(corners["epsilon"], [0.05, 0.15, 0.25])
+    assert corners["highest"].values.tolist() == ["peak_torque", "", ""]
+    expected = [[332.2122, 938.9514], [318.8117, 710.1908], [323.728, 586.4973]]
+    np.testing.assert_allclose(abs(corners["T_m"]).max("point"), expected, rtol=2e-3)
+    assert (corners["time"].diff("point") > 0).all() and corners["wheel_speed_kmh"].units == "km/h"
+    np.testing.assert_allclose(corners["wheel_speed_kmh"][..., 0], 70)
+    np.testing.assert_allclose(corners["wheel_speed_kmh_d"][..., -1], 120)
+
+
+def test_a_plot_table_needs_no_simulation(written, tmp_path):
+    out = shutil.copytree(written, tmp_path / "out")
+    table = """[plot]
+    at = { inconsistency_kmh = -15 }
+    formats = ["svg", "pdf"]
+    maps = [{ metric = "precision", x = "inconsistency_kmh", y = "epsilon" }]
+    """
+    (tmp_path / "study.toml").write_text(STUDY + table)
+    result = invoke("run", tmp_path / "study.toml", "--out", out)
+    assert "Simulating" not in result.stderr and result.stdout.startswith("- For a precision of")
+    assert (out / "map_precision_inconsistency_kmh_epsilon.pdf").read_bytes().startswith(b"%PDF")
+    assert "initial inconsistency = −20 km/h" in (out / "tradeoff.svg").read_text(encoding="utf-8")
+    assert not (out / "map_peak_torque_epsilon_inconsistency_kmh.svg").exists()
+
+
+@pytest.mark.parametrize(
+    ("plot", "message"),
+    [
+        ({"at": {"mu": 0.5}}, "mu stands in plot.at, but is not swept"),
+        ({"at": {"epsilom": 0.1}}, "Did you mean 'epsilon'"),
+        ({"at": {"epsilon": 0.5}}, "from 0.05 to 0.25"),
+        ({"at": {"epsilon": "0.1"}}, "must be a number"),
+        ({"at": {"controller": "mfc"}}, "side by side"),
+        ({"formats": ["jpg"]}, "Unknown format in plot.formats"),
+        ({"format": ["pdf"]}, "Did you mean 'formats'"),
+        ({"maps": [{"metric": "precision", "x": "epsilon"}]}, "plot.maps.y is missing"),
+        ({"maps": [{"metric": "precision", "x": "epsilon", "y": "epsilon"}]}, "two axes"),
+        ({"maps": [{"metric": "peak_slip", "x": "epsilon", "y": "inconsistency_kmh"}]}, "Add it to metrics"),
+    ],
+)
+def test_a_bad_plot_table_is_refused(plot, message):
+    with pytest.raises(mfcjax.InputError, match=message):
+        mfcjax.run(tomllib.loads(STUDY) | {"plot": plot})
+
+
+def test_results_of_the_first_format_get_the_answer(tmp_path):
+    shutil.copy(ROOT / "tests" / "format_1.nc", tmp_path / "results.nc")
+    assert invoke("report", tmp_path).stdout.startswith("- The safest of the 2 grid points is ε = ")
+    assert 'id="explorer"' in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

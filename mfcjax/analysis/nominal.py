@@ -11,11 +11,11 @@ from mfcjax.batch.kernel import Request
 from mfcjax.scenario import MARGIN
 
 _MOST_POINTS = 256
-_LEAST_GROWTH = 1e-5  # over a run; a pole at zero comes out within rounding of it
+LEAST_GROWTH = 1e-5  # over a run; a pole at zero comes out within rounding of it
 
 
 def is_unstable(margins: np.ndarray, experiment: Experiment) -> np.ndarray:
-    return margins * experiment.horizon < -_LEAST_GROWTH
+    return margins * experiment.horizon < -LEAST_GROWTH
 
 
 def margin_batch(experiment: Experiment) -> Batch:

@@ -24,7 +24,7 @@ from mfcjax.batch.flags import compiler_options
 
 PACKAGES = ("mfcjax", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy", "xarray")
 _MOST_FILES = 200
-_AFTER_KERNELS = ("analysis", "plot", "study", "cli.py")  # no kernel holds code of theirs
+_AFTER_KERNELS = ("analysis", "plot", "reports", "study", "cli.py")  # no kernel holds code of theirs
 
 _loaded: dict[str, Any] = {}
 _locks: dict[str, threading.Lock] = collections.defaultdict(threading.Lock)

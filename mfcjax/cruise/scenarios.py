@@ -12,7 +12,7 @@ from mfcjax.cruise.following import GapKeeper
 from mfcjax.cruise.profile import SpeedProfile
 from mfcjax.cruise.vehicle import KMH, Vehicle, VehicleModel, road
 from mfcjax.errors import InputError
-from mfcjax.scenario import Hazard, Scenario
+from mfcjax.scenario import Gauge, Hazard, Scenario
 from mfcjax.systems.metrics import Peak
 from mfcjax.systems.references import AbstractReference, SetPoint, Spline
 
@@ -65,6 +65,7 @@ def _cruise(
         pi=PI(a=(0.0, 1 / model.tau_m), b0=b0, k_p=0.65, k_i=0.16),
         shown=shown,
         hazards=[Hazard("lost traction", "peak_slip", _slip_at_peak_force)],
+        gauge=Gauge("wheel_speed_kmh", "km/h", lambda values: values["plant.r_r"] / KMH),
     )
 
 

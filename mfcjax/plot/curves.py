@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfcjax.plot import style
+from mfcjax.plot import style, wording
 from mfcjax.plot.view import View
 
 
@@ -27,22 +27,31 @@ def curves(view: View, axis: str, names: Sequence[str]) -> Figure:
             marks = [*view.hazards(curve), *([("limits not met", ~curve["feasible"])] if "feasible" in curve else [])]
             for label, occurs in marks:
                 style.cross(ax, x, y, occurs.values, label)
-            if (failed := np.isnan(y)).any():
-                ax.plot(
-                    x[failed],
-                    np.full(failed.sum(), 0.97 - 0.04 * i),
-                    "^",
-                    color=colour,
-                    transform=ax.get_xaxis_transform(),
-                    label=f"failed run ({style.words(controller)})",
-                )
-        for limit in view.limits(name):
+            for meaning, marker, off in (("failed run", "^", np.isnan(y)), (style.infinite(name), "d", np.isinf(y))):
+                if off.any():
+                    ax.plot(
+                        x[off],
+                        np.full(off.sum(), 0.97 - 0.04 * i),
+                        marker,
+                        color=colour,
+                        transform=ax.get_xaxis_transform(),
+                        label=f"{meaning} ({style.words(controller)})",
+                    )
+        ax.update_datalim([(x[0], 1), (x[-1], 1)], updatey=False)
+        style.mark_floor(ax, part[name], view.floor(name))
+        for limit in view.bounds(name):
             ax.axhline(limit, color="0.3", linestyle="--", linewidth=1, label="limit")
         style.scales(ax, style.is_geometric(x), style.is_wide(part[name], 20))
         ax.set(xlabel=style.label(part[axis]), ylabel=style.label(part[name]))
-    figure.suptitle(style.held(view.held(axis)), fontsize=10)
+    style.title(figure, view.held(axis))
     style.legend(figure)
     return figure
+
+
+def _bar_label(view: View, metric: str, value: float) -> str:
+    if np.isfinite(value):
+        return wording.result(value, view.floor(metric))
+    return "failed run" if np.isnan(value) else style.infinite(metric)
 
 
 def bars(view: View) -> Figure:
@@ -51,8 +60,8 @@ def bars(view: View) -> Figure:
     figure, axes = style.panels(len(view.metrics), (4.0, 1.0 + 0.35 * len(controllers)))
     for ax, name in zip(axes, view.metrics, strict=True):
         values, colours = part[name].values, [style.colour(c, i) for i, c in enumerate(controllers)]
-        drawn = ax.barh(list(map(style.words, controllers)), np.nan_to_num(values), color=colours)
-        ax.bar_label(drawn, ["failed run" if np.isnan(value) else f"{value:.4g}" for value in values], padding=3)
+        drawn = ax.barh(list(map(style.words, controllers)), np.nan_to_num(values, posinf=0), color=colours)
+        ax.bar_label(drawn, [_bar_label(view, name, value) for value in view.data[name].values.ravel()], padding=3)
         ax.margins(x=0.3)
         ax.set_xlabel(style.label(part[name]))
         ax.invert_yaxis()

@@ -1,22 +1,27 @@
-"""Which figures a study gets."""
+"""Which figures a study gets, and what each shows."""
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mfcjax.plot import robustness, theorems, tuning
+from mfcjax.plot import robustness, signals, theorems, tuning
 from mfcjax.plot.curves import bars, curves
-from mfcjax.plot.maps import heatmap
-from mfcjax.plot.signals import over_time
-from mfcjax.plot.tradeoff import tradeoff
+from mfcjax.plot.maps import metric_map
+from mfcjax.plot.tradeoff import against_precision
 from mfcjax.plot.view import View
+from mfcjax.plot.wording import words
 from mfcjax.scenario import MARGIN
 
 _MOST_AXES = 4
-Figures = Iterator[tuple[str, Any]]
+
+
+class Picture(NamedTuple):
+    name: str
+    caption: str
+    figure: Any
 
 
 def _axes(view: View) -> list[str]:
@@ -24,57 +29,96 @@ def _axes(view: View) -> list[str]:
     return sorted(view.axes, key=lambda name: name != "epsilon")[:_MOST_AXES]
 
 
-def _of_sweep(view: View) -> Figures:
+def _map(view: View, metric: str, x: str, y: str, suffix: str = "") -> Picture:
+    caption = f"How {words(metric)} changes with {words(x)} and {words(y)}."
+    return Picture(f"map_{metric}_{x}_{y}{suffix}", caption, metric_map(view, metric, x, y))
+
+
+def _asked_maps(view: View) -> Iterator[Picture]:
+    """Those of [plot]. A map that is asked for again, at another slice, gets a number."""
+    drawn = []
+    for asked in view.asked["maps"]:
+        key = (asked["metric"], asked["x"], asked["y"])
+        drawn.append(key)
+        if key[0] in view.metrics and {*key[1:]} <= {*view.axes}:  # a selection from the results may lack them
+            suffix = f"_{drawn.count(key)}" if drawn.count(key) > 1 else ""
+            yield _map(View(view.data, {**view.at, **asked["at"]}), *key, suffix)
+
+
+def _of_sweep(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]:
     axes = _axes(view)
     trades = "epsilon" in axes and "precision" in view.metrics and view.effort
     if trades:
-        yield "tradeoff", tradeoff(view.data).figure
-    mapped = [view.effort or view.metrics[0], MARGIN, *(["precision"] if "sample_time" in axes or not trades else [])]
-    for y in axes[1:]:
-        for metric in (name for name in dict.fromkeys(mapped) if name in view.metrics):
-            yield f"map_{metric}_{axes[0]}_{y}", heatmap(view.data, metric, axes[0], y)
+        caption = f"What each ε buys in precision and costs in {words(view.effort)}. Lower left is better."
+        yield Picture("tradeoff", caption, against_precision(view).figure)
+    if "corners" in groups:
+        caption = "The signals at the sweep's corners. The first row shows the peak close up."
+        yield Picture("corners", caption, signals.at_corners(view, groups["corners"]))
+    if "maps" in view.asked:
+        yield from _asked_maps(view)
+    else:
+        mapped = [view.effort or view.metrics[0], MARGIN, "precision" if "sample_time" in axes or not trades else None]
+        for y in axes[1:]:
+            yield from (_map(view, metric, axes[0], y) for metric in dict.fromkeys(mapped) if metric in view.metrics)
     if axes:
-        yield f"metrics_{axes[0]}", curves(view, axes[0], view.metrics)
+        yield Picture(f"metrics_{axes[0]}", f"Each metric along {words(axes[0])}.", curves(view, axes[0], view.metrics))
     elif view.data.sizes.get("controller", 1) > 1:
-        yield "metrics_controller", bars(view)
+        yield Picture("metrics_controller", "Each metric, for each controller.", bars(view))
 
 
-def _of_draws(view: View, statistics: xr.Dataset | None) -> Figures:
-    axes = _axes(view)
-    yield "distributions", robustness.distributions(view)
+def _of_draws(view: View, statistics: xr.Dataset | None) -> Iterator[Picture]:
+    axes, risk = _axes(view), "a draw breaks a limit" if view.limits else "a run fails"
     if statistics is not None:
-        yield from ((f"failure_{axis}", robustness.failure_curves(view, statistics, axis)) for axis in axes)
-        yield from ((f"failure_{axes[0]}_{y}", robustness.failure_map(view, statistics, axes[0], y)) for y in axes[1:])
+        for axis in axes:
+            caption = f"How likely {risk}, along {words(axis)}."
+            yield Picture(f"failure_{axis}", caption, robustness.failure_curves(view, statistics, axis))
+        for y in axes[1:]:
+            caption = f"How likely {risk}, over {words(axes[0])} and {words(y)}."
+            yield Picture(f"failure_{axes[0]}_{y}", caption, robustness.failure_map(view, statistics, axes[0], y))
+    caption = "The share of draws that stay under each value of a metric."
+    yield Picture("distributions", caption, robustness.distributions(view))
 
 
-def _of_tuning(view: View) -> Figures:
-    fronts = {limit["axis"]: limit["metric"] for limit in view.layout["limits"] if limit["value"] is None}
+def _of_tuning(view: View) -> Iterator[Picture]:
+    fronts, objective = {x.axis: x.metric for x in view.limits if x.value is None}, view.layout["objective"]
     for axis in _axes(view):
         if axis in fronts:
-            yield f"pareto_{axis.removesuffix('_limit')}", tuning.pareto(view, axis, fronts[axis])
-        yield f"designs_{axis}", curves(view, axis, [view.layout["objective"], *view.layout["tuned"]])
+            caption = f"The best {words(objective)} found for each limit on {words(fronts[axis])}."
+            yield Picture(f"pareto_{axis.removesuffix('_limit')}", caption, tuning.pareto(view, axis, fronts[axis]))
+        caption = f"The tuned designs along {words(axis)}."
+        yield Picture(f"designs_{axis}", caption, curves(view, axis, [objective, *view.layout["tuned"]]))
 
 
-def _of_groups(view: View, groups: Mapping[str, xr.Dataset]) -> Figures:
+def _of_groups(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]:
     if "landscape" in groups:
-        yield "landscape", tuning.landscape(groups["landscape"])
-        yield "convergence", tuning.convergence(groups["landscape"])
+        caption = "The objective over the tuned parameters, with the design that the searches found."
+        yield Picture("landscape", caption, tuning.landscape(view, groups["landscape"]))
+        caption = "The progress of each search. Starts that end together speak for a global optimum."
+        yield Picture("convergence", caption, tuning.convergence(groups["landscape"]))
     if "sensitivity" in groups:
-        yield "sensitivity", robustness.sobol_chart(view, groups["sensitivity"])
+        caption = "Each parameter's share of the variance: alone (first order), and with its interactions (total)."
+        yield Picture("sensitivity", caption, robustness.sobol_chart(view, groups["sensitivity"]))
     if "guarantee" in groups:
-        yield "guarantee", theorems.guarantee(view, groups["guarantee"])
+        caption = "The guaranteed bounds on the error, beside the simulated error."
+        yield Picture("guarantee", caption, theorems.guarantee(view, groups["guarantee"]))
     if "peaking" in groups:
-        yield "peaking", theorems.peaking(groups["peaking"])
+        caption = "Each controller's highest peak input over the initial states, along ε."
+        yield Picture("peaking", caption, theorems.peaking(groups["peaking"]))
     if "signals" in groups:
-        yield "signals", over_time(groups["signals"])
+        of = "before and after tuning" if view.layout["objective"] else "over time"
+        caption = "How the signals scatter over time." if "quantile" in groups["signals"].dims else f"The signals {of}."
+        yield Picture("signals", caption, signals.over_time(groups["signals"]))
+
+
+def pictures(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]:
+    if view.layout["objective"]:
+        main = _of_tuning(view)
+    else:
+        main = _of_draws(view, groups.get("statistics")) if "sample" in view.dims else _of_sweep(view, groups)
+    for part in (main, _of_groups(view, groups)):
+        yield from (picture._replace(name=re.sub(r"[^\w.-]", "_", picture.name)) for picture in part)
 
 
 def figures(results: xr.Dataset, groups: Mapping[str, xr.Dataset] | None = None) -> Iterator[tuple[str, Figure]]:
     """The figures that suit these results, with their names. `groups` are the further tables of stored results."""
-    view, groups = View(results), groups or {}
-    if view.layout["objective"]:
-        main = _of_tuning(view)
-    else:
-        main = _of_draws(view, groups.get("statistics")) if "sample" in results.dims else _of_sweep(view)
-    for part in (main, _of_groups(view, groups)):
-        yield from ((re.sub(r"[^\w.-]", "_", name), figure) for name, figure in part)
+    yield from ((picture.name, picture.figure) for picture in pictures(View(results), groups or {}))

@@ -9,15 +9,17 @@ from matplotlib import colormaps, colors, patches, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.path import Path
 
-from mfcjax.plot import style
+from mfcjax.plot import style, wording
 from mfcjax.plot.view import View
 from mfcjax.scenario import MARGIN
 
-_FAILED, _BEYOND = "0.8", "#b2182b"
+_FAILED, _BEYOND, _INFINITE = "0.8", "#b2182b", "#f4a6c8"
 
 
-def _edges(centres: np.ndarray) -> np.ndarray:
+def edges(centres: np.ndarray) -> np.ndarray:
+    """Those of the cells around sorted `centres`."""
     if len(centres) == 1:
         return centres + np.array([-0.5, 0.5])
     if style.is_geometric(centres):
@@ -30,6 +32,16 @@ def _linear_edges(centres: np.ndarray) -> np.ndarray:
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
+def colour_range(values: np.ndarray) -> tuple[float, float, bool]:
+    """The ends of a colour scale, and whether it is logarithmic. A few runaway runs do not take all its colours."""
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return 0.0, 1.0, False
+    bulk = np.quantile(finite, 0.85)
+    high = finite[finite <= 100 * bulk].max() if bulk > max(finite.min(), 0) else finite.max()
+    return float(finite.min()), float(high), style.is_wide(finite, 5)
+
+
 def _colouring(array: xr.DataArray) -> tuple[Any, Any]:
     finite = array.values[np.isfinite(array.values)]
     low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
@@ -37,26 +49,21 @@ def _colouring(array: xr.DataArray) -> tuple[Any, Any]:
         return colormaps["RdBu"], colors.TwoSlopeNorm(0, min(low, -1e-3), max(high, 1e-3))
     if array.name == "probability":
         return colormaps["YlOrRd"], colors.Normalize(0, max(high, 1e-3))
-    if finite.size:  # a few runaway runs would leave no colours for the rest
-        high = finite[finite <= max(100 * np.quantile(finite, 0.85), low)].max()
-    return colormaps["viridis"], (colors.LogNorm if style.is_wide(finite, 5) else colors.Normalize)(low, high)
+    low, high, log = colour_range(array.values)
+    if high - low < 10 * wording.PROMISE * high:  # differences within the promise get no colours of their own
+        high = low * (1 + 10 * wording.PROMISE)
+    return colormaps["viridis"], (colors.LogNorm if log else colors.Normalize)(low, high or 1.0)
 
 
-def _hatch(ax: Axes, x: Any, y: Any, where: np.ndarray) -> None:
-    """Hatch whole cells: each run of marked cells in a column is one rectangle."""
-    for i, column in enumerate(where.T):
-        for first, last in np.flatnonzero(np.diff(column, prepend=False, append=False)).reshape(-1, 2):
-            ax.add_patch(
-                patches.Rectangle(
-                    (x[i], y[first]),
-                    x[i + 1] - x[i],
-                    y[last] - y[first],
-                    fill=False,
-                    hatch="//",
-                    linewidth=0,
-                    edgecolor="0.25",
-                )
-            )
+def _cover(ax: Axes, x: np.ndarray, y: np.ndarray, where: np.ndarray, **look: Any) -> patches.Patch:
+    """Cover whole cells: each run of marked cells in a column is one rectangle. Gives the legend's key."""
+    rectangles = [
+        [(x[i], y[first]), (x[i + 1], y[first]), (x[i + 1], y[last]), (x[i], y[last])]
+        for i, column in enumerate(where.T)
+        for first, last in np.flatnonzero(np.diff(column, prepend=False, append=False)).reshape(-1, 2)
+    ]
+    ax.add_artist(patches.PathPatch(Path.make_compound_path_from_polys(np.array(rectangles)), linewidth=0, **look))
+    return patches.Patch(**look)
 
 
 def _contours(ax: Axes, array: xr.DataArray, levels: Sequence[float], colour: str) -> None:
@@ -74,6 +81,18 @@ def _contours(ax: Axes, array: xr.DataArray, levels: Sequence[float], colour: st
                     ax.text(at_x, at_y, f"{level:g}", fontsize=8, ha="center", va="center", bbox=box)
 
 
+def _colour_bar(axes: Sequence[Axes], mesh: Any, array: xr.DataArray, floor: float) -> None:
+    norm, finite = mesh.norm, array.values[np.isfinite(array.values)]
+    floored = f"; stops at the floor, {wording.setting(floor, 1)}" if floor and norm.vmin == floor else ""
+    extend = "max" if (finite > norm.vmax).any() else "neither"
+    bar = axes[0].figure.colorbar(mesh, ax=list(axes), label=style.label(array) + floored, pad=0.02, extend=extend)
+    if bar.ax.get_yscale() == "log":
+        style.plain_ticks(bar.ax.yaxis)
+    if array.name == MARGIN:
+        halves = (ticker.MaxNLocator(4).tick_values(*ends) for ends in ((norm.vmin, 0), (0, norm.vmax)))
+        bar.set_ticks(sorted({tick for half in halves for tick in half if norm.vmin <= tick <= norm.vmax}))
+
+
 def draw(
     view: View, part: xr.Dataset, name: str, x: str, y: str, title: str, axes: Sequence[Axes] | None = None
 ) -> Figure:
@@ -82,7 +101,7 @@ def draw(
     axes = axes if axes is not None else new_row(len(pieces))
     figure: Any = axes[0].figure
     cmap, norm = _colouring(part[name])
-    x_edges, y_edges, keys, mesh = _edges(part[x].values), _edges(part[y].values), {}, None
+    x_edges, y_edges, keys, mesh = edges(part[x].values), edges(part[y].values), {}, None
     for ax, (controller, piece) in zip(axes, pieces, strict=True):
         mesh = ax.pcolormesh(
             x_edges, y_edges, piece[name].values, cmap=cmap.with_extremes(bad=_FAILED, over=_BEYOND), norm=norm
@@ -93,12 +112,14 @@ def draw(
             if len(values) <= 8:
                 axis.set_ticks(values, [f"{value:.3g}" if value < 1e3 else f"{value:.0f}" for value in values])
                 axis.set_ticks([], minor=True)
-        if piece[name].isnull().any():
+        if np.isnan(piece[name].values).any():
             keys["failed run"] = patches.Patch(facecolor=_FAILED)
+        if (endless := np.isinf(piece[name].values)).any():
+            keys[style.infinite(name)] = _cover(ax, x_edges, y_edges, endless, facecolor=_INFINITE)
         for hazard, occurs in view.hazards(piece):
             if occurs.any():
-                _hatch(ax, x_edges, y_edges, occurs.transpose(y, x).values)
-                keys[style.literal(hazard)] = patches.Patch(fill=False, hatch="//", edgecolor="0.25")
+                hatching = {"fill": False, "hatch": "//", "edgecolor": "0.25"}
+                keys[style.literal(hazard)] = _cover(ax, x_edges, y_edges, occurs.transpose(y, x).values, **hatching)
         if name == MARGIN:
             _contours(ax, piece[name], [0.0], "black")
             keys["edge of stability"] = Line2D([], [], color="black", linewidth=0.9)
@@ -107,21 +128,10 @@ def draw(
             keys[f"contours: {style.label(part['precision'])}"] = Line2D([], [], linestyle="")
         ax.set_title(style.words(controller), fontsize=11)
     axes[0].set_ylabel(style.label(part[y]))
-    clipped = bool((part[name] > norm.vmax).any())
-    bar = figure.colorbar(
-        mesh, ax=list(axes), label=style.label(part[name]), pad=0.02, extend="max" if clipped else "neither"
-    )
-    if bar.ax.get_yscale() == "log":
-        style.plain_ticks(bar.ax.yaxis)
-    if name == MARGIN:
-        halves = (ticker.MaxNLocator(4).tick_values(*ends) for ends in ((norm.vmin, 0), (0, norm.vmax)))
-        bar.set_ticks(sorted({tick for half in halves for tick in half if norm.vmin <= tick <= norm.vmax}))
+    _colour_bar(axes, mesh, part[name], view.floor(name))
     if keys:
-        figure.legend(
-            keys.values(), keys.keys(), loc="outside lower center", ncols=len(keys), frameon=False, fontsize=9
-        )
-    if title:
-        figure.suptitle(title, fontsize=10)
+        style.key(figure, keys)
+    style.title(figure, title)
     return figure
 
 
@@ -141,8 +151,11 @@ def _levels(precision: xr.DataArray) -> Sequence[float]:
     return levels[:: len(levels) // 8 + 1].tolist()
 
 
+def metric_map(view: View, metric: str, x: str, y: str, axes: Sequence[Axes] | None = None) -> Figure:
+    view.require([metric], [x, y])
+    return draw(view, view.along(x, y), metric, x, y, view.held(x, y), axes)
+
+
 def heatmap(results: xr.Dataset, metric: str, x: str, y: str, axes: Sequence[Axes] | None = None) -> Figure:
     """`metric` over the axes `x` and `y`, with contours of precision. `axes` takes one for each controller."""
-    view = View(results)
-    view.require([metric], [x, y])
-    return draw(view, view.along(x, y), metric, x, y, style.held(view.held(x, y)), axes)
+    return metric_map(View(results), metric, x, y, axes)

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mfcjax.plot import maps, style
+from mfcjax.plot import maps, style, wording
 from mfcjax.plot.view import View
 from mfcjax.scenario import MARGIN
 
@@ -19,12 +19,15 @@ def distributions(view: View) -> Figure:
             failed = int(np.isnan(values).sum())
             share = (np.arange(1, len(values) + 1) + failed * (name == MARGIN)) / len(values)
             label = style.words(controller) + f" ({failed} of {len(values)} runs failed)" * bool(failed)
+            if endless := int(np.isinf(values).sum()):
+                label += f" ({style.infinite(name)}: {endless} of {len(values)} runs)"
             ax.step(values, share, where="post", color=style.colour(controller, i), label=label)
-        for limit in view.limits(name):
+        style.mark_floor(ax, part[name], view.floor(name), upright=True)
+        for limit in view.bounds(name):
             ax.axvline(limit, color="0.3", linestyle="--", linewidth=1, label="limit")
         style.scales(ax, style.is_wide(part[name]), False)
         ax.set(xlabel=style.label(part[name]), ylabel="share of draws below", ylim=(0, 1.02))
-    figure.suptitle(style.held(view.held()), fontsize=10)
+    style.title(figure, view.held())
     style.legend(figure)
     return figure
 
@@ -36,7 +39,7 @@ def failure_curves(view: View, statistics: xr.Dataset, axis: str) -> Figure:
         for e in part["event"].values
         if e != "failed run" or part.sizes["event"] == 1 or part["probability"].sel(event=e).any()
     ]
-    events = [e for e in events if e != "any limit broken" or len(view.layout["limits"]) > 1]
+    events = [e for e in events if e != "any limit broken" or len(view.limits) > 1]
     figure, axes = style.panels(len(events))
     for ax, event in zip(axes, events, strict=True):
         for i, (controller, piece) in enumerate(view.controllers(part.sel(event=event))):
@@ -45,20 +48,17 @@ def failure_curves(view: View, statistics: xr.Dataset, axis: str) -> Figure:
             ax.plot(piece[axis], piece["probability"], "o-", color=colour, markersize=3, label=style.words(controller))
         style.scales(ax, style.is_geometric(part[axis]), False)
         ax.set(xlabel=style.label(part[axis]), ylabel="probability", ylim=(-0.03, 1.03))
-        ax.set_title(style.literal(event), fontsize=10)
-    figure.suptitle("; ".join(filter(None, ["bands: 95 % intervals", style.held(view.held(axis))])), fontsize=10)
+        style.title(ax, event)
+    style.title(figure, "bands: 95 % intervals", view.held(axis))
     style.legend(figure)
     return figure
 
 
 def failure_map(view: View, statistics: xr.Dataset, x: str, y: str) -> Figure:
-    event = "any limit broken" if view.layout["limits"] else "failed run"
+    event = "any limit broken" if view.limits else "failed run"
     part = view.along(x, y, data=statistics[["probability"]].sel(event=event))
-    title = [
-        "probability of " + ("breaking any limit" if view.layout["limits"] else "a failed run"),
-        style.held(view.held(x, y)),
-    ]
-    return maps.draw(view, part, "probability", x, y, "; ".join(filter(None, title)))
+    what = "probability of " + ("breaking any limit" if view.limits else "a failed run")
+    return maps.draw(view, part, "probability", x, y, wording.joined(what, view.held(x, y)))
 
 
 def sobol_chart(view: View, indices: xr.Dataset) -> Figure:
@@ -81,8 +81,6 @@ def sobol_chart(view: View, indices: xr.Dataset) -> Figure:
         ax.set_yticks(place, [style.words(name) for name in ranked["parameter"].values])
         ax.set(xlabel="Sobol index: share of the variance", xlim=(0, 1.02))
         ax.set_title(style.words(metric) + " (undefined)" * bool(ranked["total"].isnull().all()), fontsize=11)
-    figure.suptitle(
-        "; ".join(filter(None, [style.words(controller), style.held(view.held()), "bars: 95 % intervals"])), fontsize=10
-    )
+    style.title(figure, wording.words(controller), view.held(), "bars: 95 % intervals")
     style.legend(figure)
     return figure

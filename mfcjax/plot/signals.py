@@ -1,14 +1,20 @@
-"""Signals over time: of single runs, and as quantile bands of many."""
+"""Signals over time: of single runs, at a sweep's corners, and as quantile bands of many."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import ticker
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfcjax.errors import unknown
-from mfcjax.plot import style
+from mfcjax.plot import style, wording
+from mfcjax.plot.view import View
+
+_CORNERS = ["#440154", "#21918c", "#e69f00", "#cc79a7"]  # not the controllers' colours
+_RUNAWAY = 1e3
 
 
 def _stack(count: int) -> Any:
@@ -32,34 +38,117 @@ def plot_run(frame: Any, names: Sequence[str], unit: Callable[[str], str], axes:
     return axes[0].figure
 
 
+def _reference(ax: Axes, time: np.ndarray, lines: np.ndarray) -> None:
+    """Runs mostly share their reference, so each is drawn once."""
+    size = np.fmax.reduce(np.abs(lines), None, initial=0.0) or 1.0
+    for line in lines[np.unique((lines / size).round(6), axis=0, return_index=True)[1]]:
+        ax.plot(time, line, "--", color="0.3", linewidth=1, label="reference")
+
+
+def _settle_time(ax: Axes, signals: xr.Dataset) -> None:
+    if signals.attrs["settle_time"] > 0:
+        ax.axvline(signals.attrs["settle_time"], color="0.5", linestyle=":", linewidth=1, label="settle time")
+
+
 def over_time(signals: xr.Dataset) -> Figure:
-    names, time = [name for name in signals.data_vars if name != "y_d"], signals["time"].values
-    names.sort(key=signals.attrs["order"].split("\n").index)  # pyright: ignore[reportArgumentType, reportCallIssue]
+    names, time = signals.attrs["order"].split("\n"), signals["time"].values
     axes = _stack(len(names))
     for ax, name in zip(axes, names, strict=True):
-        for i, run in enumerate(signals["run"].values):
-            values, colour = signals[name].sel(run=run).values, style.colour(run, i)
+        for i, (run, values) in enumerate(zip(signals["run"].values, signals[name].values, strict=True)):
+            colour = style.colour(run, i)
             if values.ndim == 2:
                 ax.fill_between(time, values[0], values[4], color=colour, alpha=0.15, linewidth=0)
                 ax.fill_between(time, values[1], values[3], color=colour, alpha=0.25, linewidth=0)
             ax.plot(
                 time, values[2] if values.ndim == 2 else values, color=colour, linewidth=1.2, label=style.words(run)
             )
-        if name == "y":
-            desired = signals["y_d"].sel(quantile=0.5) if "quantile" in signals.dims else signals["y_d"]
-            for line in np.unique(desired.values.round(9), axis=0):
-                ax.plot(time, line, "--", color="0.3", linewidth=1, label="reference")
+        if (desired := signals.get(f"{name}_d")) is not None:
+            _reference(ax, time, (desired.sel(quantile=0.5) if "quantile" in desired.dims else desired).values)
         if name == "error":
-            ax.axvline(signals.attrs["settle_time"], color="0.5", linestyle=":", linewidth=1, label="settle time")
+            _settle_time(ax, signals)
         style.tidy(ax).set_ylabel(style.label(signals[name]))
     axes[-1].set_xlabel("time (s)")
-    title = [style.literal(signals.attrs.get("where", ""))]
+    bands = failed = None
     if "quantile" in signals.dims:
-        failed = signals.attrs["failed"]
-        title.append(
-            f"median, 25–75 % and 5–95 % of {signals.attrs['draws']} draws"
-            + f"; {failed} failed runs count until they fail" * bool(failed)
-        )
-    axes[0].set_title("\n".join(filter(None, title)), fontsize=10)
+        bands = f"median, 25–75 % and 5–95 % of {signals.attrs['draws']} draws"
+        failed = signals.attrs["failed"] and f"{signals.attrs['failed']} failed runs count until they fail"
+    style.title(axes[0], signals.attrs.get("where"), bands, failed)
     style.legend(axes[0].figure)
     return axes[0].figure
+
+
+def _tame(values: np.ndarray) -> np.ndarray:
+    """`values[corner, controller, point]`, without the runs that run away: they would flatten all the others."""
+    sizes = np.fmax.reduce(np.abs(values), -1, initial=0.0)
+    typical = np.quantile(sizes, 0.5, 0, method="lower").max()
+    return np.where((sizes > _RUNAWAY * typical)[..., None], np.nan, values) if typical else values
+
+
+def _around_peak(time: np.ndarray, values: np.ndarray) -> tuple[float, float]:
+    """A tenth of the run, from just before the highest value."""
+    corner, _, point = np.unravel_index(np.nan_to_num(np.abs(values)).argmax(), values.shape)
+    peak, end = time[corner, point], time[corner, -1]
+    start = 0.0 if peak < 0.08 * end else min(peak - 0.03 * end, 0.9 * end)
+    return start, start + 0.1 * end
+
+
+def _corner_names(view: View, corners: xr.Dataset) -> tuple[list[str], str]:
+    """What tells each corner from the others, and what they have in common."""
+    places = {name: corners[name].values for name in view.axes if name in corners.coords}
+    common = {name: values[0] for name, values in places.items() if len(set(values)) == 1}
+    names = [
+        view.place({name: values[i] for name, values in places.items() if name not in common})
+        + (f" (highest {wording.words(metric)})" if metric else "")
+        for i, metric in enumerate(corners["highest"].values)
+    ]
+    return names, view.place(common)
+
+
+def at_corners(view: View, corners: xr.Dataset) -> Figure:
+    """A column for each controller and a line for each corner. The first row is the peak, close up."""
+    rows, time = [corners.attrs["peak"], *corners.attrs["order"].split("\n")], corners["time"].values
+    controllers, (labels, common) = corners["controller"].values, _corner_names(view, corners)
+    figure, grid = style.new_figure(len(rows), len(controllers), (4.8 if len(controllers) > 1 else 7.5, 1.65))
+    figure.set_figheight(figure.get_figheight() + 0.8)
+    for row, (axes, name) in enumerate(zip(grid, rows, strict=True)):
+        values, tame = corners[name].values, _tame(corners[name].values)
+        window = _around_peak(time, tame) if row == 0 else (0.0, time.max())
+        shown = [tame]
+        for column, ax in enumerate(axes):
+            for i, label in enumerate(labels):
+                ax.plot(time[i], values[i, column], color=_CORNERS[i], linewidth=1.2, label=style.literal(label))
+            if (desired := corners.get(f"{name}_d")) is not None:
+                _reference(ax, time[-1], desired.values[(time == time[-1]).all(1), column])
+                shown.append(desired.values)
+            if name == "error":
+                _settle_time(ax, corners)
+        _frame(axes, window, np.array(shown), labelled=row in (0, len(rows) - 1))
+        axes[0].set_ylabel(style.label(corners[name]) + "\nclose up" * (row == 0))
+    for top, bottom, controller in zip(grid[0], grid[-1], controllers, strict=True):
+        top.set_title(style.words(controller), fontsize=11)
+        bottom.set_xlabel("time (s)")
+    style.title(figure, common, "a line that ends early is a failed run" * bool(corners.attrs["failed"]))
+    style.legend(figure)
+    return figure
+
+
+def _ticks(low: float, high: float, bins: int) -> list[float]:
+    slack = 1e-9 * (high - low)
+    values = ticker.MaxNLocator(bins, steps=[1, 2, 5, 10]).tick_values(low, high)
+    return [value for value in values if low - slack <= value <= high + slack]
+
+
+def _frame(axes: Sequence[Axes], window: tuple[float, float], values: np.ndarray, labelled: bool) -> None:
+    """Give a row of panels the same scales. Ticks are slow to make, so the grid is one line and needs none."""
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
+    margin = 0.06 * (high - low or abs(high) or 1.0)
+    (start, end), low, high = window, low - margin, high + margin
+    times, levels, gap = _ticks(start, end, 6), _ticks(low, high, 5), (np.nan, np.nan)
+    grid = [[(t, low), (t, high), gap] for t in times] + [[(start, y), (end, y), gap] for y in levels]
+    for column, ax in enumerate(axes):
+        ax.set(xlim=window, ylim=(low, high))
+        ax.plot(*np.concatenate(grid).T, color="0.9", linewidth=0.6, zorder=0)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.xaxis.set_major_locator(ticker.FixedLocator(times if labelled else []))
+        ax.yaxis.set_major_locator(ticker.FixedLocator(levels if column == 0 else []))

@@ -1,7 +1,7 @@
 """The look that all figures share."""
 
+import io
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,23 +9,26 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mfcjax.plot import wording
 from mfcjax.text import printable
 
 PALETTE = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"]  # safe for colour blindness
-_CONTROLLERS = {
-    "mfc": "MFC",
-    "single_loop": "single loop",
-    "mfc_pi": "MFC with PI",
-    "single_loop_pi": "single loop with PI",
-    "mfc_nonlinear": "classical MFC",
-}
-_WORDS = _CONTROLLERS | {
-    "epsilon": "ε",
-    "mu": "friction μ",
-    "mu_hat": "friction estimate",
-    "error": "y − y_d",
-    "inconsistency_kmh": "initial inconsistency",
-}
+
+
+class Sheet(Figure):
+    """A figure that shows itself in a notebook, without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        file = io.BytesIO()
+        self.savefig(file, format="png", dpi=100)
+        return file.getvalue()
+
+
+class Panel(Axes):
+    """Axes that show their figure in a notebook."""
+
+    def _repr_png_(self) -> bytes | None:
+        return self.figure._repr_png_() if isinstance(self.figure, Sheet) else None
 
 
 def literal(text: Any) -> str:
@@ -34,35 +37,31 @@ def literal(text: Any) -> str:
 
 
 def words(name: Any) -> str:
-    name = str(name)
-    plain = name if "." in name or len(name.partition("_")[0]) <= 1 else name.removesuffix("_kmh").replace("_", " ")
-    return literal(_WORDS.get(name, plain))
+    return literal(wording.words(name))
 
 
 def label(array: Any) -> str:
-    """The name and unit of a DataArray."""
-    unit = array.attrs.get("units")
-    return words(array.name) + (f" ({literal(unit)})" if unit else "")
+    return literal(wording.label(array))
 
 
 def colour(name: Any, index: int = 0) -> str:
     """A controller has the same colour in every figure."""
-    return PALETTE[(list(_CONTROLLERS).index(name) if name in _CONTROLLERS else index) % len(PALETTE)]
+    known = list(wording.CONTROLLERS)
+    return PALETTE[(known.index(name) if name in known else index) % len(PALETTE)]
 
 
-def held(values: Mapping[str, Any]) -> str:
-    """Names the slice that a figure shows."""
-    return ", ".join(
-        f"{words(k)} = {v.item():.4g} {literal(v.attrs.get('units', ''))}".rstrip() for k, v in values.items()
-    )
+def title(where: Figure | Axes, *parts: Any) -> None:
+    """A small title of those `parts` that say something."""
+    if text := literal(wording.joined(*parts)):
+        (where.suptitle if isinstance(where, Figure) else where.set_title)(text, fontsize=10)
 
 
 def new_figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.4), **shared: Any
 ) -> tuple[Figure, Any]:
     """`size` is that of one panel, in inches."""
-    figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+    figure = Sheet((size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, subplot_kw={"axes_class": Panel}, **shared)
 
 
 def panels(count: int, size: tuple[float, float] = (4.0, 3.0)) -> tuple[Figure, list[Axes]]:
@@ -100,9 +99,9 @@ def plain_ticks(axis: Any) -> None:
     """0.05 and 200 on a logarithmic axis, in place of powers of ten."""
     low, high = sorted(axis.get_view_interval())
     subs = (1.0,) if high > 1e3 * low else (1.0, 2.0, 5.0) if high > 8 * low else (1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 7.0)
-    axis.set_major_locator(ticker.LogLocator(subs=subs))
+    axis.set_major_locator(ticker.LogLocator(subs=subs) if high > 2 * low else ticker.MaxNLocator(5))
     axis.set_major_formatter(ticker.FuncFormatter(lambda x, _: f"{x:g}"))
-    axis.set_minor_formatter(ticker.NullFormatter())
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def scales(ax: Axes, log_x: bool, log_y: bool) -> None:
@@ -120,6 +119,18 @@ def cross(ax: Axes, x: np.ndarray, y: np.ndarray, where: np.ndarray, meaning: st
         ax.plot(x[where], y[where], "x", color="0.15", markersize=4.5, markeredgewidth=0.9, label=literal(meaning))
 
 
+def mark_floor(ax: Axes, values: Any, floor: float, upright: bool = False) -> None:
+    """A line at a metric's floor, if `values` were raised to it."""
+    if floor > 0 and (np.asarray(values) == floor).any():
+        line = ax.axvline if upright else ax.axhline
+        line(floor, color="0.5", linestyle=":", linewidth=1, label="floor: smaller values are not resolved")
+
+
+def infinite(metric: Any) -> str:
+    """What an infinite value of this metric means."""
+    return "never settles" if metric == "settling_time" else "infinite"
+
+
 def crowded(ax: Axes, point: tuple[float, float], labelled: list[np.ndarray]) -> bool:
     """Whether a label at `point` would touch an earlier one. If not, the point joins `labelled`."""
     place = ax.transAxes.inverted().transform(ax.transData.transform(point))
@@ -129,12 +140,21 @@ def crowded(ax: Axes, point: tuple[float, float], labelled: list[np.ndarray]) ->
     return False
 
 
-def legend(ax: Any, **where: Any) -> None:
+def legend(ax: Any) -> None:
     """One entry for each label, if there are any. `ax` may be a figure."""
     entries = {}
     for panel in ax.axes if isinstance(ax, Figure) else [ax]:
         handles, labels = panel.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        below = {"loc": "outside lower center", "ncols": min(len(entries), 4)} if isinstance(ax, Figure) else {}
-        ax.legend(entries.values(), entries.keys(), frameon=False, fontsize=9, **below | where)
+        key(ax, entries)
+
+
+def key(ax: Any, entries: dict[str, Any]) -> None:
+    """A figure's legend stands below it, in as many columns as fit."""
+    where = {}
+    if isinstance(ax, Figure):
+        inches = sorted((0.65 + 0.066 * len(text) for text in entries), reverse=True)
+        fitting = int((np.cumsum(inches) < ax.get_figwidth()).sum())
+        where = {"loc": "outside lower center", "ncols": max(fitting, 1)}
+    ax.legend(entries.values(), entries.keys(), frameon=False, fontsize=9, **where)

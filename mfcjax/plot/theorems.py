@@ -14,6 +14,7 @@ _BOUNDS = {
 
 
 def guarantee(view: View, bounds: xr.Dataset) -> Figure:
+    view = View(view.data, at={})  # the bounds are for the slice nearest to the defaults
     figure, axes = style.panels(2, (4.8, 3.9))
     part = view.along("epsilon") if "epsilon" in view.axes and "sample" not in view.data.dims else xr.Dataset()
     for ax, (metric, methods) in zip(axes, _BOUNDS.items(), strict=True):
@@ -28,13 +29,13 @@ def guarantee(view: View, bounds: xr.Dataset) -> Figure:
                 color=style.colour(controller, i),
                 label=f"{style.words(controller)}, simulated",
             )
+        style.mark_floor(ax, part.get(metric, []), view.floor(metric))
         style.scales(
             ax, True, any(np.isfinite(line.get_ydata()).any() and np.nanmax(line.get_ydata()) > 0 for line in ax.lines)
         )
         ax.set(xlabel="ε", ylabel=style.label(part[metric]) if metric in part else style.words(metric))
     region = bounds.attrs["region"]
-    title = ["the bounds hold as t → ∞", region and f"while {style.literal(region)}", style.held(view.held("epsilon"))]
-    figure.suptitle("; ".join(filter(None, title)), fontsize=10)
+    style.title(figure, "the bounds hold as t → ∞", region and f"while {region}", view.held("epsilon"))
     style.legend(figure)
     return figure
 

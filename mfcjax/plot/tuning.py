@@ -14,10 +14,12 @@ def _objective_label(landscape: xr.Dataset) -> str:
     return style.label(landscape["objective"].rename(landscape.attrs["objective"]))
 
 
-def landscape(found: xr.Dataset) -> Figure:
+def landscape(view: View, found: xr.Dataset) -> Figure:
     figure, ((ax,),) = style.new_figure(size=(6.8, 5.4))
     names = [str(dim) for dim in found["objective"].dims]
     x, objective, broken = found[names[0]], found["objective"], found["excess"].fillna(1) > 0
+    if found.attrs["objective"] != MARGIN:
+        objective = objective.clip(min=view.floor(found.attrs["objective"]))
     wide = style.is_wide(objective, 4)
     if len(names) == 1:
         style.tidy(ax).plot(x, objective, color=style.PALETTE[0])
@@ -68,7 +70,7 @@ def landscape(found: xr.Dataset) -> Figure:
         ax.set(xlim=x.values[[0, -1]], ylim=y.values[[0, -1]], ylabel=style.label(y))
         style.scales(ax, style.is_geometric(x), style.is_geometric(y))
     ax.set_xlabel(style.label(x))
-    ax.set_title(style.literal(found.attrs["where"]), fontsize=10)
+    style.title(ax, found.attrs["where"])
     style.legend(figure)
     return figure
 
@@ -82,13 +84,12 @@ def convergence(found: xr.Dataset) -> Figure:
     kept = sign * found["path_objective"].where(found["path_excess"] <= 0).values
     so_far = np.where(found["path_objective"].isnull(), np.nan, np.fmin.accumulate(kept))
     best = np.fmin.reduce(kept, None)
-    right.plot(100 * (so_far - best) / abs(best), linewidth=1.1, drawstyle="steps-post")
+    with np.errstate(invalid="ignore", divide="ignore"):  # the best may be zero or infinite
+        right.plot(100 * (so_far - best) / abs(best), linewidth=1.1, drawstyle="steps-post")
     right.set_yscale("symlog", linthresh=0.01)
     right.yaxis.set_major_formatter("{x:g}")
     right.set(xlabel="iteration", ylabel="gap to the best design (%)")
-    figure.suptitle(
-        "; ".join(filter(None, ["a line for each start", style.literal(found.attrs["where"])])), fontsize=10
-    )
+    style.title(figure, "a line for each start", found.attrs["where"])
     return figure
 
 
@@ -120,6 +121,6 @@ def pareto(view: View, axis: str, metric: str) -> Figure:
     if not log_y and objective != MARGIN:
         ax.set_ylim(bottom=0)
     ax.set(xlabel=f"limit on {style.label(part[axis].rename(metric))}", ylabel=style.label(part[objective]))
-    ax.set_title(style.held(view.held(axis)), fontsize=10)
+    style.title(ax, view.held(axis))
     style.legend(ax)
     return figure

@@ -1,26 +1,53 @@
-"""Slices of results for a figure. Only what is drawn is read from the store."""
+"""Results as figures and reports look at them: by slices, of which only what is shown is read from the store."""
 
+import functools
 import json
-from collections.abc import Iterator
+import math
+import tomllib
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from mfcjax.analysis.limits import Limit
 from mfcjax.errors import InputError, unknown
+from mfcjax.plot import wording
 from mfcjax.scenario import MARGIN
 
 _MOST_ALONG_AXIS = 256
+_MOST_DRAWS = 50_000
+_FIRST_FLOOR = 1e-6  # results that name no back end come from the first release, which promised this for every metric
+
+
+def spread(count: int, most: int) -> np.ndarray:
+    """At most `most` of `count` indices, evenly, with both ends."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
 class View:
-    def __init__(self, data: xr.Dataset) -> None:
+    """`at` holds axes near these values, in place of those of the study's [plot] table."""
+
+    def __init__(self, data: xr.Dataset, at: Mapping[str, float] | None = None) -> None:
         if "layout" not in getattr(data, "attrs", ()):
             raise InputError("These are not a study's results. Pass the Dataset that mfcjax gave you.")
         self.data, self.layout = data, json.loads(data.attrs["layout"])
+        self.asked: dict[str, Any] = json.loads(data.attrs.get("plot", "{}"))
+        self.at = self.asked.get("at", {}) if at is None else at
         self.metrics: list[str] = [name for name in self.layout["metrics"] if name in data]
-        self.axes = [str(d) for d in data["status"].dims if d not in ("controller", "sample") and data.sizes[d] > 1]
+        self.dims = [str(dim) for dim in data["status"].dims]
+        self.axes = [dim for dim in self.dims if dim not in ("controller", "sample") and data.sizes[dim] > 1]
         self.effort = next((m for m in self.metrics if m not in ("precision", MARGIN)), None)
+        self.limits = [Limit(x["metric"], x["value"], x["lower"]) for x in self.layout["limits"]]
+
+    @functools.cached_property
+    def summary(self) -> dict[str, Any]:
+        return json.loads(self.data.attrs.get("summary", "{}"))
+
+    @functools.cached_property
+    def study(self) -> dict[str, Any]:
+        """The study's tables, with its defaults filled in."""
+        return tomllib.loads(self.data.attrs["study"])
 
     def require(self, metrics: list[Any], axes: list[str]) -> None:
         for kind, names, known in (("metric", metrics, self.metrics), ("axis", axes, self.axes)):
@@ -28,33 +55,72 @@ class View:
                 if name not in known:
                     raise unknown(kind, name, known)
 
-    def held(self, *free: str, data: xr.Dataset | None = None) -> dict[str, xr.DataArray]:
-        """The values at which the other axes are held: those nearest to the scenario's defaults."""
-        data = self.data if data is None else data
-        focus = {name: np.inf if value is None else value for name, value in self.layout["focus"].items()}
-        distances = {
-            name: np.abs(data[name].values.clip(max=1e300) - min(focus[name], 1e300))
-            for name in self.axes
-            if name not in free
-        }
-        return {name: data[name][distance.argmin()] for name, distance in distances.items()}
+    def floor(self, name: Any) -> float:
+        """The size under which a metric's values are rounding, and no result."""
+        if name not in self.metrics:
+            return 0.0
+        return float(self.data[name].attrs.get("floor", 0.0 if "backend" in self.summary else _FIRST_FLOOR))
+
+    def amount(self, metric: str, value: Any) -> str:
+        """A metric's value, with its unit."""
+        return f"{wording.result(float(value), self.floor(metric))} {wording.unit(self.data[metric])}".rstrip()
+
+    def value(self, name: str, value: Any) -> str:
+        """A parameter's value, with enough digits to find it on its axis."""
+        return wording.setting(float(value), self._digits.get(name, 4))
+
+    @functools.cached_property
+    def _digits(self) -> dict[str, int]:
+        return {name: wording.digits_apart(self.data[name].values) for name in self.axes}
+
+    def place(self, values: Mapping[str, Any]) -> str:
+        """Names a slice or a run."""
+
+        def entry(name: str, value: Any) -> str:
+            if name == "controller":
+                return wording.words(value)
+            unit = wording.unit(self.data[name]) if name in self.data.variables else ""
+            return f"{wording.words(name)} = {self.value(name, value)} {unit}".rstrip()
+
+        return ", ".join(entry(name, value) for name, value in values.items())
+
+    def held_indices(self, *free: str) -> dict[str, int]:
+        """Where the other axes are held: nearest to `at`, or else to the scenario's defaults."""
+        indices = {}
+        for name in self.axes:
+            if name not in free:
+                wanted = self.at.get(name, self.layout["focus"][name])
+                wanted = min(math.inf if wanted is None else wanted, 1e300)
+                indices[name] = int(np.abs(self.data[name].values.clip(max=1e300) - wanted).argmin())
+        return indices
+
+    def held(self, *free: str) -> str:
+        """Names the slice along the `free` axes."""
+        return self.place({name: self.data[name].values[index] for name, index in self.held_indices(*free).items()})
 
     def along(self, *free: str, data: xr.Dataset | None = None) -> xr.Dataset:
-        """The slice along the `free` axes, sorted, and thinned to what a figure can show."""
-        data = self.data if data is None else data
-        part = data.sel({name: value.item() for name, value in self.held(*free, data=data).items()})
-        part = part.isel({d: 0 for d in self.data["status"].dims if d not in ("controller", "sample", *self.axes)})
+        """The slice along the `free` axes: sorted, thinned to what a figure can show, and raised to the floors.
+
+        `data` may be a further table on the same grid.
+        """
+        data = self.data.drop_vars("status") if data is None else data
+        indices: dict[str, Any] = {dim: 0 for dim in self.dims if dim not in ("controller", "sample", *self.axes)}
+        indices |= self.held_indices(*free) | ({"sample": slice(_MOST_DRAWS)} if "sample" in data.dims else {})
         for name in free:
-            order = np.argsort(part[name].values)
-            order = order[np.isfinite(part[name].values[order])]
-            picked = order[np.unique(np.linspace(0, len(order) - 1, _MOST_ALONG_AXIS).round().astype(int))]
-            part = part.isel({name: np.sort(picked)})
-        part = part.isel(sample=slice(50_000)) if "sample" in part.dims else part
-        return part.load().sortby(list(free)) if free else part.load()
+            order = np.argsort(data[name].values)
+            order = order[np.isfinite(data[name].values[order])]
+            indices[name] = order[spread(len(order), _MOST_ALONG_AXIS)]
+        part = data.isel(indices).compute()
+        return part.assign({name: self.floored(part[name]) for name in self.metrics if name in part})
+
+    def floored(self, array: xr.DataArray) -> xr.DataArray:
+        """An exact zero stays, as in a response without overshoot: it keeps the scale linear."""
+        floor, values = self.floor(array.name), array.values
+        return array.copy(data=np.where((values != 0) & (np.abs(values) < floor), np.sign(values) * floor, values))
 
     def controllers(self, part: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
         if "controller" in part.dims:
-            yield from ((name, part.sel(controller=name)) for name in part["controller"].values)
+            yield from ((str(name), part.isel(controller=i)) for i, name in enumerate(part["controller"].values))
         else:
             yield (part["controller"].item() if "controller" in part.coords else self.layout["controller"], part)
 
@@ -65,5 +131,6 @@ class View:
                 threshold = xr.DataArray(np.array(hazard["threshold"], float), hazard["coords"], list(hazard["coords"]))
                 yield (hazard["label"], part[hazard["metric"]] > threshold.sel({d: part[d] for d in threshold.dims}))
 
-    def limits(self, metric: str) -> list[float]:
-        return [x["value"] for x in self.layout["limits"] if x["metric"] == metric and x["value"] is not None]
+    def bounds(self, metric: str) -> list[float]:
+        """The values of the limits on `metric`."""
+        return [limit.value for limit in self.limits if limit.metric == metric and limit.value is not None]

@@ -9,6 +9,7 @@ import xarray as xr
 
 from mfcjax.batch import store
 from mfcjax.errors import InputError
+from mfcjax.reports import notebook
 from mfcjax.scenario import Scenario
 from mfcjax.study import identity
 from mfcjax.study.compute import Computation
@@ -16,7 +17,7 @@ from mfcjax.study.findings import findings
 from mfcjax.study.folder import Folder
 from mfcjax.study.monitor import Monitor
 from mfcjax.study.plan import Plan
-from mfcjax.study.publish import write_replays, write_report
+from mfcjax.study.publish import stored_groups, write_replays, write_report
 from mfcjax.study.schema import Tune
 from mfcjax.study.source import Source
 
@@ -40,7 +41,7 @@ def execute(plan: Plan, out: Path | None, client: Any, monitor: Monitor) -> xr.D
             raise InputError(
                 f"{plan.experiment.runs:,} runs are too many to hold in memory. Pass out=FOLDER to store them."
             )
-        return Computation(plan, monitor, client).run()
+        return notebook.displayable(Computation(plan, monitor, client).run())
     with Folder.locked(out, monitor) as folder:
         fingerprint = identity.fingerprint(plan)
         if folder.holds(fingerprint=fingerprint):
@@ -56,9 +57,10 @@ def execute(plan: Plan, out: Path | None, client: Any, monitor: Monitor) -> xr.D
                 Computation(plan, monitor, client, path, folder.checkpoints(fingerprint)).run(fingerprint=fingerprint)
         folder.drop_checkpoints(fingerprint)
         with monitor.stage("Writing the table, the figures and the report"):
-            write_report(folder)
-        results = store.load(out, lazy=plan.experiment.runs > 100_000)
+            text = write_report(folder)
+        results = load(out, lazy=plan.experiment.runs > 100_000)
         write_replays(folder, plan, findings(results))
+        monitor.conclude(text)
         return results
 
 
@@ -232,11 +234,29 @@ def tune(
     return _run_arguments(arguments | {"tune": own})
 
 
+def load(path: str | os.PathLike[str], group: str | None = None, *, lazy: bool = False) -> xr.Dataset:
+    """Open stored results, given their folder or their `results.nc`.
+
+    `group` opens one of the further tables, which `attrs["groups"]` lists. With `lazy`, values are read as
+    they are used, and the file stays open: that is for results larger than memory.
+    """
+    results = store.load(path, group, lazy=lazy)
+    if group is None and notebook.is_running():
+        notebook.displayable(
+            results, stored_groups(Path(path) / "results.nc" if Path(path).is_dir() else Path(path), results)
+        )
+    return results
+
+
 def report(folder: str | os.PathLike[str]) -> None:
     """Write the figures, the table and the report again from stored results, without simulating."""
+    redraw(folder, Monitor(talkative=False))
+
+
+def redraw(folder: str | os.PathLike[str], monitor: Monitor) -> None:
     store.load(folder, lazy=True).close()
     path = Path(folder)
     if path.is_file() and path.name != "results.nc":
         raise InputError(f"A report is made in a folder that holds results.nc. Move {path} to one, under that name.")
-    with Folder.locked(path if path.is_dir() else path.parent, Monitor(talkative=False)) as locked:
-        write_report(locked)
+    with Folder.locked(path if path.is_dir() else path.parent, monitor) as locked:
+        monitor.conclude(write_report(locked))

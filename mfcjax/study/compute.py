@@ -95,9 +95,10 @@ class Computation:
         experiment = self.experiment
         with self._simulated() as (data, counts):
             analyses.analyse(self.plan, data, self.found, self.monitor, self.kept)
-        if self._signals:
-            over_time = signals.bands if experiment.draws else signals.runs
-            self.found.groups["signals"] = over_time(experiment, self._signals)
+            if self._signals:
+                self.found.groups |= signals.of_runs(
+                    experiment, self._signals, data, self.found.groups.get("statistics")
+                )
         return data, counts
 
     def _tune(self) -> tuple[xr.Dataset, np.ndarray]:

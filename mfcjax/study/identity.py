@@ -1,5 +1,6 @@
 """What a study is: as tables, as a fingerprint, and as `mfcjax check` tells it."""
 
+import json
 import math
 from typing import Any
 
@@ -32,8 +33,8 @@ def fingerprint(plan: Plan) -> str:
     experiment, scenario = plan.experiment, plan.experiment.scenario
     templates = [scenario.template(controller, experiment.given) for controller in experiment.controllers]
     return cache.digest(
-        tomli_w.dumps(resolved(plan) | {"title": ""}),
-        cache.software(but=("plot", "cli.py")),
+        tomli_w.dumps(resolved(plan) | {"title": "", "plot": {}}),
+        cache.software(but=("plot", "reports", "cli.py")),
         eqx.tree_pformat(experiment.options.solver),
         [equations_key(scenario, template, tuple(scenario.metrics)) for template in templates],
         [(p.default, p.unit) for p in scenario.parameters.values()],
@@ -44,7 +45,8 @@ def fingerprint(plan: Plan) -> str:
 
 def labels(plan: Plan) -> dict[str, str]:
     """The attributes that may change while the fingerprint stays."""
-    return {"title": plan.title, "study": tomli_w.dumps(resolved(plan)), "study_text": plan.source.text}
+    study = tomli_w.dumps(resolved(plan))
+    return {"title": plan.title, "study": study, "study_text": plan.source.text, "plot": json.dumps(plan.plot)}
 
 
 def understood(plan: Plan) -> dict[str, Any]:

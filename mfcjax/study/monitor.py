@@ -1,6 +1,7 @@
-"""Progress and warnings: on the terminal for the command line, as Python warnings for the library."""
+"""Progress and warnings: on the command line's terminal, or as a notebook's bar and Python's warnings."""
 
 import contextlib
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,17 +11,48 @@ from rich.console import Console
 from rich.text import Text
 
 from mfcjax.errors import StudyWarning
+from mfcjax.reports import notebook
 from mfcjax.text import printable
+
+Advance = Callable[[int], None]
+_SECONDS_BETWEEN_UPDATES = 0.2
+
+
+@contextlib.contextmanager
+def _in_cell(bar: notebook.Bar, description: str, total: int | None) -> Iterator[Advance]:
+    lock, done, shown = threading.Lock(), 0, time.monotonic()
+
+    def advance(count: int) -> None:
+        nonlocal done, shown
+        with lock:
+            done += count
+            if done == total or time.monotonic() > shown + _SECONDS_BETWEEN_UPDATES:
+                shown = time.monotonic()
+                bar.show(description, done, total)
+
+    bar.show(description, 0, total)
+    try:
+        yield advance
+    finally:
+        bar.clear()
 
 
 class Monitor:
     def __init__(self, talkative: bool) -> None:
         self._console, self._talkative = Console(stderr=True, soft_wrap=True, highlight=False), talkative
+        self._cell = notebook.Bar() if notebook.is_running() and not talkative else None
         self.warnings: list[str] = []
 
     def say(self, message: str) -> None:
         if self._talkative:
             self._console.print(Text(printable(message)))
+
+    def conclude(self, text: str) -> None:
+        """The findings go to standard output."""
+        if self._talkative:
+            import typer
+
+            typer.echo(printable(text))
 
     def warn(self, *messages: str) -> None:
         for message in messages:
@@ -30,9 +62,13 @@ class Monitor:
             else:
                 warnings.warn(message, StudyWarning, stacklevel=2)
 
+    def stage(self, description: str, total: int | None = None) -> contextlib.AbstractContextManager[Advance]:
+        """Show the progress of a part of the work. Gives `advance(count)`, which any thread may call."""
+        return _in_cell(self._cell, description, total) if self._cell else self._on_terminal(description, total)
+
     @contextlib.contextmanager
-    def stage(self, description: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
-        """A progress bar, or a line now and then if standard error is no terminal. Gives `advance(count)`."""
+    def _on_terminal(self, description: str, total: int | None) -> Iterator[Advance]:
+        """A progress bar, or a line now and then if standard error is no terminal."""
         columns = [progress.TextColumn("{task.description}"), progress.BarColumn(), progress.TimeElapsedColumn()]
         columns += [progress.MofNCompleteColumn(), progress.TimeRemainingColumn()] if total else []
         live = self._console.is_terminal

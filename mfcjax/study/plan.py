@@ -12,7 +12,7 @@ from mfcjax.batch.experiment import Experiment
 from mfcjax.cruise.tables import BUILT_IN, Cycle, read_cycle
 from mfcjax.errors import InputError, unknown
 from mfcjax.scenario import MARGIN, Scenario
-from mfcjax.study import entries, requests
+from mfcjax.study import entries, plot_table, requests
 from mfcjax.study.schema import MAX_DESIGNS, MAX_RUNS, Study
 from mfcjax.study.source import Source, user_scenario
 from mfcjax.systems import parameters
@@ -106,6 +106,7 @@ class Plan:
         self.worst_box = requests.worst_box(study.worst_case, self.experiment) if study.worst_case else None
         self.initial = requests.initial_states(study.peaking, self.experiment) if study.peaking else {}
         self.guarantee = requests.guarantee(study.guarantee, self.experiment) if study.guarantee else None
+        self.plot = plot_table.checked(study.plot, self.experiment) if study.plot else {}
         self.notes = list(self.cycle.profile.notes if self.cycle else ())
         if "sample_time" in given:
             self.notes.append(

@@ -1,46 +1,52 @@
 """The files that are made from `results.nc`: the table, the summary, replays, figures and the report."""
 
-import base64
-import csv
+import contextlib
+import gc
 import json
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jinja2
 import numpy as np
 import tomli_w
 import xarray as xr
 
 from mfcjax.batch import store
-from mfcjax.study import display, identity
+from mfcjax.study import identity
 from mfcjax.study.findings import findings, rows
 from mfcjax.study.folder import Folder
 from mfcjax.study.plan import Plan
 
+if TYPE_CHECKING:
+    from mfcjax.reports.report import Report
+
 MOST_CSV_ROWS = 1_000_000
 _ROWS_AT_ONCE = 32_768
+_MOST_RUNS_HELD = 200_000  # each read from the file costs a millisecond, so a small study is read once
+
+
+def _cells(column: np.ndarray, repeats: bool) -> list[str]:
+    """At full precision. Formatting is most of the work, so a value that `repeats` is formatted once."""
+    if column.dtype.kind != "f":
+        return [f'"{text}"' if "," in text else text for text in map(str, column.tolist())]
+    if repeats:
+        unique, place = np.unique(column, return_inverse=True)
+        return np.array(_cells(unique, False), object)[place].tolist()
+    return ["NaN" if x != x else repr(x) for x in column.tolist()]
 
 
 def _write_table(path: Path, data: xr.Dataset) -> None:
-    """Every text in it is a fixed word or a checked name, so no cell can start a formula."""
+    """Every text in it is a fixed word or a checked name, so no cell can start a formula or hold a quote."""
     names, count = [str(name) for name in data.data_vars], min(data["status"].size, MOST_CSV_ROWS)
     with path.open("w", encoding="utf-8", newline="") as file:
         for start in range(0, count, _ROWS_AT_ONCE):
             columns = rows(data, names, start, min(start + _ROWS_AT_ONCE, count))
             columns.pop("sample", None)
-            writer = csv.writer(file, lineterminator="\n")
-            writer.writerows([list(columns)] if start == 0 else [])
-            writer.writerows(zip(*map(_cells, columns.values()), strict=True))
-
-
-def _cells(column: np.ndarray) -> list[str]:
-    """At full precision. An axis has few values, and formatting is most of the work."""
-    if column.dtype.kind != "f":
-        return column.tolist()
-    unique, place = np.unique(column, return_inverse=True)
-    return np.array(["NaN" if x != x else repr(x) for x in unique.tolist()], object)[place].tolist()
+            cells = (_cells(column, name in data.coords) for name, column in columns.items())
+            lines = [",".join(columns)] * (start == 0) + list(map(",".join, zip(*cells, strict=True)))
+            file.write("\n".join(lines) + "\n")
 
 
 def write_replays(folder: Folder, plan: Plan, summary: dict[str, Any]) -> None:
@@ -71,33 +77,57 @@ def write_replays(folder: Folder, plan: Plan, summary: dict[str, Any]) -> None:
                 path.write_text(tomli_w.dumps(replay | {"set": experiment.fixed | values}), encoding="utf-8")
 
 
-def write_report(folder: Folder) -> None:
-    """Everything that `results.nc` alone is enough for."""
-    from mfcjax.plot import figures  # matplotlib takes half a second to import
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Importing matplotlib and drawing make many objects, and each search for cycles walks all of JAX's too."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _write_page(folder: Folder, report: "Report") -> None:
+    from mfcjax.plot.gallery import pictures
+    from mfcjax.reports.page import Image, page
+
+    images = []
+    for picture in pictures(report.view, report.groups):
+        images.append(Image.of(picture))
+        with folder.writing(f"{picture.name}.png") as path:
+            path.write_bytes(images[-1].png)
+        for kind in report.view.asked.get("formats", ()):
+            with folder.writing(f"{picture.name}.{kind}") as path:
+                picture.figure.savefig(path, format=kind)
+    is_cut = report.view.summary["runs"] > MOST_CSV_ROWS
+    with folder.writing("report.html") as path:
+        remark = "results.csv holds the first million runs, and results.nc all." if is_cut else ""
+        path.write_bytes(page(report, images, remark).encode())
+
+
+def stored_groups(path: Path, results: xr.Dataset) -> dict[str, xr.Dataset]:
+    """The further tables in the file of `results`."""
+    groups = {}
+    for name in json.loads(results.attrs["groups"]):
+        with store.open_lazily(path, name) as group:
+            groups[name] = group.load()
+    return groups
+
+
+@_without_collecting()
+def write_report(folder: Folder) -> str:
+    """Everything that `results.nc` alone is enough for. Gives the short version, for the terminal."""
+    from mfcjax.reports.report import Report  # it imports matplotlib, which takes a quarter of a second
 
     with store.load(folder.path, lazy=True) as data:
-        summary, pictures = findings(data), []
+        if data["status"].size <= _MOST_RUNS_HELD:
+            data.load()
         with folder.writing("summary.json") as path:
-            path.write_text(json.dumps(summary, indent=1, ensure_ascii=False, allow_nan=False), encoding="utf-8")
+            path.write_text(json.dumps(findings(data), indent=1, ensure_ascii=False, allow_nan=False), encoding="utf-8")
         with folder.writing("results.csv") as path:
             _write_table(path, data)
-        groups = {name: store.load(folder.path, name) for name in json.loads(data.attrs["groups"])}
-        for name, figure in figures(data, groups):
-            with folder.writing(f"{name}.png") as path:
-                figure.savefig(path, format="png", dpi=160, pil_kwargs={"compress_level": 3})
-                pictures.append((name, base64.b64encode(path.read_bytes()).decode()))
-        template = jinja2.Environment(loader=jinja2.PackageLoader("mfcjax.study", "."), autoescape=True).get_template(
-            "report.html.jinja"
-        )
-        page = template.render(
-            title=data.attrs["title"],
-            headline=display.headline(summary),
-            summary=summary,
-            cut_csv=summary["runs"] > MOST_CSV_ROWS,
-            pictures=pictures,
-            tables=list(display.tables(summary, most_rows=200)),
-            study=data.attrs["study_text"] or data.attrs["study"],
-            versions=json.loads(data.attrs["versions"]),
-        )
-    with folder.writing("report.html") as path:
-        path.write_text(page, encoding="utf-8")
+        report = Report(data, stored_groups(folder.path / "results.nc", data))
+        _write_page(folder, report)
+        return report.as_text()

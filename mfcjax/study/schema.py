@@ -10,6 +10,7 @@ from mfcjax.tables import Number, Pair, Positive, Table
 MAX_RUNS = 10**9
 MAX_AXIS = 10**7
 MAX_DESIGNS = 10**5
+MAX_MAPS = 32
 Probability = Annotated[float, Field(gt=0, lt=1)]
 
 
@@ -58,6 +59,19 @@ class Solver(Table):
     max_steps: Annotated[int, Field(ge=1, le=10**15)] | None = None
 
 
+class Map(Table):
+    metric: str
+    x: str
+    y: str
+    at: dict[str, Any] = Field(default_factory=dict)
+
+
+class Plot(Table):
+    at: dict[str, Any] = Field(default_factory=dict)
+    maps: Annotated[list[dict[str, Any]], Field(max_length=MAX_MAPS)] | None = None
+    formats: list[str] = Field(default_factory=list)
+
+
 class Study(Table):
     scenario: Any
     title: Annotated[str, Field(max_length=1000)] | None = None
@@ -77,3 +91,4 @@ class Study(Table):
     reference: Reference | None = None
     road: Road | None = None
     solver: Solver = Solver()
+    plot: Plot | None = None

@@ -1,0 +1,112 @@
+"""Names and numbers as figures, sentences and tables show them. The text is plain: whoever shows it escapes it."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from mfcjax.text import printable
+
+PROMISE = 1e-3
+"""The relative error that a metric may have, on top of its floor."""
+
+CONTROLLERS = {
+    "mfc": "MFC",
+    "single_loop": "single loop",
+    "mfc_pi": "MFC with PI",
+    "single_loop_pi": "single loop with PI",
+    "mfc_nonlinear": "classical MFC",
+    "mfc_observer": "MFC with observer",
+    "single_loop_observer": "single loop with observer",
+}
+_WORDS = CONTROLLERS | {
+    "epsilon": "ε",
+    "mu": "friction μ",
+    "mu_hat": "friction estimate",
+    "error": "y − y_d",
+    "inconsistency_kmh": "initial inconsistency",
+    "rms_error": "RMS error",
+    "iae": "IAE",
+}
+
+
+def words(name: Any) -> str:
+    name = str(name)
+    is_symbol = "." in name or len(name.partition("_")[0]) <= 1
+    plain = name if is_symbol else name.removesuffix("_kmh").replace("_", " ")
+    return printable(_WORDS.get(name) or plain)
+
+
+def unit(array: Any) -> str:
+    return printable(str(array.attrs.get("units", "")))
+
+
+def label(array: Any) -> str:
+    """The name and unit of a DataArray."""
+    return words(array.name) + (f" ({unit(array)})" if unit(array) else "")
+
+
+def _written(value: float, digits: int) -> str:
+    """With `digits` significant digits at most, and an exponent only where zeros would be hard to count."""
+    mantissa, exponent = f"{abs(value):.{digits - 1}e}".split("e")
+    rounded, power = float(f"{mantissa}e{exponent}"), int(exponent)
+    text = f"{rounded:,.{max(digits - 1 - power, 0)}f}" if -4 <= power < 7 else mantissa
+    text = text.rstrip("0").rstrip(".") if "." in text else text
+    return ("−" if value < 0 else "") + (text if -4 <= power < 7 else f"{text}e{power}")
+
+
+def setting(value: float, digits: int = 4) -> str:
+    """A number that is no result, such as a parameter's value."""
+    if not math.isfinite(value):
+        return "–" if math.isnan(value) else "∞" if value > 0 else "−∞"
+    return _written(value, digits)
+
+
+def result(value: float, floor: float = 0.0) -> str:
+    """A metric, down to the last digit that the promise vouches for. explorer.js has the same rule."""
+    if abs(value) < floor:
+        power = 10.0 ** math.floor(math.log10(floor) + 1e-9)
+        return f"< {_written(math.ceil(floor / power - 1e-9) * power, 1)}"
+    if value == 0 or not math.isfinite(value):
+        return setting(value)
+    last = math.ceil(math.log10((PROMISE * abs(value) + floor) / 2))
+    return _written(value, max(math.floor(math.log10(abs(value))) - last + 1, 1))
+
+
+def percent(share: float, digits: int = 2) -> str:
+    """Never rounded to all or nothing."""
+    if not math.isfinite(share):
+        return "–"
+    digits = next((d for d in range(digits, 12) if float(f"{share:.{d}g}") != 1), digits)
+    return f"{_written(100 * share, digits if share < 1 else 3)} %"
+
+
+def estimate(share: float, low: float, high: float) -> tuple[str, str]:
+    """A share and its interval, with a third digit if the interval is too narrow for two."""
+    digits = 3 if high - low < 0.05 * share else 2
+    return percent(share, digits), f"{percent(low, digits).removesuffix(' %')} to {percent(high, digits)}"
+
+
+def digits_apart(axis: Any) -> int:
+    """How many digits tell the values of an axis apart."""
+    values = np.unique(axis)
+    gaps = np.diff(values[np.isfinite(values)])
+    if not gaps.size:
+        return 4
+    finite = np.abs(values[np.isfinite(values)])
+    closest = np.min(gaps / np.maximum(finite[1:], finite[:-1]))
+    return int(np.clip(np.ceil(1 - np.log10(closest)), 4, 17))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed(items: Iterable[str]) -> str:
+    *first, last = list(items) or [""]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def joined(*parts: Any) -> str:
+    return "; ".join(filter(None, parts))

@@ -1,0 +1,151 @@
+"""What the page's explorer shows, as plain data for explorer.js. Its size does not grow with the study."""
+
+import base64
+import importlib.util
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+import xarray as xr
+from matplotlib import colormaps, colors
+
+from mfcjax.analysis.limits import badness
+from mfcjax.plot import maps, style, wording
+from mfcjax.plot.view import View
+from mfcjax.reports.grids import thinned
+from mfcjax.scenario import MARGIN
+
+FEWEST_RUNS = 8  # fewer are seen at a glance, and not worth the charting library's 5 MB
+MOST_BYTES = 3_000_000
+
+
+def scripts() -> list[str]:
+    """plotly.js and our own. The first comes from plotly's package, which is too slow to import for one file."""
+    package = importlib.util.find_spec("plotly")
+    if not (package and package.origin):
+        raise ModuleNotFoundError("The report needs plotly. Install it: pip install plotly")
+    files = (Path(package.origin).parent / "package_data" / "plotly.min.js", Path(__file__).with_suffix(".js"))
+    return [file.read_text(encoding="utf-8") for file in files]
+
+
+def _packed(values: Any, dtype: str) -> dict[str, str]:
+    """Bytes carry NaN and infinity, which JSON does not, in a third of the room."""
+    return {"type": dtype, "bytes": base64.b64encode(np.asarray(values, f"<{dtype}").tobytes()).decode()}
+
+
+def _toml_key(name: str) -> str:
+    """The parts of a dotted name need quotes only if they have letters beyond ASCII."""
+    return name if name.isascii() else tomli_w.dumps({name: 0}).rpartition(" = ")[0]
+
+
+def _named(array: xr.DataArray) -> dict[str, Any]:
+    name = str(array.name)
+    return {"name": name, "words": wording.words(name), "unit": wording.unit(array), "label": wording.label(array)}
+
+
+def _axis(view: View, array: xr.DataArray) -> dict[str, Any]:
+    """An axis with an infinite value is drawn by rank."""
+    name, values = str(array.name), array.values
+    is_limit = name in (limit.axis for limit in view.limits)
+    common = _named(array) | {"key": None if is_limit else _toml_key(name), "size": len(values)}
+    if name == "controller":
+        return common | {
+            "texts": [wording.words(value) for value in values],
+            "toml": [tomli_w.dumps({"x": str(value)})[4:-1] for value in values],
+            "colours": [style.colour(value, i) for i, value in enumerate(values)],
+        }
+    ranked = not np.isfinite(values).all()
+    places = np.arange(len(values), dtype=float) if ranked else values
+    held = view.data[name].values[view.held_indices().get(name, 0)]
+    return common | {
+        "texts": [view.value(name, value) for value in values],
+        "toml": [repr(value) for value in values.tolist()],
+        "places": places.tolist(),
+        "edges": maps.edges(places).tolist(),
+        "log": style.is_geometric(places),
+        "ranked": ranked,
+        "start": int(np.abs(values.clip(max=1e300) - min(held, 1e300)).argmin()),
+    }
+
+
+def _quantity(view: View, array: xr.DataArray) -> dict[str, Any]:
+    """A metric, or a parameter that was tuned or drawn. Those keep every digit, for a replay."""
+    name, floor, values = str(array.name), view.floor(array.name), array.values
+    is_metric, finite = name in view.metrics, view.floored(array).values[np.isfinite(values)]
+    low, high, log = maps.colour_range(finite)
+    sizes = np.abs(finite[finite != 0])
+    fits_single = is_metric and sizes.min(initial=1) > 1e-30 and sizes.max(initial=1) < 1e30
+    maximised = name == view.layout["objective"] and view.study["tune"].get("maximise")
+    return _named(array) | {
+        "key": None if is_metric else _toml_key(name),
+        "values": _packed(values, "f4" if fits_single else "f8"),
+        "drawn": array.dims == ("sample",) and not is_metric,
+        "floor": floor,
+        "low": low,
+        "high": high,
+        "clipped": bool((finite > high).any()),
+        "log": log and name != MARGIN,
+        "signed": name == MARGIN,
+        "badness": -1 if maximised else badness(name),
+        "infinite": style.infinite(name),
+    }
+
+
+def _limits(view: View) -> list[dict[str, Any]]:
+    """The study's own, and one that is off for each other metric."""
+    sides = {(metric, badness(metric) < 0): None for metric in view.metrics}
+    sides |= {(limit.metric, limit.lower): limit.value for limit in view.limits}
+    return [{"metric": metric, "lower": lower, "value": value} for (metric, lower), value in sides.items()]
+
+
+def _marks(view: View, grid: xr.Dataset) -> list[dict[str, Any]]:
+    """Facts about single runs, a bit for each. A hazard's threshold is known over the grid, but not for each draw."""
+    marks = [] if "sample" in view.dims else list(view.hazards(grid))
+    marks += [("the study's limits are not met", ~grid["feasible"])] if "feasible" in grid else []
+    return [
+        {"label": label, "bits": _packed(np.packbits(occurs.transpose(*view.dims).values, bitorder="little"), "u1")}
+        for label, occurs in marks
+    ]
+
+
+def _thinning(view: View, grid: xr.Dataset) -> str:
+    cuts = [
+        f"the first {kept:,} of {whole:,} draws"
+        if dim == "sample"
+        else f"{kept:,} of {whole:,} values of {wording.words(dim)}"
+        for dim in view.dims
+        if (kept := grid.sizes[dim]) < (whole := view.data.sizes[dim])
+    ]
+    return f"This view is thinned to {wording.listed(cuts)}. results.nc holds every run." if cuts else ""
+
+
+def _colour_scale(name: str) -> list[tuple[float, str]]:
+    return [(place, colors.to_hex(colormaps[name](place))) for place in np.linspace(0, 1, 11).tolist()]
+
+
+def explorable(view: View) -> dict[str, Any] | None:
+    """`None` for a study with nothing to explore."""
+    if view.data["status"].size < FEWEST_RUNS or not (view.axes or "sample" in view.dims):
+        return None
+    tuned = list(view.layout["tuned"])
+    bytes_a_run = 4 * len(view.metrics) + 8 * len(tuned) + math.ceil(len(view.layout["hazards"]) / 8)
+    grid = thinned(view, [*view.metrics, *tuned, *["feasible"] * bool(tuned)], MOST_BYTES // bytes_a_run)
+    drawn = [str(name) for name, coordinate in grid.coords.items() if coordinate.dims == ("sample",)]
+    fixed = view.study.get("set", {})
+    return {
+        "axes": [_axis(view, grid[dim]) for dim in view.dims if dim != "sample"],
+        "draws": grid.sizes.get("sample", 0),
+        "quantities": [_quantity(view, grid[name]) for name in (*view.metrics, *tuned, *drawn)],
+        "first": view.layout["objective"] or view.effort or view.metrics[0],
+        "limits": _limits(view),
+        "marks": _marks(view, grid),
+        "fixed": [f"{_toml_key(name)} = {tomli_w.dumps({'x': value})[4:-1]}" for name, value in fixed.items()],
+        "controller": {
+            "text": wording.words(view.layout["controller"]),
+            "colour": style.colour(view.layout["controller"]),
+        },
+        "thinning": _thinning(view, grid),
+        "scales": {"plain": _colour_scale("viridis"), "signed": _colour_scale("RdBu")},
+    }

@@ -1,0 +1,61 @@
+"""The report as one self-contained page."""
+
+import base64
+import json
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jinja2
+
+from mfcjax.plot import render
+from mfcjax.plot.gallery import Picture
+from mfcjax.reports import explorer
+from mfcjax.reports.report import Report
+from mfcjax.reports.tables import tables
+
+_PIXELS_AN_INCH = 104  # at which a figure's text is as large as the page's
+
+
+class Image(NamedTuple):
+    caption: str
+    png: bytes
+    width: int
+    height: int
+
+    @classmethod
+    def of(cls, picture: Picture) -> "Image":
+        render.arrange(picture.figure)
+        width, height = (round(inches * _PIXELS_AN_INCH) for inches in picture.figure.get_size_inches())
+        return cls(picture.caption, render.png(picture.figure), width, height)
+
+    @property
+    def address(self) -> str:
+        return "data:image/png;base64," + base64.b64encode(self.png).decode()
+
+
+def _filled(template: str, report: Report, images: Sequence[Image], **more: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("mfcjax.reports", "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    title, summary = report.view.data.attrs["title"], report.view.summary
+    return environment.get_template(template).render(title=title, summary=summary, report=report, images=images, **more)
+
+
+def page(report: Report, images: Sequence[Image], remark: str = "") -> str:
+    attributes, explored = report.view.data.attrs, explorer.explorable(report.view)
+    return _filled(
+        "report.html.jinja",
+        report,
+        images,
+        remark=remark,
+        explored=explored,
+        scripts=explorer.scripts() if explored else [],
+        tables=list(tables(report.view, most_rows=200)),
+        study=attributes["study_text"] or attributes["study"],
+        versions=json.loads(attributes["versions"]),
+    )
+
+
+def cell(report: Report, images: Sequence[Image]) -> str:
+    """The answer, the warnings and the figures, as the output of a notebook's cell."""
+    return _filled("cell.html.jinja", report, images)

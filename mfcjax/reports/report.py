@@ -1,0 +1,63 @@
+"""A study's report: what the terminal, the page and a notebook each show of it."""
+
+import functools
+from collections.abc import Mapping
+
+import xarray as xr
+
+from mfcjax.analysis.statistics import safest, statistics
+from mfcjax.plot.view import View
+from mfcjax.plot.wording import counted
+from mfcjax.reports.sentences import answer
+from mfcjax.reports.tables import Table, tables
+
+_ON_TERMINAL = ("results", "ranges", "limits", "designs", "probabilities", "sensitivity", "bounds")
+_NOT_ON_TERMINAL = ("untuned_feasible", "failed_draws", "converged", "iterations", "dropped_starts")
+_TERMINAL_ROWS = 12
+
+
+def _as_lines(table: Table) -> str:
+    lines = [table.columns] * bool(table.columns[0]) + table.rows
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    text = ["  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+    return "\n".join([table.caption, *text, *["  … more in the report"] * bool(table.left_out)])
+
+
+class Report:
+    """`groups` are the further tables of stored results. Results that were never stored have none.
+
+    A Monte Carlo study is shown at its safest grid point, unless its [plot] table says otherwise.
+    """
+
+    def __init__(self, data: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> None:
+        self.view, self.groups = View(data), dict(groups)
+        view = self.view
+        if "sample" in view.dims:
+            if "statistics" not in groups:
+                self.groups["statistics"] = statistics(data, view.metrics, view.limits, view.study["sampler"])
+            point = safest(self.groups["statistics"])
+            view.at = {name: float(data[name][point[name]]) for name in view.axes if name in point} | dict(view.at)
+
+    @functools.cached_property
+    def answer(self) -> list[str]:
+        return answer(self.view, self.groups)
+
+    @property
+    def headline(self) -> str:
+        summary = self.view.summary
+        counts = ", ".join(f"{count:,} {status}" for status, count in summary["status"].items() if count)
+        seconds = "in {run_seconds:.1f} s, after {compile_seconds:.1f} s for the kernels".format(**summary)
+        backend = f" ({summary['backend']})" if summary.get("backend") else ""
+        return f"{counted(summary['runs'], 'design' if 'designs' in summary else 'run')} ({counts}) {seconds}{backend}."
+
+    def as_text(self) -> str:
+        """The short version, for standard output. Tables that are wide or secondary are left to the page."""
+        sentences = (f"- {sentence}" for sentence in self.answer)
+        warnings = len(self.view.summary["warnings"])
+        notice = f" Mind the warning{'s' * (warnings > 1)}." if warnings else ""
+        brief = (
+            _as_lines(table)
+            for table in tables(self.view, _TERMINAL_ROWS, _NOT_ON_TERMINAL)
+            if table.key in _ON_TERMINAL
+        )
+        return "\n\n".join(["\n".join(sentences), self.headline + notice, *brief]) + "\n"

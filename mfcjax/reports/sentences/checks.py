@@ -1,0 +1,57 @@
+"""What the theorems guarantee, and what the audit found."""
+
+import collections
+from collections.abc import Iterator
+
+from mfcjax.plot.view import View
+from mfcjax.plot.wording import counted, percent, result, setting, words
+from mfcjax.reports.sentences.phrases import bracketed
+
+_METHODS = {"theorem": "Theorem 1", "peak_to_peak": "the peak-to-peak bound"}
+
+
+def _rounded_down(epsilon: float) -> str:
+    """A guarantee must hold at the number shown."""
+    shown = float(f"{epsilon:.3g}")
+    return setting(shown if shown <= epsilon else shown - 10.0 ** (int(f"{epsilon:e}".split("e")[1]) - 2), 3)
+
+
+def _bounds(view: View) -> Iterator[str]:
+    premises, bounds = view.summary["guarantee"], view.summary["bounds"]
+    scope = bracketed(premises["holds while"] and f"while {premises['holds while']}", premises["at"])
+    wanted, claims = bounds[0].get("wanted"), collections.defaultdict(list)
+    for bound in bounds:
+        by = _METHODS[bound["method"].removesuffix("_output")]
+        if wanted and bound["largest epsilon"]:
+            claims[f"{bound['bounds']} ≤ {setting(wanted)} for ε"].append(
+                f"up to {_rounded_down(bound['largest epsilon'])} by {by}"
+            )
+        elif not wanted and bound["guaranteed"] is not None:
+            claims[bound["bounds"]].append(f"≤ {result(bound['guaranteed'])} by {by}")
+    at = "" if wanted else f" at ε = {setting(bounds[0]['epsilon'])}"
+    if claims:
+        told = "; and ".join(f"{what} {', or '.join(ways)}" for what, ways in claims.items())
+        yield f"As t → ∞{at}, it is guaranteed that {told}{scope}."
+    else:
+        yield f"No bound is guaranteed{at or ' for the precision wanted'}."
+
+
+def theorems(view: View) -> Iterator[str]:
+    if view.summary.get("bounds"):
+        yield from _bounds(view)
+    if peaking := view.summary.get("peaking"):
+        yield peaking["statement"] + (f" It is for {peaking['at']}." if peaking["at"] else "")
+
+
+def audit(view: View) -> Iterator[str]:
+    found = view.summary.get("audit") or {}
+    if not found.get("runs"):
+        return
+    solved, error = f"The audit solved {counted(found['runs'], 'run')} again", found.get("worst_error")
+    if error is not None and error <= 1:
+        share = percent(error) if error >= 0.01 else "under 1 %"
+        yield f"{solved}, more finely, and agrees: the largest difference is {share} of the promised error."
+        return
+    size = f"by {setting(error, 2 if error > 1.1 else 4)} times the promised error" if error else "beyond measure"
+    where = f" at {found['at']}" if found.get("at") else ""
+    yield f"{solved} and disagrees: {words(found.get('metric') or 'a metric')} differs {size}{where}. See the warnings."

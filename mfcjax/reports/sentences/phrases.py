@@ -1,0 +1,84 @@
+"""Phrases that the sentences of several kinds of study share."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mfcjax.analysis.limits import Limit
+from mfcjax.plot import wording
+from mfcjax.plot.view import View
+from mfcjax.plot.wording import PROMISE, listed, percent, words
+from mfcjax.reports.grids import Designs
+
+
+def leading(view: View) -> list[str]:
+    """The metrics that sentences speak of: the effort and the precision, or else the first."""
+    return [name for name in (view.effort, "precision") if name in view.metrics] or view.metrics[:1]
+
+
+def amounts(view: View, values: Mapping[str, Any]) -> str:
+    return listed(f"{words(metric)} {view.amount(metric, value)}" for metric, value in values.items())
+
+
+def limit(view: View, limit: Limit) -> str:
+    if limit.value is None:
+        return f"the limit on {words(limit.metric)}"
+    bound = f"{wording.setting(limit.value, 10)} {wording.unit(view.data[limit.metric])}".rstrip()
+    return f"the limit {words(limit.metric)} {'≥' if limit.lower else '≤'} {bound}"
+
+
+def controller(name: str) -> str:
+    return f"the {words(name)}" if name.startswith("single_loop") else words(name)
+
+
+def bracketed(*parts: str) -> str:
+    return f" ({text})" if (text := "; ".join(filter(None, parts))) else ""
+
+
+def at_worst(designs: Designs) -> str:
+    return f"at worst over {listed(map(words, designs.conditions))}" if designs.conditions else ""
+
+
+def rivals(controllers: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """Each form of MFC among `controllers`, with the single loop of the same kind."""
+    for name in controllers:
+        if name.startswith("mfc") and (rival := "single_loop" + name.removeprefix("mfc")) in controllers:
+            yield name, rival
+
+
+def comparison(view: View, pair: tuple[str, str], metric: str, ours: float, theirs: float) -> str:
+    """Such as "MFC saves 70 % of the single loop's peak torque: 335 N m against 1,109 N m"."""
+    mfc, single = map(controller, pair)
+    both, floor = f"{view.amount(metric, ours)} against {view.amount(metric, theirs)}", view.floor(metric)
+    if not (np.isfinite([ours, theirs]).all() and min(ours, theirs) > floor):
+        return f"the {words(metric)} of {mfc} and of {single} is {both}"
+    if abs(ours - theirs) <= 2 * (PROMISE * theirs + floor):
+        return f"{mfc} and {single} have the same {words(metric)}, {view.amount(metric, ours)}"
+    if ours < theirs:
+        return f"{mfc} saves {percent(1 - ours / theirs)} of {single}'s {words(metric)}: {both}"
+    return f"{mfc} has {percent(ours / theirs - 1)} more {words(metric)} than {single}: {both}"
+
+
+def savings(view: View, designs: Designs, statistic: str = "") -> Iterator[str]:
+    """What MFC saves against the single loop at the same precision: the study's limit, or the finest of both."""
+    if not view.effort or "precision" not in view.metrics:
+        return
+    for pair in rivals([str(name) for name in designs.axes.get("controller", ())]):
+        precisions, efforts = (
+            [designs.of_controller(name, designs.worst(metric)) for name in pair]
+            for metric in ("precision", view.effort)
+        )
+        finest = np.max([np.fmin.reduce(precision) for precision in precisions])
+        if not np.isfinite(finest):
+            continue
+        asked = [x.value for x in view.limits if x.metric == "precision" and not x.lower and x.value]
+        if asked and asked[0] >= finest:
+            target, slack, why = asked[0], 1.0, ", the limit,"
+        else:
+            target, slack = max(finest, view.floor("precision")), 1 + 2 * PROMISE
+            why = ", the finest that both reach," if len(precisions[0]) > 1 else ", which both reach,"
+        ours, theirs = (effort[p <= slack * target].min() for p, effort in zip(precisions, efforts, strict=True))
+        precision = f"{wording.result(target)} {wording.unit(view.data['precision'])}".rstrip()
+        scope = bracketed(statistic, at_worst(designs))
+        yield f"For a precision of {precision}{why} {comparison(view, pair, view.effort, ours, theirs)}{scope}."

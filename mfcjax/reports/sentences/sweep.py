@@ -1,0 +1,201 @@
+"""The answer of a sweep, or of a single run."""
+
+import functools
+import json
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from mfcjax.analysis.limits import badness
+from mfcjax.analysis.nominal import LEAST_GROWTH
+from mfcjax.analysis.statistics import highest
+from mfcjax.batch import store
+from mfcjax.plot.view import View
+from mfcjax.plot.wording import PROMISE, counted, listed, percent, result, unit, words
+from mfcjax.reports.grids import Designs, thinned
+from mfcjax.reports.sentences import phrases
+from mfcjax.scenario import MARGIN
+
+_MOST_RUNS = 200_000  # that shares and typical changes are taken from
+
+Index = tuple[int, ...]
+
+
+def _lowest(scores: np.ndarray, among: np.ndarray) -> Index:
+    """Where the lowest score is. An infinite one still beats a design that is not `among` the candidates."""
+    flat = np.flatnonzero(among)[np.argmin(scores[among])]
+    return tuple(map(int, np.unravel_index(flat, scores.shape)))
+
+
+def _is_unstable(view: View, margins: np.ndarray) -> np.ndarray:
+    known = json.loads(view.data.attrs["defaults"]) | view.study.get("set", {})
+    horizon = view.data["t_end"].values.max() if "t_end" in view.dims else known["t_end"]
+    return margins * horizon < -LEAST_GROWTH
+
+
+def _outcome(view: View, designs: Designs, index: Index) -> str:
+    names = dict.fromkeys([*phrases.leading(view), *(limit.metric for limit in view.limits)])
+    values = phrases.amounts(view, {name: designs.worst(name)[index] for name in names})
+    return values + phrases.bracketed(phrases.at_worst(designs))
+
+
+def _everywhere(designs: Designs) -> str:
+    return f" at every {listed(map(words, designs.conditions))}" if designs.conditions else ""
+
+
+def _neighbours(designs: Designs, index: Index) -> Iterator[tuple[str, Index]]:
+    """The next design to either side, along each axis of numbers."""
+    for i, (name, axis) in enumerate(designs.axes.items()):
+        order = np.argsort(axis).tolist() if name != "controller" else [index[i]]
+        rank = order.index(index[i])
+        for other in order[max(rank - 1, 0) : rank] + order[rank + 1 : rank + 2]:
+            yield name, (*index[:i], other, *index[i + 1 :])
+
+
+def _binding(view: View, designs: Designs, scores: np.ndarray, best: Index) -> str:
+    """A limit binds if it rules out a neighbour that would be better."""
+    better = [
+        (scores[index], name, index) for name, index in _neighbours(designs, best) if scores[index] < scores[best]
+    ]
+    if better:
+        _, name, index = min(better)
+        broken = listed(phrases.limit(view, limit) for limit in view.limits if designs.breaks(limit)[index])
+        return f"What binds it is {broken}: the next value, {view.place({name: designs.at(index)[name]})}, breaks that."
+    numeric = {name: value for name, value in designs.at(best).items() if name != "controller"}
+    ends = [words(name) for name, value in numeric.items() if value in np.sort(designs.axes[name])[[0, -1]]]
+    if ends:
+        return f"No limit binds it, but it lies at the end of the range of {listed(ends)}: a wider sweep may do better."
+    return "No limit binds it." if numeric else ""
+
+
+def _best_within_limits(view: View, designs: Designs) -> Iterator[str]:
+    objective = phrases.leading(view)[0]
+    scores, keeps = badness(objective) * designs.worst(objective), designs.kept == 1
+    everywhere = _everywhere(designs)
+    if keeps.any():
+        best = _lowest(scores, keeps)
+        yield (
+            f"Of {counted(keeps.size, 'design')}, {keeps.sum():,} keep{'s' * int(keeps.sum() == 1)} the limits"
+            f"{everywhere}. The best in {words(objective)} is {view.place(designs.at(best))}, with "
+            f"{_outcome(view, designs, best)}. {_binding(view, designs, scores, best)}"
+        ).rstrip()
+        return
+    never = listed(phrases.limit(view, limit) for limit in view.limits if designs.breaks(limit).all())
+    text = f"No design keeps the limits{everywhere}" + (f": all break {never}." if never else ".")
+    if designs.kept.any():
+        nearest = _lowest(-designs.kept, designs.kept > 0)
+        place, share = view.place(designs.at(nearest)), percent(designs.kept[nearest])
+        text += f" The nearest, {place}, keeps them in {share} of its runs."
+    yield text
+
+
+def _best(view: View, designs: Designs, metric: str) -> Iterator[str]:
+    scores = badness(metric) * designs.worst(metric)
+    if not np.isfinite(scores).any():
+        return
+    best = _lowest(scores, np.isfinite(scores))
+    place, outcome = view.place(designs.at(best)), _outcome(view, designs, best)
+    if metric == MARGIN and _is_unstable(view, designs.worst(metric)[best]):
+        yield f"No design is stable{_everywhere(designs)}. The nearest is {place}, with {outcome}."
+    else:
+        superlative = {"precision": "finest", MARGIN: "widest"}.get(metric, "lowest")
+        yield f"The design with the {superlative} {words(metric)} is {place}, with {outcome}."
+
+
+def _only_design(view: View, designs: Designs) -> Iterator[str]:
+    """Whether it keeps the limits, and its metrics: those of the one run, or the worst with their places."""
+    if view.limits:
+        broken = listed(phrases.limit(view, limit) for limit in view.limits if designs.breaks(limit).any())
+        share = f" It keeps them all in {percent(designs.kept.item())} of the runs." if designs.kept.any() else ""
+        yield f"The design breaks {broken}.{share}" if broken else "The design keeps the limits in every run."
+    if not designs.conditions:
+        yield f"The run has {phrases.amounts(view, {name: view.data[name].item() for name in view.metrics[:4]})}."
+    else:
+        yield from _extremes(view)
+
+
+def _extremes(view: View) -> Iterator[str]:
+    def worse(array: xr.DataArray, start: int, stop: int) -> np.ndarray:
+        return badness(str(array.name)) * store.read_flat(array, start, stop)
+
+    for array in (view.data[name] for name in phrases.leading(view)):
+        (run,) = highest(functools.partial(worse, array), 0, array.size, 1)
+        worst = array[np.unravel_index(run, array.shape)]
+        place = view.place({dim: worst[dim].item() for dim in view.dims if view.data.sizes[dim] > 1})
+        yield f"The worst {words(array.name)} of a run that is ok is {view.amount(str(array.name), worst)}, at {place}."
+
+
+def _typical_changes(array: xr.DataArray, axes: list[str]) -> list[tuple[float, str]]:
+    """For each axis, the median over the rest of the grid of the metric's span along it. The largest is first."""
+    values, changes = np.where(np.isfinite(array.values), array.values, np.nan), []
+    for name in axes:
+        along = array.dims.index(name)
+        spans = np.ravel(np.fmax.reduce(values, along) - np.fmin.reduce(values, along))
+        changes += [(float(np.nanmedian(spans)), name)] if np.isfinite(spans).any() else []
+    return sorted(changes, reverse=True)
+
+
+def _influence(view: View, grid: xr.Dataset) -> Iterator[str]:
+    name, part = next(view.controllers(grid))
+    claims = []
+    for metric in phrases.leading(view):
+        changes = _typical_changes(part[metric], view.axes)
+        noise = view.floor(metric) + PROMISE * np.ma.median(np.ma.masked_invalid(np.abs(part[metric].values)))
+        if len(changes) > 1 and changes[0][0] > 2 * noise:
+            change = f"{result(float(f'{changes[0][0]:.2g}'))} {unit(part[metric])}".rstrip()
+            claims.append(f"{words(changes[0][1])} for {words(metric)}, which it typically moves by {change}")
+    if claims:
+        whose = f"With {phrases.controller(name)}, the" if grid.sizes.get("controller", 1) > 1 else "The"
+        yield f"{whose} parameter that matters most is {', and '.join(claims)}."
+
+
+def _ends(view: View, grid: xr.Dataset) -> Iterator[str]:
+    """What the only axis does to each controller, from end to end."""
+    (axis,) = view.axes
+    first, last = (view.value(axis, value) for value in grid[axis].values[[0, -1]])
+    for name, part in list(view.controllers(grid))[:2]:
+        ends = {metric: part[metric].values.ravel()[[0, -1]] for metric in phrases.leading(view)}
+        if not np.isnan(list(ends.values())).any():
+            moves = (f"{words(k)} goes from {view.amount(k, a)} to {view.amount(k, b)}" for k, (a, b) in ends.items())
+            span = f"{first} to {last} {unit(grid[axis])}".rstrip()
+            yield f"As {words(axis)} goes from {span}, {phrases.controller(name)}'s {listed(moves)}."
+
+
+def _shares(view: View, grid: xr.Dataset) -> Iterator[str]:
+    """How many of each controller's runs are unstable, meet a hazard, or never settle."""
+    events: dict[str, list[tuple[str, float]]] = {}
+    for name, part in view.controllers(grid):
+        found = {f"{label[:1].upper()}{label[1:]} occurs": occurs.values for label, occurs in view.hazards(part)}
+        found |= {"The loop is unstable": _is_unstable(view, part[MARGIN].values)} if MARGIN in part else {}
+        found |= {"The error never settles": np.isinf(part["settling_time"].values)} if "settling_time" in part else {}
+        for event, occurs in found.items():
+            events.setdefault(event, []).append((name, float(occurs.mean())))
+    about = "about " * (grid[view.metrics[0]].size < view.data["status"].size)
+    for event, shares in events.items():
+        if any(share for _, share in shares):
+            parts = (
+                f"{about}{percent(share) if share else 'none'} of {phrases.controller(name)}'s runs"
+                for name, share in sorted(shares, key=lambda pair: -pair[1])
+            )
+            yield f"{event} in {listed(parts)}." if view.data["status"].size > 1 else f"{event}."
+
+
+def _of_designs(view: View, designs: Designs) -> Iterator[str]:
+    if designs.kept.size == 1:
+        yield from _only_design(view, designs)
+        return
+    savings = list(phrases.savings(view, designs))
+    if view.limits:
+        yield from _best_within_limits(view, designs)
+    elif not savings:
+        yield from _best(view, designs, "precision" if "precision" in view.metrics else view.metrics[0])
+    yield from savings
+
+
+def sentences(view: View) -> Iterator[str]:
+    designs, grid = Designs.of(view, view.data), thinned(view, view.metrics, _MOST_RUNS)
+    yield from list(_of_designs(view, designs) if designs else ()) or _extremes(view)
+    yield from _shares(view, grid)
+    if view.axes:
+        yield from _influence(view, grid) if len(view.axes) > 1 else _ends(view, grid)

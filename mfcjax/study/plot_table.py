@@ -1,0 +1,71 @@
+"""The [plot] table, checked against the experiment before anything runs."""
+
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from mfcjax.batch.experiment import Experiment
+from mfcjax.errors import InputError, unknown
+from mfcjax.study.schema import Map, Plot
+
+_FORMATS = ("png", "pdf", "svg")
+
+
+def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        yield from _dotted(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(prefix + key, value)]
+
+
+def _check_axis(place: str, name: str, experiment: Experiment) -> None:
+    swept = [known for known, axis in experiment.axes.items() if known != "controller" and len(axis) > 1]
+    if name == "controller":
+        raise InputError(f"controller cannot stand in {place}: figures show the controllers side by side. Remove it.")
+    if name not in swept and (name in experiment.scenario.parameters or not swept):
+        raise InputError(
+            f"{name} stands in {place}, but is not swept. Give it several values in [sweep], or remove it."
+        )
+    if name not in swept:
+        raise unknown(f"axis in {place}:", name, swept)
+
+
+def _slice(place: str, table: Mapping[str, Any], experiment: Experiment) -> dict[str, float]:
+    at = dict(_dotted(table))
+    for name, value in at.items():
+        _check_axis(place, name, experiment)
+        low, high = experiment.axes[name].min(), experiment.axes[name].max()
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= value <= high:
+            raise InputError(
+                f"{name} in {place} must be a number from {low:g} to {high:g}, as swept, but is {value!r}."
+            )
+    return {name: float(value) for name, value in at.items()}
+
+
+def _map(table: Mapping[str, Any], experiment: Experiment) -> dict[str, Any]:
+    asked = Map.parse(table, "plot.maps")
+    if asked.metric not in experiment.metrics:
+        experiment.scenario.metric_names([asked.metric])
+        raise InputError(f"plot.maps shows {asked.metric}, which the study does not measure. Add it to metrics.")
+    for name in (asked.x, asked.y):
+        _check_axis("plot.maps", name, experiment)
+    if asked.x == asked.y:
+        raise InputError(f"A map in plot.maps has {asked.x} as both x and y. Choose two axes.")
+    at = _slice("plot.maps.at", asked.at, experiment)
+    for name in at.keys() & {asked.x, asked.y}:
+        raise InputError(f"A map in plot.maps runs along {name}, so its `at` cannot hold it. Remove it there.")
+    return asked.model_dump() | {"at": at}
+
+
+def checked(asked: Plot, experiment: Experiment) -> dict[str, Any]:
+    """The table with plain names, as results store it."""
+    for name in asked.formats:
+        if name not in _FORMATS:
+            raise unknown("format in plot.formats:", name, _FORMATS)
+    table: dict[str, Any] = {
+        "at": _slice("plot.at", asked.at, experiment),
+        "formats": [name for name in _FORMATS[1:] if name in asked.formats],
+    }
+    if asked.maps is not None:
+        if experiment.draws or experiment.tuned:
+            raise InputError("plot.maps is for a sweep without [sample] or [tune]. Remove it; plot.at chooses slices.")
+        table["maps"] = [_map(entry, experiment) for entry in asked.maps]
+    return table

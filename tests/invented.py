@@ -1,0 +1,54 @@
+"""Results whose values are formulas, so that a report can be judged without a simulation."""
+
+import json
+
+import numpy as np
+import tomli_w
+import xarray as xr
+
+EPSILON = [0.1, 0.2, 0.4, 0.8]
+
+
+def results(axes, metrics, *, limits=None, draws=None, units=None, floors=None, title="Invented", **summary):
+    """`metrics` maps a name to a function of the axes and `draws`. A NaN is a failed run."""
+    units, limits, draws = units or {}, limits or {}, draws or {}
+    coords = {name: (name, np.array(axis), {"units": units.get(name, "")}) for name, axis in axes.items()}
+    data = xr.Dataset(coords=coords | {name: ("sample", values) for name, values in draws.items()})
+    zeros = xr.DataArray(np.zeros(tuple(data.sizes.values())), dims=tuple(data.sizes))
+    values = {name: (zeros + formula(data)).transpose(*zeros.dims) for name, formula in metrics.items()}
+    failed = next(iter(values.values())).isnull()
+    data["status"] = zeros.dims, np.array(["ok", "diverged"], object)[failed.values.astype(int)]
+    for name, array in values.items():
+        floor = {"floor": floors[name]} if name in (floors or {}) else {}
+        data[name] = zeros.dims, array.where(~failed).values, {"units": units.get(name, ""), **floor}
+    layout = {
+        "metrics": list(metrics),
+        "focus": {name: axis[0] for name, axis in axes.items()},
+        "controller": "mfc",
+        "limits": [{"metric": k, "value": v, "lower": False, "axis": f"{k}_limit"} for k, v in limits.items()],
+        "objective": None,
+        "tuned": [],
+        "hazards": [],
+    }
+    status = {"ok": int((~failed).sum()), "diverged": int(failed.sum())}
+    common = {"runs": failed.size, "status": status, "compile_seconds": 0, "run_seconds": 0, "backend": "native"}
+    return data.assign_attrs(
+        format_version=1,
+        title=title,
+        study=tomli_w.dumps({"sampler": "random", "set": {"t_end": 3.0}}),
+        study_text="",
+        versions="{}",
+        groups="[]",
+        layout=json.dumps(layout),
+        summary=json.dumps(common | {"notes": [], "warnings": []} | summary),
+    )
+
+
+def peaking(**more):
+    """The error is ε² under both laws. The peak is 10 + push with MFC, and push / ε more with the single loop."""
+    axes = {"controller": ["mfc", "single_loop"], "epsilon": EPSILON, "push": [1.0, 2.0, 3.0]}
+    metrics = {
+        "peak_input": lambda p: 10 + p.push + (p.controller == "single_loop") * p.push / p.epsilon,
+        "precision": lambda p: p.epsilon**2,
+    }
+    return results(axes, metrics, **{"units": {"peak_input": "V", "precision": "m"}} | more)

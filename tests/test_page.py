@@ -1,0 +1,125 @@
+"""The report's page, in headless Chromium with the network off."""
+
+import contextlib
+import shutil
+import tomllib
+
+import invented
+import numpy as np
+import pytest
+import xarray as xr
+from conftest import ROOT
+
+import mfcjax
+from mfcjax.plot import wording
+from mfcjax.plot.view import View
+
+MARKUP = "</script><script>window.ran = 1</script><b>x</b><img src=x onerror='window.ran = 1'> $x$ &amp;"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
+    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if program is None:
+        pytest.skip("there is no chromium on PATH")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=program)
+
+
+@contextlib.contextmanager
+def opened(browser, folder, **options):
+    """The page may neither raise an error nor ask for anything."""
+    with browser.new_context(offline=True, **options) as context:
+        page, faults = context.new_page(), []
+        page.on("pageerror", faults.append)
+        page.on("request", lambda asked: asked.url.startswith(("file:", "data:", "blob:")) or faults.append(asked.url))
+        page.goto((folder / "report.html").as_uri())
+        if options.get("java_script_enabled", True):
+            page.wait_for_selector("#explorer[data-ready]")
+        yield page
+        assert not faults
+
+
+def stored(results, folder):
+    results.to_netcdf(folder / "results.nc", engine="h5netcdf")
+    mfcjax.report(folder)
+    return folder
+
+
+def drawn(page):
+    page.evaluate("new Promise((done) => requestAnimationFrame(() => setTimeout(done)))")
+
+
+def click(page, panel, x, y):
+    """Click the point (x, y) of a chart, and give the [set] table that appears."""
+    drawn(page)
+    area = page.locator(".chart").nth(panel)
+    area.scroll_into_view_if_needed()
+    pixel = """(chart, point) => ["xaxis", "yaxis"].map((name, i) => {
+        const axis = chart._fullLayout[name];
+        return axis._offset + axis.d2p(point[i]);
+    })"""
+    left, top = area.evaluate(pixel, [x, y])
+    box = area.bounding_box()
+    page.mouse.move(box["x"] + left, box["y"] + top)
+    page.wait_for_function("document.querySelector('#pointed').textContent.includes('=')")
+    page.mouse.down()
+    page.mouse.up()
+    page.wait_for_selector("#replay pre")
+    return tomllib.loads(page.inner_text("#replay pre"))["set"]
+
+
+def test_the_flagship_shows_the_stored_values(browser, tmp_path):
+    results = mfcjax.run(ROOT / "studies" / "peaking_map.toml", out=tmp_path)
+    assert (tmp_path / "report.html").stat().st_size < 10e6
+    run = results.isel(controller=1, epsilon=7, inconsistency_kmh=35, mu=4)
+    with opened(browser, tmp_path, permissions=["clipboard-read", "clipboard-write"]) as page:
+        page.locator("#sliders [name=mu]").fill("4")
+        replay = click(page, 1, run["epsilon"].item(), run["inconsistency_kmh"].item())
+        assert replay == {"settle_time": 15} | {name: run[name].item() for name in results.dims}
+        for metric in ("peak_torque", "precision", "peak_slip"):
+            shown = wording.result(run[metric].item(), View(results).floor(metric))
+            assert f"{wording.words(metric)} {shown}" in page.inner_text("#pointed")
+        assert "lost traction" in page.inner_text("#pointed")
+        page.click("#replay button")
+        assert tomllib.loads(page.evaluate("navigator.clipboard.readText()"))["set"] == replay
+
+        page.select_option("[name=y]", "mu")
+        page.locator("#sliders [name=inconsistency_kmh]").fill("0")
+        page.locator("[type=range][name='precision ≤']").fill("100")
+        drawn(page)
+        plane = results.isel(controller=1, inconsistency_kmh=0)
+        kept = plane["precision"] <= float(page.input_value("[type=number][name='precision ≤']"))
+        verdict = page.locator(".verdict").nth(1).inner_text()
+        assert kept.any() and verdict.startswith(f"{kept.sum().item()} of 840 runs keep the limits")
+        assert f"peak torque {wording.result(plane['peak_torque'].where(kept).min().item())} N m" in verdict
+
+
+def test_markup_stays_text_and_awkward_values_are_named(browser, tmp_path):
+    name = "load <i>"
+    metrics = {
+        "settling_time": lambda p: xr.where(p.epsilon > 0.5, np.inf, p.epsilon),
+        "precision": lambda p: xr.where(p[name] == 1, 4e-13, p.epsilon),
+    }
+    axes, units = {"epsilon": invented.EPSILON, name: [1.0, 2.0, 3.0]}, dict.fromkeys([name, *metrics], MARKUP)
+    results = invented.results(axes, metrics, units=units, floors={"precision": 1e-8}, title=MARKUP, warnings=[MARKUP])
+    with opened(browser, stored(results, tmp_path), viewport={"width": 390, "height": 800}) as page:
+        assert page.title() == page.inner_text("h1") == page.inner_text(".warning") == MARKUP
+        assert page.text_content(".ytitle") == f"{name} ({MARKUP})"
+        page.locator(".chart").evaluate("(chart) => chart.emit('plotly_hover', { points: [{ customdata: 9 }] })")
+        assert f"settling time: never settles, precision < 1e-8 {MARKUP}" in page.inner_text("#pointed")
+        assert page.evaluate("window.ran") is None and page.locator("b, i, img[src=x]").count() == 0
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
+    with opened(browser, tmp_path, java_script_enabled=False) as page:
+        assert page.locator("#explorer").is_hidden() and page.locator("figure img").first.is_visible()
+
+
+def test_monte_carlo_steps_through_its_grid_points(browser, tmp_path):
+    draws, metrics = {"a": (np.arange(20) + 0.5) / 20}, {"precision": lambda p: p.a + abs(p.epsilon - 0.4)}
+    results = invented.results({"epsilon": invented.EPSILON}, metrics, draws=draws, limits={"precision": 0.9})
+    with opened(browser, stored(results, tmp_path)) as page:
+        assert page.inner_text(".verdict") == "18 of 20 draws keep the limits."  # at the safest, ε = 0.4
+        page.locator("#sliders [name=epsilon]").fill("3")
+        assert click(page, 0, 0.525, 0.925) == {"t_end": 3, "epsilon": 0.8, "a": 0.525}
+        assert page.inner_text(".verdict") == "10 of 20 draws keep the limits."

@@ -1,0 +1,205 @@
+"""The sentences, tables and figures of a report, on results whose right answer is known."""
+
+import io
+import json
+import types
+
+import invented
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+from plants import chain
+
+import mfcjax
+from mfcjax.batch import store
+from mfcjax.plot import render, wording
+from mfcjax.plot.view import View
+from mfcjax.reports import explorer, grids, notebook
+from mfcjax.reports.report import Report
+from mfcjax.reports.tables import tables
+
+
+def answer(results):
+    return Report(results, {}).answer
+
+
+@pytest.mark.parametrize(
+    ("value", "floor", "text"),
+    [
+        (938.9514, 0, "939"),
+        (1109.04, 0, "1,109"),
+        (123456.0, 0, "123,500"),
+        (-0.0061433, 0, "−0.00614"),
+        (4.0318e-13, 0, "4.03e-13"),
+        (4.0318e-13, 1e-8, "< 1e-8"),
+        (0.0, 2.3e-8, "< 3e-8"),
+        (3.4567e-8, 1e-8, "3e-8"),
+        (0.0, 0, "0"),
+        (np.inf, 1e-8, "∞"),
+        (np.nan, 1e-8, "–"),
+    ],
+)
+def test_a_result_has_the_digits_of_the_promise(value, floor, text):
+    assert wording.result(value, floor) == text
+
+
+@given(st.floats(1e-20, 1e20), st.floats(0, 1))
+def test_rounding_stays_near_the_promised_error(value, share):
+    floor = share * value
+    assert abs(float(wording.result(value, floor).replace(",", "")) - value) <= 2.5 * (1e-3 * value + floor)
+
+
+def test_a_share_is_never_rounded_to_all_or_nothing():
+    assert [wording.percent(x) for x in (0, 1e-5, 0.0325, 0.99963, 1)] == [
+        "0 %",
+        "0.001 %",
+        "3.2 %",
+        "99.96 %",
+        "100 %",
+    ]
+
+
+def test_what_mfc_saves_and_what_matters_most():
+    saving, influence = answer(invented.peaking())
+    assert saving == (
+        "For a precision of 0.01 m, the finest that both reach, MFC saves 70 % of the single loop's peak input: "
+        "13 V against 43 V (at worst over push)."
+    )
+    assert "is push for peak input, which it typically moves by 2 V, and ε for precision" in influence
+
+
+def test_the_saving_is_for_the_limit_on_precision():
+    assert "0.2 m, the limit, MFC saves 37 % of the single loop's peak input: 13 V against 20.5 V" in "".join(
+        answer(invented.peaking(limits={"precision": 0.2}))
+    )
+
+
+@pytest.mark.parametrize(
+    ("limits", "expected"),
+    [
+        (
+            {"precision": 0.2},
+            "Of 4 designs, 2 keep the limits at every push. The best in peak input is ε = 0.2, with peak input 15 and "
+            "precision 0.12 (at worst over push). What binds it is the limit precision ≤ 0.2: the next value, "
+            "ε = 0.4, breaks that.",
+        ),
+        ({"precision": 5}, "No limit binds it, but it lies at the end of the range of ε"),
+        (
+            {"precision": 0.025},
+            "No design keeps the limits at every push: all break the limit precision ≤ 0.025. The nearest, ε = 0.1, "
+            "keeps them in 67 % of its runs.",
+        ),
+    ],
+)
+def test_the_best_design_keeps_the_limits_in_every_condition(limits, expected, monkeypatch):
+    monkeypatch.setattr(store, "SLAB", 5)
+    metrics = {"peak_input": lambda p: p.push / p.epsilon, "precision": lambda p: p.push * p.epsilon**2}
+    results = invented.results({"push": [3.0, 1.0, 2.0], "epsilon": [0.4, 0.1, 0.8, 0.2]}, metrics, limits=limits)
+    assert expected in answer(results)[0]
+
+
+def test_a_design_that_fails_somewhere_is_not_the_best():
+    metrics = {"precision": lambda p: p.epsilon.where((p.epsilon > 0.1) | (p.push < 2))}
+    assert "is ε = 0.2," in answer(invented.results({"epsilon": invented.EPSILON, "push": [1.0, 2.0]}, metrics))[0]
+    assert answer(invented.results({"epsilon": [0.1]}, {"precision": lambda p: np.nan}))[0].startswith(
+        "Every run failed"
+    )
+
+
+def test_the_safest_grid_point_and_the_parameter_behind_it():
+    draws = {"a": (np.arange(1000) + 0.5) / 1000, "b": np.random.default_rng(0).random(1000)}
+    metrics = {"precision": lambda p: p.a + abs(p.epsilon - 0.4)}
+    report = Report(
+        invented.results({"epsilon": invented.EPSILON}, metrics, draws=draws, limits={"precision": 0.9}), {}
+    )
+    assert report.answer[0].startswith("The safest of the 4 grid points is ε = 0.4: 10 % of 1,000 draws break a limit")
+    assert "matters most there is a for precision" in report.answer[-1] and report.view.held() == "ε = 0.4"
+
+
+@pytest.mark.parametrize(
+    ("error", "expected"),
+    [(0.25, "agrees: the largest difference is 25 %"), (7.3, "precision differs by 7.3 times"), (None, "disagrees")],
+)
+def test_the_audit_has_the_last_word(error, expected):
+    audit = {"runs": 8, "worst_error": error, "metric": "precision", "at": "epsilon = 0.1"}
+    last = answer(invented.peaking(audit=audit))[-1]
+    assert expected in last and ("epsilon = 0.1" in last) == (error != 0.25)
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    """Runs that never settle, do not overshoot, fail, or are exact to rounding."""
+    metrics = {
+        "settling_time": lambda p: xr.where(p.epsilon > 0.5, np.inf, p.epsilon * p.push).where(p.push < 3),
+        "overshoot": lambda p: (p.epsilon - 0.3).clip(min=0),
+        "precision": lambda p: xr.where(p.push == 1, 4.0318e-13, p.epsilon),
+    }
+    records = [
+        {"status": "ok", "settling_time": None, "overshoot": 0.0, "precision": 4.0318e-13},
+        {"status": "diverged", "settling_time": None, "overshoot": None, "precision": None},
+    ]
+    axes = {"epsilon": invented.EPSILON, "push": [1.0, 2.0, 3.0]}
+    return invented.results(axes, metrics, floors={"precision": 1e-8}, units={"precision": "m"}, results=records)
+
+
+def test_infinity_failure_and_the_floor_are_told_apart_in_words(awkward):
+    (table,) = tables(View(awkward), 10)
+    assert table.columns[-1] == "precision (m)" and table.rows == [["ok", "∞", "0", "< 1e-8"], ["diverged", *"–––"]]
+    assert "The error never settles in 17 % of MFC's runs." in answer(awkward)
+
+
+def test_infinity_failure_and_the_floor_are_told_apart_in_figures(awkward):
+    settling = mfcjax.plot.heatmap(awkward, "settling_time", "epsilon", "push")
+    assert {"failed run", "never settles"} <= {text.get_text() for text in settling.legends[0].texts}
+    assert mfcjax.plot.heatmap(awkward, "precision", "epsilon", "push").axes[0].collections[0].norm.vmin == 1e-8
+    assert mfcjax.plot.heatmap(awkward, "overshoot", "epsilon", "push").axes[0].collections[0].norm.vmin == 0
+
+
+def test_arranged_figures_keep_their_text_on_the_sheet_and_their_pixels(awkward):
+    for _, figure in mfcjax.plot.figures(awkward):
+        render.arrange(figure)
+        decoded = Image.open(io.BytesIO(render.png(figure)))
+        np.testing.assert_array_equal(decoded, figure.canvas.buffer_rgba())
+        drawn = figure.get_tightbbox()
+        assert min(drawn.min) >= 0 and (drawn.max <= figure.get_size_inches()).all()
+
+
+def test_a_large_study_is_thinned_to_its_own_values(monkeypatch):
+    monkeypatch.setattr(explorer, "MOST_BYTES", 4000)
+    monkeypatch.setattr(store, "SLAB", 1000)
+    axes = {"epsilon": np.linspace(1, 0.1, 300).tolist(), "push": [55.5, *range(100)], "mass": [1.0, 2.0]}
+    view = View(invented.results(axes, {"precision": lambda p: p.epsilon + 10 * p.push + 1e4 * p["mass"]}))
+    grid = grids.thinned(view, ["precision"], 1000)
+    xr.testing.assert_equal(grid["precision"], view.data["precision"].sel(grid.coords))
+    assert 800 < grid["precision"].size <= 1000 and {0, 55.5, 99} < set(grid["push"].values)
+    explored = explorer.explorable(view)
+    assert "of 300 values of ε" in explored["thinning"] and len(json.dumps(explored)) < 12_000
+
+
+@pytest.fixture
+def cell(monkeypatch):
+    """A notebook's formatter, and what is sent to the cell."""
+    formatters = pytest.importorskip("IPython.core.formatters")
+    shell, sent = types.SimpleNamespace(kernel=None, display_formatter=formatters.DisplayFormatter()), []
+
+    def display(bundle, **_):
+        sent.append(bundle["text/html"])
+        return types.SimpleNamespace(update=display)
+
+    monkeypatch.setattr(notebook, "_shell", lambda: shell)
+    monkeypatch.setattr("IPython.display.display", display)
+    return lambda value: shell.display_formatter.format(value)[0], sent
+
+
+def test_a_notebook_shows_progress_results_and_figures(cell):
+    shown, sent = cell
+    results = mfcjax.sweep(chain(2), {"epsilon": [0.1, 0.2]}, set={"plant.push": 1.0})
+    assert any('value="2" max="2"' in markup for markup in sent) and sent[-1] == ""
+    page = shown(results)["text/html"]
+    assert type(results) is xr.Dataset and "finest precision is ε = 0.1" in page and "data:image/png" in page
+    assert "data:image/png" not in shown(results.isel(epsilon=[1]))["text/html"]
+    axes = mfcjax.plot.tradeoff(results)
+    assert "image/png" in shown(axes) and "image/png" in shown(axes.figure)
