@@ -71,7 +71,7 @@ def test_the_result_files(written):
 def test_users_text_stays_text(written):
     page = (written / "report.html").read_text()
     assert "<script>alert" not in page and "=&lt;script&gt;alert(1)" in page
-    assert page.count('src="data:image/png') == len(list(written.glob("*.png"))) == 4
+    assert page.count("<figure>") == len(list(written.glob("*.png"))) == 4
     for row in csv.reader((written / "results.csv").read_text().splitlines()):
         assert all(cell[0] not in "=+-@" or float(cell) < 0 for cell in row)
     figure, axes = style.new_figure()

@@ -42,6 +42,7 @@ def curves(view: View, axis: str, names: Sequence[str]) -> Figure:
         for limit in view.bounds(name):
             ax.axhline(limit, color="0.3", linestyle="--", linewidth=1, label="limit")
         style.scales(ax, style.is_geometric(x), style.is_wide(part[name], 20))
+        style.calm(ax)
         ax.set(xlabel=style.label(part[axis]), ylabel=style.label(part[name]))
     style.title(figure, view.held(axis))
     style.legend(figure)

@@ -98,7 +98,8 @@ def is_geometric(axis: Any) -> bool:
 def plain_ticks(axis: Any) -> None:
     """0.05 and 200 on a logarithmic axis, in place of powers of ten."""
     low, high = sorted(axis.get_view_interval())
-    subs = (1.0,) if high > 1e3 * low else (1.0, 2.0, 5.0) if high > 8 * low else (1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 7.0)
+    crowded = high > (100 if axis.axis_name == "x" else 1000) * low
+    subs = (1.0,) if crowded else (1.0, 2.0, 5.0) if high > 8 * low else (1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 7.0)
     axis.set_major_locator(ticker.LogLocator(subs=subs) if high > 2 * low else ticker.MaxNLocator(5))
     axis.set_major_formatter(ticker.FuncFormatter(lambda x, _: f"{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
@@ -117,6 +118,14 @@ def scales(ax: Axes, log_x: bool, log_y: bool) -> None:
 def cross(ax: Axes, x: np.ndarray, y: np.ndarray, where: np.ndarray, meaning: str) -> None:
     if where.any():
         ax.plot(x[where], y[where], "x", color="0.15", markersize=4.5, markeredgewidth=0.9, label=literal(meaning))
+
+
+def calm(ax: Axes) -> None:
+    """Widen a linear scale, so that differences within the promise do not fill the panel."""
+    low, high = ax.get_ylim()
+    middle, least = (low + high) / 2, 10 * wording.PROMISE * abs(low + high)
+    if high - low < least:
+        ax.set_ylim(middle - least / 2, middle + least / 2)
 
 
 def mark_floor(ax: Axes, values: Any, floor: float, upright: bool = False) -> None:

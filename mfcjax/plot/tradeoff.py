@@ -45,7 +45,7 @@ def against_precision(view: View, metric: str | None = None, ax: Axes | None = N
     style.scales(ax, style.is_wide(part["precision"]), log_y)
     ax.set(xlabel=style.label(part["precision"]), ylabel=style.label(part[metric]))
     if not log_y:
-        ax.set_ylim(bottom=0)
+        ax.set_ylim(0, 1.05 * ax.get_ylim()[1])  # with room for the labels
     for point, text, colour in labels:
         if not style.crowded(ax, point, labelled):
             ax.annotate(text, point, (0, 8), textcoords="offset points", ha="center", fontsize=8.5, color=colour)

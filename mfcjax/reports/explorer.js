@@ -118,7 +118,7 @@
 
   // A quantity keeps its scale while a slider moves, unless some runs lie far beyond it.
   function extentOf({ low, high, log, clipped }) {
-    const [a, b] = log ? [low, high].map(Math.log10) : [low, high], margin = 0.04 * (b - a);
+    const [a, b] = log ? [low, high].map(Math.log10) : [low, high], margin = Math.max(0.04 * (b - a), 0.005 * Math.abs(b));
     return clipped || !margin ? undefined : [a - margin, b + margin];
   }
 

@@ -1,19 +1,19 @@
 """What the theorems guarantee, and what the audit found."""
 
 import collections
+import decimal
 from collections.abc import Iterator
 
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import counted, percent, result, setting, words
+from mfcjax.plot.wording import counted, percent, setting, words
 from mfcjax.reports.sentences.phrases import bracketed
 
 _METHODS = {"theorem": "Theorem 1", "peak_to_peak": "the peak-to-peak bound"}
 
 
-def _rounded_down(epsilon: float) -> str:
-    """A guarantee must hold at the number shown."""
-    shown = float(f"{epsilon:.3g}")
-    return setting(shown if shown <= epsilon else shown - 10.0 ** (int(f"{epsilon:e}".split("e")[1]) - 2), 3)
+def _rounded(value: float, direction: str) -> str:
+    """A guarantee must hold for the number shown."""
+    return setting(float(decimal.Context(prec=3, rounding=direction).create_decimal(repr(value))))
 
 
 def _bounds(view: View) -> Iterator[str]:
@@ -24,10 +24,10 @@ def _bounds(view: View) -> Iterator[str]:
         by = _METHODS[bound["method"].removesuffix("_output")]
         if wanted and bound["largest epsilon"]:
             claims[f"{bound['bounds']} ≤ {setting(wanted)} for ε"].append(
-                f"up to {_rounded_down(bound['largest epsilon'])} by {by}"
+                f"up to {_rounded(bound['largest epsilon'], decimal.ROUND_DOWN)} by {by}"
             )
         elif not wanted and bound["guaranteed"] is not None:
-            claims[bound["bounds"]].append(f"≤ {result(bound['guaranteed'])} by {by}")
+            claims[bound["bounds"]].append(f"≤ {_rounded(bound['guaranteed'], decimal.ROUND_UP)} by {by}")
     at = "" if wanted else f" at ε = {setting(bounds[0]['epsilon'])}"
     if claims:
         told = "; and ".join(f"{what} {', or '.join(ways)}" for what, ways in claims.items())

@@ -122,8 +122,8 @@ def sentences(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[str]:
         point = _first_lowest(badness(objective) * tail[objective])
         if (place := _place(view, point)) and np.isfinite(tail[objective].isel(point)):
             yield f"Judged by the {words(objective)} that 95 % of the draws keep, the best grid point is {place}."
-    yield _scatter(view, statistics, point)
-    yield from _influence(view, groups.get("sensitivity"), point)
+    scatter, influence = [_scatter(view, statistics, point)], list(_influence(view, groups.get("sensitivity"), point))
+    yield from influence + scatter if "sensitivity" in groups else scatter + influence
     yield from _worst_case(view, point)
     if designs := Designs.of(view, tail):
         yield from phrases.savings(view, designs, "each as 95 % of the draws keep it")
