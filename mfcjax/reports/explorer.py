@@ -3,6 +3,7 @@
 import base64
 import importlib.util
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -35,9 +36,13 @@ def _packed(values: Any, dtype: str) -> dict[str, str]:
     return {"type": dtype, "bytes": base64.b64encode(np.asarray(values, f"<{dtype}").tobytes()).decode()}
 
 
+def _toml_value(value: float | str) -> str:
+    return tomli_w.dumps({"x": value}).removeprefix("x = ").strip()
+
+
 def _toml_key(name: str) -> str:
-    """The parts of a dotted name need quotes only if they have letters beyond ASCII."""
-    return name if name.isascii() else tomli_w.dumps({name: 0}).rpartition(" = ")[0]
+    """A dotted name stays bare, as users write it."""
+    return name if re.fullmatch(r"\w+(\.\w+)*", name, re.ASCII) else _toml_value(name)
 
 
 def _named(array: xr.DataArray) -> dict[str, Any]:
@@ -53,7 +58,7 @@ def _axis(view: View, array: xr.DataArray) -> dict[str, Any]:
     if name == "controller":
         return common | {
             "texts": [wording.words(value) for value in values],
-            "toml": [tomli_w.dumps({"x": str(value)})[4:-1] for value in values],
+            "toml": [_toml_value(str(value)) for value in values],
             "colours": [style.colour(value, i) for i, value in enumerate(values)],
         }
     ranked = not np.isfinite(values).all()
@@ -141,7 +146,7 @@ def explorable(view: View) -> dict[str, Any] | None:
         "first": view.layout["objective"] or view.effort or view.metrics[0],
         "limits": _limits(view),
         "marks": _marks(view, grid),
-        "fixed": [f"{_toml_key(name)} = {tomli_w.dumps({'x': value})[4:-1]}" for name, value in fixed.items()],
+        "fixed": [f"{_toml_key(name)} = {_toml_value(value)}" for name, value in fixed.items()],
         "controller": {
             "text": wording.words(view.layout["controller"]),
             "colour": style.colour(view.layout["controller"]),

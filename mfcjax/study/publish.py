@@ -27,10 +27,16 @@ _ROWS_AT_ONCE = 32_768
 _MOST_RUNS_HELD = 200_000  # each read from the file costs a millisecond, so a small study is read once
 
 
+def _quoted(text: str) -> str:
+    return '"{}"'.format(text.replace('"', '""')) if set(text) & set(',"\r\n') else text
+
+
 def _cells(column: np.ndarray, repeats: bool) -> list[str]:
     """At full precision. Formatting is most of the work, so a value that `repeats` is formatted once."""
     if column.dtype.kind != "f":
-        return [f'"{text}"' if "," in text else text for text in map(str, column.tolist())]
+        values = column.tolist()
+        texts = {value: _quoted(str(value)) for value in set(values)}
+        return [texts[value] for value in values]
     if repeats:
         unique, place = np.unique(column, return_inverse=True)
         return np.array(_cells(unique, False), object)[place].tolist()
@@ -38,14 +44,14 @@ def _cells(column: np.ndarray, repeats: bool) -> list[str]:
 
 
 def _write_table(path: Path, data: xr.Dataset) -> None:
-    """Every text in it is a fixed word or a checked name, so no cell can start a formula or hold a quote."""
+    """Every text in it is a fixed word or a checked name, so no cell can start a formula."""
     names, count = [str(name) for name in data.data_vars], min(data["status"].size, MOST_CSV_ROWS)
     with path.open("w", encoding="utf-8", newline="") as file:
         for start in range(0, count, _ROWS_AT_ONCE):
             columns = rows(data, names, start, min(start + _ROWS_AT_ONCE, count))
             columns.pop("sample", None)
             cells = (_cells(column, name in data.coords) for name, column in columns.items())
-            lines = [",".join(columns)] * (start == 0) + list(map(",".join, zip(*cells, strict=True)))
+            lines = [",".join(map(_quoted, columns))] * (start == 0) + list(map(",".join, zip(*cells, strict=True)))
             file.write("\n".join(lines) + "\n")
 
 

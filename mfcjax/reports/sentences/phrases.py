@@ -51,7 +51,7 @@ def comparison(view: View, pair: tuple[str, str], metric: str, ours: float, thei
     """Such as "MFC saves 70 % of the single loop's peak torque: 335 N m against 1,109 N m"."""
     mfc, single = map(controller, pair)
     both, floor = f"{view.amount(metric, ours)} against {view.amount(metric, theirs)}", view.floor(metric)
-    if not (np.isfinite([ours, theirs]).all() and min(ours, theirs) > floor):
+    if metric == "precision" or not (np.isfinite([ours, theirs]).all() and min(ours, theirs) > floor):
         return f"the {words(metric)} of {mfc} and of {single} is {both}"
     if abs(ours - theirs) <= 2 * (PROMISE * theirs + floor):
         return f"{mfc} and {single} have the same {words(metric)}, {view.amount(metric, ours)}"

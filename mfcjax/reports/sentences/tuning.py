@@ -28,7 +28,8 @@ def _constraints(view: View, active: str) -> list[str]:
     def worded(entry: str) -> str:
         name, _, kind = entry.partition(" ")
         if kind == "limit":
-            return listed(phrases.limit(view, limit) for limit in view.limits if limit.metric == name)
+            sides = [limit for limit in view.limits if limit.metric == name]
+            return phrases.limit(view, sides[0]) if len(sides) == 1 else f"a limit on {words(name)}"
         if kind.endswith("bound"):
             return f"the {kind} on {words(name)}"
         return f"the demand to keep the limits in {percent(view.study['tune'].get('probability', 0.95))} of the draws"
