@@ -44,6 +44,16 @@ def results(axes, metrics, *, limits=None, draws=None, units=None, floors=None, 
     )
 
 
+def tuned(axes, peak):
+    """Designs for the lowest `peak` under a limit on the precision, all at k1 = 2, which is its upper bound."""
+    data = results(axes, {"peak_input": peak, "precision": lambda p: 0.5}, limits={"precision": 0.5})
+    columns = {"k1": 2.0, "feasible": True, "untuned": 20.0, "untuned_feasible": False}
+    for name, value in (columns | {"active": "precision limit, k1 upper bound"}).items():
+        data[name] = data["status"].dims, np.full(data["status"].shape, value)
+    layout = json.loads(data.layout) | {"objective": "peak_input", "tuned": ["k1"]}
+    return data.assign_attrs(layout=json.dumps(layout), study="[tune]")
+
+
 def peaking(**more):
     """The error is ε² under both laws. The peak is 10 + push with MFC, and push / ε more with the single loop."""
     axes = {"controller": ["mfc", "single_loop"], "epsilon": EPSILON, "push": [1.0, 2.0, 3.0]}

@@ -109,6 +109,21 @@ def test_a_design_that_fails_somewhere_is_not_the_best():
     )
 
 
+def test_a_tuned_design_and_what_binds_it():
+    assert answer(invented.tuned({}, lambda p: 15)) == [
+        "The best design found that keeps the limits is k1 = 2: its peak input is 15. That is 25 % less than the 20 "
+        "before tuning, when the limits are not kept.",
+        "It is bound by the limit precision ≤ 0.5 and the upper bound on k1.",
+    ]
+
+
+def test_tuned_controllers_are_compared_at_each_grid_point():
+    axes = {"push": [1.0, 3.0], "controller": ["single_loop", "mfc"]}
+    saving, best, _ = answer(invented.tuned(axes, lambda p: 4 - 1 / p.push + p.push * (p.controller != "mfc")))
+    assert "at best MFC saves 45 % of the single loop's peak input: 3.67 against 6.67 (push = 3)" in saving
+    assert "At worst MFC saves 25 %" in saving and "is push = 1, MFC, k1 = 2: its peak input is 3." in best
+
+
 def test_the_safest_grid_point_and_the_parameter_behind_it():
     draws = {"a": (np.arange(1000) + 0.5) / 1000, "b": np.random.default_rng(0).random(1000)}
     metrics = {"precision": lambda p: p.a + abs(p.epsilon - 0.4)}

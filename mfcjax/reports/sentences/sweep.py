@@ -175,7 +175,7 @@ def _shares(view: View, grid: xr.Dataset) -> Iterator[str]:
     for event, shares in events.items():
         if any(share for _, share in shares):
             parts = (
-                f"{about}{percent(share) if share else 'none'} of {phrases.controller(name)}'s runs"
+                f"{about}{percent(share) if share or about else 'none'} of {phrases.controller(name)}'s runs"
                 for name, share in sorted(shares, key=lambda pair: -pair[1])
             )
             yield f"{event} in {listed(parts)}." if view.data["status"].size > 1 else f"{event}."

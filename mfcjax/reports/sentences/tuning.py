@@ -17,9 +17,9 @@ def _objective(view: View) -> str:
     tune, name = view.study["tune"], words(view.layout["objective"])
     if "kept" not in view.data:
         return name
-    return f"mean {name}" + (
-        f" in the worst {percent(tune.get('tail', 0.1))}" if tune.get("statistic") == "cvar" else ""
-    )
+    if tune.get("statistic") == "cvar":
+        return f"mean {name} in the worst {percent(tune.get('tail', 0.1))}"
+    return f"mean {name}"
 
 
 def _constraints(view: View, active: str) -> list[str]:
@@ -47,13 +47,11 @@ def _against_untuned(view: View, design: xr.Dataset) -> str:
     tuned, untuned = design[metric].item(), design["untuned"].item() if "untuned" in design else np.nan
     if np.isnan(untuned):
         return ""
-    before = view.amount(metric, untuned)
-    text = (
-        f" That is {percent(1 - tuned / untuned)} less than the {before}"
-        if _saves(view, tuned, untuned)
-        else f" It is {before}"
-    )
-    return f"{text} before tuning{'' if design['untuned_feasible'] else ', when the limits are not kept'}."
+    before = f"{view.amount(metric, untuned)} before tuning"
+    before += "" if design["untuned_feasible"] else ", when the limits are not kept"
+    if _saves(view, tuned, untuned):
+        return f" That is {percent(1 - tuned / untuned)} less than the {before}."
+    return f" It is {before}."
 
 
 def _design(view: View, design: xr.Dataset) -> Iterator[str]:
@@ -77,7 +75,9 @@ def _design(view: View, design: xr.Dataset) -> Iterator[str]:
 def _savings(view: View, designs: xr.Dataset) -> Iterator[str]:
     """Both controllers are tuned to the same limits, so each grid point is a fair comparison."""
     metric, parts = view.layout["objective"], dict(view.controllers(designs))
-    for pair in phrases.rivals(list(parts)) if badness(metric) > 0 and not view.study["tune"].get("maximise") else ():
+    if badness(metric) < 0 or view.study["tune"].get("maximise"):
+        return
+    for pair in phrases.rivals(list(parts)):
         ours, theirs = (parts[name][metric].where(parts[name]["feasible"]).values.ravel() for name in pair)
         both = np.flatnonzero(np.isfinite(ours + theirs) & (theirs > 0))
         if not both.size:
@@ -98,9 +98,8 @@ def _front(view: View, axis: str, limited: str) -> Iterator[str]:
         front = front.isel({axis: front["feasible"].values})
         if front.sizes[axis] > 1:
             ends = front.isel({axis: [-1, 0]})
-            limits, values = (
-                " to ".join(view.amount(k, v) for v in ends[a].values) for k, a in ((limited, axis), (metric, metric))
-            )
+            limits = " to ".join(view.amount(limited, value) for value in ends[axis].values)
+            values = " to ".join(view.amount(metric, value) for value in ends[metric].values)
             yield (
                 f"As the limit on {words(limited)} goes from {limits}, {phrases.controller(name)}'s best "
                 f"{_objective(view)} goes from {values}{phrases.bracketed(view.held(axis))}."
