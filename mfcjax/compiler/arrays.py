@@ -1,0 +1,197 @@
+"""Arrays of nodes. A short one is taken apart into its scalars. A long one is a `Table`, read entry by entry."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mfcjax.compiler.graph import F64, I64, Graph, Node, where
+
+LONGEST_APART = 128
+"""A constant or a shared array with more entries stays in memory."""
+
+_MOST_SCALARS = 20_000
+_FEW_CHOICES = 4
+
+
+class TooLarge(Exception):
+    """An array would have to be taken apart into more scalars than compile in good time."""
+
+
+class Table:
+    """An array whose entries are computed where they are read: `entry(index)`, for a flat index in range.
+
+    It is `fixed` if it depends on no variable.
+    """
+
+    def __init__(self, graph: Graph, shape: Sequence[int], entry: Callable[[Node], Node], fixed: bool = False) -> None:
+        self.graph, self.shape, self.entry, self.fixed = graph, tuple(shape), functools.cache(entry), fixed
+        self.size = math.prod(shape)
+
+
+Value: TypeAlias = Node | np.ndarray | Table
+
+
+def wide(dtype: np.dtype) -> np.dtype:
+    """The type in which values of `dtype` are kept in memory."""
+    return F64 if dtype.kind == "f" else I64
+
+
+def in_memory(table: Node, shape: Sequence[int], dtype: np.dtype) -> Table:
+    graph = table.graph
+    return Table(graph, shape, lambda index: graph.apply("load", table, index).to(dtype), table.op != "collected")
+
+
+def from_nodes(nodes: Sequence[Node], shape: Sequence[int]) -> np.ndarray:
+    return np.fromiter(nodes, object, len(nodes)).reshape(shape)
+
+
+def constants(graph: Graph, values: Any, dtype: np.dtype) -> Value:
+    values = np.asarray(values, dtype)
+    if values.size > LONGEST_APART:
+        return in_memory(graph.table(values.astype(wide(dtype)).ravel()), values.shape, dtype)
+    return from_nodes([graph.constant(value, dtype) for value in values.flat], values.shape)
+
+
+def apart(value: Value) -> np.ndarray:
+    """As an array of nodes."""
+    if isinstance(value, np.ndarray):
+        return value
+    if isinstance(value, Node):
+        return from_nodes([value], ())
+    if value.size > _MOST_SCALARS:
+        raise TooLarge
+    return from_nodes([value.entry(value.graph.constant(i, I64)) for i in range(value.size)], value.shape)
+
+
+def scalar(value: Value) -> Node:
+    return value if isinstance(value, Node) else apart(value).item()
+
+
+def settled(table: Table) -> Value:
+    return table if table.size > LONGEST_APART else apart(table)
+
+
+def pick(index: Node, options: Sequence[Node]) -> Node:
+    """`options[index]`, for an index in range."""
+    if index.is_constant:
+        return options[index.detail]
+    if len(set(options)) == 1:
+        return options[0]
+    if len(options) > _FEW_CHOICES and all(option.is_constant for option in options):
+        dtype = options[0].dtype
+        values = np.array([option.detail for option in options]).astype(wide(dtype))
+        return in_memory(index.graph.table(values), values.shape, dtype).entry(index.to(I64))
+    chosen = options[0]
+    for i, option in enumerate(options[1:], start=1):
+        chosen = where(index.equals(i), option, chosen)
+    return chosen
+
+
+def _reader(value: Value) -> Callable[[Node], Node]:
+    """`entry`, for any kind of array."""
+    return value.entry if isinstance(value, Table) else functools.partial(pick, options=list(apart(value).flat))
+
+
+def each(function: Callable[..., Node], *values: Value) -> Value:
+    """`function` of corresponding entries."""
+    if all(value.shape == () for value in values):
+        return function(*map(scalar, values))
+    tables = [value for value in values if isinstance(value, Table)]
+    if not tables:
+        return np.frompyfunc(function, len(values), 1)(*map(apart, values))
+    shape = np.broadcast_shapes(*(value.shape for value in values))
+    alike = (v if v.shape in ((), shape) else rearranged(lambda x: np.broadcast_to(x, shape), v)[0] for v in values)
+    readers = [(lambda _, v=v: scalar(v)) if v.shape == () else _reader(v) for v in alike]
+    return Table(tables[0].graph, shape, lambda index: function(*(read(index) for read in readers)))
+
+
+def rearranged(move: Callable[..., Any], *values: Value) -> list[Value]:
+    """The results of `move`, a NumPy function that only moves entries. Tables show it their entries' numbers."""
+
+    def listed(results: Any) -> list[Any]:
+        return list(results) if isinstance(results, list) else [results]
+
+    tables = [value for value in values if isinstance(value, Table)]
+    if not tables:
+        return listed(move(*map(apart, values)))
+    graph, ends = tables[0].graph, list(itertools.accumulate(math.prod(value.shape) for value in values))
+    firsts = [0, *ends[:-1]]
+    sources = [(first, end, _reader(v)) for first, end, v in zip(firsts, ends, values, strict=True) if end > first]
+
+    def entry(origin: Callable[[Node], Node], index: Node) -> Node:
+        number = origin(index)
+        found = [(first, read((number - first).clamped(0, end - first - 1))) for first, end, read in sources]
+        return functools.reduce(lambda a, b: (0, where(number >= b[0], b[1], a[1])), found)[1]
+
+    numbered = (np.arange(first, end).reshape(v.shape) for first, end, v in zip(firsts, ends, values, strict=True))
+    fixed = all(isinstance(value, Table) and value.fixed for value in values)
+    return [
+        settled(Table(graph, np.shape(numbers), functools.partial(entry, _sequence(graph, np.ravel(numbers))), fixed))
+        for numbers in listed(move(*numbered))
+    ]
+
+
+def _sequence(graph: Graph, numbers: np.ndarray) -> Callable[[Node], Node]:
+    """index → numbers[index]; by arithmetic if they are evenly spaced."""
+    steps = np.diff(numbers)
+    if len(steps) and (steps == steps[0]).all():
+        return lambda index: index * steps[0] + numbers[0]
+    return lambda index: graph.apply("load", graph.table(numbers.astype(I64)), index)
+
+
+def window(value: Value, starts: Sequence[Node], sizes: Sequence[int]) -> np.ndarray:
+    """The block of these `sizes` that begins at `starts`, moved so that it lies within the array."""
+    starts = [start.clamped(0, n - size) for start, n, size in zip(starts, value.shape, sizes, strict=True)]
+    if isinstance(value, Table):
+        if math.prod(sizes) > _MOST_SCALARS:
+            raise TooLarge
+        strides = [math.prod(value.shape[axis + 1 :]) for axis in range(len(sizes))]
+        corner = functools.reduce(Node.__add__, map(Node.__mul__, starts, strides))
+        return from_nodes([value.entry(corner + int(np.dot(at, strides))) for at in np.ndindex(*sizes)], sizes)
+    block = apart(value)
+    for axis in sorted(range(len(sizes)), key=lambda axis: not starts[axis].is_constant):
+        start, size, before = starts[axis], sizes[axis], (slice(None),) * axis
+        if start.is_constant:
+            block = block[(*before, slice(start.detail, start.detail + size))]
+        elif size < block.shape[axis]:
+            options = np.lib.stride_tricks.sliding_window_view(block, block.shape[axis] - size + 1, axis)
+            chosen = [pick(start, row) for row in options.reshape(-1, options.shape[-1]).tolist()]
+            block = from_nodes(chosen, options.shape[:-1])
+    return block
+
+
+def updated(
+    array: np.ndarray, starts: Sequence[Node], block: np.ndarray, combine: Callable[[Node, Node], Node]
+) -> np.ndarray:
+    """`array` with `combine(old, new)` where `block` lies. A block that reaches outside changes nothing."""
+    array = array.copy()
+    room = [range(n - size + 1) for n, size in zip(array.shape, block.shape, strict=True)]
+    places = [[i for i in fits if not s.is_constant or s.detail == i] for s, fits in zip(starts, room, strict=True)]
+    for corner in itertools.product(*places):
+        hits = [start.equals(i) for start, i in zip(starts, corner, strict=True)]
+        for offset in np.ndindex(block.shape):
+            at = tuple(np.add(corner, offset, dtype=int)) if corner else ()
+            new = combine(array[at], block[offset])
+            array[at] = where(functools.reduce(Node.__and__, hits), new, array[at]) if hits else new
+    return array
+
+
+def counted_loop(
+    graph: Graph, length: int, start: Sequence[Node], body: Callable[[Node, list[Node]], tuple[list[Node], list[Node]]]
+) -> tuple[list[Node], list[Node]]:
+    """A scan: `body(i, carries)` gives the next carries and values to collect. Gives the last carries and tables."""
+    loop = graph.loop(length)
+    counter, carries = loop.carry(graph.constant(0, I64)), [loop.carry(node) for node in start]
+    following, collected = body(counter, carries)
+    collected = [node.to(wide(node.dtype)) for node in collected]
+    ran = loop.close(counter < length, {counter: counter + 1, **dict(zip(carries, following, strict=True))}, collected)
+    return [graph.after(ran, "final", c) for c in carries], [graph.after(ran, "collected", c) for c in collected]
+
+
+def stored(table: Table) -> Node:
+    """All its entries, computed into memory."""
+    return counted_loop(table.graph, table.size, [], lambda index, _: ([], [table.entry(index)]))[1][0]

@@ -1,0 +1,84 @@
+"""The circular functions and their inverses."""
+
+import math
+from fractions import Fraction
+
+from mfcjax.compiler.elementary.tools import ROUNDER, fma, in_parts, or_library, reciprocal_factorial, series, sign_bit
+from mfcjax.compiler.graph import F64, I64, Node, where
+
+
+def _arctangent_of_one_over(n: int) -> Fraction:
+    return sum((Fraction((-1) ** i, (2 * i + 1) * n ** (2 * i + 1)) for i in range(40)), Fraction(0))
+
+
+_QUARTER_TURN = in_parts(8 * _arctangent_of_one_over(5) - 2 * _arctangent_of_one_over(239), 3)  # π/2, by Machin
+_REDUCIBLE = 2.0**40  # beyond it, three floats are too few digits of π
+
+# (sin r − r) / r³ and (cos r − 1) / r² in r², for |r| ≤ π/4
+_SIN = series(lambda i: (-1) ** (i + 1) * reciprocal_factorial(2 * i + 3), Fraction(0), Fraction(5, 8), 5)
+_COS = series(lambda i: (-1) ** (i + 1) * reciprocal_factorial(2 * i + 2), Fraction(0), Fraction(5, 8), 6)
+# (atan t − t) / t³ in t², for |t| ≤ tan(π/8)
+_ATAN = series(lambda i: Fraction((-1) ** (i + 1), 2 * i + 3), Fraction(0), Fraction(11, 64), 10)
+
+
+def _reduced(x: Node) -> tuple[Node, Node, Node]:
+    """(k, sin r, cos r) with x = k π/2 + r. Only the low bits of k are right."""
+    shifted = x * (2 / math.pi) + ROUNDER
+    count, r = shifted - ROUNDER, x
+    for part in _QUARTER_TURN:
+        r = fma(count, -part, r)
+    z = r * r
+    return shifted.bits_as(I64), r + (r * z) * _SIN(z), 1 + z * _COS(z)
+
+
+def _in_quadrant(k: Node, sine: Node, cosine: Node) -> Node:
+    value = where((k & 1).equals(0), sine, cosine)
+    return (value.bits_as(I64) ^ ((k & 2) << 62)).bits_as(F64)
+
+
+def sin(x: Node) -> Node:
+    return or_library("sin", abs(x) > _REDUCIBLE, _in_quadrant(*_reduced(x)), x)
+
+
+def cos(x: Node) -> Node:
+    k, sine, cosine = _reduced(x)
+    return or_library("cos", abs(x) > _REDUCIBLE, _in_quadrant(k + 1, sine, cosine), x)
+
+
+def tan(x: Node) -> Node:
+    k, sine, cosine = _reduced(x)
+    even = (k & 1).equals(0)
+    return or_library("tan", abs(x) > _REDUCIBLE, where(even, sine, -cosine) / where(even, cosine, sine), x)
+
+
+def _angle(rise: Node, run: Node) -> Node:
+    """atan(rise / run), for two numbers from 0 up whose ratio is defined and whose sum does not overflow."""
+    steep, middling = rise > (math.sqrt(2) + 1) * run, rise > (math.sqrt(2) - 1) * run
+    t = where(steep, -run, where(middling, rise - run, rise)) / where(steep, rise, where(middling, rise + run, run))
+    base = where(steep, math.pi / 2, where(middling, math.pi / 4, 0.0))
+    z = t * t
+    return base + (t + (t * z) * _ATAN(z))
+
+
+def atan(x: Node) -> Node:
+    return _angle(abs(x), x.like(1)).apply("copysign", x)
+
+
+def atan2(y: Node, x: Node) -> Node:
+    angle = _angle(abs(y), abs(x))
+    angle = where(sign_bit(x), math.pi - angle, angle).apply("copysign", y)
+    size = abs(x) + abs(y)
+    return or_library("atan2", (size < 1e-290) | (size > 1e290), angle, y, x)
+
+
+def _other_leg(x: Node) -> Node:
+    return ((1 - x) * (1 + x)).apply("sqrt")
+
+
+def asin(x: Node) -> Node:
+    return _angle(abs(x), _other_leg(x)).apply("copysign", x)
+
+
+def acos(x: Node) -> Node:
+    angle = _angle(_other_leg(x), abs(x))
+    return where(x < 0, math.pi - angle, angle)

@@ -1,0 +1,71 @@
+"""From LLVM IR to machine code, and from machine code to something that Python can call."""
+
+import ctypes
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+_LIBRARY_FUNCTIONS = ("sin", "cos", "tan", "atan2", "fmod", "erf", "erfc")
+_STANDING_IN = ("fma", "fmaf", "floor", "floorf", "ceil", "ceilf", "rint", "rintf")  # where a processor lacks them
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64, *[ctypes.c_void_p] * 2, ctypes.c_int64)
+
+
+class Target(NamedTuple):
+    triple: str
+    processor: str = ""
+    features: str = ""
+
+
+@functools.cache
+def _llvm() -> Any:
+    """Raises ImportError or OSError where llvmlite is missing."""
+    from llvmlite import binding
+
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    library = ctypes.CDLL("ucrtbase" if os.name == "nt" else None)
+    names = {f"mfcjax.{name}": name for name in _LIBRARY_FUNCTIONS} | {name: name for name in _STANDING_IN}
+    for symbol, name in names.items():
+        if hasattr(library, name):
+            binding.add_symbol(symbol, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)
+    return binding
+
+
+def is_available() -> bool:
+    try:
+        _llvm()
+    except (ImportError, OSError):
+        return False
+    return True
+
+
+@functools.cache
+def host() -> Target:
+    llvm = _llvm()
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
+
+
+def _machine(target: Target, level: int) -> Any:
+    family = _llvm().Target.from_triple(target.triple)
+    return family.create_target_machine(target.processor, target.features, opt=level, jit=True)
+
+
+def machine_code(module: str, target: Target, level: int) -> bytes:
+    """An object file. The graph is optimised already, so LLVM only selects instructions and allots registers."""
+    llvm = _llvm()
+    with llvm.create_context() as context, llvm.parse_assembly(module, context) as parsed:
+        parsed.triple = target.triple
+        parsed.verify()
+        return _machine(target, level).emit_object(parsed)
+
+
+def loaded(code: bytes) -> Callable[..., None]:
+    """The object file's `kernel`. A call releases the GIL."""
+    llvm = _llvm()
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host(), 0))
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    function: Any = _SIGNATURE(engine.get_function_address("kernel"))
+    function.engine = engine  # which owns the memory
+    return function

@@ -1,0 +1,72 @@
+"""The last pass: cheaper arithmetic, and elementary functions in terms of what a processor has."""
+
+import collections
+from collections.abc import Sequence
+
+from mfcjax.compiler.elementary import EXPANSIONS
+from mfcjax.compiler.graph import F64, Graph, Node, needed, where
+from mfcjax.compiler.rebuild import Rebuild
+
+_ROUNDS = {"floor", "ceil", "rint", "rem", "convert", "eq", "ne"}
+_ARITHMETIC = {"add", "sub", "mul", "div", "neg", "abs", "select", "max", "min", "stop_gradient", "custom"}
+_REACH = 6  # operations
+
+
+def _depth(node: Node) -> int:
+    """The higher, the more often a node is computed."""
+    return node.loops.bit_length()
+
+
+def _about_to_be_rounded(nodes: Sequence[Node]) -> set[Node]:
+    """Where the last bit can decide: floor(49 / 49) is 1, but floor(49 × (1 / 49)) is 0."""
+    front = {arg for node in nodes if node.op in _ROUNDS and node.args[0] is not node.args[-1] for arg in node.args}
+    front |= {node.args[0] for node in nodes if node.op in _ROUNDS and len(node.args) == 1}
+    found: set[Node] = set()
+    for _ in range(_REACH):
+        found |= front
+        front = {arg for node in front if node.op in _ARITHMETIC for arg in node.args if arg.dtype.kind == "f"} - found
+    return found
+
+
+class _Optimiser(Rebuild):
+    def __init__(self, graph: Graph, nodes: Sequence[Node]) -> None:
+        super().__init__(graph, nodes)
+        self.literal = _about_to_be_rounded(nodes)
+        self.divisions = collections.Counter(node.args[1] for node in nodes if node.op == "div")
+
+    def operation(self, node: Node, args: list[Node]) -> Node:
+        if node.op in ("stop_gradient", "custom"):
+            return args[0]
+        if node.op in ("max", "min"):
+            return _extreme(node.op, *args)
+        if node.dtype.kind == "f" and node.op in EXPANSIONS:
+            return EXPANSIONS[node.op](*(arg.to(F64) for arg in args)).to(node.dtype)
+        if node.dtype == F64 and node not in self.literal:
+            if node.op == "mul":
+                return _product(*args)
+            if node.op == "div" and (_depth(args[1]) < _depth(args[0]) or self.divisions[node.args[1]] > 1):
+                return _product(args[0], 1 / args[1])  # the reciprocal is shared, or leaves the loop
+        return super().operation(node, args)
+
+
+def _product(a: Node, b: Node) -> Node:
+    """a × b, with the factors that a loop does not change gathered, so that they are multiplied once."""
+    for steady, other in ((a, b), (b, a)):
+        if other.op == "mul" and _depth(steady) < _depth(other):
+            for factor, rest in (other.args, other.args[::-1]):
+                if _depth(factor) < _depth(other):
+                    return (steady * factor) * rest
+    return a * b
+
+
+def _extreme(op: str, a: Node, b: Node) -> Node:
+    """A NaN on either side comes out. The test for one falls on the operand that changes least."""
+    a, b = sorted((a, b), key=lambda node: (not node.is_constant, _depth(node)))
+    better = a > b if op == "max" else a < b
+    return where(better | a.differs(a) if a.dtype.kind == "f" else better, a, b)
+
+
+def optimised(graph: Graph, outputs: Sequence[Node]) -> list[Node]:
+    optimiser = _Optimiser(graph, needed(outputs))
+    optimiser.run()
+    return [optimiser.copy_of(output) for output in outputs]

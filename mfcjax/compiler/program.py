@@ -1,0 +1,152 @@
+"""A JAX function of one run, as a program for many: from tracing it to calling it."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from mfcjax.compiler import arrays, machine
+from mfcjax.compiler.arrays import Table, Value
+from mfcjax.compiler.emit import Emitter
+from mfcjax.compiler.graph import F64, Node, needed
+from mfcjax.compiler.optimise import optimised
+from mfcjax.compiler.rules import storage
+from mfcjax.compiler.translate import Obstacle, Translator
+
+LANES = 8
+_MOST_TO_OPTIMISE = 40_000  # nodes; beyond that, LLVM's register allocation takes minutes
+
+
+class Unsupported(Exception):
+    """The function has no native form. The message names the operation, and the user's line."""
+
+
+class Layout(NamedTuple):
+    """What a caller must know of a kernel."""
+
+    lanes: int
+    results: Any  # the function's pytree, with (shape, dtype) as `_Result` leaves
+    tables: list[np.ndarray]
+    scratch: int
+
+
+@dataclasses.dataclass(frozen=True)
+class _Result:
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+class Code(NamedTuple):
+    """Machine code for one kind of processor."""
+
+    binary: bytes
+    layout: Layout
+
+
+class Source(NamedTuple):
+    """LLVM IR, for any processor."""
+
+    module: str
+    layout: Layout
+    level: int
+
+    def compiled(self, target: machine.Target | None = None) -> Code:
+        return Code(machine.machine_code(self.module, target or machine.host(), self.level), self.layout)
+
+
+def _shared(translator: Translator, number: int, aval: Any) -> Value:
+    dtype = storage(aval.dtype)
+    if dtype is None:
+        return translator.unknown(f"{aval.dtype} numbers", [], aval)
+    table = translator.graph.variable(arrays.wide(dtype), "shared", (number, aval.size))
+    return arrays.settled(arrays.in_memory(table, aval.shape, dtype))
+
+
+def _output_nodes(value: Value) -> list[Node]:
+    if isinstance(value, Table):
+        return [arrays.stored(value)]
+    return [node.to(arrays.wide(node.dtype)) for node in arrays.apart(value).flat]
+
+
+def translated(function: Callable[..., Any], inputs: int, shared: Sequence[Any]) -> tuple[Translator, list[Node], Any]:
+    """The graph of `function(row, shared)`, its output nodes, and the shapes of its results."""
+    row = [jax.ShapeDtypeStruct((), F64)] * inputs
+    shapes = [jax.ShapeDtypeStruct(np.shape(array), array.dtype) for array in shared]
+    closed, results = jax.make_jaxpr(function, return_shape=True)(row, shapes)
+    translator = Translator()
+    with np.errstate(all="ignore"):
+        columns = [translator.graph.variable(F64, "input", i) for i in range(inputs)]
+        tables = [_shared(translator, i, aval) for i, aval in enumerate(closed.in_avals[inputs:])]
+        outputs = [node for value in translator.call(closed, [*columns, *tables]) for node in _output_nodes(value)]
+    return translator, outputs, jax.tree.map(lambda x: _Result(x.shape, x.dtype), results)
+
+
+def obstacles(translator: Translator, nodes: Sequence[Node]) -> list[Obstacle]:
+    return [*translator.effects, *(node.detail for node in nodes if node.op == "unsupported")]
+
+
+def source(function: Callable[..., Any], inputs: int, shared: Sequence[Any], hot: bool = True) -> Source:
+    """Compile `function(row, shared)`: `row` lists a run's floats, and all runs share the list of arrays.
+
+    Unless it is `hot`, the time to compile counts for more than the time to run.
+    """
+    translator, outputs, results = translated(function, inputs, shared)
+    with np.errstate(all="ignore"):
+        outputs = optimised(translator.graph, outputs)
+    nodes = needed(outputs)
+    for obstacle in obstacles(translator, nodes):
+        raise Unsupported(str(obstacle))
+    emitter = Emitter(outputs, len(shared), LANES)
+    module = emitter.module()
+    level = int(hot and len(nodes) <= _MOST_TO_OPTIMISE)
+    return Source(module, Layout(LANES, results, emitter.tables, emitter.scratch), level)
+
+
+def _addresses(buffers: Sequence[np.ndarray]) -> np.ndarray:
+    return np.array([buffer.__array_interface__["data"][0] for buffer in buffers], np.uint64)
+
+
+class Executable:
+    """Machine code, loaded. Any number of threads may call it at once."""
+
+    def __init__(self, code: Code) -> None:
+        self._function, self._layout = machine.loaded(code.binary), code.layout
+        self._results, self._structure = jax.tree.flatten(code.layout.results)
+        self.lanes = code.layout.lanes
+
+    def __call__(
+        self,
+        runs: int,
+        row: Sequence[float | Float[np.ndarray, " runs"]],
+        shared: Sequence[np.ndarray] = (),
+        stop: np.ndarray | None = None,
+    ) -> Any:
+        """The function's results, with the run as their last axis. They mean nothing once `stop[0]` is set."""
+        padded = -(-runs // self.lanes) * self.lanes
+        varied = np.array([isinstance(x, np.ndarray) and x.ndim > 0 for x in row], bool)
+        fixed = np.repeat([0.0 if varies else x for x, varies in zip(row, varied, strict=True)], self.lanes).astype(F64)
+        columns = np.empty((varied.sum(), padded))
+        for column, i in zip(columns, np.flatnonzero(varied), strict=True):
+            column[:runs] = row[i]
+            column[runs:] = column[runs - 1]  # idle lanes repeat a run, and so hold nobody up
+        starts = _addresses([fixed]) + 8 * self.lanes * np.arange(len(row), dtype=np.uint64)
+        starts[varied] = _addresses(list(columns))
+
+        tables = [np.ascontiguousarray(x, arrays.wide(x.dtype)) for x in shared] + self._layout.tables
+        sizes = [math.prod(result.shape) for result in self._results]
+        results, scratch = np.empty((sum(sizes), padded)), np.empty(self._layout.scratch // 8)
+        buffers = [starts, varied.astype(np.int64), _addresses(tables), results, scratch]
+        buffers.append(np.zeros(1, np.uint8) if stop is None else stop)
+        pointers = _addresses(buffers).tolist()
+        if runs:
+            self._function(*pointers[:4], padded, *pointers[4:], padded)
+
+        parts = np.split(results[:, :runs], np.cumsum(sizes)[:-1])
+        return self._structure.unflatten(
+            part.view(arrays.wide(result.dtype)).astype(result.dtype, copy=False).reshape(*result.shape, runs)
+            for part, result in zip(parts, self._results, strict=True)
+        )

@@ -1,0 +1,131 @@
+"""Primitives that call a jaxpr: as it is, with a derivative of its own, or to differentiate it."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from mfcjax.compiler import arrays
+from mfcjax.compiler.arrays import Table, Value, apart, each
+from mfcjax.compiler.differentiate import differentiate
+from mfcjax.compiler.graph import Node
+from mfcjax.compiler.rules.control import flattened, shaped
+from mfcjax.compiler.rules.registry import Context, result_type, rule
+
+
+@rule("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "custom_vmap_call")
+def _call(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+    return context.call(next(eqn.params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in eqn.params), operands)
+
+
+@rule("custom_jvp_call", "custom_vjp_call")
+def _custom(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+    return _with_own_derivative(context, eqn, operands, context.call(eqn.params["call_jaxpr"], operands))
+
+
+@rule("custom_linear_solve")
+def _linear_solve(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+    counts = eqn.params["const_lengths"]
+    first = counts.matvec + counts.vecmat
+    solved = context.call(eqn.params["jaxprs"].solve, [*operands[first : first + counts.solve], *operands[sum(counts) :]])
+    return _with_own_derivative(context, eqn, operands, solved)
+
+
+def _is_fixed(value: Value) -> bool:
+    return isinstance(value, Table) and value.fixed
+
+
+def _with_own_derivative(context: Context, eqn: Any, operands: Sequence[Value], results: list[Value]) -> list[Value]:
+    """`results`, marked so that differentiating them asks JAX for the equation's rule."""
+    inputs = flattened(x for x in operands if not _is_fixed(x))
+    if all(node.is_constant for node in inputs):
+        return results
+    tables = tuple(x if _is_fixed(x) else None for x in operands)
+    derivative = context.once(eqn, lambda: _derivative_by_jax(context, eqn, tables), tables)
+    marked = (
+        context.graph.apply("custom", node, context.guard, *inputs, detail=(derivative, i))
+        for i, node in enumerate(flattened(results))
+    )
+    return shaped(marked, [result.shape for result in results])
+
+
+def _derivative_by_jax(context: Context, eqn: Any, tables: Sequence[Value | None]) -> Callable[..., list[Node]]:
+    """(guard, inputs, their tangents or None) → the outputs' tangents. The inputs are the operands but for `tables`."""
+    avals, calls = [atom.aval for atom in eqn.invars], list(context.calls)
+    open_places = [i for i, table in enumerate(tables) if table is None]
+    ends = list(itertools.accumulate(avals[i].size for i in open_places))
+    spans = dict(zip(open_places, map(slice, [0, *ends], ends), strict=False))
+
+    @functools.cache
+    def traced(moved: tuple[int, ...]) -> core.ClosedJaxpr:
+        def push_forward(operands: list[Any], tangents: dict[int, Any]) -> list[Any]:
+            def of_moved(values: dict[int, Any]) -> list[Any]:
+                return _bound(eqn, [values.get(i, operand) for i, operand in enumerate(operands)])
+
+            values, slopes = jax.jvp(of_moved, ({i: operands[i] for i in moved},), (tangents,))
+            return [v if s.dtype == jax.dtypes.float0 else s for v, s in zip(values, slopes, strict=True)]
+
+        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
+        return jax.make_jaxpr(push_forward)(shapes, {i: shapes[i] for i in moved})
+
+    @functools.cache
+    def derivative(guard: Node, inputs: tuple[Node, ...], tangents: tuple[Node | None, ...]) -> list[Node]:
+        def operand(nodes: Sequence[Node], i: int) -> Value:
+            return arrays.from_nodes(nodes[spans[i]], avals[i].shape)
+
+        moved = tuple(i for i in open_places if any(tangents[spans[i]]))
+        filled = [tangent or node.like(0) for node, tangent in zip(inputs, tangents, strict=True)]
+        operands = [operand(inputs, i) if table is None else table for i, table in enumerate(tables)]
+        outer, context.calls = context.calls, list(calls)
+        try:
+            return flattened(context.call(traced(moved), [*operands, *(operand(filled, i) for i in moved)], guard))
+        finally:
+            context.calls = outer
+
+    return derivative
+
+
+def _bound(eqn: Any, operands: list[Any]) -> list[Any]:
+    """The equation's primitive, applied to other operands."""
+    inputs, outputs = ([core.Var(atom.aval) for atom in atoms] for atoms in (eqn.invars, eqn.outvars))
+    debug = jax.make_jaxpr(lambda: ())().jaxpr.debug_info.with_unknown_names()
+    alone = core.Jaxpr([], inputs, outputs, [eqn.replace(invars=inputs, outvars=outputs)], eqn.effects, debug)
+    return core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))(*operands)
+
+
+@rule("derivatives")
+def _derivatives(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+    graph, jaxpr, captured = context.graph, eqn.params["jaxpr"], eqn.params["captured"]
+    primals, tangents = operands[captured : len(jaxpr.in_avals)], operands[len(jaxpr.in_avals) :]
+    directions = range(tangents[0].shape[0])
+    values = flattened(primals)
+    slopes = [row for tangent in tangents for row in apart(tangent).reshape(len(directions), -1).T]
+    variables = [graph.variable(value.dtype) for value in values]
+    seeds = {
+        variable: (value, {i: t for i, t in enumerate(slope) if not t.is_number(0)})
+        for variable, value, slope in zip(variables, values, slopes, strict=True)
+    }
+    results = context.call(jaxpr, [*operands[:captured], *shaped(variables, [x.shape for x in primals])])
+    outputs = [[arrays.stored(x)] if isinstance(x, Table) else flattened([x]) for x in results]
+    found = iter(differentiate(graph, [node for nodes in outputs for node in nodes], seeds))
+
+    def both(index: int, result: Value, count: int) -> tuple[Value, Value]:
+        """The value and the stacked tangents."""
+        pairs, dtype = list(itertools.islice(found, count)), result_type(eqn, index)
+        zero = graph.constant(0, dtype)
+        if not isinstance(result, Table):
+            stacked = [tangent.get(i, zero) for i in directions for _, tangent in pairs]
+            value = arrays.from_nodes([node for node, _ in pairs], result.shape)
+            return value, arrays.from_nodes(stacked, (len(directions), *result.shape))
+        ((table, tangent),) = pairs
+        value = arrays.in_memory(table, result.shape, dtype)
+        still = each(lambda _: zero, value)
+        parts = [arrays.in_memory(tangent[i], result.shape, dtype) if i in tangent else still for i in directions]
+        return value, arrays.rearranged(lambda *xs: np.stack(xs), *parts)[0]
+
+    pairs = [both(i, result, len(nodes)) for i, (result, nodes) in enumerate(zip(results, outputs, strict=True))]
+    return [value for value, _ in pairs] + [tangent for _, tangent in pairs]

@@ -1,0 +1,122 @@
+"""Branches and loops. Every lane goes its own way: both branches are computed, and a finished lane keeps its values."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend import core
+
+from mfcjax.compiler import arrays
+from mfcjax.compiler.arrays import Value, apart, each, pick, scalar
+from mfcjax.compiler.graph import I64, Node, where
+from mfcjax.compiler.rules.registry import Context, result_type, rule
+
+_WORTH_UNROLLING = 1000  # scalar operations in all. A search in a table is then shared by those who repeat it
+
+
+def flattened(values: Iterable[Value]) -> list[Node]:
+    return [node for value in values for node in apart(value).flat]
+
+
+def shaped(nodes: Iterable[Node], shapes: Iterable[Sequence[int]]) -> list[Value]:
+    rest = iter(nodes)
+    return [arrays.from_nodes(list(itertools.islice(rest, math.prod(shape))), shape) for shape in shapes]
+
+
+@rule("platform_index")
+def _platform(context: Context, eqn: Any) -> Value:
+    platforms = eqn.params["platforms"]
+    index = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
+    return context.graph.constant(index, result_type(eqn))
+
+
+@rule("cond")
+def _cond(context: Context, eqn: Any, which: Value, *operands: Value) -> list[Value]:
+    branches = eqn.params["branches"]
+    index = scalar(which).clamped(0, len(branches) - 1)
+    if index.is_constant:
+        return context.call(branches[index.detail], operands)
+    results = [context.call(branch, operands, context.guard & index.equals(i)) for i, branch in enumerate(branches)]
+    return [each(lambda *options: pick(index, options), *options) for options in zip(*results, strict=True)]
+
+
+@rule("while")
+def _while(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+    graph, (first, second) = context.graph, itertools.accumulate(eqn.params[f"{p}_nconsts"] for p in ("cond", "body"))
+    shapes, start = [value.shape for value in operands[second:]], flattened(operands[second:])
+    loop = graph.loop()
+    carries = [loop.carry(node) for node in start]
+    state = shaped(carries, shapes)
+    going = context.guard & scalar(context.call(eqn.params["cond_jaxpr"], [*operands[:first], *state])[0])
+    following = flattened(context.call(eqn.params["body_jaxpr"], [*operands[first:second], *state], going))
+    ran = loop.close(going, {old: where(going, new, old) for old, new in zip(carries, following, strict=True)})
+    return shaped((graph.after(ran, "final", carry) for carry in carries), shapes)
+
+
+def _operations(jaxpr: Any) -> float:
+    """About how many scalar operations a jaxpr is written out to. A loop inside rules that out."""
+    total = 0.0
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name in ("while", "scan"):
+            return math.inf
+        inner = sum(map(_operations, core.jaxprs_in_params(eqn.params)))
+        total += inner or sum(math.prod(getattr(variable.aval, "shape", ())) for variable in eqn.outvars)
+    return total
+
+
+def _row(x: Value, index: Node) -> np.ndarray:
+    zeros = [index.like(0)] * (len(x.shape) - 1)
+    return arrays.window(x, [index, *zeros], [1, *x.shape[1:]])[0, ...]
+
+
+@rule("scan")
+def _scan(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+    graph, body, length, reverse = context.graph, eqn.params["jaxpr"], eqn.params["length"], eqn.params["reverse"]
+    consts, start, xs = _scan_operands(eqn, operands)
+    row_shapes = [variable.aval.shape[1:] for variable in eqn.outvars[len(start) :]]
+
+    def step(count: Node, carry: Sequence[Value]) -> tuple[list[Value], list[Value]]:
+        index = length - 1 - count if reverse else count
+        results = context.call(body, [*consts, *carry, *(_row(x, index) for x in xs)])
+        return results[: len(start)], results[len(start) :]
+
+    asked = context.calls[-2:][0].params.get("name") == "written_out"
+    if asked or length <= 1 or length * context.once(eqn, lambda: _operations(body.jaxpr)) <= _WORTH_UNROLLING:
+        carry, ys = start, [np.empty((length, *shape), object) for shape in row_shapes]
+        for count in range(length):
+            carry, rows = step(graph.constant(count, I64), list(map(apart, carry)))
+            for y, row in zip(ys, rows, strict=True):
+                y[length - 1 - count if reverse else count, ...] = apart(row)
+        return [*carry, *ys]
+
+    shapes = [value.shape for value in start]
+
+    def flat_step(count: Node, carries: list[Node]) -> tuple[list[Node], list[Node]]:
+        carry, rows = step(count, shaped(carries, shapes))
+        return flattened(carry), flattened(rows)
+
+    finals, tables = arrays.counted_loop(graph, length, flattened(start), flat_step)
+    columns = shaped(tables, row_shapes)
+    ys = [_stacked(apart(c), length, reverse, result_type(eqn, len(start) + i)) for i, c in enumerate(columns)]
+    return [*shaped(finals, shapes), *ys]
+
+
+def _scan_operands(eqn: Any, operands: Sequence[Value]) -> list[Sequence[Value]]:
+    """What stays, what is carried, and what is read a row at a time."""
+    first, second = itertools.accumulate((eqn.params["num_consts"], eqn.params["num_carry"]))
+    return [operands[:first], operands[first:second], operands[second:]]
+
+
+def _stacked(tables: np.ndarray, length: int, reverse: bool, dtype: np.dtype) -> Value:
+    """A scan's output, from the table that each entry of a row was collected in."""
+    if not tables.size:
+        return np.empty((length, *tables.shape), object)
+    columns = [arrays.in_memory(table, [length], dtype) for table in tables.flat]
+
+    def join(shape: tuple[int, ...], *columns: np.ndarray) -> np.ndarray:
+        return np.stack(columns, -1)[:: -1 if reverse else 1].reshape(length, *shape)
+
+    return arrays.rearranged(functools.partial(join, tables.shape), *columns)[0]

@@ -1,0 +1,95 @@
+"""Primitives that read or write at places which are known only at run time. None can reach outside its array."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mfcjax.compiler.arrays import Value, apart, each, scalar, updated, window
+from mfcjax.compiler.graph import BOOL, I64, U64, Node, where
+from mfcjax.compiler.rules.registry import Context, Unhandled, result_type, rule
+
+_COMBINES: dict[str, Callable[[Node, Node], Node]] = {
+    "scatter": lambda old, new: new,
+    "scatter-add": Node.__add__,
+    "scatter-sub": Node.__sub__,
+    "scatter-mul": Node.__mul__,
+    "scatter-min": Node.at_most,
+    "scatter-max": Node.at_least,
+}
+
+
+def _index(value: Value) -> Node:
+    node = scalar(value)
+    return (node.at_most(2**62) if node.dtype == U64 else node).to(I64)
+
+
+def _clamped(starts: Sequence[Node], shape: Sequence[int], sizes: Sequence[int]) -> list[Node]:
+    return [start.clamped(0, n - size) for start, n, size in zip(starts, shape, sizes, strict=True)]
+
+
+@rule("dynamic_slice")
+def _dynamic_slice(context: Context, eqn: Any, x: Value, *starts: Value) -> Value:
+    return window(x, list(map(_index, starts)), eqn.params["slice_sizes"])
+
+
+@rule("dynamic_update_slice")
+def _dynamic_update(context: Context, eqn: Any, x: Value, block: Value, *starts: Value) -> Value:
+    corner = _clamped(list(map(_index, starts)), x.shape, block.shape)
+    return updated(apart(x), corner, apart(block), _COMBINES["scatter"])
+
+
+def _corner(
+    context: Context, rank: int, vector: Sequence[Node], axes: Sequence[int], batches: dict[int, int]
+) -> list[Node]:
+    """Where a block starts: at the index `vector` on its `axes`, at its own place on the `batches`, else at 0."""
+    given = dict(zip(axes, map(_index, vector), strict=True))
+    return [given.get(axis) or context.graph.constant(batches.get(axis, 0), I64) for axis in range(rank)]
+
+
+@rule("gather")
+def _gather(context: Context, eqn: Any, x: Value, indices: Value) -> Value:
+    numbers, sizes, vectors = eqn.params["dimension_numbers"], eqn.params["slice_sizes"], apart(indices)
+    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    kept = [size for axis, size in enumerate(sizes) if axis not in dropped]
+    result = np.empty((*vectors.shape[:-1], *kept), object)
+    for at in np.ndindex(vectors.shape[:-1]):
+        places = (at[axis] for axis in numbers.start_indices_batching_dims)
+        batches = dict(zip(numbers.operand_batching_dims, places, strict=True))
+        starts = _corner(context, len(sizes), vectors[at], numbers.start_index_map, batches)
+        block = window(x, starts, sizes).reshape(kept)
+        if eqn.params["mode"].name == "FILL_OR_DROP":
+            fits = (a.equals(b) for a, b in zip(starts, _clamped(starts, x.shape, sizes), strict=True))
+            inside = functools.reduce(Node.__and__, fits, context.graph.constant(True, BOOL))
+            filling = context.graph.constant(eqn.params["fill_value"], result_type(eqn))
+            block = apart(each(where, inside, block, filling))
+        result[(*at, ...)] = block
+    return np.moveaxis(result, range(vectors.ndim - 1, result.ndim), numbers.offset_dims)
+
+
+@rule(*_COMBINES)
+def _scatter(context: Context, eqn: Any, x: Value, indices: Value, updates: Value) -> Value:
+    if eqn.primitive.name == "scatter" and eqn.params["update_jaxpr"] is not None:
+        raise Unhandled(" with a function to apply")
+    numbers, result, vectors, blocks = eqn.params["dimension_numbers"], apart(x), apart(indices), apart(updates)
+    blocks = np.moveaxis(blocks, numbers.update_window_dims, range(vectors.ndim - 1, blocks.ndim))
+    inserted = sorted((*numbers.inserted_window_dims, *numbers.operand_batching_dims))
+    for at in np.ndindex(vectors.shape[:-1]):
+        places = (at[axis] for axis in numbers.scatter_indices_batching_dims)
+        batches = dict(zip(numbers.operand_batching_dims, places, strict=True))
+        starts = _corner(context, result.ndim, vectors[at], numbers.scatter_dims_to_operand_dims, batches)
+        block = np.expand_dims(blocks[(*at, ...)], inserted)
+        if eqn.params["mode"].name == "CLIP":
+            starts = _clamped(starts, result.shape, block.shape)
+        result = updated(result, starts, block, _COMBINES[eqn.primitive.name])
+    return result
+
+
+@rule("maybe_set")
+def _maybe_set(context: Context, eqn: Any, wanted: Value, x: Value, block: Value, *index: Value) -> Value:
+    """equinox's `x.at[i].set(block)` under a condition. diffrax's Runge–Kutta methods keep their stages so."""
+    if len(index) != 1 or index[0].shape or block.shape != x.shape[1:]:
+        raise Unhandled(" with this kind of index")
+    starts = _corner(context, len(x.shape), [scalar(index[0])], [0], {})
+    return updated(apart(x), starts, apart(block)[None], lambda old, new: where(scalar(wanted), new, old))

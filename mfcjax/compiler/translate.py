@@ -1,0 +1,144 @@
+"""From a jaxpr to a graph. `rules/` says what each primitive means."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.core import Tracer
+from jax.extend import core
+
+from mfcjax.compiler import arrays
+from mfcjax.compiler.arrays import Table, Value
+from mfcjax.compiler.graph import BOOL, I64, U64, Graph, Node
+from mfcjax.compiler.rules import RULES, Unhandled, storage
+
+_OURS = str(Path(__file__).parents[1])
+_LIBRARIES = {"jax", "jaxlib", "equinox", "diffrax", "lineax", "optimistix"}
+
+
+class Obstacle(NamedTuple):
+    """An operation that has no native form, and the user's line that it comes from."""
+
+    operation: str
+    place: str
+
+    def __str__(self) -> str:
+        return f"{self.operation}{self.place and f' ({self.place})'}"
+
+
+def _users_line(calls: Sequence[core.JaxprEqn]) -> str:
+    """The outermost call that the user's equations make. Those further in may have been traced for another."""
+    for eqn in calls:
+        traceback = eqn.source_info.traceback
+        for frame in traceback.frames if traceback else ():
+            if frame.file_name.startswith(_OURS):
+                break
+            if not _LIBRARIES.intersection(Path(frame.file_name).parts[:-1]) and "contextlib" not in frame.file_name:
+                return f"{Path(frame.file_name).name}, line {frame.line_num}"
+    return ""
+
+
+def _live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    wanted, kept = {id(atom) for atom in jaxpr.outvars}, []
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or any(id(variable) in wanted for variable in eqn.outvars):
+            wanted.update(map(id, eqn.invars))
+            kept.append(eqn)
+    return kept[::-1]
+
+
+@dataclasses.dataclass
+class Translator:
+    """`guard` holds in the lanes that need what is being translated. Only loops heed it: all else is harmless."""
+
+    graph: Graph = dataclasses.field(default_factory=Graph)
+    effects: list[Obstacle] = dataclasses.field(default_factory=list)
+    calls: list[core.JaxprEqn] = dataclasses.field(default_factory=list)
+    _kept: dict[Any, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.guard = self.graph.constant(True, BOOL)
+
+    def once(self, owner: Any, make: Callable[[], Any], *key: Any) -> Any:
+        """`make()`, remembered for this very `owner`."""
+        if (id(owner), key) not in self._kept:
+            self._kept[id(owner), key] = owner, make()
+        return self._kept[id(owner), key][1]
+
+    def call(self, called: Any, args: Sequence[Value], guard: Node | None = None) -> list[Value]:
+        """The results of a jaxpr, open or closed."""
+        jaxpr: core.Jaxpr = getattr(called, "jaxpr", called)
+        captured = [self._captured(value) for value in getattr(called, "consts", ())]
+        values: dict[Any, Value] = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*captured, *args], strict=True))
+
+        def read(atom: Any) -> Value:
+            if not isinstance(atom, core.Literal):
+                return values[atom]
+            aval: Any = atom.aval
+            return self._captured(atom.val) if aval.shape else self._number(atom.val, aval.dtype)
+
+        outer, self.guard = self.guard, guard or self.guard
+        try:
+            for eqn in self.once(jaxpr, lambda: _live_equations(jaxpr)):
+                values.update(zip(eqn.outvars, self._equation(eqn, [read(a) for a in eqn.invars]), strict=True))
+        finally:
+            self.guard = outer
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def variables(self, aval: Any) -> Value:
+        """An array of which nothing is known."""
+        dtype, size = storage(aval.dtype) or I64, math.prod(aval.shape)
+        if size > arrays.LONGEST_APART:
+            return arrays.in_memory(self.graph.variable(arrays.wide(dtype)), aval.shape, dtype)
+        return arrays.from_nodes([self.graph.variable(dtype) for _ in range(size)], aval.shape)
+
+    def _number(self, value: Any, dtype: np.dtype) -> Node:
+        return self.graph.constant(value, dtype) if storage(dtype) else self._unsupported(f"{dtype} numbers", [], I64)
+
+    def _captured(self, value: Any) -> Value:
+        def convert() -> Value:
+            aval = jax.typeof(value)
+            if isinstance(value, Tracer):
+                return self.variables(aval)
+            if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key):
+                words = np.asarray(jax.random.key_data(value), np.uint64)
+                return arrays.constants(self.graph, words[..., 0] << np.uint64(32) | words[..., 1], U64)
+            if storage(aval.dtype) is None:
+                return self.unknown(f"{aval.dtype} numbers", [], aval)
+            return arrays.constants(self.graph, value, aval.dtype)
+
+        return self.once(value, convert)
+
+    def _equation(self, eqn: core.JaxprEqn, operands: list[Value]) -> Sequence[Value]:
+        name = eqn.primitive.name
+        self.calls.append(eqn)
+        try:
+            if name not in RULES:
+                raise Unhandled
+            for atom in (*eqn.invars, *eqn.outvars):
+                if storage(dtype := getattr(atom.aval, "dtype", None)) is None:
+                    raise Unhandled(f" on {dtype} numbers")
+            results = RULES[name](self, eqn, *operands)
+            return results if isinstance(results, list) else [results]
+        except (Unhandled, arrays.TooLarge) as reason:
+            what = f"`{name}`{' on a large array' if isinstance(reason, arrays.TooLarge) else reason}"
+            if eqn.effects:
+                self.effects.append(Obstacle(what, _users_line(self.calls)))
+            return [self.unknown(what, operands, variable.aval) for variable in eqn.outvars]
+        finally:
+            self.calls.pop()
+
+    def _unsupported(self, what: str, sources: list[Node], dtype: np.dtype) -> Node:
+        obstacle = Obstacle(what, _users_line(self.calls))
+        return self.graph.apply("unsupported", self.graph.variable(dtype), *sources, detail=obstacle)
+
+    def unknown(self, what: str, operands: Sequence[Value], aval: Any) -> Value:
+        """A value that depends on all the `operands`. It stops the compiler only if a result needs it."""
+        anywhere = self.graph.variable(I64)
+        sources = [n for x in operands for n in ([x.entry(anywhere)] if isinstance(x, Table) else arrays.apart(x).flat)]
+        node = self._unsupported(what, sources, storage(getattr(aval, "dtype", None)) or np.dtype(float))
+        return np.broadcast_to(arrays.apart(node), getattr(aval, "shape", ()))
