@@ -36,7 +36,6 @@ def batch(metrics=METRICS, wrt=(), controllers=("mfc", "single_loop"), scenario=
     from mfcjax.batch.batch import Batch
     from mfcjax.batch.kernel import Request
 
-    mfcjax.use_fast_flags()
     return Batch.of(scenario or mfcjax.cruise.acceleration(), controllers, (), Request(metrics, wrt), mfcjax.Options())
 
 

@@ -11,18 +11,18 @@ if Path(sys.argv[0] if sys.argv else "").stem != "mfcjax" and sys.orig_argv[1:3]
 
 _HOMES = {
     "analysis.bounds": ["Guarantee", "guarantee"],
-    "batch.flags": ["use_fast_flags"],
+    "batch.backends": ["use_fast_flags"],
     "controllers.feedback": ["PI", "gains_from_poles"],
     "errors": ["InputError", "NoGuarantee", "StudyWarning"],
     "scenario": ["Scenario"],
     "solve.options": ["Options"],
     "solve.rodas4": ["Rodas4"],
-    "solve.simulate": ["Run", "poles", "simulate"],
+    "batch.simulate": ["Run", "poles", "simulate"],
     "study.api": ["load", "monte_carlo", "report", "run", "sweep", "tune"],
     "study.findings": ["findings"],
     "systems.controller": ["AbstractController"],
     "systems.forms": ["AbstractNormalFormPlant", "AbstractPhysicalPlant"],
-    "systems.metrics": ["Peak"],
+    "systems.metrics": ["RMS", "Integral", "Peak"],
     "systems.parameters": ["parameter"],
     "systems.piecewise": ["Schedule"],
     "systems.plant": ["AbstractModel", "AbstractPlant", "NormalForm"],
@@ -32,18 +32,18 @@ _HOMES = {
 if TYPE_CHECKING:
     from mfcjax import cruise, plot
     from mfcjax.analysis.bounds import Guarantee, guarantee
-    from mfcjax.batch.flags import use_fast_flags
+    from mfcjax.batch.backends import use_fast_flags
     from mfcjax.controllers.feedback import PI, gains_from_poles
     from mfcjax.errors import InputError, NoGuarantee, StudyWarning
     from mfcjax.scenario import Scenario
     from mfcjax.solve.options import Options
     from mfcjax.solve.rodas4 import Rodas4
-    from mfcjax.solve.simulate import Run, poles, simulate
+    from mfcjax.batch.simulate import Run, poles, simulate
     from mfcjax.study.api import load, monte_carlo, report, run, sweep, tune
     from mfcjax.study.findings import findings
     from mfcjax.systems.controller import AbstractController
     from mfcjax.systems.forms import AbstractNormalFormPlant, AbstractPhysicalPlant
-    from mfcjax.systems.metrics import Peak
+    from mfcjax.systems.metrics import RMS, Integral, Peak
     from mfcjax.systems.parameters import parameter
     from mfcjax.systems.piecewise import Schedule
     from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm
@@ -51,6 +51,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "PI",
+    "RMS",
     "AbstractController",
     "AbstractModel",
     "AbstractNormalFormPlant",
@@ -60,6 +61,7 @@ __all__ = [
     "Function",
     "Guarantee",
     "InputError",
+    "Integral",
     "NoGuarantee",
     "NormalForm",
     "Options",

@@ -39,9 +39,6 @@ def _interrupt(*_: object) -> NoReturn:
 
 @contextlib.contextmanager
 def _plain_errors() -> Iterator[None]:
-    from mfcjax.batch.flags import use_fast_flags
-
-    use_fast_flags()
     before = signal.signal(signal.SIGINT, _interrupt)
     try:
         yield

@@ -12,6 +12,10 @@ class NoGuarantee(InputError):
     """The theorems do not apply to this loop. The message says why."""
 
 
+class ClusterError(OSError):
+    """The cluster has failed the study. The command line exits with status 1."""
+
+
 class StudyWarning(UserWarning):
     """The study can run, but something about it deserves a look."""
 

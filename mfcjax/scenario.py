@@ -23,12 +23,14 @@ from mfcjax.systems.control_unit import ControlUnit
 from mfcjax.systems.controller import AbstractController
 from mfcjax.systems.diagnosis import concerns, misspellings
 from mfcjax.systems.loop import ClosedLoop
-from mfcjax.systems.metrics import Peak
+from mfcjax.systems.metrics import RMS, AbstractMetric, Integral, Peak
 from mfcjax.systems.piecewise import in_order
 from mfcjax.systems.plant import AbstractModel, AbstractPlant
 from mfcjax.systems.references import AbstractReference
+from mfcjax.systems.step_response import Overshoot, SettlingTime
 
 MARGIN = "stability_margin"
+_KINDS = {AbstractMetric: "Peak, Integral or RMS"}
 
 
 class Hazard(NamedTuple):
@@ -83,13 +85,14 @@ class Scenario:
         model: AbstractModel | None = None,
         k: Sequence[float] | None = None,
         epsilon: float = 0.15,
-        metrics: Mapping[str, Peak] | None = None,
+        metrics: Mapping[str, AbstractMetric] | None = None,
         pi: PI | None = None,
         controllers: Mapping[str, AbstractController] | None = None,
         shown: Sequence[str] | None = None,
         hazards: Sequence[Hazard] = (),
         gauge: Gauge | None = None,
     ) -> None:
+        _check_float64()
         plant, model, reference, controllers = map(parameters.in_float64, (plant, model, reference, controllers))
         belief: Any = plant if model is None else model
         kinds = {
@@ -97,13 +100,13 @@ class Scenario:
             "model": (belief, AbstractModel),
             "reference": (reference, AbstractReference),
         }
-        kinds |= {f"metric {name}": (metric, Peak) for name, metric in (metrics or {}).items()}
+        kinds |= {f"metric {name}": (metric, AbstractMetric) for name, metric in (metrics or {}).items()}
         for role, (part, kind) in kinds.items():
             if isinstance(part, type):
                 raise InputError(f"The scenario's {role} is a class. Pass an instance: {part.__name__}(…).")
             if not isinstance(part, kind):
                 raise InputError(
-                    f"The scenario's {role} must be an instance of mfcjax.{kind.__name__}, but is {part!r}."
+                    f"The scenario's {role} must be an instance of mfcjax.{_KINDS.get(kind, kind.__name__)}, but is {part!r}."
                 )
         with _inspecting():
             self.order = n = plant.relative_degree()
@@ -130,8 +133,10 @@ class Scenario:
         self.packaged = all(
             _is_ours(part) for part in (plant, belief, reference, *self.controllers.values(), *self.metrics.values())
         )
-        """Whether all the equations are mfcjax's own, so that the package's source identifies them."""
-        self.sensors = tuple(plant.measure(0.0, plant.initial_state()))
+        """Whether all the equations are mfcjax's own, so that they are sound and cannot change."""
+        self.keys: dict[Any, str] = {}
+        self.single_runs: dict[Any, Any] = {}
+        self.sensors = _sensors(plant)
         whole_unit = ["sample_time", "delay_samples", "noise.", "bias."]
         self._catalogue = Catalogue.of([self.template(controller, whole_unit) for controller in self.controllers])
         self.parameters = self._catalogue.settable
@@ -152,6 +157,19 @@ class Scenario:
             f"  controllers: {', '.join(self.controllers)}\n  metrics: {', '.join(self.metrics)}\n"
             f"  parameters: {', '.join(self.parameters)}"
         )
+
+    @property
+    def all_metrics(self) -> dict[str, AbstractMetric]:
+        """`metrics`, and those that are computed only when they are named."""
+        y, u = self.unit("y"), self.unit("u")
+        named = {
+            "rms_error": RMS("error", y, settled=True),
+            "iae": Integral("error", y and f"{y} · s"),
+            "input_energy": Integral(_input_squared, u and f"({u})² · s"),
+            "settling_time": SettlingTime("error", "s"),
+            "overshoot": Overshoot("error", "%"),
+        }
+        return self.metrics | {name: metric for name, metric in named.items() if name not in self.metrics}
 
     def _check_names(self) -> None:
         for name in (*self.metrics, *self.controllers):
@@ -181,6 +199,7 @@ class Scenario:
 
     def template(self, controller: str, given: Collection[str]) -> ClosedLoop:
         """The loop at its defaults, with those parts of the control unit that the `given` names call for."""
+        _check_float64()
         if controller not in self.controllers:
             if controller in ("mfc_pi", "single_loop_pi"):
                 raise InputError(
@@ -255,12 +274,31 @@ class Scenario:
         if isinstance(names, str) or len(names) == 0:
             raise InputError(f"metrics must be a list of at least one name, but is {names!r}.")
         for name in names:
-            if name != MARGIN and name not in self.metrics:
-                raise unknown("metric", name, [*self.metrics, MARGIN])
+            if name != MARGIN and name not in self.all_metrics:
+                raise unknown("metric", name, [*self.all_metrics, MARGIN])
         return tuple(dict.fromkeys(names))
 
     def metric_unit(self, name: str) -> str:
-        return "1/s" if name == MARGIN else self.metrics[name].unit
+        return "1/s" if name == MARGIN else self.all_metrics[name].unit
+
+
+def _sensors(plant: AbstractPlant) -> tuple[str, ...]:
+    names: list[str] = []
+    with _inspecting():
+        jax.eval_shape(lambda: names.extend(plant.measure(0.0, plant.initial_state())))
+    return tuple(names)
+
+
+def _input_squared(signals: Mapping[str, Any]) -> Any:
+    return signals["u_applied"] ** 2
+
+
+def _check_float64() -> None:
+    if not jax.config.jax_enable_x64:  # pyright: ignore[reportAttributeAccessIssue]
+        raise InputError(
+            "JAX's float64 has been turned off, and a high-gain loop cannot be solved without it. Call "
+            'jax.config.update("jax_enable_x64", True), or use mfcjax within `with jax.enable_x64(True):`.'
+        )
 
 
 def _is_ours(part: Any) -> bool:

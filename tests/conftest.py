@@ -9,12 +9,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-import mfcjax
-
 if "MFCJAX_CACHE" not in os.environ:  # xdist's workers inherit it
     _cache = tempfile.TemporaryDirectory(prefix="mfcjax-kernels-")
     os.environ["MFCJAX_CACHE"] = _cache.name
-mfcjax.use_fast_flags()
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 

@@ -13,16 +13,16 @@ import pytest
 from plants import chain
 
 import mfcjax
-from mfcjax.batch import cache
+from mfcjax.batch import cache, xla
 from mfcjax.batch.batch import Batch
-from mfcjax.batch.kernel import Request, block_shape, make_kernel
+from mfcjax.batch.kernel import Request
 
 REQUEST = Request(("peak_input", "precision", "state_error"))
 RUNS = {"epsilon": np.geomspace(0.01, 0.9, 1100), "plant.push": np.random.default_rng(0).normal(size=1100)}
 
 
-def batch(shape=None):
-    return Batch.of(chain(2), ["mfc"], (), REQUEST, mfcjax.Options(), shape)
+def batch(backend="auto"):
+    return Batch.of(chain(2), ["mfc"], (), REQUEST, mfcjax.Options(backend=backend))
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_a_result_does_not_depend_on_its_neighbours_the_order_or_the_block():
         dataclasses.replace(batch(), grouped=False)(RUNS).metrics["precision"], expected["precision"]
     )
     np.testing.assert_allclose(
-        batch((3, 8))(shuffled).metrics["precision"], expected["precision"][order], rtol=1e-7, atol=1e-12
+        batch("xla")(shuffled).metrics["precision"], expected["precision"][order], rtol=1e-7, atol=1e-12
     )
 
 
@@ -81,10 +81,10 @@ def test_the_cars_kernels_lower_for_cuda(wrt):
             return {"bytes_limit": self.memory}
 
     request, scenario = Request(("peak_torque", "precision"), wrt), mfcjax.cruise.acceleration()
-    shape = block_shape(Gpu(16 * 2**30), request)
-    assert block_shape(Gpu(2**28), request)[1] < shape[1] == 65_536
-    kernel = make_kernel(scenario, scenario.template("mfc", ()), request, mfcjax.Options(), shape)
-    module = jax.jit(kernel.function).trace(*kernel.example()).lower(lowering_platforms=("cuda",)).as_text()
+    lanes = xla.widest(Gpu(16 * 2**30), request)
+    assert xla.widest(Gpu(2**28), request) < lanes == 65_536
+    kernel = Batch.of(scenario, ["mfc"], (), request, mfcjax.Options()).kernels["mfc"]
+    module = jax.jit(xla.blockwise(kernel)).trace(*xla.example(kernel, lanes)).lower(lowering_platforms=("cuda",)).as_text()
     assert "tensor<65536xf64>" in module and "callback" not in module
 
 
@@ -106,12 +106,12 @@ def scenario():
 def test_the_disk_cache_is_found_again_never_stale_and_harmless_when_broken(tmp_path):
     script = """
         import json, sys, mfcjax
-        from mfcjax.batch import cache
-        from mfcjax.batch.batch import workers
+        from mfcjax.batch import cache, xla
+        import jax
         axis = {"linear": [0.1, 0.5], "n": int(sys.argv[1])}
         found = mfcjax.sweep("plant.py:scenario", {"epsilon": axis}, metrics=["precision"])
         gain = found["precision"] / found["epsilon"]
-        print(json.dumps([gain.min().item(), gain.max().item(), cache.counts["compiled"], len(workers().devices)]))
+        print(json.dumps([gain.min().item(), gain.max().item(), cache.counts["compiled"], jax.local_device_count()]))
     """
 
     def run(push, size, folder="kernels", **env):
@@ -137,13 +137,13 @@ def test_the_disk_cache_is_found_again_never_stale_and_harmless_when_broken(tmp_
     assert run(2.0, 3) == [2, 1]
     assert run(3.0, 3) == [2, 1]  # a module that the plant imports was edited
     # A cache that cannot be written, and two devices with a batch that does not divide evenly.
-    assert run(3.0, 1001, "plant.py/kernels", JAX_NUM_CPU_DEVICES="2") == [4, 2]
+    assert run(3.0, 1001, "plant.py/kernels", JAX_NUM_CPU_DEVICES="2") == [2, 2]
 
 
 def test_another_package_version_means_another_kernel(monkeypatch):
     before, other = cache.software(), cache.versions() | {"diffrax": "0"}
     monkeypatch.setattr(cache, "versions", lambda: other)
-    assert cache.software.__wrapped__() != before
+    assert cache.software() != before
 
 
 def test_importing_turns_on_float64_and_nothing_else():

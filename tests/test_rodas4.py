@@ -71,19 +71,18 @@ def test_stiff_problems_agree_with_radau(f, y0, times):
 
 
 def test_a_large_system_takes_the_dense_solve_and_runs_backwards_too():
-    matrix = np.random.default_rng(0).normal(size=(30, 30)) / 5
-    found = solve(lambda t, y, args: matrix @ y, 1.0, 0.0, np.ones(30))
-    np.testing.assert_allclose(found.ys[0], expm(-matrix) @ np.ones(30), rtol=1e-6, atol=1e-8)
+    matrix = np.random.default_rng(0).normal(size=(101, 101)) / 10
+    found = solve(lambda t, y, args: matrix @ y, 1.0, 0.0, np.ones(101))
+    np.testing.assert_allclose(found.ys[0], expm(-matrix) @ np.ones(101), rtol=1e-6, atol=1e-8)
 
 
 def test_sparsity_is_found_through_arrays_and_branches():
     matrix = np.array([[1.0, 0, 0], [2, 0, 3], [0, 0, 0]])
 
     def f(x):
-        product = matrix @ jnp.stack(x)
-        return [product[0], product[1], product[2] + jnp.where(x[2] > 1e9, x[1], 0.0)]
+        return (matrix @ x).at[2].add(jnp.where(x[2] > 1e9, x[1], 0.0))
 
-    assert sparsity(f, [np.float64(1)] * 3) == {(0, 0), (1, 0), (1, 2), (2, 1), (2, 2)}
+    assert sparsity(f, np.ones(3)).tolist() == [[1, 0, 0], [1, 0, 1], [0, 1, 1]]
 
 
 def test_a_vanishing_pivot_rejects_the_step():

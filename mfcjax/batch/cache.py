@@ -8,26 +8,21 @@ import importlib.metadata
 import os
 import pickle
 import platform
-import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 import platformdirs
-from jax.experimental import serialize_executable
 
 from mfcjax.batch.atomic import replacing
-from mfcjax.batch.flags import compiler_options
 
 PACKAGES = ("mfcjax", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy", "xarray")
 _MOST_FILES = 200
-_AFTER_KERNELS = ("analysis", "plot", "reports", "study", "cli.py")  # no kernel holds code of theirs
+_AFTER_KERNELS = ("analysis", "files", "plot", "reports", "study", "cli.py")  # no kernel holds code of theirs
 
+T = TypeVar("T")
 _loaded: dict[str, Any] = {}
-_locks: dict[str, threading.Lock] = collections.defaultdict(threading.Lock)
 counts = collections.Counter[str]()
 """How many kernels this process has `compiled`, and how many it has `loaded` from disk."""
 
@@ -42,69 +37,57 @@ def digest(*parts: Any) -> str:
 
 @functools.cache
 def versions() -> dict[str, str]:
-    return {name: importlib.metadata.version(name) for name in PACKAGES}
+    found = {name: importlib.metadata.version(name) for name in PACKAGES}
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+        found["llvmlite"] = importlib.metadata.version("llvmlite")
+    return found
 
 
 @functools.cache
-def software(but: tuple[str, ...] = _AFTER_KERNELS) -> str:
-    """Identifies the code that a kernel is made by. It covers mfcjax's source, which a checkout may edit."""
+def sources(but: tuple[str, ...] = _AFTER_KERNELS) -> str:
+    """Identifies mfcjax's source, which a checkout may edit. Line ends may differ between machines."""
     root = Path(__file__).parents[1]
-    sources = sorted(path for path in root.rglob("*.py") if path.relative_to(root).parts[0] not in but)
-    return digest(versions(), *(path.read_bytes() for path in sources))
+    paths = sorted(root.rglob("*.py"), key=lambda path: path.parts)
+    return digest(*(p.read_bytes().replace(b"\r", b"") for p in paths if p.relative_to(root).parts[0] not in but))
 
 
-@functools.cache
-def _processor() -> str:
-    """Machines that share a home folder may not share an instruction set."""
-    with contextlib.suppress(OSError, StopIteration):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        return next(line for line in lines if line.startswith(("flags", "Features")))
-    return platform.node() + platform.processor()
+def software(but: tuple[str, ...] = _AFTER_KERNELS) -> str:
+    """Identifies the code that a kernel is made by."""
+    return digest(versions(), sources(but))
 
 
-def _folder() -> Path:
-    return Path(os.environ.get("MFCJAX_CACHE") or platformdirs.user_cache_dir("mfcjax"))
+def _path(key: str) -> Path:
+    return Path(os.environ.get("MFCJAX_CACHE") or platformdirs.user_cache_dir("mfcjax")) / f"{key}.kernel"
 
 
-def _read(path: Path, device: Any) -> Any:
-    content = path.read_bytes()
-    if digest(path.name, content[32:]).encode() != content[:32]:
-        raise ValueError("damaged")
-    binary, in_tree, out_tree = pickle.loads(content[32:])
-    if b"lapack_" in binary:  # jaxlib links LAPACK only when it first lowers a call to it
-        jax.jit(jnp.linalg.inv).lower(np.eye(2))
-    with contextlib.suppress(OSError):
-        path.touch()
-    return serialize_executable.deserialize_and_load(binary, in_tree, out_tree, device.client, [device])
+def full_key(*parts: Any) -> str:
+    """The key of something compiled from what `parts` identify, by this software in its present settings."""
+    config: Any = jax.config
+    settings = platform.python_version(), config.jax_default_prng_impl, config.jax_threefry_partitionable
+    return digest(*parts, software(), settings)
 
 
-def _write(path: Path, kernel: Any) -> None:
-    content = pickle.dumps(serialize_executable.serialize(kernel))
-    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    with replacing(path) as temporary:
-        temporary.write_bytes(digest(path.name, content).encode() + content)
-    for unused in sorted(path.parent.glob("*.kernel"), key=os.path.getmtime)[:-_MOST_FILES]:
-        unused.unlink()
-
-
-def compiled(key: str, function: Callable[..., Any], args: Any, device: Any) -> Any:
-    """`function` compiled for `device` and for arguments like `args`. `key` must identify what it computes."""
-    shapes = jax.tree.map(lambda x: (x.shape, str(x.dtype)), args)
-    settings = [os.environ.get("XLA_FLAGS"), platform.python_version(), jax.config.jax_default_prng_impl]  # pyright: ignore
-    key = digest(
-        key, shapes, software(), settings, _processor(), device.client.platform_version, device.device_kind, device.id
-    )
-    with _locks[key]:
-        if key not in _loaded:
-            path = _folder() / f"{key}.kernel"
-            try:
-                _loaded[key] = _read(path, device)
+def find(key: str, revive: Callable[[Any], T]) -> T | None:
+    """What was kept under `key`. `revive` makes it of what was stored on disk."""
+    if key not in _loaded:
+        with contextlib.suppress(Exception):  # absent, unreadable or damaged in any way
+            content = _path(key).read_bytes()
+            if digest(key, content[32:]).encode() == content[:32]:
+                _loaded[key] = revive(pickle.loads(content[32:]))
                 counts["loaded"] += 1
-            except Exception:  # absent, unreadable or damaged in any way
-                place = jax.sharding.make_single_device_sharding(device)
-                lowered = jax.jit(function, in_shardings=place, out_shardings=place).lower(*args)
-                _loaded[key] = lowered.compile(compiler_options(lowered, device))
-                counts["compiled"] += 1
-                with contextlib.suppress(Exception):
-                    _write(path, _loaded[key])
-        return _loaded[key]
+                _path(key).touch()
+    return _loaded.get(key)
+
+
+def keep(key: str, compiled: T, stored: Callable[[], Any]) -> T:
+    """Remember something newly `compiled`, and put what `stored` gives on disk."""
+    _loaded[key], path = compiled, _path(key)
+    counts["compiled"] += 1
+    with contextlib.suppress(Exception):
+        content = pickle.dumps(stored())
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with replacing(path) as temporary:
+            temporary.write_bytes(digest(key, content).encode() + content)
+        for unused in sorted(path.parent.glob("*.kernel"), key=os.path.getmtime)[:-_MOST_FILES]:
+            unused.unlink()
+    return compiled

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from mfcjax.batch.batch import Batch
+from mfcjax.batch.batch import Batch, Site
 from mfcjax.batch.draws import Draws
+from mfcjax.batch.equations import Keys
 from mfcjax.batch.kernel import Request
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.options import Options
@@ -26,6 +27,8 @@ class Experiment:
     metrics: tuple[str, ...]
     options: Options
     tuned: tuple[str, ...] = ()
+    site: Site | None = None  # by default this machine
+    keys: Keys = dataclasses.field(default_factory=dict)
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -51,12 +54,13 @@ class Experiment:
     def given(self) -> list[str]:
         return [*self.fixed, *self.axes, *(self.draws.distributions if self.draws else ()), *self.tuned]
 
-    def batch(
-        self, request: Request, given: Collection[str] | None = None, shape: tuple[int, int] | None = None
-    ) -> Batch:
-        return Batch.of(
-            self.scenario, self.controllers, self.given if given is None else given, request, self.options, shape
-        )
+    def batch(self, request: Request, given: Collection[str] | None = None) -> Batch:
+        """Signals and the stability check are of few runs, and stay on this machine."""
+        given, few = self.given if given is None else given, request.points > 0 or given == ()
+        site = None if few else self.site
+        batch = Batch.of(self.scenario, self.controllers, given, request, self.options, site, self.keys)
+        batch.grouped = self.draws is not None
+        return batch
 
     def coordinates(self, points: Int[np.ndarray, " n"] | int) -> dict[str, Any]:
         """The value of each axis at these grid points."""
@@ -118,4 +122,4 @@ class Experiment:
         if name in known:
             return known[name].unit
         metric = name.removesuffix("_limit").removesuffix("_lower")
-        return self.scenario.metric_unit(metric) if metric in (*self.scenario.metrics, MARGIN) else ""
+        return self.scenario.metric_unit(metric) if metric in (*self.scenario.all_metrics, MARGIN) else ""

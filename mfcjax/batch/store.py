@@ -49,12 +49,19 @@ def _layout(experiment: Experiment) -> dict[str, int]:
     )
 
 
+def _floor(floor: Any) -> dict[str, float]:
+    """The attribute that says under which magnitude a metric's digits mean nothing, if that concerns any run."""
+    return {"floor": float(floor)} if floor > 0 else {}
+
+
 def gather(experiment: Experiment, chunks: Iterable[tuple[int, Arrays]]) -> tuple[xr.Dataset, np.ndarray]:
     """The results in memory, and the count of each status."""
     parts, layout = [arrays for _, arrays in chunks], _layout(experiment)
-    whole = {key: np.concatenate([part[key] for part in parts]).reshape(tuple(layout.values())) for key in parts[0]}
+    keys = ["status", *(f"metric {m}" for m in experiment.metrics)]
+    whole = {key: np.concatenate([part[key] for part in parts]).reshape(tuple(layout.values())) for key in keys}
     dims, draws = tuple(layout), experiment.draws.values(0, experiment.samples) if experiment.draws else {}
-    variables = {m: (dims, whole[f"metric {m}"], {"units": experiment.unit(m)}) for m in experiment.metrics}
+    floors = {m: max(part[f"floor {m}"] for part in parts) for m in experiment.metrics}
+    variables = {m: (dims, whole[f"metric {m}"], {"units": experiment.unit(m)} | _floor(floors[m])) for m in floors}
     coords = coordinates(experiment) | {k: ("sample", v, {"units": experiment.unit(k)}) for k, v in draws.items()}
     dataset = xr.Dataset({"status": (dims, STATUS_NAMES.astype(object)[whole["status"], ...]), **variables}, coords)
     return dataset, np.bincount(whole["status"].ravel(), minlength=len(Status))
@@ -84,7 +91,9 @@ def write(path: Path, experiment: Experiment, chunks: Iterable[tuple[int, Arrays
                     drawn[name][start : start + len(values)] = values
         status = variable("status", (*dims, "status_characters"), "S1", _Encoding="utf-8")
         targets = {f"metric {m}": variable(m, dims, float, units=experiment.unit(m)) for m in experiment.metrics}
+        floors = dict.fromkeys(experiment.metrics, 0.0)
         for start, arrays in chunks:
+            floors = {m: max(floor, arrays[f"floor {m}"]) for m, floor in floors.items()}
             counts += np.bincount(arrays["status"], minlength=len(Status))
             characters, done = names[arrays["status"]].view("S1").reshape(-1, names.itemsize), 0
             for box in slabs(start, start + len(characters), shape):
@@ -93,6 +102,8 @@ def write(path: Path, experiment: Experiment, chunks: Iterable[tuple[int, Arrays
                 status[(*box, slice(None))] = characters[part].reshape(*size, -1)
                 for key, target in targets.items():
                     target[box or ...] = arrays[key][part].reshape(size)
+        for metric, floor in floors.items():
+            targets[f"metric {metric}"].attrs.update(_floor(floor))
     return counts
 
 

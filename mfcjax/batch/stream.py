@@ -1,92 +1,61 @@
-"""Solve an experiment chunk by chunk, here or on a cluster, with a bounded number of chunks in memory."""
+"""Solve an experiment chunk by chunk, with a bounded number of chunks in memory."""
 
 import collections
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Protocol
+from collections.abc import Generator
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from mfcjax.batch.batch import Batch, Values, prepare
+from mfcjax.batch.batch import Batch, Progress, Values
 from mfcjax.batch.checkpoints import Arrays, Checkpoints
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.kernel import Request
 
-Progress = Callable[[int], None]
-
-
-class Executor(Protocol):
-    def chunk_size(self) -> int: ...
-
-    def window(self) -> int:
-        """How many chunks should be under way at once."""
-        ...
-
-    def submit(self, values: Values, progress: Progress) -> Any:
-        """A future of `solve_chunk`'s result."""
-        ...
-
-    def close(self) -> None: ...
+_MOST_THREADS = 1024  # they only wait
 
 
-def solve_chunk(batch: Batch, values: Values, progress: Progress | None = None) -> Arrays:
-    solved = batch(values, progress)
-    return {"status": solved.status.astype(np.uint8), **{f"metric {k}": v for k, v in solved.metrics.items()}}
-
-
-def chunk_size(experiment: Experiment, lanes: int) -> int:
-    """Large enough to group runs by their cost, and small enough that little is lost with one."""
+def chunk_size(experiment: Experiment, batch: Batch) -> int:
+    """Large enough to keep Python's part small, and small enough that little is lost with one."""
     slow = experiment.horizon > 200 or "sample_time" in experiment.given
-    return max(512 if slow else 8192, 2 * lanes)
+    return max(512 if slow else 8192, batch.site.block(batch))
 
 
-class Local:
-    """Two chunks at a time, so that the cores stay busy while one is being generated or stored."""
-
-    def __init__(self, experiment: Experiment) -> None:
-        self._experiment, self.batch = experiment, experiment.batch(Request(experiment.metrics))
-        self._pool, self._closed = ThreadPoolExecutor(2), False
-
-    def chunk_size(self) -> int:
-        return chunk_size(self._experiment, next(iter(self.batch.kernels.values())).shape[-1])
-
-    def window(self) -> int:
-        return 3
-
-    def submit(self, values: Values, progress: Progress) -> Any:
-        def advance(runs: int) -> None:
-            if self._closed:
-                raise InterruptedError
-            progress(runs)
-
-        prepare(self.batch)
-        return self._pool.submit(solve_chunk, self.batch, values, advance)
-
-    def close(self) -> None:
-        self._closed = True
-        self._pool.shutdown(cancel_futures=True)
+def _solve(experiment: Experiment, batch: Batch, values: Values, progress: Progress, stop: np.ndarray) -> Arrays:
+    solved = batch(values, progress, stop)
+    arrays = {"status": solved.status}
+    for name in experiment.metrics:
+        value, floor = solved.metrics[name], solved.floors[name]
+        # Only a floor that is more than the metric's 0.1 % has a bearing on its digits.
+        arrays |= {f"metric {name}": value, f"floor {name}": np.max(floor, where=floor > 1e-3 * value, initial=0.0)}
+    return arrays
 
 
-def chunks(
-    experiment: Experiment, executor: Executor, kept: Checkpoints, progress: Progress
-) -> Iterator[tuple[int, Arrays]]:
-    """(first run, results) for each chunk, in order. Chunks that were kept are not solved again."""
-    size, under_way = executor.chunk_size(), collections.deque[tuple[int, str, Any]]()
+def chunks(experiment: Experiment, batch: Batch, kept: Checkpoints, progress: Progress) -> Generator[tuple[int, Arrays], None, None]:
+    """(first run, results) for each chunk, in order. Chunks that were kept are not solved again.
+
+    Several are under way at once, so that the site stays busy while one is being generated or stored.
+    """
+    size, stop = chunk_size(experiment, batch), np.zeros(1, np.uint8)
+    under_way = collections.deque[tuple[int, str, Arrays | Future[Arrays]]]()
 
     def finish() -> tuple[int, Arrays]:
         start, name, result = under_way.popleft()
-        if not isinstance(result, dict):
+        if isinstance(result, Future):
             kept.write(name, result := result.result())
         return start, result
 
-    for start in range(0, experiment.runs, size):
-        stop = min(start + size, experiment.runs)
-        stored = kept.read(name := f"runs {start}-{stop}")
-        if stored:
-            kept.reused += 1
-            progress(stop - start)
-        under_way.append((start, name, stored or executor.submit(experiment.values(start, stop), progress)))
-        if len(under_way) >= executor.window():
-            yield finish()
-    while under_way:
-        yield finish()
+    with ThreadPoolExecutor(_MOST_THREADS) as pool:
+        try:
+            for start in range(0, experiment.runs, size):
+                end = min(start + size, experiment.runs)
+                if result := kept.read(name := f"runs {start}-{end}"):
+                    kept.reused += 1
+                    progress(end - start)
+                else:
+                    result = pool.submit(_solve, experiment, batch, experiment.values(start, end), progress, stop)
+                under_way.append((start, name, result))
+                while len(under_way) > batch.site.appetite():
+                    yield finish()
+            while under_way:
+                yield finish()
+        finally:
+            stop[0] = 1

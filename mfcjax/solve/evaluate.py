@@ -4,21 +4,25 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.options import Options, Status
 from mfcjax.solve.run import integrate
-from mfcjax.solve.stability import stability_margin
+from mfcjax.solve.stability import steady_jacobian
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.types import Named, Scalar
 
 
 class Evaluation(NamedTuple):
+    """All floats, the status too. The margin's place is taken by the `jacobian`, whose eigenvalues NumPy finds."""
+
     metrics: Named
-    status: Int[Array, ""]
-    steps: Scalar
     signals: Named
+    jacobian: Float[Array, "n n"] | None
+    floors: Named
+    status: Scalar
+    steps: Scalar
 
 
 def evaluate(
@@ -31,14 +35,16 @@ def evaluate(
 ) -> Evaluation:
     """The metrics of a run that is not `ok` are NaN, with a zero derivative. The margin alone needs no run."""
     loop, valid = scenario.configure(template, values)
-    peaks = [name for name in metrics if name != MARGIN]
-    found, status, steps, signals = {}, jnp.where(valid, Status.ok, Status.invalid), jnp.zeros(()), {}
-    if peaks or times is not None:
-        outcome = integrate(loop, [scenario.metrics[name] for name in peaks], options, valid, times)
-        found = dict(zip(peaks, outcome.peaks, strict=True))
+    names = [name for name in metrics if name != MARGIN]
+    found, floors, signals, jacobian = {}, {}, {}, None
+    status, steps = jnp.where(valid, Status.ok, Status.invalid), jnp.zeros(())
+    if names or times is not None:
+        outcome = integrate(loop, [scenario.all_metrics[name] for name in names], options, valid, times)
+        found, floors = (dict(zip(names, part, strict=True)) for part in (outcome.values, outcome.floors))
         status, steps, signals = outcome.status, outcome.steps, outcome.signals
     if MARGIN in metrics:
-        found[MARGIN] = stability_margin(loop)
-        status = jnp.where((status == Status.ok) & jnp.isnan(found[MARGIN]), Status.diverged, status)
+        jacobian, steady = steady_jacobian(loop)
+        status = jnp.where((status == Status.ok) & ~steady, Status.diverged, status)
+        jacobian = jnp.where(status == Status.ok, jacobian, jnp.nan)
     found = {name: jnp.where(status == Status.ok, value, jnp.nan) for name, value in found.items()}
-    return Evaluation(found, status, steps, signals)
+    return Evaluation(found, signals, jacobian, floors, status.astype(float), steps)

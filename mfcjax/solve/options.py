@@ -1,14 +1,12 @@
 """How a run is solved, and how it can end."""
 
-import dataclasses
 import enum
 import math
 
 import diffrax
 import equinox as eqx
-import numpy as np
 
-from mfcjax.errors import InputError
+from mfcjax.errors import InputError, unknown
 from mfcjax.solve.rodas4 import Rodas4
 from mfcjax.systems.types import Scalar
 
@@ -20,20 +18,30 @@ class Status(enum.IntEnum):
     invalid = 3
 
 
+BACKENDS = ("auto", "native", "xla")
+NUMBERS = ("tolerance", "max_steps", "max_step")
+"""The options that are inputs of a kernel, as the parameters are."""
+
+
 class Options(eqx.Module):
-    """The numerical settings. The defaults give every metric of a stable run within 0.1 % + 1e-6.
+    """The numerical settings. The defaults keep the promise that docs/accuracy.md states.
 
     - `solver`: any diffrax solver for ODEs.
     - `tolerance`: the relative accuracy to aim at in the metrics.
     - `max_steps`: the limit on steps, rejected ones included. By default it grows with the run's length.
-    - `reverse_mode`: differentiate by backpropagation through the steps. `jax.grad` works either way, and
-      is faster without this unless there are dozens of parameters.
+    - `reverse_mode`: differentiate by backpropagation through the steps, under XLA. `jax.grad` works either way,
+      and is faster without this unless there are dozens of parameters.
+    - `max_step`: the longest step, in seconds; by default t_end/50. A feature that lasts for less than half of it
+      can be missed.
+    - `backend`: `native`, `xla`, or `auto`, which is `native` on a CPU wherever that can compile the equations.
     """
 
     solver: diffrax.AbstractSolver = Rodas4()
     tolerance: Scalar = 1e-3
     max_steps: Scalar = math.nan
     reverse_mode: bool = eqx.field(static=True, default=False)
+    max_step: Scalar = math.nan
+    backend: str = eqx.field(static=True, default="auto")
 
     def __check_init__(self) -> None:
         if not isinstance(self.solver, diffrax.AbstractSolver):
@@ -42,10 +50,12 @@ class Options(eqx.Module):
             raise InputError(f"tolerance must be between 1e-9 and 0.1, but is {self.tolerance}.")
         if isinstance(self.max_steps, int | float) and self.max_steps < 1:
             raise InputError(f"max_steps must be at least 1, but is {self.max_steps}.")
+        if isinstance(self.max_step, int | float) and self.max_step <= 0:
+            raise InputError(f"max_step is the longest step in seconds, and must be above 0, but is {self.max_step}.")
+        if self.backend not in BACKENDS:
+            raise unknown("backend", self.backend, BACKENDS)
+        if self.backend == "native" and self.reverse_mode:
+            raise InputError('reverse_mode needs XLA. Leave it off, since jax.grad still works, or set backend="xla".')
 
-    def traced(self) -> "Options":
-        """With the numbers as arrays, so that another tolerance needs no other kernel."""
-        tolerance, max_steps = (
-            np.float64(x) if isinstance(x, int | float) else x for x in (self.tolerance, self.max_steps)
-        )
-        return dataclasses.replace(self, tolerance=tolerance, max_steps=max_steps)
+    def numbers(self) -> dict[str, Scalar]:
+        return {name: getattr(self, name) for name in NUMBERS}

@@ -1,18 +1,18 @@
 """RODAS4 as a diffrax solver. The coefficients are those of Hairer and Wanner, Solving ODEs II, VI.4."""
 
-import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from mfcjax.solve.linear import LARGEST_UNROLLED, Vector, factor_dense, factor_sparse
-from mfcjax.systems.types import Tree
+from mfcjax.compiler.derivative import derivatives
+from mfcjax.solve.linear import Solve, Vector, factor, sparsity
+from mfcjax.systems.types import Scalar, Tree
 
-_GAMMA = 0.25
+GAMMA = 0.25
 _A5 = (1.221224509226641, 6.019134481288629, 12.53708332932085, -0.6878860361058950)
 _A = (
     (),
@@ -38,9 +38,12 @@ _DENSE = (
 )
 
 
-class _DenseOutput(diffrax.AbstractLocalInterpolation):
-    """y(θ) = y₀ + θ (y₁ − y₀ + (1 − θ)(d₂ + θ d₃)), of order 3."""
+def _cubic(theta: Any, y0: Any, y1: Any, d2: Any, d3: Any) -> Any:
+    """The dense output, of order 3."""
+    return y0 + theta * (y1 - y0) + theta * (1 - theta) * (d2 + theta * d3)
 
+
+class _DenseOutput(diffrax.AbstractLocalInterpolation):
     t0: Any
     t1: Any
     y0: Tree
@@ -48,39 +51,39 @@ class _DenseOutput(diffrax.AbstractLocalInterpolation):
     d2: Tree
     d3: Tree
 
-    def at_fraction(self, theta: Any) -> Tree:
-        def cubic(y0: Any, y1: Any, d2: Any, d3: Any) -> Any:
-            return y0 + theta * (y1 - y0) + theta * (1 - theta) * (d2 + theta * d3)
-
-        return jax.tree.map(cubic, self.y0, self.y1, self.d2, self.d3)
-
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Tree:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        return self.at_fraction((t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0))
+        theta = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
+        return jax.tree.map(lambda *parts: _cubic(theta, *parts), self.y0, self.y1, self.d2, self.d3)
 
 
-def is_small(y: Tree) -> bool:
-    return sum(jnp.size(leaf) for leaf in jax.tree.leaves(y)) <= LARGEST_UNROLLED
+class Step(NamedTuple):
+    y0: Vector
+    y1: Vector
+    d2: Vector
+    d3: Vector
+    error: Vector
+    correction: Vector  # the one before the last, which is the error
+
+    def at(self, theta: Scalar) -> Vector:
+        return _cubic(theta, self.y0, self.y1, self.d2, self.d3)
 
 
-def _as_vector(y: Tree) -> tuple[Callable[[Tree], Vector], Callable[[Vector], Tree]]:
-    """Conversions between a pytree like `y` and the vectors of the linear solve."""
-    if not is_small(y):
-        unravel = ravel_pytree(y)[1]
-        return lambda tree: [ravel_pytree(tree)[0]], lambda x: unravel(x[0])
-    leaves, structure = jax.tree.flatten(y)
+def rosenbrock_step(
+    f: Callable[[Scalar, Vector], Vector], t0: Scalar, h: Scalar, y0: Vector, df_dt: Vector, solve: Solve
+) -> Step:
+    """`solve` inverts W = I/(γh) − J."""
+    stages: list[Vector] = []
 
-    def pack(tree: Tree) -> Vector:
-        parts = (jnp.broadcast_to(a, jnp.shape(b)) for a, b in zip(jax.tree.leaves(tree), leaves, strict=True))
-        return [x for part in parts for x in (part.ravel() if part.ndim else [part])]
+    def mix(weights: Sequence[float]) -> Any:
+        return sum(weight * stage for weight, stage in zip(weights, stages, strict=False))
 
-    def unpack(x: Vector) -> Tree:
-        rest = iter(x)
-        parts = [([next(rest) for _ in range(math.prod(shape))], shape) for shape in map(jnp.shape, leaves)]
-        return structure.unflatten(jnp.stack(xs).reshape(shape) if shape else xs[0] for xs, shape in parts)
-
-    return pack, unpack
+    y, drift = y0, h * df_dt
+    for a, c, node, d in zip(_A, _C, _NODES, _D, strict=True):
+        y = y + stages[-1] if len(a) == 5 else y0 + mix(a)
+        stages.append(solve(f(t0 + node * h, y) + d * drift + mix(c) * (1 / h)))
+    return Step(y0, y + stages[-1], mix(_DENSE[0]), mix(_DENSE[1]), stages[-1], stages[-2])
 
 
 class Rodas4(diffrax.AbstractAdaptiveSolver):
@@ -105,35 +108,21 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
         return terms.vf(t0, y0, args)
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Tree, args: Any, solver_state: None, made_jump: Any) -> Any:
-        pack, unpack = _as_vector(y0)
-        x0, h, direction = pack(y0), t1 - t0, terms.contr(0.0, 1.0)
+        (x0, unravel), h, direction = ravel_pytree(y0), t1 - t0, terms.contr(0.0, 1.0)
 
         @jax.jit  # so that the user's vector field is traced once
         def f(t: Any, x: Vector) -> Vector:
-            return [direction * rate for rate in pack(terms.vf(t, unpack(x), args))]
+            rates = jax.tree.map(lambda y, rate: jnp.broadcast_to(rate, jnp.shape(y)), y0, terms.vf(t, unravel(x), args))
+            return direction * ravel_pytree(rates)[0]
 
-        def mix(weights: Sequence[float], i: int) -> Any:
-            return sum(w * k[i] for w, k in zip(weights, stages, strict=False))
+        t0 = jnp.asarray(t0, x0.dtype)
+        directions = jnp.eye(len(x0) + 1, dtype=x0.dtype)
+        _, slopes = derivatives(f, (t0, x0), (directions[:, 0], directions[:, 1:]))
+        solve, trusted = factor(slopes[1:].T, (1 / GAMMA) / h, sparsity(lambda x: f(t0, x), x0))
+        step = rosenbrock_step(f, t0, h, x0, slopes[0], solve)
 
-        factor = factor_sparse if is_small(y0) else factor_dense
-        solve, trusted = factor(lambda x: f(t0, x), x0, (1 / _GAMMA) / h)
-        df_dt = jax.jvp(lambda t: f(t, x0), (t0,), (jnp.ones_like(t0),))[1]
-        stages, rows, x = [], range(len(x0)), x0
-        for a, c, node, d in zip(_A, _C, _NODES, _D, strict=True):
-            x = [x[i] + stages[-1][i] if len(a) == 5 else x0[i] + mix(a, i) for i in rows]
-            rate = f(t0 + node * h, x)
-            stages.append(solve([rate[i] + mix(c, i) / h + d * (h * df_dt[i]) for i in rows]))
-
-        y1 = unpack([x[i] + stages[-1][i] for i in rows])
         # An infinite error rejects the step. With a fixed step size, the result ends the solve instead.
-        spoil = jnp.where(trusted, 0.0, jnp.inf)
-        error = unpack([stages[-1][0] + spoil, *stages[-1][1:]])
-        d2, d3 = (unpack([mix(weights, i) for i in rows]) for weights in _DENSE)
+        error = jnp.where(trusted, step.error, jnp.inf)
+        dense = {"y0": y0, "y1": unravel(step.y1), "d2": unravel(step.d2), "d3": unravel(step.d3)}
         results: Any = diffrax.RESULTS
-        return (
-            y1,
-            error,
-            {"y0": y0, "y1": y1, "d2": d2, "d3": d3},
-            None,
-            results.where(trusted, results.successful, results.singular),
-        )
+        return dense["y1"], unravel(error), dense, None, results.where(trusted, results.successful, results.singular)

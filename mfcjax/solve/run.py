@@ -3,26 +3,34 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mfcjax.errors import InputError
+from mfcjax.solve.attempt import method
+from mfcjax.solve.linear import Vector
 from mfcjax.solve.options import Options, Status
 from mfcjax.solve.segment import solve_segment
-from mfcjax.solve.smooth import SmoothLoop
-from mfcjax.solve.step import Watch
+from mfcjax.solve.smooth import SmoothLoop, packed, unpacked
+from mfcjax.solve.step import Watch, Watcher
 from mfcjax.solve.stepsize import Pace
 from mfcjax.systems.control_unit import Held
-from mfcjax.systems.loop import ClosedLoop, State
-from mfcjax.systems.metrics import Peak
+from mfcjax.systems.loop import ClosedLoop, count_up_to
+from mfcjax.systems.metrics import AbstractMetric, Terms
 from mfcjax.systems.types import Named, Scalar
 
+FEWEST_STEPS = 50
+"""By default no step is longer than this part of the run."""
+
 _STEPS, _STEPS_PER_SECOND, _STEPS_PER_SEGMENT = 50_000, 2_000, 50
+_CHECKPOINTS = 16
 
 
 class Outcome(NamedTuple):
-    peaks: list[Scalar]
+    values: list[Scalar]
+    floors: list[Scalar]
     status: Int[Array, ""]
     steps: Scalar
     signals: Named
@@ -30,7 +38,7 @@ class Outcome(NamedTuple):
 
 class _Progress(NamedTuple):
     t: Scalar
-    state: State
+    x: Vector
     held: Held | None
     passed: list[Int[Array, ""]]  # how many of each source's breakpoints lie behind
     samples: Int[Array, ""]
@@ -39,86 +47,131 @@ class _Progress(NamedTuple):
     pace: Pace
     status: Int[Array, ""]
 
+    def is_before(self, until: Scalar) -> Bool[Array, ""]:
+        return (self.t < until) & (self.status == Status.ok)
+
+
+class _Event(NamedTuple):
+    """What ends a segment: a source's breakpoint, a sample, the start of the settled window, or none of them."""
+
+    t: Scalar
+    breaks: list[Bool[Array, ""]]
+    samples: Bool[Array, ""]
+    settles: Bool[Array, ""]
+
 
 def _choose(condition: Bool[Array, ""] | bool, a: Any, b: Any) -> Any:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
+def _floats(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.asarray(x, float), tree)
+
+
+class _Run:
+    """What stays the same throughout a run."""
+
+    def __init__(self, loop: ClosedLoop, metrics: Sequence[AbstractMetric], options: Options) -> None:
+        self.loop, self.metrics, self.options = loop, metrics, options
+        self.sources = [jnp.append(source, jnp.inf) for source in loop.breakpoints()]
+        self.horizon = jax.lax.stop_gradient(jnp.asarray(loop.t_end, float))
+        self.max_step = jnp.where(jnp.isnan(options.max_step), self.horizon / FEWEST_STEPS, options.max_step)
+        self.terms = [Terms(loop.t_end - loop.settle_time * m.settled, loop.settling_band) for m in metrics]
+        self.passed = loop.passed_at_start()
+        self.initial = loop.piece(self.passed).initial_state()
+
+    def budget(self, recorded: int) -> Scalar:
+        """The limit on steps."""
+        stops = recorded + sum(count_up_to(source, self.horizon) for source in self.sources)
+        if self.loop.unit.sample_time is not None:
+            stops += self.horizon / self.loop.unit.sample_time
+        demanded = jnp.where(jnp.isnan(self.options.max_step), 0.0, 2 * self.horizon / self.max_step)
+        default = _STEPS + _STEPS_PER_SECOND * self.horizon + _STEPS_PER_SEGMENT * stops + demanded
+        given = self.options.max_steps
+        return jax.lax.stop_gradient(jnp.floor(jnp.where(jnp.isnan(given), default, given)))
+
+    def start(self, budget: Scalar, valid: Bool[Array, ""] | bool) -> _Progress:
+        loop, zero, x = self.loop.piece(self.passed), jnp.zeros(()), packed(self.initial)
+        held = None if loop.unit.sample_time is None else _floats(loop.sample(zero, self.initial, None, jnp.array(0)))
+        output = loop.plant.external_state(zero, self.initial.plant, loop.order)[0]
+        sizes = jax.lax.stop_gradient((jnp.abs(x), *[jnp.zeros(len(self.metrics))] * 2, jnp.abs(output)))
+        watch = _floats(Watch([metric.start for metric in self.metrics], *sizes))
+        pace, status = Pace(self.horizon / 100, budget), jnp.where(valid, Status.ok, Status.invalid)
+        return _Progress(zero, x, held, self.passed, jnp.array(1), jnp.asarray(loop.settle_time <= 0), watch, pace, status)
+
+    def _next_event(self, now: _Progress, until: Scalar) -> _Event:
+        """Events that coincide are taken one at a time, in this order, so that each keeps its own derivative."""
+        sample_time = self.loop.unit.sample_time
+        times = [source[count] for source, count in zip(self.sources, now.passed, strict=True)]
+        times.append(jnp.inf if sample_time is None else now.samples * sample_time)
+        times.append(jnp.where(now.settled, jnp.inf, self.loop.settle_time))
+        end, first = until, -1
+        for i, time in enumerate(times):
+            end, first = _choose(time < end, (time, i), (end, first))
+        end = jnp.where(now.is_before(until) & (end >= now.t), end, now.t)  # a finished run of a batch idles
+        *breaks, samples, settles = (jnp.asarray(first == i) for i in range(len(times)))
+        return _Event(end, breaks, samples, settles)
+
+    def _tallied(self, before: Watch, after: Watch, lasted: Bool[Array, ""], settles: Bool[Array, ""]) -> Watch:
+        """Nothing happens between coinciding events, and a settled metric starts afresh at `settle_time`."""
+        tallies = []
+        for metric, old, new in zip(self.metrics, before.tallies, after.tallies, strict=True):
+            tally = new if metric.accumulates else _choose(lasted, new, old)
+            tallies.append(_choose(settles, metric.start, tally) if metric.settled else tally)
+        return Watch(tallies, *_choose(lasted, after[1:], before[1:]))
+
+    def segment(self, now: _Progress, until: Scalar) -> _Progress:
+        loop, options, event = self.loop, self.options, self._next_event(now, until)
+        system = SmoothLoop(loop.piece(now.passed), now.held, self.metrics, self.initial, now.t, event.t)
+        counts = [now.settled if metric.settled else True for metric in self.metrics]
+        watcher = Watcher(method(options), system, self.metrics, self.terms, counts, options.tolerance, self.horizon)
+        x, watch, pace, status = solve_segment(
+            watcher, event.t - now.t, now.x, now.watch, now.pace, self.max_step, options.reverse_mode
+        )
+        watch = self._tallied(now.watch, watch, event.t > now.t, event.settles)
+        passed, held = [count + breaks for count, breaks in zip(now.passed, event.breaks, strict=True)], now.held
+        if held is not None:
+            taken = loop.piece(passed).sample(event.t, unpacked(x, self.initial), held, now.samples)
+            held = _choose(event.samples, taken, held)
+        samples, settled = now.samples + event.samples, now.settled | event.settles
+        return _Progress(event.t, x, held, passed, samples, settled, watch, pace, status)
+
+    def advance(self, now: _Progress, until: Scalar) -> _Progress:
+        parts = (lambda p: p.is_before(until), lambda p: self.segment(p, until), now)
+        if self.options.reverse_mode:
+            return eqxi.while_loop(*parts, kind="checkpointed", checkpoints=_CHECKPOINTS)
+        return jax.lax.while_loop(*parts)
+
+    def record(self, now: _Progress, t: Scalar) -> tuple[_Progress, Named]:
+        now = self.advance(now, jnp.minimum(t, self.loop.t_end))
+        signals = self.loop.piece(now.passed).signals(now.t, unpacked(now.x, self.initial), now.held)
+        reached = (now.status == Status.ok) & (t >= now.t) & (t <= self.loop.t_end)
+        return now, {name: jnp.where(reached, value, jnp.nan) for name, value in signals.items()}
+
+
 def integrate(
     loop: ClosedLoop,
-    metrics: Sequence[Peak],
+    metrics: Sequence[AbstractMetric],
     options: Options,
     valid: Bool[Array, ""] | bool = True,
     times: Float[Array, " times"] | None = None,
 ) -> Outcome:
-    """Simulate `loop`. The peaks mean nothing unless the status is `ok`.
+    """Simulate `loop`. The metrics mean nothing unless the status is `ok`.
 
     With `times`, also record every signal: the solver stops at each time, so no value is interpolated.
     """
-    sample_time = loop.unit.sample_time
-    if options.reverse_mode and sample_time is not None:
+    if options.reverse_mode and loop.unit.sample_time is not None:
         raise InputError("reverse_mode cannot follow a sampled controller. Leave it off; jax.grad still works.")
-    sources = [jnp.append(source, jnp.inf) for source in loop.breakpoints()]
-    segments = sum(len(source) - 1 for source in sources) + 2
-
-    def segment(now: _Progress, until: Scalar) -> _Progress:
-        # Events that coincide are taken one at a time, in this order, so that each keeps its own derivative.
-        events = [until, *(source[n] for source, n in zip(sources, now.passed, strict=True))]
-        events += [jnp.inf if sample_time is None else now.samples * sample_time]
-        events += [jnp.where(now.settled, jnp.inf, loop.settle_time)]
-        end, first = until, 0
-        for i, event in enumerate(events):
-            end, first = _choose(event < end, (event, i), (end, first))
-        end = jnp.where(running(now, until) & (end >= now.t), end, now.t)  # a finished run of a batch idles
-
-        system = SmoothLoop(loop.piece(now.passed), now.held, metrics, now.state, now.t, end)
-        in_window = [now.settled if metric.settled else True for metric in metrics]
-        x, structure = jax.tree.flatten(now.state)
-        x, watch, pace, status = solve_segment(system, end - now.t, in_window, x, now.watch, now.pace, options)
-        state = structure.unflatten(x)
-        watch = _choose(end > now.t, watch, now.watch)  # nothing happens between coinciding events
-        passed = [n + (first == i + 1) for i, n in enumerate(now.passed)]
-        held, due, settles = now.held, first == len(events) - 2, first == len(events) - 1
-        if sample_time is not None:
-            held = _choose(due, loop.piece(passed).sample(end, state, held, now.samples), held)
-        peaks = [jnp.where(settles & m.settled, 0.0, p) for m, p in zip(metrics, watch.peaks, strict=True)]
-        watch = watch._replace(peaks=peaks)
-        return _Progress(end, state, held, passed, now.samples + due, now.settled | settles, watch, pace, status)
-
-    def running(now: _Progress, until: Scalar) -> Bool[Array, ""]:
-        return (now.t < until) & (now.status == Status.ok)
-
-    def advance(now: _Progress, until: Scalar) -> _Progress:
-        if options.reverse_mode:  # backpropagation needs a loop of known length
-            return jax.lax.fori_loop(0, segments, lambda _, p: _choose(running(p, until), segment(p, until), p), now)
-        return jax.lax.while_loop(lambda p: running(p, until), lambda p: segment(p, until), now)
-
-    def record(now: _Progress, t: Scalar) -> tuple[_Progress, Named]:
-        now = advance(now, jnp.minimum(t, loop.t_end))
-        signals = loop.piece(now.passed).signals(now.t, now.state, now.held)
-        reached = (now.status == Status.ok) & (t >= now.t) & (t <= loop.t_end)
-        return now, {name: jnp.where(reached, value, jnp.nan) for name, value in signals.items()}
-
-    stops = sum(jnp.isfinite(source).sum() for source in sources) + (0 if times is None else len(times))
-    stops += 0 if sample_time is None else loop.t_end / sample_time
-    budget = _STEPS + _STEPS_PER_SECOND * loop.t_end + _STEPS_PER_SEGMENT * stops
-    budget = jax.lax.stop_gradient(jnp.floor(jnp.where(jnp.isnan(options.max_steps), budget, options.max_steps)))
-    now = _start(loop, sources, len(metrics), Pace(jax.lax.stop_gradient(jnp.asarray(loop.t_end) / 100), budget), valid)
+    run = _Run(loop, metrics, options)
+    budget = run.budget(0 if times is None else len(times))
+    now = run.start(budget, valid)
     if times is None:
-        now, signals = advance(now, loop.t_end), {}
+        now, signals = run.advance(now, loop.t_end), {}
     else:
+        record = jax.checkpoint(run.record) if options.reverse_mode else run.record  # pyright: ignore
         now, signals = jax.lax.scan(record, now, jnp.append(times, loop.t_end))
         signals = {name: values[:-1] for name, values in signals.items()}
-    return Outcome(now.watch.peaks, now.status, budget - now.pace.steps_left, signals)
-
-
-def _start(loop: ClosedLoop, sources: list[Array], metrics: int, pace: Pace, valid: Any) -> _Progress:
-    zero = jnp.zeros(())
-    passed = [jnp.sum(source <= 0) for source in sources]
-    state = loop.piece(passed).initial_state()
-    held = None
-    if loop.unit.sample_time is not None:
-        held = jax.tree.map(lambda x: jnp.asarray(x, float), loop.piece(passed).sample(zero, state, None, jnp.array(0)))
-    watch = Watch([zero] * metrics, [jnp.abs(x) for x in jax.lax.stop_gradient(jax.tree.leaves(state))])
-    status = jnp.where(valid, Status.ok, Status.invalid)
-    return _Progress(zero, state, held, passed, jnp.array(1), jnp.asarray(loop.settle_time <= 0), watch, pace, status)
+    watch = now.watch
+    results = [m.result(*parts) for m, *parts in zip(metrics, watch.tallies, watch.floors, run.terms, strict=True)]
+    values, floors = ([result[i] for result in results] for i in range(2))
+    return Outcome(values, floors, now.status, budget - now.pace.steps_left, signals)

@@ -1,17 +1,21 @@
-"""The closed loop between two breakpoints, as the solver sees it: a smooth ODE on a list of scalars."""
+"""The closed loop between two breakpoints, as the solver sees it: a smooth ODE on a vector."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
-from mfcjax.solve.linear import Vector
+from mfcjax.solve.linear import Vector, sparsity
+from mfcjax.solve.singular import traced_once
 from mfcjax.systems.control_unit import Held
 from mfcjax.systems.loop import ClosedLoop, State
-from mfcjax.systems.metrics import Peak
+from mfcjax.systems.metrics import AbstractMetric
 from mfcjax.systems.references import AbstractReference
+from mfcjax.systems.stretch import larger
 from mfcjax.systems.types import Named, Scalar, Scalars
 
 
@@ -36,36 +40,63 @@ class _Carried(AbstractReference):
         return {f"_xi_d{i}": rate for i, rate in enumerate(rates)}
 
 
+class Watched(NamedTuple):
+    """What the solver keeps an eye on besides the state."""
+
+    signals: Float[Array, " metrics"]
+    sizes: Float[Array, " metrics"]  # of what each signal comes from
+    y: Scalar
+    y_d: Scalar
+
+
+def packed(state: State) -> Vector:
+    return jnp.stack(jax.tree.leaves(state))
+
+
+def unpacked(x: Vector, like: State) -> State:
+    return jax.tree.structure(like).unflatten(jnp.unstack(x))
+
+
 class SmoothLoop:
-    """Time counts from the segment's start. The vectors are the state's leaves, `extended` by ξ_d."""
+    """Time counts from the segment's start. The vectors are the state's leaves, `extended` by ξ_d.
+
+    `rate(elapsed, y, input_scale)` and `watched(elapsed, y)` run the user's equations once, however often they are called.
+    """
 
     def __init__(
-        self, loop: ClosedLoop, held: Held | None, metrics: Sequence[Peak], state: State, start: Scalar, end: Scalar
+        self, loop: ClosedLoop, held: Held | None, metrics: Sequence[AbstractMetric], state: State, start: Scalar, end: Scalar
     ) -> None:
-        self._held, self._metrics, self._start, self._end = held, metrics, start, end
+        self.start, self._end, self._held, self._metrics = start, end, held, metrics
+        self.size, self._exact = len(jax.tree.leaves(state)), None
+        instant = np.float64(0)
         if loop.reference.varies_with_time_alone:
             reference = _Carried(loop.reference)
-            loop = dataclasses.replace(loop, reference=reference)
-            state = state._replace(reference=reference.exact_state(start, loop.order))
-        self._loop, self._structure = loop, jax.tree.structure(state)
-        self.watched = jax.jit(self._watched)  # so that the user's equations are traced once
+            exact = traced_once(lambda elapsed: reference.exact_state(self._time(elapsed), loop.order), instant)
+            self._exact = lambda elapsed: [jnp.asarray(value, float) for value in jax.tree.leaves(exact(elapsed))]
+            loop, state = dataclasses.replace(loop, reference=reference), state._replace(reference=exact(instant))
+        self._loop, self._like = loop, state
+        y = np.zeros(len(jax.tree.leaves(state)))
+        self.rate = traced_once(self._rate, instant, y, instant)
+        self.watched = traced_once(self._watched, instant, y)
+        self.pattern = sparsity(lambda y: self.rate(start, y, 1.0), y)
 
     def _time(self, elapsed: Scalar) -> Scalar:
         """Kept a hair off the segment's ends, so that a `where(t < breakpoint, …)` takes this side."""
-        t, hair = self._start + elapsed, 1e-15 * self._end
-        return t + jax.lax.stop_gradient(jnp.clip(t, self._start + hair, self._end - hair) - t)
+        t, hair = self.start + elapsed, 1e-15 * self._end
+        return t + jax.lax.stop_gradient(-larger(-larger(t, self.start + hair), hair - self._end) - t)
 
-    def extended(self, elapsed: Any, x: Vector) -> Vector:
+    def extended(self, elapsed: Scalar, x: Vector) -> Vector:
         """Append the exact ξ_d. Each step starts from it afresh, so the carried reference never drifts."""
-        reference = self._loop.reference
-        if not isinstance(reference, _Carried):
-            return x
-        exact = reference.exact_state(self._time(elapsed), self._loop.order)
-        return [*x, *(jnp.asarray(value, float) for value in jax.tree.leaves(exact))]
+        return x if self._exact is None else jnp.concatenate([x, jnp.stack(self._exact(elapsed))])
 
-    def rate(self, elapsed: Any, x: Vector, args: Any = None) -> Vector:
-        return jax.tree.leaves(self._loop.rate(self._time(elapsed), self._structure.unflatten(x), self._held))
+    def signals(self, elapsed: Scalar, y: Vector) -> Float[Array, " metrics"]:
+        return self.watched(elapsed, y).signals
 
-    def _watched(self, elapsed: Scalar, x: Vector) -> Vector:
-        signals = self._loop.signals(self._time(elapsed), self._structure.unflatten(x), self._held)
-        return [jnp.asarray(metric(signals), float) for metric in self._metrics]
+    def _rate(self, elapsed: Scalar, y: Vector, input_scale: Scalar) -> Vector:
+        return packed(self._loop.rate(self._time(elapsed), unpacked(y, self._like), self._held, input_scale))
+
+    def _watched(self, elapsed: Scalar, y: Vector) -> Watched:
+        signals = self._loop.signals(self._time(elapsed), unpacked(y, self._like), self._held)
+        values = jnp.array([metric(signals) for metric in self._metrics], float)
+        sizes = jnp.array([metric.size(jax.lax.stop_gradient(signals)) for metric in self._metrics], float)
+        return Watched(values, sizes, signals["y"], signals["y_d"])

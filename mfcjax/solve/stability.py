@@ -1,32 +1,44 @@
-"""The poles of the loop, linearised about a steady reference."""
+"""The loop, linearised about a steady reference. Its eigenvalues need no kernel: see `margins`."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Complex, Float
+import numpy as np
+from jaxtyping import Array, Bool, Int
 
+from mfcjax.compiler.derivative import derivatives
 from mfcjax.errors import InputError
-from mfcjax.solve.dense import eigenvalues, inverse
+from mfcjax.solve.linear import Matrix, Vector, pivoted_inverse
+from mfcjax.solve.singular import traced_once
+from mfcjax.solve.smooth import packed, unpacked
 from mfcjax.systems.loop import ClosedLoop, State
 from mfcjax.systems.references import SetPoint
 from mfcjax.systems.types import Scalar
 
-_ITERATIONS = 40
+_ITERATIONS, _CONVERGED, _ROUNDING = 40, 1e-8, 1e-13
+
+
+class _Search(NamedTuple):
+    count: Int[Array, ""]
+    x: Vector
+    sizes: Vector  # the largest magnitudes on the way
+    converged: Bool[Array, ""]
 
 
 def _held_steady(loop: ClosedLoop) -> tuple[ClosedLoop, State]:
     """The loop as it is at t = 0, with a constant reference, and a guess at its equilibrium."""
-    loop = loop.piece([jnp.sum(source <= 0) for source in loop.breakpoints()])
-    start = loop.signals(0.0, loop.initial_state())["reference"]
-    steady = loop.plant.steady_reference(start)
+    loop = loop.piece(loop.passed_at_start())
+    start = loop.initial_state()
+    first = loop.reference.derivatives(0.0, start.reference, loop.measured(0.0, start.plant), loop.order)[0]
+    steady = loop.plant.steady_reference(first)
     loop = dataclasses.replace(loop, reference=SetPoint((steady,)))
     return loop, loop.initial_state(loop.plant.steady_guess(loop.model.reference_gain() * steady))
 
 
-def poles(loop: ClosedLoop) -> tuple[Complex[Array, " n"], Bool[Array, ""]]:
-    """The poles, and whether an equilibrium was found.
+def steady_jacobian(loop: ClosedLoop) -> tuple[Matrix, Bool[Array, ""]]:
+    """The Jacobian at the equilibrium, and whether one was found.
 
     An observer that merely integrates keeps a constant offset. That is a pole at zero which says nothing of
     stability, so such an observer state is tied to its plant state and left out.
@@ -40,32 +52,33 @@ def poles(loop: ClosedLoop) -> tuple[Complex[Array, " n"], Bool[Array, ""]]:
     def reduced(state: State) -> State:
         return state._replace(observer={k: v for k, v in state.observer.items() if k not in tied})
 
-    x, unravel = ravel_pytree(reduced(guess))
+    def rate(input_scale: Scalar, x: Vector) -> Vector:
+        state = unpacked(x, reduced(guess))
+        observer = state.observer | {name: state.plant[twin] + offsets[name] for name, twin in tied.items()}
+        return packed(reduced(loop.rate(0.0, state._replace(observer=observer), None, input_scale)))
+
+    start = packed(reduced(guess))
+    field, units = traced_once(rate, np.float64(1), start), np.eye(len(start) + 1)
 
     @jax.jit
-    def field(x: Float[Array, " n"]) -> Float[Array, " n"]:
-        state = unravel(x)
-        observer = state.observer | {name: state.plant[twin] + offsets[name] for name, twin in tied.items()}
-        return ravel_pytree(reduced(loop.rate(0.0, state._replace(observer=observer))))[0]
+    def linearised(x: Vector) -> Any:
+        value, slopes = derivatives(field, (np.float64(1), x), (units[:, 0], units[:, 1:]))
+        return value, slopes[0], slopes[1:].T
 
-    def newton(x: Array) -> Array:
-        return x - inverse(jax.lax.stop_gradient(jax.jacfwd(field)(x))) @ field(x)
+    def newton(search: _Search) -> _Search:
+        """The last iteration starts from the solution, so it carries the implicit function's derivative."""
+        x = jax.lax.stop_gradient(search.x)
+        value, *slopes = linearised(x)
+        in_input, jacobian = jax.lax.stop_gradient(slopes)
+        inverse = pivoted_inverse(jacobian)
+        step, sizes = inverse @ value, jnp.maximum(search.sizes, jnp.abs(x))
+        noise = _ROUNDING * jnp.abs(inverse) @ (jnp.abs(jacobian) @ jnp.abs(x) + jnp.abs(in_input))
+        return _Search(search.count + 1, x - step, sizes, jnp.all(jnp.abs(step) <= _CONVERGED * sizes + noise))
 
-    def moving(new: Array, old: Array) -> Array:
-        return jnp.any(jnp.abs(new - old) > 1e-8 * (1 + jnp.abs(new)))
-
-    # The last iteration starts from the solution, so it carries the implicit function's derivative.
-    _, x, before = jax.lax.while_loop(
-        lambda c: (c[0] < _ITERATIONS) & moving(c[1], c[2]),
-        lambda c: (c[0] + 1, newton(jax.lax.stop_gradient(c[1])), jax.lax.stop_gradient(c[1])),
-        (0, x, jnp.full_like(x, jnp.inf)),
+    found = jax.lax.while_loop(
+        lambda search: (search.count < _ITERATIONS) & ~search.converged & jnp.isfinite(search.x).all(),
+        newton,
+        _Search(jnp.array(0), start, jnp.zeros_like(start), jnp.array(False)),
     )
-    jacobian = jax.jacfwd(field)(x)
-    found = ~moving(x, before) & jnp.isfinite(jacobian).all() & jnp.isfinite(x).all()
-    return eigenvalues(jnp.where(found, jacobian, jnp.diag(jnp.arange(len(x), dtype=float)))), found
-
-
-def stability_margin(loop: ClosedLoop) -> Scalar:
-    """Minus the largest real part of the poles, in 1/s. NaN if no equilibrium was found."""
-    values, found = poles(loop)
-    return jnp.where(found, -values.real[jnp.argmax(values.real)], jnp.nan)
+    *_, jacobian = linearised(found.x)
+    return jacobian, found.converged & jnp.isfinite(jacobian).all() & jnp.isfinite(found.x).all()

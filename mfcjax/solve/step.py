@@ -1,62 +1,69 @@
-"""One step of any diffrax solver, with the running peaks and the measure of its error."""
+"""One step, with the running metrics and the measure of its error.
+
+No bound here has a unit: each error is set against the size that its state or signal has reached in this run, or
+against what rounding makes of it. benchmarks/accuracy.py measures what the constants deliver.
+"""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
+from mfcjax.compiler.derivative import derivative
+from mfcjax.solve.attempt import Attempt, Linearised, Method, linearised
 from mfcjax.solve.linear import Vector
-from mfcjax.solve.peaks import step_peaks
-from mfcjax.solve.rodas4 import Rodas4
-from mfcjax.solve.smooth import SmoothLoop
-from mfcjax.systems.types import Scalar, Tree
+from mfcjax.solve.smooth import SmoothLoop, Watched
+from mfcjax.systems.metrics import AbstractMetric, Reading, Terms
+from mfcjax.systems.stretch import FRACTIONS, Stretch, larger
+from mfcjax.systems.types import Scalar, Scalars, Tree
 
-# Bounds on a step's error, as parts of `Options.tolerance`. benchmarks/accuracy.py measures what they deliver.
-_STATE_RELATIVE, _STATE_ABSOLUTE = 0.06, 2e-4
-_METRIC_RELATIVE, _METRIC_ABSOLUTE = 0.1, 2e-4
+FLOOR = 1e-8
+"""The promise is 0.1 % of a metric, plus this part of the size of its signal."""
+
+# Bounds on a step's errors, as parts of `Options.tolerance`.
+_STATE, _SIGNAL, _SIGNAL_INSIDE = 0.06, 0.1, 0.3
+_SIZE = 0.1 * FLOOR / 1e-3
+
+_CHECKED_AT = 0.75  # Rodas4 has no stage between 0.63 and 1
+_ROUNDING = 2e-15
+_BORROWED = 1e-5  # a state that has hardly moved yet borrows this part of its size from those that drive it
+_INSTANT, _MOMENT = 1e-10, 1e-7  # of the run: steps that are short enough to cross a jump in a rate, and in a signal
 _FIRST_STEP = 5.0
-_DIVERGED = 1e15
+_RUNAWAY, _OVERFLOW, _TINY = 1e15, 1e100, 1e-290
+
+PerMetric = Float[Array, " metrics"]
 
 
 class Watch(NamedTuple):
-    """It rides in the solver's state, which diffrax rolls back when it rejects a step."""
+    """It rides in the solver's state, which diffrax rolls back when it rejects a step. Sizes are the largest so far."""
 
-    peaks: Vector
-    sizes: Vector  # the largest magnitude of each state so far: the scale of its error
+    tallies: list[Scalars]
+    state_sizes: Vector
+    signal_sizes: PerMetric
+    signal_noise: PerMetric
+    output_size: Scalar  # what y is meant to reach: the largest of |y(0)| and |y_d|
+
+    @property
+    def floors(self) -> PerMetric:
+        """The magnitude under which each signal means nothing."""
+        return FLOOR * self.signal_sizes + self.signal_noise
 
 
 @dataclasses.dataclass(frozen=True)
 class Watcher:
-    """`in_window` says for each metric whether this segment counts for it."""
+    """`counts` says for each metric whether this segment is in its window."""
 
-    solver: diffrax.AbstractSolver
+    method: Method
     system: SmoothLoop
-    in_window: Sequence[Bool[Array, ""] | bool]
+    metrics: Sequence[AbstractMetric]
+    terms: Sequence[Terms]
+    counts: Sequence[Bool[Array, ""] | bool]
     tolerance: Scalar
-
-    def _raised(self, watch: Watch, peaks: Vector, x: Vector) -> Watch:
-        so_far = (jnp.where(counts, peak, 0.0) for counts, peak in zip(self.in_window, watch.peaks, strict=True))
-        sizes = jax.tree.map(lambda size, x: jnp.maximum(size, jnp.abs(x)), watch.sizes, jax.lax.stop_gradient(x))
-        return Watch([jnp.maximum(old, new) for old, new in zip(so_far, peaks, strict=True)], sizes)
-
-    def _squared(self, change: Vector, t: Scalar, y: Vector, watch: Watch) -> Scalar:
-        """The size of a change of the state `y`, squared; 1 is what a step's error may be.
-
-        A small difference of large states, such as the tracking error, needs a bound of its own. So the
-        metrics count too, by their slopes, most of which the Jacobian has computed already.
-        """
-        moved = jax.jvp(lambda y: self.system.watched(t, y), (y,), (change,))[1]
-        metrics = (
-            jnp.abs(e) / (_METRIC_ABSOLUTE + _METRIC_RELATIVE * p) for e, p in zip(moved, watch.peaks, strict=True)
-        )
-        states = (e / (_STATE_ABSOLUTE + _STATE_RELATIVE * s) for e, s in zip(change, watch.sizes, strict=False))
-        ratios = [functools.reduce(jnp.maximum, metrics, 0.0), *states]
-        return jax.lax.stop_gradient(sum(r * r for r in ratios) / self.tolerance**2)
+    horizon: Scalar
 
     def first_step(self, t: Scalar, x: Vector, watch: Watch) -> Scalar:
         """A step that resolves whatever a breakpoint has excited.
@@ -64,27 +71,110 @@ class Watcher:
         An L-stable method would step over a fast transient with a small error at the end, and miss its peak.
         A mode of rate λ and size A curves by λ²A, so this step has λh under a few wherever A matters.
         """
+        system, y = self.system, self.system.extended(t, x)
+        rate = system.rate(t, y, 1.0)
+        curvature = derivative(lambda t, y: system.rate(t, y, 1.0), (t, y), (np.float64(1), rate))
+        signals = jnp.abs(derivative(lambda y: system.signals(t, y), (y,), (curvature,)))
+        now = system.watched(t, y)
+        bounds = self._signal_bounds(_SIGNAL, jnp.abs(now.signals) + self._so_far(watch), watch, now.sizes)
+        states = curvature[: len(x)] / (_STATE * self.tolerance * watch.state_sizes + _TINY)
+        step = _FIRST_STEP / jnp.sqrt(jnp.sqrt(_squared(states, signals / bounds)))
+        return larger(step, _INSTANT / 2 * self.horizon)
+
+    def step(self, t: Scalar, h: Scalar, x: Vector, solver_state: Tree, watch: Watch) -> tuple[Vector, Scalar, Tree]:
+        """The new state, the square of its error (1 is what is allowed), and the new solver state and watch."""
         y = self.system.extended(t, x)
-        curvature = jax.jvp(self.system.rate, (t, y), (jnp.ones_like(t), self.system.rate(t, y)))[1]
-        watch = self._raised(watch, [jnp.abs(value) for value in self.system.watched(t, y)], x)
-        return _FIRST_STEP / jnp.sqrt(jnp.sqrt(self._squared(curvature, t, y, watch)))
+        linear = linearised(self.system, t, h, y)
+        attempt = self.method.attempt(self.system, t, h, y, linear, solver_state)
+        end = self.system.watched(t + h, attempt.end)
 
-    def step(self, t0: Scalar, t1: Scalar, x0: Vector, solver_state: Tree, watch: Watch) -> tuple[Vector, Scalar, Tree]:
-        """The new state, the squared size of its error, and the new solver state and watch."""
-        system, n, rodas = self.system, len(x0), isinstance(self.solver, Rodas4)
-        y0, term = system.extended(t0, x0), diffrax.ODETerm(system.rate)
-        stepped: Any = self.solver.step(term, t0, t1, y0, None, solver_state, len(y0) > n)
-        y1, y_error, dense, solver_state, result = stepped
-        path: Any = self.solver.interpolation_cls(t0=t0, t1=t1, **dense)
+        drive = jax.lax.stop_gradient(jnp.abs(linear.jacobian) @ larger(jnp.abs(y), jnp.abs(attempt.end)))
+        watch = self._with_sizes(watch, linear, drive, attempt.end, end)
+        stretches = self._stretches(t, h, y, attempt, end, watch)
+        readings = [self._reading(i, stretch, watch) for i, stretch in enumerate(stretches)]
+        watch = watch._replace(tallies=[reading.tally for reading in readings])
 
-        def inside(theta: Scalar) -> Vector:
-            t = t0 + theta * (t1 - t0)
-            return system.watched(t, path.at_fraction(theta) if rodas else path.evaluate(t))
+        at_end, inside = self._errors(t, h, y, linear, attempt)
+        states = larger(jnp.abs(inside), jnp.abs(at_end)) / self._state_bounds(watch, linear, drive)
+        signals = self._signal_errors(h, linear, at_end, inside, stretches, readings, watch)
+        sound = linear.trusted & ~_runs_away(watch, end)
+        error = jax.lax.stop_gradient(jnp.where(sound, _squared(states[: len(x)], signals), jnp.inf))
+        return attempt.end[: len(x)], error, (attempt.solver_state, watch)
 
-        watch = self._raised(watch, step_peaks(inside, system.watched(t0, y0), system.watched(t1, y1)), y1[:n])
-        exact = system.extended(t1, y1[:n])  # the next step's start: the carried reference jumps to it
-        errors = [*y_error[:n], *(e + y - x for e, y, x in zip(y_error[n:], y1[n:], exact[n:], strict=True))]
-        sound = sum(watch.sizes) < _DIVERGED
-        if not rodas:  # which reports a failure through its error
-            sound &= result == diffrax.RESULTS.successful
-        return y1[:n], jnp.where(sound, self._squared(errors, t0, y0, watch), jnp.inf), (solver_state, watch)
+    def _with_sizes(self, watch: Watch, linear: Linearised, drive: Vector, y: Vector, end: Watched) -> Watch:
+        """A state that holds only rounding errors counts as so large that they pass."""
+        noise = jnp.abs(linear.solve(_ROUNDING * (drive + jnp.abs(linear.in_input))))
+        signal_noise = jnp.abs(linear.signal_slopes) @ (noise + _ROUNDING * jnp.abs(y))
+        sizes = (jnp.abs(y) + noise * (1 / (_STATE * self.tolerance)))[: self.system.size]
+        found = (sizes, end.sizes, signal_noise, jnp.abs(end.y_d))
+        return Watch(watch.tallies, *map(larger, watch[1:], jax.lax.stop_gradient(found)))
+
+    def _stretches(self, t: Scalar, h: Scalar, y: Vector, attempt: Attempt, end: Watched, watch: Watch) -> list[Stretch]:
+        def at(fraction: Scalar) -> PerMetric:
+            return self.system.signals(t + fraction * h, attempt.at(fraction))
+
+        samples = [self.system.signals(t, y), *map(at, FRACTIONS[1:-1]), end.signals]
+        return [
+            Stretch(own, lambda fraction, i=i: at(fraction)[i], self.system.start + t, h, floor)
+            for i, (own, floor) in enumerate(zip(zip(*samples, strict=True), watch.floors, strict=True))
+        ]
+
+    def _reading(self, i: int, stretch: Stretch, watch: Watch) -> Reading:
+        """Before its window, a metric starts afresh at each step. So its signal is followed as it dies away."""
+        metric, counts = self.metrics[i], self.counts[i]
+        tally = tuple(jnp.where(counts, so_far, new) for so_far, new in zip(watch.tallies[i], metric.start, strict=True))
+        return metric.follow(tally, stretch, self.terms[i])
+
+    def _so_far(self, watch: Watch) -> PerMetric:
+        peaks = (0.0 if metric.accumulates else tally[0] for metric, tally in zip(self.metrics, watch.tallies, strict=True))
+        return jnp.array(list(peaks), float)
+
+    def _errors(self, t: Scalar, h: Scalar, y: Vector, linear: Linearised, attempt: Attempt) -> tuple[Vector, Vector]:
+        """The state's error at the step's end, and that of the dense output inside it.
+
+        A stiff state is right at the end of any step, however far its dense output strays. What shows that is by how
+        much the dense output misses the differential equation.
+        """
+        at = np.float64(_CHECKED_AT)
+        slope = derivative(attempt.at, (at,), (1 / h,))
+        inside = linear.solve(self.system.rate(t + at * h, attempt.at(at), 1.0) - slope)
+        # The next step starts from the exact reference, so the carried one's error counts in full.
+        at_end = attempt.error + (attempt.end - self.system.extended(t + h, attempt.end[: self.system.size]))
+        # A state that a jump sets in motion has the same relative error in a step of any length.
+        starts = (h < _INSTANT * self.horizon) & (jnp.abs(attempt.end - y) > 1e3 * h * jnp.abs(linear.rate))
+        return jnp.where(starts, 0.0, at_end), jnp.where(starts, 0.0, inside)
+
+    def _state_bounds(self, watch: Watch, linear: Linearised, drive: Vector) -> Vector:
+        quickness = 50 / self.horizon + jnp.abs(jnp.where(np.eye(len(drive), dtype=bool), linear.jacobian, 0.0).sum(0))
+        sizes = jnp.pad(watch.state_sizes, (0, len(drive) - self.system.size))
+        return _STATE * self.tolerance * (sizes + _BORROWED * drive / quickness) + _TINY
+
+    def _signal_bounds(self, part: float, scales: PerMetric, watch: Watch, sizes: PerMetric | float = 0.0) -> PerMetric:
+        return self.tolerance * (part * scales + _SIZE * (watch.signal_sizes + sizes)) + watch.signal_noise + _TINY
+
+    def _signal_errors(
+        self,
+        h: Scalar,
+        linear: Linearised,
+        at_end: Vector,
+        inside: Vector,
+        stretches: Sequence[Stretch],
+        readings: Sequence[Reading],
+        watch: Watch,
+    ) -> PerMetric:
+        """In parts of what is allowed. A small difference of large states, such as y − y_d, needs a bound of its own."""
+        misfits = jnp.where(h > _MOMENT * self.horizon, jnp.array([stretch.misfit for stretch in stretches]), 0.0)
+        on_the_way = jnp.where(jnp.array(self.counts, bool), jnp.abs(linear.signal_slopes @ inside) + misfits, 0.0)
+        end_scales, inside_scales = (jnp.array([reading[i] for reading in readings], float) for i in (1, 2))
+        ending = jnp.abs(linear.signal_slopes @ at_end) / self._signal_bounds(_SIGNAL, end_scales, watch)
+        return jnp.maximum(ending, on_the_way / self._signal_bounds(_SIGNAL_INSIDE, inside_scales, watch))
+
+
+def _squared(states: Vector, signals: PerMetric) -> Scalar:
+    """More metrics make a step no shorter, unless one of them needs it."""
+    return states @ states + (jnp.max(signals) ** 2 if len(signals) else 0.0)
+
+
+def _runs_away(watch: Watch, end: Watched) -> Bool[Array, ""]:
+    limit = _RUNAWAY * jnp.where(watch.output_size > 0, watch.output_size, 1.0)
+    return ~((jnp.abs(end.y) < limit) & (watch.state_sizes.sum() < _OVERFLOW))

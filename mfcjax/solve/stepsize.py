@@ -24,6 +24,7 @@ class StepSize(diffrax.AbstractStepSizeController):
     """
 
     first: Pace
+    longest: Scalar
 
     def wrap(self, direction: Any) -> "StepSize":
         return self
@@ -45,7 +46,7 @@ class StepSize(diffrax.AbstractStepSizeController):
         error, taken = jax.lax.stop_gradient((y_error, t1 - t0))
         keep = error <= 1
         root = jnp.sqrt(jnp.sqrt(jnp.sqrt(error))) if error_order == 4 else error ** (0.5 / error_order)
-        step = taken * jnp.clip(_SAFETY / root, _SHRINK, _GROW)
+        step = jnp.minimum(taken * jnp.clip(_SAFETY / root, _SHRINK, _GROW), self.longest)
         # A last step that was cut short says nothing against the size that was planned.
         step = jnp.where(keep & (t1 == 1) & (step > taken), jnp.maximum(step, controller_state.step), step)
         t, steps_left = jnp.where(keep, t1, t0), controller_state.steps_left - 1

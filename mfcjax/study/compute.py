@@ -15,9 +15,11 @@ import xarray as xr
 from mfcjax.analysis import nominal, signals
 from mfcjax.analysis.tuning import Tuner
 from mfcjax.batch import cache, store, stream
-from mfcjax.batch.batch import Batch, prepare, workers
+from mfcjax.batch.batch import Batch, prepare
 from mfcjax.batch.checkpoints import Checkpoints
 from mfcjax.batch.cluster import Cluster
+from mfcjax.batch.kernel import Request
+from mfcjax.batch.local import here
 from mfcjax.scenario import MARGIN
 from mfcjax.study import analyses, identity
 from mfcjax.study.findings import jsonable, records
@@ -53,7 +55,9 @@ class Computation:
 
     def __post_init__(self) -> None:
         self.found = analyses.Found()
-        self.experiment = self.plan.experiment
+        self.cluster = Cluster(self.client) if self.client else None
+        self.experiment = self.plan.experiment = dataclasses.replace(self.plan.experiment, site=self.cluster)
+        self.notes = list(self.plan.notes)
 
     @functools.cached_property
     def _margins(self) -> Batch:
@@ -66,6 +70,10 @@ class Computation:
     def _compile(self, *batches: Batch) -> None:
         with self.monitor.stage("Preparing kernels"):
             prepare(*batches, *filter(None, [self._signals]), self._margins)
+        self.found.tables["backend"] = batches[0].backend
+        for note in batches[0].notes[:1]:
+            self.notes.append(note)
+            self.monitor.note(note)
 
     def _check_stability(self, designs: dict[str, np.ndarray]) -> None:
         cycle = self.plan.cycle
@@ -75,19 +83,19 @@ class Computation:
     @contextlib.contextmanager
     def _simulated(self) -> Iterator[tuple[xr.Dataset, np.ndarray]]:
         experiment = self.experiment
-        executor = Cluster(experiment, self.client) if self.client else stream.Local(experiment)
-        with contextlib.closing(executor):
-            self._compile(*([executor.batch] if isinstance(executor, stream.Local) else []))
-            self._check_stability({})
-            with self.monitor.stage(
-                f"Simulating {experiment.runs:,} run{'s' * (experiment.runs > 1)}", experiment.runs
-            ) as advance:
-                chunks = stream.chunks(experiment, executor, self.kept, advance)
-                if self.path:
-                    counts = store.write(self.path, experiment, chunks)
-                    data = store.open_lazily(self.path)
-                else:
-                    data, counts = store.gather(experiment, chunks)
+        batch = experiment.batch(Request(experiment.metrics))
+        self._compile(batch)
+        self._check_stability({})
+        description = f"Simulating {experiment.runs:,} run{'s' * (experiment.runs > 1)}"
+        with (
+            self.monitor.stage(description, experiment.runs) as advance,
+            contextlib.closing(stream.chunks(experiment, batch, self.kept, advance)) as chunks,
+        ):
+            if self.path:
+                counts = store.write(self.path, experiment, chunks)
+                data = store.open_lazily(self.path)
+            else:
+                data, counts = store.gather(experiment, chunks)
         with data:
             yield data, counts
 
@@ -104,8 +112,6 @@ class Computation:
     def _tune(self) -> tuple[xr.Dataset, np.ndarray]:
         experiment, task = self.experiment, self.plan.task
         assert task
-        if self.client:
-            self.monitor.warn("Tuning runs on this machine. Only sweeps and Monte Carlo runs go to the cluster.")
         tuner = Tuner(experiment, task)
         self._compile(tuner.problem.batch, tuner.verifier)
         with self.monitor.stage(
@@ -133,9 +139,10 @@ class Computation:
         for note in plan.notes:
             self.monitor.say(note)
         self.monitor.warn(*plan.warnings)
-        start, compiling = time.perf_counter(), workers().compile_seconds
-        data, counts = self._tune() if plan.task else self._sweep()
-        compiling = workers().compile_seconds - compiling
+        start, compiling = time.perf_counter(), here().compile_seconds
+        with contextlib.closing(self.cluster) if self.cluster else contextlib.nullcontext():
+            data, counts = self._tune() if plan.task else self._sweep()
+        compiling = here().compile_seconds - compiling
         status = dict(zip(store.STATUS_NAMES, counts, strict=True))
         if failed := ", ".join(f"{count:,} {name}" for name, count in status.items() if count and name != "ok"):
             remedy = " Raise solver.max_steps to let long runs finish." if status["step_limit"] else ""
@@ -156,12 +163,12 @@ class Computation:
             "compile_seconds": compiling,
             "run_seconds": time.perf_counter() - start - compiling,
             **({"reference": plan.cycle.summary} if plan.cycle else {}),
-            "notes": plan.notes,
+            "notes": self.notes,
             "warnings": self.monitor.warnings,
             **self.found.tables,
         }
         layout = {
-            "metrics": [name for name in data.data_vars if name in (*experiment.scenario.metrics, MARGIN)],
+            "metrics": [name for name in data.data_vars if name in (*experiment.scenario.all_metrics, MARGIN)],
             "focus": experiment.coordinates(experiment.focus_points()[0]),
             "controller": experiment.controllers[0],
             "limits": [dataclasses.asdict(limit) | {"axis": limit.axis} for limit in plan.limits],

@@ -147,4 +147,5 @@ def options(solver: Solver) -> Options:
         if method not in _METHODS:
             raise unknown("solver.method", method, _METHODS)
         method = _METHODS[method]()
-    return Options(method, solver.tolerance, np.nan if solver.max_steps is None else float(solver.max_steps))
+    max_steps, max_step = (np.nan if given is None else float(given) for given in (solver.max_steps, solver.max_step))
+    return Options(method, solver.tolerance, max_steps, max_step=max_step, backend=solver.backend)

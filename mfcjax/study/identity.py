@@ -10,7 +10,7 @@ import numpy as np
 import tomli_w
 
 from mfcjax.batch import cache
-from mfcjax.batch.kernel import equations_key
+from mfcjax.batch.equations import equations_key
 from mfcjax.study.plan import Plan
 
 
@@ -31,12 +31,12 @@ def resolved(plan: Plan) -> dict[str, Any]:
 def fingerprint(plan: Plan) -> str:
     """Equal for two studies only if they give the same results: it covers the code, the equations and the data."""
     experiment, scenario = plan.experiment, plan.experiment.scenario
-    templates = [scenario.template(controller, experiment.given) for controller in experiment.controllers]
+    templates = {name: scenario.template(name, experiment.given) for name in experiment.controllers}
     return cache.digest(
         tomli_w.dumps(resolved(plan) | {"title": "", "plot": {}}),
         cache.software(but=("plot", "reports", "cli.py")),
         eqx.tree_pformat(experiment.options.solver),
-        [equations_key(scenario, template, tuple(scenario.metrics)) for template in templates],
+        [equations_key(scenario, name, template, experiment.keys) for name, template in templates.items()],
         [(p.default, p.unit) for p in scenario.parameters.values()],
         [scenario.shown, scenario.plant.units, [peak.unit for peak in scenario.metrics.values()], plan.guarantee],
         *(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(templates) if eqx.is_array(leaf)),

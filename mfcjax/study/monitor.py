@@ -54,6 +54,12 @@ class Monitor:
 
             typer.echo(printable(text))
 
+    def note(self, message: str) -> None:
+        """Not a warning about the results, but a Python caller should hear of it too."""
+        self.say(message)
+        if not self._talkative:
+            warnings.warn(message, StudyWarning, stacklevel=2)
+
     def warn(self, *messages: str) -> None:
         for message in messages:
             self.warnings.append(message)

@@ -11,7 +11,7 @@ from mfcjax.analysis.limits import Limit
 from mfcjax.analysis.tuning_problem import Task
 from mfcjax.batch.experiment import Experiment
 from mfcjax.errors import InputError, NoGuarantee
-from mfcjax.solve.simulate import check_differentiable
+from mfcjax.solve.switches import check_differentiable
 from mfcjax.study import entries
 from mfcjax.study.schema import MAX_DESIGNS, Guarantee, Peaking, Tune, WorstCase
 

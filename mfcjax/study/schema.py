@@ -57,6 +57,9 @@ class Solver(Table):
     method: Any = "Rodas4"
     tolerance: Number = 1e-3
     max_steps: Annotated[int, Field(ge=1, le=10**15)] | None = None
+    max_step: Positive | None = None
+    backend: str = "auto"
+    audit: Annotated[int, Field(ge=0, le=10**6)] | None = None
 
 
 class Map(Table):

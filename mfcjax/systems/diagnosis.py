@@ -9,21 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mfcjax.compiler.derivative import derivative, derivatives
+from mfcjax.compiler.evaluate import at_points
 from mfcjax.errors import InputError
 from mfcjax.systems.plant import AbstractPlant
 
-
-def _around(x0: Any) -> Float[np.ndarray, "points n"]:
-    """x0 itself, then points within 5 % of it."""
-    x0 = np.asarray(x0)
-    offsets = np.random.default_rng(0).uniform(-0.05, 0.05, (32, len(x0)))
-    return np.vstack([x0, x0 + offsets * np.maximum(np.abs(x0), 1.0)])
+_ITERATIONS = 12
 
 
-def relative_degree(lie_derivatives: Sequence[Callable[..., Any]], g: Callable[..., Any], x0: Array) -> int:
-    """The first n for which L_g L_fⁿ⁻¹ h does not vanish all around x0."""
+def numbers(function: Callable[[], Any]) -> Any:
+    """A function's value, without the compilation that each of JAX's operations costs when it runs alone."""
+    return jax.tree.map(lambda x: x[0], at_points(lambda _: function(), 1)(np.zeros((1, 1))))
+
+
+def _around(x0: Float[np.ndarray, " n"], reach: Float[np.ndarray, " n"]) -> Float[np.ndarray, "points n"]:
+    """x0 itself, then points within 5 % of `reach` from it."""
+    return np.vstack([x0, x0 + np.random.default_rng(0).uniform(-0.05, 0.05, (32, len(x0))) * reach])
+
+
+def relative_degree(lie_derivatives: Sequence[Callable[..., Any]], g: Callable[..., Any], x0: np.ndarray) -> int:
+    """The first n for which L_g L_fⁿ⁻¹ h does not vanish all around x0. A state at zero is tried in several units."""
+    points = np.vstack([_around(x0, np.where(x0 == 0, unit, x0)) for unit in (1.0, 1e-6, 1e-12)])
     for n, function in enumerate(lie_derivatives, start=1):
-        terms = np.asarray(jax.jit(jax.vmap(lambda x, f=function: jax.grad(f)(x) * g(x)))(_around(x0)))
+        terms = at_points(lambda x, f=function: derivatives(f, (x,), (np.eye(len(x)),))[1] * g(x), len(x0))(points)
         if (np.abs(terms.sum(1)) > 1e-9 * np.abs(terms).sum(1)).any():  # more than what rounding leaves
             return n
     raise InputError("The input never reaches the output: the plant has no relative degree. Check f, g and h.")
@@ -31,19 +39,36 @@ def relative_degree(lie_derivatives: Sequence[Callable[..., Any]], g: Callable[.
 
 def _zeros(linearise: Callable[[Any], Any], x0: np.ndarray, order: int) -> np.ndarray:
     """The zeros of the plant, linearised where it rests with the output that it has at x0."""
-    from scipy.linalg import null_space
-    from scipy.optimize import least_squares
-
-    start = np.append(x0, 0.0)
-    rest = np.append(np.zeros_like(x0), linearise(start)[0][-1])
-    point = least_squares(lambda z: linearise(z)[0] - rest, start, lambda z: np.array(linearise(z)[1])).x  # pyright: ignore
-    system = np.asarray(linearise(point)[1])
-    a, b, c = system[:-1, :-1], system[:-1, -1], system[-1, :-1]
-    rows = [c @ np.linalg.matrix_power(a, i) for i in range(order + 1)]
-    if rows[-2] @ b == 0:
+    if order >= len(x0):
         return np.array([])
-    hidden = null_space(np.array([row / np.linalg.norm(row) for row in rows[:-1]]))
-    return np.linalg.eigvals(hidden.T @ (a - np.outer(b, rows[-1]) / (rows[-2] @ b)) @ hidden)
+    point = np.append(x0, 0.0)
+    rest = np.append(np.zeros_like(x0), linearise(point)[0][-1])
+    for _ in range(_ITERATIONS):  # Gauss and Newton's method; a state that never rests stays where it is
+        value, system = linearise(point)
+        rows, columns = _equilibrated(system)
+        moved = point - columns * np.linalg.lstsq(rows[:, None] * system * columns, rows * (value - rest), 1e-12)[0]
+        if not all(np.isfinite(part).all() for part in linearise(moved)):
+            break
+        point = moved
+    system = linearise(point)[1]
+    a, b, c = system[:-1, :-1], system[:-1, -1], system[-1, :-1]
+    outputs = np.array([c @ np.linalg.matrix_power(a, i) for i in range(order + 1)])
+    if outputs[-2] @ b == 0:
+        return np.array([])
+    # This feedback leaves the output an integrator chain. The other poles are the zeros.
+    poles = np.linalg.eigvals(a - np.outer(b, outputs[-1]) / (outputs[-2] @ b))
+    by_size = poles[np.argsort(np.abs(poles))]
+    noise = 2 * np.abs(by_size[order - 1]) + 1e-9 * np.abs(np.linalg.eigvals(a)).max()
+    return np.array([zero if abs(zero.real) > noise else 1j * zero.imag for zero in by_size[order:]])
+
+
+def _equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factors for the rows and columns that bring the entries near 1, whatever the units."""
+    rows, columns = np.ones(len(matrix)), np.ones(len(matrix))
+    for _ in range(20):
+        scaled = np.abs(rows[:, None] * matrix * columns)
+        rows, columns = (f / np.sqrt(np.where(m > 0, m, 1)) for f, m in ((rows, scaled.max(1)), (columns, scaled.max(0))))
+    return rows, columns
 
 
 def misspellings(part: Any) -> list[str]:
@@ -60,38 +85,41 @@ def misspellings(part: Any) -> list[str]:
 
 def concerns(plant: AbstractPlant, order: int) -> list[str]:
     """Warnings of a relative degree that is not well defined, a b near zero, and unstable zero dynamics."""
-    start, name = plant.initial_state(), type(plant).__name__
-    x0 = np.array([float(value) for value in start.values()])
+    start, name = numbers(plant.initial_state), type(plant).__name__
+    x0 = np.array(list(start.values()), float)
 
     def field(x: Array, u: Any) -> Array:
         rate = plant.rate(0.0, dict(zip(start, x, strict=True)), u)
         return jnp.array([rate[state] for state in start], float)
 
-    def xi(x: Array) -> Any:
-        return plant.external_state(0.0, dict(zip(start, x, strict=True)), order)
+    def xi(x: Array) -> Array:
+        return jnp.array(plant.external_state(0.0, dict(zip(start, x, strict=True)), order), float)
 
-    def gain(x: Array) -> Array:
-        return jax.jvp(xi, (x,), (jax.jacfwd(field, 1)(x, 0.0),))[1][-1]
+    def linearised(z: Array) -> tuple[Array, Array, Array]:
+        """The rate and y, their Jacobian in (x, u), and b."""
+        value, slopes = derivatives(lambda z: jnp.append(field(z[:-1], z[-1]), xi(z[:-1])[0]), (z,), (np.eye(len(z)),))
+        return value, slopes.T, derivative(xi, (z[:-1],), (slopes[-1, :-1],))[-1]
 
-    def system(z: Array) -> Array:
-        return jnp.append(field(z[:-1], z[-1]), xi(z[:-1])[0])
+    evaluate = at_points(linearised, len(x0) + 1)
 
-    b = np.asarray(jax.jit(jax.vmap(gain))(_around(x0)))
-    linearise = jax.jit(lambda z: (system(z), jax.jacfwd(system)(z)))
+    def linearise(z: np.ndarray) -> list[np.ndarray]:
+        return [part[0] for part in evaluate(z[None])[:2]]
+
     if not all(np.isfinite(part).all() for part in linearise(np.append(x0, 0.0))):
         return [f"The equations of {name}, or their derivatives, are not finite at the initial state."]
+    b = evaluate(np.pad(_around(x0, np.where(x0 == 0, 1.0, x0)), ((0, 0), (0, 1))))[2]
     if abs(b[0]) <= 1e-9 * np.nanmax(np.abs(b)):
         return [
             f"The relative degree of {name} is not well defined at the initial state: b is zero there. "
             "The control law divides by b, so start elsewhere or choose another output."
         ]
     found = []
-    if np.nanmin(b / b[0]) < 0.1 or abs(b[0]) < 1e-8:
+    if np.nanmin(b / b[0]) < 0.1:
         found.append(
             f"b is near zero at the initial state of {name}: it is {b[0]:.3g} there, and from "
             f"{np.nanmin(b):.3g} to {np.nanmax(b):.3g} close by. The control law divides by b: expect huge inputs."
         )
-    unstable = [z for z in _zeros(linearise, x0, order) if z.real > 1e-7 and z.imag >= 0]
+    unstable = [z for z in _zeros(linearise, x0, order) if z.real > 0 and z.imag >= 0]
     if unstable:
         listed = ", ".join(f"{z.real:+.5g}" + (f" ± {z.imag:.5g}j" if z.imag else "") for z in unstable)
         found.append(

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mfcjax.compiler.derivative import derivative
 from mfcjax.errors import InputError
-from mfcjax.systems.diagnosis import relative_degree
+from mfcjax.systems.diagnosis import numbers, relative_degree
 from mfcjax.systems.parameters import parameter
 from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm
 from mfcjax.systems.types import Named, Scalar, Scalars
@@ -25,6 +26,10 @@ def _vector(values: Any, like: Vector | None = None, method: str = "") -> Vector
     if like is not None and vector.shape != like.shape:
         raise InputError(f"{method} must return {len(like)} values, one a state, but its shape is {vector.shape}.")
     return vector
+
+
+def _count(values: Any) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(values))
 
 
 def _scalar(value: Any, method: str) -> Scalar:
@@ -81,24 +86,25 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
         return 0.0
 
     def _names(self) -> list[str]:
-        n = len(_vector(self.x0()))
+        n = _count(self.x0())
         if self.states and len(self.states) != n:
             raise InputError(f"`states` has {len(self.states)} names, but x0() returns {n} values.")
         return list(self.states) or [f"x{i + 1}" for i in range(n)]
 
     def _lie_derivatives(self, count: int) -> list[Callable[[Vector], Scalar]]:
-        """h, L_f h, …: `count` functions."""
+        """h, L_f h, …: `count` functions, each of which is traced once."""
+        f = jax.jit(lambda x: _vector(self.f(x), x, "f"))
 
         def along_f(function: Callable[[Vector], Scalar]) -> Callable[[Vector], Scalar]:
-            return lambda x: jax.jvp(function, (x,), (_vector(self.f(x), x, "f"),))[1]
+            return jax.jit(lambda x: derivative(function, (x,), (f(x),)))
 
-        functions: list[Callable[[Vector], Scalar]] = [lambda x: _scalar(self.h(x), "h")]
+        functions: list[Callable[[Vector], Scalar]] = [jax.jit(lambda x: _scalar(self.h(x), "h"))]
         while len(functions) < count:
             functions.append(along_f(functions[-1]))
         return functions
 
     def relative_degree(self) -> int:
-        x0 = _vector(self.x0())
+        x0 = numbers(lambda: _vector(self.x0()))
         return relative_degree(self._lie_derivatives(len(x0)), lambda x: _vector(self.g(x), x, "g"), x0)
 
     def initial_state(self) -> Named:
@@ -109,12 +115,13 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
         return self._named(self.nominal_rate(t, x, u + _scalar(self.disturbance(x=_vector(x), t=t), "disturbance")))
 
     def external_state(self, t: Scalar, state: Named, order: int) -> Scalars:
-        return self.normal_form(t, self.estimate(state, {}), order).xi
+        x = _vector(self.estimate(state, {}))
+        return tuple(function(x) for function in self._lie_derivatives(order))
 
     def normal_form(self, t: Scalar, estimate: Scalars, order: int) -> NormalForm:
         x = _vector(estimate)
         *xi, a = self._lie_derivatives(order + 1)
-        b = jax.jvp(xi[-1], (x,), (_vector(self.g(x), x, "g"),))[1]
+        b = derivative(xi[-1], (x,), (_vector(self.g(x), x, "g"),))
         return NormalForm(tuple(function(x) for function in xi), a(x), b)
 
     def nominal_rate(self, t: Scalar, estimate: Scalars, u: Scalar) -> Scalars:
@@ -147,10 +154,10 @@ class AbstractNormalFormPlant(_AbstractMeasuredPlant):
         return 0.0
 
     def relative_degree(self) -> int:
-        return len(_vector(self.xi0()))
+        return _count(self.xi0())
 
     def _names(self) -> list[str]:
-        sizes = {"xi": self.relative_degree(), "eta": len(_vector(self.eta0()))}
+        sizes = {"xi": self.relative_degree(), "eta": _count(self.eta0())}
         return [f"{name}{i + 1}" for name, size in sizes.items() for i in range(size)]
 
     def _split(self, estimate: Scalars) -> tuple[Vector, Vector]:

@@ -23,6 +23,12 @@ class State(NamedTuple):
     reference: Named
 
 
+def count_up_to(ascending: Float[Array, " n"], t: Scalar) -> Int[Array, ""]:
+    if len(ascending) < 16:
+        return jnp.sum(ascending <= t)
+    return jnp.searchsorted(ascending, t, side="right").astype(int)
+
+
 def _is_piecewise(node: Any) -> bool:
     return isinstance(node, AbstractPiecewise)
 
@@ -38,15 +44,19 @@ class ClosedLoop(eqx.Module):
     t_end: Scalar = parameter(unit="s", above=0)
     settle_time: Scalar = parameter(unit="s", at_least=0)
     unit: ControlUnit = ControlUnit()
+    settling_band: Scalar = parameter(0.02, above=0, at_most=1)
 
     def initial_state(self, plant: Named | None = None) -> State:
         """The state in which the loop starts, around the plant's own initial state or the one given."""
         plant = plant or self.plant.initial_state()
-        measured = self.unit.biased(self.plant.measure(0.0, plant))
+        measured = self.measured(0.0, plant)
         observer, reference = self.model.initial_observer(measured), self.reference.initial_state(measured)
         estimate, desired = self.model.estimate(measured, observer), self.desired(0.0, reference, measured)
         state = State(plant, observer, self.controller.initial_state(self.model, estimate, desired), reference)
         return jax.tree.map(lambda x: jnp.asarray(x, float), state)
+
+    def measured(self, t: Scalar, plant: Named) -> Named:
+        return self.unit.biased(self.plant.measure(t, plant))
 
     def desired(self, t: Scalar, reference: Named, measured: Named) -> Scalars:
         """(y_d, …, y_d⁽ⁿ⁾)."""
@@ -60,16 +70,17 @@ class ClosedLoop(eqx.Module):
 
     def _wire(self, t: Scalar, state: State, held: Held | None) -> tuple[Named, Scalar, Scalar, Tree]:
         """The measurements, the requested and the applied input, and the controller's rate."""
-        measured = held.measured if held else self.unit.biased(self.plant.measure(t, state.plant))
+        measured = held.measured if held else self.measured(t, state.plant)
         u, controller_rate = self._control(t, state, measured)
         requested, applied = (held.command, held.applied) if held else (u, u)
         limit = self.plant.saturation()
         return measured, requested, jnp.clip(applied, -limit, limit), controller_rate
 
-    def rate(self, t: Scalar, state: State, held: Held | None = None) -> State:
+    def rate(self, t: Scalar, state: State, held: Held | None = None, input_scale: Scalar = 1.0) -> State:
+        """The derivative in `input_scale` tells the solver how much of each rate is due to the plant's input."""
         measured, _, applied, controller_rate = self._wire(t, state, held)
         rate = State(
-            self.plant.rate(t, state.plant, applied),
+            self.plant.rate(t, state.plant, input_scale * applied),
             self.model.observer_rate(t, state.observer, measured),
             controller_rate,
             self.reference.rate(t, state.reference, measured),
@@ -101,7 +112,7 @@ class ClosedLoop(eqx.Module):
 
     def sample(self, t: Scalar, state: State, held: Held | None, number: Int[Array, ""]) -> Held:
         """Read the sensors and compute the command to hold until the next sample."""
-        measured = self.unit.noisy(self.unit.biased(self.plant.measure(t, state.plant)), number)
+        measured = self.unit.noisy(self.measured(t, state.plant), number)
         held = held or self.unit.idle(measured, self.plant.initial_input())
         return self.unit.hold(held, measured, self._control(t, state, measured)[0])
 
@@ -117,6 +128,10 @@ class ClosedLoop(eqx.Module):
         return jax.tree.map(
             lambda node: node.piece(next(counts)) if _is_piecewise(node) else node, self, is_leaf=_is_piecewise
         )
+
+    def passed_at_start(self) -> list[Int[Array, ""]]:
+        """How many of each source's breakpoints lie at or before t = 0."""
+        return [count_up_to(source, 0.0) for source in self.breakpoints()]
 
     def padded(self) -> "ClosedLoop":
         return jax.tree.map(lambda node: node.padded() if _is_piecewise(node) else node, self, is_leaf=_is_piecewise)

@@ -1,26 +1,136 @@
-"""Metrics: suprema of signals over continuous time."""
+"""Metrics: numbers that sum up a signal over continuous time. They are computed as the solver goes."""
 
+import abc
 import dataclasses
 from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
-from mfcjax.errors import unknown
-from mfcjax.systems.types import Named, Scalar
+import jax
+import jax.numpy as jnp
+
+from mfcjax.compiler.derivative import derivatives
+from mfcjax.errors import InputError, unknown
+from mfcjax.systems.stretch import Stretch, larger
+from mfcjax.systems.types import Named, Scalar, Scalars
+
+_FAR_BELOW = 30.0  # how much coarser a signal may be resolved where it is far below its peak
+
+
+class Terms(NamedTuple):
+    """The time over which a metric counts, and the run's `settling_band`."""
+
+    duration: Scalar
+    band: Scalar
+
+
+class Reading(NamedTuple):
+    """A metric after a step. The signal's errors are judged against `at_end` there, and `inside` on the way."""
+
+    tally: Scalars
+    at_end: Scalar
+    inside: Scalar
+
+
+def _sizes(signals: Named) -> Named:
+    """The tracking errors are differences from y, and are no more exact than it is."""
+    sizes = {name: jnp.abs(value) for name, value in signals.items()}
+    return sizes | {name: larger(sizes[name], sizes["y"]) for name in ("error", "state_error")}
 
 
 @dataclasses.dataclass(frozen=True)
-class Peak:
-    """sup |signal|, over the whole run or, if `settled`, from `settle_time` on.
-
-    `signal` is a signal's name, or a function of the dict of all signals.
-    """
+class AbstractMetric(abc.ABC):
+    """`signal` is a signal's name, or a function of the dict of all signals. If `settled`, it counts from `settle_time`."""
 
     signal: str | Callable[[Named], Scalar]
     unit: str = ""
     settled: bool = False
 
+    start: ClassVar[Scalars] = (0.0,)
+    """The tally before the first step."""
+    accumulates: ClassVar[bool] = False
+    """Whether a step counts by its duration, so that one of no duration can do no harm."""
+
     def __call__(self, signals: Named) -> Scalar:
-        if callable(self.signal):
-            return self.signal(signals)
-        if self.signal not in signals:
-            raise unknown("signal", self.signal, signals)
-        return signals[self.signal]
+        if not callable(self.signal):
+            if self.signal not in signals:
+                raise unknown("signal", self.signal, signals)
+            return signals[self.signal]
+        try:
+            value = jnp.asarray(self.signal(signals), float)
+        except KeyError as error:
+            raise unknown("signal", error.args[0], signals) from error
+        if value.size != 1:
+            raise InputError(f"A metric's function must return one number, but its shape is {value.shape}.")
+        return value.reshape(())
+
+    def size(self, signals: Named) -> Scalar:
+        """The magnitude of what the signal comes from: for a function, the largest share that a signal has in it."""
+        sizes = _sizes(signals)
+        if not callable(self.signal):
+            return sizes[self.signal]
+        directions = {name: sizes[name] * unit for name, unit in zip(signals, jnp.eye(len(signals)), strict=True)}
+        value, shares = derivatives(self, (signals,), (directions,))
+        return larger(jnp.abs(shares).max(), jnp.abs(value))
+
+    @abc.abstractmethod
+    def follow(self, tally: Scalars, stretch: Stretch, terms: Terms) -> Reading:
+        """Take in one more step."""
+
+    @abc.abstractmethod
+    def result(self, tally: Scalars, floor: Scalar, terms: Terms) -> tuple[Scalar, Scalar]:
+        """The metric, and what the `floor` of the signal comes to in it."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Peak(AbstractMetric):
+    """sup |signal|, over the whole run or, if `settled`, from `settle_time` on.
+
+    `signal` is a signal's name, or a function of the dict of all signals.
+    """
+
+    def follow(self, tally: Scalars, stretch: Stretch, terms: Terms) -> Reading:
+        here, _ = stretch.highest()
+        peak = larger(tally[0], here)
+        return Reading((peak,), peak, peak + _FAR_BELOW * (peak - here))
+
+    def result(self, tally: Scalars, floor: Scalar, terms: Terms) -> tuple[Scalar, Scalar]:
+        return tally[0], floor
+
+
+@dataclasses.dataclass(frozen=True)
+class Integral(AbstractMetric):
+    """∫ |signal| dt, over the whole run or, if `settled`, from `settle_time` on. `unit` is that of the integral.
+
+    `signal` is a signal's name, or a function of the dict of all signals.
+    """
+
+    accumulates: ClassVar = True
+
+    def follow(self, tally: Scalars, stretch: Stretch, terms: Terms) -> Reading:
+        mean = stretch.mean_magnitude()
+        total = tally[0] + stretch.duration * mean
+        typical = larger(total / terms.duration, mean)
+        return Reading((total,), typical, typical)
+
+    def result(self, tally: Scalars, floor: Scalar, terms: Terms) -> tuple[Scalar, Scalar]:
+        return tally[0], floor * terms.duration
+
+
+@dataclasses.dataclass(frozen=True)
+class RMS(AbstractMetric):
+    """The root mean square of the signal, over the whole run or, if `settled`, from `settle_time` on.
+
+    `signal` is a signal's name, or a function of the dict of all signals.
+    """
+
+    accumulates: ClassVar = True
+
+    def follow(self, tally: Scalars, stretch: Stretch, terms: Terms) -> Reading:
+        mean = stretch.mean_square()
+        total = tally[0] + stretch.duration * mean
+        typical = jnp.sqrt(jax.lax.stop_gradient(larger(total / terms.duration, mean)))
+        return Reading((total,), typical, typical)
+
+    def result(self, tally: Scalars, floor: Scalar, terms: Terms) -> tuple[Scalar, Scalar]:
+        moves = tally[0] > 0  # a root has no derivative at zero
+        return jnp.where(moves, jnp.sqrt(jnp.where(moves, tally[0], 1.0) / terms.duration), 0.0), floor

@@ -1,0 +1,68 @@
+"""What identifies a loop's equations, whatever the parameters' values and the arrays' contents.
+
+A user's code can depend on other modules, on files or on anything else. So it is known by what it computes, which
+takes a small part of a kernel's time to trace.
+"""
+
+import uuid
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from mfcjax.batch import cache
+from mfcjax.compiler.analyse import fingerprint
+from mfcjax.scenario import Scenario
+from mfcjax.systems.loop import ClosedLoop
+
+Keys = dict[Any, str]
+"""The keys that are known already. They hold for as long as the user's code cannot have changed: for one study."""
+
+
+def split(template: ClosedLoop) -> tuple[list[np.ndarray], Any]:
+    """The loop's arrays, which all runs share, and the function that puts others in their place."""
+    arrays, rest = eqx.partition(template.padded(), eqx.is_array)
+    data, structure = jax.tree.flatten(arrays)
+    return [np.asarray(x) for x in data], lambda data: eqx.combine(structure.unflatten(data), rest)
+
+
+def equations_key(scenario: Scenario, controller: str, template: ClosedLoop, known: Keys) -> str:
+    known = scenario.keys if scenario.packaged else known  # our own code cannot change while it runs
+    place = controller, jax.tree.structure(template), tuple(scenario.metrics.items())
+    if place not in known:
+        known[place] = _traced_key(scenario, template)
+    return known[place]
+
+
+def _traced_key(scenario: Scenario, template: ClosedLoop) -> str:
+    names, (data, with_data) = list(scenario.parameters), split(template)
+
+    def equations(row: list[Any], data: list[Any]) -> Any:
+        *values, t, place = row
+        whole, valid = scenario.configure(with_data(data), dict(zip(names, values, strict=True)))
+        index, sources = place.astype(int), whole.breakpoints()
+        loop = whole.piece([index + i for i in range(len(sources))])
+        start = loop.initial_state()
+        leaves, structure = jax.tree.flatten(start)
+        state = structure.unflatten(t + place * (i + 2) for i in range(len(leaves)))  # each unlike any other
+        held = None if loop.unit.sample_time is None else loop.sample(t, state, None, index)
+        signals = loop.signals(t, state, held)
+        steady = loop.plant.steady_guess(t), loop.plant.steady_reference(t), loop.plant.initial_input()
+        watched = {name: metric(signals) for name, metric in scenario.metrics.items()}
+        return valid, sources, start, steady, held, loop.rate(t, state, held), signals, watched
+
+    found = fingerprint(equations, len(names) + 2, data) or _lowered_key(equations, len(names) + 2, data)
+    kinds = [(name, type(metric).__name__, metric.settled) for name, metric in scenario.metrics.items()]
+    shapes = [(x.shape, x.dtype.str) for x in data]
+    return cache.digest(found, names, shapes, kinds, template.model.integrates, template.reference.varies_with_time_alone)
+
+
+def _lowered_key(equations: Any, inputs: int, data: list[np.ndarray]) -> str:
+    """For equations that only XLA can compile. Nothing tells what Python does behind a callback."""
+
+    def with_derivatives(row: list[Any], data: list[Any]) -> Any:
+        return jax.jvp(lambda row: equations(row, data), (row,), (row,))
+
+    text = jax.jit(with_derivatives, keep_unused=True).lower([np.float64(0)] * inputs, data).as_text()
+    return uuid.uuid4().hex if "callback" in text else text

@@ -1,0 +1,146 @@
+"""Batches on all the cores or devices of this machine."""
+
+import contextlib
+import functools
+import gc
+import os
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from mfcjax.batch import backends, grouping
+from mfcjax.batch.batch import Batch, Progress, Solved, Values, count_runs, joined
+from mfcjax.scenario import MARGIN
+from mfcjax.solve.evaluate import Evaluation
+from mfcjax.solve.margins import margin_slopes, margins
+
+Runs = Int[np.ndarray, " runs"]
+
+
+@contextlib.contextmanager
+def tracing() -> Iterator[None]:
+    """Tracing makes millions of objects, and would spend a third of its time looking for cycles among them."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _finished(result: Evaluation, slopes: Evaluation | None) -> Solved:
+    """A kernel's results, with the margin in place of the Jacobian."""
+    metrics, floors, gradients = dict(result.metrics), dict(result.floors), dict(slopes.metrics) if slopes else {}
+    if result.jacobian is not None:
+        jacobians = np.moveaxis(result.jacobian, -1, 0)
+        metrics[MARGIN], floors[MARGIN] = margins(jacobians), np.zeros(len(jacobians))
+        if slopes and slopes.jacobian is not None:
+            gradients[MARGIN] = np.einsum("rij,wijr->wr", margin_slopes(jacobians), slopes.jacobian)
+    status = np.asarray(result.status).astype(np.uint8)
+    return Solved(metrics, gradients, dict(result.signals), floors, status, np.asarray(result.steps))
+
+
+class Local:
+    """A thread for each core, or two for each accelerator so that it never waits for Python."""
+
+    def __init__(self) -> None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        devices = jax.local_device_count()
+        self.threads = max(cores, devices) if jax.default_backend() == "cpu" else 2 * devices
+        self.pool = ThreadPoolExecutor(self.threads, "mfcjax")
+        self.compile_seconds = 0.0
+
+    def appetite(self) -> int:
+        return 2
+
+    def block(self, batch: Batch) -> int:
+        return self.threads * max(runner.block for runner in batch.ready.values())
+
+    def prepare(self, batches: Sequence[Batch]) -> None:
+        """While one kernel is being compiled, the next is traced."""
+        start, under_way = time.perf_counter(), dict[str, tuple[Future[backends.Runner], str]]()
+        with tracing():
+            for kernel in (kernel for batch in batches for kernel in batch.kernels.values()):
+                if (name := kernel.key + kernel.backend) not in under_way:
+                    finish, note = backends.begin(kernel)
+                    under_way[name] = self.pool.submit(finish), note
+            for batch in batches:
+                futures, notes = zip(*(under_way[k.key + k.backend] for k in batch.kernels.values()), strict=True)
+                runners = [future.result() for future in futures]
+                batch.backend = max(runner.backend for runner in runners)  # `xla`, if any is
+                batch.notes = tuple(filter(None, dict.fromkeys(notes)))
+                batch.ready = dict(zip(batch.kernels, runners, strict=True))
+        self.compile_seconds += time.perf_counter() - start
+
+    def solve(self, batch: Batch, values: Values, progress: Progress | None, stop: np.ndarray) -> Solved:
+        call = _Call(self, batch, values, progress, stop)
+        try:
+            return call.solve()
+        except BaseException:  # Ctrl-C above all: the kernels that are running see this, and leave
+            stop[0] = 1
+            raise
+
+
+class _Call:
+    """One call of a batch, dealt out in blocks to the threads."""
+
+    def __init__(self, site: Local, batch: Batch, values: Values, progress: Progress | None, stop: np.ndarray) -> None:
+        self._site, self._batch, self._progress, self._stop = site, batch, progress, stop
+        self._count = count_runs(values)
+        self._controller = np.asarray(values.get("controller", next(iter(batch.kernels))))
+        self._row: list[Any] = list(batch.defaults.values())
+        self._varied: dict[int, np.ndarray] = {}
+        places = {name: i for i, name in enumerate(batch.defaults)}
+        for name in values.keys() - {"controller"}:
+            if np.ndim(values[name]):
+                self._varied[places[name]] = np.broadcast_to(np.asarray(values[name], float), self._count)
+            elif name in places:
+                self._row[places[name]] = float(values[name])
+        self._blocks: list[tuple[Runs, Future[Solved]]] = []
+
+    def solve(self) -> Solved:
+        piloted = []
+        for name, runner in self._batch.ready.items():
+            runs = np.flatnonzero(np.broadcast_to(self._controller == name, self._count))
+            if self._batch.grouped and self._varied and len(runs) >= max(grouping.WORTHWHILE, 8 * runner.lanes):
+                first, rest = grouping.pilot(len(runs), runner.lanes)
+                piloted.append((name, runs, first, rest, self._submit(name, runs[first])))
+            else:
+                self._submit(name, runs)
+        for name, runs, first, rest, futures in piloted:
+            steps = np.concatenate([future.result().steps for future in futures])
+            columns = np.array([column[runs] for _, column in sorted(self._varied.items())])
+            self._submit(name, runs[grouping.by_cost(columns, first, steps, rest)])
+        order = np.argsort(np.concatenate([runs for runs, _ in self._blocks]), kind="stable")
+        return joined([future.result() for _, future in self._blocks], order)
+
+    def _submit(self, name: str, runs: Runs) -> list[Future[Solved]]:
+        """In blocks that are small enough for every thread to get a few."""
+        runner = self._batch.ready[name]
+        share = -(-self._count // (2 * self._site.threads * runner.lanes)) * runner.lanes
+        size = min(share, runner.block)
+        blocks = [runs[i : i + size] for i in range(0, len(runs), size)]
+        futures = [self._site.pool.submit(self._block, name, block) for block in blocks]
+        self._blocks += zip(blocks, futures, strict=True)
+        return futures
+
+    def _block(self, name: str, runs: Runs) -> Solved:
+        row = self._row.copy()
+        for place, column in self._varied.items():
+            row[place] = column[runs]
+        if not self._stop[0]:
+            results = self._batch.ready[name](len(runs), row, self._batch.kernels[name].data, self._stop)
+            if not self._stop[0]:
+                if self._progress:
+                    self._progress(len(runs))
+                return _finished(*results)
+        raise InterruptedError
+
+
+here = functools.cache(Local)

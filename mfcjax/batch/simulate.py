@@ -1,0 +1,130 @@
+"""A single run, for users to call, `jit`, `vmap` and differentiate."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from mfcjax.batch.kernel import Request
+from mfcjax.batch.single import SingleRun, margin
+from mfcjax.errors import InputError
+from mfcjax.scenario import MARGIN, Scenario
+from mfcjax.solve.evaluate import Evaluation
+from mfcjax.solve.options import Options, Status
+from mfcjax.systems.types import Named, Scalar
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class Run(eqx.Module):
+    """The result of `simulate`. Time is the last axis of each signal."""
+
+    metrics: Named
+    status_code: Int[Array, ""]
+    steps: Scalar
+    time: Float[Array, " times"] | None
+    signals: Named
+    scenario: Scenario = eqx.field(static=True)
+
+    @property
+    def status(self) -> Any:
+        """`ok`, `diverged`, `step_limit` or `invalid`. Under `jit` or `vmap`, use `status_code`: 0 is ok."""
+        return np.array([status.name for status in Status])[np.asarray(self.status_code)].tolist()
+
+    def __repr__(self) -> str:
+        if isinstance(self.status_code, Tracer) or jnp.ndim(self.status_code):
+            return eqx.tree_pformat(self)
+        lines = [f"  {k:<20}{v:.6g} {self.scenario.metric_unit(k)}".rstrip() for k, v in self.metrics.items()]
+        signals = [f"  signals: {', '.join(self.signals)}"] if self.signals else []
+        return "\n".join([f"Run: {self.status}, {self.steps:.0f} steps", *lines, *signals])
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The signals, a column each, over time."""
+        import pandas as pd
+
+        if self.time is None:
+            raise InputError("This run recorded no signals. Pass `times` to simulate, such as times=1001.")
+        return pd.DataFrame(jax.device_get(self.signals), index=pd.Index(np.asarray(self.time), name="time"))
+
+    def plot(self, signals: Sequence[str] | None = None, axes: Any = None, label: str | None = None) -> "Figure":
+        """Draw signals over time. To compare runs, pass the `axes` of an earlier figure."""
+        from mfcjax.plot.signals import plot_run  # the one import against the flow of data
+
+        return plot_run(self.to_pandas(), signals or self.scenario.shown, self.scenario.unit, axes, label)
+
+
+def _checked(scenario: Scenario, given: Mapping[str, Any]) -> Named:
+    """A value for every parameter. Traced values out of range give the status `invalid` instead of an error."""
+    values: Named = {name: p.default for name, p in scenario.parameters.items()}
+    for name, value in given.items():
+        scenario.parameter(name)
+        if np.ndim(value):
+            raise InputError(f"{name} must be one number. For many, use mfcjax.sweep or jax.vmap.")
+        if isinstance(value, Tracer):
+            values[name] = jnp.asarray(value, float)
+        else:
+            values[name] = scenario.check(name, value.item() if hasattr(value, "item") else value)
+    if not any(isinstance(values[name], Tracer) for name in ("settle_time", "t_end")):
+        scenario.check_horizon(values["settle_time"], values["t_end"])
+    return values
+
+
+def _checked_times(times: Any) -> Any:
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(times)):
+        return jnp.asarray(times, float)
+    listed = np.linspace(0, 1, max(times, 0)) if isinstance(times, int) else np.asarray(times, float)
+    if listed.ndim != 1 or len(listed) == 0 or not (np.diff(listed, prepend=0) >= 0).all():
+        raise InputError(f"times must be a count, or times that ascend from 0 or later, but is {times}.")
+    return listed
+
+
+def _evaluated(
+    scenario: Scenario, set: Mapping[str, Any] | None, metrics: Sequence[str] | None, times: Any, options: Options
+) -> tuple[Evaluation, Request, Any]:
+    """The run, what was asked of it, and the times of its signals."""
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"scenario must be a Scenario, such as mfcjax.cruise.acceleration(), but is {scenario!r}.")
+    given = dict(set or {})
+    controller = given.pop("controller", "mfc")
+    template, values = scenario.template(controller, given), _checked(scenario, given)
+    request, listed = Request(scenario.metric_names(metrics)), None if times is None else _checked_times(times)
+    if listed is not None:
+        request = Request(request.metrics, signals=None, points=len(listed), evenly=isinstance(times, int))
+    result = SingleRun.of(scenario, controller, template, request, options)(values | options.numbers(), listed)
+    if listed is not None and request.evenly:
+        t_end = values["t_end"]
+        listed = listed * (jax.lax.stop_gradient(t_end) if isinstance(t_end, Tracer) else t_end)
+    return result, request, listed
+
+
+def simulate(
+    scenario: Scenario,
+    set: Mapping[str, Any] | None = None,
+    *,
+    metrics: Sequence[str] | None = None,
+    times: int | ArrayLike | Sequence[float] | None = None,
+    options: Options | None = None,
+) -> Run:
+    """Simulate one run. It is a pure function of the values in `set`, which may be traced.
+
+    `times` asks for the signals: at so many even times from 0 to `t_end`, or at the ascending times given.
+    """
+    result, request, recorded = _evaluated(scenario, set, metrics, times, options or Options())
+    found = {name: margin(result.jacobian) if name == MARGIN else result.metrics[name] for name in request.metrics}
+    arrays = found, result.status.astype(int), result.steps, recorded, result.signals  # pyright: ignore
+    return Run(*jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), arrays), scenario)
+
+
+def poles(scenario: Scenario, set: Mapping[str, Any] | None = None) -> np.ndarray:
+    """The poles of the loop linearised about a steady reference, the slowest first."""
+    result, *_ = _evaluated(scenario, set, [MARGIN], None, Options())
+    if result.status != Status.ok:
+        raise InputError("No equilibrium was found at the steady reference, so the loop has no poles there.")
+    return np.sort_complex(np.linalg.eigvals(np.asarray(result.jacobian)))[::-1]

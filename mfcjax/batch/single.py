@@ -1,0 +1,152 @@
+"""A kernel as a JAX function of one run, which `jit`, `vmap` and `grad` can transform.
+
+A native kernel is reached through `pure_callback`. Under XLA, the kernel's function joins the caller's own.
+"""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.custom_derivatives import SymbolicZero
+
+from mfcjax.batch import backends, native
+from mfcjax.batch.equations import Keys
+from mfcjax.batch.kernel import Kernel, Request, make_kernel
+from mfcjax.batch.local import here, tracing
+from mfcjax.errors import InputError, StudyWarning
+from mfcjax.scenario import Scenario
+from mfcjax.solve.evaluate import Evaluation
+from mfcjax.solve.margins import margin_slopes, margins
+from mfcjax.solve.options import NUMBERS, Options
+from mfcjax.solve.switches import check_differentiable
+from mfcjax.systems.loop import ClosedLoop
+from mfcjax.systems.types import Named, Scalar
+
+
+def _is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def _on_host(function: Callable[..., Any], shapes: Any, *args: Any) -> Any:
+    """A NumPy function whose arrays may have further axes in front, where they broadcast."""
+    if _is_traced(args):
+        return jax.pure_callback(function, shapes, *args, vmap_method="expand_dims")
+    return function(*args)
+
+
+def _without_derivative(function: Callable[..., Any]) -> Callable[..., Any]:
+    def refuse(*_: Any) -> Any:
+        raise InputError(
+            "A run has first derivatives only: the second would miss that a peak moves in time. Take finite "
+            "differences of jax.grad, with a tight tolerance."
+        )
+
+    guarded = jax.custom_jvp(function)
+    guarded.defjvp(refuse)
+    return guarded
+
+
+@jax.custom_jvp
+def margin(jacobian: Any) -> Scalar:
+    return _on_host(lambda j: margins(np.asarray(j)), jax.ShapeDtypeStruct((), np.float64), jacobian)
+
+
+@margin.defjvp
+def _margin_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    shape = jax.ShapeDtypeStruct(primals[0].shape, np.float64)
+    slopes = _without_derivative(functools.partial(_on_host, lambda j: margin_slopes(np.asarray(j)), shape))(*primals)
+    return margin(*primals), jnp.sum(slopes * tangents[0])
+
+
+def _interruptibly(runner: native.NativeRunner, rows: np.ndarray, data: list[np.ndarray]) -> Any:
+    """On all cores, and in other threads than this one, which is then free to hear Ctrl-C."""
+    stop = np.zeros(1, np.uint8)
+    blocks = np.array_split(rows, min(-(-len(rows) // runner.lanes), here().threads))
+    try:
+        futures = [here().pool.submit(runner, len(block), list(block.T), data, stop) for block in blocks]
+        return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *(future.result() for future in futures))
+    finally:
+        stop[0] = 1
+
+
+def _native_function(kernel: Kernel, runner: native.NativeRunner) -> Callable[[Any, Any], Any]:
+    shapes = jax.tree.map(lambda result: jax.ShapeDtypeStruct(result.shape, result.dtype), runner.results)
+
+    def solve(rows: Any, times: Any) -> Any:
+        batch = np.broadcast_shapes(np.shape(rows)[:-1], np.shape(times)[:-1])
+        rows = np.broadcast_to(rows, (*batch, kernel.inputs)).reshape(-1, kernel.inputs)
+        if times is None or np.size(times) == np.shape(times)[-1]:
+            results = _interruptibly(runner, rows, _data(kernel, None if times is None else np.ravel(times)))
+        else:  # runs share their arrays, so those with times of their own go one by one
+            own = np.broadcast_to(times, (*batch, np.shape(times)[-1])).reshape(len(rows), -1)
+            parts = [_interruptibly(runner, row[None], _data(kernel, t)) for row, t in zip(rows, own, strict=True)]
+            results = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *parts)
+        return jax.tree.map(lambda x: np.moveaxis(x, -1, 0).reshape((*batch, *x.shape[:-1])), results)
+
+    return lambda row, times: _on_host(solve, shapes, (jnp if _is_traced(row) else np).array(row, float), times)
+
+
+def _data(kernel: Kernel, times: Any) -> list[Any]:
+    return kernel.data if times is None else [*kernel.data[:-1], times]
+
+
+@dataclasses.dataclass(eq=False)
+class SingleRun:
+    """Call it with a value for every parameter and for the solver's numbers, and with the times to record."""
+
+    scenario: Scenario
+    controller: str
+    template: ClosedLoop
+    request: Request
+    options: Options
+    _keys: Keys = dataclasses.field(default_factory=dict)
+    _functions: dict[tuple[str, ...], Callable[[Any, Any], Any]] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, scenario: Scenario, controller: str, template: ClosedLoop, request: Request, options: Options
+    ) -> "SingleRun":
+        """The scenario remembers it, so that its equations are traced once."""
+        options = dataclasses.replace(options, **Options().numbers())
+        key = controller, jax.tree.structure(template), request, eqx.tree_pformat(options, short_arrays=False)
+        return scenario.single_runs.setdefault(key, cls(scenario, controller, template, request, options))
+
+    def _function(self, wrt: tuple[str, ...]) -> Callable[[Any, Any], Any]:
+        if wrt not in self._functions:
+            with tracing(), jax.core.eval_context():
+                if wrt:
+                    check_differentiable(self.scenario, self.template, wrt)
+                request = dataclasses.replace(self.request, wrt=wrt)
+                kernel = make_kernel(self.scenario, self.controller, self.template, request, self.options, self._keys)
+                attempt = functools.partial(native.begin, kernel.key, functools.partial(native.source, kernel))
+                finish, note = backends.natively(kernel, jax.default_backend(), attempt)
+            if note and not self._functions:
+                warnings.warn(note, StudyWarning, stacklevel=2)
+            by_xla = jax.jit(lambda row, times: kernel.function(row, _data(kernel, times)))
+            self._functions[wrt] = _native_function(kernel, finish()) if finish else by_xla
+        return self._functions[wrt]
+
+    def __call__(self, values: Named, times: Any) -> Evaluation:
+        row = [value if isinstance(value, Tracer) else np.float64(value) for value in values.values()]
+        if self.options.reverse_mode or not _is_traced(row, times):
+            return self._function(())(row, times)[0]
+        differentiable = jax.custom_jvp(lambda row, times: self._function(())(row, times)[0])
+        differentiable.defjvp(functools.partial(self._with_tangents, list(values)), symbolic_zeros=True)
+        return differentiable(row, times)
+
+    def _with_tangents(self, names: list[str], primals: Any, tangents: Any) -> tuple[Evaluation, Evaluation]:
+        """The derivative is taken in forward mode and applied as a matrix, which `jax.grad` can transpose."""
+        moved = {name: t for name, t in zip(names, tangents[0], strict=True) if not isinstance(t, SymbolicZero)}
+        if moved.keys() & NUMBERS or not isinstance(tangents[1], SymbolicZero | None):
+            raise InputError("Only parameters can be differentiated, not `times` or `options`. Pass fixed ones.")
+        result, slopes = _without_derivative(self._function(tuple(moved)))(*primals)
+        direction = jnp.stack(list(moved.values()))
+        changes = jax.tree.map(lambda slope: jnp.tensordot(direction, slope, 1), slopes[:3])
+        return result, Evaluation(*changes, *jax.tree.map(jnp.zeros_like, result[3:]))

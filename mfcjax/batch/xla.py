@@ -1,0 +1,96 @@
+"""The XLA back end: a kernel under `vmap`, on whatever devices JAX has."""
+
+import contextlib
+import functools
+import itertools
+import os
+import platform
+import threading
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import serialize_executable
+
+from mfcjax.batch import cache
+from mfcjax.batch.kernel import Kernel, Request
+
+_CPU_LANES, _FEWEST_LANES, _MOST_LANES = 64, 256, 65_536
+
+
+def widest(device: Any, request: Request) -> int:
+    """The most runs in a block. An accelerator takes as many as a quarter of its memory holds."""
+    if device.platform == "cpu":
+        return _CPU_LANES
+    signals = request.points * (32 if request.signals is None else len(request.signals))
+    bytes_per_run = 8 * (2_000 + 2 * signals) * (1 + len(request.wrt))
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+    return int(np.clip(2 ** np.floor(np.log2(memory / 4 / bytes_per_run)), _FEWEST_LANES, _MOST_LANES))
+
+
+def width(runs: int, most: int) -> int:
+    """A block for these runs. Each width is compiled once, so they go up sixteenfold."""
+    return min(next(w for w in (_FEWEST_LANES * 16**i for i in itertools.count()) if w >= runs), most)
+
+
+def blockwise(kernel: Kernel) -> Callable[..., Any]:
+    """A function of `rows[input, lane]` and the data, whose results have the lane as their last axis."""
+    return lambda rows, data: jax.vmap(kernel.function, (0, None), -1)(list(rows), data)
+
+
+def example(kernel: Kernel, lanes: int) -> tuple[Any, ...]:
+    return jax.ShapeDtypeStruct((kernel.inputs, lanes), np.float64), kernel.data
+
+
+@functools.cache
+def _processor() -> str:
+    """Machines that share a home folder may not share an instruction set."""
+    with contextlib.suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        return next(line for line in lines if line.startswith(("flags", "Features")))
+    return platform.node() + platform.processor()
+
+
+def _revived(stored: Any, device: Any) -> Any:
+    if b"lapack_" in stored[0]:  # jaxlib links LAPACK only when it first lowers a call to it
+        jax.jit(jnp.linalg.inv).lower(np.eye(2))
+    return serialize_executable.deserialize_and_load(*stored, device.client, [device])
+
+
+class XlaRunner:
+    """The devices take turns. A block is padded with NaN, which takes no step."""
+
+    backend = "xla"
+
+    def __init__(self, kernel: Kernel, function: Callable[..., Any]) -> None:
+        self._kernel, self._function, self._lock = kernel, function, threading.Lock()
+        devices = jax.local_devices()
+        self._turns = itertools.cycle(devices)
+        self.lanes = self.block = min(widest(device, kernel.request) for device in devices)
+
+    def compiled(self, device: Any, lanes: int) -> Any:
+        hardware = _processor(), device.client.platform_version, device.device_kind, device.id
+        key = cache.full_key(self._kernel.key, lanes, os.environ.get("XLA_FLAGS"), hardware)
+        with self._lock:
+            if found := cache.find(key, functools.partial(_revived, device=device)):
+                return found
+            place = jax.sharding.make_single_device_sharding(device)
+            jitted = jax.jit(self._function, in_shardings=place, out_shardings=place)
+            compiled = jitted.lower(*example(self._kernel, lanes)).compile()
+            return cache.keep(key, compiled, lambda: serialize_executable.serialize(compiled))
+
+    def ready(self) -> "XlaRunner":
+        """With the narrowest block compiled for every device."""
+        for device in jax.local_devices():
+            self.compiled(device, width(1, self.block))
+        return self
+
+    def __call__(self, runs: int, row: Sequence[Any], data: Sequence[np.ndarray], stop: np.ndarray) -> Any:
+        rows = np.full((len(row), width(runs, self.block)), np.nan)
+        for line, values in zip(rows, row, strict=True):
+            line[:runs] = values
+        results = self.compiled(next(self._turns), rows.shape[1])(rows, list(data))
+        return jax.tree.map(lambda x: np.asarray(x)[..., :runs], results)

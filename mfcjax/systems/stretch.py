@@ -1,0 +1,123 @@
+"""A signal over one step of the solver: what metrics are computed from."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from mfcjax.systems.types import Scalar, Scalars
+
+FRACTIONS = (0.0, 0.25, 0.5, 0.75, 1.0)
+"""Where in a step the signals are sampled."""
+
+_PLACES = (-2.0, -1.0, 0.0, 1.0, 2.0)  # the same, in the variable of the quartic through the samples
+
+
+def larger(a: Scalar, b: Scalar) -> Scalar:
+    """One instruction, where `maximum` takes three. A NaN in `a` is lost."""
+    return jnp.where(a > b, a, b)
+
+
+def _clipped(x: Scalar, low: Scalar, high: Scalar) -> Scalar:
+    """A NaN becomes `high`."""
+    return larger(jnp.where(x < high, x, high), low)
+
+
+def _horner(coefficients: Scalars, x: Scalar) -> Scalar:
+    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
+
+
+def _differentiated(coefficients: Scalars) -> Scalars:
+    return tuple(power * c for power, c in enumerate(coefficients) if power)
+
+
+@jax.jit
+def _quartic(samples: Scalars) -> Scalars:
+    """The coefficients of the polynomial through the samples, from the constant one up."""
+    first, second, middle, fourth, last = samples
+    near_odd, far_odd = fourth - second, last - first
+    near_even, far_even = (fourth - middle) + (second - middle), (last - middle) + (first - middle)
+    odd = (near_odd * (2 / 3) - far_odd * (1 / 12), far_odd * (1 / 12) - near_odd * (1 / 6))
+    even = (near_even * (2 / 3) - far_even * (1 / 24), far_even * (1 / 24) - near_even * (1 / 6))
+    return middle, odd[0], even[0], odd[1], even[1]
+
+
+@jax.jit
+def _summit(heights: Scalars, quartic: Scalars) -> tuple[Scalar, Scalar, Scalar]:
+    """The highest sample, and the place and value of the quartic's turning point beside it."""
+    best, place = heights[0], _PLACES[0]
+    for height, x in zip(heights[1:], _PLACES[1:], strict=True):
+        best, place = larger(height, best), jnp.where(height > best, x, place)
+    slope = _differentiated(quartic)
+    curvature, low, high = _differentiated(slope), larger(place - 1, -2.0), -larger(-place - 1, -2.0)
+    for _ in range(2):  # Newton's method
+        place = _clipped(place - _horner(slope, place) / _horner(curvature, place), low, high)
+    return best, jax.lax.stop_gradient(place), _horner(quartic, place)
+
+
+class Stretch:
+    """`at(fraction)` is the signal anywhere in the step. Magnitudes under `floor` mean nothing.
+
+    `misfit` grows with each sign that the five samples do not tell the signal's shape.
+    """
+
+    def __init__(
+        self, samples: Scalars, at: Callable[[Scalar], Scalar], start: Scalar, duration: Scalar, floor: Scalar
+    ) -> None:
+        self.samples, self._at, self.start, self.duration, self.floor = samples, at, start, duration, floor
+        self._quartic = _quartic(samples)
+        self.misfit = 4 * jnp.abs(self._quartic[4])  # how far the middle sample is from the cubic through the others
+
+    def magnitude(self) -> Scalar:
+        """The largest of the samples' magnitudes."""
+        return functools.reduce(larger, map(jnp.abs, self.samples))
+
+    def highest(self, height: Callable[[Scalar], Scalar] = jnp.abs) -> tuple[Scalar, Scalar]:
+        """The supremum of `height(signal)`, and where the signal turns near it.
+
+        The quartic only locates it. The value is the signal's own there, so a kink cannot make it overshoot.
+        The place needs no derivative, since the signal is flat at its peak.
+        """
+        best, place, expected = _summit(tuple(map(height, self.samples)), self._quartic)
+        found = self._at(0.5 + 0.25 * place)
+        self.misfit += jnp.abs(found - expected)
+        return larger(height(found), best), place
+
+    def mean_magnitude(self) -> Scalar:
+        """The quartic's, exactly but for second-order errors in where it changes sign."""
+        primitive = (0.0, *(c / (power + 1) for power, c in enumerate(self._quartic)))
+        total = 0.0
+        for x, a, b in zip(_PLACES, self.samples, self.samples[1:], strict=False):
+            turns = a * jnp.sign(b) < 0
+            root = jax.lax.stop_gradient(x + jnp.where(turns, a / (a - b), 1.0))
+            before, at_root, after = (_horner(primitive, place) for place in (x, root, x + 1))
+            total += jnp.abs(at_root - before) + jnp.where(turns, jnp.abs(after - at_root), 0.0)
+        return total / 4
+
+    def mean_square(self) -> Scalar:
+        """The quartic's, by Gauss and Legendre's rule, which is exact for it."""
+        nodes, weights = np.polynomial.legendre.leggauss(5)
+        return sum(w / 2 * _horner(self._quartic, 2 * x) ** 2 for x, w in zip(nodes, weights, strict=True))
+
+    def last_time_beyond(self, level: Scalar) -> tuple[Bool[Array, ""], Scalar]:
+        """Whether the magnitude exceeds `level` in this step, and the last time at which it does."""
+        peak, summit = self.highest()
+        low = jnp.where(peak > level, summit, -2.0)
+        low = jnp.where(jnp.abs(_horner(self._quartic, low)) > level, low, -2.0)
+        for x, sample in zip(_PLACES, self.samples, strict=True):
+            low = jnp.where((jnp.abs(sample) > level) & (x > low), x, low)
+        high = jnp.minimum(jnp.floor(low) + 1, 2.0)
+
+        def excess(x: Scalar) -> Scalar:
+            return jnp.abs(_horner(self._quartic, x)) - level
+
+        for _ in range(6):
+            middle = (low + high) / 2
+            low, high = jnp.where(excess(middle) > 0, middle, low), jnp.where(excess(middle) > 0, high, middle)
+        low, high = jax.lax.stop_gradient((low, high))
+        drop = excess(low) - excess(high)
+        place = low + (high - low) * jnp.clip(excess(low) / jnp.where(drop > 0, drop, jnp.inf), 0, 1)
+        return peak > level, self.start + self.duration * (0.5 + 0.25 * place)
