@@ -56,6 +56,7 @@ def test_the_cars_normal_form_is_found_automatically():
 
 class Bilinear(mfcjax.AbstractPhysicalPlant):
     start: float = 0.0
+    dead: float = 0.0
 
     def x0(self):
         return [0.0, self.start]
@@ -64,7 +65,7 @@ class Bilinear(mfcjax.AbstractPhysicalPlant):
         return [0.0, -x[1]]
 
     def g(self, x):
-        return [x[1], 0.0]
+        return [x[1] - self.dead, 0.0]
 
     def h(self, x):
         return x[0]
@@ -76,7 +77,7 @@ class Bilinear(mfcjax.AbstractPhysicalPlant):
         (Reactor(), r"Reactor is not minimum phase.*zero at \+2\.817[45]"),
         (Internal(pole=0.5), r"not minimum phase.*zero at \+0\.5\b"),
         (Bilinear(), "relative degree of Bilinear is not well defined"),
-        (Bilinear(start=0.01), "b is near zero"),
+        (Bilinear(start=0.01, dead=0.0099), "b is near zero"),
     ],
     ids=["reactor", "normal form", "relative degree", "small b"],
 )

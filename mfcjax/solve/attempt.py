@@ -26,6 +26,7 @@ class Linearised(NamedTuple):
     in_time: Vector
     in_input: Vector  # the part of the rate that is due to the plant's input
     jacobian: Matrix
+    signals_in_time: Float[Array, " metrics"]
     signal_slopes: Float[Array, "metrics n"]
     solve: Solve
     trusted: Bool[Array, ""] | bool
@@ -41,7 +42,7 @@ def linearised(system: SmoothLoop, t: Scalar, h: Scalar, y: Vector) -> Linearise
     )
     jacobian = slopes[2:].T
     solve, trusted = factor(jacobian, (1 / GAMMA) / h, system.pattern)
-    return Linearised(rate, slopes[0], slopes[1], jacobian, signal_slopes[2:].T, solve, trusted)
+    return Linearised(rate, slopes[0], slopes[1], jacobian, signal_slopes[0], signal_slopes[2:].T, solve, trusted)
 
 
 class Attempt(NamedTuple):

@@ -62,10 +62,11 @@ def _eliminated(matrix: Matrix, magnitudes: Vector) -> tuple[Matrix, Matrix, Vec
         return matrix - jnp.outer(below, right), magnitudes + jnp.abs(below * right)
 
     matrix, magnitudes = unrolled(eliminate, (matrix, magnitudes), index)
-    pivots = jnp.where(index == index[:, None], matrix, 0.0).sum(0)
+    down, across = np.indices(matrix.shape)
+    pivots = jnp.where(across == down, matrix, 0.0).sum(0)
     reciprocals = 1 / pivots
-    lower = jnp.where(index > index[:, None], matrix.T * reciprocals[:, None], 0.0)
-    upper = jnp.where(index < index[:, None], matrix.T * reciprocals, 0.0)
+    lower = jnp.where(across > down, matrix.T * reciprocals[:, None], 0.0)
+    upper = jnp.where(across < down, matrix.T * reciprocals[None], 0.0)
     return lower, upper, reciprocals, jnp.all(jnp.abs(pivots) > _CANCELLATION * magnitudes)
 
 

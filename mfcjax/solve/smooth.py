@@ -66,7 +66,7 @@ class SmoothLoop:
     def __init__(
         self, loop: ClosedLoop, held: Held | None, metrics: Sequence[AbstractMetric], state: State, start: Scalar, end: Scalar
     ) -> None:
-        self.start, self._end, self._held, self._metrics = start, end, held, metrics
+        self.start, self.end, self._held, self._metrics = start, end, held, metrics
         self.size, self._exact = len(jax.tree.leaves(state)), None
         instant = np.float64(0)
         if loop.reference.varies_with_time_alone:
@@ -82,8 +82,8 @@ class SmoothLoop:
 
     def _time(self, elapsed: Scalar) -> Scalar:
         """Kept a hair off the segment's ends, so that a `where(t < breakpoint, …)` takes this side."""
-        t, hair = self.start + elapsed, 1e-15 * self._end
-        return t + jax.lax.stop_gradient(-larger(-larger(t, self.start + hair), hair - self._end) - t)
+        t, hair = self.start + elapsed, 1e-15 * self.end
+        return t + jax.lax.stop_gradient(-larger(-larger(t, self.start + hair), hair - self.end) - t)
 
     def extended(self, elapsed: Scalar, x: Vector) -> Vector:
         """Append the exact ξ_d. Each step starts from it afresh, so the carried reference never drifts."""

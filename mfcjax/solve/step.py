@@ -102,9 +102,12 @@ class Watcher:
         return attempt.end[: len(x)], error, (attempt.solver_state, watch)
 
     def _with_sizes(self, watch: Watch, linear: Linearised, drive: Vector, y: Vector, end: Watched) -> Watch:
-        """A state that holds only rounding errors counts as so large that they pass."""
-        noise = jnp.abs(linear.solve(_ROUNDING * (drive + jnp.abs(linear.in_input))))
+        """A state that holds only rounding errors, those of the clock among them, counts as so large that they pass."""
+        tick = _ROUNDING * self.system.end
+        rate_noise = _ROUNDING * (drive + jnp.abs(linear.in_input)) + tick * jnp.abs(linear.in_time)
+        noise = jnp.abs(linear.solve(rate_noise)) + tick * jnp.abs(linear.rate)
         signal_noise = jnp.abs(linear.signal_slopes) @ (noise + _ROUNDING * jnp.abs(y))
+        signal_noise += tick * jnp.abs(linear.signals_in_time)
         sizes = (jnp.abs(y) + noise * (1 / (_STATE * self.tolerance)))[: self.system.size]
         found = (sizes, end.sizes, signal_noise, jnp.abs(end.y_d))
         return Watch(watch.tallies, *map(larger, watch[1:], jax.lax.stop_gradient(found)))

@@ -51,6 +51,6 @@ class StepSize(diffrax.AbstractStepSizeController):
         step = jnp.where(keep & (t1 == 1) & (step > taken), jnp.maximum(step, controller_state.step), step)
         t, steps_left = jnp.where(keep, t1, t0), controller_state.steps_left - 1
         results = diffrax.RESULTS
-        result = results.where(steps_left < 0, results.max_steps_reached, results.successful)
-        result = results.where(step < 1e-14 * t + 1e-25, results.dt_min_reached, result)
+        result = results.where(steps_left >= 0, results.successful, results.max_steps_reached)
+        result = results.where(step >= 1e-14 * t + 1e-25, result, results.dt_min_reached)  # a NaN ends it too
         return keep, t, t + step, False, Pace(step, steps_left), result

@@ -107,7 +107,7 @@ def concerns(plant: AbstractPlant, order: int) -> list[str]:
 
     if not all(np.isfinite(part).all() for part in linearise(np.append(x0, 0.0))):
         return [f"The equations of {name}, or their derivatives, are not finite at the initial state."]
-    b = evaluate(np.pad(_around(x0, np.where(x0 == 0, 1.0, x0)), ((0, 0), (0, 1))))[2]
+    b = evaluate(np.pad(_around(x0, np.where(x0 == 0, 1e-12, x0)), ((0, 0), (0, 1))))[2]
     if abs(b[0]) <= 1e-9 * np.nanmax(np.abs(b)):
         return [
             f"The relative degree of {name} is not well defined at the initial state: b is zero there. "
