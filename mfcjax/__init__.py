@@ -33,12 +33,12 @@ if TYPE_CHECKING:
     from mfcjax import cruise, plot
     from mfcjax.analysis.bounds import Guarantee, guarantee
     from mfcjax.batch.backends import use_fast_flags
+    from mfcjax.batch.simulate import Run, poles, simulate
     from mfcjax.controllers.feedback import PI, gains_from_poles
     from mfcjax.errors import InputError, NoGuarantee, StudyWarning
     from mfcjax.scenario import Scenario
     from mfcjax.solve.options import Options
     from mfcjax.solve.rodas4 import Rodas4
-    from mfcjax.batch.simulate import Run, poles, simulate
     from mfcjax.study.api import load, monte_carlo, report, run, sweep, tune
     from mfcjax.study.findings import findings
     from mfcjax.systems.controller import AbstractController

@@ -106,7 +106,8 @@ class Scenario:
                 raise InputError(f"The scenario's {role} is a class. Pass an instance: {part.__name__}(…).")
             if not isinstance(part, kind):
                 raise InputError(
-                    f"The scenario's {role} must be an instance of mfcjax.{_KINDS.get(kind, kind.__name__)}, but is {part!r}."
+                    f"The scenario's {role} must be an instance of mfcjax.{_KINDS.get(kind, kind.__name__)}, "
+                    f"but is {part!r}."
                 )
         with _inspecting():
             self.order = n = plant.relative_degree()

@@ -84,7 +84,9 @@ def test_the_cars_kernels_lower_for_cuda(wrt):
     lanes = xla.widest(Gpu(16 * 2**30), request)
     assert xla.widest(Gpu(2**28), request) < lanes == 65_536
     kernel = Batch.of(scenario, ["mfc"], (), request, mfcjax.Options()).kernels["mfc"]
-    module = jax.jit(xla.blockwise(kernel)).trace(*xla.example(kernel, lanes)).lower(lowering_platforms=("cuda",)).as_text()
+    module = (
+        jax.jit(xla.blockwise(kernel)).trace(*xla.example(kernel, lanes)).lower(lowering_platforms=("cuda",)).as_text()
+    )
     assert "tensor<65536xf64>" in module and "callback" not in module
 
 

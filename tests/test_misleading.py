@@ -39,7 +39,9 @@ def formulas(monkeypatch):
         def batch(values):
             found = {name: np.broadcast_arrays(*formula(values), values["k1"]) for name, formula in metrics.items()}
             status = np.zeros(len(values["k1"]), int)
-            return Solved({m: x[0] for m, x in found.items()}, {m: x[1][None] for m, x in found.items()}, {}, {}, status, 0)
+            return Solved(
+                {m: x[0] for m, x in found.items()}, {m: x[1][None] for m, x in found.items()}, {}, {}, status, 0
+            )
 
         batch.defaults = {"max_steps": 1}
         monkeypatch.setattr(Experiment, "batch", lambda *_: batch)

@@ -55,7 +55,9 @@ def _traced_key(scenario: Scenario, template: ClosedLoop) -> str:
     found = fingerprint(equations, len(names) + 2, data) or _lowered_key(equations, len(names) + 2, data)
     kinds = [(name, type(metric).__name__, metric.settled) for name, metric in scenario.metrics.items()]
     shapes = [(x.shape, x.dtype.str) for x in data]
-    return cache.digest(found, names, shapes, kinds, template.model.integrates, template.reference.varies_with_time_alone)
+    return cache.digest(
+        found, names, shapes, kinds, template.model.integrates, template.reference.varies_with_time_alone
+    )
 
 
 def _lowered_key(equations: Any, inputs: int, data: list[np.ndarray]) -> str:

@@ -38,7 +38,7 @@ def _finished(result: Evaluation, slopes: Evaluation | None) -> Solved:
     """A kernel's results, with the margin in place of the Jacobian."""
     metrics, floors, gradients = dict(result.metrics), dict(result.floors), dict(slopes.metrics) if slopes else {}
     if result.jacobian is not None:
-        jacobians = np.moveaxis(result.jacobian, -1, 0)
+        jacobians = np.moveaxis(np.asarray(result.jacobian), -1, 0)
         metrics[MARGIN], floors[MARGIN] = margins(jacobians), np.zeros(len(jacobians))
         if slopes and slopes.jacobian is not None:
             gradients[MARGIN] = np.einsum("rij,wijr->wr", margin_slopes(jacobians), slopes.jacobian)

@@ -104,6 +104,10 @@ def _evaluated(
     return result, request, listed
 
 
+def _as_jax(x: Any) -> Any:
+    return x if x is None or isinstance(x, jax.Array) else jax.device_put(x)
+
+
 def simulate(
     scenario: Scenario,
     set: Mapping[str, Any] | None = None,
@@ -118,8 +122,10 @@ def simulate(
     """
     result, request, recorded = _evaluated(scenario, set, metrics, times, options or Options())
     found = {name: margin(result.jacobian) if name == MARGIN else result.metrics[name] for name in request.metrics}
-    arrays = found, result.status.astype(int), result.steps, recorded, result.signals  # pyright: ignore
-    return Run(*jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), arrays), scenario)
+    status: Any = result.status
+    signals = {name: _as_jax(signal) for name, signal in result.signals.items()}
+    found = {name: _as_jax(value) for name, value in found.items()}
+    return Run(found, _as_jax(status.astype(int)), _as_jax(result.steps), _as_jax(recorded), signals, scenario)
 
 
 def poles(scenario: Scenario, set: Mapping[str, Any] | None = None) -> np.ndarray:

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
 from jax.custom_derivatives import SymbolicZero
 
 from mfcjax.batch import backends, native
@@ -120,7 +120,7 @@ class SingleRun:
 
     def _function(self, wrt: tuple[str, ...]) -> Callable[[Any, Any], Any]:
         if wrt not in self._functions:
-            with tracing(), jax.core.eval_context():
+            with tracing(), eval_context():
                 if wrt:
                     check_differentiable(self.scenario, self.template, wrt)
                 request = dataclasses.replace(self.request, wrt=wrt)

@@ -29,7 +29,9 @@ def _solve(experiment: Experiment, batch: Batch, values: Values, progress: Progr
     return arrays
 
 
-def chunks(experiment: Experiment, batch: Batch, kept: Checkpoints, progress: Progress) -> Generator[tuple[int, Arrays], None, None]:
+def chunks(
+    experiment: Experiment, batch: Batch, kept: Checkpoints, progress: Progress
+) -> Generator[tuple[int, Arrays], None, None]:
     """(first run, results) for each chunk, in order. Chunks that were kept are not solved again.
 
     Several are under way at once, so that the site stays busy while one is being generated or stored.

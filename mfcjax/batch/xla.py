@@ -41,7 +41,7 @@ def blockwise(kernel: Kernel) -> Callable[..., Any]:
     return lambda rows, data: jax.vmap(kernel.function, (0, None), -1)(list(rows), data)
 
 
-def example(kernel: Kernel, lanes: int) -> tuple[Any, ...]:
+def example(kernel: Kernel, lanes: Any) -> tuple[Any, ...]:
     return jax.ShapeDtypeStruct((kernel.inputs, lanes), np.float64), kernel.data
 
 
@@ -55,9 +55,10 @@ def _processor() -> str:
 
 
 def _revived(stored: Any, device: Any) -> Any:
-    if b"lapack_" in stored[0]:  # jaxlib links LAPACK only when it first lowers a call to it
+    binary, in_tree, out_tree = stored
+    if b"lapack_" in binary:  # jaxlib links LAPACK only when it first lowers a call to it
         jax.jit(jnp.linalg.inv).lower(np.eye(2))
-    return serialize_executable.deserialize_and_load(*stored, device.client, [device])
+    return serialize_executable.deserialize_and_load(binary, in_tree, out_tree, device.client, [device])
 
 
 class XlaRunner:

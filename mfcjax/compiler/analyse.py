@@ -51,7 +51,7 @@ def _described(node: Node, numbers: dict[Node, int]) -> bytes:
 
 
 def fingerprint(function: Callable[..., Any], inputs: int, shared: Sequence[Any]) -> str | None:
-    """Equal only for functions of (row, shared) with the same values and derivatives; `None` if the graph cannot tell."""
+    """Equal only for functions of (row, shared) with the same values and derivatives. `None` if that is unknown."""
     translator, outputs, results = translated(function, inputs, shared)
     graph, nodes = translator.graph, needed(outputs)
     if any(node.op == "custom" for node in nodes):

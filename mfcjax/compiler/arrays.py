@@ -124,8 +124,10 @@ def rearranged(move: Callable[..., Any], *values: Value) -> list[Value]:
 
     def entry(origin: Callable[[Node], Node], index: Node) -> Node:
         number = origin(index)
-        found = [(first, read((number - first).clamped(0, end - first - 1))) for first, end, read in sources]
-        return functools.reduce(lambda a, b: (0, where(number >= b[0], b[1], a[1])), found)[1]
+        found, *later = (read((number - first).clamped(0, end - first - 1)) for first, end, read in sources)
+        for (first, _, _), option in zip(sources[1:], later, strict=True):
+            found = where(number >= first, option, found)
+        return found
 
     numbered = (np.arange(first, end).reshape(v.shape) for first, end, v in zip(firsts, ends, values, strict=True))
     fixed = all(isinstance(value, Table) and value.fixed for value in values)
@@ -174,8 +176,8 @@ def updated(
     for corner in itertools.product(*places):
         hits = [start.equals(i) for start, i in zip(starts, corner, strict=True)]
         for offset in np.ndindex(block.shape):
-            at = tuple(np.add(corner, offset, dtype=int)) if corner else ()
-            new = combine(array[at], block[offset])
+            at = tuple(map(sum, zip(corner, offset, strict=True)))
+            new = combine(array.item(at), block.item(offset))
             array[at] = where(functools.reduce(Node.__and__, hits), new, array[at]) if hits else new
     return array
 

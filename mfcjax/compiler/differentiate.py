@@ -102,7 +102,9 @@ class _Forward(Rebuild):
         copy = super().operation(node, args)
         given = [self.tangents.get(arg) or {} for arg in node.args]
         if any(given) and _can_move(node):
-            tangent = self._chained(node, copy, args, given) if node.op in _PARTIALS else self._passed(node, args, given)
+            tangent = (
+                self._chained(node, copy, args, given) if node.op in _PARTIALS else self._passed(node, args, given)
+            )
             self.tangents[node] = {i: t for i, t in tangent.items() if not t.is_number(0)}
         return copy
 

@@ -203,17 +203,24 @@ class Emitter:
         vector, element, whole = self._types[table.dtype], _element(table.dtype), self._types[I64]
         if index.is_constant and table.op != "collected":
             place = self._word(self._names[table], np.clip(index.detail, 0, length(table) - 1))
-            one = self._put(f"insertelement {vector} poison, {element} {self._put(f'load {element}, ptr {place}')}, i32 0")
+            one = self._put(
+                f"insertelement {vector} poison, {element} {self._put(f'load {element}, ptr {place}')}, i32 0"
+            )
             return self._put(f"shufflevector {vector} {one}, {vector} poison, <{self.lanes} x i32> zeroinitializer")
         inside = self._put(f"icmp ult {self._typed(index)}, splat (i64 {length(table)})")
         safe = self._put(f"select {self._types[BOOL]} {inside}, {self._typed(index)}, {whole} zeroinitializer")
         if table.op == "collected":
             lane = ", ".join(f"i64 {i}" for i in range(self.lanes))
             safe = self._put(f"add {whole} {self._put(f'mul {whole} {safe}, splat (i64 {self.lanes})')}, <{lane}>")
-        places, pointers = self._put(f"getelementptr i64, ptr {self._names[table]}, {whole} {safe}"), f"<{self.lanes} x ptr>"
+        places, pointers = (
+            self._put(f"getelementptr i64, ptr {self._names[table]}, {whole} {safe}"),
+            f"<{self.lanes} x ptr>",
+        )
         gather = f"{vector} @llvm.masked.gather.v{self.lanes}{table.dtype.kind}64.v{self.lanes}p0"
         self._declarations[f"declare {gather}({pointers}, i32, {self._types[BOOL]}, {vector})"] = None
-        return self._put(f"call {gather}({pointers} {places}, i32 8, {self._types[BOOL]} splat (i1 1), {vector} poison)")
+        return self._put(
+            f"call {gather}({pointers} {places}, i32 8, {self._types[BOOL]} splat (i1 1), {vector} poison)"
+        )
 
     def _any(self, mask: Node) -> str:
         bits = self._put(f"bitcast {self._typed(mask)} to i{self.lanes}")
@@ -253,14 +260,19 @@ class Emitter:
         self._enter(body)
         self._nodes([member for member in members if member not in tested])
         for table in self._collected[node]:
-            self._lines.append(f"store {self._typed(table.args[1])}, ptr {self._word(self._names[table], count)}, align 8")
+            self._lines.append(
+                f"store {self._typed(table.args[1])}, ptr {self._word(self._names[table], count)}, align 8"
+            )
         counted = self._put(f"add i64 {count}, {self.lanes}")
 
         def phi(carry: Node) -> str:
             start, following = self._names[carry.args[0]], self._names[loop.following[carry]]
-            return f"{self._names[carry]} = phi {self._types[carry.dtype]} [{start}, %{before}], [{following}, %{self._block}]"
+            sources = f"[{start}, %{before}], [{following}, %{self._block}]"
+            return f"{self._names[carry]} = phi {self._types[carry.dtype]} {sources}"
 
-        self._lines[phis] = "\n".join([f"{count} = phi i64 [0, %{before}], [{counted}, %{self._block}]", *map(phi, carries)])
+        self._lines[phis] = "\n".join(
+            [f"{count} = phi i64 [0, %{before}], [{counted}, %{self._block}]", *map(phi, carries)]
+        )
         self._lines.append(f"br label %{head}")
         self._enter(after)
 
@@ -297,7 +309,9 @@ class Emitter:
         source = self._word(self._names[output], self._put(f"mul i64 {index}, {self.lanes}"))
         write(self._put(f"load {vector}, ptr {source}, align 8"), self._put(f"add i64 {index}, {row}"))
         self._lines.append(f"{following} = add i64 {index}, 1")
-        self._lines.append(f"br i1 {self._put(f'icmp slt i64 {following}, {length(output)}')}, label %{copy}, label %{after}")
+        self._lines.append(
+            f"br i1 {self._put(f'icmp slt i64 {following}, {length(output)}')}, label %{copy}, label %{after}"
+        )
         self._enter(after)
         return length(output)
 

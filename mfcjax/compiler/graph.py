@@ -34,7 +34,7 @@ class Node:
 
     __slots__ = ("args", "detail", "dtype", "graph", "id", "loops", "op")
     __array_ufunc__ = None  # so that `numpy_scalar * node` comes here
-    shape = ()
+    shape: tuple[int, ...] = ()
 
     def __init__(self, graph: "Graph", op: str, args: tuple["Node", ...], dtype: np.dtype, detail: Any = None) -> None:
         self.graph, self.op, self.args, self.dtype, self.detail = graph, op, args, dtype, detail

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from mfcjax.compiler import arrays, machine
 from mfcjax.compiler.arrays import Table, Value
@@ -121,16 +120,19 @@ class Executable:
     def __call__(
         self,
         runs: int,
-        row: Sequence[float | Float[np.ndarray, " runs"]],
+        row: Sequence[Any],
         shared: Sequence[np.ndarray] = (),
         stop: np.ndarray | None = None,
     ) -> Any:
-        """The function's results, with the run as their last axis. They mean nothing once `stop[0]` is set."""
+        """The function's results, with the run as their last axis. They mean nothing once `stop[0]` is set.
+
+        An entry of `row` is a number, or an array with one for each run.
+        """
         padded = -(-runs // self.lanes) * self.lanes
         varied = np.array([isinstance(x, np.ndarray) and x.ndim > 0 for x in row], bool)
         fixed = np.repeat([0.0 if varies else x for x, varies in zip(row, varied, strict=True)], self.lanes).astype(F64)
         columns = np.empty((varied.sum(), padded))
-        for column, i in zip(columns, np.flatnonzero(varied), strict=True):
+        for column, i in zip(columns, np.flatnonzero(varied).tolist(), strict=True):
             column[:runs] = row[i]
             column[runs:] = column[runs - 1]  # idle lanes repeat a run, and so hold nobody up
         starts = _addresses([fixed]) + 8 * self.lanes * np.arange(len(row), dtype=np.uint64)

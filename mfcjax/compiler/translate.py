@@ -104,7 +104,7 @@ class Translator:
             aval = jax.typeof(value)
             if isinstance(value, Tracer):
                 return self.variables(aval)
-            if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key):
+            if not isinstance(aval.dtype, np.dtype) and storage(aval.dtype):
                 words = np.asarray(jax.random.key_data(value), np.uint64)
                 return arrays.constants(self.graph, words[..., 0] << np.uint64(32) | words[..., 1], U64)
             if storage(aval.dtype) is None:

@@ -21,7 +21,7 @@ LARGEST_SPARSE = 100
 _CANCELLATION = 1e-9  # a pivot that is this small a part of its terms has too few digits left
 
 
-def sparsity(f: Callable[[Vector], Vector], x: Vector) -> Bool[np.ndarray, "n n"]:
+def sparsity(f: Callable[[Vector], Vector], x: Vector | np.ndarray) -> Bool[np.ndarray, "n n"]:
     """Whether f(x)[i] depends on x[j]. It holds for every x and every parameter."""
     if len(x) > LARGEST_SPARSE:
         return np.ones((len(x), len(x)), bool)

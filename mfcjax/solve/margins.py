@@ -8,7 +8,7 @@ Matrices = Float[np.ndarray, "*runs n n"]
 
 def _usable(jacobians: Matrices) -> tuple[Matrices, np.ndarray]:
     """LAPACK refuses a NaN, which is the matrix of a failed run."""
-    finite = np.isfinite(jacobians).all((-2, -1))
+    finite = np.asarray(np.isfinite(jacobians).all((-2, -1)))
     return np.where(finite[..., None, None], jacobians, np.diag(np.arange(jacobians.shape[-1], dtype=float))), finite
 
 

@@ -112,7 +112,9 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
 
         @jax.jit  # so that the user's vector field is traced once
         def f(t: Any, x: Vector) -> Vector:
-            rates = jax.tree.map(lambda y, rate: jnp.broadcast_to(rate, jnp.shape(y)), y0, terms.vf(t, unravel(x), args))
+            rates = jax.tree.map(
+                lambda y, rate: jnp.broadcast_to(rate, jnp.shape(y)), y0, terms.vf(t, unravel(x), args)
+            )
             return direction * ravel_pytree(rates)[0]
 
         t0 = jnp.asarray(t0, x0.dtype)

@@ -94,15 +94,17 @@ class _Run:
         loop, zero, x = self.loop.piece(self.passed), jnp.zeros(()), packed(self.initial)
         held = None if loop.unit.sample_time is None else _floats(loop.sample(zero, self.initial, None, jnp.array(0)))
         output = loop.plant.external_state(zero, self.initial.plant, loop.order)[0]
-        sizes = jax.lax.stop_gradient((jnp.abs(x), *[jnp.zeros(len(self.metrics))] * 2, jnp.abs(output)))
-        watch = _floats(Watch([metric.start for metric in self.metrics], *sizes))
+        none, sizes = jnp.zeros(len(self.metrics)), jax.lax.stop_gradient((jnp.abs(x), jnp.abs(output)))
+        watch = _floats(Watch([metric.start for metric in self.metrics], sizes[0], none, none, sizes[1]))
         pace, status = Pace(self.horizon / 100, budget), jnp.where(valid, Status.ok, Status.invalid)
-        return _Progress(zero, x, held, self.passed, jnp.array(1), jnp.asarray(loop.settle_time <= 0), watch, pace, status)
+        return _Progress(
+            zero, x, held, self.passed, jnp.array(1), jnp.asarray(loop.settle_time <= 0), watch, pace, status
+        )
 
     def _next_event(self, now: _Progress, until: Scalar) -> _Event:
         """Events that coincide are taken one at a time, in this order, so that each keeps its own derivative."""
         sample_time = self.loop.unit.sample_time
-        times = [source[count] for source, count in zip(self.sources, now.passed, strict=True)]
+        times: list[Scalar] = [source[count] for source, count in zip(self.sources, now.passed, strict=True)]
         times.append(jnp.inf if sample_time is None else now.samples * sample_time)
         times.append(jnp.where(now.settled, jnp.inf, self.loop.settle_time))
         end, first = until, -1
@@ -112,7 +114,7 @@ class _Run:
         *breaks, samples, settles = (jnp.asarray(first == i) for i in range(len(times)))
         return _Event(end, breaks, samples, settles)
 
-    def _tallied(self, before: Watch, after: Watch, lasted: Bool[Array, ""], settles: Bool[Array, ""]) -> Watch:
+    def _tallied(self, before: Watch, after: Watch, lasted: Bool[Array, ""] | bool, settles: Bool[Array, ""]) -> Watch:
         """Nothing happens between coinciding events, and a settled metric starts afresh at `settle_time`."""
         tallies = []
         for metric, old, new in zip(self.metrics, before.tallies, after.tallies, strict=True):
@@ -172,6 +174,6 @@ def integrate(
         now, signals = jax.lax.scan(record, now, jnp.append(times, loop.t_end))
         signals = {name: values[:-1] for name, values in signals.items()}
     watch = now.watch
-    results = [m.result(*parts) for m, *parts in zip(metrics, watch.tallies, watch.floors, run.terms, strict=True)]
+    results = [m.result(watch.tallies[i], watch.floors[i], run.terms[i]) for i, m in enumerate(metrics)]
     values, floors = ([result[i] for result in results] for i in range(2))
     return Outcome(values, floors, now.status, budget - now.pace.steps_left, signals)

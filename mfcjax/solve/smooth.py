@@ -60,11 +60,17 @@ def unpacked(x: Vector, like: State) -> State:
 class SmoothLoop:
     """Time counts from the segment's start. The vectors are the state's leaves, `extended` by ξ_d.
 
-    `rate(elapsed, y, input_scale)` and `watched(elapsed, y)` run the user's equations once, however often they are called.
+    `rate(elapsed, y, input_scale)` and `watched(elapsed, y)` trace the user's equations once, for all calls.
     """
 
     def __init__(
-        self, loop: ClosedLoop, held: Held | None, metrics: Sequence[AbstractMetric], state: State, start: Scalar, end: Scalar
+        self,
+        loop: ClosedLoop,
+        held: Held | None,
+        metrics: Sequence[AbstractMetric],
+        state: State,
+        start: Scalar,
+        end: Scalar,
     ) -> None:
         self.start, self.end, self._held, self._metrics = start, end, held, metrics
         self.size, self._exact = len(jax.tree.leaves(state)), None

@@ -21,7 +21,7 @@ _ITERATIONS, _CONVERGED, _ROUNDING = 40, 1e-8, 1e-13
 
 
 class _Search(NamedTuple):
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
     x: Vector
     sizes: Vector  # the largest magnitudes on the way
     converged: Bool[Array, ""]
@@ -73,10 +73,10 @@ def steady_jacobian(loop: ClosedLoop) -> tuple[Matrix, Bool[Array, ""]]:
         inverse = pivoted_inverse(jacobian)
         step, sizes = inverse @ value, jnp.maximum(search.sizes, jnp.abs(x))
         noise = _ROUNDING * jnp.abs(inverse) @ (jnp.abs(jacobian) @ jnp.abs(x) + jnp.abs(in_input))
-        return _Search(search.count + 1, x - step, sizes, jnp.all(jnp.abs(step) <= _CONVERGED * sizes + noise))
+        return _Search(search.iterations + 1, x - step, sizes, jnp.all(jnp.abs(step) <= _CONVERGED * sizes + noise))
 
     found = jax.lax.while_loop(
-        lambda search: (search.count < _ITERATIONS) & ~search.converged & jnp.isfinite(search.x).all(),
+        lambda search: (search.iterations < _ITERATIONS) & ~search.converged & jnp.isfinite(search.x).all(),
         newton,
         _Search(jnp.array(0), start, jnp.zeros_like(start), jnp.array(False)),
     )

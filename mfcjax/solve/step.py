@@ -112,7 +112,9 @@ class Watcher:
         found = (sizes, end.sizes, signal_noise, jnp.abs(end.y_d))
         return Watch(watch.tallies, *map(larger, watch[1:], jax.lax.stop_gradient(found)))
 
-    def _stretches(self, t: Scalar, h: Scalar, y: Vector, attempt: Attempt, end: Watched, watch: Watch) -> list[Stretch]:
+    def _stretches(
+        self, t: Scalar, h: Scalar, y: Vector, attempt: Attempt, end: Watched, watch: Watch
+    ) -> list[Stretch]:
         def at(fraction: Scalar) -> PerMetric:
             return self.system.signals(t + fraction * h, attempt.at(fraction))
 
@@ -125,11 +127,15 @@ class Watcher:
     def _reading(self, i: int, stretch: Stretch, watch: Watch) -> Reading:
         """Before its window, a metric starts afresh at each step. So its signal is followed as it dies away."""
         metric, counts = self.metrics[i], self.counts[i]
-        tally = tuple(jnp.where(counts, so_far, new) for so_far, new in zip(watch.tallies[i], metric.start, strict=True))
+        tally = tuple(
+            jnp.where(counts, so_far, new) for so_far, new in zip(watch.tallies[i], metric.start, strict=True)
+        )
         return metric.follow(tally, stretch, self.terms[i])
 
     def _so_far(self, watch: Watch) -> PerMetric:
-        peaks = (0.0 if metric.accumulates else tally[0] for metric, tally in zip(self.metrics, watch.tallies, strict=True))
+        peaks = (
+            0.0 if metric.accumulates else tally[0] for metric, tally in zip(self.metrics, watch.tallies, strict=True)
+        )
         return jnp.array(list(peaks), float)
 
     def _errors(self, t: Scalar, h: Scalar, y: Vector, linear: Linearised, attempt: Attempt) -> tuple[Vector, Vector]:
@@ -165,7 +171,7 @@ class Watcher:
         readings: Sequence[Reading],
         watch: Watch,
     ) -> PerMetric:
-        """In parts of what is allowed. A small difference of large states, such as y − y_d, needs a bound of its own."""
+        """In parts of what is allowed. A small difference of large states, such as y − y_d, needs its own bound."""
         misfits = jnp.where(h > _MOMENT * self.horizon, jnp.array([stretch.misfit for stretch in stretches]), 0.0)
         on_the_way = jnp.where(jnp.array(self.counts, bool), jnp.abs(linear.signal_slopes @ inside) + misfits, 0.0)
         end_scales, inside_scales = (jnp.array([reading[i] for reading in readings], float) for i in (1, 2))

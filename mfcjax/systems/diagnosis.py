@@ -67,7 +67,9 @@ def _equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows, columns = np.ones(len(matrix)), np.ones(len(matrix))
     for _ in range(20):
         scaled = np.abs(rows[:, None] * matrix * columns)
-        rows, columns = (f / np.sqrt(np.where(m > 0, m, 1)) for f, m in ((rows, scaled.max(1)), (columns, scaled.max(0))))
+        rows, columns = (
+            f / np.sqrt(np.where(m > 0, m, 1)) for f, m in ((rows, scaled.max(1)), (columns, scaled.max(0)))
+        )
     return rows, columns
 
 

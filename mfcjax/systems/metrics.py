@@ -39,7 +39,7 @@ def _sizes(signals: Named) -> Named:
 
 @dataclasses.dataclass(frozen=True)
 class AbstractMetric(abc.ABC):
-    """`signal` is a signal's name, or a function of the dict of all signals. If `settled`, it counts from `settle_time`."""
+    """`signal` is a name, or a function of the dict of all signals. If `settled`, it counts from `settle_time` on."""
 
     signal: str | Callable[[Named], Scalar]
     unit: str = ""

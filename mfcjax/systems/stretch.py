@@ -16,7 +16,7 @@ FRACTIONS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _PLACES = (-2.0, -1.0, 0.0, 1.0, 2.0)  # the same, in the variable of the quartic through the samples
 
 
-def larger(a: Scalar, b: Scalar) -> Scalar:
+def larger(a: Scalar, b: Scalar) -> Array:
     """One instruction, where `maximum` takes three. A NaN in `a` is lost."""
     return jnp.where(a > b, a, b)
 
@@ -102,7 +102,7 @@ class Stretch:
         nodes, weights = np.polynomial.legendre.leggauss(5)
         return sum(w / 2 * _horner(self._quartic, 2 * x) ** 2 for x, w in zip(nodes, weights, strict=True))
 
-    def last_time_beyond(self, level: Scalar) -> tuple[Bool[Array, ""], Scalar]:
+    def last_time_beyond(self, level: Scalar) -> tuple[Bool[Array, ""] | bool, Scalar]:
         """Whether the magnitude exceeds `level` in this step, and the last time at which it does."""
         peak, summit = self.highest()
         low = jnp.where(peak > level, summit, -2.0)

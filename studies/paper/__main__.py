@@ -2,12 +2,8 @@
 
 from pathlib import Path
 
-import mfcjax
-
-mfcjax.use_fast_flags()
-
-import claims  # noqa: E402
-import figures  # noqa: E402
+import claims
+import figures
 
 out = Path("outputs/paper")
 out.mkdir(parents=True, exist_ok=True)

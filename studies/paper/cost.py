@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 import mfcjax
-from mfcjax.solve.staging.graph import ordered
-from mfcjax.solve.staging.tracing import trace
+from mfcjax.compiler.graph import needed
+from mfcjax.compiler.program import translated
 
 UPDATES = 200_000
 
@@ -25,8 +25,9 @@ def cost(controller):
 
     inputs = estimate, loop.desired(0.0, {}, {})
     inputs = jax.tree.map(np.float64, inputs)
-    nodes = ordered(jax.tree.leaves(trace(update, start.controller, inputs)[1]))
-    operations = sum(bool(node.reads and node.function) for node in nodes)
+    leaves, structure = jax.tree.flatten((start.controller, inputs))
+    _, outputs, _ = translated(lambda row, _: update(*structure.unflatten(row)), len(leaves), [])
+    operations = sum(bool(node.args) for node in needed(outputs))  # the parameters are constants here, and fold
 
     wobble = 1 + 1e-3 * np.random.default_rng(0).normal(size=(2, UPDATES))
     recorded = jax.tree.map(lambda x: x * wobble[0], inputs)

@@ -31,7 +31,9 @@ def _custom(context: Context, eqn: Any, *operands: Value) -> list[Value]:
 def _linear_solve(context: Context, eqn: Any, *operands: Value) -> list[Value]:
     counts = eqn.params["const_lengths"]
     first = counts.matvec + counts.vecmat
-    solved = context.call(eqn.params["jaxprs"].solve, [*operands[first : first + counts.solve], *operands[sum(counts) :]])
+    solved = context.call(
+        eqn.params["jaxprs"].solve, [*operands[first : first + counts.solve], *operands[sum(counts) :]]
+    )
     return _with_own_derivative(context, eqn, operands, solved)
 
 

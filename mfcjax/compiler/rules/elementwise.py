@@ -109,7 +109,7 @@ SCALAR: dict[str, Callable[..., Node]] = {
     "add_any": operator.add,
     "gt": operator.gt,
     "ge": operator.ge,
-    "not": operator.invert,
+    "not": Node.__invert__,
     "abs": lambda x: abs(x) if x.dtype.kind == "f" else where(x < 0, -x, x),
     "sign": _sign,
     "square": lambda x: x * x,

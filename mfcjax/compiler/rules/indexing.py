@@ -1,7 +1,7 @@
 """Primitives that read or write at places which are known only at run time. None can reach outside its array."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ def _dynamic_update(context: Context, eqn: Any, x: Value, block: Value, *starts:
 
 
 def _corner(
-    context: Context, rank: int, vector: Sequence[Node], axes: Sequence[int], batches: dict[int, int]
+    context: Context, rank: int, vector: Iterable[Node], axes: Sequence[int], batches: dict[int, int]
 ) -> list[Node]:
     """Where a block starts: at the index `vector` on its `axes`, at its own place on the `batches`, else at 0."""
     given = dict(zip(axes, map(_index, vector), strict=True))

@@ -121,7 +121,7 @@ def _sorted(columns: list[list[Node]], keys: int) -> list[list[Node]]:
 
 
 @rule("sort")
-def _sort(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+def _sort(context: Context, eqn: Any, *operands: Value) -> list[np.ndarray]:
     axis = eqn.params["dimension"]
     length, split = operands[0].shape[axis], [_rows(apart(x), [axis]) for x in operands]
     if length > _LONGEST_SORTED and not all(n.is_constant for rows, _ in split for row in rows for n in row):

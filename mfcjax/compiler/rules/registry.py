@@ -34,7 +34,7 @@ def storage(dtype: Any) -> np.dtype | None:
     """The type of the nodes for a JAX type, if there is one. A random key's two words share a node."""
     if isinstance(dtype, np.dtype):
         return dtype if dtype.kind in "biu" or dtype in (np.float32, np.float64) else None
-    is_key = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    is_key = dtype is not None and jax.numpy.issubdtype(dtype, jax.dtypes.prng_key)
     return U64 if is_key and str(dtype) == "key<fry>" else None
 
 
