@@ -8,8 +8,10 @@ import numpy as np
 import openpyxl
 import pytest
 
-from mfcjax.cruise.files import read_profile, source, workbook
+from mfcjax.cruise.files import read_profile
 from mfcjax.errors import InputError
+from mfcjax.files import formats
+from mfcjax.files.formats import workbook
 
 CYCLES = Path(__file__).parents[2] / "shared" / "cycles"
 published = pytest.mark.skipif(not CYCLES.is_dir(), reason="the published cycles are not in ../shared/cycles")
@@ -118,6 +120,41 @@ def test_published_cycles_that_need_more(name, message):
         ("7,0,0\n7,1,4.5\n7,2,9", {"time_column": 2, "column": 3, **KMH}),
         ("t,A (km/h),B (km/h)\n0,1,0\n1,1,4.5\n2,1,9\n3,1,", {"column": "b"}),
         ("v_start;v_end;Dauer\n0;9;2", KMH),
+        ("Start (km/h),End (km/h),Duration (s)\n0,9,2", {}),
+        ("Duration (s);Acceleration (km/h/s)\n2;4,5", {}),
+        ("time,v\n101559,0\n101600,4.5\n101601,9", KMH),
+        ("time (s),v\n235959.5,0\n000000.5,4.5\n000001.5,9", KMH),
+        ("time,v\n101559000,0\n101600000,4.5\n101601000,9", KMH),
+        ("time,v\n20240305235959,0\n20240306000000,4.5\n20240306000001,9", KMH),
+        ("date,time,v\n310124,235959,0\n010224,0,4.5\n010224,1,9", KMH),
+        ("time,v\n59,0\n100,4.5\n101,9", {"time_unit": "hhmmss", **KMH}),
+        ("time,v\n36059,0\n36060,4.5\n36061,9", KMH),
+        ("INDEX,TIME,SPEED\n1\0\0,101553,0\0\0\n2\0\0,101554,4.5\n3\0\0,101555,9\0\0", KMH),
+        ("Time,Speed\ns,km/h\n1,2\n0,0\n1,4.5\n2,9", {}),
+        ("Time,RPM,Speed\ns,rpm,km/h\nRate,10,10\nMax,900,9\n0,800,0\n1,850,4.5\n2,900,9", {}),
+        ("s,V,km/h\nTime,ch1,ch2\n0,12,0\n1,12,4.5\n2,12,9", {}),
+        (",Wind,Vehicle\nTime,Speed,Speed\ns,km/h,km/h\n0,3,0\n1,3,4.5\n2,3,9", {}),
+        (
+            "Time,10:15 AM\nBeacon Markers,1.0,2.0\nSegment Times,0:01.0,0:01.0\n\nTime,Speed\ns,km/h\n0,0\n1,4.5\n2,9",
+            {},
+        ),
+        ("[header]\nvelocity kmh\nvertical velocity m/s\n\ntime velocity vert-vel\n0 0 1\n1 4.5 1\n2 9 1", {}),
+        ("TIMEMS,MAXSPEED,SPEEDKMH\n0,50,0\n1000,50,4.5\n2000,50,9", {}),
+        ("time,0-100 km/h time (s),speed\n0,9,0\n1,9,4.5\n2,9,9", KMH),
+        ("time,lap time,v\n0,5,0\n1,0,4.5\n2,1,9", KMH),
+        ("time speed\n0 s 0 km/h\n1 s 4.5 km/h\n2 s 9 km/h", {}),
+        ("time,speed\n0,0kn\n1,2.429805615551kn\n2,4.859611231102kn", {}),
+        ("t,v\n0,0\n1,4\n1,5\n2,9", KMH),
+        ("t,v\n0,0\n1,4.5\nt,v\n2,9", KMH),
+        ("t,name,value\n0,rpm,800\n0,speed,0\n1,rpm,900\n1,speed,4.5\n2,speed,9", {"column": "value", **KMH}),
+        ("t,PID,value\n0,12,800\n0,13,0\n1,12,900\n1,13,4.5\n2,13,9", {"column": "13", **KMH}),
+        ("t,what,value\n0,A,12 V\n0,B,0 km/h\n1,A,12 V\n1,B,4.5 km/h\n2,B,9 km/h", {}),
+        ("t,vehicle,speed_kmh\n0,A,0\n1,A,1\n2,A,0\n0,B,0\n1,B,4.5\n2,B,9", {"column": "B"}),
+        ("t,v,phase name\n0,0,Low speed\n1,4.5,Low speed\n2,9,High speed", KMH),
+        ("Speed (km/h)\n0\n4,5\n9", {"time_step": 1}),
+        ("Cycle of 2024\n0,0\n4,5\n9,0", {"time_step": 1, **KMH}),
+        ("0, 4.5, 9", {"time_step": 1, **KMH}),
+        ("rpm,speed\n800,0\n850,4.5\n900,9", {"time_step": 1, **KMH}),
     ],
 )
 def test_layouts(read, text, keys):
@@ -132,27 +169,27 @@ def test_layouts(read, text, keys):
     [
         ("", {}, "empty"),
         ("\0\1\2\3\4\5\6" * 9, {}, "binary"),
-        ("speed\n0\n1\n2", KMH, "both a time and a speed"),
+        ("speed\n0\n1\n2", KMH, "no column of times.*time_step"),
         ("t,v\n0,0", KMH, "two"),
         ("t,v\n0,0\n1,1", {}, 'unit = "km/h"'),
         ("t,v (mph)\n0,0\n1,1", KMH, "is in mph"),
-        ("t,v (knots)\n0,0\n1,1", KMH, "not km/h"),
+        ("t,v (knots)\n0,0\n1,1", KMH, "is in knots"),
         ("t,v [0.1 km/h]\n0,0\n1,1", {}, "not km/h"),
-        ("t,v\ns,knots\n0,0\n1,1", KMH, "not km/h"),
+        ("t,v\ns,ft/min\n0,0\n1,1", KMH, "ft/min, not km/h"),
         ("t (ms),v\n0,0\n1,1", {"time_unit": "s", **KMH}, "is in ms"),
         ("t,v\n0,0\n100,1\n200,2", KMH, "time_unit"),
         ("t,v\n0:00,0\n0:01,1", KMH, "time_unit"),
         ("t;v\n1.000;0\n2.000;1", KMH, "line 2.*thousands"),
         ("t,v\n01/02/2024 10:00:00,0\n01/05/2024 10:00:00,1", KMH, "day or the month"),
         ("t,GPS speed,OBD speed\n0,0,0\n1,1,1", KMH, "'GPS speed', 'OBD speed'.*column = "),
-        ("t,Engine speed\n0,800\n1,900", KMH, "column = "),
+        ("t,Engine speed\n0,800\n1,900", KMH, "No column holds the speed.*'Engine speed' is another"),
         ("t,speed\n0,0\n1,1", {"column": "sped"}, "Did you mean 'speed'"),
         ("t,v,v\n0,0,0\n1,1,1", {"column": "v"}, "column = 2 or column = 3"),
         ("t,v\n0,0\n1,1", {"column": 3}, "1 to 2"),
         ("t,v\n0,0\n1,1", {"sheet": "A"}, "no sheets"),
         ("time,run time,v\n0,0,0\n1,5,1", KMH, "disagree.*time_column"),
         ("t,value,unit\n0,0,km/h\n1,800,rpm", {"column": 2, **KMH}, "several units"),
-        ("t,v_max,v_min\n0,1,0\n1,2,1", KMH, "column = "),
+        ("t,v_max,v_min\n0,1,0\n1,2,1", KMH, "No column holds the speed"),
         ("time [0.1 s],v\n0,0\n1,1", KMH, "none of s, ms"),
         ("0,0,0\n1,1,1", KMH, "time_column"),
         ("s,v\n0,0\n10,1", KMH, "over distance"),
@@ -163,11 +200,32 @@ def test_layouts(read, text, keys):
         ("t,v\n0,x\n1,1\n2,2", KMH, "Line 2 has 'x'"),
         ("t,v\n0,0\n1,1_0\n2,2", KMH, "Line 3 has '1_0'"),
         ("t,v\n0,0\n1,1e999\n2,2", KMH, "Line 3"),
-        ("t,v\n0,0\n\n0,1\n2,2", KMH, "line 4.*repeats.*line 2"),
+        ("t,v\n0,0\n\n0,1", KMH, "line 4.*repeats.*line 2"),
         ("t,v\n10:00:05,0\n10:00:04,1", KMH, "line 3.*backwards"),
         ("t,v\n0,0\n1,4,5\n2,9", KMH, "Line 3 has 3 cells.*semicolons"),
         ("t v gear\n0 0 1\n1 1\n2 9 1", KMH, "Line 3 has 2 cells"),
         ("v_start,v_end,duration\n0,9,2\n8,0,2", KMH, "line 3.*cannot jump"),
+        ("speed,duration\n0,2\n9,2", KMH, "start speed and one for the end"),
+        ("acceleration,duration\n1,2\n0,2", KMH, 'unit = "m/s²"'),
+        ("t,v\n58,0\n59,1\n100,2", KMH, 'line 4.*time_unit = "hhmmss"'),
+        ("t,v\n101500,0\n101501,1\n101730,2", KMH, 'time_unit = "hhmmss"'),
+        ("t,v\n59,0\n60,1", {"time_unit": "hhmmss", **KMH}, "Line 3.*hhmmss"),
+        ("t,v\n0,0\n1,1\n2,2\n0,3\n4,4", KMH, "line 5.*backwards"),
+        ("t,v\n0,0\n1,1\n2,2\n0,800\n1,801", KMH, "line 5.*no further lap"),
+        ("t,v\n0,0\n0,800\n1,5\n1,810\n2,9\n2,820", KMH, "several signals"),
+        ("t,source,speed\n0,gps,0\n0.5,obd,0\n1,gps,5\n1.5,obd,6", KMH, "several signals.*'gps', 'obd'.*column = "),
+        ("t,signal,value,unit\n0,speed,0,km/h\n1,speed,1,mph", {}, "several units"),
+        ("t,signal,value,unit\n0,speed,0,km/h\n1,load,1,%", {"column": "load"}, "is %, not km/h"),
+        ("t,v\n0,0 km/h\n1,1 km/h\n2,1 mph", {}, "Line 4.*not in mph"),
+        ("t,ch1\ns,V\n0,12\n1,12", KMH, "No column holds the speed"),
+        ("t,Battery (V)\n0,12\n1,12", {"column": 2, **KMH}, "is V, not km/h"),
+        ("t,Battery (V),A,B\n0,12,0,0\n1,12,1,1", KMH, "Choose from 'A', 'B':"),
+        ("t,v\n0,0\n1,1", {"time_step": 1, **KMH}, "has a time.*Remove time_step"),
+        ("0,0\n1,6\n2,12\n3,18", {"time_step": 1, **KMH}, "column = "),
+        ("rpm,v\n800,0\n850,\n900,9", {"time_step": 1, **KMH}, "Line 3 has no value"),
+        ("<?xml version='1.0'?><kml/>", {}, "<kml>, not GPX"),
+        ("<gpx><trk><trkpt lat='0' lon='0'/><trkpt lat='0' lon='1'/></trk></gpx>", {}, "no track points with times"),
+        ("<gpx><trk>", {}, "damaged or cut short"),
     ],
 )
 def test_refusals(read, text, keys, message):
@@ -187,6 +245,7 @@ def test_refusals(read, text, keys, message):
         ("t;v\n0;0\n1;1\n2 3", "line 4"),
         ("0 0\n1;1\n2;2\n3;3", "only from line 2"),
         ("Speeds in mph\n0,0\n1,1", "mentions mph"),
+        ("t,v\n0,9\n1,9\n2,0\n2,18\n3,9\n4,9", "18 apart at line 5"),
     ],
 )
 def test_warnings(read, text, message):
@@ -234,7 +293,7 @@ def test_unreadable_paths(tmp_path):
 
 @pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_SAMPLES"])
 def test_limits_of_text(read, monkeypatch, limit):
-    monkeypatch.setattr(source, limit, 10)
+    monkeypatch.setattr(formats, limit, 10)
     with pytest.raises(InputError, match="limit"):
         read("0,0\n" * 11)
 

@@ -36,13 +36,14 @@ class Reference(Table):
     column: str | int | None = None
     time_column: str | int | None = None
     time_unit: str | None = None
+    time_step: Positive | None = None
     sheet: str | int | None = None
     window: Pair | None = None
     smooth: Positive | None = None
 
     def profile(self, folder: Path) -> SpeedProfile:
         reading: dict[str, Any] = self.model_dump(
-            include={"column", "time_column", "time_unit", "sheet"}, exclude_none=True
+            include={"column", "time_column", "time_unit", "time_step", "sheet"}, exclude_none=True
         )
         if self.file is not None and self.knots is None:
             profile = read_profile(folder / self.file, unit=self.unit, **reading)

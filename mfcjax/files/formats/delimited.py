@@ -4,21 +4,34 @@ import csv
 import re
 from collections.abc import Iterator
 
-from mfcjax.cruise.files.cells import COMMENT, is_value
-from mfcjax.cruise.files.table import TOP_ROWS, Row, Table, is_data, locate
+import numpy as np
+
 from mfcjax.errors import InputError
+from mfcjax.files.cells import COMMENT, is_data, is_value, rough_numbers, suffix
+from mfcjax.files.names import UNIT
+from mfcjax.files.table import TOP_ROWS, Row, Table
 
 # A quoted text, a date with its clock time, or anything up to the next space.
 _SPACED = re.compile(r'"([^"]*)"|((?:\d+[-./]\d+[-./]\d+ +(?=\d+:))?[^ \t]+(?: [AP]M\b)?)')
 
 
-def load(text: str) -> Table:
+def load(text: str, has_time: bool) -> Table:
     lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=([,;|\t ])"?[,;\s]*', lines[0], re.IGNORECASE):
         separator, lines[0] = declared[1], ""
     else:
-        separator = _separator([line[:5000] for line in lines[:TOP_ROWS]])
-    return locate(lambda: _rows(lines, separator), separator)
+        top = [line[:5000] for line in lines[:TOP_ROWS]]
+        separator = ";" if not has_time and _is_one_column(top) else _separator(top)
+    has_unit_column = any(re.search(rf"\s({UNIT})(\s|$)", line[:5000], re.IGNORECASE) for line in lines[:TOP_ROWS])
+    return Table.locate(lambda: _rows(lines, separator, has_unit_column), separator)
+
+
+def _is_one_column(lines: list[str]) -> bool:
+    """Whether the commas in lines such as 4,5 are decimal marks: no header has one, and nothing counts before them."""
+    with_comma = [line.strip() for line in lines if "," in line and not line.startswith(COMMENT)]
+    steps = np.diff(rough_numbers(line.partition(",")[0] for line in with_comma))
+    is_counted = len(steps) > 1 and steps[0] > 0 and not np.ptp(steps)
+    return bool(with_comma) and all(map(is_value, with_comma)) and not is_counted
 
 
 def _separator(lines: list[str]) -> str:
@@ -35,20 +48,31 @@ def _share_of_values(cells: list[str]) -> float:
     return sum(map(is_value, cells)) / sum(bool(cell.strip()) for cell in cells)
 
 
-def _rows(lines: list[str], separator: str) -> Iterator[Row]:
+def _rows(lines: list[str], separator: str, has_unit_column: bool = False) -> Iterator[Row]:
     i = 0
     while i < len(lines):
         line, used = lines[i], 1
         if separator == " ":
-            cells = [quoted or bare for quoted, bare in _SPACED.findall(line)]
+            cells = _spaced(line, has_unit_column)
         elif '"' in line and not line.startswith(COMMENT):
             cells, used = _quoted(lines, i, separator)
         else:
             cells = line.split(separator)
         if "#" in line[1:] and (remark := re.search(r"(?<=\d)\s+#\s", line)) and '"' not in line:
-            cells = next(_rows([line[: remark.start()]], separator))[1]
+            cells = next(_rows([line[: remark.start()]], separator, has_unit_column))[1]
         yield i + 1, cells
         i += used
+
+
+def _spaced(line: str, has_unit_column: bool) -> list[str]:
+    """The cells between spaces. A unit stays with the number before it, unless units have a column."""
+    cells: list[str] = []
+    for quoted, bare in _SPACED.findall(line):
+        if cells and bare[:1].isalpha() and not has_unit_column and suffix(f"{cells[-1]} {bare}") == bare:
+            cells[-1] += f" {bare}"
+        else:
+            cells.append(quoted or bare)
+    return cells
 
 
 def _quoted(lines: list[str], i: int, separator: str) -> tuple[list[str], int]:

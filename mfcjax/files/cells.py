@@ -1,14 +1,17 @@
 """What a cell holds, and the numbers in a column whichever its decimal mark."""
 
 import dataclasses
+import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from mfcjax.cruise.profile import LARGEST, Samples
 from mfcjax.errors import InputError
+from mfcjax.files import units
+from mfcjax.files.signal import LARGEST, Samples
 
+MAX_COLUMNS = 2000
 COMMENT = ("#", "//", "%", "!")
 MISSING = {"", "-", "--", "–", "nan", "na", "n/a", "#n/a", "#nv", "null", "none"}
 
@@ -19,6 +22,7 @@ STAMP = re.compile(
     r" ?(?:Z|GMT|UTC|[a-z]{2,3}T)? ?(?P<offset>[-+]\d\d(?::?\d\d)?)?(?P<year> \d{4})?",
     re.IGNORECASE | re.ASCII,
 )
+_WITH_UNIT = re.compile(r"([-+−]?[\d.,]+(?:[eE][-+]?\d+)?)\s?((?:[^\W\d]|[%°]).*)")
 _GROUPING = " '’\u00a0\u202f\u2009"
 _NUMBER = {  # by decimal mark
     mark: re.compile(
@@ -36,10 +40,22 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
+def suffix(cell: str) -> str:
+    """The unit of a cell such as "12.5 km/h", or else nothing."""
+    match = _WITH_UNIT.fullmatch(cell) if len(cell) < 60 else None
+    return match[2] if match and is_number(match[1]) and units.parse(match[2]) else ""
+
+
 def is_value(cell: str) -> bool:
-    """Whether the cell holds a number, a date or a time."""
+    """Whether the cell holds a number with or without a unit, a date or a time."""
     cell = cell.strip()
-    return is_number(cell) or bool(STAMP.fullmatch(cell) or DATE.fullmatch(cell))
+    return is_number(cell) or bool(STAMP.fullmatch(cell) or DATE.fullmatch(cell) or suffix(cell))
+
+
+def is_data(cells: list[str], least: int = 2) -> bool:
+    """Whether the row holds that many values."""
+    values = filter(is_value, cells[:MAX_COLUMNS])
+    return len(list(itertools.islice(values, least))) == least and not is_comment(cells)
 
 
 def is_comment(cells: list[str]) -> bool:
@@ -58,6 +74,12 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     return None
 
 
+def number_text(value: float) -> str:
+    """A number as a cell that reads back exactly."""
+    text = repr(value).removesuffix(".0")
+    return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.125 might be a thousand
+
+
 def quote(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
@@ -70,8 +92,10 @@ class Cells:
     texts: list[str]
     lines: list[int]
 
-    def __getitem__(self, rows: slice) -> "Cells":
-        return Cells(self.title, self.texts[rows], self.lines[rows])
+    def __getitem__(self, rows: slice | Sequence[int]) -> "Cells":
+        if isinstance(rows, slice):
+            return Cells(self.title, self.texts[rows], self.lines[rows])
+        return Cells(self.title, [self.texts[i] for i in rows], [self.lines[i] for i in rows])
 
     def place(self, i: int) -> str:
         return f"line {self.lines[i]} ({quote(self.texts[i])})"
@@ -80,6 +104,10 @@ class Cells:
         text, where = self.texts[i], f"Line {self.lines[i]} has"
         if text.lower() in MISSING:
             return InputError(f"{where} no value in {self.title}. Fill it in, or remove the line.")
+        if other := suffix(text):
+            return InputError(
+                f"{where} {quote(text)} in {self.title}, whose other rows are not in {other}. Use one unit."
+            )
         return InputError(
             f"{where} {quote(text)} in {self.title}, which is not {expected}. "
             "Correct it, remove the line, or start it with # to make it a comment."
@@ -99,6 +127,13 @@ class Cells:
         if (huge := np.flatnonzero(np.abs(values) >= LARGEST)).size:
             raise self.refuse(huge[0], "a possible value")
         return values
+
+
+def rough_numbers(texts: Iterable[str]) -> Samples:
+    """The cells that are numbers, read well enough to judge a column by."""
+    bare = (text.removesuffix(suffix(text)).strip() for text in texts)
+    numbers = [float(text.translate(_PLAIN[decimal_mark([text]) or "."])) for text in bare if is_number(text)]
+    return np.clip(np.array(numbers, dtype=np.float64), -LARGEST, LARGEST)
 
 
 def _plain_numbers(joined: str, mark: str) -> Samples | None:

@@ -1,7 +1,6 @@
 """The table in a workbook."""
 
 import contextlib
-import dataclasses
 import datetime
 import io
 import re
@@ -9,9 +8,10 @@ import zipfile
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from mfcjax.cruise.files.choice import find, listing
-from mfcjax.cruise.files.table import Row, Table, is_data, locate, top
 from mfcjax.errors import InputError
+from mfcjax.files.cells import is_data, number_text
+from mfcjax.files.choice import find, listing
+from mfcjax.files.table import Row, Table, top
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet
@@ -20,7 +20,7 @@ ZIP = b"PK\x03\x04"
 SIGNATURES = (ZIP, b"\xd0\xcf\x11\xe0")
 MAX_UNPACKED_BYTES = 300_000_000
 MAX_CELLS = 30_000_000
-EXPORT = "Save the time and the speed as CSV."
+EXPORT = "Save the columns that you need as CSV."
 
 
 def load(data: bytes, sheet: str | int | None) -> Table:
@@ -42,8 +42,7 @@ def load(data: bytes, sheet: str | int | None) -> Table:
                 f'Several sheets hold data: {listing(names)}. Add, say, sheet = "{names[0]}" to [reference].'
             )
         chosen = book.get_sheet_by_name(names[0])
-    table = locate(lambda: _rows(chosen), separator=None)
-    return dataclasses.replace(table, notes=(f"Sheet: {chosen.name!r}.",))
+    return Table.locate(lambda: _rows(chosen), separator=None).noting(f"Sheet: {chosen.name!r}.")
 
 
 @contextlib.contextmanager
@@ -95,7 +94,4 @@ def _text(value: object) -> str:
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    if isinstance(value, float):
-        text = repr(value).removesuffix(".0")
-        return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.125 might be a thousand
-    return str(value)
+    return number_text(value) if isinstance(value, float) else str(value)

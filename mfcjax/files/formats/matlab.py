@@ -1,0 +1,169 @@
+"""The table in a MATLAB file: a matrix, or vectors of one length."""
+
+import io
+import re
+import struct
+import warnings
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from mfcjax.errors import InputError
+from mfcjax.files.cells import MAX_COLUMNS, number_text
+from mfcjax.files.choice import find, listing
+from mfcjax.files.names import Column
+from mfcjax.files.request import Keys, Quantity
+from mfcjax.files.signal import MAX_SAMPLES
+from mfcjax.files.table import Row, Table
+
+# Version 5 and later begin with a text, and version 4 with the type, size and name of a matrix.
+SIGNATURE = re.compile(rb"(?s)MATLAB .{117}(\0[\1\2]IM|[\1\2]\0MI)|[\0-\x33]\0{3}.{8}[\0\1]\0{3}[\2-\x40]\0{3}[A-Za-z]")
+MAX_UNPACKED_BYTES = 100_000_000
+MAX_ELEMENTS = 100_000
+MAX_DEPTH = 16
+_SAVE = "Save only the time and the values, as plain arrays: save('cycle.mat', 't', 'v', '-v7')."
+_PACKED = 15  # a type of element, like these:
+_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+_STRUCT, _NUMERIC, _COMPLEX = 2, range(6, 16), 0x800  # the classes of matrix, and a flag
+
+Vectors = dict[str, np.ndarray]
+
+
+def load(data: bytes, quantity: Quantity, keys: Keys) -> Table:
+    """The table that `sheet` names, or else the only one, or the only one with a column of the quantity."""
+    tables = _tables(dict(_arrays(_variables(data))))
+    names = list(tables)
+    if keys.sheet is not None:
+        names = [names[find("sheet", keys.sheet, names)]]
+    elif len(names) > 1:
+        wanted = [n for n in names if str(keys.column).lower() in map(str.lower, tables[n])]
+        names = wanted or [n for n in names if any(quantity.is_in(Column(0, c)) for c in tables[n])] or names
+    if len(names) > 1:
+        raise InputError(f'Several variables hold data: {listing(names)}. Add sheet = "…" to [reference], with one.')
+    vectors = tables[names[0]]
+
+    def rows() -> Iterator[Row]:
+        for line, values in enumerate(zip(*vectors.values(), strict=True), 1):
+            yield line, [number_text(float(value)) for value in values]
+
+    columns = [Column(i, name) for i, name in enumerate(vectors)]
+    return Table.of_columns(rows, columns).noting(f"MATLAB variables: {names[0][:200]}. A line is a row of theirs.")
+
+
+def _variables(data: bytes) -> Iterator[tuple[str, np.ndarray]]:
+    if data[124:128] in (b"\0\2IM", b"\2\0MI"):
+        raise InputError(f"The file is in MATLAB's format 7.3, which is not read. {_SAVE}")
+    try:
+        if data.startswith(b"MATLAB"):
+            yield from _Version5(data).variables()
+        else:
+            from scipy.io import loadmat
+
+            with warnings.catch_warnings(action="ignore"):
+                yield from loadmat(io.BytesIO(data)).items()
+    except InputError:
+        raise
+    except Exception as error:  # SciPy raises all kinds
+        raise InputError(f"The MATLAB file is damaged ({str(error)[:200]}). {_SAVE}") from None
+
+
+def _arrays(variables: Iterable[tuple[str, np.ndarray]]) -> Iterator[tuple[str, np.ndarray]]:
+    """The real vectors and matrices, each with its long side down."""
+    for name, value in variables:
+        if isinstance(value, np.ndarray) and value.dtype.kind in "fiu" and value.squeeze().ndim in (1, 2):
+            matrix = np.atleast_2d(value.squeeze())
+            if max(matrix.shape) > MAX_SAMPLES:
+                raise InputError(f"{name} is longer than the limit of {MAX_SAMPLES:,} samples. Shorten it.")
+            if 1 <= min(matrix.shape) <= MAX_COLUMNS:
+                yield name, matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
+
+
+def _tables(arrays: Mapping[str, np.ndarray]) -> dict[str, Vectors]:
+    """Vectors of one length are a table. So is a matrix, with the time first, unless a vector gives its time."""
+    timed = {len(array) for name, array in arrays.items() if array.shape[1] == 1 and _is_time(name)}
+    tables: dict[str, Vectors] = {}
+    by_length: dict[int, Vectors] = {}
+    for name, array in arrays.items():
+        if array.shape[1] == 1:
+            by_length.setdefault(len(array), {})["time" if name == "tout" else name] = array[:, 0]
+        elif len(array) in timed:
+            by_length.setdefault(len(array), {}).update({f"{name} #{i}": v for i, v in enumerate(array.T, 1)})
+        elif array.shape[1] == 2:
+            tables[name] = {"time": array[:, 0], name: array[:, 1]}
+        else:
+            tables[name] = {"time": array[:, 0]} | {f"{name} #{i}": v for i, v in enumerate(array.T[1:], 2)}
+    tables |= {", ".join(vectors): vectors for vectors in by_length.values() if len(vectors) <= MAX_COLUMNS}
+    if not tables:
+        raise InputError(f"The MATLAB file holds no array of numbers; a table or a timeseries is not read. {_SAVE}")
+    return tables
+
+
+def _is_time(name: str) -> bool:
+    return name == "tout" or Column(0, name.rpartition(".")[2]).is_time
+
+
+class _Version5:
+    """The numbers in a file of version 5 to 7, those in structs too.
+
+    SciPy's reader trusts the sizes and types that a file declares: one wrong byte can crash it or fill the memory.
+    """
+
+    def __init__(self, data: bytes) -> None:
+        self._body, self._order = memoryview(data)[128:], "<" if data[126:128] == b"IM" else ">"
+        self._bytes_left, self._elements_left = MAX_UNPACKED_BYTES, MAX_ELEMENTS
+
+    def variables(self) -> Iterator[tuple[str, np.ndarray]]:
+        for kind, body in self._elements(self._body):
+            for _, matrix in self._elements(self._unpacked(body)) if kind == _PACKED else [(kind, body)]:
+                yield from self._numbers(matrix, ())
+
+    def _elements(self, data: memoryview) -> Iterator[tuple[int, memoryview]]:
+        at = 0
+        while at < len(data):
+            self._elements_left -= 1
+            if self._elements_left < 0:
+                raise InputError(f"The MATLAB file has more parts than the limit of {MAX_ELEMENTS:,}. {_SAVE}")
+            kind, size = struct.unpack_from(f"{self._order}II", data, at)
+            if kind >> 16:  # a small element, which shares eight bytes with its tag
+                yield kind & 0xFFFF, data[at + 4 : at + 8][: kind >> 16]
+                at += 8
+                continue
+            if at + 8 + size > len(data):
+                raise ValueError("it is cut short")
+            yield kind, data[at + 8 : at + 8 + size]
+            at += 8 + size + (0 if kind == _PACKED else -size % 8)
+
+    def _unpacked(self, packed: memoryview) -> memoryview:
+        stream, unpacked = zlib.decompressobj(), bytearray()
+        for at in range(0, len(packed), 4096):  # each piece gives 4 MB at the most
+            unpacked += stream.decompress(packed[at : at + 4096])
+            if len(unpacked) > self._bytes_left:
+                raise InputError(
+                    f"The file unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**6} MB. {_SAVE}"
+                )
+        self._bytes_left -= len(unpacked)
+        return memoryview(unpacked)
+
+    def _numbers(self, matrix: memoryview, path: tuple[str, ...]) -> Iterator[tuple[str, np.ndarray]]:
+        """A matrix has flags, a shape, a name and its content. A field of a struct has a `path` in place of a name."""
+        if len(path) > MAX_DEPTH:
+            raise InputError(f"The MATLAB file is nested deeper than the limit of {MAX_DEPTH} levels. {_SAVE}")
+        if not matrix:
+            return
+        (_, flags), (_, sizes), (_, name), *content = self._elements(matrix)
+        (flag,), path = struct.unpack_from(f"{self._order}I", flags), path or (_name(name),)
+        if flag & 0xFF in _NUMERIC and not flag & _COMPLEX and path[0]:
+            ((kind, values),) = content
+            shape = np.frombuffer(sizes[:128], f"{self._order}u4")
+            yield ".".join(path), np.frombuffer(values, self._order + _TYPES[kind]).reshape(shape, order="F")
+        elif flag & 0xFF == _STRUCT:
+            (_, length), (_, names), *fields = content
+            (width,) = struct.unpack(f"{self._order}I", length)
+            if len(fields) * width == len(names):  # one struct, and no array of them
+                for i, (_, field) in enumerate(fields):
+                    yield from self._numbers(field, (*path, _name(names[i * width :][:width])))
+
+
+def _name(data: memoryview) -> str:
+    return bytes(data[:64]).partition(b"\0")[0].decode("latin-1")

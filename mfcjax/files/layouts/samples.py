@@ -1,0 +1,128 @@
+"""A row per sample: a column of times, and one of values."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfcjax.errors import InputError
+from mfcjax.files import choice, times, units
+from mfcjax.files.cells import DATE, MISSING, Cells, is_value
+from mfcjax.files.layouts.signals import unit_column
+from mfcjax.files.names import Column
+from mfcjax.files.request import Keys, Quantity
+from mfcjax.files.signal import Series
+from mfcjax.files.table import Table
+from mfcjax.files.times import Times
+from mfcjax.files.units import Unit
+
+
+def read(table: Table, quantity: Quantity, keys: Keys) -> Series:
+    candidates = choice.time_columns(table, quantity, keys)
+    column = with_unit_beside(table, choice.value_column(table, quantity, keys, candidates))
+    unit, known = choice.unit_of_values(column, quantity, keys.unit)
+    values, *clocks = table.read([column, *candidates])
+    is_one_of_many = keys.column is not None and len(table.columns) > 2
+    rows, notes, warnings = rows_with_values(values, clocks, is_one_of_many)
+    values = values[rows]
+    numbers = values.numbers()
+    used, time, passed_over = _time(table, keys, {c: cells[rows] for c, cells in zip(candidates, clocks, strict=True)})
+    notes = (
+        f"Time: {used[0].title}, {time.how}.",
+        f"{quantity.name.capitalize()}: {column.title}, {known}.",
+        f"{len(numbers):,} rows, on lines {values.lines[0]} to {values.lines[-1]}.",
+        *choice.unused(table, [column, *used, *filter(None, [unit_column(table, column)])]),
+        *notes,
+    )
+    warnings = (*passed_over, *warnings, *other_unit_above(table, column, unit))
+    return Series(time.seconds, numbers, unit, np.array(values.lines), notes, warnings, time.origin)
+
+
+def with_unit_beside(table: Table, column: Column) -> Column:
+    beside = unit_column(table, column)
+    if beside is None:
+        return column
+    found = sorted(set(table.read([beside])[0].texts))
+    if len(found) > 1:
+        raise InputError(
+            f"The rows of {column.title} have several units: {choice.listing(found)}. Keep only the rows of one signal."
+        )
+    return column.with_unit(*found)
+
+
+def other_unit_above(table: Table, column: Column, unit: Unit) -> tuple[str, ...]:
+    """A warning if the column states no unit, and a title mentions another than the one taken."""
+    mentioned = [u for u in units.mentioned(table.preamble[-200:]) if u.kind == unit.kind]
+    if column.units_of(unit.kind) or not mentioned or unit in mentioned:
+        return ()
+    return (f"The text above the data mentions {mentioned[0].name}. Check that the values are in {unit.name}.",)
+
+
+def find_footer(columns: Sequence[Cells]) -> tuple[int, str | None]:
+    """How many rows there are up to the last with a value in any of the columns, and a note on the rest."""
+    lines = columns[0].lines
+    end = len(lines)
+    while end and not any(is_value(cells.texts[end - 1]) for cells in columns):
+        end -= 1
+    if end == 0 and lines:
+        raise columns[0].refuse(0, "a value that can be read")
+    return end, f"From line {lines[end]} on there are no samples: left out." if end < len(lines) else None
+
+
+def rows_with_values(
+    values: Cells, clocks: Sequence[Cells], is_one_of_many: bool
+) -> tuple[slice | list[int], list[str], list[str]]:
+    """The rows to use, and the notes and warnings on the others."""
+    notes, warnings = [], []
+    end, footer = find_footer(clocks or [values])
+    if footer:
+        has_numbers = any(text[:1].isdigit() for cells in (values, *clocks) for text in cells.texts[end:])
+        (warnings if has_numbers else notes).append(footer)
+    given = [i for i, text in enumerate(values.texts[:end]) if text.lower() not in MISSING]
+    if len(given) < 2:
+        raise InputError(f"There are fewer than two samples in {values.title}. A profile needs two or more.")
+    rows = slice(given[0], given[-1] + 1)
+    holes = np.count_nonzero(np.diff(given) > 1)
+    if clocks and holes >= max(3, len(given) / 2):  # a channel that is logged less often than the others
+        return given, [*notes, f"Rows without a value in {values.title} are left out: {end - len(given):,}."], warnings
+    if left_out := end - (rows.stop - rows.start):
+        # Cycles of different lengths, side by side, leave the shorter columns empty.
+        first, last = values.lines[given[0]], values.lines[given[-1]]
+        (notes if is_one_of_many and rows.start == 0 else warnings).append(
+            f"There is a value only from line {first} to line {last}. Rows left out: {left_out:,}."
+        )
+    return rows, notes, warnings
+
+
+def _time(table: Table, keys: Keys, clocks: dict[Column, Cells]) -> tuple[list[Column], Times, list[str]]:
+    """The columns used, the time, and warnings. The most regular time is taken, and its equals must agree."""
+    dates = [c for c, cells in clocks.items() if _holds_dates(c, cells)][: len(clocks) - 1]
+    readings: dict[Column, Times] = {}
+    faults: dict[Column, InputError] = {}
+    for column, cells in clocks.items():
+        if column not in dates:
+            is_pointed = table.separator == "," and any("." in text for text in cells.texts)
+            mark = table.decimal_mark or ("." if is_pointed else None)
+            try:
+                unit = choice.unit_of_time(column, keys.time_unit)
+                beside = clocks[dates[0]].texts if dates else None
+                readings[column] = times.read(cells, unit, keys.time_unit is not None, beside, mark)
+            except InputError as error:
+                faults[column] = error
+    if not readings:
+        raise next(iter(faults.values()))
+
+    flaws = {c: np.count_nonzero(np.diff(time.seconds) <= 0) for c, time in readings.items()}
+    best = min(readings, key=lambda c: (flaws[c], not c.units_of(units.TIME)))
+    differing = [c for c in readings if not np.allclose(readings[c].seconds, readings[best].seconds, 1e-3, 1)]
+    if any(flaws[c] == flaws[best] for c in differing):
+        raise choice.ask("Several columns hold a time, and they disagree.", "time_column", list(readings), False)
+    causes = {c: str(error) for c, error in faults.items()}
+    causes |= {c: "The two disagree." for c in differing if 10 * flaws[c] < len(readings[c].seconds)}
+    warnings = [f"The time is from {best.title}, not {c.title}. {cause}" for c, cause in causes.items()]
+    return [best, *dates[:1]], readings[best], warnings
+
+
+def _holds_dates(column: Column, cells: Cells) -> bool:
+    form = rf"{DATE.pattern}|\d{{5,8}}" if column.says("date|datum") else DATE.pattern
+    return all(re.fullmatch(form, text, re.IGNORECASE) for text in cells.texts[:2])
