@@ -84,15 +84,15 @@ def check(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     parameters: Annotated[bool, typer.Option("--parameters", help="List the scenario's parameters too.")] = False,
 ) -> None:
-    """Validate a study and say what was understood. Nothing is simulated."""
+    """Validate a study and say what was understood and whether the loop is stable. Nothing is simulated."""
     with _plain_errors():
         from mfcjax.study import display, identity
 
         plan = _plan(study)
-    summary = identity.understood(plan) | (
-        {"parameters": display.parameters(plan.experiment.scenario)} if parameters else {}
-    )
-    for warning in plan.warnings:
+        summary = identity.understood(plan)
+    if parameters:
+        summary["parameters"] = display.parameters(plan.experiment.scenario)
+    for warning in summary["warnings"]:
         typer.echo(printable(f"Warning: {warning}"), err=True)
     typer.echo(json.dumps(summary) if as_json else printable(display.understood(summary)))
 

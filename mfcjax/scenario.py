@@ -1,6 +1,7 @@
 """A scenario: a plant, a reference and the controllers to try on it, with all their parameters by name."""
 
 import contextlib
+import copy
 import dataclasses
 import difflib
 import math
@@ -130,20 +131,8 @@ class Scenario:
         self.metrics.setdefault("peak_input", Peak("u", self.unit("u")))
         self.metrics.setdefault("precision", Peak("error", self.unit("y"), settled=True))
         self.metrics.setdefault("state_error", Peak("state_error", settled=True))
-
-        self.packaged = all(
-            _is_ours(part) for part in (plant, belief, reference, *self.controllers.values(), *self.metrics.values())
-        )
-        """Whether all the equations are mfcjax's own, so that they are sound and cannot change."""
-        self.keys: dict[Any, str] = {}
-        self.single_runs: dict[Any, Any] = {}
         self.sensors = _sensors(plant)
-        whole_unit = ["sample_time", "delay_samples", "noise.", "bias."]
-        self._catalogue = Catalogue.of([self.template(controller, whole_unit) for controller in self.controllers])
-        self.parameters = self._catalogue.settable
-        """Every real-valued parameter, with its default, unit and range."""
-        self.packaged &= not any(p.by_controller for p in self.parameters.values())  # such values are compiled in
-        self._check_names()
+        self._take_stock()
         self.warnings: list[str] = []
         if not self.packaged:
             with _inspecting():
@@ -171,6 +160,30 @@ class Scenario:
             "overshoot": Overshoot("error", "%"),
         }
         return self.metrics | {name: metric for name, metric in named.items() if name not in self.metrics}
+
+    def with_reference(self, reference: AbstractReference, *, t_end: float) -> "Scenario":
+        """The same plant, controllers and metrics, with another reference and horizon."""
+        other = copy.copy(self)
+        other._loop = dataclasses.replace(self._loop, reference=reference, t_end=float(t_end))
+        other._take_stock()
+        with _inspecting():
+            other._check_equations()
+        return other
+
+    def _take_stock(self) -> None:
+        """Set everything that depends on the loop's parts."""
+        loop = self._loop
+        parts = (loop.plant, loop.model, loop.reference, *self.controllers.values(), *self.metrics.values())
+        self.packaged = all(map(_is_ours, parts))
+        """Whether all the equations are mfcjax's own, so that they are sound and cannot change."""
+        self.keys: dict[Any, str] = {}
+        self.single_runs: dict[Any, Any] = {}
+        whole_unit = ["sample_time", "delay_samples", "noise.", "bias."]
+        self._catalogue = Catalogue.of([self.template(controller, whole_unit) for controller in self.controllers])
+        self.parameters = self._catalogue.settable
+        """Every real-valued parameter, with its default, unit and range."""
+        self.packaged &= not any(p.by_controller for p in self.parameters.values())  # such values are compiled in
+        self._check_names()
 
     def _check_names(self) -> None:
         for name in (*self.metrics, *self.controllers):

@@ -28,6 +28,11 @@ def decode(data: bytes) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def is_unicode(data: bytes) -> bool:
+    """Whether `decode` knows the encoding, and does not assume it."""
+    return bool(_marked(data) or _wide(data)) or data.decode("utf-8", errors="ignore").encode() == data
+
+
 def _marked(data: bytes) -> str | None:
     return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
 

@@ -3,11 +3,12 @@
 import codecs
 import contextlib
 import json
+import re
 import tomllib
 
 import pytest
 from conftest import ROOT
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
@@ -75,6 +76,13 @@ MISTAKES = {
 }
 
 
+@pytest.fixture(autouse=True)
+def no_stability_check(request, monkeypatch):
+    """It compiles a kernel for each scenario and controller, so only the test that is about it has it."""
+    if "standstill" not in request.node.name:
+        monkeypatch.setattr(Plan, "instability", lambda *_: [])
+
+
 def check(path, content, *options):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     return CliRunner().invoke(app, ["check", str(path), *options], catch_exceptions=False)
@@ -109,12 +117,36 @@ STUDY = (
         codecs.BOM_UTF8 + STUDY.encode(),
         STUDY.replace("\n", "\r\n").encode("utf-16"),
         STUDY.encode("cp1252"),
+        STUDY.replace(" ", "\u00a0").replace("[sweep]", "\u200b[sweep]"),
+        STUDY.replace('"acceleration"', "“acceleration”").replace('"Größe"', "„Größe“"),
+        f"```toml\n{STUDY}```\n",
     ],
-    ids=["plain", "BOM", "UTF-16 with CRLF", "legacy"],
+    ids=["plain", "BOM", "UTF-16 with CRLF", "legacy", "no-break spaces", "typographic quotes", "code fence"],
 )
 def test_the_encoding_makes_no_difference_and_axes_keep_their_order(tmp_path, content):
     found = json.loads(check(tmp_path / "a.toml", content, "--json").stdout)
     assert found["runs"] == 6 and list(found["sweep"]) == ["plant.m", "epsilon", "plant.k_c"]
+
+
+def test_pasted_characters_stay_within_strings(tmp_path):
+    title = "a\u00a0“b”\n```\n"
+    (tmp_path / "a.toml").write_text(f"```\n{HEAD}title\u00a0= '''{title}''' # it’s\n```", encoding="utf-8")
+    assert Source.read(tmp_path / "a.toml").tables["title"] == title
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (HEAD + "[set]\ninconsistency_kmh = −5", "minus sign (U+2212)"),
+        ('scenario = "acceleration”\n', "typographic quote"),
+        (STUDY.encode("cp037"), "encoding is not UTF-8"),
+        (f'{HEAD}title = "表"'.encode("shift_jis"), "encoding is not UTF-8"),
+        ("{\\rtf1\\ansi " + HEAD, "rich text"),
+        (CYCLE + 'file = "C:\\Users\\log.csv"', "backslash"),
+    ],
+)
+def test_what_cannot_be_read_is_named(tmp_path, content, cause):
+    assert cause in check(tmp_path / "a.toml", content).stderr
 
 
 def test_check_reports_a_cycle(tmp_path):
@@ -123,6 +155,15 @@ def test_check_reports_a_cycle(tmp_path):
     found = json.loads(check(tmp_path / "a.toml", text, "--json").stdout)
     assert found["reference"] == pytest.approx({"duration_s": 30, "top_speed_kmh": 36, "distance_km": 0.25})
     assert "Steigung" in check(tmp_path / "a.toml", text).stdout
+
+
+def test_check_warns_of_a_standstill_as_run_does(tmp_path):
+    text = CYCLE + 'unit = "km/h"\nknots = [[0, 0], [20, 50]]\n[set]\nepsilon = '
+    result = check(tmp_path / "a.toml", text + "0.15", "--json")
+    (warning,) = json.loads(result.stdout)["warnings"]
+    assert "The loop is unstable under" in warning and warning in result.stderr and result.exit_code == 0
+    advised = re.search(r"Set epsilon to (\S+) or less", warning)[1]
+    assert not check(tmp_path / "a.toml", text + advised).stderr
 
 
 def test_a_parameter_without_effect_is_pointed_out(tmp_path):
@@ -175,7 +216,7 @@ VALUES = [
 ]
 
 
-@settings(max_examples=400)
+@settings(max_examples=400, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(data=st.data())
 def test_random_damage_gives_a_message_or_a_valid_study(tmp_path_factory, data):
     lines = data.draw(st.sampled_from(TEXTS)).splitlines()

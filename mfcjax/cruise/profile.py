@@ -57,7 +57,7 @@ class SpeedProfile:
         The average is over time, not over samples, so uneven sampling does not bias it. It narrows
         towards a standstill of `seconds` or longer, which therefore stays at zero from end to end.
         """
-        smooth = smoothing.smoothed(self._signal, seconds, 2, _time_to_standstill(self.time, self.speed, seconds))
+        smooth = smoothing.averaged(self._signal, seconds, _time_to_standstill(self.time, self.speed, seconds))
         speed = np.clip(smooth.values, self.speed.min(), self.speed.max())
         return dataclasses.replace(self, speed=speed, notes=smooth.notes, warnings=smooth.warnings)
 

@@ -1,21 +1,17 @@
-"""The study file's [reference] and [road] tables, and the built-in scenarios by name."""
+"""The study file's [reference] and [road] tables for the car, and the built-in scenarios by name."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from mfcjax.batch.batch import Batch
-from mfcjax.batch.experiment import Experiment
 from mfcjax.cruise import scenarios
 from mfcjax.cruise.files import read_profile
 from mfcjax.cruise.profile import SpeedProfile
-from mfcjax.cruise.standstill import low_speed_warning
 from mfcjax.errors import InputError
+from mfcjax.files.section import Reference
 from mfcjax.scenario import Scenario
-from mfcjax.tables import Number, Pair, Positive, Table
+from mfcjax.tables import Number, Pair, Table
 
 BUILT_IN = {
     f.__name__: f
@@ -27,35 +23,6 @@ BUILT_IN = {
         scenarios.following,
     )
 }
-
-
-class Reference(Table):
-    file: str | None = None
-    knots: list[Pair] | None = None
-    unit: str | None = None
-    column: str | int | None = None
-    time_column: str | int | None = None
-    time_unit: str | None = None
-    time_step: Positive | None = None
-    sheet: str | int | None = None
-    window: Pair | None = None
-    smooth: Positive | None = None
-
-    def profile(self, folder: Path) -> SpeedProfile:
-        reading: dict[str, Any] = self.model_dump(
-            include={"column", "time_column", "time_unit", "time_step", "sheet"}, exclude_none=True
-        )
-        if self.file is not None and self.knots is None:
-            profile = read_profile(folder / self.file, unit=self.unit, **reading)
-        elif self.file is not None or self.knots is None:
-            raise InputError('[reference] needs either file = "…" or knots = [[time, speed], …], and not both.')
-        elif self.unit is None or reading:
-            raise InputError('Knots need unit = "km/h", "m/s" or "mph" in [reference], and none of the keys for files.')
-        else:
-            time, speed = np.reshape(self.knots, (-1, 2)).T
-            profile = SpeedProfile.from_arrays(time, speed, self.unit)
-        profile = profile.smoothed(self.smooth) if self.smooth else profile
-        return profile.window(*self.window) if self.window else profile
 
 
 class Road(Table):
@@ -72,9 +39,6 @@ class Cycle:
     def summary(self) -> dict[str, Number]:
         return {name: getattr(self.profile, name) for name in ("duration_s", "top_speed_kmh", "distance_km")}
 
-    def instability(self, experiment: Experiment, margins: Batch, designs: Mapping[str, np.ndarray]) -> list[str]:
-        return low_speed_warning(self.profile, experiment, margins, designs)
-
 
 def read_cycle(reference: Reference | None, road: Road | None, folder: Path, given: Collection[str]) -> Cycle:
     if reference is None:
@@ -85,5 +49,17 @@ def read_cycle(reference: Reference | None, road: Road | None, folder: Path, giv
         if not times or sorted(set(times)) != times:
             raise InputError(f"road.{name} must be [[time, friction], …] with ascending times, but is {pairs}.")
         schedules[name] = dict(pairs)
-    profile = reference.profile(folder)
+    profile = _profile(reference, folder)
     return Cycle(scenarios.cycle(profile, **schedules), profile)
+
+
+def _profile(reference: Reference, folder: Path) -> SpeedProfile:
+    reference.check()
+    if reference.file is not None:
+        profile = read_profile(folder / reference.file, **dataclasses.asdict(reference.file_keys))
+    elif reference.unit is None:
+        raise InputError('Knots need unit = "km/h", "m/s" or "mph" in [reference].')
+    else:
+        profile = SpeedProfile.from_arrays(*reference.knot_arrays(), reference.unit)
+    profile = profile.smoothed(reference.smooth) if reference.smooth else profile
+    return profile.window(*reference.window) if reference.window else profile

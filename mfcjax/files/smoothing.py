@@ -1,4 +1,4 @@
-"""Averaging a signal over time, and telling when it needs that."""
+"""Smoothing a signal, and telling when it needs that."""
 
 import math
 
@@ -12,21 +12,39 @@ _REMEDY = "Its derivatives are fed forward, so the input will jitter. Add smooth
 _FEWEST = 30  # samples to judge by
 
 
-def smoothed(signal: Signal, seconds: float, passes: int, most_reach: Samples | float = math.inf) -> Signal:
-    """The signal after `passes` centred moving averages, which together spread like one that is `seconds` wide.
-
-    Each pass quiets one more derivative. An average reaches no farther than `most_reach` to either side of a sample.
-    """
+def averaged(signal: Signal, seconds: float, most_reach: Samples) -> Signal:
+    """The signal averaged over about `seconds`, and no farther than `most_reach` to either side of each sample."""
     if not 0 <= seconds < math.inf:
         raise InputError(f"The smoothing width must be 0 s or more, and finite, not {seconds:g}.")
     if seconds == 0:
         return signal
-    time, values = signal.time, signal.values
-    reach = np.minimum(np.full_like(time, min(seconds / math.sqrt(4 * passes), time[-1])), most_reach)
-    for _ in range(passes):
-        values = _average(time, values, reach)
+    # Two passes make a triangular kernel; each is narrowed so that they spread like one of full width.
+    time, reach = signal.time, np.minimum(min(seconds / math.sqrt(8), signal.time[-1]), most_reach)
+    values = _average(time, _average(time, signal.values, reach), reach)
+    return _smoothed(signal, values, f"Smoothed over {seconds:g} s.")
+
+
+def fitted(signal: Signal, seconds: float, degree: int) -> Signal:
+    """The signal on its least-squares spline with pieces of about `seconds`, which quiets high derivatives too."""
+    from scipy.interpolate import make_lsq_spline  # half a second to import
+
+    time = signal.time
+    degree = min(degree, len(time) - 1)
+    # Pieces meet at samples. Each holds two or more, and those at the ends enough to fix the spline's ends.
+    pieces = int(np.clip(time[-1] / seconds + 0.5, 1, len(time)))
+    joints = np.unique(np.searchsorted(time, np.linspace(0, time[-1], pieces + 1)) // 2 * 2)
+    joints = joints[(joints > degree) & (joints < len(time) - 1 - degree)]
+    knots = np.concatenate([[0] * (degree + 1), time[joints], [time[-1]] * (degree + 1)])
+    values = np.asarray(make_lsq_spline(time, signal.values, knots, degree)(time))
+    change = np.abs(values - signal.values).max() / (np.ptp(signal.values) or 1)
+    return _smoothed(
+        signal, values, f"Smoothed over {seconds:g} s, which moves a sample by up to {change:.2%} of the range."
+    )
+
+
+def _smoothed(signal: Signal, values: Samples, note: str) -> Signal:
     warnings = tuple(warning for warning in signal.warnings if _REMEDY not in warning)
-    return Signal(time, values, (*signal.notes, f"Smoothed over {seconds:g} s."), warnings)
+    return Signal(signal.time, values, (*signal.notes, note), warnings)
 
 
 def _average(time: Samples, values: Samples, reach: Samples) -> Samples:
@@ -67,16 +85,30 @@ def advice(time: Samples, values: Samples, quantity: Quantity) -> tuple[str, ...
     resolution = _coarse_resolution(values)
     if stride == 1 and not resolution:
         return ()
-    width = 2 * order * max(stride / 2, 0.75) * np.median(np.diff(time))
-    fault = f"rounded to steps of {resolution:.3g}" if resolution else "noisy, or has too few digits"
+    width = max(2 * stride, 3) * np.median(np.diff(time))
+    fault = f"rounded to steps of {resolution:.3g}" if resolution else "noisy, or has corners or too few digits"
     return (f"The {quantity.name} is {fault}. {_REMEDY}{float(f'{width:.1g}'):g} to [reference].",)
 
 
 def _is_jitter(time: Samples, values: Samples, order: int, stride: int) -> bool:
-    """At twice the spacing, a true derivative stays as it is, and that of noise falls by 2 to the power of `order`."""
-    near, far = (_derivative(time, values, order, spacing) for spacing in (stride, 2 * stride))
-    is_above_rounding = np.abs(near).max() * (stride * np.median(np.diff(time))) ** order > 1e-9 * np.abs(values).max()
-    return bool(is_above_rounding and np.linalg.norm(near) > 2 ** (order - 0.75) * np.linalg.norm(far))
+    """Whether noise or corners make much of a derivative that is taken from samples `stride` apart."""
+    step = np.median(np.diff(time))
+    near, far = (np.sqrt(np.mean(_derivative(time, values, order, n) ** 2)) for n in (stride, 2 * stride))
+    if near * (stride * step) ** order < 1e-12 * np.abs(values).max():  # nothing but the rounding of floats
+        return False
+    # At twice the spacing a true derivative stays as it is. That of noise falls by 2 ** order, and a cycle's
+    # corners let the second fall by 1.4.
+    if near > 2.4 * far:
+        return True
+    # In still higher differences only noise is left. At its ends a spline magnifies that some twenty times.
+    higher = order + 3
+    deviation = 1.5 * np.median(np.abs(_derivative(time, values, higher, 1))) * step**higher / _gain(higher)
+    return bool(order > 2 and deviation * _gain(order) / (stride * step) ** order > near / 20)
+
+
+def _gain(order: int) -> float:
+    """The factor by which a difference of this order raises the deviation of noise."""
+    return math.sqrt(math.comb(2 * order, order))
 
 
 def _derivative(time: Samples, values: Samples, order: int, stride: int) -> Samples:

@@ -20,7 +20,7 @@ _CAPTIONS = {
     "worst_case": "Worst case found (worst_case_N.toml replays row N)",
     "guarantee": "Premises of the guarantee",
     "bounds": "Ultimate bounds (a dash: ε is too large for any)",
-    "reference": "Speed profile",
+    "reference": "Reference",
 }
 _ROBUST_DESIGNS = "Tuned designs, on fresh draws: each metric's mean or tail mean, and the share that kept the limits"
 _INTERVALS = {"probability": ("low", "high")} | {

@@ -125,7 +125,7 @@ def sweep(
         tune: The arguments of `tune` as a table, to tune a design at each grid point.
         guarantee: Asks for the theorem's bounds: `precision`, `delta`, `lipschitz`, `r_d`, `region`.
         peaking: Asks up to which ε MFC's peak input is the lower: `initial`, `epsilon`.
-        reference, road: The speed profile and the friction of the scenario "cycle".
+        reference, road: A reference from a file or from knots, and the friction of the scenario "cycle".
         solver: The solver's settings, such as `{"tolerance": 1e-5}`.
         plot: What the figures show.
         title: The report's title.

@@ -76,9 +76,7 @@ class Computation:
             self.monitor.note(note)
 
     def _check_stability(self, designs: dict[str, np.ndarray]) -> None:
-        cycle = self.plan.cycle
-        slow = cycle.instability(self.experiment, self._margins, designs) if cycle else []
-        self.monitor.warn(*(slow or nominal.instability(self.experiment, self._margins, designs)))
+        self.monitor.warn(*self.plan.instability(self._margins, designs))
 
     @contextlib.contextmanager
     def _simulated(self) -> Iterator[tuple[xr.Dataset, np.ndarray]]:
@@ -162,7 +160,7 @@ class Computation:
             "status": status,
             "compile_seconds": compiling,
             "run_seconds": time.perf_counter() - start - compiling,
-            **({"reference": plan.cycle.summary} if plan.cycle else {}),
+            **({"reference": plan.reference.summary} if plan.reference else {}),
             "notes": self.notes,
             "warnings": self.monitor.warnings,
             **self.found.tables,

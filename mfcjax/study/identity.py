@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import tomli_w
 
+from mfcjax.analysis.nominal import margin_batch
 from mfcjax.batch import cache
 from mfcjax.batch.equations import equations_key
 from mfcjax.study.plan import Plan
@@ -52,6 +53,7 @@ def labels(plan: Plan) -> dict[str, str]:
 def understood(plan: Plan) -> dict[str, Any]:
     experiment = plan.experiment
     distributions = experiment.draws.distributions if experiment.draws else {}
+    unstable = [] if plan.task else plan.instability(margin_batch(experiment), {})  # a tuned design is not known yet
     return {
         "runs": experiment.points if plan.task else experiment.runs,
         "scenario": resolved(plan)["scenario"],
@@ -62,7 +64,7 @@ def understood(plan: Plan) -> dict[str, Any]:
         "samples": experiment.samples if distributions else 0,
         "limits": [str(limit) for limit in plan.limits],
         "tune": {name: list(ends) for name, ends in plan.task.box.bounds.items()} if plan.task else {},
-        **({"reference": plan.cycle.summary} if plan.cycle else {}),
+        **({"reference": plan.reference.summary} if plan.reference else {}),
         "notes": plan.notes,
-        "warnings": plan.warnings,
+        "warnings": plan.warnings + unstable,
     }

@@ -3,18 +3,25 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from mfcjax.analysis import nominal
 from mfcjax.analysis.descent import Box
 from mfcjax.analysis.limits import Limit
+from mfcjax.batch.batch import Batch
 from mfcjax.batch.draws import SCRAMBLES, Draws
 from mfcjax.batch.experiment import Experiment
+from mfcjax.cruise.standstill import low_speed_warning
 from mfcjax.cruise.tables import BUILT_IN, Cycle, read_cycle
 from mfcjax.errors import InputError, unknown
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.study import entries, plot_table, requests
 from mfcjax.study.schema import MAX_DESIGNS, MAX_RUNS, Study
 from mfcjax.study.source import Source, user_scenario
+from mfcjax.study.trajectory import Trajectory, read_trajectory
 from mfcjax.systems import parameters
 from mfcjax.text import printable
 
@@ -31,7 +38,7 @@ def _check_placement(tables: Any) -> None:
                 raise InputError(f"{key} stands in [{name}]. Move it to the top of the file, above the first table.")
 
 
-def _scenario(study: Study, source: Source) -> tuple[Scenario, Cycle | None]:
+def _scenario(study: Study, source: Source) -> tuple[Scenario, Cycle | Trajectory | None]:
     name = study.scenario
     if name == "cycle":
         tables = (study.set, study.sweep, study.sample, study.tune.bounds if study.tune else {})
@@ -47,9 +54,17 @@ def _scenario(study: Study, source: Source) -> tuple[Scenario, Cycle | None]:
         scenario = user_scenario(name, source.folder)
     else:
         raise unknown("scenario", name, [*BUILT_IN, "cycle", "my_plant.py:function"])
-    if study.reference or study.road:
-        raise InputError('[reference] and [road] belong to scenario = "cycle". Remove them, or change the scenario.')
-    return scenario, None
+    if study.road:
+        raise InputError('[road] belongs to scenario = "cycle". Remove it, or change the scenario.')
+    if study.reference is None:
+        return scenario, None
+    if isinstance(name, str) and name in BUILT_IN:
+        raise InputError(
+            f'{name} has its own reference. [reference] and [road] belong to scenario = "cycle", and [reference] also '
+            'to "my_plant.py:function". Remove the table, or change the scenario.'
+        )
+    trajectory = read_trajectory(scenario, study.reference, source.folder)
+    return trajectory.scenario, trajectory
 
 
 class Plan:
@@ -57,7 +72,7 @@ class Plan:
         _check_placement(source.tables)
         self.source, self.study = source, Study.parse(source.tables)
         study = self.study
-        scenario, self.cycle = _scenario(study, source)
+        scenario, self.reference = _scenario(study, source)
         self.title = printable(study.title or source.name)
         self.tables = {key: entries.by_name(scenario, getattr(study, key)) for key in ("set", "sweep", "sample")}
         self.tables["sweep"] = {
@@ -107,13 +122,20 @@ class Plan:
         self.initial = requests.initial_states(study.peaking, self.experiment) if study.peaking else {}
         self.guarantee = requests.guarantee(study.guarantee, self.experiment) if study.guarantee else None
         self.plot = plot_table.checked(study.plot, self.experiment) if study.plot else {}
-        self.notes = list(self.cycle.profile.notes if self.cycle else ())
+        profile = self.reference.profile if self.reference else None
+        self.notes = [*source.notes, *(profile.notes if profile else ())]
         if "sample_time" in given:
             self.notes.append(
                 "Only the continuous loop is checked for stability. An unstable sampled run can be `ok`, with huge "
                 "metrics."
             )
-        self.warnings = [*scenario.warnings, *(self.cycle.profile.warnings if self.cycle else ()), *self._unused()]
+        self.warnings = [*scenario.warnings, *(profile.warnings if profile else ()), *self._unused()]
+
+    def instability(self, margins: Batch, designs: Mapping[str, np.ndarray]) -> list[str]:
+        """Warnings of an unstable loop. `margins` computes the margin, and `designs` holds any tuned parameters."""
+        experiment, cycle = self.experiment, self.reference
+        slow = low_speed_warning(cycle.profile, experiment, margins, designs) if isinstance(cycle, Cycle) else []
+        return slow or nominal.instability(experiment, margins, designs)
 
     def _check_size(self, points: int, samples: int) -> None:
         study = self.study

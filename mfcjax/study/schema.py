@@ -4,7 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from mfcjax.cruise.tables import Reference, Road
+from mfcjax.cruise.tables import Road
+from mfcjax.files.section import Reference
 from mfcjax.tables import Number, Pair, Positive, Table
 
 MAX_RUNS = 10**9

@@ -3,7 +3,6 @@
 import dataclasses
 import re
 import sys
-import tomllib
 import traceback
 import types
 import uuid
@@ -14,7 +13,7 @@ from typing import Any
 
 from mfcjax.errors import InputError, StudyWarning, unknown
 from mfcjax.scenario import Scenario
-from mfcjax.text import decode
+from mfcjax.study import toml_text
 
 MAX_BYTES = 10_000_000
 
@@ -27,6 +26,7 @@ class Source:
     text: str = ""
     folder: Path = Path()
     name: str = "study"
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, path: Path) -> "Source":
@@ -41,16 +41,11 @@ class Source:
             raise InputError(
                 f"{path} is over the limit of {MAX_BYTES // 10**6} MB. Give long axes as ranges, and profiles as files."
             )
-        text = decode(content)
         try:
-            return cls(tomllib.loads(text), text, path.parent, path.stem)
-        except (ValueError, RecursionError) as error:
-            line = re.search(r"line (\d+)", str(error))
-            shown = "".join(text.split("\n")[int(line[1]) - 1 : int(line[1])]).strip()[:120] if line else ""
-            raise InputError(
-                f"{path} is not valid TOML: {error}{shown and f': {shown!r}'}. Text needs straight quotes, numbers "
-                "a decimal point, and each key can stand only once."
-            ) from error
+            tables, text, notes = toml_text.parse(content)
+        except InputError as error:
+            raise InputError(f"{path} is not valid TOML: {error}") from error
+        return cls(tables, text, path.parent, path.stem, notes)
 
     def in_written_order(self, table: str, names: Iterable[str]) -> list[str]:
         """TOML gathers `plant.m` and `plant.k_c` in one table, even if another key stands between them."""

@@ -137,9 +137,41 @@ class Spline(AbstractReference, AbstractPiecewise):
         return cls._with_ends(times, values, PchipInterpolator(times, values).c[::-1].T)
 
     @classmethod
+    def through(cls, times: ArrayLike | Sequence[float], values: Any, smooth: int = 2) -> Self:
+        """Join samples by a spline whose first `smooth` derivatives are continuous. It may overshoot them.
+
+        With `smooth=n`, the input that a plant of relative degree n needs is continuous.
+        """
+        from scipy.interpolate import make_interp_spline  # half a second to import
+
+        times, values = _knots(times, values)
+        degree = cls.degree_for(smooth)
+        if len(times) <= degree:
+            raise InputError(f"{smooth} continuous derivatives need over {degree} samples. Add some.")
+        curve = make_interp_spline(times, values, degree)
+        pieces = np.stack([curve(times[:-1], power) / math.factorial(power) for power in range(degree + 1)], axis=1)
+        return cls._with_ends(times, values, pieces)
+
+    @staticmethod
+    def degree_for(smooth: int) -> int:
+        """The degree of `through`. It is odd, so that the pieces meet at the samples."""
+        return max(3, smooth + 1 + smooth % 2)
+
+    @classmethod
     def _with_ends(cls, times: np.ndarray, values: np.ndarray, pieces: np.ndarray) -> Self:
         constant = np.eye(1, pieces.shape[1])
         return cls(times, np.vstack([values[0] * constant, pieces, values[-1] * constant]))
+
+    def window(self, start: float, end: float) -> Self:
+        """The same curve from `start` to `end`, both within the knots, moved to start at 0."""
+        first, last = np.searchsorted(self.times, start, "right"), np.searchsorted(self.times[:-1], end)
+        curves = [np.polynomial.Polynomial(self.coefficients[i]) for i in (first, last)]
+        pieces = self.coefficients[first : last + 1].copy()
+        pieces[0] = [
+            curves[0].deriv(n)(start - self.times[first - 1]) / math.factorial(n) for n in range(len(pieces[0]))
+        ]
+        ends = np.array([pieces[0, 0], curves[1](end - self.times[last - 1])])
+        return self._with_ends(np.concatenate([[start], self.times[first:last], [end]]) - start, ends, pieces)
 
     def breakpoints(self) -> Any:
         return self.times

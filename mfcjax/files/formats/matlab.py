@@ -17,8 +17,11 @@ from mfcjax.files.request import Keys, Quantity
 from mfcjax.files.signal import MAX_SAMPLES
 from mfcjax.files.table import Row, Table
 
-# Version 5 and later begin with a text, and version 4 with the type, size and name of a matrix.
-SIGNATURE = re.compile(rb"(?s)MATLAB .{117}(\0[\1\2]IM|[\1\2]\0MI)|[\0-\x33]\0{3}.{8}[\0\1]\0{3}[\2-\x40]\0{3}[A-Za-z]")
+SIGNATURE = re.compile(
+    rb"(?s)MATLAB .{117}(\0[\1\2]IM|[\1\2]\0MI)"  # from version 5 on, a text
+    rb"|[\0-\x34]\0{3}.{8}[\0\1]\0{3}[\2-\x40]\0{3}[A-Za-z]"  # before, the type, size and name of a matrix
+    rb"|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}[\2-\x40][A-Za-z]"  # the same, big-endian
+)
 MAX_UNPACKED_BYTES = 100_000_000
 MAX_ELEMENTS = 100_000
 MAX_DEPTH = 16
