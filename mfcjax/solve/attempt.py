@@ -48,6 +48,7 @@ def linearised(system: SmoothLoop, t: Scalar, h: Scalar, y: Vector) -> Linearise
 class Attempt(NamedTuple):
     end: Vector
     error: Vector
+    last_stage: Vector  # a state near the end at which the rate has been computed already
     at: Callable[[Scalar], Vector]  # the dense output, at a fraction of the step
     solver_state: Tree
 
@@ -62,7 +63,7 @@ class Rosenbrock(eqx.Module):
 
     def attempt(self, system: SmoothLoop, t: Scalar, h: Scalar, y: Vector, linear: Linearised, state: Tree) -> Attempt:
         step = rosenbrock_step(lambda t, y: system.rate(t, y, 1.0), t, h, y, linear.in_time, linear.solve)
-        return Attempt(step.y1, step.error, step.at, None)
+        return Attempt(step.y1, step.error, step.embedded, step.at, None)
 
 
 class Stock(eqx.Module):
@@ -79,7 +80,7 @@ class Stock(eqx.Module):
         end, error, dense, state, result = self.solver.step(_term(system), t, t + h, y, None, state, jumped)
         path = self.solver.interpolation_cls(t0=t, t1=t + h, **dense)
         error = jnp.where(result == diffrax.RESULTS.successful, _STOCK_MARGIN * error, jnp.inf)
-        return Attempt(end, error, lambda fraction: path.evaluate(t + fraction * h), state)
+        return Attempt(end, error, end, lambda fraction: path.evaluate(t + fraction * h), state)
 
 
 Method = Rosenbrock | Stock

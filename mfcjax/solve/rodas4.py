@@ -64,7 +64,7 @@ class Step(NamedTuple):
     d2: Vector
     d3: Vector
     error: Vector
-    correction: Vector  # the one before the last, which is the error
+    embedded: Vector  # the solution of order 3, where the last stage is evaluated
 
     def at(self, theta: Scalar) -> Vector:
         return _cubic(theta, self.y0, self.y1, self.d2, self.d3)
@@ -83,7 +83,7 @@ def rosenbrock_step(
     for a, c, node, d in zip(_A, _C, _NODES, _D, strict=True):
         y = y + stages[-1] if len(a) == 5 else y0 + mix(a)
         stages.append(solve(f(t0 + node * h, y) + d * drift + mix(c) * (1 / h)))
-    return Step(y0, y + stages[-1], mix(_DENSE[0]), mix(_DENSE[1]), stages[-1], stages[-2])
+    return Step(y0, y + stages[-1], mix(_DENSE[0]), mix(_DENSE[1]), stages[-1], y)
 
 
 class Rodas4(diffrax.AbstractAdaptiveSolver):

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfcjax.compiler.derivative import derivative
+from mfcjax.compiler.derivative import derivative, derivatives
 from mfcjax.solve.attempt import Attempt, Linearised, Method, linearised
 from mfcjax.solve.linear import Vector
+from mfcjax.solve.rodas4 import GAMMA
 from mfcjax.solve.smooth import SmoothLoop, Watched
 from mfcjax.systems.metrics import AbstractMetric, Reading, Terms
 from mfcjax.systems.stretch import FRACTIONS, Stretch, larger
@@ -26,10 +27,11 @@ FLOOR = 1e-8
 
 # Bounds on a step's errors, as parts of `Options.tolerance`.
 _STATE, _SIGNAL, _SIGNAL_INSIDE = 0.06, 0.1, 0.3
-_SIZE = 0.1 * FLOOR / 1e-3
+_SIZE = 0.015 * FLOOR / 1e-3
 
 _CHECKED_AT = 0.75  # Rodas4 has no stage between 0.63 and 1
 _ROUNDING = 2e-15
+_IN_STAGES = 100  # how much the stages magnify the rounding of an input that cancels the rest of a rate
 _BORROWED = 1e-5  # a state that has hardly moved yet borrows this part of its size from those that drive it
 _INSTANT, _MOMENT = 1e-10, 1e-7  # of the run: steps that are short enough to cross a jump in a rate, and in a signal
 _FIRST_STEP = 5.0
@@ -94,7 +96,7 @@ class Watcher:
         readings = [self._reading(i, stretch, watch) for i, stretch in enumerate(stretches)]
         watch = watch._replace(tallies=[reading.tally for reading in readings])
 
-        at_end, inside = self._errors(t, h, y, linear, attempt)
+        at_end, inside = self._errors(t, h, y, linear, attempt, watch)
         states = larger(jnp.abs(inside), jnp.abs(at_end)) / self._state_bounds(watch, linear, drive)
         signals = self._signal_errors(h, linear, at_end, inside, stretches, readings, watch)
         sound = linear.trusted & ~_runs_away(watch, end)
@@ -104,7 +106,7 @@ class Watcher:
     def _with_sizes(self, watch: Watch, linear: Linearised, drive: Vector, y: Vector, end: Watched) -> Watch:
         """A state that holds only rounding errors, those of the clock among them, counts as so large that they pass."""
         tick = _ROUNDING * self.system.end
-        rate_noise = _ROUNDING * (drive + jnp.abs(linear.in_input)) + tick * jnp.abs(linear.in_time)
+        rate_noise = _ROUNDING * (drive + _IN_STAGES * jnp.abs(linear.in_input)) + tick * jnp.abs(linear.in_time)
         noise = jnp.abs(linear.solve(rate_noise)) + tick * jnp.abs(linear.rate)
         signal_noise = jnp.abs(linear.signal_slopes) @ (noise + _ROUNDING * jnp.abs(y))
         signal_noise += tick * jnp.abs(linear.signals_in_time)
@@ -138,7 +140,7 @@ class Watcher:
         )
         return jnp.array(list(peaks), float)
 
-    def _errors(self, t: Scalar, h: Scalar, y: Vector, linear: Linearised, attempt: Attempt) -> tuple[Vector, Vector]:
+    def _errors(self, t: Scalar, h: Scalar, y: Vector, linear: Linearised, attempt: Attempt, watch: Watch) -> tuple[Vector, Vector]:
         """The state's error at the step's end, and that of the dense output inside it.
 
         A stiff state is right at the end of any step, however far its dense output strays. What shows that is by how
@@ -149,9 +151,23 @@ class Watcher:
         inside = linear.solve(self.system.rate(t + at * h, attempt.at(at), 1.0) - slope)
         # The next step starts from the exact reference, so the carried one's error counts in full.
         at_end = attempt.error + (attempt.end - self.system.extended(t + h, attempt.end[: self.system.size]))
+        at_end += self._overdamped(t + h, h, linear, attempt, watch)
         # A state that a jump sets in motion has the same relative error in a step of any length.
         starts = (h < _INSTANT * self.horizon) & (jnp.abs(attempt.end - y) > 1e3 * h * jnp.abs(linear.rate))
         return jnp.where(starts, 0.0, at_end), jnp.where(starts, 0.0, inside)
+
+    def _overdamped(self, t: Scalar, h: Scalar, linear: Linearised, attempt: Attempt, watch: Watch) -> Vector:
+        """The error of a state that has lost its stiffness in this step, as when friction breaks away.
+
+        The stiff Jacobian of the step's start holds that state back, and its error estimate too. So for such a state,
+        the differential equation's residual counts undamped.
+        """
+        last = attempt.last_stage
+        rate, slopes = derivatives(lambda y: self.system.rate(t, y, 1.0), (last,), (np.eye(len(last)),))
+        sizes = jnp.pad(watch.state_sizes, (0, len(last) - self.system.size))
+        before, after = (sizes * (1 / GAMMA / h) + jnp.abs(jacobian) @ sizes for jacobian in (linear.jacobian, slopes.T))
+        residual = rate - derivative(attempt.at, (np.float64(1),), (1 / h,))
+        return jnp.where(after < before / 2, GAMMA * h * residual, 0.0)
 
     def _state_bounds(self, watch: Watch, linear: Linearised, drive: Vector) -> Vector:
         quickness = 50 / self.horizon + jnp.abs(jnp.where(np.eye(len(drive), dtype=bool), linear.jacobian, 0.0).sum(0))
