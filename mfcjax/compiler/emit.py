@@ -104,7 +104,8 @@ class Emitter:
                 f"%following = add i64 %first, {self.lanes}",
                 "%more = icmp slt i64 %following, %runs",
                 "br i1 %more, label %next, label %done\ndone:\nret void\n}",
-                'attributes #0 = { noinline nounwind "probe-stack"="inline-asm" }',
+                'attributes #0 = { noinline nounwind "frame-pointer"="all" "probe-stack"="inline-asm" }',
+                'attributes #1 = { "no_caller_saved_registers" }',  # so that a rare call costs the usual path nothing
                 '!0 = !{!"branch_weights", i32 1, i32 1000000}',
             ]
         )
@@ -233,7 +234,7 @@ class Emitter:
         before, slow, after = self._block, self._fresh("slow"), self._fresh("after")
         self._lines.append(f"br i1 {self._any(wanted)}, label %{slow}, label %{after}, !prof !0")
         self._enter(slow)
-        exact = self._put(f"call {vector} @each.{node.detail}({', '.join(map(self._typed, args))})")
+        exact = self._put(f"call {vector} @each.{node.detail}({', '.join(map(self._typed, args))}) #1")
         mixed = self._put(f"select {self._typed(wanted)}, {vector} {exact}, {self._typed(fast)}")
         self._lines.append(f"br label %{after}")
         self._enter(after)
@@ -322,7 +323,7 @@ def _per_lane(name: str, arity: int, lanes: int) -> str:
     return "\n".join(
         [
             f"declare double @mfcjax.{name}({', '.join(['double'] * arity)})",
-            f"define internal {vector} @each.{name}({parameters}) #0 {{\nentry:\nbr label %next\nnext:",
+            f"define internal {vector} @each.{name}({parameters}) #0 #1 {{\nentry:\nbr label %next\nnext:",
             "%lane = phi i32 [0, %entry], [%following, %next]",
             f"%before = phi {vector} [zeroinitializer, %entry], [%after, %next]",
             *(f"%a{i} = extractelement {vector} %x{i}, i32 %lane" for i in range(arity)),

@@ -60,10 +60,10 @@ def _product(a: Node, b: Node) -> Node:
 
 
 def _extreme(op: str, a: Node, b: Node) -> Node:
-    """A NaN on either side comes out. The test for one falls on the operand that changes least."""
+    """A NaN on either side comes out. The test for one falls on the operand that changes least, and leaves the loop."""
     a, b = sorted((a, b), key=lambda node: (not node.is_constant, _depth(node)))
-    better = a > b if op == "max" else a < b
-    return where(better | a.differs(a) if a.dtype.kind == "f" else better, a, b)
+    extreme = where(a > b if op == "max" else a < b, a, b)
+    return extreme + where(a.equals(a), 0, a) if a.dtype.kind == "f" else extreme
 
 
 def optimised(graph: Graph, outputs: Sequence[Node]) -> list[Node]:

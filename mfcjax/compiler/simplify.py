@@ -81,6 +81,7 @@ _IDENTITIES: dict[str, Callable[..., "Node | None"]] = {
     "div": lambda a, b: a if b.is_number(1) or a.is_number(0) else None,
     "neg": lambda a: a.args[0] if a.op == "neg" else None,
     "abs": lambda a: a if a.op == "abs" else abs(a.args[0]) if a.op == "neg" else None,
+    "lt": lambda a, b: a.graph.constant(False, np.dtype(bool)) if a is b else None,
     "and": _logical(absorbing=False),
     "or": _logical(absorbing=True),
     "select": _select,

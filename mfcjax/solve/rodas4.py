@@ -40,7 +40,8 @@ _DENSE = (
 
 def _cubic(theta: Any, y0: Any, y1: Any, d2: Any, d3: Any) -> Any:
     """The dense output, of order 3."""
-    return y0 + theta * (y1 - y0) + theta * (1 - theta) * (d2 + theta * d3)
+    bulge = theta * (1 - theta)
+    return y0 + theta * (y1 - y0) + bulge * d2 + (theta * bulge) * d3
 
 
 class _DenseOutput(diffrax.AbstractLocalInterpolation):

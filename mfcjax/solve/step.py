@@ -153,7 +153,7 @@ class Watcher:
         at_end = attempt.error + (attempt.end - self.system.extended(t + h, attempt.end[: self.system.size]))
         at_end += self._overdamped(t + h, h, linear, attempt, watch)
         # A state that a jump sets in motion has the same relative error in a step of any length.
-        starts = (h < _INSTANT * self.horizon) & (jnp.abs(attempt.end - y) > 1e3 * h * jnp.abs(linear.rate))
+        starts = (h < _INSTANT * self.horizon) & (jnp.abs(attempt.end - y) > (1e3 * h) * jnp.abs(linear.rate))
         return jnp.where(starts, 0.0, at_end), jnp.where(starts, 0.0, inside)
 
     def _overdamped(self, t: Scalar, h: Scalar, linear: Linearised, attempt: Attempt, watch: Watch) -> Vector:
@@ -166,8 +166,9 @@ class Watcher:
         rate, slopes = derivatives(lambda y: self.system.rate(t, y, 1.0), (last,), (np.eye(len(last)),))
         sizes = jnp.pad(watch.state_sizes, (0, len(last) - self.system.size))
         before, after = (sizes * (1 / GAMMA / h) + jnp.abs(jacobian) @ sizes for jacobian in (linear.jacobian, slopes.T))
-        residual = rate - derivative(attempt.at, (np.float64(1),), (1 / h,))
-        return jnp.where(after < before / 2, GAMMA * h * residual, 0.0)
+        residual = h * rate - derivative(attempt.at, (np.float64(1),), (np.float64(1),))
+        softened = (after < before) & (2 * after < before)  # the first test lets the compiler drop the linear rows
+        return jnp.where(softened, GAMMA * residual, 0.0)
 
     def _state_bounds(self, watch: Watch, linear: Linearised, drive: Vector) -> Vector:
         quickness = 50 / self.horizon + jnp.abs(jnp.where(np.eye(len(drive), dtype=bool), linear.jacobian, 0.0).sum(0))

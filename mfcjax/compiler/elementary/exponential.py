@@ -3,7 +3,7 @@
 import math
 from fractions import Fraction
 
-from mfcjax.compiler.elementary.tools import ROUNDER, fma, in_parts, reciprocal_factorial, series, sign_bit
+from mfcjax.compiler.elementary.tools import ROUNDER, fma, in_parts, reciprocal_factorial, series, sign_bit, within
 from mfcjax.compiler.graph import F64, I64, Node, where
 
 _LN2, _LN2_REST = in_parts(2 * sum(Fraction(1, (2 * i + 1) * 3 ** (2 * i + 1)) for i in range(40)), 2)  # pyright: ignore
@@ -40,25 +40,19 @@ def _scaled(k: Node, p: Node) -> Node:
     return ((1 + p) * _power_of_two(half)) * _power_of_two(k - half)
 
 
-def _within(x: Node, bound: float) -> Node:
-    """Clamped, and a NaN stays."""
-    x = where(x > bound, bound, x)
-    return where(x < -bound, -bound, x)
-
-
 def exp(x: Node) -> Node:
-    return _scaled(*_reduced(_within(x, 760)))
+    return _scaled(*_reduced(within(x, 760)))
 
 
 def exp2(x: Node) -> Node:
-    x = _within(x, 1100)
+    x = within(x, 1100)
     count, k = _whole(x)
     r = (x - count) * _LN2
     return _scaled(k, r + (r * r) * _EXP(r))
 
 
 def _moderate_expm1(x: Node) -> Node:
-    k, p = _reduced(_within(x, _LARGE))
+    k, p = _reduced(within(x, _LARGE))
     scale = _power_of_two(k)
     return fma(scale, p, scale - 1)
 
@@ -130,7 +124,7 @@ def power(x: Node, y: Node) -> Node:
     logarithm, logarithm_rest = _long_log(size)
     exponent, rest = _exact_product(_log_at_the_ends(size, logarithm), y)
     rest = where(abs(exponent) < 760, rest + logarithm_rest * y, 0)
-    result = _scaled(*_reduced(_within(exponent, 760), rest))
+    result = _scaled(*_reduced(within(exponent, 760), rest))
     result = where(y.equals(0) | x.equals(1) | (size.equals(1) & y.equals(y)), 1, result)
     whole = y.apply("rint").equals(y)
     odd = whole & (0.5 * y).apply("rint").differs(0.5 * y)
@@ -145,7 +139,7 @@ def cbrt(x: Node) -> Node:
 
 
 def _half_exp(x: Node) -> Node:
-    k, p = _reduced(_within(x, 760))
+    k, p = _reduced(within(x, 760))
     return _scaled(k - 1, p)
 
 

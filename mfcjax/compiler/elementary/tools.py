@@ -6,7 +6,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
-from mfcjax.compiler.graph import I64, Node
+from mfcjax.compiler.graph import I64, Node, where
 
 ROUNDER = 1.5 * 2.0**52
 """Adding this rounds a float to a whole number, which then stands in the low bits of the sum."""
@@ -25,6 +25,12 @@ def in_parts(value: Fraction, count: int) -> list[float]:
     for _ in range(count):
         parts.append(float(value - sum(map(Fraction, parts))))
     return parts
+
+
+def within(x: Node, bound: float) -> Node:
+    """Clamped, and a NaN stays."""
+    x = where(x > bound, bound, x)
+    return where(x < -bound, -bound, x)
 
 
 def sign_bit(x: Node) -> Node:

@@ -3,7 +3,7 @@
 import math
 from fractions import Fraction
 
-from mfcjax.compiler.elementary.tools import ROUNDER, fma, in_parts, or_library, reciprocal_factorial, series, sign_bit
+from mfcjax.compiler.elementary.tools import ROUNDER, fma, in_parts, or_library, reciprocal_factorial, series, sign_bit, within
 from mfcjax.compiler.graph import F64, I64, Node, where
 
 
@@ -17,32 +17,42 @@ _REDUCIBLE = 2.0**40  # beyond it, three floats are too few digits of π
 # (sin r − r) / r³ and (cos r − 1) / r² in r², for |r| ≤ π/4
 _SIN = series(lambda i: (-1) ** (i + 1) * reciprocal_factorial(2 * i + 3), Fraction(0), Fraction(5, 8), 5)
 _COS = series(lambda i: (-1) ** (i + 1) * reciprocal_factorial(2 * i + 2), Fraction(0), Fraction(5, 8), 6)
+# the same for |r| ≤ π/2
+_WIDE_SIN = series(lambda i: (-1) ** (i + 1) * reciprocal_factorial(2 * i + 3), Fraction(0), Fraction(5, 2), 7)
 # (atan t − t) / t³ in t², for |t| ≤ tan(π/8)
 _ATAN = series(lambda i: Fraction((-1) ** (i + 1), 2 * i + 3), Fraction(0), Fraction(11, 64), 10)
+
+
+def _less_turns(x: Node, count: Node, quarters: float) -> Node:
+    """x − count × quarters × π/2."""
+    for part in _QUARTER_TURN:
+        x = fma(count, -quarters * part, x)
+    return x
 
 
 def _reduced(x: Node) -> tuple[Node, Node, Node]:
     """(k, sin r, cos r) with x = k π/2 + r. Only the low bits of k are right."""
     shifted = x * (2 / math.pi) + ROUNDER
-    count, r = shifted - ROUNDER, x
-    for part in _QUARTER_TURN:
-        r = fma(count, -part, r)
+    r = _less_turns(x, shifted - ROUNDER, 1.0)
     z = r * r
     return shifted.bits_as(I64), r + (r * z) * _SIN(z), 1 + z * _COS(z)
 
 
-def _in_quadrant(k: Node, sine: Node, cosine: Node) -> Node:
-    value = where((k & 1).equals(0), sine, cosine)
-    return (value.bits_as(I64) ^ ((k & 2) << 62)).bits_as(F64)
-
-
 def sin(x: Node) -> Node:
-    return or_library("sin", abs(x) > _REDUCIBLE, _in_quadrant(*_reduced(x)), x)
+    """By half turns, which needs one polynomial instead of two. Near a crest it could pass 1 by rounding."""
+    shifted = x * (1 / math.pi) + ROUNDER
+    r = _less_turns(x, shifted - ROUNDER, 2.0)
+    z = r * r
+    sine = r + (r * z) * _WIDE_SIN(z)
+    sine = (sine.bits_as(I64) ^ (shifted.bits_as(I64) << 63)).bits_as(F64)
+    return or_library("sin", abs(x) > _REDUCIBLE, within(sine, 1.0), x)
 
 
 def cos(x: Node) -> Node:
     k, sine, cosine = _reduced(x)
-    return or_library("cos", abs(x) > _REDUCIBLE, _in_quadrant(k + 1, sine, cosine), x)
+    value = where((k & 1).equals(0), cosine, sine)
+    value = (value.bits_as(I64) ^ ((k + 1 & 2) << 62)).bits_as(F64)
+    return or_library("cos", abs(x) > _REDUCIBLE, value, x)
 
 
 def tan(x: Node) -> Node:
