@@ -83,6 +83,11 @@ def test_a_channel_that_is_logged_less_often(read):
     np.testing.assert_allclose([profile.time, profile.speed * 3.6], [TIME[::2], SPEED[::2]])
 
 
+def test_one_faulty_clock_time_does_not_turn_the_others_into_seconds(read):
+    with pytest.raises(InputError, match=r"Line 12 has '999999\.00'.*hhmmss"):
+        read((LOGS / "hhmmss_time.csv").read_text().replace("101603", "999999"))
+
+
 def test_seconds_that_only_look_like_a_clock_stay_seconds(read):
     assert read(csv([0, 20, 40, 100, 120, 140, 200], [0] * 7)).duration_s == 200
     assert read("t,v\n101558,0\n101559,0\n101600,0", time_unit="s", **KMH).duration_s == 42

@@ -8,6 +8,7 @@ import pytest
 from conftest import ROOT
 
 import mfcjax
+from mfcjax.files import Keys, Quantity, read_signal
 from mfcjax.study.plan import Plan
 from mfcjax.study.source import Source
 
@@ -56,7 +57,7 @@ def test_a_spline_meets_its_samples_with_continuous_derivatives(smooth):
 @pytest.mark.parametrize(
     ("text", "keys"),
     [
-        (table("t,y", TIME, WAVE), {}),
+        (table("t,h", TIME, WAVE), {}),
         (table("Time (ms),Voltage (V),Link (°)", 1000 * TIME, TIME, np.degrees(WAVE)), {}),
         (table("time,u,theta_deg", TIME, TIME, np.degrees(WAVE)), {}),
         (table("path", np.degrees(WAVE)), {"time_step": 0.1, "unit": "degrees"}),
@@ -94,6 +95,8 @@ def test_too_few_digits_are_pointed_out_and_smoothed_away(plan):
     [
         ("t,Motor (V)", {}, "No column holds the reference"),
         ("t,y (mm)", {}, "is mm, not rad"),
+        ("t,y_mm", {}, 'unit = "rad"'),
+        ("t,y (deg/min)", {}, "is deg/min, not rad"),
         ("t,y (turns)", {}, 'unit = "rad"'),
         ("t,y", {"unit": "km/h"}, "Unknown unit of reference"),
         ("t,y", {"window": [0, 2]}, r"settle_time \(2.5 s\) must lie before t_end \(2 s\)"),
@@ -104,15 +107,33 @@ def test_refusals(plan, header, keys, message):
         plan(table(header, TIME, WAVE), **keys)
 
 
+@pytest.mark.parametrize(
+    ("unit", "header", "factor"),
+    [
+        ("m", "h", 1),
+        ("m", "x_mm", 1e-3),
+        ("V", "out_mV", 1e-3),
+        ("bar", "p (kPa)", 0.01),
+        ("mol/L", "c (mol/L)", 1),
+        ("", "T (K)", 1),
+    ],
+)
+def test_any_quantity_is_read_in_its_unit(tmp_path, unit, header, factor):
+    (tmp_path / "a.csv").write_text(table(f"t,{header}", TIME, TIME + 5))
+    signal = read_signal(tmp_path / "a.csv", Quantity.in_unit("reference", unit, 1), Keys())
+    np.testing.assert_allclose(signal.values, factor * (TIME + 5))
+
+
 def test_a_car_of_ones_own_follows_a_speed_and_not_its_wheels(plan):
     found = plan(table("t,v (km/h)", [0, 10, 20, 30], [72, 90, 108, 126]), scenario=mfcjax.cruise.acceleration())
-    assert found.reference.summary == pytest.approx({"duration_s": 30, "lowest": 20, "highest": 35, "unit": "m/s"})
+    assert found.reference.summary == pytest.approx({"duration_s": 30, "smallest": 20, "largest": 35, "unit": "m/s"})
 
 
-def test_the_arm_follows_a_trajectory_from_a_csv_file():
+def test_the_arm_follows_a_trajectory_from_a_csv_file(tmp_path):
     """With a true model and a start on the trajectory, the error is zero and u is the inverse of the plant."""
     study = {"reference": {"file": str(ROOT / "studies" / "arm_trajectory.csv")}, "set": {"model.m": 0.403}}
-    results = mfcjax.run({"scenario": ARM, "metrics": ["peak_voltage", "precision"], **study})
+    results = mfcjax.run({"scenario": ARM, "metrics": ["peak_voltage", "precision"], **study}, out=tmp_path)
+    assert "0.698" in (tmp_path / "report.html").read_text(encoding="utf-8")  # the largest angle, 40°
 
     # The file samples two steps of the ninth degree: up 40° in 2.5 s, and from 3 s on down 55° in 3 s.
     step, t = np.polynomial.Polynomial([0, 0, 0, 0, 0, 126, -420, 540, -315, 70]), np.linspace(0, 6, 60_001)

@@ -1,7 +1,8 @@
 """A signal over time, from a file as loggers, spreadsheets and people save it. It knows nothing of plants.
 
-`read_signal` shows the four stages. They share a vocabulary: `request` (what is wanted), `names` and `units` (what a
-header says), `cells` and `times` (what the data say), and `choice` (which column and unit to take, or what to ask).
+`read_signal` shows the four stages. They share `request` (what is wanted), `table` with `boundary` and `header` (the
+columns), `names` and `units` (what a name says), `cells` and `times` (what the data say), and `choice` (which column
+and unit to take, or what to ask).
 """
 
 import os

@@ -71,6 +71,8 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
             marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
             if len(marks) == 1:
                 return marks[0]
+            if marks and "e" in cell.lower():  # no digits are grouped before an exponent
+                return "." if "." in cell else ","
     return None
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from mfcjax.errors import InputError, unknown
 from mfcjax.files import units
 from mfcjax.files.cells import DATE, STAMP, quote, rough_numbers
-from mfcjax.files.names import DURATION, Column
+from mfcjax.files.names import DATE_NAME, DURATION, Column
 from mfcjax.files.request import Keys, Quantity
 from mfcjax.files.table import Table
 from mfcjax.files.units import Unit, words
@@ -70,6 +70,8 @@ def rises(table: Table, column: Column) -> bool:
 
 def marked_as_time(table: Table) -> list[Column]:
     found = [c for c in table.columns if c.is_time and table.sampled(c)]
+    plain = [c for c in found if c.name not in ("T", "h", "H", "d", "D")]  # or a temperature, height or distance
+    found = plain if any(rises(table, c) and not c.says(DATE_NAME) for c in plain) else found
     return found or [c for c in table.columns if any(map(STAMP.fullmatch, table.sampled(c)[:1]))]
 
 
@@ -79,9 +81,9 @@ def time_columns(table: Table, quantity: Quantity, keys: Keys) -> list[Column]:
         return [named(table, "time_column", keys.time_column, marked_as_time(table) or table.columns)]
     chosen = None if keys.column is None else value_column(table, quantity, keys, [])
     if found := [c for c in marked_as_time(table) if c != chosen]:
-        running = [c for c in found if rises(table, c) and not c.says("date|datum")]
+        running = [c for c in found if rises(table, c) and not c.says(DATE_NAME)]
         clocks = [c for c in running if not c.says(_TIMER)] or running
-        return [c for c in found if c in clocks or c.says("date|datum")] if clocks else found
+        return [c for c in found if c in clocks or c.says(DATE_NAME)] if clocks else found
     columns = [c for c in table.columns if c != chosen]
     if len(table.columns) == 2 and not table.has_header and rises(table, columns[0]):
         return columns[:1]
@@ -103,7 +105,8 @@ def time_columns(table: Table, quantity: Quantity, keys: Keys) -> list[Column]:
 
 
 def value_column(table: Table, quantity: Quantity, keys: Keys, times: Sequence[Column]) -> Column:
-    others = [c for c in table.columns if c not in times]
+    clocks = marked_as_time(table)
+    others = [c for c in table.columns if c not in times and c not in clocks]
     if keys.column is None:
         numeric = [c for c in others if quantity.is_in(c) or rough_numbers(table.sampled(c)[:50]).size]
         return one_of(numeric, quantity, "column", alone=len(others) == 1)
@@ -162,7 +165,7 @@ def unit_of_values(column: Column, quantity: Quantity, key: str | None) -> tuple
     if given or len(stated) == 1:
         unit = given or stated[0]
         return unit, f"in {unit.name}"
-    if quantity.unit_is_default and not stated and not column.slots:
+    if quantity.unit_is_default and not (column.slots or column.hints_at_a_unit):
         return quantity.unit, f"taken to be in {quantity.unit.name}"
     choices = _either([f'"{name}"' for name in units.of_kind(kind)[:4]])
     raise InputError(

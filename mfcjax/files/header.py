@@ -1,12 +1,9 @@
-"""Where the data begin, and what the rows above them say of each column."""
+"""What the rows above the data say of each column."""
 
 import re
 
-import numpy as np
-
-from mfcjax.errors import InputError
 from mfcjax.files import names, units
-from mfcjax.files.cells import MISSING, is_comment, is_data, is_value, rough_numbers
+from mfcjax.files.cells import is_comment, is_value
 from mfcjax.files.names import Column
 
 Rows = list[list[str]]
@@ -14,84 +11,16 @@ Rows = list[list[str]]
 _QUANTITIES = "|".join([names.SPEED, names.ACCELERATION, names.DURATION, names.VALUE])
 
 
-def find(rows: Rows, separator: str | None) -> tuple[int, list[Column], int]:
-    """Among the first rows of a file: the index of the first row of data, the columns, and the header's width."""
-    least = 1 if 2 * sum(map(_is_lone_value, rows)) > len(rows) + sum(map(is_data, rows)) - 2 else 2
-    start = _start(rows, least)
-    data = [cells for cells in rows[start:] if is_data(cells, least)]
+def read(above: Rows, data: Rows, separator: str | None) -> tuple[list[Column], int]:
+    """The columns that have a name or data, and the width of the header."""
+    width = len(data[0])
     filled = sorted({i for cells in data for i, cell in enumerate(cells) if cell})
     if separator == " ":  # later rows may be footers or damaged
-        filled = list(range(len(data[0])))
-    above = rows[:start]
-    columns = _columns(above, filled, len(data[0]), separator) or [Column(i) for i in range(len(data[0]))]
+        filled = list(range(width))
+    columns = _columns(above, filled, width, separator) or [Column(i) for i in range(width)]
     last = max((c.index for c in columns if c.name), default=len(columns) - 1)
-    used = [_with_listed_unit(c, above) for c in columns if c.name or (c.index in filled and c.index <= last)]
-    clock = next((c.index for c in used if c.is_time and is_value("".join(data[-1][c.index :][:1]))), None)
-    while clock is not None and start + 2 < len(rows) and _is_more_header(rows[start : start + 3], clock):
-        start += 1
-    return start, used, len(columns)
-
-
-# Where the data begin.
-
-
-def _is_lone_value(cells: list[str]) -> bool:
-    filled = list(filter(None, cells))
-    return len(filled) == 1 and is_value(filled[0])
-
-
-def _start(rows: Rows, least: int) -> int:
-    """The first row with `least` values that belongs to the data."""
-    data = [i for i, cells in enumerate(rows) if is_data(cells, least) and (least > 1 or _is_lone_value(cells))]
-    if not data:
-        raise InputError(
-            "No row at the top of the file holds values. It needs a column of times and one of values, as plain "
-            "numbers separated by commas, semicolons, tabs or spaces."
-        )
-    # Rows such as "Recorded; 2024-05-01; 12:00" above a header are not data.
-    plain = [i for i in data if _starts_with_value(rows[i])] or data[-1:]
-    texts = [i for i in range(data[0], plain[:2][-1]) if _is_text(rows[i])]
-    header = max((i for i in texts if i < plain[0] or _known_names(rows[i])), default=-1)
-    first = start = next(i for i in data if i > header)
-    # A first row with a hole is data all the same.
-    for i in reversed(range(first)):
-        if not is_comment(rows[i]):
-            if not _is_damaged_data(rows[i], rows[:i]) or len(rows[i]) > len(rows[first]):
-                break
-            start = i
-    return start
-
-
-def _starts_with_value(cells: list[str]) -> bool:
-    return is_value(next(filter(None, cells)))
-
-
-def _is_damaged_data(cells: list[str], above: Rows) -> bool:
-    text = " ".join(cells)
-    if re.fullmatch(r"\d[\d\s.,;|]*", text):
-        return True
-    placed = _starts_with_value(cells) or any(_is_text(row) and _known_names(row) for row in above)
-    return placed and any(map(is_value, cells)) and not (Column(0, text).is_time or _is_units(cells))
-
-
-def _is_text(cells: list[str]) -> bool:
-    return sum(map(bool, cells)) > 1 and not any(map(is_value, cells))
-
-
-def _is_more_header(rows: Rows, time_index: int) -> bool:
-    """Whether the first of three rows is no sample: it has a label in place of a time, or it numbers the channels."""
-    clock = ["".join(cells[time_index:][:1]) for cells in rows]
-    if clock[0].lower() not in MISSING and not any(map(str.isdigit, clock[0])):
-        return True
-    numbers = [cell for cell in rows[0] if cell]
-    first = 0 if numbers[0] == "0" and len(numbers) > 2 else 1
-    if numbers != [str(first + i) for i in range(len(numbers))]:
-        return False
-    steps = np.diff(rough_numbers(clock))
-    return len(steps) < 2 or steps[0] <= 0 or 0 < 100 * steps[1] < steps[0]
-
-
-# What the header says.
+    used = [c for c in columns if c.name or (c.index in filled and c.index <= last)]
+    return [_with_listed_unit(c, above) for c in used], len(columns)
 
 
 def _columns(above: Rows, filled: list[int], width: int, separator: str | None) -> list[Column]:
@@ -100,8 +29,8 @@ def _columns(above: Rows, filled: list[int], width: int, separator: str | None) 
     remarks: Rows = []
     for row in above:
         cells = _aligned(row, filled, width, separator)
-        if sum(map(bool, cells)) >= min(2, len(filled)):
-            (remarks if is_comment(row) and not (plain and _is_units(cells)) else plain).append(cells)
+        if sum(map(bool, cells)) >= min(2, len(filled)) or is_units(cells):
+            (remarks if is_comment(row) and not (plain and is_units(cells)) else plain).append(cells)
     for rows in (plain, remarks):
         at = _row_of_names(rows, filled if rows is plain else None)
         if at is not None:
@@ -111,13 +40,13 @@ def _columns(above: Rows, filled: list[int], width: int, separator: str | None) 
 
 def _row_of_names(rows: Rows, filled: list[int] | None) -> int | None:
     """The last row that names the most of what is known; else one with a text for each of `filled`; else the units."""
-    candidates = [i for i, cells in enumerate(rows) if not _is_units(cells)]
-    if known := [i for i in candidates if _known_names(rows[i])]:
-        return max(known, key=lambda i: (_known_names(rows[i]), i))
+    candidates = [i for i, cells in enumerate(rows) if not is_units(cells)]
+    if known := [i for i in candidates if known_names(rows[i])]:
+        return max(known, key=lambda i: (known_names(rows[i]), i))
     end = max(candidates, default=-1) + 1  # only rows of units follow
     last = rows[end - 1] if end else []
     is_complete = filled and all(any(last[i : i + 1]) for i in filled)
-    if is_complete and (end == len(rows) or _is_text(last)):
+    if is_complete and (end == len(rows) or is_text(last)):
         return end - 1
     return end if end < len(rows) else None
 
@@ -126,7 +55,7 @@ def _described(rows: Rows, at: int) -> list[Column]:
     """The columns of `rows[at]`, with their units. Other rows tell apart the columns of one name."""
     header = rows[at]
     nearby = rows[at + 1 :] + [cells for cells in rows[:at][-1:] if len(cells) == len(header)]
-    of_units = [cells for cells in nearby if _is_units(cells)]
+    of_units = [cells for cells in nearby if is_units(cells)]
     of_sources = [cells for cells in nearby if cells != header and cells not in of_units]
 
     def cells_at(i: int, rows: Rows) -> list[str]:
@@ -140,7 +69,11 @@ def _described(rows: Rows, at: int) -> list[Column]:
     return columns
 
 
-def _known_names(cells: list[str]) -> int:
+def is_text(cells: list[str]) -> bool:
+    return sum(map(bool, cells)) > 1 and not any(map(is_value, cells))
+
+
+def known_names(cells: list[str]) -> int:
     """0, 1 or 2: whether the row names a time, and whether it names a quantity."""
     columns = [Column(0, cell) for cell in cells if cell and not is_value(cell)]
     if len(columns) < min(2, sum(map(bool, cells))):
@@ -149,7 +82,7 @@ def _known_names(cells: list[str]) -> int:
     return any(c.is_time for c in columns) + is_quantity
 
 
-def _is_units(cells: list[str]) -> bool:
+def is_units(cells: list[str]) -> bool:
     """Whether the row gives units: most of it does, or some of it and the rest names nothing."""
     filled = [cell for cell in cells if cell]
     others = [Column(0, cell) for cell in filled if not _is_unit(cell)]
@@ -168,7 +101,8 @@ def _aligned(cells: list[str], filled: list[int], width: int, separator: str | N
     if is_comment(cells):
         cells = [cells[0].lstrip("#/%! "), *cells[1:]]
     texts = [cell for cell in cells if cell]
-    if separator == " " or (separator and len(texts) == 1 < len(filled)):
+    is_one_cell = len(texts) == 1 < len(filled) and not (len(cells) == width and is_units(cells))
+    if separator == " " or (separator and is_one_cell):
         cells = _placed(_parted(texts, len(filled)), filled)
     elif separator == "\t" and len(cells) != width and len(texts) == len(filled):
         cells = _placed(texts, filled)  # several tabs pad some columns
@@ -186,7 +120,7 @@ def _parted(texts: list[str], count: int) -> list[str]:
             after_units.append("")
     for parts in (texts, re.split("[,;]", text), after_units, tokens, re.split(r" (?![(\[])", text)):
         parts = [part.strip() for part in parts if part.strip()]
-        if len(parts) == count and (_known_names(parts) or _is_units(parts)):
+        if len(parts) == count and (known_names(parts) or is_units(parts)):
             return parts
     return []
 

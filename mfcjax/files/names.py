@@ -11,6 +11,7 @@ from mfcjax.files.units import Unit, words
 # Patterns over `words`.
 SPEED = r"\w*speed|\w*velocity|vel|spd|vss|\w*geschw(indigkeit)?|tempo|vitesse|velocidad|^v(x|soll|ist|veh|ref)?"
 ACCELERATION = r"acc|accel|acceleration|beschleunigung"
+DATE_NAME = r"date|datum"
 DURATION = r"duration|\w*dauer"
 VALUE = r"^(value|val|wert|messwert|reading|data)"
 UNIT = r"units?|einheit"
@@ -19,8 +20,8 @@ _TIME = r"time|time ?stamp|datetime|elapsed|date|datum|utc|epoch|\w*zeit|zeitste
 _NOT_TIME = rf"step|delta|dt|diff|interval|zone|stop|stopped|idle|standzeit|haltezeit|{DURATION}|{SPEED}"
 
 _RATES = (units.SPEED, units.ACCELERATION, "angular speed", "frequency")  # their spellings are not also plain words
-_SCALED = re.compile(r"[(\[]\s*\d[\d.,/]*\s*\*?\s*(?!min\b)[kmsdr°]|[*×]\s*\d|[hs]\s*[x/]\s*10")  # 0.1 km/h
-_OTHER_RATE = re.compile(r"\w+ ?/ ?(s|sec|min|h|hr)")
+_SCALED = re.compile(r"[(\[]\s*(?!1/min)\d[\d.,/]*\s*\*?\s*([kms°]|deg|rad)|[*×]\s*\d|[hs]\s*[x/]\s*10")  # 0.1 km/h
+_OTHER_RATE = re.compile(r"\W*\w+ ?/ ?(s|sec|min|h|hr)\^?[2²]?\W*")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,10 +65,15 @@ class Column:
     def _meant(self, unit: Unit) -> Unit:
         return units.named("m/s") if unit.name == "ms" and self.says(SPEED) else unit
 
+    @property
+    def hints_at_a_unit(self) -> bool:
+        """Whether the name mentions a unit, other than one of time: those are also plain words."""
+        return any(unit.kind != units.TIME for unit in self.mentioned)
+
     def units_of(self, kind: str) -> list[Unit]:
         """The units of this kind that the header gives. Another kind in a slot overrules a word in the name."""
         stated = [unit for unit in (*self._stated, *map(units.named, self.slots)) if unit.kind == kind]
-        if self._stated and not stated:
+        if not stated and (self._stated or any(map(_OTHER_RATE.fullmatch, self.slots))):
             return []
         return list(dict.fromkeys(stated + [unit for unit in self.mentioned if unit.kind == kind]))
 
@@ -78,7 +84,7 @@ class Column:
         if self.units_of(kind):
             return None
         known = [unit.name for unit in self._stated or self.mentioned if self._stated or unit.kind in _RATES]
-        return next(iter(known + [text for text in self.slots if _OTHER_RATE.fullmatch(text.strip("[]() "))]), None)
+        return next(iter(known + list(filter(_OTHER_RATE.fullmatch, self.slots))), None)
 
     @property
     def is_distance(self) -> bool:

@@ -84,10 +84,8 @@ class Quantity:
         """Whether nothing speaks against it, so that the column can be offered."""
         if self.is_in(column):
             return True
-        has_other_unit = any(text.strip("-[]() ") for text in column.unit_texts) or any(
-            unit.kind != units.TIME for unit in column.mentioned
-        )
-        is_other = (has_other_unit and self.unit.name) or column.is_time or column.says(_BOOKKEEPING)
+        has_other_unit = column.hints_at_a_unit or any(text.strip("-[]() ") for text in column.unit_texts)
+        is_other = (has_other_unit and self.unit.name) or column.says(_BOOKKEEPING)
         return not (is_other or self._is_ruled_out(column))
 
     def _is_ruled_out(self, column: Column) -> bool:

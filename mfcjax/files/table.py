@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Self
 
 from mfcjax.errors import InputError
-from mfcjax.files import header
+from mfcjax.files import boundary, header
 from mfcjax.files.cells import MAX_COLUMNS, Cells, decimal_mark, is_comment, is_data, is_number, is_value, suffix
 from mfcjax.files.names import Column
 
@@ -14,6 +14,7 @@ Row = tuple[int, list[str]]  # the line, from 1, and its cells
 Rows = Callable[[], Iterator[Row]]
 
 TOP_ROWS = 500  # the layout is judged from these
+_SUMMARIES = {case(word) for word in ("Total", "Sum", "Summe", "Gesamt") for case in (str, str.upper, str.lower)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +40,11 @@ class Table:
         if wide := [line for line, cells in head if any(cells[MAX_COLUMNS:])]:
             raise InputError(f"Line {wide[0]} has more than {MAX_COLUMNS:,} columns. Give each sample a row.")
         first_rows = [cells for _, cells in head]
-        start, columns, width = header.find(first_rows, separator)
+        least = boundary.values_in_a_row(first_rows)
+        start = boundary.first_data(first_rows, least)
+        filled = [cells for cells in first_rows[start:] if is_data(cells, least)]
+        columns, width = header.read(first_rows[:start], filled, separator)
+        start += boundary.first_sample(first_rows[start:], columns)
         sample = [cells for cells in first_rows[start:] if not is_comment(cells)]
         preamble = " ".join(cell for cells in first_rows[:start] for cell in cells)
 
@@ -81,6 +86,8 @@ class Table:
                 self._check_alignment(line, cells)
                 cells = cells + [""] * (needed - len(cells))
             picked = [cells[i].strip() for i in indices]
+            if cells[0] in _SUMMARIES and 0 not in indices:
+                picked = [cells[0]] * len(indices)  # so that it counts as a footer
             if any(picked) and picked != names:  # some loggers write the header again after a pause
                 lines.append(line)
                 flat += picked

@@ -83,13 +83,14 @@ def _packed(cells: Cells, values: Samples, unit: Unit | None, dates: list[str] |
     hours, minutes, seconds = digits // 10_000, digits // 100 % 100, digits % 100
     is_valid = (digits >= 0) & (hours < 24) & (minutes < 60) & (seconds < 60)
     clock = hours * 3600 + minutes * 60 + seconds
-    if unit == units.CLOCK:
-        if not is_valid.all():
-            raise cells.refuse(int(is_valid.argmin()), "a clock time written as hhmmss")
-    elif (
-        not is_valid.all() or (unit and unit.factor != 1 / scale) or not _skips_like_a_clock(cells, digits, clock, unit)
-    ):
-        return None
+    if unit != units.CLOCK:
+        # Plain seconds spend two fifths of their time between 60 and 99. A clock does so only by a fault.
+        may_be = is_valid.mean() >= 0.9 and (unit is None or unit.factor == 1 / scale)
+        valid = np.flatnonzero(is_valid).tolist() if may_be else []
+        if not (may_be and _skips_like_a_clock(cells[valid], digits[valid], clock[valid], unit)):
+            return None
+    if not is_valid.all():
+        raise cells.refuse(int(is_valid.argmin()), "a clock time written as hhmmss")
     return _from_clock(cells, clock, dates, DAY, "as clock times written hhmmss")
 
 

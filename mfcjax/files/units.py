@@ -66,16 +66,16 @@ UNITS = (
     Unit("deg", "angle", math.pi / 180, _DEGREE),
     Unit("mrad", "angle", 1e-3, "mrad"),
     Unit("Pa", "pressure", 1.0, "pa"),
-    Unit("kPa", "pressure", 1e3, "kpa"),
+    Unit("kPa", "pressure", 1e3, "k ?pa"),
     Unit("bar", "pressure", 1e5, "bar"),
-    Unit("mbar", "pressure", 1e2, "mbar|hpa"),
+    Unit("mbar", "pressure", 1e2, "mbar|h ?pa"),
     Unit("psi", "pressure", 6894.757293168, "psi"),
     Unit("V", "voltage", 1.0, "volts?"),
     Unit("mV", "voltage", 1e-3),
     Unit("A", "current", 1.0, "amps?|amperes?"),
     Unit("mA", "current", 1e-3),
     Unit("W", "power", 1.0, "watts?"),
-    Unit("kW", "power", 1e3, "kw"),
+    Unit("kW", "power", 1e3, "k ?w"),
     Unit("N", "force"),
     Unit("kN", "force", 1e3),
     Unit("kg", "mass", 1.0, "kg"),
@@ -118,6 +118,7 @@ def parse(text: str, kind: str | None = None) -> Unit | None:
 def mentioned(text: str) -> list[Unit]:
     """The units that are spelt anywhere in the text."""
     found = {parse(match[0]) for match in _ANY.finditer(words(text))}
+    found |= {_BY_NAME.get(word) for word in re.findall(r"[^\W_]{2,}", text[:200])}  # mV, but not the A of "Speed A"
     return [unit for unit in UNITS if unit in found]
 
 

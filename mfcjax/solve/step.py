@@ -140,7 +140,9 @@ class Watcher:
         )
         return jnp.array(list(peaks), float)
 
-    def _errors(self, t: Scalar, h: Scalar, y: Vector, linear: Linearised, attempt: Attempt, watch: Watch) -> tuple[Vector, Vector]:
+    def _errors(
+        self, t: Scalar, h: Scalar, y: Vector, linear: Linearised, attempt: Attempt, watch: Watch
+    ) -> tuple[Vector, Vector]:
         """The state's error at the step's end, and that of the dense output inside it.
 
         A stiff state is right at the end of any step, however far its dense output strays. What shows that is by how
@@ -165,7 +167,9 @@ class Watcher:
         last = attempt.last_stage
         rate, slopes = derivatives(lambda y: self.system.rate(t, y, 1.0), (last,), (np.eye(len(last)),))
         sizes = jnp.pad(watch.state_sizes, (0, len(last) - self.system.size))
-        before, after = (sizes * (1 / GAMMA / h) + jnp.abs(jacobian) @ sizes for jacobian in (linear.jacobian, slopes.T))
+        before, after = (
+            sizes * (1 / GAMMA / h) + jnp.abs(jacobian) @ sizes for jacobian in (linear.jacobian, slopes.T)
+        )
         residual = h * rate - derivative(attempt.at, (np.float64(1),), (np.float64(1),))
         softened = (after < before) & (2 * after < before)  # the first test lets the compiler drop the linear rows
         return jnp.where(softened, GAMMA * residual, 0.0)

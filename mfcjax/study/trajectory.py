@@ -22,7 +22,7 @@ class Trajectory:
     @property
     def summary(self) -> dict[str, float | str]:
         time, values = self.profile.time, self.profile.values
-        extremes = {"lowest": float(values.min()), "highest": float(values.max())}
+        extremes = {"smallest": float(values.min()), "largest": float(values.max())}
         return {"duration_s": float(time[-1]), **extremes, "unit": _unit(self.scenario)}
 
 

@@ -3,7 +3,16 @@
 import math
 from fractions import Fraction
 
-from mfcjax.compiler.elementary.tools import ROUNDER, fma, in_parts, or_library, reciprocal_factorial, series, sign_bit, within
+from mfcjax.compiler.elementary.tools import (
+    ROUNDER,
+    fma,
+    in_parts,
+    or_library,
+    reciprocal_factorial,
+    series,
+    sign_bit,
+    within,
+)
 from mfcjax.compiler.graph import F64, I64, Node, where
 
 

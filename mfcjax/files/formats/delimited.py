@@ -68,7 +68,8 @@ def _spaced(line: str, has_unit_column: bool) -> list[str]:
     """The cells between spaces. A unit stays with the number before it, unless units have a column."""
     cells: list[str] = []
     for quoted, bare in _SPACED.findall(line):
-        if cells and bare[:1].isalpha() and not has_unit_column and suffix(f"{cells[-1]} {bare}") == bare:
+        may_be_unit = bare[:1].isalpha() and bare not in list("ADHKMNSW") and not has_unit_column  # N is north, too
+        if cells and may_be_unit and suffix(f"{cells[-1]} {bare}") == bare:
             cells[-1] += f" {bare}"
         else:
             cells.append(quoted or bare)

@@ -9,7 +9,7 @@ from mfcjax.errors import InputError
 from mfcjax.files import choice, times, units
 from mfcjax.files.cells import DATE, MISSING, Cells, is_value
 from mfcjax.files.layouts.signals import unit_column
-from mfcjax.files.names import Column
+from mfcjax.files.names import DATE_NAME, Column
 from mfcjax.files.request import Keys, Quantity
 from mfcjax.files.signal import Series
 from mfcjax.files.table import Table
@@ -124,5 +124,5 @@ def _time(table: Table, keys: Keys, clocks: dict[Column, Cells]) -> tuple[list[C
 
 
 def _holds_dates(column: Column, cells: Cells) -> bool:
-    form = rf"{DATE.pattern}|\d{{5,8}}" if column.says("date|datum") else DATE.pattern
+    form = rf"{DATE.pattern}|\d{{5,8}}" if column.says(DATE_NAME) else DATE.pattern
     return all(re.fullmatch(form, text, re.IGNORECASE) for text in cells.texts[:2])

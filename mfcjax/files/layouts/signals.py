@@ -24,24 +24,30 @@ def select(table: Table, quantity: Quantity, keys: Keys) -> tuple[Table, Keys]:
         return table, keys
     label, value = found
     signals = _signals(table, label, value)
-    if keys.column is not None and not _is_named(value, keys):
-        offered = [s.name for s in signals if quantity.may_be_in(s)]
-        signal = signals[choice.find("column", str(keys.column), [s.name for s in signals], offered)]
-    elif value.says(quantity.named) and len(signals) > 1 and not any(map(quantity.is_in, signals)):
-        raise choice.ask(f"The rows hold several signals, which {label.title} names.", "column", signals)
-    else:
-        signal = choice.one_of(signals, quantity, "signal", alone=len(signals) == 1)
-
-    of_all = Column(0, value.name, tuple(text for text in value.unit_texts if text != value.suffix))
-    column = dataclasses.replace(signal, index=value.index).with_unit(
-        *(of_all.slots or (u.name for u in of_all.mentioned))
-    )
-    rows = table.where(label, signal.name)
-    others = [s.name for s in signals if s != signal]
-    note = f"Each row holds one signal, which {label.title} names."
-    note += f" Signals not used: {choice.listing(others)}." * bool(others)
+    signal = _chosen(signals, label, value, quantity, keys)
+    in_header = Column(0, value.name, tuple(text for text in value.unit_texts if text != value.suffix))
+    units_of_all = in_header.slots or [unit.name for unit in in_header.mentioned]
+    column = dataclasses.replace(signal, index=value.index).with_unit(*units_of_all)
     columns = [column if c == value else c for c in table.columns if c != label]
-    return dataclasses.replace(rows, columns=columns).noting(note), dataclasses.replace(keys, column=value.index + 1)
+
+    note = f"Each row holds one signal, which {label.title} names."
+    if others := [s.name for s in signals if s != signal]:
+        note += f" Signals not used: {choice.listing(others)}."
+    selected = dataclasses.replace(table.where(label, signal.name), columns=columns)
+    return selected.noting(note), dataclasses.replace(keys, column=value.index + 1)
+
+
+def _chosen(signals: list[Column], label: Column, value: Column, quantity: Quantity, keys: Keys) -> Column:
+    """The signal that `column` names. If that names the column of all values, the signals' names must tell."""
+    is_signal = str(keys.column) in (s.name for s in signals)
+    if is_signal or (keys.column is not None and not _is_named(value, keys)):
+        if not is_signal and str(keys.column).isdecimal():
+            raise InputError(f"Each row holds one signal. Give column the name of one, as {label.title} has it.")
+        offered = [s.name for s in signals if quantity.may_be_in(s)]
+        return signals[choice.find("column", str(keys.column), [s.name for s in signals], offered)]
+    if value.says(quantity.named) and len(signals) > 1 and not any(map(quantity.is_in, signals)):
+        raise choice.ask(f"The rows hold several signals, which {label.title} names.", "column", signals)
+    return choice.one_of(signals, quantity, "signal", alone=len(signals) == 1)
 
 
 def unit_column(table: Table, column: Column) -> Column | None:
