@@ -212,6 +212,7 @@ def test_layouts(read, text, keys):
         ("v_start,v_end,duration\n0,9,2\n8,0,2", KMH, "line 3.*cannot jump"),
         ("speed,duration\n0,2\n9,2", KMH, "start speed and one for the end"),
         ("acceleration,duration\n1,2\n0,2", KMH, 'unit = "m/s²"'),
+        ("t,v\n0x,1\n1,1\n2,2", KMH, "Line 2 has '0x'"),
         ("t,v\ninf,0\n1,1\n2,2", KMH, "Line 2 has 'inf'"),
         ("t,signal,value\n0,speed,0\n1,load,1", {"column": 2}, "the name of one"),
         ("t,v\n58,0\n59,1\n100,2", KMH, 'line 4.*time_unit = "hhmmss"'),

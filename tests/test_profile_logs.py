@@ -187,7 +187,7 @@ HOSTILE = {
     "limit of 4,000,000 tags": lambda: "<gpx>" + "<a/>" * gpx.MAX_TAGS,
     "1 MB in one": lambda: "<gpx" + ' a=""' * 10**6 + "/>",
     "unpacks to more than the limit": lambda: HEAD + zeros_packed(4000),
-    "more parts than the limit": lambda: HEAD + element(14, b"") * 10**6,
+    "more parts than the limit": lambda: HEAD + matrix(1, (1, 1), element(14, b"") * 10**6),
     "nested deeper than the limit of 16": lambda: HEAD + nested_structs(200),
     "damaged.*40000": lambda: HEAD + matrix(6, (40_000, 40_000), element(9, bytes(8))),
     "damaged": lambda: HEAD + matrix(6, (1, 1), element(8, bytes(8))),

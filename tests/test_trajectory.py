@@ -9,6 +9,8 @@ from conftest import ROOT
 
 import mfcjax
 from mfcjax.files import Keys, Quantity, read_signal
+from mfcjax.plot.view import View
+from mfcjax.reports.tables import tables
 from mfcjax.study.plan import Plan
 from mfcjax.study.source import Source
 
@@ -129,11 +131,11 @@ def test_a_car_of_ones_own_follows_a_speed_and_not_its_wheels(plan):
     assert found.reference.summary == pytest.approx({"duration_s": 30, "smallest": 20, "largest": 35, "unit": "m/s"})
 
 
-def test_the_arm_follows_a_trajectory_from_a_csv_file(tmp_path):
+def test_the_arm_follows_a_trajectory_from_a_csv_file():
     """With a true model and a start on the trajectory, the error is zero and u is the inverse of the plant."""
     study = {"reference": {"file": str(ROOT / "studies" / "arm_trajectory.csv")}, "set": {"model.m": 0.403}}
-    results = mfcjax.run({"scenario": ARM, "metrics": ["peak_voltage", "precision"], **study}, out=tmp_path)
-    assert "0.698" in (tmp_path / "report.html").read_text(encoding="utf-8")  # the largest angle, 40°
+    results = mfcjax.run({"scenario": ARM, "metrics": ["peak_voltage", "precision"], **study})
+    assert "0.698" in str(list(tables(View(results), most_rows=9)))  # the largest angle, 40°
 
     # The file samples two steps of the ninth degree: up 40° in 2.5 s, and from 3 s on down 55° in 3 s.
     step, t = np.polynomial.Polynomial([0, 0, 0, 0, 0, 126, -420, 540, -315, 70]), np.linspace(0, 6, 60_001)

@@ -75,7 +75,11 @@ def _is_more_header(rows: Rows, time_index: int) -> bool:
         return True
     numbers = [cell for cell in rows[0] if is_value(cell)]
     first = 0 if "0" in numbers and len(numbers) > 2 else 1
-    if not numbers or set(numbers) != {str(first + i) for i in range(len(numbers))}:
+    if (
+        (clock[0] and clock[0] not in numbers)
+        or not numbers
+        or set(numbers) != {str(first + i) for i in range(len(numbers))}
+    ):
         return False
     steps = np.diff(rough_numbers(clock))
     leap = 4 if len(numbers) > 2 else 100  # a short row counts up by chance
