@@ -199,7 +199,8 @@ HOSTILE = {
 
 
 @pytest.mark.parametrize("cause", HOSTILE)
-def test_a_hostile_or_unclear_file_is_refused_in_little_memory(read, cause):
+def test_a_hostile_or_unclear_file_is_refused_in_little_memory(read, monkeypatch, cause):
+    monkeypatch.setattr(matlab, "MAX_ELEMENTS", 1000)  # tracing each allocation is slow
     content = HOSTILE[cause]()
     tracemalloc.start()
     try:
