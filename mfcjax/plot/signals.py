@@ -85,9 +85,9 @@ def _tame(values: np.ndarray) -> np.ndarray:
 
 
 def _around_peak(time: np.ndarray, values: np.ndarray) -> tuple[float, float]:
-    """A tenth of the run, from just before the highest value."""
-    corner, _, point = np.unravel_index(np.nan_to_num(np.abs(values)).argmax(), values.shape)
-    peak, end = time[corner, point], time[corner, -1]
+    """A tenth of the run, from just before the signal first comes near its highest value."""
+    sizes = np.nan_to_num(np.abs(values)).max(1)
+    peak, end = time[sizes >= 0.9 * sizes.max()].min(), time.max()
     start = 0.0 if peak < 0.08 * end else min(peak - 0.03 * end, 0.9 * end)
     return start, start + 0.1 * end
 
@@ -116,7 +116,8 @@ def at_corners(view: View, corners: xr.Dataset) -> Figure:
         shown = [tame]
         for column, ax in enumerate(axes):
             for i, label in enumerate(labels):
-                ax.plot(time[i], values[i, column], color=_CORNERS[i], linewidth=1.2, label=style.literal(label))
+                look = {"color": _CORNERS[i], "linewidth": 1.2, "zorder": 1 if corners["highest"].values[i] else 2}
+                ax.plot(time[i], values[i, column], label=style.literal(label), **look)
             if (desired := corners.get(f"{name}_d")) is not None:
                 _reference(ax, time[-1], desired.values[(time == time[-1]).all(1), column])
                 shown.append(desired.values)
@@ -145,9 +146,10 @@ def _frame(axes: Sequence[Axes], window: tuple[float, float], values: np.ndarray
     margin = 0.06 * (high - low or abs(high) or 1.0)
     (start, end), low, high = window, low - margin, high + margin
     times, levels, gap = _ticks(start, end, 6), _ticks(low, high, 5), (np.nan, np.nan)
+    start -= 0.015 * (end - start)  # a peak at the very start must not hide behind the axis
     grid = [[(t, low), (t, high), gap] for t in times] + [[(start, y), (end, y), gap] for y in levels]
     for column, ax in enumerate(axes):
-        ax.set(xlim=window, ylim=(low, high))
+        ax.set(xlim=(start, end), ylim=(low, high))
         ax.plot(*np.concatenate(grid).T, color="0.9", linewidth=0.6, zorder=0)
         ax.spines[["top", "right"]].set_visible(False)
         ax.xaxis.set_major_locator(ticker.FixedLocator(times if labelled else []))
