@@ -223,7 +223,7 @@ def test_a_new_title_needs_no_simulation_and_an_edited_file_is_kept(written, tmp
 
 def test_the_corners_show_the_peak_and_the_speed_in_kmh(written):
     corners = mfcjax.load(written, "corners")
-    np.testing.assert_array_equal(corners["epsilon"], [0.05, 0.15, 0.25])
+    np.testing.assert_array_equal(corners["at_epsilon"], [0.05, 0.15, 0.25])
     assert corners["highest"].values.tolist() == ["peak_torque", "", ""]
     expected = [[332.2122, 938.9514], [318.8117, 710.1908], [323.728, 586.4973]]
     np.testing.assert_allclose(abs(corners["T_m"]).max("point"), expected, rtol=2e-3)
@@ -277,6 +277,7 @@ def test_results_of_the_first_format_get_the_answer(tmp_path):
     ("axes", "figure"),
     [
         ({"epsilon": [0.10001, 0.10002]}, "signals"),
+        ({"t_end": [30, 10]}, "corners"),
         ({"controller": ["mfc", "single_loop"], "t_end": [30]}, "metrics_controller"),
     ],
 )

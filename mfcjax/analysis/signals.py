@@ -178,7 +178,7 @@ def _corners(experiment: Experiment, batch: Batch, data: xr.Dataset) -> xr.Datas
         experiment, values, {k: merged(v) for k, v in recorded.items()}, ("corner", "controller", "point")
     )
     corners = corners.assign_coords(
-        {name: ("corner", column, {"units": experiment.unit(name)}) for name, column in swept.items()}
+        {f"at_{name}": ("corner", column, {"units": experiment.unit(name)}) for name, column in swept.items()}
         | {"time": (("corner", "point"), time, {"units": "s"}), "highest": ("corner", list(places.values()))}
         | {"controller": controllers}
     )

@@ -122,11 +122,7 @@ def open_lazily(path: Path, group: str | None = None) -> xr.Dataset:
 
 
 def load(path: str | os.PathLike[str], group: str | None = None, *, lazy: bool = False) -> xr.Dataset:
-    """Open stored results, given their folder or their `results.nc`.
-
-    `group` opens one of the further tables, which `attrs["groups"]` lists. With `lazy`, values are read as
-    they are used, and the file stays open: that is for results larger than memory.
-    """
+    """Stored results or one of their groups, with the format checked. See `mfcjax.load`."""
     path = Path(path) / "results.nc" if Path(path).is_dir() else Path(path)
     if not path.is_file():
         raise InputError(f"There are no results at {path}. Run the study, or finish it if it was interrupted.")

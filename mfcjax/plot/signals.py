@@ -94,7 +94,7 @@ def _around_peak(time: np.ndarray, values: np.ndarray) -> tuple[float, float]:
 
 def _corner_names(view: View, corners: xr.Dataset) -> tuple[list[str], str]:
     """What tells each corner from the others, and what they have in common."""
-    places = {name: corners[name].values for name in view.axes if name in corners.coords}
+    places = {name: corners[f"at_{name}"].values for name in view.axes}
     common = {name: values[0] for name, values in places.items() if len(set(values)) == 1}
     names = [
         view.place({name: values[i] for name, values in places.items() if name not in common})

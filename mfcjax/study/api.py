@@ -242,9 +242,7 @@ def load(path: str | os.PathLike[str], group: str | None = None, *, lazy: bool =
     """
     results = store.load(path, group, lazy=lazy)
     if group is None and notebook.is_running():
-        notebook.displayable(
-            results, stored_groups(Path(path) / "results.nc" if Path(path).is_dir() else Path(path), results)
-        )
+        notebook.displayable(results, stored_groups(results))
     return results
 
 

@@ -113,11 +113,11 @@ def _write_page(folder: Folder, report: "Report") -> None:
         path.write_bytes(page(report, images, remark).encode())
 
 
-def stored_groups(path: Path, results: xr.Dataset) -> dict[str, xr.Dataset]:
+def stored_groups(results: xr.Dataset) -> dict[str, xr.Dataset]:
     """The further tables in the file of `results`."""
     groups = {}
     for name in json.loads(results.attrs["groups"]):
-        with store.open_lazily(path, name) as group:
+        with store.open_lazily(Path(results.encoding["source"]), name) as group:
             groups[name] = group.load()
     return groups
 
@@ -134,6 +134,6 @@ def write_report(folder: Folder) -> str:
             path.write_text(json.dumps(findings(data), indent=1, ensure_ascii=False, allow_nan=False), encoding="utf-8")
         with folder.writing("results.csv") as path:
             _write_table(path, data)
-        report = Report(data, stored_groups(folder.path / "results.nc", data))
+        report = Report(data, stored_groups(data))
         _write_page(folder, report)
         return report.as_text()
