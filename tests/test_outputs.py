@@ -277,7 +277,7 @@ def test_results_of_the_first_format_get_the_answer(tmp_path):
     ("axes", "figure"),
     [
         ({"epsilon": [0.10001, 0.10002]}, "signals"),
-        ({"t_end": [30, 10]}, "corners"),
+        ({"t_end": [40, 30]}, "corners"),
         ({"controller": ["mfc", "single_loop"], "t_end": [30]}, "metrics_controller"),
     ],
 )

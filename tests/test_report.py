@@ -164,6 +164,7 @@ def test_infinity_failure_and_the_floor_are_told_apart_in_words(awkward):
     (table,) = tables(View(awkward), 10)
     assert table.columns[-1] == "precision (m)" and table.rows == [["ok", "∞", "0", "< 1e-8"], ["diverged", *"–––"]]
     assert "The error never settles in 17 % of MFC's runs." in answer(awkward)
+    assert "matters most is ε for settling time, which it typically makes infinite" in answer(awkward)[-1]
 
 
 def test_infinity_failure_and_the_floor_are_told_apart_in_figures(awkward):

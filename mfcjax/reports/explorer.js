@@ -216,6 +216,8 @@
     const count = (part) => `${part.toLocaleString("en-US")} of ${chart.runs.length.toLocaleString("en-US")}`;
     const said = active().length ? [`${count(kept.length)} ${draws ? "draws" : "runs"} keep the limits.`] : [];
     if (failures) said.push(`${count(failures)} failed${chosen.y ? " (grey)" : ""}.`);
+    const endless = chart.runs.filter((run) => valueOf(chosen.shown, run) === Infinity).length;
+    if (endless) said.push(`${chosen.y ? "Pink" : "Not drawn"}: ${chosen.shown.infinite} (${count(endless)}).`);
     if (kept.length && !draws) {
       const { best, text } = bestOf(kept), [x, y] = chart.point(best);
       const marker = { symbol: "star", size: 16, color: "#fff", line: { color: "#000", width: 1.2 } };

@@ -128,11 +128,13 @@ def _extremes(view: View) -> Iterator[str]:
 
 def _typical_changes(array: xr.DataArray, axes: list[str]) -> list[tuple[float, str]]:
     """For each axis, the median over the rest of the grid of the metric's span along it. The largest is first."""
-    values, changes = np.where(np.isfinite(array.values), array.values, np.nan), []
+    changes = []
     for name in axes:
         along = array.dims.index(name)
-        spans = np.ravel(np.fmax.reduce(values, along) - np.fmin.reduce(values, along))
-        changes += [(float(np.nanmedian(spans)), name)] if np.isfinite(spans).any() else []
+        with np.errstate(invalid="ignore"):  # a line that is infinite throughout has no span
+            spans = np.ravel(np.fmax.reduce(array.values, along) - np.fmin.reduce(array.values, along))
+        if (spans := np.sort(spans[~np.isnan(spans)])).size:
+            changes.append((float(spans[(len(spans) - 1) // 2]), name))
     return sorted(changes, reverse=True)
 
 
@@ -144,7 +146,8 @@ def _influence(view: View, grid: xr.Dataset) -> Iterator[str]:
         noise = view.floor(metric) + PROMISE * np.ma.median(np.ma.masked_invalid(np.abs(part[metric].values)))
         if len(changes) > 1 and changes[0][0] > 2 * noise:
             change = f"{result(float(f'{changes[0][0]:.2g}'))} {unit(part[metric])}".rstrip()
-            claims.append(f"{words(changes[0][1])} for {words(metric)}, which it typically moves by {change}")
+            effect = f"moves by {change}" if np.isfinite(changes[0][0]) else "makes infinite at some of its values"
+            claims.append(f"{words(changes[0][1])} for {words(metric)}, which it typically {effect}")
     if claims:
         whose = f"With {phrases.controller(name)}, the" if grid.sizes.get("controller", 1) > 1 else "The"
         yield f"{whose} parameter that matters most is {', and '.join(claims)}."
