@@ -26,7 +26,7 @@ FLOOR = 1e-8
 """The promise is 0.1 % of a metric, plus this part of the size of its signal."""
 
 # Bounds on a step's errors, as parts of `Options.tolerance`.
-_STATE, _SIGNAL, _SIGNAL_INSIDE = 0.06, 0.1, 0.3
+_STATE, _SIGNAL, _SIGNAL_INSIDE = 0.2, 0.1, 0.3
 _SIZE = 0.015 * FLOOR / 1e-3
 
 _CHECKED_AT = 0.75  # Rodas4 has no stage between 0.63 and 1
