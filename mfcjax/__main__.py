@@ -1,3 +1,3 @@
-from mfcjax.cli import app
+from mfcjax.cli import main
 
-app(prog_name="mfcjax")
+main()

@@ -2,10 +2,12 @@
 
 import contextlib
 import errno
+import gc
 import json
 import os
 import shlex
 import signal
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
@@ -51,6 +53,18 @@ def _plain_errors() -> Iterator[None]:
         signal.signal(signal.SIGINT, before)
 
 
+@contextlib.contextmanager
+def _without_dask() -> Iterator[None]:
+    """Wherever dask is installed, xarray imports it and its scheduler. That takes longer than most studies."""
+    hidden = {"dask", "distributed"} - sys.modules.keys()
+    sys.modules.update(dict.fromkeys(hidden))  # pyright: ignore
+    try:
+        yield
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+
+
 def _plan(study: Path) -> Any:
     from mfcjax.study.plan import Plan
     from mfcjax.study.source import Source
@@ -72,7 +86,7 @@ def run(
         from mfcjax.study.monitor import Monitor
 
         plan, out = _plan(study), out or Path("outputs") / study.stem
-        with contextlib.nullcontext() if scheduler is None else connect(scheduler) as client:
+        with _without_dask() if scheduler is None else connect(scheduler) as client:
             summary = findings(api.execute(plan, out, client, Monitor(talkative=True)))
     typer.echo(printable(f"Report: {out / 'report.html'}"))
     raise typer.Exit(0 if summary.get("feasible", True) else 1)
@@ -121,3 +135,12 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 
         api.redraw(folder, Monitor(talkative=True))
     typer.echo(printable(f"Report: {folder / 'report.html'}"))
+
+
+def main() -> None:
+    """The command in a process of its own, where a third of a short study's time would go to the garbage collector."""
+    gc.set_threshold(1_000_000)
+    try:
+        app(prog_name="mfcjax")
+    finally:
+        gc.freeze()  # or the interpreter's exit would walk all objects, several times

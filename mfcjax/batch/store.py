@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import h5netcdf
+import h5py  # noqa: F401  # h5netcdf would import it in the middle of a study
 import numpy as np
 import xarray as xr
 

@@ -232,13 +232,23 @@ def complete(
             for i, name in enumerate(place.entries):
                 if name in known and known[name].by_controller:
                     values[name] = xp.where(xp.isnan(values[name]), xp.ravel(place.leaf)[i], values[name])
-    valid = xp.array(True)
+    valid = _all_admitted(list(known.values()), xp.stack(list(values.values())), xp)
     for name, p in known.items():
-        missing = xp.isnan(values[name]) if math.isnan(p.default) else False
-        valid = valid & (missing | p.admits(values[name]))
-        if p.follows:
-            values[name] = xp.where(missing, p.follows(values, name), values[name])
+        if p.follows and math.isnan(p.default):
+            values[name] = xp.where(xp.isnan(values[name]), p.follows(values, name), values[name])
     return values, valid
+
+
+def _all_admitted(known: list[Parameter], values: Any, xp: Any) -> Any:
+    """`Parameter.admits` for all at once, which is traced a hundred times sooner. A default of NaN may stay."""
+    default, above, at_least, at_most, whole = np.array([_limits(p) for p in known], float).T
+    inside = (values > above) & (values >= at_least) & (values <= at_most)
+    inside &= (np.isinf(default) | (abs(values) < math.inf)) & ((whole == 0) | (values == xp.floor(values)))
+    return xp.all(inside | (np.isnan(default) & xp.isnan(values)))
+
+
+def _limits(p: Parameter) -> tuple[float, ...]:
+    return p.default, p.above, p.at_least, p.at_most, p.whole
 
 
 def assign(tree: Tree, values: Mapping[str, Any]) -> Tree:
