@@ -54,9 +54,9 @@ def _plain_errors() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _without_dask() -> Iterator[None]:
-    """Wherever dask is installed, xarray imports it and its scheduler. That takes longer than most studies."""
-    hidden = {"dask", "distributed"} - sys.modules.keys()
+def _hiding(packages: set[str]) -> Iterator[None]:
+    """As if they were not installed, unless they have been imported."""
+    hidden = packages - sys.modules.keys()
     sys.modules.update(dict.fromkeys(hidden))  # pyright: ignore
     try:
         yield
@@ -79,14 +79,17 @@ def run(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Simulate on this dask cluster.")] = None,
 ) -> None:
     """Run a study, and write its results, figures and report."""
+    # Wherever dask is installed, xarray imports it and its scheduler, which takes longer than most studies.
+    unused = {"dask", "distributed"} if scheduler is None and "xarray" not in sys.modules else set()
     with _plain_errors():
+        with _hiding(unused):
+            from mfcjax.study import api
         from mfcjax.batch.cluster import connect
-        from mfcjax.study import api
         from mfcjax.study.findings import findings
         from mfcjax.study.monitor import Monitor
 
         plan, out = _plan(study), out or Path("outputs") / study.stem
-        with _without_dask() if scheduler is None else connect(scheduler) as client:
+        with _hiding(unused) if scheduler is None else connect(scheduler) as client:
             summary = findings(api.execute(plan, out, client, Monitor(talkative=True)))
     typer.echo(printable(f"Report: {out / 'report.html'}"))
     raise typer.Exit(0 if summary.get("feasible", True) else 1)
