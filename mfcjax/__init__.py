@@ -5,8 +5,9 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-# The command imports JAX only once it has work for it, so that `--help` answers at once.
-if Path(sys.argv[0] if sys.argv else "").stem != "mfcjax" and sys.orig_argv[1:3] != ["-m", "mfcjax"]:
+# The command imports JAX only once it has work for it, so that `--help` answers at once. Its studio never does.
+_PROGRAMS = (["-m", "mfcjax"], ["-m", "mfcjax.study.studio"])
+if Path(sys.argv[0] if sys.argv else "").stem != "mfcjax" and sys.orig_argv[1:3] not in _PROGRAMS:
     import mfcjax._float64  # noqa: F401
 
 _HOMES = {

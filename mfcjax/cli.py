@@ -15,6 +15,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from mfcjax.errors import InputError
+from mfcjax.study.studio import in_this_process, next_door
 from mfcjax.text import printable
 
 app = typer.Typer(
@@ -80,8 +81,9 @@ def run(
 ) -> None:
     """Run a study, and write its results, figures and report."""
     # Wherever dask is installed, xarray imports it and its scheduler, which takes longer than most studies.
-    unused = {"dask", "distributed"} if scheduler is None and "xarray" not in sys.modules else set()
-    with _plain_errors():
+    is_fresh = "xarray" not in sys.modules
+    unused = {"dask", "distributed"} if scheduler is None and is_fresh else set()
+    with _plain_errors(), next_door() if is_fresh else contextlib.nullcontext(in_this_process) as studio:
         with _hiding(unused):
             from mfcjax.study import api
         from mfcjax.batch.cluster import connect
@@ -90,7 +92,7 @@ def run(
 
         plan, out = _plan(study), out or Path("outputs") / study.stem
         with _hiding(unused) if scheduler is None else connect(scheduler) as client:
-            summary = findings(api.execute(plan, out, client, Monitor(talkative=True)))
+            summary = findings(api.execute(plan, out, client, Monitor(talkative=True), studio))
     typer.echo(printable(f"Report: {out / 'report.html'}"))
     raise typer.Exit(0 if summary.get("feasible", True) else 1)
 

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
 from jaxtyping import Bool, Float, Int
 
 SLACK = 1e-4
@@ -23,7 +22,6 @@ _LARGEST_STEP, _SMALLEST_STEP, _PATIENCE, _GAIN = 0.1, 1e-4, 4, 2e-6
 _FARTHEST = 1e3  # stands for an infinite objective or constraint: no float has so large a logarithm
 _INFEASIBLE = 1e5  # the merit's price for breaking a constraint at all, and for each unit that it is broken by
 _DIFFERENCES = 1e-3, 1e-2  # the range of their steps: long enough to outweigh the solver's error
-_ADAM = optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-10)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,11 +144,13 @@ def descend(evaluate: Evaluate, starts: Float[np.ndarray, "n d"], first_step: fl
 
     A step to a point without an answer, or without a gradient even by differences, is taken back.
     """
-    n = len(starts)
+    import optax  # only a search needs it
+
+    n, optimiser = len(starts), optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-10)
     z, best, merit, record = starts.copy(), starts.copy(), np.full(n, np.inf), np.full(n, np.inf)
     size, stalled, count, going = np.full(n, first_step), np.zeros(n, int), np.zeros(n, int), np.arange(n)
     blind_at_best = np.zeros(n, bool)
-    update, adam, path = jax.jit(_ADAM.update), _ADAM.init(starts), []
+    update, adam, path = jax.jit(optimiser.update), optimiser.init(starts), []
     while len(going) and len(path) < iterations:
         here = _with_gradients(evaluate, going, z[going], size[going])
         path.append(np.full((n, z.shape[1] + 2), np.nan))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.scenario import MARGIN
+from mfcjax.outcomes import MARGIN
 
 
 def badness(metric: str) -> int:

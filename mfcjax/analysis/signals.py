@@ -12,7 +12,7 @@ from mfcjax.batch import store
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
-from mfcjax.scenario import MARGIN
+from mfcjax.outcomes import MARGIN
 from mfcjax.systems.metrics import Peak
 
 _POINTS, _MOST_RUNS, _MOST_DRAWS = 1001, 6, 512

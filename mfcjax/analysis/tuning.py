@@ -17,7 +17,7 @@ from mfcjax.batch.checkpoints import Arrays, Checkpoints
 from mfcjax.batch.draws import SCRAMBLES, UnitCube
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
-from mfcjax.scenario import MARGIN
+from mfcjax.outcomes import MARGIN
 
 _CANDIDATES = 128
 _SCREENING_DRAWS, _SEARCH_DRAWS, _FEWEST_FRESH_DRAWS = 16, 128, 4096

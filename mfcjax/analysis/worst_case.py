@@ -10,7 +10,7 @@ from mfcjax.batch import store
 from mfcjax.batch.checkpoints import Arrays
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
-from mfcjax.solve.options import Status
+from mfcjax.outcomes import Status
 
 _STARTS = 32
 

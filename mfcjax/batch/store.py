@@ -5,21 +5,24 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5netcdf
-import h5py  # noqa: F401  # h5netcdf would import it in the middle of a study
+import h5py
 import numpy as np
 import xarray as xr
 
 from mfcjax.batch.checkpoints import Arrays
-from mfcjax.batch.experiment import Experiment
 from mfcjax.errors import InputError, unknown
-from mfcjax.solve.options import Status
+from mfcjax.outcomes import Status
+
+if TYPE_CHECKING:
+    from mfcjax.batch.experiment import Experiment
 
 FORMAT_VERSION = 1
 SLAB = 2**17  # values that are read at once
 STATUS_NAMES = np.array([status.name for status in Status])
+_STATUS_BYTES = STATUS_NAMES.astype(bytes)
 
 
 def slabs(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
@@ -40,11 +43,11 @@ def read_flat(array: xr.DataArray, start: int, stop: int) -> np.ndarray:
     return np.concatenate([array.variable[box].values.ravel() for box in slabs(start, stop, array.shape)])
 
 
-def coordinates(experiment: Experiment) -> dict[str, Any]:
+def coordinates(experiment: "Experiment") -> dict[str, Any]:
     return {name: (name, axis, {"units": experiment.unit(name)}) for name, axis in experiment.axes.items()}
 
 
-def _layout(experiment: Experiment) -> dict[str, int]:
+def _layout(experiment: "Experiment") -> dict[str, int]:
     return dict(zip(experiment.axes, experiment.grid, strict=True)) | (
         {"sample": experiment.samples} if experiment.draws else {}
     )
@@ -55,7 +58,7 @@ def _floor(floor: Any) -> dict[str, float]:
     return {"floor": float(floor)} if floor > 0 else {}
 
 
-def gather(experiment: Experiment, chunks: Iterable[tuple[int, Arrays]]) -> tuple[xr.Dataset, np.ndarray]:
+def gather(experiment: "Experiment", chunks: Iterable[tuple[int, Arrays]]) -> tuple[xr.Dataset, np.ndarray]:
     """The results in memory, and the count of each status."""
     parts, layout = [arrays for _, arrays in chunks], _layout(experiment)
     keys = ["status", *(f"metric {m}" for m in experiment.metrics)]
@@ -68,11 +71,10 @@ def gather(experiment: Experiment, chunks: Iterable[tuple[int, Arrays]]) -> tupl
     return dataset, np.bincount(whole["status"].ravel(), minlength=len(Status))
 
 
-def write(path: Path, experiment: Experiment, chunks: Iterable[tuple[int, Arrays]]) -> np.ndarray:
-    """Write what `gather` would return, without ever holding it. Gives the count of each status."""
+def _lay_out(path: Path, experiment: "Experiment") -> None:
+    """The file with its coordinates, and with room for the runs."""
     xr.Dataset(coords=coordinates(experiment)).to_netcdf(path, engine="h5netcdf")
-    layout, counts = _layout(experiment), np.zeros(len(Status), int)
-    dims, shape, names = tuple(layout), tuple(layout.values()), STATUS_NAMES.astype(bytes)
+    dims = tuple(_layout(experiment))
     with h5netcdf.File(path, "a") as file:
 
         def variable(name: str, dims: tuple[str, ...], dtype: Any, **attributes: str) -> Any:
@@ -80,7 +82,7 @@ def write(path: Path, experiment: Experiment, chunks: Iterable[tuple[int, Arrays
             created.attrs.update(attributes)
             return created
 
-        file.dimensions["status_characters"] = names.itemsize
+        file.dimensions["status_characters"] = _STATUS_BYTES.itemsize
         if experiment.draws:
             file.dimensions["sample"] = experiment.samples
             drawn = {
@@ -90,22 +92,34 @@ def write(path: Path, experiment: Experiment, chunks: Iterable[tuple[int, Arrays
             for start in range(0, experiment.samples, SLAB):
                 for name, values in experiment.draws.values(start, min(start + SLAB, experiment.samples)).items():
                     drawn[name][start : start + len(values)] = values
-        status = variable("status", (*dims, "status_characters"), "S1", _Encoding="utf-8")
-        targets = {f"metric {m}": variable(m, dims, float, units=experiment.unit(m)) for m in experiment.metrics}
-        floors = dict.fromkeys(experiment.metrics, 0.0)
+        variable("status", (*dims, "status_characters"), "S1", _Encoding="utf-8")
+        for metric in experiment.metrics:
+            variable(metric, dims, float, units=experiment.unit(metric))
+
+
+def write(path: Path, experiment: "Experiment", chunks: Iterable[tuple[int, Arrays]]) -> np.ndarray:
+    """Write what `gather` would return, without ever holding it. Gives the count of each status."""
+    _lay_out(path, experiment)
+    shape, counts = tuple(_layout(experiment).values()), np.zeros(len(Status), int)
+    floors = dict.fromkeys(experiment.metrics, 0.0)
+    with h5py.File(path, "a") as file:  # h5netcdf would take milliseconds for each slab
+        targets: dict[str, Any] = {name: file[name] for name in ("status", *experiment.metrics)}
         for start, arrays in chunks:
             floors = {m: max(floor, arrays[f"floor {m}"]) for m, floor in floors.items()}
             counts += np.bincount(arrays["status"], minlength=len(Status))
-            characters, done = names[arrays["status"]].view("S1").reshape(-1, names.itemsize), 0
-            for box in slabs(start, start + len(characters), shape):
-                size = [side.stop - side.start for side in box]
-                part = slice(done, done := done + math.prod(size))
-                status[(*box, slice(None))] = characters[part].reshape(*size, -1)
-                for key, target in targets.items():
-                    target[box or ...] = arrays[key][part].reshape(size)
+            characters = _STATUS_BYTES[arrays["status"]].view("S1").reshape(-1, _STATUS_BYTES.itemsize)
+            for name, values in {"status": characters, **{m: arrays[f"metric {m}"] for m in floors}}.items():
+                _write_flat(targets[name], shape, start, values)
         for metric, floor in floors.items():
-            targets[f"metric {metric}"].attrs.update(_floor(floor))
+            targets[metric].attrs.update(_floor(floor))
     return counts
+
+
+def _write_flat(target: Any, shape: tuple[int, ...], start: int, values: np.ndarray) -> None:
+    for box in slabs(start, start + len(values), shape):
+        size = [side.stop - side.start for side in box]
+        part, values = np.split(values, [math.prod(size)])
+        target[box or ...] = part.reshape((*size, *values.shape[1:]))
 
 
 def finish(path: Path, attributes: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> None:

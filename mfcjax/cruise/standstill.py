@@ -8,7 +8,7 @@ from mfcjax.analysis.nominal import checked_points, describe, is_unstable
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.experiment import Experiment
 from mfcjax.cruise.profile import SpeedProfile
-from mfcjax.scenario import MARGIN
+from mfcjax.outcomes import MARGIN
 
 
 def low_speed_warning(

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import xarray as xr
 from matplotlib.figure import Figure
 
+from mfcjax.outcomes import MARGIN
 from mfcjax.plot import robustness, signals, theorems, tuning
 from mfcjax.plot.curves import bars, curves
 from mfcjax.plot.maps import metric_map
 from mfcjax.plot.tradeoff import against_precision
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import words
-from mfcjax.scenario import MARGIN
 
 _MOST_AXES = 4
 

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
 
+from mfcjax.outcomes import MARGIN
 from mfcjax.plot import style, wording
 from mfcjax.plot.view import View
-from mfcjax.scenario import MARGIN
 
 _FAILED, _BEYOND, _INFINITE = "0.8", "#b2182b", "#f4a6c8"
 

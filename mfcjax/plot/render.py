@@ -124,3 +124,12 @@ def png(figure: Figure) -> bytes:
         b"IEND": b"",
     }
     return b"\x89PNG\r\n\x1a\n" + b"".join(_chunk(*chunk) for chunk in chunks.items())
+
+
+def warm_up() -> None:
+    """Load the fonts and whatever else the first figure would have to wait for."""
+    canvas = FigureCanvasAgg(Figure(dpi=DPI))
+    ax = canvas.figure.subplots()
+    canvas.figure.colorbar(ax.contour([[0, 1], [1, 2]]), label="ε")
+    ax.set(xscale="log", xlim=(0.1, 1), title="ε")
+    canvas.draw()

@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from mfcjax.outcomes import MARGIN
 from mfcjax.plot import maps, style, wording
 from mfcjax.plot.view import View
-from mfcjax.scenario import MARGIN
 
 
 def distributions(view: View) -> Figure:

@@ -5,9 +5,9 @@ import xarray as xr
 from matplotlib import colors
 from matplotlib.figure import Figure
 
+from mfcjax.outcomes import MARGIN
 from mfcjax.plot import style
 from mfcjax.plot.view import View
-from mfcjax.scenario import MARGIN
 
 
 def _objective_label(landscape: xr.Dataset) -> str:

@@ -12,8 +12,8 @@ import xarray as xr
 
 from mfcjax.analysis.limits import Limit
 from mfcjax.errors import InputError, unknown
+from mfcjax.outcomes import MARGIN
 from mfcjax.plot import wording
-from mfcjax.scenario import MARGIN
 
 _MOST_ALONG_AXIS = 256
 _MOST_DRAWS = 50_000

@@ -13,10 +13,10 @@ import xarray as xr
 from matplotlib import colormaps, colors
 
 from mfcjax.analysis.limits import badness
+from mfcjax.outcomes import MARGIN
 from mfcjax.plot import maps, style, wording
 from mfcjax.plot.view import View
 from mfcjax.reports.grids import thinned
-from mfcjax.scenario import MARGIN
 
 FEWEST_RUNS = 8  # fewer are seen at a glance, and not worth the charting library's 5 MB
 MOST_BYTES = 3_000_000

@@ -1,22 +1,14 @@
 """How a run is solved, and how it can end."""
 
-import enum
 import math
 
 import diffrax
 import equinox as eqx
 
 from mfcjax.errors import InputError, unknown
+from mfcjax.outcomes import Status as Status
 from mfcjax.solve.rodas4 import Rodas4
 from mfcjax.systems.types import Scalar
-
-
-class Status(enum.IntEnum):
-    ok = 0
-    diverged = 1
-    step_limit = 2
-    invalid = 3
-
 
 BACKENDS = ("auto", "native", "xla")
 NUMBERS = ("tolerance", "max_steps", "max_step")

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mfcjax.errors import InputError
+from mfcjax.outcomes import Status
 from mfcjax.solve.attempt import method
 from mfcjax.solve.linear import Vector
-from mfcjax.solve.options import Options, Status
+from mfcjax.solve.options import Options
 from mfcjax.solve.segment import solve_segment
 from mfcjax.solve.smooth import SmoothLoop, packed, unpacked
 from mfcjax.solve.step import Watch, Watcher

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from mfcjax.outcomes import Status
 from mfcjax.solve.linear import Vector
-from mfcjax.solve.options import Status
 from mfcjax.solve.step import Watch, Watcher
 from mfcjax.solve.stepsize import Pace, StepSize
 from mfcjax.systems.types import Scalar, Tree

@@ -17,9 +17,10 @@ from mfcjax.study.findings import findings
 from mfcjax.study.folder import Folder
 from mfcjax.study.monitor import Monitor
 from mfcjax.study.plan import Plan
-from mfcjax.study.publish import stored_groups, write_replays, write_report
+from mfcjax.study.publish import write_replays, write_report
 from mfcjax.study.schema import Tune
 from mfcjax.study.source import Source
+from mfcjax.study.studio import Studio, in_this_process, stored_groups
 
 _MOST_IN_MEMORY = 20_000_000
 
@@ -35,7 +36,9 @@ def _check_room(plan: Plan, folder: Folder, fingerprint: str) -> None:
     folder.check_room(needed)
 
 
-def execute(plan: Plan, out: Path | None, client: Any, monitor: Monitor) -> xr.Dataset:
+def execute(
+    plan: Plan, out: Path | None, client: Any, monitor: Monitor, studio: Studio = in_this_process
+) -> xr.Dataset:
     if out is None:
         if plan.experiment.runs > _MOST_IN_MEMORY and not plan.task:
             raise InputError(
@@ -57,7 +60,7 @@ def execute(plan: Plan, out: Path | None, client: Any, monitor: Monitor) -> xr.D
                 Computation(plan, monitor, client, path, folder.checkpoints(fingerprint)).run(fingerprint=fingerprint)
         folder.drop_checkpoints(fingerprint)
         with monitor.stage("Writing the table, the figures and the report"):
-            text = write_report(folder)
+            text = write_report(folder, studio)
         results = load(out, lazy=plan.experiment.runs > 100_000)
         write_replays(folder, plan, findings(results))
         monitor.conclude(text)

@@ -5,14 +5,14 @@ import dataclasses
 import functools
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mfcjax.analysis import nominal, signals
+from mfcjax.analysis import audit, nominal, signals
 from mfcjax.analysis.tuning import Tuner
 from mfcjax.batch import cache, store, stream
 from mfcjax.batch.batch import Batch, prepare
@@ -20,7 +20,7 @@ from mfcjax.batch.checkpoints import Checkpoints
 from mfcjax.batch.cluster import Cluster
 from mfcjax.batch.kernel import Request
 from mfcjax.batch.local import here
-from mfcjax.scenario import MARGIN
+from mfcjax.outcomes import MARGIN
 from mfcjax.study import analyses, identity
 from mfcjax.study.findings import jsonable, records
 from mfcjax.study.monitor import Monitor
@@ -78,6 +78,15 @@ class Computation:
     def _check_stability(self, designs: dict[str, np.ndarray]) -> None:
         self.monitor.warn(*self.plan.instability(self._margins, designs))
 
+    def _audit(self, batch: Batch, choose: Callable[[int], audit.Runs], tolerance: float) -> None:
+        count = audit.DEFAULT_RUNS if self.plan.study.solver.audit is None else self.plan.study.solver.audit
+        self.found.tables["audit"] = {"runs": 0, "worst_error": 0.0}
+        if count and any(kernel.hot for kernel in batch.kernels.values()):  # a margin takes no step
+            self.found.tables["audit"], warnings = audit.audit(
+                self.experiment, batch, self._margins, choose(count), tolerance
+            )
+            self.monitor.warn(*warnings)
+
     @contextlib.contextmanager
     def _simulated(self) -> Iterator[tuple[xr.Dataset, np.ndarray]]:
         experiment = self.experiment
@@ -95,6 +104,8 @@ class Computation:
             else:
                 data, counts = store.gather(experiment, chunks)
         with data:
+            tolerance = float(experiment.options.tolerance)
+            self._audit(batch, functools.partial(audit.chosen_runs, experiment, data), tolerance)
             yield data, counts
 
     def _sweep(self) -> tuple[xr.Dataset, np.ndarray]:
@@ -118,6 +129,7 @@ class Computation:
             data, paths = tuner.run(self.kept, advance)
         designs = {name: data[name].values.ravel() for name in task.box.bounds}
         self._check_stability(designs)
+        self._audit(tuner.verifier, functools.partial(audit.chosen_designs, experiment, designs), tuner.tight)
         self.found.tables["designs"] = records(data, [str(name) for name in data.data_vars])
         self.found.tables["feasible"] = bool(data["feasible"].all())
         self.monitor.warn(*_tuning_warnings(data))

@@ -7,24 +7,19 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import tomli_w
 import xarray as xr
 
-from mfcjax.batch import store
 from mfcjax.study import identity
 from mfcjax.study.findings import findings, rows
 from mfcjax.study.folder import Folder
 from mfcjax.study.plan import Plan
+from mfcjax.study.studio import MOST_CSV_ROWS, Studio, in_this_process, opened
 
-if TYPE_CHECKING:
-    from mfcjax.reports.report import Report
-
-MOST_CSV_ROWS = 1_000_000
 _ROWS_AT_ONCE = 32_768
-_MOST_RUNS_HELD = 200_000  # each read from the file costs a millisecond, so a small study is read once
 
 
 def _quoted(text: str) -> str:
@@ -95,45 +90,17 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _write_page(folder: Folder, report: "Report") -> None:
-    from mfcjax.plot.gallery import pictures
-    from mfcjax.reports.page import Image, page
-
-    images = []
-    for picture in pictures(report.view, report.groups):
-        images.append(Image.of(picture))
-        with folder.writing(f"{picture.name}.png") as path:
-            path.write_bytes(images[-1].png)
-        for kind in report.view.asked.get("formats", ()):
-            with folder.writing(f"{picture.name}.{kind}") as path:
-                picture.figure.savefig(path, format=kind)
-    is_cut = report.view.summary["runs"] > MOST_CSV_ROWS
-    with folder.writing("report.html") as path:
-        remark = "results.csv holds the first million runs, and results.nc all." if is_cut else ""
-        path.write_bytes(page(report, images, remark).encode())
-
-
-def stored_groups(results: xr.Dataset) -> dict[str, xr.Dataset]:
-    """The further tables in the file of `results`."""
-    groups = {}
-    for name in json.loads(results.attrs["groups"]):
-        with store.open_lazily(Path(results.encoding["source"]), name) as group:
-            groups[name] = group.load()
-    return groups
-
-
 @_without_collecting()
-def write_report(folder: Folder) -> str:
+def write_report(folder: Folder, studio: Studio = in_this_process) -> str:
     """Everything that `results.nc` alone is enough for. Gives the short version, for the terminal."""
-    from mfcjax.reports.report import Report  # it imports matplotlib, which takes a quarter of a second
-
-    with store.load(folder.path, lazy=True) as data:
-        if data["status"].size <= _MOST_RUNS_HELD:
-            data.load()
+    collect = studio(folder.path)
+    with opened(folder.path) as data:
         with folder.writing("summary.json") as path:
             path.write_text(json.dumps(findings(data), indent=1, ensure_ascii=False, allow_nan=False), encoding="utf-8")
         with folder.writing("results.csv") as path:
             _write_table(path, data)
-        report = Report(data, stored_groups(data))
-        _write_page(folder, report)
-        return report.as_text()
+    drawn = collect()
+    for name, content in drawn.files.items():
+        with folder.writing(name) as path:
+            path.write_bytes(content)
+    return drawn.text

@@ -11,11 +11,11 @@ from mfcjax.analysis.limits import badness
 from mfcjax.analysis.nominal import LEAST_GROWTH
 from mfcjax.analysis.statistics import highest
 from mfcjax.batch import store
+from mfcjax.outcomes import MARGIN
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import PROMISE, counted, listed, percent, result, unit, words
 from mfcjax.reports.grids import Designs, thinned
 from mfcjax.reports.sentences import phrases
-from mfcjax.scenario import MARGIN
 
 _MOST_RUNS = 200_000  # that shares and typical changes are taken from
 

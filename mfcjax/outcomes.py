@@ -1,0 +1,14 @@
+"""The names in results that every layer knows, from the solver to the report. Importing them needs no JAX."""
+
+import enum
+
+MARGIN = "stability_margin"
+PROMISE = 1e-3
+"""A metric is right within this part of it, plus its floor."""
+
+
+class Status(enum.IntEnum):
+    ok = 0
+    diverged = 1
+    step_limit = 2
+    invalid = 3

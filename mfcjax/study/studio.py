@@ -1,0 +1,120 @@
+"""The figures and the page of stored results, drawn in this process or in a second one.
+
+Importing matplotlib takes as long as a short study. So the command has it done on another core while JAX is being
+imported. Nothing here needs JAX.
+"""
+
+import contextlib
+import gc
+import io
+import json
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MOST_CSV_ROWS = 1_000_000
+_MOST_RUNS_HELD = 200_000  # each read from the file costs a millisecond, so a small study is read once
+
+
+class Drawn(NamedTuple):
+    files: dict[str, bytes]  # by name, the page last
+    text: str  # the short version, for the terminal
+
+
+Studio = Callable[[Path], Callable[[], Drawn]]
+"""It is given the results' folder, and gives a function that waits for what is drawn."""
+
+
+@contextlib.contextmanager
+def opened(folder: Path) -> Iterator["xr.Dataset"]:
+    from mfcjax.batch import store
+
+    with store.load(folder, lazy=True) as data:
+        yield data.load() if data["status"].size <= _MOST_RUNS_HELD else data
+
+
+def stored_groups(results: "xr.Dataset") -> dict[str, "xr.Dataset"]:
+    """The further tables in the file of `results`."""
+    from mfcjax.batch import store
+
+    groups = {}
+    for name in json.loads(results.attrs["groups"]):
+        with store.open_lazily(Path(results.encoding["source"]), name) as group:
+            groups[name] = group.load()
+    return groups
+
+
+def _draw(folder: Path) -> Drawn:
+    from mfcjax.plot.gallery import pictures
+    from mfcjax.reports.page import Image, page
+    from mfcjax.reports.report import Report
+
+    with opened(folder) as data:
+        report, files, images = Report(data, stored_groups(data)), {}, []
+        for picture in pictures(report.view, report.groups):
+            images.append(Image.of(picture))
+            files[f"{picture.name}.png"] = images[-1].png
+            for kind in report.view.asked.get("formats", ()):
+                picture.figure.savefig(file := io.BytesIO(), format=kind)
+                files[f"{picture.name}.{kind}"] = file.getvalue()
+        is_cut = report.view.summary["runs"] > MOST_CSV_ROWS
+        remark = "results.csv holds the first million runs, and results.nc all." if is_cut else ""
+        return Drawn(files | {"report.html": page(report, images, remark).encode()}, report.as_text())
+
+
+def in_this_process(folder: Path) -> Callable[[], Drawn]:
+    return lambda: _draw(folder)
+
+
+@contextlib.contextmanager
+def next_door() -> Iterator[Studio]:
+    """A second process. It only reads, ends with this one, and if it fails in any way the work is done here."""
+    command = [sys.executable, "-m", __name__]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    try:
+        process = subprocess.Popen(command, env=environment, **pipes)  # pyright: ignore
+    except OSError:
+        yield in_this_process
+        return
+
+    def order(folder: Path) -> Callable[[], Drawn]:
+        with contextlib.suppress(OSError):
+            pickle.dump(folder, process.stdin)  # pyright: ignore[reportArgumentType]
+            process.stdin.flush()  # pyright: ignore[reportOptionalMemberAccess]
+
+        def collect() -> Drawn:
+            with contextlib.suppress(EOFError, pickle.UnpicklingError):
+                return Drawn(*pickle.load(process.stdout))  # pyright: ignore[reportArgumentType]
+            return _draw(folder)
+
+        return collect
+
+    try:
+        yield order
+    finally:
+        process.kill()
+        process.communicate()
+
+
+def _serve() -> None:
+    gc.disable()
+    sys.modules.update(dict.fromkeys(("dask", "distributed")))  # pyright: ignore  # or xarray would import them
+    replies, sys.stdout = sys.stdout.buffer, sys.stderr
+    import mfcjax.reports.page  # noqa: F401
+    from mfcjax.plot.render import warm_up
+
+    warm_up()
+    pickle.dump(tuple(_draw(pickle.load(sys.stdin.buffer))), replies)
+    replies.flush()
+
+
+if __name__ == "__main__":
+    _serve()
