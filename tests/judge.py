@@ -53,9 +53,16 @@ def judge(family, case, tolerance=1e-11):
     (loop, start), t_end, settle_time = _loop(family, case), case["t_end"], case["settle_time"]
 
     def solve(z, times, sizes, rtol):
-        field, steps = (lambda z, t: loop(t, z.tolist())[0]), {"hmax": t_end / 2000, "mxstep": 10**6}
+        def field(z, t):
+            return loop(t, z.tolist())[0]
+
+        def jacobian(z, t):
+            """LSODA's own differences underflow when a state dies away."""
+            nudges = 1e-9 * sizes
+            return (np.array([field(z + nudge, t) for nudge in np.diag(nudges)]) - field(z, t)).T / nudges
+
         with warnings.catch_warnings(action="error", category=ODEintWarning):
-            return odeint(field, z, times, rtol=rtol, atol=rtol * sizes, **steps)
+            return odeint(field, z, times, Dfun=jacobian, rtol=rtol, atol=rtol * sizes, hmax=t_end / 2000, mxstep=10**6)
 
     early = t_end * np.geomspace(1e-8, 1e-2, 4000)
     times = np.unique([*np.linspace(0, t_end, _GRID + 1).round(12), *early[:-1], settle_time])

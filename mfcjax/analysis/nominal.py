@@ -8,10 +8,9 @@ import numpy as np
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
-from mfcjax.scenario import MARGIN
+from mfcjax.outcomes import LEAST_GROWTH, MARGIN
 
 _MOST_POINTS = 256
-LEAST_GROWTH = 1e-5  # over a run; a pole at zero comes out within rounding of it
 
 
 def is_unstable(margins: np.ndarray, experiment: Experiment) -> np.ndarray:

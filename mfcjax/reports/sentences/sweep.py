@@ -8,10 +8,9 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.analysis.limits import badness
-from mfcjax.analysis.nominal import LEAST_GROWTH
 from mfcjax.analysis.statistics import highest
 from mfcjax.batch import store
-from mfcjax.outcomes import MARGIN
+from mfcjax.outcomes import LEAST_GROWTH, MARGIN
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import PROMISE, counted, listed, percent, result, unit, words
 from mfcjax.reports.grids import Designs, thinned

@@ -1,0 +1,152 @@
+"""The promise on plants other than the car, at default settings, and the audit that guards it."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scaled
+from families import FAMILIES
+from judge import judge
+from plants import chain
+
+import mfcjax
+
+HILL, COGGING, FRICTION, BALL, DRAG = (FAMILIES[name] for name in ("Hill", "Cogging", "Friction", "Ball", "Drag"))
+TEXTBOOK = {  # by LSODA at rtol 1e-11 with short steps, or in closed form
+    "hill": ("Hill", [HILL.case(start=s) for s in np.linspace(500, 5400, 50)], [0.83436, 0.351607], 20),
+    "cogging": ("Cogging", [COGGING.case(ripple=1.0)], [1.24450, 0], 6.28),
+    "bump": ("Cogging", [COGGING.case(bump=5.0)], [4.93042, 0], 6.28),
+    "friction": ("Friction", [FRICTION.case()], [1.61860, 0.0100041], 0.04),
+    "ball": (
+        "Ball",
+        [BALL.case(e) for e in (0.1, 0.03, 0.01)],
+        [None, np.array([8.8435e-7, 2.38775e-8, 8.8438e-10])],
+        0.01,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TEXTBOOK)
+def test_textbook_cases(name):
+    family, cases, (peak_input, precision), size = TEXTBOOK[name]
+    found, _ = scaled.solve(family, cases)
+    assert np.all(abs(found["precision"] - precision) <= 1e-3 * precision + 1e-8 * size)
+    if peak_input:
+        np.testing.assert_allclose(found["peak_input"], peak_input, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_random_case_keeps_the_promise_in_any_units(name):
+    rng = np.random.default_rng([0, *name.encode()])
+    case = FAMILIES[name].draw(rng)
+    units = [scaled.own_units(name), *(scaled.random_units(name, rng) for _ in range(15))]
+    found, _ = scaled.solve(name, [case] * len(units), units)
+    errors = scaled.errors(found, [judge(FAMILIES[name], case)] * len(units))
+    assert {metric: error.max() for metric, error in errors.items() if error.max() > 1} == {}
+
+
+def test_the_ball_is_not_warned_of():
+    assert not scaled.scenario("Ball").warnings and not scaled.scenario("Tanks").warnings
+
+
+class Lone(mfcjax.AbstractPhysicalPlant):
+    """ÿ = a(y) + u with the bump, measured by one metric alone, so that no other one's steps can help it."""
+
+    def x0(self):
+        return [0.0, 0.0]
+
+    def f(self, x):
+        return [x[1], -5 * jnp.exp(-(((x[0] - 4) / 0.2) ** 2))]
+
+    def g(self, x):
+        return [0.0, 1.0]
+
+    def h(self, x):
+        return x[0]
+
+
+def test_signals_and_other_metrics_change_no_metric():
+    norm = mfcjax.Peak(lambda s: jnp.sqrt(s["y"] ** 2 + s["y_model"] ** 2))  # its slope is infinite at rest
+    bump = mfcjax.Scenario(Lone(), mfcjax.Spline.smoothstep([0, 10], [0, 6.28]), t_end=10, metrics={"norm": norm})
+    s = np.linspace(0, 1, 200_001)
+    exact = abs(6.28 * (6 - 12 * s) / 100 + 5 * np.exp(-(((6.28 * s * s * (3 - 2 * s) - 4) / 0.2) ** 2))).max()
+    alone, together = mfcjax.simulate(bump, metrics=["peak_input"]), mfcjax.simulate(bump, times=7)
+    assert [alone.metrics["peak_input"], together.metrics["peak_input"]] == pytest.approx([exact] * 2, rel=1e-3)
+    assert together.status == "ok" and together.metrics["norm"] == pytest.approx(6.28 * 2**0.5, rel=1e-3)
+
+
+class Dragged(mfcjax.AbstractNormalFormPlant):
+    """ẏ = u − |y|^1.75 + a gust, and the model knows of neither."""
+
+    gust: float = 0.0
+    when: float = 7.03
+    lasts: float = 0.004
+
+    def xi0(self):
+        return [0.0]
+
+    def a(self, xi, eta):
+        return 0.0
+
+    def b(self, xi, eta):
+        return 1.0
+
+    def delta(self, xi, eta, t):
+        return jnp.where(jnp.abs(t - self.when) < self.lasts / 2, self.gust, 0.0) - jnp.abs(xi[0]) ** 1.75
+
+
+@functools.cache
+def dragged():
+    return mfcjax.Scenario(Dragged(), mfcjax.SetPoint([1.0]), t_end=8, settle_time=6)
+
+
+TWO = ["peak_input", "precision"]
+
+
+def test_a_power_at_rest_has_a_gradient_and_can_be_tuned():
+    def precision(epsilon):
+        return mfcjax.simulate(dragged(), {"epsilon": epsilon}, metrics=TWO).metrics["precision"]
+
+    assert jax.grad(precision)(0.15) == pytest.approx(0.643, rel=2e-3)
+    bounds = {"epsilon": [0.01, 1], "k1": [0.1, 10]}
+    design = mfcjax.tune(dragged(), "peak_input", bounds, limits={"precision": 0.05}, metrics=TWO)
+    assert design["peak_input"] <= 0.922 and design["feasible"]
+    assert mfcjax.findings(design)["audit"]["runs"] == 1
+    with pytest.raises(mfcjax.InputError, match="first derivatives only"):
+        jax.hessian(precision)(0.15)
+
+
+def test_the_audit_catches_a_pulse_between_the_steps_and_names_the_remedy():
+    study = {"axes": {"plant.when": np.linspace(7, 7.1, 12)}, "set": {"plant.gust": -100.0}, "metrics": TWO}
+    with pytest.warns(mfcjax.StudyWarning, match=r"audit disagrees with the run with plant\.when = 7") as caught:
+        missed = mfcjax.sweep(dragged(), **study)
+    assert mfcjax.findings(missed)["audit"]["worst_error"] > 100
+    max_step = float(str(caught[0].message).partition("max_step = ")[2].split()[0])
+    mended = mfcjax.sweep(dragged(), **study, solver={"max_step": max_step})
+    assert (mended["precision"] > 0.5).all()  # the gust's area is 0.4, and the drag leaves 0.12
+    assert mfcjax.findings(mended)["audit"]["worst_error"] < 1 and not mfcjax.findings(mended)["warnings"]
+    assert mfcjax.findings(mfcjax.sweep(dragged(), **study, solver={"audit": 0}))["audit"]["runs"] == 0
+
+
+def test_the_audit_says_when_the_loop_is_unstable():
+    """At ε = 0.15, a shaft that is 4 % too soft ends in a chaotic swing."""
+    with pytest.warns(mfcjax.StudyWarning) as caught:
+        axes = {"plant.k_c": np.linspace(4800, 5100, 8)}
+        mfcjax.sweep("acceleration", axes, set={"t_end": 100}, metrics=["peak_torque", "precision"])
+    (audited,) = (str(warning.message) for warning in caught if "audit" in str(warning.message))
+    assert "That loop is unstable" in audited
+
+
+def test_a_value_under_the_floor_is_marked():
+    """Without a push, the error dies away to nothing. y reaches 1."""
+    found = mfcjax.sweep(chain(2), {"plant.push": [0.0, 1.0]}, set={"t_end": 100, "settle_time": 90})
+    assert found["precision"].floor == pytest.approx(1e-8, rel=0.02) and found["precision"][0] < 1e-8
+    assert "floor" not in found["peak_input"].attrs
+
+
+def test_without_float64_the_cause_is_named():
+    scenario = chain(2)
+    with jax.enable_x64(False), pytest.raises(mfcjax.InputError, match="float64 has been turned off"):
+        mfcjax.simulate(scenario)
