@@ -162,7 +162,7 @@ def mass_matrix(x, p):
 
 def long_scan(x, p):
     carry, ys = lax.scan(lambda c, w: (jnp.sin(c * p) + w, c[:2] * w), x, TABLE[:300], reverse=True)
-    return jnp.append(carry, [ys[integer(99 * x[0] ** 2), 1], ys[:, 0].sum()])
+    return jnp.array([*carry, ys[integer(99 * x[0] ** 2), 1], ys[:, 0].sum()])
 
 
 FUNCTIONS = {
@@ -249,7 +249,7 @@ def test_the_cars_kernel_compiles_for_other_processors():
 
     batch = Batch.of(mfcjax.cruise.acceleration(), ["mfc"], (), Request(("peak_torque",)), mfcjax.Options())
     kernel = batch.kernels["mfc"]
-    source = back_end.source(kernel)._replace(level=0)
+    source = back_end.source(kernel, lanes=2)._replace(level=0)
     arm = source.compiled(machine.Target("aarch64-unknown-linux-gnu", "generic"))
     plain = source.compiled(machine.Target("x86_64-unknown-linux-gnu", "x86-64"))
     assert [struct.unpack_from("<H", code.binary, 18)[0] for code in (arm, plain)] == [183, 62]  # ELF's machine types

@@ -22,7 +22,7 @@ from mfcjax.batch import backends, cache, native, xla
 from mfcjax.batch.batch import Batch, Progress, Solved, Values, count_runs, joined
 from mfcjax.batch.kernel import Kernel
 from mfcjax.batch.local import here, tracing
-from mfcjax.compiler import program
+from mfcjax.compiler import machine, program
 from mfcjax.errors import ClusterError, InputError
 
 _FEWEST_RUNS, _MOST_RUNS = 256, 8192  # of a task
@@ -70,10 +70,12 @@ def _check_software(wanted: str) -> None:
         )
 
 
-def _platform(software: str) -> str:
+def _hardware(software: str) -> tuple[str, int]:
+    """A worker's platform, and the lanes of its processor if it can compile for that."""
     _check_software(software)
     device = jax.local_devices()[0]
-    return "cuda" if "cuda" in device.client.platform_version.lower() else device.platform
+    platform = "cuda" if "cuda" in device.client.platform_version.lower() else device.platform
+    return platform, machine.host().lanes if machine.is_available() else 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,21 +166,23 @@ class Cluster:
         return 3 * self._worker_threads()
 
     def block(self, batch: Batch) -> int:
-        return 0 if self._workers_platform == "cpu" else 65_536
+        return 0 if self._workers[0] == "cpu" else 65_536
 
     @functools.cached_property
-    def _workers_platform(self) -> str:
+    def _workers(self) -> tuple[str, int]:
+        """What one of them has. The others may have other processors."""
         with self._plain_errors():
-            return self._result(self._client.submit(_platform, self._software, pure=False), np.zeros(1))
+            return self._result(self._client.submit(_hardware, self._software, pure=False), np.zeros(1))
 
     def prepare(self, batches: Sequence[Batch]) -> None:
+        platform, lanes = self._workers
         for batch in batches:
             programs, notes = {}, []
             with tracing():
                 for name, kernel in batch.kernels.items():
-                    attempt = functools.partial(native.source, kernel)
-                    source, note = backends.natively(kernel, self._workers_platform, attempt)
-                    programs[name] = source or _exported(kernel, self._workers_platform)
+                    attempt = functools.partial(native.source, kernel, lanes)
+                    source, note = backends.natively(kernel, platform, attempt)
+                    programs[name] = source or _exported(kernel, platform)
                     notes.append(note)
             bare = {name: dataclasses.replace(kernel, function=None) for name, kernel in batch.kernels.items()}
             parcel = _Parcel(dataclasses.replace(batch, kernels=bare, site=None), programs)

@@ -24,15 +24,20 @@ class NativeRunner:
         return self._executable(runs, row, data, stop)
 
 
-def source(kernel: Kernel) -> program.Source:
+def _check_llvmlite() -> None:
+    if not machine.is_available():
+        raise program.Unsupported("anything, since llvmlite is missing")
+
+
+def source(kernel: Kernel, lanes: int = 0) -> program.Source:
     """Raises `Unsupported`, with the reason."""
-    return program.source(kernel.function, kernel.inputs, kernel.data, kernel.hot)
+    _check_llvmlite()
+    return program.source(kernel.function, kernel.inputs, kernel.data, kernel.hot, lanes)
 
 
 def begin(key: str, make_source: Callable[[], program.Source]) -> Callable[[], NativeRunner]:
     """Do what needs Python. The function that it gives does the rest, and leaves the GIL to others."""
-    if not machine.is_available():
-        raise program.Unsupported("anything, since llvmlite is missing")
+    _check_llvmlite()
     key = cache.full_key(key, machine.host())
     if found := cache.find(key, NativeRunner):
         return lambda: found

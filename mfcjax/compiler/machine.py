@@ -16,6 +16,12 @@ class Target(NamedTuple):
     processor: str = ""
     features: str = ""
 
+    @property
+    def lanes(self) -> int:
+        """A vector register's float64s. Wider vectors are no faster, and take far longer to compile."""
+        features = self.features.split(",")
+        return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
 
 @functools.cache
 def _llvm() -> Any:

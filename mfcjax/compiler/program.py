@@ -16,7 +16,6 @@ from mfcjax.compiler.optimise import optimised
 from mfcjax.compiler.rules import storage
 from mfcjax.compiler.translate import Obstacle, Translator
 
-LANES = 8
 _MOST_TO_OPTIMISE = 40_000  # nodes; beyond that, LLVM's register allocation takes minutes
 
 
@@ -88,10 +87,11 @@ def obstacles(translator: Translator, nodes: Sequence[Node]) -> list[Obstacle]:
     return [*translator.effects, *(node.detail for node in nodes if node.op == "unsupported")]
 
 
-def source(function: Callable[..., Any], inputs: int, shared: Sequence[Any], hot: bool = True) -> Source:
+def source(function: Callable[..., Any], inputs: int, shared: Sequence[Any], hot: bool = True, lanes: int = 0) -> Source:
     """Compile `function(row, shared)`: `row` lists a run's floats, and all runs share the list of arrays.
 
-    Unless it is `hot`, the time to compile counts for more than the time to run.
+    Unless it is `hot`, the time to compile counts for more than the time to run. The `lanes` suit this
+    processor by default. Results do not depend on them.
     """
     translator, outputs, results = translated(function, inputs, shared)
     with np.errstate(all="ignore"):
@@ -99,10 +99,11 @@ def source(function: Callable[..., Any], inputs: int, shared: Sequence[Any], hot
     nodes = needed(outputs)
     for obstacle in obstacles(translator, nodes):
         raise Unsupported(str(obstacle))
-    emitter = Emitter(outputs, len(shared), LANES)
+    lanes = lanes or machine.host().lanes
+    emitter = Emitter(outputs, len(shared), lanes)
     module = emitter.module()
     level = int(hot and len(nodes) <= _MOST_TO_OPTIMISE)
-    return Source(module, Layout(LANES, results, emitter.tables, emitter.scratch), level)
+    return Source(module, Layout(lanes, results, emitter.tables, emitter.scratch), level)
 
 
 def _addresses(buffers: Sequence[np.ndarray]) -> np.ndarray:
