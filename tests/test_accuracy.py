@@ -13,11 +13,9 @@ from plants import chain
 
 import mfcjax
 
-HILL, COGGING, FRICTION, BALL, DRAG = (FAMILIES[name] for name in ("Hill", "Cogging", "Friction", "Ball", "Drag"))
+HILL, FRICTION, BALL = (FAMILIES[name] for name in ("Hill", "Friction", "Ball"))
 TEXTBOOK = {  # by LSODA at rtol 1e-11 with short steps, or in closed form
     "hill": ("Hill", [HILL.case(start=s) for s in np.linspace(500, 5400, 50)], [0.83436, 0.351607], 20),
-    "cogging": ("Cogging", [COGGING.case(ripple=1.0)], [1.24450, 0], 6.28),
-    "bump": ("Cogging", [COGGING.case(bump=5.0)], [4.93042, 0], 6.28),
     "friction": ("Friction", [FRICTION.case()], [1.61860, 0.0100041], 0.04),
     "ball": (
         "Ball",
@@ -51,14 +49,17 @@ def test_the_ball_is_not_warned_of():
     assert not scaled.scenario("Ball").warnings and not scaled.scenario("Tanks").warnings
 
 
-class Lone(mfcjax.AbstractPhysicalPlant):
-    """ÿ = a(y) + u with the bump, measured by one metric alone, so that no other one's steps can help it."""
+class Cancelled(mfcjax.AbstractPhysicalPlant):
+    """ÿ = a(y) + u with an exact model. Then y = y_d, and u is ÿ_d − a(y_d)."""
+
+    cogging: float = mfcjax.parameter(0.0, name="cogging")
+    bump: float = mfcjax.parameter(0.0, name="bump")
 
     def x0(self):
         return [0.0, 0.0]
 
     def f(self, x):
-        return [x[1], -5 * jnp.exp(-(((x[0] - 4) / 0.2) ** 2))]
+        return [x[1], -self.cogging * jnp.sin(3 * x[0]) - self.bump * jnp.exp(-(((x[0] - 4) / 0.2) ** 2))]
 
     def g(self, x):
         return [0.0, 1.0]
@@ -67,14 +68,15 @@ class Lone(mfcjax.AbstractPhysicalPlant):
         return x[0]
 
 
-def test_signals_and_other_metrics_change_no_metric():
+def test_a_cancelled_nonlinearity_shows_its_peak_whatever_else_is_asked_for():
     norm = mfcjax.Peak(lambda s: jnp.sqrt(s["y"] ** 2 + s["y_model"] ** 2))  # its slope is infinite at rest
-    bump = mfcjax.Scenario(Lone(), mfcjax.Spline.smoothstep([0, 10], [0, 6.28]), t_end=10, metrics={"norm": norm})
-    s = np.linspace(0, 1, 200_001)
-    exact = abs(6.28 * (6 - 12 * s) / 100 + 5 * np.exp(-(((6.28 * s * s * (3 - 2 * s) - 4) / 0.2) ** 2))).max()
-    alone, together = mfcjax.simulate(bump, metrics=["peak_input"]), mfcjax.simulate(bump, times=7)
-    assert [alone.metrics["peak_input"], together.metrics["peak_input"]] == pytest.approx([exact] * 2, rel=1e-3)
-    assert together.status == "ok" and together.metrics["norm"] == pytest.approx(6.28 * 2**0.5, rel=1e-3)
+    reference = mfcjax.Spline.smoothstep([0, 10], [0, 6.28])
+    scenario = mfcjax.Scenario(Cancelled(), reference, t_end=10, metrics={"norm": norm})
+    for values, exact in (({"cogging": 1.0}, 1.24450), ({"bump": 5.0}, 4.93042)):
+        alone = mfcjax.simulate(scenario, values, metrics=["peak_input"])
+        together = mfcjax.simulate(scenario, values, times=7)
+        assert [alone.metrics["peak_input"], together.metrics["peak_input"]] == pytest.approx([exact] * 2, rel=1e-3)
+        assert together.status == "ok" and together.metrics["norm"] == pytest.approx(6.28 * 2**0.5, rel=1e-3)
 
 
 class Dragged(mfcjax.AbstractNormalFormPlant):

@@ -87,7 +87,9 @@ def obstacles(translator: Translator, nodes: Sequence[Node]) -> list[Obstacle]:
     return [*translator.effects, *(node.detail for node in nodes if node.op == "unsupported")]
 
 
-def source(function: Callable[..., Any], inputs: int, shared: Sequence[Any], hot: bool = True, lanes: int = 0) -> Source:
+def source(
+    function: Callable[..., Any], inputs: int, shared: Sequence[Any], hot: bool = True, lanes: int = 0
+) -> Source:
     """Compile `function(row, shared)`: `row` lists a run's floats, and all runs share the list of arrays.
 
     Unless it is `hot`, the time to compile counts for more than the time to run. The `lanes` suit this
