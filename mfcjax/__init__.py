@@ -18,7 +18,7 @@ _HOMES = {
     "scenario": ["Scenario"],
     "solve.options": ["Options"],
     "solve.rodas4": ["Rodas4"],
-    "batch.simulate": ["Run", "poles", "simulate"],
+    "batch.simulate": ["Run", "open_loop", "poles", "simulate"],
     "study.api": ["load", "monte_carlo", "report", "run", "sweep", "tune"],
     "study.findings": ["findings"],
     "systems.controller": ["AbstractController"],
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from mfcjax import cruise, plot
     from mfcjax.analysis.bounds import Guarantee, guarantee
     from mfcjax.batch.backends import use_fast_flags
-    from mfcjax.batch.simulate import Run, poles, simulate
+    from mfcjax.batch.simulate import Run, open_loop, poles, simulate
     from mfcjax.controllers.feedback import PI, gains_from_poles
     from mfcjax.errors import InputError, NoGuarantee, StudyWarning
     from mfcjax.scenario import Scenario
@@ -80,6 +80,7 @@ __all__ = [
     "guarantee",
     "load",
     "monte_carlo",
+    "open_loop",
     "parameter",
     "plot",
     "poles",

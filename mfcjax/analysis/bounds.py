@@ -131,7 +131,7 @@ def _reference_bounds(loop: ClosedLoop) -> tuple[float, ...]:
     knots = np.unique(np.clip(knots, 0, loop.t_end))
     fractions = np.linspace(0, 1, max(100_000 // len(knots), 8) + 1)
     times = (knots[:-1, None] + np.diff(knots)[:, None] * fractions).ravel()
-    measured = loop.plant.measure(0.0, loop.plant.initial_state())
+    measured = loop.exactly_measured(0.0, loop.initial_state().plant)
     desired = jax.jit(jax.vmap(lambda t: jnp.array(loop.desired(t, {}, measured)[:-1])))(times)
     return tuple(np.abs(desired).max(0).tolist())
 
@@ -161,9 +161,12 @@ def guarantee(
     while a run stays there. It raises `NoGuarantee`, with the reason, where the theorem does not apply.
     """
     controller = (set or {}).get("controller", "mfc")
+    if controller in scenario.controllers and controller not in ("mfc", "mfc_nonlinear", "single_loop"):
+        raise NoGuarantee(
+            f"The theorem is about high-gain feedback of the whole of ξ, and {controller} is another law."
+        )
     loop, values = configured(scenario, set or {})
-    if controller not in ("mfc", "mfc_nonlinear", "single_loop"):
-        raise NoGuarantee(f"The theorem is about high-gain feedback, and {controller} is another law.")
+    limits = np.array([loop.plant.saturation(), *(values[f"actuator.{end}"] for end in ("min", "max"))], float)
     k = [float(values[f"k{i + 1}"]) for i in range(scenario.order)]
     model_k = np.array([values.get(f"mcl_k{i + 1}", math.nan) for i in range(scenario.order)])
     obstacles = {
@@ -172,7 +175,11 @@ def guarantee(
             v for n, v in values.items() if n.startswith("bias.")
         ),
         "With a limit on the input, the clipped part of u is a perturbation that no δ bounds.": np.isfinite(
-            loop.plant.saturation()
+            limits
+        ).any(),
+        "The theorem has no actuator: its lag makes Δ depend on the input.": loop.actuator.lag is not None,
+        "The model's relative degree is lower than the plant's, and the theorem allows them to differ in a alone.": (
+            loop.order != loop.plant_order
         ),
         "The model loop's gain is not Hurwitz.": not is_hurwitz(np.where(np.isnan(model_k), k, model_k)),
         f"The theorem's premises fail. {' '.join(scenario.warnings)}": bool(scenario.warnings),

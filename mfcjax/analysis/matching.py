@@ -29,7 +29,7 @@ def _terms(loop: ClosedLoop, t: Scalar, plant: Any, observer: Any) -> Float[Arra
         return jax.jvp(lambda x: loop.plant.external_state(t, x, loop.order)[-1], (plant,), (rate,))[1]
 
     true = [*loop.plant.external_state(t, plant, loop.order), jax.jvp(highest_rate, (0.0,), (1.0,))[1]]
-    xi, _, b = loop.model.normal_form(t, loop.model.estimate(loop.plant.measure(t, plant), observer), loop.order)
+    xi, _, b = loop.model.normal_form(t, loop.model.estimate(loop.exactly_measured(t, plant), observer), loop.order)
     return jnp.array([true, [*xi, b]], float)
 
 

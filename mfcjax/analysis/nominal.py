@@ -1,4 +1,4 @@
-"""Whether a study's nominal loop is stable: the loop without scatter, sampling or faulty sensors."""
+"""Whether a study's nominal loop is stable: with its sampling and actuator, but no scatter or faulty sensors."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +11,7 @@ from mfcjax.batch.kernel import Request
 from mfcjax.outcomes import LEAST_GROWTH, MARGIN
 
 _MOST_POINTS = 256
+_MOST_SAMPLED = 65_536  # a sampled run costs far more than its margin does, so nearly every study is checked in full
 
 
 def is_unstable(margins: np.ndarray, experiment: Experiment) -> np.ndarray:
@@ -18,7 +19,14 @@ def is_unstable(margins: np.ndarray, experiment: Experiment) -> np.ndarray:
 
 
 def margin_batch(experiment: Experiment) -> Batch:
-    return experiment.batch(Request((MARGIN,)), given=())
+    """A drawn parameter that has no value of its own, such as a sample time, is at its median."""
+    known = experiment.scenario.parameters
+    given = [name for name in experiment.given if not name.startswith(("noise.", "bias."))]
+    batch = experiment.batch(Request((MARGIN,)), given)
+    for name, distribution in experiment.draws.distributions.items() if experiment.draws else ():
+        if known[name].optional or name in ("sample_time", "delay_samples"):
+            batch.defaults[name] = float(distribution.quantile(np.array([0.5]))[0])
+    return batch
 
 
 def checked_points(experiment: Experiment, most: int = _MOST_POINTS) -> np.ndarray:
@@ -35,17 +43,52 @@ def describe(coordinates: Mapping[str, Any], digits: int = 4) -> str:
 
 def instability(experiment: Experiment, batch: Batch, designs: Mapping[str, np.ndarray] = {}) -> list[str]:
     """A warning if the loop is unstable at grid points. `designs` holds tuned parameters, a value a point."""
-    points = checked_points(experiment)
+    is_sampled = "sample_time" in experiment.given
+    points = checked_points(experiment, _MOST_SAMPLED if is_sampled else _MOST_POINTS)
     margins = batch(experiment.at(points) | {name: values[points] for name, values in designs.items()}).metrics[MARGIN]
     unstable = is_unstable(margins, experiment)
     if not unstable.any():
-        return []
+        return _sampled_doubts(experiment, batch, designs, margins) if is_sampled else []
     worst = np.nanargmin(margins)
     where = f" at {unstable.sum()} of {len(points)} grid points checked; the worst is "
     where += describe(experiment.coordinates(points[worst]))
     return [
         f"The {'tuned' if designs else 'nominal'} loop is unstable about a steady "
         f"reference{where if experiment.axes else ''}: "
-        f"its stability margin is {margins[worst]:.3g} 1/s. Such a run's metrics depend on t_end. "
-        "Try a smaller epsilon or other gains, and map stability_margin to see where it is stable."
+        f"its stability margin is {margins[worst]:.3g} 1/s. Such a run's metrics depend on t_end. {_remedy(experiment)}"
     ]
+
+
+def _remedy(experiment: Experiment) -> str:
+    """A high gain overcomes a wrong model, but not what delays its input."""
+    loop = experiment.scenario.template(experiment.controllers[0], experiment.given)
+    larger = "a larger epsilon or observer_epsilon" if "observer_epsilon" in experiment.given else "a larger epsilon"
+    if loop.unit.sample_time is not None:
+        change = f"a shorter sample_time, {larger},"
+    else:
+        change = larger if loop.actuator.lag is not None or loop.order < loop.plant_order else "a smaller epsilon"
+    return f"Try {change} or other gains, and map stability_margin to see where it is stable."
+
+
+def _sampled_doubts(
+    experiment: Experiment, batch: Batch, designs: Mapping[str, np.ndarray], nominal: np.ndarray
+) -> list[str]:
+    """An unstable sampled run can end `ok`. So the draws are checked too, and what cannot be checked is said."""
+    if unknown := int(np.isnan(nominal).sum()):
+        where = f" at {unknown} of {len(nominal)} grid points" if experiment.axes else ""
+        return [
+            f"The sampled loop's stability is unknown{where}, since no equilibrium was found at the steady reference. "
+            "An unstable run can be `ok`: look at its signals."
+        ]
+    if not experiment.draws:
+        return []
+    points = checked_points(experiment, max(_MOST_SAMPLED // experiment.samples, 2))
+    count = min(experiment.samples, _MOST_SAMPLED)
+    runs = np.repeat(points, count)
+    values = experiment.at(runs) | {name: design[runs] for name, design in designs.items()}
+    values |= {name: np.tile(drawn, len(points)) for name, drawn in experiment.draws.values(0, count).items()}
+    unstable = is_unstable(batch(values).metrics[MARGIN], experiment)
+    return [
+        f"The sampled loop is unstable in {unstable.sum():,} of {len(runs):,} draws checked. Such a run's metrics "
+        f"depend on t_end. {_remedy(experiment)}"
+    ] * bool(unstable.any())

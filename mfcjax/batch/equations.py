@@ -5,6 +5,7 @@ takes a small part of a kernel's time to trace.
 """
 
 import uuid
+import weakref
 from typing import Any
 
 import equinox as eqx
@@ -19,6 +20,8 @@ from mfcjax.systems.loop import ClosedLoop
 Keys = dict[Any, str]
 """The keys that are known already. They hold for as long as the user's code cannot have changed: for one study."""
 
+_PACKAGED = weakref.WeakKeyDictionary[Scenario, Keys]()  # our own code cannot change while it runs
+
 
 def split(template: ClosedLoop) -> tuple[list[np.ndarray], Any]:
     """The loop's arrays, which all runs share, and the function that puts others in their place."""
@@ -28,7 +31,7 @@ def split(template: ClosedLoop) -> tuple[list[np.ndarray], Any]:
 
 
 def equations_key(scenario: Scenario, controller: str, template: ClosedLoop, known: Keys) -> str:
-    known = scenario.keys if scenario.packaged else known  # our own code cannot change while it runs
+    known = _PACKAGED.setdefault(scenario, {}) if scenario.packaged else known
     place = controller, jax.tree.structure(template), tuple(scenario.metrics.items())
     if place not in known:
         known[place] = _traced_key(scenario, template)

@@ -56,7 +56,7 @@ class Experiment:
 
     def batch(self, request: Request, given: Collection[str] | None = None) -> Batch:
         """Signals and the stability check are of few runs, and stay on this machine."""
-        given, few = self.given if given is None else given, request.points > 0 or given == ()
+        given, few = self.given if given is None else given, request.points > 0 or given is not None
         site = None if few else self.site
         batch = Batch.of(self.scenario, self.controllers, given, request, self.options, site, self.keys)
         batch.grouped = self.draws is not None

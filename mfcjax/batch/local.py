@@ -35,13 +35,15 @@ def tracing() -> Iterator[None]:
 
 
 def _finished(result: Evaluation, slopes: Evaluation | None) -> Solved:
-    """A kernel's results, with the margin in place of the Jacobian."""
+    """A kernel's results, with the margin in place of the linear loop."""
     metrics, floors, gradients = dict(result.metrics), dict(result.floors), dict(slopes.metrics) if slopes else {}
-    if result.jacobian is not None:
-        jacobians = np.moveaxis(np.asarray(result.jacobian), -1, 0)
-        metrics[MARGIN], floors[MARGIN] = margins(jacobians), np.zeros(len(jacobians))
-        if slopes and slopes.jacobian is not None:
-            gradients[MARGIN] = np.einsum("rij,wijr->wr", margin_slopes(jacobians), slopes.jacobian)
+    if result.linear is not None:
+        loops = jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 0), result.linear)
+        metrics[MARGIN], floors[MARGIN] = margins(loops), np.zeros(len(loops.system))
+        if slopes:
+            parts = zip(jax.tree.leaves(margin_slopes(loops)), jax.tree.leaves(slopes.linear), strict=True)
+            terms = (np.moveaxis(outer, 0, -1) * np.asarray(inner) for outer, inner in parts)
+            gradients[MARGIN] = sum(term.sum(tuple(range(1, term.ndim - 1))) for term in terms)
     status = np.asarray(result.status).astype(np.uint8)
     return Solved(metrics, gradients, dict(result.signals), floors, status, np.asarray(result.steps))
 

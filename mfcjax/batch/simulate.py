@@ -14,6 +14,8 @@ from mfcjax.batch.kernel import Request
 from mfcjax.batch.single import SingleRun, margin
 from mfcjax.errors import InputError
 from mfcjax.scenario import MARGIN, Scenario
+from mfcjax.scenario.names import SYMMETRIC_LIMITS
+from mfcjax.solve import margins
 from mfcjax.solve.evaluate import Evaluation
 from mfcjax.solve.options import Options, Status
 from mfcjax.systems.types import Named, Scalar
@@ -65,14 +67,16 @@ def _checked(scenario: Scenario, given: Mapping[str, Any]) -> Named:
     values: Named = {name: p.default for name, p in scenario.parameters.items()}
     for name, value in given.items():
         scenario.parameter(name)
-        if np.ndim(value):
+        if np.ndim(value) and name not in SYMMETRIC_LIMITS:  # a pair of those is refused below, with the remedy
             raise InputError(f"{name} must be one number. For many, use mfcjax.sweep or jax.vmap.")
-        if isinstance(value, Tracer):
+        if isinstance(value, Tracer) and not np.ndim(value):
             values[name] = jnp.asarray(value, float)
         else:
-            values[name] = scenario.check(name, value.item() if hasattr(value, "item") else value)
+            values[name] = scenario.check(name, value.item() if getattr(value, "shape", None) == () else value)
     if not any(isinstance(values[name], Tracer) for name in ("settle_time", "t_end")):
         scenario.check_horizon(values["settle_time"], values["t_end"])
+    if not any(isinstance(values[name], Tracer) for name in ("actuator.min", "actuator.max")):
+        scenario.check_actuator(values["actuator.min"], values["actuator.max"])
     return values
 
 
@@ -121,16 +125,34 @@ def simulate(
     `times` asks for the signals: at so many even times from 0 to `t_end`, or at the ascending times given.
     """
     result, request, recorded = _evaluated(scenario, set, metrics, times, options or Options())
-    found = {name: margin(result.jacobian) if name == MARGIN else result.metrics[name] for name in request.metrics}
+    found = {name: margin(result.linear) if name == MARGIN else result.metrics[name] for name in request.metrics}
     status: Any = result.status
     signals = {name: _as_jax(signal) for name, signal in result.signals.items()}
     found = {name: _as_jax(value) for name, value in found.items()}
     return Run(found, _as_jax(status.astype(int)), _as_jax(result.steps), _as_jax(recorded), signals, scenario)
 
 
-def poles(scenario: Scenario, set: Mapping[str, Any] | None = None) -> np.ndarray:
-    """The poles of the loop linearised about a steady reference, the slowest first."""
+def _linear_loop(scenario: Scenario, set: Mapping[str, Any] | None) -> margins.LinearLoop:
     result, *_ = _evaluated(scenario, set, [MARGIN], None, Options())
     if result.status != Status.ok:
-        raise InputError("No equilibrium was found at the steady reference, so the loop has no poles there.")
-    return np.sort_complex(np.linalg.eigvals(np.asarray(result.jacobian)))[::-1]
+        raise InputError(
+            "No equilibrium was found at the steady reference, so the loop cannot be linearised there. Check that the "
+            "limits on the input let the plant reach it, or give the plant a `steady_guess`."
+        )
+    return jax.tree.map(np.asarray, result.linear)
+
+
+def poles(scenario: Scenario, set: Mapping[str, Any] | None = None) -> np.ndarray:
+    """The poles of the loop linearised about a steady reference, the slowest first.
+
+    They are in 1/s. For a sampled loop, they are the s of its poles z = exp(s · sample_time).
+    """
+    return np.sort_complex(margins.poles(_linear_loop(scenario, set)))[::-1]
+
+
+def open_loop(scenario: Scenario, set: Mapping[str, Any] | None = None) -> margins.OpenLoop:
+    """The loop L, linearised about a steady reference and broken at the plant's input, for `control.ss(*L)`.
+
+    Negative feedback closes it. It holds the actuator's lag. With a sample time it is discrete, and has the delay.
+    """
+    return margins.open_loop(_linear_loop(scenario, set))

@@ -3,9 +3,11 @@
 A native kernel is reached through `pure_callback`. Under XLA, the kernel's function joins the caller's own.
 """
 
+import copy
 import dataclasses
 import functools
 import warnings
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -23,11 +25,14 @@ from mfcjax.batch.local import here, tracing
 from mfcjax.errors import InputError, StudyWarning
 from mfcjax.scenario import Scenario
 from mfcjax.solve.evaluate import Evaluation
-from mfcjax.solve.margins import margin_slopes, margins
+from mfcjax.solve.margins import LinearLoop, margin_slopes, margins
 from mfcjax.solve.options import NUMBERS, Options
 from mfcjax.solve.switches import check_differentiable
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.types import Named, Scalar
+
+_KEPT = weakref.WeakKeyDictionary[Scenario, tuple[Scenario, dict[Any, "SingleRun"]]]()
+"""The runs of each scenario. They refer to a shallow copy of it, or they would keep it alive."""
 
 
 def _is_traced(*trees: Any) -> bool:
@@ -54,15 +59,15 @@ def _without_derivative(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @jax.custom_jvp
-def margin(jacobian: Any) -> Scalar:
-    return _on_host(lambda j: margins(np.asarray(j)), jax.ShapeDtypeStruct((), np.float64), jacobian)
+def margin(linear: LinearLoop) -> Scalar:
+    return _on_host(margins, jax.ShapeDtypeStruct((), np.float64), linear)
 
 
 @margin.defjvp
 def _margin_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
-    shape = jax.ShapeDtypeStruct(primals[0].shape, np.float64)
-    slopes = _without_derivative(functools.partial(_on_host, lambda j: margin_slopes(np.asarray(j)), shape))(*primals)
-    return margin(*primals), jnp.sum(slopes * tangents[0])
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, np.float64), primals[0])
+    slopes = _without_derivative(functools.partial(_on_host, margin_slopes, shapes))(*primals)
+    return margin(*primals), sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, tangents[0])))
 
 
 def _interruptibly(runner: native.NativeRunner, rows: np.ndarray, data: list[np.ndarray]) -> Any:
@@ -113,10 +118,13 @@ class SingleRun:
     def of(
         cls, scenario: Scenario, controller: str, template: ClosedLoop, request: Request, options: Options
     ) -> "SingleRun":
-        """The scenario remembers it, so that its equations are traced once."""
+        """It is kept for as long as the scenario lives, so that the equations are traced once."""
         options = dataclasses.replace(options, **Options().numbers())
         key = controller, jax.tree.structure(template), request, eqx.tree_pformat(options, short_arrays=False)
-        return scenario.single_runs.setdefault(key, cls(scenario, controller, template, request, options))
+        if scenario not in _KEPT:
+            _KEPT[scenario] = copy.copy(scenario), {}
+        twin, runs = _KEPT[scenario]
+        return runs.setdefault(key, cls(twin, controller, template, request, options))
 
     def _function(self, wrt: tuple[str, ...]) -> Callable[[Any, Any], Any]:
         if wrt not in self._functions:

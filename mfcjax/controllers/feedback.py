@@ -4,11 +4,12 @@ import math
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from mfcjax.errors import InputError
-from mfcjax.systems.parameters import parameter
+from mfcjax.systems.parameters import optional, parameter
 from mfcjax.systems.types import Scalar, Scalars
 
 
@@ -29,22 +30,38 @@ class HighGain(eqx.Module):
 
 
 class PI(eqx.Module):
-    """v = −aᵀ (ξ − target) + b₀ (k_p e + k_i ∫e), with e = target₁ − y."""
+    """v = −aᵀ (ξ − target) + b₀ (k_p e + k_i ∫e), with e = target₁ − y.
+
+    With `anti_windup`, in 1/s, the integral's part of v follows what the limits leave of it at that rate.
+    """
 
     a: Scalars = parameter(name="pi_a")
     b0: Scalar = parameter(name="pi_b0")
     k_p: Scalar = parameter(name="k_p", at_least=0)
     k_i: Scalar = parameter(name="k_i", at_least=0)
+    anti_windup: Scalar | None = optional(0.0, name="anti_windup", unit="1/s", at_least=0)
 
     def __call__(self, xi: Scalars, target: Scalars, integral: Scalar) -> tuple[Scalar, Scalar]:
         """v, and the rate of the integral."""
         error = target[0] - xi[0]
         return state_feedback(self.a, xi, target) + self.b0 * (self.k_p * error + self.k_i * integral), error
 
+    def unwound(self, rate: Scalar, shortfall: Scalar) -> Scalar:
+        """The integral's `rate` under anti-windup, for a `shortfall` of b (c − u)."""
+        if self.anti_windup is None:
+            return rate
+        gain = self.b0 * self.k_i
+        return rate + self.anti_windup * shortfall / jnp.where(gain == 0, jnp.inf, gain)
+
 
 def model_gain() -> Scalars:
     """The field for the model loop's gain, `mcl_k1`, …. Each follows `k1`, … unless it is given."""
     return parameter(name="mcl_k", above=0, follows=lambda values, name: values[name.removeprefix("mcl_")])
+
+
+def hedge_field() -> Scalar | None:
+    """The field for the part of the input's shortfall by which the model loop holds back."""
+    return optional(0.0, name="hedge", at_least=0, at_most=1)
 
 
 class ModelLoop(eqx.Module):
@@ -56,6 +73,7 @@ class ModelLoop(eqx.Module):
     k: Scalars = model_gain()
     offset: Scalars = parameter(name="mcl_offset")
     start: Scalar = parameter(0.0, name="mcl_start")
+    hedge: Scalar | None = hedge_field()
 
     @classmethod
     def of_order(cls, n: int) -> "ModelLoop":
@@ -66,6 +84,10 @@ class ModelLoop(eqx.Module):
 
     def rate(self, xi_star: Scalars, desired: Scalars) -> Scalars:
         return (*xi_star[1:], desired[-1] + state_feedback(self.k, xi_star, desired))
+
+    def hedged(self, rate: Scalars, shortfall: Scalar) -> Scalars:
+        """`rate`, held back by a `shortfall` of b (c − u), so that the model goes only where the plant can follow."""
+        return rate if self.hedge is None else (*rate[:-1], rate[-1] + self.hedge * shortfall)
 
 
 def gains_from_poles(poles: Sequence[complex]) -> tuple[float, ...]:

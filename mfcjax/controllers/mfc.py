@@ -1,7 +1,7 @@
 """Model-following control in its efficient form."""
 
 from mfcjax.controllers.feedback import HighGain, ModelLoop
-from mfcjax.systems.controller import AbstractController
+from mfcjax.systems.controller import AbstractController, Command
 from mfcjax.systems.plant import AbstractModel
 from mfcjax.systems.types import Named, Scalar, Scalars, Tree
 
@@ -24,6 +24,13 @@ class MFC(AbstractController):
         xi, a, b = model.normal_form(t, estimate, len(desired) - 1)
         rate = self.model_loop.rate(state, desired)
         return (-a + rate[-1] + self.process_loop(xi, state)) / b, rate
+
+    def commanded_rate(
+        self, t: Scalar, state: Scalars, model: AbstractModel, estimate: Tree, rate: Scalars, command: Command
+    ) -> Scalars:
+        if self.model_loop.hedge is None:
+            return rate
+        return self.model_loop.hedged(rate, model.normal_form(t, estimate, len(state)).b * command.shortfall)
 
     def signals(self, t: Scalar, state: Scalars, model: AbstractModel, order: int) -> Named:
         return {"y_model": state[0]}

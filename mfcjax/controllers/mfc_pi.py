@@ -1,7 +1,7 @@
 """Model-following control with a PI controller in the process loop."""
 
 from mfcjax.controllers.feedback import PI, ModelLoop
-from mfcjax.systems.controller import AbstractController
+from mfcjax.systems.controller import AbstractController, Command
 from mfcjax.systems.plant import AbstractModel
 from mfcjax.systems.types import Named, Scalar, Scalars, Tree
 
@@ -24,6 +24,12 @@ class MFCPI(AbstractController):
         rate = self.model_loop.rate(xi_star, desired)
         v, error = self.process_loop(xi, xi_star, integral)
         return (-a + rate[-1] + v) / b, (rate, error)
+
+    def commanded_rate(
+        self, t: Scalar, state: Tree, model: AbstractModel, estimate: Tree, rate: Tree, command: Command
+    ) -> Tree:
+        shortfall = model.normal_form(t, estimate, len(state[0])).b * command.shortfall
+        return self.model_loop.hedged(rate[0], shortfall), self.process_loop.unwound(rate[1], shortfall)
 
     def signals(self, t: Scalar, state: Tree, model: AbstractModel, order: int) -> Named:
         return {"y_model": state[0][0]}

@@ -1,7 +1,7 @@
 """A PI controller around the feedback linearisation."""
 
 from mfcjax.controllers.feedback import PI
-from mfcjax.systems.controller import AbstractController
+from mfcjax.systems.controller import AbstractController, Command
 from mfcjax.systems.plant import AbstractModel
 from mfcjax.systems.types import Scalar, Scalars, Tree
 
@@ -20,3 +20,8 @@ class SingleLoopPI(AbstractController):
         xi, a, b = model.normal_form(t, estimate, len(desired) - 1)
         v, error = self.feedback(xi, desired, state)
         return (-a + desired[-1] + v) / b, error
+
+    def commanded_rate(
+        self, t: Scalar, state: Scalar, model: AbstractModel, estimate: Tree, rate: Scalar, command: Command
+    ) -> Scalar:
+        return self.feedback.unwound(rate, model.normal_form(t, estimate, len(self.feedback.a)).b * command.shortfall)

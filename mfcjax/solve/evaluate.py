@@ -3,23 +3,25 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfcjax.scenario import MARGIN, Scenario
+from mfcjax.solve.margins import LinearLoop
 from mfcjax.solve.options import Options, Status
 from mfcjax.solve.run import integrate
-from mfcjax.solve.stability import steady_jacobian
+from mfcjax.solve.stability import linear_loop
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.types import Named, Scalar
 
 
 class Evaluation(NamedTuple):
-    """All floats, the status too. The margin's place is taken by the `jacobian`, whose eigenvalues NumPy finds."""
+    """All floats, the status too. The margin's place is taken by the `linear` loop, whose poles NumPy finds."""
 
     metrics: Named
     signals: Named
-    jacobian: Float[Array, "n n"] | None
+    linear: LinearLoop | None
     floors: Named
     status: Scalar
     steps: Scalar
@@ -36,15 +38,15 @@ def evaluate(
     """The metrics of a run that is not `ok` are NaN, with a zero derivative. The margin alone needs no run."""
     loop, valid = scenario.configure(template, values)
     names = [name for name in metrics if name != MARGIN]
-    found, floors, signals, jacobian = {}, {}, {}, None
+    found, floors, signals, linear = {}, {}, {}, None
     status, steps = jnp.where(valid, Status.ok, Status.invalid), jnp.zeros(())
     if names or times is not None:
         outcome = integrate(loop, [scenario.all_metrics[name] for name in names], options, valid, times)
         found, floors = (dict(zip(names, part, strict=True)) for part in (outcome.values, outcome.floors))
         status, steps, signals = outcome.status, outcome.steps, outcome.signals
     if MARGIN in metrics:
-        jacobian, steady = steady_jacobian(loop)
+        linear, steady = linear_loop(loop)
         status = jnp.where((status == Status.ok) & ~steady, Status.diverged, status)
-        jacobian = jnp.where(status == Status.ok, jacobian, jnp.nan)
+        linear = jax.tree.map(lambda x: jnp.where(status == Status.ok, x, jnp.nan), linear)
     found = {name: jnp.where(status == Status.ok, value, jnp.nan) for name, value in found.items()}
-    return Evaluation(found, signals, jacobian, floors, status.astype(float), steps)
+    return Evaluation(found, signals, linear, floors, status.astype(float), steps)

@@ -1,7 +1,8 @@
-"""The loop, linearised about a steady reference. Its eigenvalues need no kernel: see `margins`."""
+"""The loop, linearised about a steady reference. Its poles need no kernel: see `margins`."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,76 +10,142 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from mfcjax.compiler.derivative import derivatives
-from mfcjax.errors import InputError
 from mfcjax.solve.linear import Matrix, Vector, pivoted_inverse
+from mfcjax.solve.margins import LinearLoop, Sampling, closed
 from mfcjax.solve.singular import traced_once
 from mfcjax.solve.smooth import packed, unpacked
+from mfcjax.systems.controller import Command
 from mfcjax.systems.loop import ClosedLoop, State
 from mfcjax.systems.references import SetPoint
 from mfcjax.systems.types import Scalar
 
 _ITERATIONS, _CONVERGED, _ROUNDING = 40, 1e-8, 1e-13
+_NO, _YES = np.float64(0), np.float64(1)
 
 
 class _Search(NamedTuple):
     iterations: Int[Array, ""]
     x: Vector
     sizes: Vector  # the largest magnitudes on the way
+    limited: Scalar  # 1 once the limits on the input count
     converged: Bool[Array, ""]
 
 
+class _Point(NamedTuple):
+    rate: Vector
+    command: Command
+    system: Matrix  # as in `LinearLoop`
+
+
 def _held_steady(loop: ClosedLoop) -> tuple[ClosedLoop, State]:
-    """The loop as it is at t = 0, with a constant reference, and a guess at its equilibrium."""
+    """The loop as it is at t = 0, with a constant reference, and a guess at its equilibrium.
+
+    Noise has no equilibrium, and neither a delay nor a limit on the rate has a bearing on it.
+    """
     loop = loop.piece(loop.passed_at_start())
     start = loop.initial_state()
-    first = loop.reference.derivatives(0.0, start.reference, loop.measured(0.0, start.plant), loop.order)[0]
+    first = loop.reference.derivatives(0.0, start.reference, loop.sensed(0.0, start.plant).named, loop.order)[0]
     steady = loop.plant.steady_reference(first)
-    loop = dataclasses.replace(loop, reference=SetPoint((steady,)))
+    unit, actuator = (
+        dataclasses.replace(loop.unit, noise=None, delay=None),
+        dataclasses.replace(loop.actuator, rate=None),
+    )
+    loop = dataclasses.replace(loop, reference=SetPoint((steady,)), unit=unit, actuator=actuator)
     return loop, loop.initial_state(loop.plant.steady_guess(loop.model.reference_gain() * steady))
 
 
-def steady_jacobian(loop: ClosedLoop) -> tuple[Matrix, Bool[Array, ""]]:
-    """The Jacobian at the equilibrium, and whether one was found.
+class _Vectors(NamedTuple):
+    """The loop's state as a vector. The observer states in `tied` are left out: each follows its plant state."""
 
-    An observer that merely integrates keeps a constant offset. That is a pole at zero which says nothing of
-    stability, so such an observer state is tied to its plant state and left out.
-    """
-    if loop.unit.sample_time is not None:
-        raise InputError("stability_margin is that of the continuous loop. Leave out sample_time, or the margin.")
-    loop, guess = _held_steady(loop)
-    tied = loop.model.integrates
-    offsets = {name: guess.observer[name] - guess.plant[twin] for name, twin in tied.items()}
+    guess: State
+    tied: dict[str, str]
 
-    def reduced(state: State) -> State:
-        return state._replace(observer={k: v for k, v in state.observer.items() if k not in tied})
+    def _reduced(self, state: State) -> State:
+        return state._replace(observer={k: v for k, v in state.observer.items() if k not in self.tied})
 
-    def rate(input_scale: Scalar, x: Vector) -> Vector:
-        state = unpacked(x, reduced(guess))
-        observer = state.observer | {name: state.plant[twin] + offsets[name] for name, twin in tied.items()}
-        return packed(reduced(loop.rate(0.0, state._replace(observer=observer), None, input_scale)))
+    def vector(self, state: State) -> Vector:
+        return packed(self._reduced(state))
 
-    start = packed(reduced(guess))
-    field, units = traced_once(rate, np.float64(1), start), np.eye(len(start) + 1)
+    def state(self, x: Vector) -> State:
+        state, guess = unpacked(x, self._reduced(self.guess)), self.guess
+        tied = {
+            name: state.plant[twin] + (guess.observer[name] - guess.plant[twin]) for name, twin in self.tied.items()
+        }
+        return state._replace(observer=state.observer | tied)
+
+
+def _linearisation(loop: ClosedLoop, vectors: _Vectors) -> Callable[[Vector, Scalar], _Point]:
+    """The continuous loop at any state, with or without the limits on the input."""
+
+    def broken(x: Vector, arriving: Scalar, limited: Scalar) -> tuple[Vector, Command]:
+        state = vectors.state(x)
+        wires = loop.wires(0.0, state)
+        u, clipped = wires.command
+        command = Command(jnp.asarray(u, float), jnp.where(limited > 0, clipped, u))
+        return vectors.vector(loop.rate_under(0.0, state, wires._replace(command=command, arriving=arriving))), command
+
+    example = vectors.vector(vectors.guess)
+    field, units = traced_once(broken, example, _NO, _NO), np.eye(len(example) + 1)
 
     @jax.jit
-    def linearised(x: Vector) -> Any:
-        value, slopes = derivatives(field, (np.float64(1), x), (units[:, 0], units[:, 1:]))
-        return value, slopes[0], slopes[1:].T
+    def at(x: Vector, limited: Scalar) -> _Point:
+        arriving = field(x, _NO, limited)[1].clipped
+        (rate, command), slopes = derivatives(
+            lambda x, arriving: field(x, arriving, limited), (x, arriving), (units[:, :-1], units[:, -1])
+        )
+        return _Point(rate, command, jnp.vstack([slopes[0].T, slopes[1].clipped]))
+
+    return at
+
+
+def _equilibrium(at: Callable[[Vector, Scalar], _Point], guess: Vector) -> _Search:
+    """By Newton's method. It sets out without the limits on the input, since a saturated loop shows it no way."""
 
     def newton(search: _Search) -> _Search:
         """The last iteration starts from the solution, so it carries the implicit function's derivative."""
         x = jax.lax.stop_gradient(search.x)
-        value, *slopes = linearised(x)
-        in_input, jacobian = jax.lax.stop_gradient(slopes)
-        inverse = pivoted_inverse(jacobian)
-        step, sizes = inverse @ value, jnp.maximum(search.sizes, jnp.abs(x))
-        noise = _ROUNDING * jnp.abs(inverse) @ (jnp.abs(jacobian) @ jnp.abs(x) + jnp.abs(in_input))
-        return _Search(search.iterations + 1, x - step, sizes, jnp.all(jnp.abs(step) <= _CONVERGED * sizes + noise))
+        point = at(x, search.limited)
+        rate, (_, command, system) = point.rate, jax.lax.stop_gradient(point)
+        jacobian = closed(system)
+        is_constant = (rate == 0) & (jacobian == 0).all(1)  # such as an integral without gain: it stays where it is
+        inverse = pivoted_inverse(jnp.where(np.eye(len(x), dtype=bool) & is_constant, 1.0, jacobian))
+        step, sizes = inverse @ rate, jnp.maximum(search.sizes, jnp.abs(x))
+        terms = jnp.abs(jacobian) @ jnp.abs(x) + jnp.abs(system[:-1, -1] * command.clipped)
+        rests = jnp.all(jnp.abs(step) <= _CONVERGED * sizes + _ROUNDING * jnp.abs(inverse) @ terms)
+        limited = jnp.where(rests, _YES, search.limited)
+        return _Search(search.iterations + 1, x - step, sizes, limited, rests & (search.limited > 0))
 
-    found = jax.lax.while_loop(
+    return jax.lax.while_loop(
         lambda search: (search.iterations < _ITERATIONS) & ~search.converged & jnp.isfinite(search.x).all(),
         newton,
-        _Search(jnp.array(0), start, jnp.zeros_like(start), jnp.array(False)),
+        _Search(jnp.array(0), guess, jnp.zeros_like(guess), jnp.zeros(()), jnp.array(False)),
     )
-    *_, jacobian = linearised(found.x)
-    return jacobian, found.converged & jnp.isfinite(jacobian).all() & jnp.isfinite(found.x).all()
+
+
+def _between_samples(loop: ClosedLoop, steady: State) -> Matrix:
+    """The Jacobian while the measurements and the command are held."""
+    held, x = loop.sample(0.0, steady, None, jnp.array(0)), packed(steady)
+    field = traced_once(lambda x: packed(loop.rate(0.0, unpacked(x, steady), held)), x)
+    return derivatives(field, (x,), (np.eye(len(x)),))[1].T
+
+
+def linear_loop(loop: ClosedLoop) -> tuple[LinearLoop, Bool[Array, ""]]:
+    """The loop at its equilibrium, and whether one was found.
+
+    An observer that merely integrates keeps a constant offset. That is a pole at zero which says nothing of
+    stability, so such an observer state is tied to its plant state and left out. Under sampling the offset varies
+    from one sample to the next, so the state stays, and its pole is left out later.
+    """
+    unit, (loop, guess) = loop.unit, _held_steady(loop)
+    vectors = _Vectors(guess, loop.model.integrates)
+    at = _linearisation(loop, vectors)
+    found = _equilibrium(at, vectors.vector(guess))
+    if unit.sample_time is None:
+        linear = LinearLoop(at(found.x, found.limited).system, None)
+    else:
+        steady = vectors.state(found.x)
+        at = _linearisation(loop, _Vectors(guess, {})) if vectors.tied else at
+        numbers = (unit.sample_time, 0.0 if unit.delay is None else unit.delay, len(vectors.tied))
+        sampling = Sampling(_between_samples(loop, steady), *(jnp.asarray(x, float) for x in numbers))
+        linear = LinearLoop(at(packed(steady), found.limited).system, sampling)
+    return linear, found.converged & jnp.isfinite(linear.system).all() & jnp.isfinite(found.x).all()

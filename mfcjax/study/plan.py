@@ -14,10 +14,11 @@ from mfcjax.analysis.limits import Limit
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.draws import SCRAMBLES, Draws
 from mfcjax.batch.experiment import Experiment
+from mfcjax.controllers import PID
 from mfcjax.cruise.standstill import low_speed_warning
 from mfcjax.cruise.tables import BUILT_IN, Cycle, read_cycle
 from mfcjax.errors import InputError, unknown
-from mfcjax.scenario import MARGIN, Scenario
+from mfcjax.scenario import Scenario
 from mfcjax.study import entries, plot_table, requests
 from mfcjax.study.schema import MAX_DESIGNS, MAX_RUNS, Study
 from mfcjax.study.source import Source, user_scenario
@@ -124,12 +125,7 @@ class Plan:
         self.plot = plot_table.checked(study.plot, self.experiment) if study.plot else {}
         profile = self.reference.profile if self.reference else None
         self.notes = [*source.notes, *(profile.notes if profile else ())]
-        if "sample_time" in given:
-            self.notes.append(
-                "Only the continuous loop is checked for stability. An unstable sampled run can be `ok`, with huge "
-                "metrics."
-            )
-        self.warnings = [*scenario.warnings, *(profile.warnings if profile else ()), *self._unused()]
+        self.warnings = [*scenario.warnings, *(profile.warnings if profile else ()), *self._unused(), *self._unfair()]
 
     def instability(self, margins: Batch, designs: Mapping[str, np.ndarray]) -> list[str]:
         """Warnings of an unstable loop. `margins` computes the margin, and `designs` holds any tuned parameters."""
@@ -162,8 +158,6 @@ class Plan:
                 raise InputError(f"[{key}] cannot be combined with [tune]. Tune first, then study the design found.")
         if study.sensitivity and experiment.samples < 4 * SCRAMBLES:
             raise InputError(f"[sensitivity] needs at least {4 * SCRAMBLES} samples, and better thousands.")
-        if MARGIN in (*experiment.metrics, study.tune and study.tune.objective) and "sample_time" in experiment.given:
-            raise InputError("stability_margin is that of the continuous loop. Leave out sample_time, or the margin.")
         for controller in experiment.controllers:
             scenario.template(controller, experiment.given)
 
@@ -173,6 +167,7 @@ class Plan:
 
         if not {"settle_time", "t_end"} & self.tables["sample"].keys():
             scenario.check_horizon(extreme("settle_time", max), extreme("t_end", min))
+        scenario.check_actuator(extreme("actuator.min", min), extreme("actuator.max", max))
 
     def _unused(self) -> list[str]:
         experiment = self.experiment
@@ -185,3 +180,20 @@ class Plan:
             for name in experiment.given
             if name not in used
         ]
+
+    def _unfair(self) -> list[str]:
+        """Comparisons in which one controller has a handicap that is easily overlooked."""
+        experiment, scenario, found = self.experiment, self.experiment.scenario, []
+        laws = {name: scenario.controllers[name] for name in experiment.controllers}
+        if isinstance(laws.get("pid"), PID) and not {"pid_kp", "pid_ki", "pid_kd"} & {*experiment.given}:
+            found.append(
+                "pid has no gains for this plant, and runs as u = y_d − y. Set or tune pid_kp, pid_ki, pid_kd."
+            )
+        spared = [name for name, law in laws.items() if not law.measures_only_y]
+        for name in ("noise.y", "bias.y"):
+            if name in experiment.given and "y" not in scenario.sensors and 0 < len(spared) < len(laws):
+                found.append(
+                    f"{name} does not reach {' or '.join(spared)}, whose sensors are {', '.join(scenario.sensors)}. "
+                    "Put the error on those, and every controller meets it."
+                )
+        return found

@@ -1,5 +1,8 @@
 """What a real control unit adds to a control law: sampling, delay, and imperfect sensors."""
 
+from collections.abc import Collection
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,10 +14,17 @@ from mfcjax.systems.types import Named, Scalar
 MAX_DELAY = 32
 
 
+class Sensed(NamedTuple):
+    """The sensors' readings, and y for a controller that measures only that."""
+
+    named: Named
+    y: Scalar | None
+
+
 class Held(eqx.Module):
     """What stays constant from one sample to the next."""
 
-    measured: Named
+    sensed: Sensed
     command: Scalar
     applied: Scalar
     queue: Float[Array, " delay"] | None
@@ -29,23 +39,25 @@ class ControlUnit(eqx.Module):
     seed: Scalar | None = parameter(None, name="noise_seed", at_least=0, at_most=2**32 - 1, whole=True)
     bias: Named | None = parameter(None, name="bias")
 
-    def biased(self, measured: Named) -> Named:
-        return measured if self.bias is None else {k: v + self.bias[k] for k, v in measured.items()}
+    def errors(self, sensors: Collection[str], sample: Int[Array, ""] | None) -> Named:
+        """The bias of each sensor and, in a `sample`, white Gaussian noise. y may have an error without being a sensor.
 
-    def noisy(self, measured: Named, sample: Int[Array, ""]) -> Named:
-        """Add white Gaussian noise. It depends on the seed, the sample's number and the sensor alone."""
-        if self.noise is None:
-            return measured
+        The noise depends on the seed, the sample's number and the sensor alone.
+        """
+        bias = self.bias or {}
+        if self.noise is None or sample is None:
+            return bias
         key = jax.random.fold_in(jax.random.key(jnp.asarray(self.seed).astype(jnp.uint32)), sample)
-        draws = jax.random.normal(key, (len(measured),))
-        return {k: measured[k] + self.noise[k] * draw for k, draw in zip(sorted(measured), draws, strict=True)}
+        names = [*sorted(sensors), *(self.noise.keys() - sensors)]
+        noise = {k: self.noise[k] * draw for k, draw in zip(names, jax.random.normal(key, (len(names),)), strict=True)}
+        return {name: value + bias[name] for name, value in noise.items()} if bias else noise
 
-    def idle(self, measured: Named, input: Scalar) -> Held:
-        return Held(measured, input, input, None if self.delay is None else jnp.full(MAX_DELAY + 1, input))
+    def idle(self, sensed: Sensed, input: Scalar) -> Held:
+        return Held(sensed, input, input, None if self.delay is None else jnp.full(MAX_DELAY + 1, input))
 
-    def hold(self, held: Held, measured: Named, command: Scalar) -> Held:
+    def hold(self, held: Held, sensed: Sensed, command: Scalar) -> Held:
         """Take a new command. The one that acts is `delay` samples old."""
         if held.queue is None:
-            return Held(measured, command, command, None)
+            return Held(sensed, command, command, None)
         queue = jnp.append(command, held.queue[:-1])
-        return Held(measured, command, queue[jnp.asarray(self.delay).astype(int)], queue)
+        return Held(sensed, command, queue[jnp.asarray(self.delay).astype(int)], queue)

@@ -3,7 +3,7 @@
 import abc
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -16,15 +16,29 @@ from mfcjax.errors import InputError
 from mfcjax.systems.diagnosis import numbers, relative_degree
 from mfcjax.systems.parameters import parameter
 from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm
+from mfcjax.systems.signatures import MAY_TAKE_TIME, called, takes_time
 from mfcjax.systems.types import Named, Scalar, Scalars
 
 Vector = Float[Array, " n"]
+Field = Callable[[Vector, Scalar], Any]
+"""A function of the state and the time."""
+
+ONE_OF_EACH = "One input and one output are the limit."
+UNEVEN_LIMITS = "For uneven limits, set the parameters actuator.min and actuator.max."
+_REMEDIES = {
+    "g": f" {ONE_OF_EACH} Keep one column, and put the other inputs into f as parameters.",
+    "b": f" {ONE_OF_EACH} Keep one, and put the other inputs into a as parameters.",
+    "h": f" {ONE_OF_EACH} Return the one to control; the others can be signals for metrics.",
+}
 
 
 def _vector(values: Any, like: Vector | None = None, method: str = "") -> Vector:
     vector = jnp.atleast_1d(jnp.asarray(values, float))
     if like is not None and vector.shape != like.shape:
-        raise InputError(f"{method} must return {len(like)} values, one a state, but its shape is {vector.shape}.")
+        remedy = _REMEDIES.get(method, "") if vector.ndim > 1 and vector.size > like.size else ""
+        raise InputError(
+            f"{method} must return {len(like)} values, one a state, but its shape is {vector.shape}.{remedy}"
+        )
     return vector
 
 
@@ -33,8 +47,9 @@ def _count(values: Any) -> int:
 
 
 def _scalar(value: Any, method: str) -> Scalar:
-    if np.size(value) != 1:
-        raise InputError(f"{method} must return one number, but its shape is {np.shape(value)}.")
+    if _count(value) != 1:
+        shape = jnp.shape(jnp.asarray(value))
+        raise InputError(f"{method} must return one number, but its shape is {shape}.{_REMEDIES.get(method, '')}")
     return jnp.reshape(jnp.asarray(value, float), ())
 
 
@@ -49,21 +64,40 @@ class _AbstractMeasuredPlant(AbstractPlant, AbstractModel):
             if any(callable(vars(base).get(name)) for base in cls.__mro__[1:]):
                 raise InputError(f"The field `{name}` has the name of one of a plant's methods. Rename the field.")
 
+    def __check_init__(self) -> None:
+        if _count(self.input_limit) != 1:
+            raise InputError(
+                f"input_limit is one number, and clips to ± it, but is {self.input_limit}. {UNEVEN_LIMITS}"
+            )
+
     @abc.abstractmethod
     def _names(self) -> list[str]: ...
 
     def _named(self, x: Any) -> Named:
         return dict(zip(self._names(), x, strict=True))
 
+    def _listed(self, state: Named) -> Scalars:
+        return tuple(state[name] for name in self._names())
+
+    def sensors_read(self) -> Sequence[str]:
+        """Its states, unless a subclass estimates them in a way of its own."""
+        return self._names() if type(self).estimate is _AbstractMeasuredPlant.estimate else ()
+
     def estimate(self, measured: Named, observer: Named) -> Scalars:
-        return tuple(measured[name] for name in self._names())
+        return self._listed(measured)
+
+    def believed_breakpoints(self) -> Sequence[Scalar]:
+        return self.breakpoints() if any(takes_time(self, method) for method in MAY_TAKE_TIME) else ()
 
     def saturation(self) -> Scalar:
         return self.input_limit
 
 
 class AbstractPhysicalPlant(_AbstractMeasuredPlant):
-    """ẋ = f(x) + g(x) u, y = h(x). The relative degree, ξ, a and b come from automatic differentiation."""
+    """ẋ = f(x) + g(x) u, y = h(x). The relative degree, ξ, a and b come from automatic differentiation.
+
+    `f`, `g` and `h` may each take the time as a further argument, named `t`.
+    """
 
     states: ClassVar[tuple[str, ...]] = ()
     """Names for the states, as signals and sensors. Without them they are x1, x2, …."""
@@ -91,46 +125,56 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
             raise InputError(f"`states` has {len(self.states)} names, but x0() returns {n} values.")
         return list(self.states) or [f"x{i + 1}" for i in range(n)]
 
-    def _lie_derivatives(self, count: int) -> list[Callable[[Vector], Scalar]]:
-        """h, L_f h, …: `count` functions, each of which is traced once."""
-        f = jax.jit(lambda x: _vector(self.f(x), x, "f"))
+    def _f(self, x: Vector, t: Scalar) -> Vector:
+        return _vector(called(self, "f", x, t=t), x, "f")
 
-        def along_f(function: Callable[[Vector], Scalar]) -> Callable[[Vector], Scalar]:
-            return jax.jit(lambda x: derivative(function, (x,), (f(x),)))
+    def _g(self, x: Vector, t: Scalar) -> Vector:
+        return _vector(called(self, "g", x, t=t), x, "g")
 
-        functions: list[Callable[[Vector], Scalar]] = [jax.jit(lambda x: _scalar(self.h(x), "h"))]
+    def _lie_derivatives(self, count: int) -> list[Field]:
+        """h, and its derivatives in time along f: `count` functions, each of which is traced once."""
+        f = jax.jit(lambda x, t: self._f(x, t))
+
+        def along_f(function: Field) -> Field:
+            return jax.jit(lambda x, t: derivative(function, (x, t), (f(x, t), np.float64(1))))
+
+        functions: list[Field] = [jax.jit(lambda x, t: _scalar(called(self, "h", x, t=t), "h"))]
         while len(functions) < count:
             functions.append(along_f(functions[-1]))
         return functions
 
     def relative_degree(self) -> int:
-        x0 = numbers(lambda: _vector(self.x0()))
-        return relative_degree(self._lie_derivatives(len(x0)), lambda x: _vector(self.g(x), x, "g"), x0)
+        x0, t0 = numbers(lambda: _vector(self.x0())), np.float64(0)
+        at_start = [lambda x, function=function: function(x, t0) for function in self._lie_derivatives(len(x0))]
+        return relative_degree(at_start, lambda x: self._g(x, t0), x0)
 
     def initial_state(self) -> Named:
         return self._named(_vector(self.x0()))
 
     def rate(self, t: Scalar, state: Named, u: Scalar) -> Named:
-        x = self.estimate(state, {})
+        x = self._listed(state)
         return self._named(self.nominal_rate(t, x, u + _scalar(self.disturbance(x=_vector(x), t=t), "disturbance")))
 
     def external_state(self, t: Scalar, state: Named, order: int) -> Scalars:
-        x = _vector(self.estimate(state, {}))
-        return tuple(function(x) for function in self._lie_derivatives(order))
+        x, t = _vector(self._listed(state)), jnp.asarray(t, float)
+        return tuple(function(x, t) for function in self._lie_derivatives(order))
 
     def normal_form(self, t: Scalar, estimate: Scalars, order: int) -> NormalForm:
-        x = _vector(estimate)
+        x, t = _vector(estimate), jnp.asarray(t, float)
         *xi, a = self._lie_derivatives(order + 1)
-        b = derivative(xi[-1], (x,), (_vector(self.g(x), x, "g"),))
-        return NormalForm(tuple(function(x) for function in xi), a(x), b)
+        b = derivative(lambda x: xi[-1](x, t), (x,), (self._g(x, t),))
+        return NormalForm(tuple(function(x, t) for function in xi), a(x, t), b)
 
     def nominal_rate(self, t: Scalar, estimate: Scalars, u: Scalar) -> Scalars:
         x = _vector(estimate)
-        return tuple(_vector(self.f(x), x, "f") + _vector(self.g(x), x, "g") * u)
+        return tuple(self._f(x, t) + self._g(x, t) * u)
 
 
 class AbstractNormalFormPlant(_AbstractMeasuredPlant):
-    """ξ̇ = A ξ + B (a + b u + Δ), η̇ = q, y = ξ₁. The states are named xi1, …, eta1, …."""
+    """ξ̇ = A ξ + B (a + b u + Δ), η̇ = q, y = ξ₁. The states are named xi1, …, eta1, ….
+
+    `a`, `b` and `q` may each take the time as a further argument, named `t`.
+    """
 
     @abc.abstractmethod
     def xi0(self) -> Any:
@@ -168,19 +212,20 @@ class AbstractNormalFormPlant(_AbstractMeasuredPlant):
         return self._named([*_vector(self.xi0()), *_vector(self.eta0())])
 
     def rate(self, t: Scalar, state: Named, u: Scalar) -> Named:
-        x = self.estimate(state, {})
+        x = self._listed(state)
         rate = list(self.nominal_rate(t, x, u))
         rate[self.relative_degree() - 1] += _scalar(self.delta(*self._split(x), t), "delta")
         return self._named(rate)
 
     def external_state(self, t: Scalar, state: Named, order: int) -> Scalars:
-        return self.estimate(state, {})[:order]
+        return self._listed(state)[:order]
 
     def normal_form(self, t: Scalar, estimate: Scalars, order: int) -> NormalForm:
         xi, eta = self._split(estimate)
-        return NormalForm(estimate[:order], _scalar(self.a(xi, eta), "a"), _scalar(self.b(xi, eta), "b"))
+        a, b = (_scalar(called(self, method, xi, eta, t=t), method) for method in "ab")
+        return NormalForm(estimate[:order], a, b)
 
     def nominal_rate(self, t: Scalar, estimate: Scalars, u: Scalar) -> Scalars:
         xi, eta = self._split(estimate)
         _, a, b = self.normal_form(t, estimate, len(xi))
-        return (*xi[1:], a + b * u, *_vector(self.q(xi, eta), eta, "q"))
+        return (*xi[1:], a + b * u, *_vector(called(self, "q", xi, eta, t=t), eta, "q"))

@@ -1,18 +1,21 @@
 """The closed loop: a plant, a controller with its model, and a reference, wired together."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from mfcjax.systems.control_unit import ControlUnit, Held
-from mfcjax.systems.controller import AbstractController
+from mfcjax.systems.actuator import Actuator
+from mfcjax.systems.control_unit import ControlUnit, Held, Sensed
+from mfcjax.systems.controller import AbstractController, Command
 from mfcjax.systems.parameters import parameter
 from mfcjax.systems.piecewise import AbstractPiecewise
 from mfcjax.systems.plant import AbstractModel, AbstractPlant
 from mfcjax.systems.references import AbstractReference
+from mfcjax.systems.start import Start, with_output
 from mfcjax.systems.types import Named, Scalar, Scalars, Tree
 
 
@@ -20,7 +23,17 @@ class State(NamedTuple):
     plant: Named
     observer: Named
     controller: Tree
-    reference: Named
+    actuator: Named
+    reference: Named  # last, since the solver may append to it
+
+
+class Wires(NamedTuple):
+    """What passes between the parts at one moment."""
+
+    sensed: Sensed
+    controller_rate: Tree  # before the command is known
+    command: Command
+    arriving: Scalar  # at the actuator: the clipped command, after any delay
 
 
 def count_up_to(ascending: Float[Array, " n"], t: Scalar) -> Int[Array, ""]:
@@ -34,66 +47,127 @@ def _is_piecewise(node: Any) -> bool:
 
 
 class ClosedLoop(eqx.Module):
-    """The equations of one run. `held` is `None` unless the controller is sampled."""
+    """The equations of one run. `held` is `None` unless the controller is sampled.
+
+    `order` is the model's relative degree, and so the controller's. `xi_sensors` are those of xi1, xi2, … that the
+    model reads although the plant has no sensor of that name: they measure the plant's y, ẏ, ….
+    """
 
     plant: AbstractPlant
     model: AbstractModel
     reference: AbstractReference
     controller: AbstractController
     order: int = eqx.field(static=True)
+    plant_order: int = eqx.field(static=True)
     t_end: Scalar = parameter(unit="s", above=0)
     settle_time: Scalar = parameter(unit="s", at_least=0)
     unit: ControlUnit = ControlUnit()
     settling_band: Scalar = parameter(0.02, above=0, at_most=1)
+    actuator: Actuator = Actuator()
+    start: Start = Start()
+    xi_sensors: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def prepared(self) -> tuple["ClosedLoop", Bool[Array, ""] | bool]:
+        """The loop with all that is worked out once before a run, and whether the start that is asked for exists."""
+        if self.start.inconsistency is None and not self.controller.measures_only_y:
+            return self, True
+        loop, first = self, self.piece(self.passed_at_start())
+        plant, exists = self.start.state(first.plant), True
+        if self.start.inconsistency is not None:
+            plant, exists = first._inconsistent(plant, self.start.inconsistency)
+            loop = dataclasses.replace(loop, start=Start(plant))
+        if self.controller.measures_only_y:
+            exact = first.exactly_measured(0.0, plant)
+            estimate = first.model.estimate(exact, first.model.initial_observer(exact))
+            b = first.model.normal_form(0.0, estimate, self.order).b
+            loop = dataclasses.replace(loop, controller=self.controller.with_initial_gain(b))
+        return loop, exists
+
+    def _inconsistent(self, plant: Named, inconsistency: Scalar) -> tuple[Named, Bool[Array, ""]]:
+        measured, given = self.exactly_measured(0.0, plant), ~jnp.isnan(inconsistency)
+        y_d = self.desired(0.0, self.reference.initial_state(measured), measured)[0]
+        moved, found = with_output(self.plant, plant, y_d - jnp.where(given, inconsistency, 0.0), self.plant_order)
+        return {name: jnp.where(given, moved[name], plant[name]) for name in plant}, found | ~given
 
     def initial_state(self, plant: Named | None = None) -> State:
-        """The state in which the loop starts, around the plant's own initial state or the one given."""
-        plant = plant or self.plant.initial_state()
-        measured = self.measured(0.0, plant)
-        observer, reference = self.model.initial_observer(measured), self.reference.initial_state(measured)
-        estimate, desired = self.model.estimate(measured, observer), self.desired(0.0, reference, measured)
-        state = State(plant, observer, self.controller.initial_state(self.model, estimate, desired), reference)
+        """The state in which the loop starts, around the plant's initial state or the one given."""
+        plant = plant or self.start.state(self.plant)
+        sensed = self.sensed(0.0, plant)
+        observer, reference = self.model.initial_observer(sensed.named), self.reference.initial_state(sensed.named)
+        desired = self.desired(0.0, reference, sensed.named)
+        controller = self.controller.initial_state(self.model, self._estimate(sensed, observer), desired)
+        state = State(plant, observer, controller, self.actuator.initial_state(self._initial_input()), reference)
         return jax.tree.map(lambda x: jnp.asarray(x, float), state)
 
-    def measured(self, t: Scalar, plant: Named) -> Named:
-        return self.unit.biased(self.plant.measure(t, plant))
+    def _initial_input(self) -> Scalar:
+        return self.actuator.initial_input(self.plant.initial_input())
+
+    def exactly_measured(self, t: Scalar, plant: Named) -> Named:
+        xi = self.plant.external_state(t, plant, self.order) if self.xi_sensors else ()
+        return self.plant.measure(t, plant) | {name: xi[int(name.removeprefix("xi")) - 1] for name in self.xi_sensors}
+
+    def sensed(self, t: Scalar, plant: Named, sample: Int[Array, ""] | None = None) -> Sensed:
+        """Only a `sample` is noisy. Unless y has a sensor of its own, it is computed from the measured states."""
+        exact = self.exactly_measured(t, plant)
+        errors = self.unit.errors(exact, sample)
+        named = {name: value + errors[name] if name in errors else value for name, value in exact.items()}
+        if not self.controller.measures_only_y:
+            return Sensed(named, None)
+        if "y" in named and "y" not in plant:
+            return Sensed(named, named["y"])
+        y = self.plant.external_state(t, {name: named.get(name, x) for name, x in plant.items()}, self.order)[0]
+        return Sensed(named, y if "y" in named else y + errors.get("y", 0.0))
 
     def desired(self, t: Scalar, reference: Named, measured: Named) -> Scalars:
         """(y_d, …, y_d⁽ⁿ⁾)."""
         derivatives = self.reference.derivatives(t, reference, measured, self.order)
         return tuple(self.model.reference_gain() * d for d in derivatives)
 
-    def _control(self, t: Scalar, state: State, measured: Named) -> tuple[Scalar, Tree]:
-        estimate = self.model.estimate(measured, state.observer)
-        desired = self.desired(t, state.reference, measured)
-        return self.controller(t, state.controller, self.model, estimate, desired)
+    def _estimate(self, sensed: Sensed, observer: Named) -> Tree:
+        return sensed.y if self.controller.measures_only_y else self.model.estimate(sensed.named, observer)
 
-    def _wire(self, t: Scalar, state: State, held: Held | None) -> tuple[Named, Scalar, Scalar, Tree]:
-        """The measurements, the requested and the applied input, and the controller's rate."""
-        measured = held.measured if held else self.measured(t, state.plant)
-        u, controller_rate = self._control(t, state, measured)
-        requested, applied = (held.command, held.applied) if held else (u, u)
+    def _control(self, t: Scalar, state: State, sensed: Sensed) -> tuple[Scalar, Tree]:
+        desired = self.desired(t, state.reference, sensed.named)
+        return self.controller(t, state.controller, self.model, self._estimate(sensed, state.observer), desired)
+
+    def _clipped(self, u: Scalar) -> Scalar:
         limit = self.plant.saturation()
-        return measured, requested, jnp.clip(applied, -limit, limit), controller_rate
+        return jnp.clip(self.actuator.clipped(u), -limit, limit)
+
+    def wires(self, t: Scalar, state: State, held: Held | None = None) -> Wires:
+        sensed = held.sensed if held else self.sensed(t, state.plant)
+        u, controller_rate = self._control(t, state, sensed)
+        requested = held.command if held else u
+        command = Command(requested, self._clipped(requested))
+        return Wires(sensed, controller_rate, command, self._clipped(held.applied) if held else command.clipped)
 
     def rate(self, t: Scalar, state: State, held: Held | None = None, input_scale: Scalar = 1.0) -> State:
         """The derivative in `input_scale` tells the solver how much of each rate is due to the plant's input."""
-        measured, _, applied, controller_rate = self._wire(t, state, held)
+        return self.rate_under(t, state, self.wires(t, state, held), input_scale)
+
+    def rate_under(self, t: Scalar, state: State, wires: Wires, input_scale: Scalar = 1.0) -> State:
+        """With `wires` that need not be the loop's own, so that it can be broken."""
+        measured, estimate = wires.sensed.named, self._estimate(wires.sensed, state.observer)
         rate = State(
-            self.plant.rate(t, state.plant, input_scale * applied),
+            self.plant.rate(t, state.plant, input_scale * self.actuator.output(state.actuator, wires.arriving)),
             self.model.observer_rate(t, state.observer, measured),
-            controller_rate,
+            self.controller.commanded_rate(
+                t, state.controller, self.model, estimate, wires.controller_rate, wires.command
+            ),
+            self.actuator.state_rate(state.actuator, wires.arriving),
             self.reference.rate(t, state.reference, measured),
         )
         return jax.tree.map(lambda x: jnp.asarray(x, float), rate)
 
     def signals(self, t: Scalar, state: State, held: Held | None = None) -> Named:
         """Every named signal. Those that nobody reads are never computed."""
-        measured, requested, applied, _ = self._wire(t, state, held)
+        wires = self.wires(t, state, held)
+        measured, applied = wires.sensed.named, self.actuator.output(state.actuator, wires.arriving)
         xi = self.plant.external_state(t, state.plant, self.order)
         desired = self.desired(t, state.reference, measured)
         errors = [x - d for x, d in zip(xi, desired[:-1], strict=True)]
         signals = {
+            "t": t,
             **state.plant,
             **state.observer,
             **state.reference,
@@ -105,21 +179,22 @@ class ClosedLoop(eqx.Module):
             "y_d": desired[0],
             "error": errors[0],
             "state_error": jnp.sqrt(sum(e * e for e in errors) + 1e-80),  # differentiable at zero
-            "u": requested,
+            "u": wires.command.requested,
             "u_applied": applied,
         }
         return {name: jnp.asarray(value, float) for name, value in signals.items()}
 
     def sample(self, t: Scalar, state: State, held: Held | None, number: Int[Array, ""]) -> Held:
         """Read the sensors and compute the command to hold until the next sample."""
-        measured = self.unit.noisy(self.measured(t, state.plant), number)
-        held = held or self.unit.idle(measured, self.plant.initial_input())
-        return self.unit.hold(held, measured, self._control(t, state, measured)[0])
+        sensed = self.sensed(t, state.plant, number)
+        held = held or self.unit.idle(sensed, self._initial_input())
+        return self.unit.hold(held, sensed, self._control(t, state, sensed)[0])
 
     def breakpoints(self) -> list[Float[Array, " n"]]:
         """Sorted times at which something jumps: an array per piecewise part, then one for all the rest."""
         parts = filter(_is_piecewise, jax.tree.leaves(self, is_leaf=_is_piecewise))
-        rest = [*self.plant.breakpoints(), *(() if _is_piecewise(self.reference) else self.reference.breakpoints())]
+        rest = [*self.plant.breakpoints(), *self.model.believed_breakpoints()]
+        rest += () if _is_piecewise(self.reference) else self.reference.breakpoints()
         return [jnp.asarray(part.breakpoints(), float) for part in parts] + [jnp.sort(jnp.array(rest, float))]
 
     def piece(self, passed: list[Int[Array, ""]]) -> "ClosedLoop":

@@ -2,11 +2,13 @@
 
 import abc
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
 
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.errors import InputError, unknown
@@ -14,6 +16,10 @@ from mfcjax.systems.stretch import Stretch, larger
 from mfcjax.systems.types import Named, Scalar, Scalars
 
 _FAR_BELOW = 30.0  # how much coarser a signal may be resolved where it is far below its peak
+_ONE_MOMENT = (
+    "It gets each signal at one moment, as one number. For a mean or a sum over time, use mfcjax.RMS(signal) or "
+    "mfcjax.Integral(signal), or name the metrics rms_error, iae or input_energy."
+)
 
 
 class Terms(NamedTuple):
@@ -29,6 +35,17 @@ class Reading(NamedTuple):
     tally: Scalars
     at_end: Scalar
     inside: Scalar
+
+
+def _sums_over_time(jaxpr: core.Jaxpr) -> bool:
+    """A sum or a median of a single number is that number, and cannot be what was meant. Its norm can."""
+    for equation in jaxpr.eqns:
+        name = equation.params.get("name", equation.primitive.name)
+        if name in ("reduce_sum", "cumsum", "median", "quantile") and equation.invars[0].aval.shape == ():  # pyright: ignore
+            return True
+        if name != "norm" and any(map(_sums_over_time, core.jaxprs_in_params(equation.params))):
+            return True
+    return False
 
 
 def _sizes(signals: Named) -> Named:
@@ -62,6 +79,28 @@ class AbstractMetric(abc.ABC):
         if value.size != 1:
             raise InputError(f"A metric's function must return one number, but its shape is {value.shape}.")
         return value.reshape(())
+
+    def check(self, signals: Named) -> None:
+        """Refuse a function that takes the signals for arrays over time."""
+        if not callable(self.signal):
+            self(signals)
+            return
+        try:
+            inspect.signature(self.signal).bind(signals)
+        except TypeError as error:
+            raise InputError(
+                'A metric\'s function takes one argument, the signals: lambda s: s["t"] * s["u"].'
+            ) from error
+        except ValueError:  # it has no signature to look at
+            pass
+        try:
+            traced = jax.make_jaxpr(self)(signals)
+        except (InputError, jax.errors.JAXTypeError):
+            raise
+        except (IndexError, TypeError, ValueError) as error:
+            raise InputError(f"A metric's function fails: {error}. {_ONE_MOMENT}") from error
+        if _sums_over_time(traced.jaxpr):
+            raise InputError(f"The function of a {type(self).__name__} sums or averages a signal. {_ONE_MOMENT}")
 
     def size(self, signals: Named) -> Scalar:
         """The magnitude of what the signal comes from: for a function, the largest share that a signal has in it."""

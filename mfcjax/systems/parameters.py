@@ -38,10 +38,13 @@ class Parameter:
     whole: bool = False
     follows: Callable[[Mapping[str, Any], str], Any] | None = None
     by_controller: bool = False  # the controllers differ in it, and each keeps its own value unless it is given
+    optional: bool = False  # its field is `None` until it is given
 
     def admits(self, value: Any) -> Any:
         """Whether `value` is in the physical range; elementwise, and traceable."""
         inside = (value > self.above) & (value >= self.at_least) & (value <= self.at_most)
+        if self.default == -math.inf:
+            inside |= value == -math.inf
         if not math.isinf(self.default):
             inside &= abs(value) < math.inf
         return inside & (value % 1 == 0) if self.whole else inside
@@ -72,6 +75,11 @@ def parameter(
     """
     spec = Parameter(math.nan, name, unit, above, at_least, at_most, whole, follows)
     return eqx.field(default=default, kw_only=kw_only, metadata={"parameter": spec})
+
+
+def optional(default: float, *, name: str | None = None, **unit_and_range: Any) -> Any:
+    """A parameter whose field is `None`, and so costs nothing, until `switched_on` gives it the `default`."""
+    return eqx.field(default=None, metadata={"parameter": Parameter(default, name, optional=True, **unit_and_range)})
 
 
 def data(ndim: int = 1, **options: Any) -> Any:
@@ -119,6 +127,19 @@ def _walk(tree: Tree, path: Path) -> tuple[str, dataclasses.Field[Any] | None]:
 
 def name_at(tree: Tree, path: Path) -> str:
     return _walk(tree, path)[0]
+
+
+def switched_on(tree: Tree, is_wanted: Callable[[str], bool]) -> Tree:
+    """`tree` with the optional parameters that are wanted at their defaults."""
+
+    def switch(path: Path, leaf: Any) -> Any:
+        if leaf is not None:
+            return leaf
+        name, field = _walk(tree, path)
+        spec = Place(path, leaf, name, field, "").spec
+        return spec.default if spec.optional and is_wanted(name) else None
+
+    return jax.tree.map_with_path(switch, tree, is_leaf=lambda node: node is None)
 
 
 def _kind(leaf: Any) -> type | None:
@@ -227,12 +248,15 @@ def complete(
     `xp` may be NumPy if nothing is traced.
     """
     values = {name: xp.asarray(given.get(name, p.default), float) for name, p in known.items()}
-    if any(p.by_controller for p in known.values()):
-        for place in places(tree):
-            for i, name in enumerate(place.entries):
-                if name in known and known[name].by_controller:
-                    values[name] = xp.where(xp.isnan(values[name]), xp.ravel(place.leaf)[i], values[name])
-    valid = _all_admitted(list(known.values()), xp.stack(list(values.values())), xp)
+    own = places(tree)
+    for place in own:
+        for i, name in enumerate(place.entries):
+            if name in known and known[name].by_controller:
+                values[name] = xp.where(xp.isnan(values[name]), xp.ravel(place.leaf)[i], values[name])
+    used = {name for place in own for name in place.entries}
+    used |= {name.removeprefix("mcl_") for name in used}  # the model loop's gain follows k, under any law
+    checked = [name for name in known if name in used]
+    valid = _all_admitted([known[name] for name in checked], xp.stack([values[name] for name in checked]), xp)
     for name, p in known.items():
         if p.follows and math.isnan(p.default):
             values[name] = xp.where(xp.isnan(values[name]), p.follows(values, name), values[name])
@@ -244,7 +268,7 @@ def _all_admitted(known: list[Parameter], values: Any, xp: Any) -> Any:
     default, above, at_least, at_most, whole = np.array([_limits(p) for p in known], float).T
     inside = (values > above) & (values >= at_least) & (values <= at_most)
     inside &= (np.isinf(default) | (abs(values) < math.inf)) & ((whole == 0) | (values == xp.floor(values)))
-    return xp.all(inside | (np.isnan(default) & xp.isnan(values)))
+    return xp.all(inside | (np.isnan(default) & xp.isnan(values)) | (np.isneginf(default) & (values == default)))
 
 
 def _limits(p: Parameter) -> tuple[float, ...]:

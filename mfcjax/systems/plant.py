@@ -105,6 +105,14 @@ class AbstractModel(eqx.Module):
     def observer_rate(self, t: Scalar, observer: Named, measured: Named) -> Named:
         return {}
 
+    def sensors_read(self) -> Sequence[str]:
+        """The sensors that `estimate` reads, if it declares them. xi1, xi2, … are the plant's y, ẏ, … in any case."""
+        return ()
+
+    def believed_breakpoints(self) -> Sequence[Scalar]:
+        """The times at which the model's equations jump. A `Schedule` field declares its own."""
+        return ()
+
     def reference_gain(self) -> Scalar:
         """y_d per unit of the reference, where the two are different quantities."""
         return 1.0

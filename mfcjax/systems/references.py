@@ -1,6 +1,7 @@
 """References: what the output should do, with the derivatives that the controller feeds forward."""
 
 import abc
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
@@ -76,6 +77,15 @@ class Function(AbstractReference):
     def __init__(
         self, function: Callable[..., Scalar], *, jumps: Sequence[float | str] = (), **parameters: float
     ) -> None:
+        try:
+            inspect.signature(function).bind(0.0, **parameters)
+        except TypeError as error:
+            raise InputError(
+                f"A Function is called as function({', '.join(['t', *parameters])}), which fails: {error}. It takes "
+                "the time first. Give each further argument as a keyword: Function(lambda t, rate: …, rate=2.0)."
+            ) from error
+        except ValueError:  # it has no signature to look at
+            pass
         self.function, self.jumps = function, tuple(jumps)
         self.parameters = dict(zip(parameters, floats(list(parameters.values())), strict=True))
 

@@ -1,0 +1,96 @@
+"""Mistakes in a scenario's parts, found when it is built and not in the middle of a study."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.core import eval_context
+
+from mfcjax.errors import InputError
+from mfcjax.systems.diagnosis import concerns, misspellings
+from mfcjax.systems.loop import ClosedLoop
+from mfcjax.systems.metrics import AbstractMetric
+from mfcjax.systems.plant import AbstractModel, AbstractPlant
+from mfcjax.systems.signatures import check_signatures
+
+_KINDS = {
+    AbstractMetric: "Peak, Integral or RMS",
+    AbstractPlant: "AbstractPlant, or a linear system of python-control or SciPy",
+    AbstractModel: "AbstractModel, or a linear system of python-control or SciPy",
+}
+
+
+@contextlib.contextmanager
+def inspecting() -> Iterator[None]:
+    """Look at the user's equations with real numbers, even if the scenario is being built under `jit`."""
+    try:
+        with eval_context():
+            yield
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "JAX cannot trace these equations. Use jax.numpy in place of numpy and math, and jnp.where in place of "
+            "`if`. For a jump in time, use a Schedule or declare it in `breakpoints`."
+        ) from error
+
+
+def check_float64() -> None:
+    if not jax.config.jax_enable_x64:  # pyright: ignore[reportAttributeAccessIssue]
+        raise InputError(
+            "JAX's float64 has been turned off, and a high-gain loop cannot be solved without it. Call "
+            'jax.config.update("jax_enable_x64", True), or use mfcjax within `with jax.enable_x64(True):`.'
+        )
+
+
+def check_part(role: str, part: Any, kind: type) -> None:
+    if isinstance(part, type):
+        raise InputError(f"The scenario's {role} is a class. Pass an instance: {part.__name__}(…).")
+    if not isinstance(part, kind):
+        raise InputError(
+            f"The scenario's {role} must be an instance of mfcjax.{_KINDS.get(kind, kind.__name__)}, but is {part!r}."
+        )
+    if not type(part).__module__.startswith("mfcjax."):
+        check_signatures(part)
+
+
+def check_names(metrics: Collection[str], controllers: Collection[str], taken: Collection[str]) -> None:
+    for name in (*metrics, *controllers):
+        if not (isinstance(name, str) and name.isidentifier()):
+            raise InputError(f"The name {name!r} must consist of letters, digits and underscores.")
+    for name in metrics:
+        if name in taken:
+            raise InputError(f"The metric {name!r} needs another name: that one is taken.")
+
+
+def check_equations(configured: Callable[[], ClosedLoop], metrics: Iterable[AbstractMetric]) -> None:
+    """Trace once all that a run evaluates."""
+
+    def equations(t: Any) -> None:
+        whole = configured()
+        loop = whole.piece([jnp.zeros((), int) for _ in whole.breakpoints()])
+        state = loop.initial_state()
+        loop.rate(t, state)
+        signals = loop.signals(t, state)
+        for metric in metrics:
+            metric.check(signals)
+
+    with inspecting():
+        jax.eval_shape(equations, 0.0)
+
+
+def doubts(loop: ClosedLoop) -> list[str]:
+    """Warnings about a plant and a reference that can be run, but may not be what was meant."""
+    with inspecting():
+        return [*misspellings(loop.plant), *misspellings(loop.reference), *concerns(loop.plant, loop.plant_order)]
+
+
+def is_ours(part: Any) -> bool:
+    """Whether `part` holds no class and no function from outside mfcjax."""
+    if dataclasses.is_dataclass(part):
+        fields = (getattr(part, field.name) for field in dataclasses.fields(part))
+        return type(part).__module__.startswith("mfcjax.") and all(map(is_ours, fields))
+    if isinstance(part, tuple | list | dict):
+        return all(map(is_ours, part.values() if isinstance(part, dict) else part))
+    return not callable(part) or getattr(part, "__module__", "").startswith("mfcjax.")

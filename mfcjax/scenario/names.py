@@ -1,0 +1,41 @@
+"""What to tell a user whose name or value for a parameter is wrong."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from mfcjax.errors import InputError, unknown
+from mfcjax.systems.forms import UNEVEN_LIMITS
+from mfcjax.systems.parameters import Parameter
+
+SYMMETRIC_LIMITS = ("input_limit", "torque_limit")
+
+
+def unknown_parameter(name: str, known: Collection[str], is_users: bool) -> InputError:
+    """Within a group, only the part after the dot says what was meant."""
+    group, dot, field = name.rpartition(".")
+    members = [other.removeprefix(group + dot) for other in known if dot and other.startswith(group + dot)]
+    if f"{name}1" in known:
+        return InputError(f"{name} is given entry by entry: {name}1, {name}2, ….")
+    if not members:
+        return unknown("parameter", name, ["controller", *known])
+    folded = {member.lower(): member for member in members}
+    for nearest in difflib.get_close_matches(field.lower(), folded, n=1):
+        return InputError(f"Unknown parameter {name!r}. Did you mean '{group}.{folded[nearest]}'?")
+    has_fields = is_users and group not in ("noise", "bias", "actuator", "initial")
+    declare = " A parameter is a field `NAME: float = …`." if has_fields else ""
+    return InputError(f"Unknown parameter {name!r}. After '{group}.' choose from: {', '.join(members)}.{declare}")
+
+
+def checked_value(name: str, parameter: Parameter, value: Any) -> float:
+    """`value` as a float, if the parameter can take it."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if is_number and (abs(value) < 1e308 or abs(value) == math.inf) and parameter.admits(float(value)):  # pyright: ignore
+        return float(value)
+    remedy = f" It clips to ± that. {UNEVEN_LIMITS}" if name in SYMMETRIC_LIMITS else ""
+    remedy = " Write a number, without quotes." if isinstance(value, str) else remedy
+    raise InputError(f"{name} must be {parameter.rule}, but is {np.asarray(value, object).tolist()!r}.{remedy}")

@@ -1,0 +1,70 @@
+"""The signatures of a user's methods: whether they take the time, and whether they can be called at all."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mfcjax.errors import InputError
+from mfcjax.systems.types import Scalar
+
+MAY_TAKE_TIME = ("f", "g", "h", "a", "b", "q")
+_BY_KEYWORD = ("disturbance",)
+_UNCHECKED = ("perturbation_bound",)  # only a guarantee calls it
+
+
+@functools.lru_cache(maxsize=256)
+def _arguments(function: Callable[..., Any]) -> tuple[str, ...]:
+    return tuple(inspect.signature(function).parameters)
+
+
+def takes_time(part: Any, method: str) -> bool:
+    function = getattr(type(part), method, None)
+    return callable(function) and "t" in _arguments(function)
+
+
+def called(part: Any, method: str, *args: Any, t: Scalar) -> Any:
+    """`part.method(*args)`, with the time too if the method has an argument `t`, wherever that stands."""
+    bound = getattr(part, method)
+    if not takes_time(part, method):
+        return bound(*args)
+    place = [name for name in _arguments(getattr(type(part), method)) if name != "self"].index("t")
+    return bound(*args, t=t) if place >= len(args) else bound(*args[:place], t, *args[place:])
+
+
+def check_signatures(part: Any) -> None:
+    """Refuse a method of the user's that cannot be called as ours of the same name is."""
+    ours = [base for base in type(part).__mro__ if base.__module__.startswith("mfcjax.")]
+    for name in sorted({name for base in ours for name in vars(base)} - {*_UNCHECKED}):
+        original = next(getattr(base, name) for base in ours if name in vars(base))
+        own = getattr(type(part), name)
+        is_public = name == "__call__" or not name.startswith("_")
+        if is_public and inspect.isfunction(original) and callable(own) and own is not original:
+            _check_signature(part, name, _arguments(original)[1:])
+
+
+def _check_signature(part: Any, name: str, wanted: tuple[str, ...]) -> None:
+    signature = inspect.signature(getattr(type(part), name))
+    instance = [] if isinstance(inspect.getattr_static(part, name), staticmethod | classmethod) else ["self"]
+    if name in _BY_KEYWORD:
+        fits = _binds(signature, instance, wanted)
+    elif name in MAY_TAKE_TIME and "t" in signature.parameters:
+        fits = _binds(signature, [*instance, *wanted, "t"]) or _binds(signature, [*instance, *wanted], ["t"])
+    else:
+        fits = _binds(signature, [*instance, *wanted])
+    if not fits:
+        usual = ", ".join(["self", *wanted])
+        choices = f"({usual}) or ({usual}, t)" if name in MAY_TAKE_TIME else f"({usual})"
+        takes_input = "u" in signature.parameters and name in MAY_TAKE_TIME
+        hint = " The input u is no argument: give what multiplies it as `g`, or as `b` in normal form." * takes_input
+        raise InputError(
+            f"{type(part).__name__}.{name} takes ({', '.join(signature.parameters)}), but must take {choices}.{hint}"
+        )
+
+
+def _binds(signature: inspect.Signature, positional: Sequence[str], keywords: Sequence[str] = ()) -> bool:
+    try:
+        signature.bind(*positional, **dict.fromkeys(keywords))
+    except TypeError:
+        return False
+    return True
