@@ -1,45 +1,58 @@
-"""The accuracy of the default settings, over random cases far beyond the reference values.
+"""The promise on plants other than the car: random cases of ten families, in random units, judged by SciPy.
 
-Each case is compared with the same run at a tolerance a thousand times tighter; the tests tie that solver to
-SciPy. The figures are errors as parts of the promise, 0.1 % + 1e-6, so they must stay under 1.
+python benchmarks/accuracy.py [FILE]    # SciPy's verdicts take minutes; FILE keeps them for the next time
+
+The figures are errors as parts of the promise, so they must stay under 1.
 """
 
+import multiprocessing
+import pickle
+import sys
+from pathlib import Path
+
 import numpy as np
-from common import METRICS, batch, table
+from common import table
 
-import mfcjax
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from families import FAMILIES
+from judge import judge
 
-CASES = 4096
-
-
-def cases(rng):
-    def log_uniform(low, high):
-        return np.exp(rng.uniform(np.log(low), np.log(high), CASES))
-
-    epsilon = log_uniform(0.001, 0.3)
-    return {
-        "controller": rng.choice(["mfc", "single_loop"], CASES),
-        "epsilon": epsilon,
-        "k1": log_uniform(0.3, 6),
-        "k2": log_uniform(1, 8),
-        "inconsistency_kmh": rng.uniform(-20, 20, CASES),
-        "mu": rng.uniform(0.5, 1, CASES),
-        "plant.m": rng.uniform(1600, 2300, CASES),
-        "plant.k_c": 5300 * (1 + 0.05 * rng.uniform(0, 1, CASES) ** 3),
-        "settle_time": rng.uniform(2, 20, CASES),
-    }
+CASES = 200  # of each family
 
 
-rows = [("scenario", "stable cases", "metrics asked for", "mean steps", "99th percentile", "worst")]
-margins = batch(("stability_margin",))
-for name in ("acceleration", "deceleration", "overtaking"):
-    scenario, values = getattr(mfcjax.cruise, name)(), cases(np.random.default_rng(0))
-    stable = margins(values | {"steady_speed_kmh": 70.0}).metrics["stability_margin"] > 0  # at the lowest speed
-    values = {key: column[stable] for key, column in values.items()}
-    for metrics in (METRICS, tuple(scenario.metrics)):
-        solve = batch(metrics, scenario=scenario)
-        default, tight = solve(values), solve(values | {"tolerance": 1e-6, "max_steps": 1e6})
-        errors = np.max([abs(default.metrics[m] - v) / (1e-3 * v + 1e-6) for m, v in tight.metrics.items()], 0)
-        figures = f"{default.steps.mean():.0f}", f"{np.quantile(errors, 0.99):.2f}", f"{errors.max():.2f}"
-        rows.append((name, stable.sum(), len(metrics), *figures))
-table(*rows)
+def draw(number, family):
+    rng = np.random.default_rng([1, number])
+    return [family.draw(rng) for _ in range(CASES)]
+
+
+def verdicts(kept):
+    if kept and kept.exists():
+        return pickle.loads(kept.read_bytes())
+    found = {}
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for number, (name, family) in enumerate(FAMILIES.items()):
+            cases = draw(number, family)
+            found[name] = cases, pool.starmap(judge, [(family, case) for case in cases])
+    if kept:
+        kept.write_bytes(pickle.dumps(found))
+    return found
+
+
+def row(name, cases, truth):
+    """A metric that is asked for alone gets no help from the steps that the others need."""
+    import scaled
+
+    rng = np.random.default_rng(5)
+    units = [scaled.random_units(name, rng) for _ in cases]
+    found, steps = scaled.solve(name, cases, units)
+    together = max(errors.max() for errors in scaled.errors(found, truth).values())
+    alone = max(scaled.errors(scaled.solve(name, cases, units, (m,))[0], truth)[m].max() for m in scaled.METRICS)
+    own, _ = scaled.solve(name, cases)
+    moved = max((abs(found[m] - own[m]) / [verdict[m][1] for verdict in truth]).max() for m in scaled.METRICS)
+    return name, len(cases), f"{steps.mean():.0f}", f"{together:.2f}", f"{alone:.2f}", f"{moved:.2f}"
+
+
+if __name__ == "__main__":
+    judged = verdicts(Path(sys.argv[1]) if sys.argv[1:] else None)
+    header = "family", "cases", "mean steps", "worst, six metrics together", "worst, each alone", "moved by the units"
+    table(header, *(row(name, *both) for name, both in judged.items()))
