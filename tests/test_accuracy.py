@@ -133,12 +133,18 @@ def test_the_audit_catches_a_pulse_between_the_steps_and_names_the_remedy():
 
 
 def test_the_audit_says_when_the_loop_is_unstable():
-    """At ε = 0.15, a shaft that is 4 % too soft ends in a chaotic swing."""
+    """With k₁ over k₂ k₃, the loop swings up. A loose tolerance leaves the audit something to find."""
     with pytest.warns(mfcjax.StudyWarning) as caught:
-        axes = {"plant.k_c": np.linspace(4800, 5100, 8)}
-        mfcjax.sweep("acceleration", axes, set={"t_end": 100}, metrics=["peak_torque", "precision"])
+        mfcjax.sweep(chain(3), {"k1": [68.0]}, set={"controller": "single_loop"}, solver={"tolerance": 0.1})
     (audited,) = (str(warning.message) for warning in caught if "audit" in str(warning.message))
     assert "That loop is unstable" in audited
+
+
+def test_a_loop_that_rings_for_1400_periods_keeps_its_amplitude():
+    rate, damping = 300, 3e-4
+    values = {"controller": "single_loop", "epsilon": 1.0, "k1": rate**2, "k2": 2 * damping * rate}
+    found = mfcjax.sweep(chain(2), {"settle_time": [2387 * np.pi / rate]}, set=values)  # from a crest on
+    assert found["precision"].item() == pytest.approx(np.exp(-damping * 2387 * np.pi), rel=1e-3)
 
 
 def test_a_value_under_the_floor_is_marked():

@@ -3,9 +3,12 @@
 import dataclasses
 import json
 import os
+import signal
 import subprocess
 import sys
 import textwrap
+import threading
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -14,8 +17,12 @@ from plants import chain
 
 import mfcjax
 from mfcjax.batch import cache, xla
-from mfcjax.batch.batch import Batch
+from mfcjax.batch.batch import Batch, prepare
 from mfcjax.batch.kernel import Request
+from mfcjax.compiler import machine
+from mfcjax.study import identity
+from mfcjax.study.plan import Plan
+from mfcjax.study.source import Source
 
 REQUEST = Request(("peak_input", "precision", "state_error"))
 RUNS = {"epsilon": np.geomspace(0.01, 0.9, 1100), "plant.push": np.random.default_rng(0).normal(size=1100)}
@@ -152,3 +159,54 @@ def test_importing_turns_on_float64_and_nothing_else():
     script = "import os, mfcjax, jax.numpy as j; print(j.ones(1).dtype, 'XLA_FLAGS' not in os.environ)"
     env = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     assert subprocess.check_output([sys.executable, "-c", script], env=env, text=True).split() == ["float64", "True"]
+
+
+class Looked(mfcjax.AbstractNormalFormPlant):
+    """Its push comes from Python, so the error is ε times that."""
+
+    table: ClassVar = {"push": 2.0}
+
+    def xi0(self):
+        return [1.0]
+
+    def a(self, xi, eta):
+        return 0.0
+
+    def b(self, xi, eta):
+        return 1.0
+
+    def delta(self, xi, eta, t):
+        shape = jax.ShapeDtypeStruct((), float)
+        return jax.pure_callback(lambda: np.float64(self.table["push"]), shape, vmap_method="sequential")
+
+
+def test_a_callback_falls_back_to_xla_with_a_note_and_is_never_stale(tmp_path, monkeypatch):
+    monkeypatch.setattr("mfcjax.analysis.signals.signal_batch", lambda experiment: None)  # one kernel fewer
+    scenario = mfcjax.Scenario(Looked(), mfcjax.SetPoint([1.0]), t_end=20, settle_time=19)
+    study = {"axes": {"epsilon": [0.1]}, "set": {"controller": "single_loop"}, "metrics": ["precision"]}
+    line = Looked.delta.__code__.co_firstlineno + 2
+    with pytest.warns(mfcjax.StudyWarning, match=rf"`pure_callback` \(test_batch\.py, line {line}\).*XLA") as caught:
+        found = mfcjax.sweep(scenario, **study, out=tmp_path)
+    assert len(caught) == len(mfcjax.findings(found)["notes"]) == 1 and mfcjax.findings(found)["backend"] == "xla"
+    assert found["precision"] == pytest.approx(0.2, rel=1e-3)
+    plans = (Plan(Source({"scenario": scenario, "sweep": study["axes"], "set": study["set"]})) for _ in range(2))
+    assert len(set(map(identity.fingerprint, plans))) == 2  # so stored results and kernels are never taken again
+    with pytest.raises(mfcjax.InputError, match=r"pure_callback.*set the backend"):
+        mfcjax.sweep(scenario, **study, solver={"backend": "native"})
+
+
+def test_without_llvmlite_xla_takes_over(monkeypatch):
+    expected = batch("xla")({"plant.push": 1.0}).metrics
+    monkeypatch.setattr(machine, "is_available", lambda: False)
+    stand_in = batch()
+    assert stand_in({"plant.push": 1.0}).metrics == expected
+    assert stand_in.backend == "xla" and "llvmlite is missing" in stand_in.notes[0]
+
+
+def test_an_interrupt_stops_the_kernels():
+    """The call would take a trillion steps. It also shows that the threads are free again."""
+    prepare(endless := batch())
+    threading.Timer(0.2, os.kill, [os.getpid(), signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt):
+        endless({"max_step": 3e-11, "epsilon": np.full(64, 0.1)})
+    assert batch()({"plant.push": 1.0}).metrics["precision"] == pytest.approx(0.005, rel=1e-3)

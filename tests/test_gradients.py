@@ -124,3 +124,20 @@ def test_the_margin_has_a_derivative():
         return mfcjax.simulate(chain(2), values, metrics=["stability_margin"]).metrics["stability_margin"]
 
     assert jax.value_and_grad(margin)(0.25) == pytest.approx((4, -16))
+
+
+def test_reverse_mode_needs_memory_linear_in_the_knots_and_in_the_times():
+    """The size of what the backward pass keeps, as JAX traces it. One byte for each pair would be half of this bound."""
+
+    def kept(count):
+        spline = mfcjax.Spline.pchip(np.linspace(0, 10, count), np.sin(np.arange(count)))
+        scenario, options = mfcjax.Scenario(Internal(), spline, t_end=10), mfcjax.Options(reverse_mode=True)
+
+        def final(epsilon):
+            run = mfcjax.simulate(scenario, {"epsilon": epsilon}, metrics=["precision"], times=count, options=options)
+            return run.signals["y"][-1]
+
+        residuals = jax.eval_shape(lambda epsilon: jax.vjp(final, epsilon)[1], 0.1)
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(residuals))
+
+    assert kept(1001) < 2_000_000

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from plants import chain_of
+from scipy.optimize import brentq
 
 import mfcjax
 
@@ -54,6 +55,16 @@ def closed_forms(k):
     }
 
 
+def settling_time(k1, k2):
+    decay, frequency = k2 / 2, math.sqrt(k1 - k2**2 / 4)
+
+    def excess(t):
+        return abs(np.exp(-decay * t) * (np.cos(frequency * t) + decay / frequency * np.sin(frequency * t))) - 0.02
+
+    times = np.linspace(0, 60, 6001)
+    return brentq(excess, *times[np.flatnonzero(excess(times) > 0)[-1] + np.arange(2)])
+
+
 def test_integrals_and_their_derivatives_have_their_closed_forms():
     k = np.array([4.0, 0.8])
     found, slopes = run(k1=k[0], k2=k[1]), jax.jacfwd(lambda k: run(k1=k[0], k2=k[1]))(k)
@@ -61,8 +72,8 @@ def test_integrals_and_their_derivatives_have_their_closed_forms():
         assert found[name] == pytest.approx(float(closed_forms(k)[name]), rel=1e-3)
         np.testing.assert_allclose(slopes[name], expected, rtol=2e-3, err_msg=name)
     assert run(k1=1, k2=3)["iae"] == pytest.approx(3, rel=1e-3)  # k₂/k₁, if the error keeps its sign
-    fine = [control.step_info(control.tf([4], [1, k2, 4]), np.linspace(0, 12, 60_001)) for k2 in (0.79, 0.81)]
-    assert slopes["settling_time"][1] == pytest.approx(np.diff([x["SettlingTime"] for x in fine])[0] / 0.02, rel=0.02)
+    nearby = [settling_time(4, k2) for k2 in (0.7999, 0.8001)]
+    assert slopes["settling_time"][1] == pytest.approx((nearby[1] - nearby[0]) / 2e-4, rel=3e-3)
 
 
 def test_a_response_that_never_settles_or_never_moves():

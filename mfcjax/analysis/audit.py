@@ -17,7 +17,7 @@ from mfcjax.solve.run import FEWEST_STEPS
 
 DEFAULT_RUNS = 24
 _TIGHTER, _SHORTER = 100, 37.3  # no whole number, so that the steps fall elsewhere
-_MORE_STEPS = 50
+_MORE_STEPS, _TRIES = 50, 8
 _FAR = 1e9  # stands for a disagreement without bound
 
 Runs = dict[str, Any]
@@ -101,9 +101,10 @@ class _Auditor:
         tighter, shorter = np.array(list(itertools.product([1, 10, _TIGHTER], [1, 5, 20, 50]))).T
         max_step = np.array([float(f"{step:.1g}") for step in self.max_step[run] / shorter])
         max_step = np.where(shorter == 1, self.max_step[run], max_step)
-        tried = self.batch(_some(self.runs, run) | self._settings(tighter, max_step))
+        varied = np.outer(max_step, np.linspace(1, 0.8, _TRIES)).ravel()  # a step may hit a narrow pulse by luck
+        tried = self.batch(_some(self.runs, run) | self._settings(np.repeat(tighter, _TRIES), varied))
         truth = Solved(*(_some(part, np.array([run])) if isinstance(part, dict) else part for part in self.fine))
-        good = _errors(tried, truth, self.metrics).max(0) < 0.5
+        good = _errors(tried, truth, self.metrics).reshape(-1, len(tighter), _TRIES).max((0, 2)) < 0.5
         safe = [i for i in range(len(good)) if good[(tighter >= tighter[i]) & (shorter >= shorter[i])].all()]
         best = min(safe, key=lambda i: max(tighter[i] ** 0.25, shorter[i] / 2) + 1e-3 * tighter[i], default=-1)
         settings = [f"max_step = {max_step[best]:g}"] * bool(shorter[best] > 1)

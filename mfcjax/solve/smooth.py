@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfcjax.solve.linear import Vector, sparsity
-from mfcjax.solve.singular import traced_once
+from mfcjax.systems.singular import traced_once
 from mfcjax.systems.control_unit import Held
 from mfcjax.systems.loop import ClosedLoop, State
 from mfcjax.systems.metrics import AbstractMetric

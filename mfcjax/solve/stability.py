@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.solve.linear import Matrix, Vector, pivoted_inverse
 from mfcjax.solve.margins import LinearLoop, Sampling, closed
-from mfcjax.solve.singular import traced_once
+from mfcjax.systems.singular import traced_once
 from mfcjax.solve.smooth import packed, unpacked
 from mfcjax.systems.controller import Command
 from mfcjax.systems.loop import ClosedLoop, State

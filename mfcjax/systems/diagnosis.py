@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfcjax.compiler.derivative import derivative, derivatives
+from mfcjax.compiler.derivative import derivatives
 from mfcjax.compiler.evaluate import at_points
 from mfcjax.errors import InputError
 from mfcjax.systems.plant import AbstractPlant
+from mfcjax.systems.singular import traced_once
 
 _ITERATIONS = 12
 
@@ -99,8 +100,10 @@ def concerns(plant: AbstractPlant, order: int) -> list[str]:
 
     def linearised(z: Array) -> tuple[Array, Array, Array]:
         """The rate and y, their Jacobian in (x, u), and b."""
-        value, slopes = derivatives(lambda z: jnp.append(field(z[:-1], z[-1]), xi(z[:-1])[0]), (z,), (np.eye(len(z)),))
-        return value, slopes.T, derivative(xi, (z[:-1],), (slopes[-1, :-1],))[-1]
+        both = traced_once(lambda z: (field(z[:-1], z[-1]), xi(z[:-1])), z)
+        (rate, outputs), (in_rate, in_outputs) = derivatives(both, (z,), (np.eye(len(z)),))
+        jacobian = jnp.column_stack([in_rate, in_outputs[:, 0]]).T
+        return jnp.append(rate, outputs[0]), jacobian, in_outputs[:-1, -1] @ in_rate[-1]
 
     evaluate = at_points(linearised, len(x0) + 1)
 
