@@ -42,6 +42,21 @@ def test_every_controller_keeps_the_contract(controller):
     assert [run.signals["y"][-1], applied[-1]] == pytest.approx([0.9, 0.2], abs=1e-4)
 
 
+def test_a_controller_that_knows_nothing_of_commands_works_with_an_actuator():
+    class Own(mfcjax.AbstractController):
+        def initial_state(self, model, estimate, desired):
+            return ()
+
+        def __call__(self, t, state, model, estimate, desired):
+            xi, a, b = model.normal_form(t, estimate, 2)
+            return (-a + 400 * (desired[0] - xi[0]) - 40 * xi[1]) / b, ()
+
+    options = {"controllers": {"own": Own()}, "model": Mass(load=0.0), "shown": ["y_hat"]}
+    scenario = mfcjax.Scenario(Mass(), mfcjax.SetPoint(1.0), t_end=1, **options)
+    run = mfcjax.simulate(scenario, CART | {"controller": "own"}, metrics=["iae"])
+    assert run.metrics["iae"] == pytest.approx(ROWS["single loop"][2][2], rel=1e-3)
+
+
 def test_both_forms_of_mfc_hedge_alike():
     _, values, expected = ROWS["hedge"]
     run = mfcjax.simulate(mass(), values | {"controller": "mfc_nonlinear"}, metrics=["peak_input", "iae"])

@@ -64,20 +64,32 @@ def check_names(metrics: Collection[str], controllers: Collection[str], taken: C
             raise InputError(f"The metric {name!r} needs another name: that one is taken.")
 
 
-def check_equations(configured: Callable[[], ClosedLoop], metrics: Iterable[AbstractMetric]) -> None:
-    """Trace once all that a run evaluates."""
+def check_equations(
+    configured: Callable[[str], ClosedLoop], controllers: Iterable[str], metrics: Collection[AbstractMetric]
+) -> None:
+    """Trace once all that a run under the first controller evaluates, and the next while a signal is missing."""
 
     def equations(t: Any) -> None:
-        whole = configured()
-        loop = whole.piece([jnp.zeros((), int) for _ in whole.breakpoints()])
-        state = loop.initial_state()
-        loop.rate(t, state)
-        signals = loop.signals(t, state)
-        for metric in metrics:
-            metric.check(signals)
+        signals, waiting = {}, list(controllers)
+        while waiting:
+            signals |= _signals(configured(waiting.pop(0)), t)
+            try:
+                for metric in metrics:
+                    metric.check(signals)
+                return
+            except InputError as error:
+                if not (waiting and str(error).startswith("Unknown signal")):
+                    raise
 
     with inspecting():
         jax.eval_shape(equations, 0.0)
+
+
+def _signals(whole: ClosedLoop, t: Any) -> dict[str, Any]:
+    loop = whole.piece([jnp.zeros((), int) for _ in whole.breakpoints()])
+    state = loop.initial_state()
+    loop.rate(t, state)
+    return loop.signals(t, state)
 
 
 def doubts(loop: ClosedLoop) -> list[str]:

@@ -132,9 +132,10 @@ class Scenario:
         return dataclasses.replace(parameter, unit=parameter.unit or unit)
 
     def _check_equations(self) -> None:
-        checks.check_equations(
-            lambda: self.configure(self._loop, {})[0], [*self.metrics.values(), *map(Peak, self.shown)]
-        )
+        def configured(controller: str) -> ClosedLoop:
+            return self.configure(self.template(controller, ()), {})[0]
+
+        checks.check_equations(configured, self.controllers, [*self.metrics.values(), *map(Peak, self.shown)])
 
     def __repr__(self) -> str:
         return (

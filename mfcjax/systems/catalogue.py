@@ -15,7 +15,7 @@ import numpy as np
 from jax.core import Tracer, eval_context
 
 from mfcjax.errors import InputError
-from mfcjax.systems.parameters import MOST_ENTRIES, Parameter, Path, Place, find, is_real, name_at, places
+from mfcjax.systems.parameters import MOST_ENTRIES, Parameter, Path, Place, among, is_real, name_at, places
 from mfcjax.systems.types import Tree
 
 
@@ -32,12 +32,12 @@ class Catalogue(NamedTuple):
         known: dict[str, Parameter] = {}
         constants, sources, seen = {}, {}, set()
         for loop in loops:
-            for name, parameter in find(loop).items():
+            leaves = places(loop)
+            for name, parameter in among(leaves).items():
                 earlier = known.get(name, parameter)
                 if earlier.by_controller or not np.array_equal(earlier.default, parameter.default, equal_nan=True):
                     parameter = dataclasses.replace(parameter, default=math.nan, by_controller=True)
                 known[name] = parameter
-            leaves = places(loop)
             constants |= {place.name: place.obstacle for place in leaves if place.obstacle}
             for path, module in _modules(loop):
                 if (path, id(module)) not in seen:

@@ -216,8 +216,12 @@ def in_float64(tree: Tree) -> Tree:
 
 def find(tree: Tree) -> dict[str, Parameter]:
     """The parameters of a tree of modules. A field that is traced has no default, and so is none."""
+    return among(places(tree))
+
+
+def among(leaves: list[Place]) -> dict[str, Parameter]:
     found: dict[str, Parameter] = {}
-    for place in places(tree):
+    for place in leaves:
         if place.obstacle or isinstance(place.leaf, Tracer):
             continue
         for name, value in zip(place.entries, np.asarray(place.leaf, float).ravel().tolist(), strict=True):

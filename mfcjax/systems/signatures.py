@@ -20,7 +20,7 @@ def _arguments(function: Callable[..., Any]) -> tuple[str, ...]:
 
 def takes_time(part: Any, method: str) -> bool:
     function = getattr(type(part), method, None)
-    return callable(function) and "t" in _arguments(function)
+    return callable(function) and method not in part.__dataclass_fields__ and "t" in _arguments(function)
 
 
 def called(part: Any, method: str, *args: Any, t: Scalar) -> Any:
