@@ -1,13 +1,24 @@
 """What the benchmarks share: the standard workload, timing, and tables."""
 
+import compileall
 import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
 METRICS = ("peak_torque", "precision")
+STUDY = """scenario = "acceleration"
+metrics = ["peak_torque", "precision"]
+[sweep]
+controller = ["mfc", "single_loop"]
+epsilon = {{ log = [0.02, 0.25], n = {0} }}
+inconsistency_kmh = {{ linear = [-20, 20], n = {1} }}
+mu = {{ linear = [0.5, 1], n = {2} }}
+"""
+"""The standard workload as a study file, with the lengths of its axes left open."""
 
 
 def standard_axes(scale=1):
@@ -30,13 +41,14 @@ def standard_values():
     return {"controller": controller, "epsilon": epsilon, "inconsistency_kmh": inconsistency, "mu": mu}
 
 
-def batch(metrics=METRICS, wrt=(), controllers=("mfc", "single_loop"), scenario=None):
+def batch(metrics=METRICS, wrt=(), controllers=("mfc", "single_loop"), scenario=None, given=(), backend="auto"):
     """The path that every study takes from parameter values to metrics."""
     import mfcjax
     from mfcjax.batch.batch import Batch
     from mfcjax.batch.kernel import Request
 
-    return Batch.of(scenario or mfcjax.cruise.acceleration(), controllers, (), Request(metrics, wrt), mfcjax.Options())
+    scenario, options = scenario or mfcjax.cruise.acceleration(), mfcjax.Options(backend=backend)
+    return Batch.of(scenario, controllers, given, Request(metrics, wrt), options)
 
 
 def timed(function):
@@ -52,7 +64,8 @@ def medians(functions, repeats):
 
 
 def whole_command(*arguments, cwd=None, **env):
-    """(seconds, peak memory in MB) of a Python process."""
+    """(seconds, peak memory in MB) of a Python process. mfcjax has its bytecode, as it does after `pip install`."""
+    compileall.compile_dir(Path(__file__).parents[1] / "mfcjax", quiet=1)
     start, quiet = time.perf_counter(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     process = subprocess.Popen([sys.executable, *map(str, arguments)], cwd=cwd, env=os.environ | env, **quiet)
     _, status, usage = os.wait4(process.pid, 0)

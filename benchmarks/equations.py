@@ -1,4 +1,4 @@
-"""The acceleration benchmark as one would type it for each peer. `lib` is NumPy, JAX's, CasADi or `math`."""
+"""The acceleration benchmark as one would type it for each peer. `lib` is JAX's NumPy, CasADi, heyoka or `math`."""
 
 TAU, I_G, J_C, C_F, K_C, D_C, J_R, R, MASS = 0.02, 4.49, 0.23, 0.003, 5300.0, 15.0, 3.0, 0.33, 1950.0
 LOAD, KMH, DENOMINATOR = MASS * 9.81 * 1.3 / 2.7, 1 / 3.6 / R, I_G**2 * J_C * J_R * TAU
@@ -16,8 +16,8 @@ def initial_state(single_loop, inconsistency_kmh):
 def field_for(lib):
     sin, atan, sqrt = lib.sin, lib.atan, lib.sqrt
 
-    def field(t, x, epsilon, mu, k1, k2):
-        ramp = (t < 15) * 1.0
+    def field(t, x, epsilon, mu, k1, k2, ramp=None):
+        ramp = (t < 15) * 1.0 if ramp is None else ramp
         s = ramp * t / 15 + (1 - ramp)
         y_d, dy_d, ddy_d = (90 + 30 * s * s * (3 - 2 * s)) * KMH, 12 * s * (1 - s) * KMH, ramp * (0.8 - 1.6 * s) * KMH
         y, gap = x[2] / I_G, R * x[3] - x[4]

@@ -7,6 +7,7 @@ from common import METRICS, batch, medians, standard_values, table, timed
 import mfcjax
 
 values, plain, sloped = standard_values(), batch(), batch(wrt=("k1", "k2"))
+plain.grouped = sloped.grouped = False
 plain(values), sloped(values)
 seconds = medians({"value": lambda: plain(values), "gradient": lambda: sloped(values)}, 21)
 rows = [("the standard workload, forward mode (as the tuner uses it)", f"{seconds['gradient'] / seconds['value']:.1f}")]

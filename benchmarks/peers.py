@@ -91,6 +91,36 @@ def numba_dopri5():
     return solve
 
 
+def heyoka_taylor():
+    """Batch mode at tolerance 1e-3, with dense output on the grid. The ramp's end is a parameter's switch."""
+    import copy
+    from concurrent.futures import ThreadPoolExecutor
+
+    import heyoka
+
+    x, width = heyoka.make_vars(*(f"x{i}" for i in range(8))), heyoka.recommended_simd_size()
+    rates = field_for(heyoka)(heyoka.time, x, heyoka.par[0], heyoka.par[1], 1.0, 2.0, ramp=heyoka.par[2])
+    system = list(zip(x, rates, strict=True))
+    first = heyoka.taylor_adaptive_batch(system, np.ones((8, width)), tol=1e-3, pars=np.ones((3, width)))
+    parts = [(ramp, np.tile(times[:, None], width)) for ramp, times in ((1.0, GRID[:1501]), (0.0, GRID[1500:]))]
+
+    def some(rows):
+        integrator, peaks = copy.copy(first), []
+        for block in rows.reshape(-1, width, 4).swapaxes(1, 2):
+            integrator.set_time(0.0)
+            integrator.state[:], integrator.pars[:2], found = initial_state(block[0], block[2]), block[[1, 3]], []
+            for integrator.pars[2], times in parts:
+                found.append(abs(integrator.propagate_grid(times)[1][:, 0]).max(0))
+            peaks.append(np.maximum(*found))
+        return np.concatenate(peaks)
+
+    def solve(rows):
+        with ThreadPoolExecutor(2) as pool:
+            return np.concatenate(list(pool.map(some, np.split(rows, 16))))
+
+    return solve
+
+
 def python_control():
     import control
 

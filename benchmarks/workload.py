@@ -16,6 +16,7 @@ CHECKED = np.random.default_rng(0).choice(4096, 128, replace=False)  # these are
 PEERS = {
     "casadi_cvodes": "CasADi, CVODES, 2 threads",
     "plain_diffrax": "plain diffrax, Tsit5",
+    "heyoka_taylor": "heyoka, batch mode, 2 threads",
     "numba_dopri5": "Numba, Dormand–Prince, `prange`",
     "python_control": "python-control, LSODA, 1 core",
 }
@@ -23,7 +24,7 @@ CARS = {"mu": {"uniform": [0.5, 1]}, "plant.m": {"normal": [1950, 100]}, "plant.
 
 
 def peer(name):
-    """In a process of its own, so that it meets neither our XLA flag nor our threads."""
+    """In a process of its own, so that it does not meet our threads."""
     rows = standard_rows()[CHECKED] if name == "python_control" else standard_rows()
     building, solve = timed(getattr(peers, name))
     first, peaks = timed(lambda: solve(rows))
@@ -40,19 +41,19 @@ def main():
 
     values, two = standard_values(), batch()
     eight = batch(tuple(mfcjax.cruise.acceleration().metrics))
+    eight.grouped = False
     compiled = {"two": timed(lambda: two(values)), "eight": timed(lambda: eight(values))}
-    ungrouped = dataclasses.replace(two, grouped=False)
+    grouped, two = two, dataclasses.replace(two, grouped=False)
     draws = Draws({k: Distribution.parse(k, v) for k, v in CARS.items()}, 8192, 1, "sobol").values(0, 8192)
     draws |= {"controller": "mfc", "epsilon": 0.05}
     ours = {
         "two": lambda: two(values),
         "eight": lambda: eight(values),
-        "ungrouped": lambda: ungrouped(values),
         "sweep": lambda: mfcjax.sweep("acceleration", standard_axes(), metrics=METRICS),
-        "draws": lambda: two(draws),
-        "ungrouped draws": lambda: ungrouped(draws),
-        "mixed draws": lambda: two(draws | {"epsilon": 0.15}),
-        "ungrouped mixed draws": lambda: ungrouped(draws | {"epsilon": 0.15}),
+        "draws": lambda: grouped(draws),
+        "ungrouped draws": lambda: two(draws),
+        "mixed draws": lambda: grouped(draws | {"epsilon": 0.15}),
+        "ungrouped mixed draws": lambda: two(draws | {"epsilon": 0.15}),
     }
     ours["sweep"]()
     turns, results = [], {}
@@ -83,10 +84,9 @@ def main():
     labels = {
         "two": "standard workload",
         "eight": "with all eight metrics",
-        "ungrouped": "without grouping by cost",
-        "sweep": "as a call of `mfcjax.sweep`, with its checks and labels",
+        "sweep": "as a call of `mfcjax.sweep`, with its checks, audit and labels",
         "draws": "Monte Carlo, 8,192 draws of the reference problem",
-        "ungrouped draws": "the same without grouping",
+        "ungrouped draws": "the same without grouping by cost",
         "mixed draws": "Monte Carlo at ε = 0.15, where a third of the cars are unstable",
         "ungrouped mixed draws": "the same without grouping",
     }

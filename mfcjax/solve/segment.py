@@ -49,8 +49,9 @@ def solve_segment(
     length += jnp.where(length > 0, 0.0, 1e-20 * watcher.horizon)
 
     @jax.jit  # diffrax traces its loop's body several times
-    def step(s0: Scalar, s1: Scalar, x: Vector, solver_state: Tree, watch: Watch) -> Any:
-        return watcher.step(s0 * length, (s1 - s0) * length, x, solver_state, watch)
+    def step(s0: Scalar, s1: Scalar, x: Vector, kept: Scalar, solver_state: Tree, watch: Watch) -> Any:
+        x, error, carried = watcher.after(kept).step(s0 * length, (s1 - s0) * length, x, solver_state, watch)
+        return x, error, (kept + 1, *carried)
 
     def scaled_rate(s: Any, x: Vector, _: Any) -> Vector:
         return length * system.rate(s * length, system.extended(s * length, x), 1.0)[: len(x)]
@@ -67,7 +68,7 @@ def solve_segment(
         args=step,
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
         stepsize_controller=StepSize(Pace(first_step, pace.steps_left), max_step),
-        solver_state=(watcher.method.start(system, length, system.extended(zero, x0)), watch),
+        solver_state=(zero, watcher.method.start(system, length, system.extended(zero, x0)), watch),
         adjoint=diffrax.RecursiveCheckpointAdjoint(128) if reverse_mode else diffrax.ForwardMode(),
         max_steps=None,
         throw=False,
@@ -76,7 +77,7 @@ def solve_segment(
     failure = jnp.where(solution.result == results.max_steps_reached, Status.step_limit, Status.diverged)
     return (
         solution.ys[0],
-        solution.solver_state[1],
+        solution.solver_state[-1],
         Pace(jax.lax.stop_gradient(step_size * length), steps_left),
         jnp.where(solution.result == results.successful, Status.ok, failure),
     )

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfcjax.solve.linear import Vector, sparsity
-from mfcjax.systems.singular import traced_once
 from mfcjax.systems.control_unit import Held
 from mfcjax.systems.loop import ClosedLoop, State
 from mfcjax.systems.metrics import AbstractMetric
 from mfcjax.systems.references import AbstractReference
+from mfcjax.systems.singular import traced_once
 from mfcjax.systems.stretch import larger
 from mfcjax.systems.types import Named, Scalar, Scalars
 

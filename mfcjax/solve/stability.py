@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Int
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.solve.linear import Matrix, Vector, pivoted_inverse
 from mfcjax.solve.margins import LinearLoop, Sampling, closed
-from mfcjax.systems.singular import traced_once
 from mfcjax.solve.smooth import packed, unpacked
 from mfcjax.systems.controller import Command
 from mfcjax.systems.loop import ClosedLoop, State
 from mfcjax.systems.references import SetPoint
+from mfcjax.systems.singular import traced_once
 from mfcjax.systems.types import Scalar
 
 _ITERATIONS, _CONVERGED, _ROUNDING = 40, 1e-8, 1e-13

@@ -29,9 +29,11 @@ FLOOR = 1e-8
 _STATE, _SIGNAL, _SIGNAL_INSIDE = 0.2, 0.1, 0.3
 _SIZE = 0.015 * FLOOR / 1e-3
 
+_MANY_STEPS, _STRICTEST = 100, 30
 _CHECKED_AT = 0.75  # Rodas4 has no stage between 0.63 and 1
 _ROUNDING = 2e-15
 _IN_STAGES = 100  # how much the stages magnify the rounding of an input that cancels the rest of a rate
+_MUCH, _AT_KINKS = 2.0, 10.0
 _BORROWED = 1e-5  # a state that has hardly moved yet borrows this part of its size from those that drive it
 _INSTANT, _MOMENT = 1e-10, 1e-7  # of the run: steps that are short enough to cross a jump in a rate, and in a signal
 _FIRST_STEP = 5.0
@@ -66,6 +68,10 @@ class Watcher:
     counts: Sequence[Bool[Array, ""] | bool]
     tolerance: Scalar
     horizon: Scalar
+
+    def after(self, steps: Scalar) -> "Watcher":
+        """Where a loop rings, the errors of many steps add up. So the later steps of a segment are allowed less."""
+        return dataclasses.replace(self, tolerance=self.tolerance / jnp.clip(steps / _MANY_STEPS, 1, _STRICTEST))
 
     def first_step(self, t: Scalar, x: Vector, watch: Watch) -> Scalar:
         """A step that resolves whatever a breakpoint has excited.
@@ -153,26 +159,29 @@ class Watcher:
         inside = linear.solve(self.system.rate(t + at * h, attempt.at(at), 1.0) - slope)
         # The next step starts from the exact reference, so the carried one's error counts in full.
         at_end = attempt.error + (attempt.end - self.system.extended(t + h, attempt.end[: self.system.size]))
-        at_end += self._overdamped(t + h, h, linear, attempt, watch)
+        undamped, factor = self._turned(t + h, h, linear, attempt, watch)
+        at_end = factor * at_end + undamped
         # A state that a jump sets in motion has the same relative error in a step of any length.
         starts = (h < _INSTANT * self.horizon) & (jnp.abs(attempt.end - y) > (1e3 * h) * jnp.abs(linear.rate))
         return jnp.where(starts, 0.0, at_end), jnp.where(starts, 0.0, inside)
 
-    def _overdamped(self, t: Scalar, h: Scalar, linear: Linearised, attempt: Attempt, watch: Watch) -> Vector:
-        """The error of a state that has lost its stiffness in this step, as when friction breaks away.
+    def _turned(
+        self, t: Scalar, h: Scalar, linear: Linearised, attempt: Attempt, watch: Watch
+    ) -> tuple[Vector, Scalar]:
+        """What the error estimate misses when the Jacobian has changed much: a further error, and a factor.
 
-        The stiff Jacobian of the step's start holds that state back, and its error estimate too. So for such a state,
-        the differential equation's residual counts undamped.
+        If a state has lost its stiffness, as when friction breaks away, the Jacobian of the step's start holds it
+        back, and its error estimate too. So for such a state the differential equation's residual counts undamped.
+        And across any kink, such as a saturation's, the solution is no better than the estimate, as it otherwise is.
         """
         last = attempt.last_stage
         rate, slopes = derivatives(lambda y: self.system.rate(t, y, 1.0), (last,), (np.eye(len(last)),))
         sizes = jnp.pad(watch.state_sizes, (0, len(last) - self.system.size))
-        before, after = (
-            sizes * (1 / GAMMA / h) + jnp.abs(jacobian) @ sizes for jacobian in (linear.jacobian, slopes.T)
-        )
+        before, after = (sizes * (1 / GAMMA / h) + jnp.abs(slope) @ sizes for slope in (linear.jacobian, slopes.T))
+        # The first test of each lets the compiler drop the linear rows.
+        softened, stiffened = ((low < high) & (_MUCH * low < high) for low, high in ((after, before), (before, after)))
         residual = h * rate - derivative(attempt.at, (np.float64(1),), (np.float64(1),))
-        softened = (after < before) & (2 * after < before)  # the first test lets the compiler drop the linear rows
-        return jnp.where(softened, GAMMA * residual, 0.0)
+        return jnp.where(softened, GAMMA * residual, 0.0), jnp.where(jnp.any(softened | stiffened), _AT_KINKS, 1.0)
 
     def _state_bounds(self, watch: Watch, linear: Linearised, drive: Vector) -> Vector:
         quickness = 50 / self.horizon + jnp.abs(jnp.where(np.eye(len(drive), dtype=bool), linear.jacobian, 0.0).sum(0))

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from mfcjax.systems.types import Scalar
 
 _SAFETY, _SHRINK, _GROW = 0.9, 0.1, 6.0
-_MANY_STEPS, _STRICTEST = 2000, 30
 
 
 class Pace(NamedTuple):
@@ -45,9 +44,6 @@ class StepSize(diffrax.AbstractStepSizeController):
         controller_state: Pace,
     ) -> Any:
         error, taken = jax.lax.stop_gradient((y_error, t1 - t0))
-        # In a loop that rings for hundreds of periods the steps' errors add up, so later steps are allowed less.
-        strictness = jnp.clip((self.first.steps_left - controller_state.steps_left) / _MANY_STEPS, 1, _STRICTEST)
-        error *= jax.lax.stop_gradient(strictness**2)
         keep = error <= 1
         root = jnp.sqrt(jnp.sqrt(jnp.sqrt(error))) if error_order == 4 else error ** (0.5 / error_order)
         step = jnp.minimum(taken * jnp.clip(_SAFETY / root, _SHRINK, _GROW), self.longest)
