@@ -127,7 +127,7 @@ def test_the_margin_has_a_derivative():
 
 
 def test_reverse_mode_needs_memory_linear_in_the_knots_and_in_the_times():
-    """The size of what the backward pass keeps, as JAX traces it. One byte for each pair would be half of this bound."""
+    """The size of what the backward pass keeps, as JAX traces it. The bound is two bytes for each pair."""
 
     def kept(count):
         spline = mfcjax.Spline.pchip(np.linspace(0, 10, count), np.sin(np.arange(count)))

@@ -29,7 +29,7 @@ FLOOR = 1e-8
 _STATE, _SIGNAL, _SIGNAL_INSIDE = 0.2, 0.1, 0.3
 _SIZE = 0.015 * FLOOR / 1e-3
 
-_MANY_STEPS, _STRICTEST = 100, 30
+_MANY_STEPS, _STRICTEST = 60, 30
 _CHECKED_AT = 0.75  # Rodas4 has no stage between 0.63 and 1
 _ROUNDING = 2e-15
 _IN_STAGES = 100  # how much the stages magnify the rounding of an input that cancels the rest of a rate
