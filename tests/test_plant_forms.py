@@ -151,6 +151,7 @@ MISTAKES = {
     "disturbance(t)": (lambda: scenario(mass_with(disturbance=lambda self, t: t)), r"must take \(self, x, t\)"),
     "signals(x)": (lambda: scenario(mass_with(signals=lambda self, x: {})), r"must take \(self, t, state, u\)"),
     "reference": (lambda: mfcjax.Function(lambda t, rate: t), "as a keyword"),
+    "two set-points": (lambda: mfcjax.SetPoint([1, 2]), "One output is the limit"),
     "other names": (lambda: scenario(Mass(), model=mass_with(states=("p", "v"))), "matched by name"),
     "higher degree": (lambda: scenario(control.tf([1], [1, 1]), model=ZERO), "may be lower, but not higher"),
     "unknown signal": (peak_of("eror"), "Did you mean 'error'"),

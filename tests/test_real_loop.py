@@ -1,5 +1,6 @@
 """The actuator, the hedge, the observers and the PID."""
 
+import dataclasses
 import gc
 import weakref
 
@@ -12,6 +13,8 @@ from real_plants import ADRC, CART, LIMITED, METRICS, ROWS, Mass, lag, mass
 from scipy.integrate import solve_ivp
 
 import mfcjax
+from mfcjax.analysis.nominal import margin_batch
+from mfcjax.batch.kernel import Request
 from mfcjax.study.plan import Plan
 from mfcjax.study.source import Source
 from mfcjax.systems import parameters
@@ -208,3 +211,10 @@ def test_an_unfair_comparison_is_pointed_out():
     study = {"scenario": mass(), "sweep": {"controller": ["mfc", "pid"]}, "set": {"sample_time": 0.1, "noise.y": 0.1}}
     gains, noise = Plan(Source(study)).warnings
     assert "pid has no gains" in gains and "noise.y does not reach mfc" in noise
+
+
+def test_only_the_stability_check_leaves_the_studys_site():
+    plan = Plan(Source({"scenario": mass(), "set": LIMITED}))
+    experiment = dataclasses.replace(plan.experiment, site="cluster")
+    assert experiment.batch(Request(("iae",)), experiment.given).site == "cluster"
+    assert margin_batch(experiment).site != "cluster"

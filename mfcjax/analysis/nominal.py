@@ -22,7 +22,7 @@ def margin_batch(experiment: Experiment) -> Batch:
     """A drawn parameter that has no value of its own, such as a sample time, is at its median."""
     known = experiment.scenario.parameters
     given = [name for name in experiment.given if not name.startswith(("noise.", "bias."))]
-    batch = experiment.batch(Request((MARGIN,)), given)
+    batch = experiment.batch(Request((MARGIN,)), given, local=True)
     for name, distribution in experiment.draws.distributions.items() if experiment.draws else ():
         if known[name].optional or name in ("sample_time", "delay_samples"):
             batch.defaults[name] = float(distribution.quantile(np.array([0.5]))[0])

@@ -13,6 +13,7 @@ from mfcjax.batch.batch import Batch
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
 from mfcjax.outcomes import MARGIN
+from mfcjax.scenario.features import NO_DEFAULT
 from mfcjax.systems.metrics import Peak
 
 _POINTS, _MOST_RUNS, _MOST_DRAWS = 1001, 6, 512
@@ -27,7 +28,7 @@ def signal_batch(experiment: Experiment) -> Batch | None:
     drawn = experiment.draws.distributions if experiment.draws else {}
     if experiment.metrics == (MARGIN,) or "t_end" in (*drawn, *experiment.tuned):
         return None
-    if "sample_time" in experiment.tuned:  # there is no design before tuning to compare with
+    if NO_DEFAULT.intersection(experiment.tuned):  # there is no design before tuning to compare with
         return None
     shown = experiment.scenario.shown
     points = _POINTS if experiment.horizon < 200 or experiment.draws else 10 * _POINTS - 9

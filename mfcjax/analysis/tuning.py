@@ -18,6 +18,7 @@ from mfcjax.batch.draws import SCRAMBLES, UnitCube
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
 from mfcjax.outcomes import MARGIN
+from mfcjax.scenario.features import NO_DEFAULT
 
 _CANDIDATES = 128
 _SCREENING_DRAWS, _SEARCH_DRAWS, _FEWEST_FRESH_DRAWS = 16, 128, 4096
@@ -142,7 +143,7 @@ class Tuner:
 
     def _has_default(self) -> bool:
         """Whether the scenario can run without the tuned parameters, to compare with."""
-        return "sample_time" not in self.task.box.bounds
+        return NO_DEFAULT.isdisjoint(self.task.box.bounds)
 
     def run(self, kept: Checkpoints, progress: Callable[[int], None]) -> tuple[xr.Dataset, dict[int, np.ndarray]]:
         """The designs, and the searches' paths at the points in focus."""

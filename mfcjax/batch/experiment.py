@@ -54,10 +54,9 @@ class Experiment:
     def given(self) -> list[str]:
         return [*self.fixed, *self.axes, *(self.draws.distributions if self.draws else ()), *self.tuned]
 
-    def batch(self, request: Request, given: Collection[str] | None = None) -> Batch:
-        """Signals and the stability check are of few runs, and stay on this machine."""
-        given, few = self.given if given is None else given, request.points > 0 or given is not None
-        site = None if few else self.site
+    def batch(self, request: Request, given: Collection[str] | None = None, local: bool = False) -> Batch:
+        """Signals are of few runs, and stay on this machine, as does a `local` batch."""
+        given, site = self.given if given is None else given, None if local or request.points else self.site
         batch = Batch.of(self.scenario, self.controllers, given, request, self.options, site, self.keys)
         batch.grouped = self.draws is not None
         return batch

@@ -32,7 +32,8 @@ def low_speed_warning(
     speed = np.interp(0, found[worst, last : last + 2], speeds[last : last + 2])
     epsilons = np.array([0.1, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002])
     stable = epsilons[(margins(np.full(len(epsilons), points[worst]), epsilon=epsilons) > 0).all(1)]
-    remedy = f"Set epsilon to {stable[0]:g} or less, or choose" if len(stable) else "Choose other gains, or"
+    or_less = " or less" * (epsilons[-1] in stable)  # sampling or a lag bounds it from below
+    remedy = f"Set epsilon to {stable[0]:g}{or_less}, or choose" if len(stable) else "Choose other gains, or"
     where = f" ({describe(experiment.coordinates(points[worst]))})" if experiment.axes else ""
     return [
         f"The loop is unstable under {speed:.3g} km/h{where}, and the profile goes down to {slowest:.3g} km/h. "

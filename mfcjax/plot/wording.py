@@ -19,6 +19,7 @@ CONTROLLERS = {
     "mfc_nonlinear": "classical MFC",
     "mfc_observer": "MFC with observer",
     "single_loop_observer": "single loop with observer",
+    "pid": "PID",
 }
 _WORDS = CONTROLLERS | {
     "epsilon": "ε",
@@ -26,6 +27,7 @@ _WORDS = CONTROLLERS | {
     "mu_hat": "friction estimate",
     "error": "y − y_d",
     "inconsistency_kmh": "initial inconsistency",
+    "inconsistency": "initial inconsistency",
     "rms_error": "RMS error",
     "iae": "IAE",
 }

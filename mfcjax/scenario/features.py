@@ -11,6 +11,8 @@ from mfcjax.systems.control_unit import ControlUnit
 from mfcjax.systems.loop import ClosedLoop
 
 WHOLE_UNIT = ("sample_time", "delay_samples", "noise.", "bias.")
+NO_DEFAULT = frozenset({"sample_time", "actuator.lag"})
+"""Once they are switched on, the loop cannot run without a value for them."""
 
 _NEEDS = {
     "noise": ("sample_time", "noise acts on samples, so it needs a sample_time. Give one."),

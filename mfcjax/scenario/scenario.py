@@ -161,7 +161,7 @@ class Scenario:
         """The unit of a signal."""
         units = self.plant.units
         alike = "y" if name in _LIKE_Y else "u" if name in _LIKE_U else name
-        return units.get(alike, "s" if name == "t" else "")
+        return units.get(name, units.get(alike, "s" if name == "t" else ""))
 
     def _with_unit(self, controller: str, given: Collection[str]) -> ClosedLoop:
         loop = dataclasses.replace(self._loop, controller=self.controllers[controller])

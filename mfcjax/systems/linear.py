@@ -143,7 +143,7 @@ def _state_space(system: Any) -> StateSpace:
 def as_plant(system: Any) -> Any:
     """A linear system of python-control or SciPy as a plant. Anything else comes back as it is."""
     library = _library(system)
-    if library is None:
+    if library is None or isinstance(system, eqx.Module):  # a user's own package may be called `control`
         return system
     if library == "scipy.signal" and not hasattr(system, "A") and hasattr(system, "to_tf"):
         system = system.to_tf()

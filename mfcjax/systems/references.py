@@ -49,6 +49,11 @@ class SetPoint(AbstractReference, AbstractPiecewise):
     times: Any = data(converter=floats, default=())
 
     def __check_init__(self) -> None:
+        if len(self.times) == 0 and len(self.values) > 1:
+            raise InputError(
+                f"A SetPoint with {len(self.values)} values needs the times at which each gives way to the next: "
+                "SetPoint(values, times). One output is the limit, so there is one set-point at a time."
+            )
         Schedule(self.times, self.values)
 
     def derivatives(self, t: Scalar, state: Named, measured: Named, order: int) -> Scalars:
