@@ -1,78 +1,205 @@
 """A cluster of two workers on loopback. They have neither the plant's code nor our cache."""
 
-import os
-import subprocess
+import functools
 import sys
 import threading
 import time
+import warnings
 
 import pytest
+import workers
 import xarray as xr
 from distributed import Client, LocalCluster
 from plants import chain
 from typer.testing import CliRunner
 
 import mfcjax
+from mfcjax.batch import cluster as client_side
 from mfcjax.cli import app
+from mfcjax.errors import ClusterError
+from mfcjax.study.monitor import Monitor
 
-STUDY = {"samples": 60_000, "seed": 3, "sweep": {"epsilon": [0.01, 0.1]}}
-SAMPLE = {"plant.push": {"normal": [0, 1]}}
+SAMPLE = {"plant.push": {"uniform": [0, 1]}, "plant.slope": {"uniform": [0, 1]}}
+LARGE = {"samples": 60_000, "seed": 3, "sweep": {"epsilon": [0.01, 0.1]}}  # 15 chunks
+SMALL = {"samples": 512, "solver": {"audit": 0}}
+KEPT = "The finished work is kept"
 
 
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
+class Loopback:
+    def __init__(self, cluster, client, folder, cache):
+        self.cluster, self.client, self.folder, self.cache = cluster, client, folder, cache
+        self.processes = []
+
+    def start(self, *names, software=None):
+        count = len(self.client.nthreads()) + len(names)
+        address = self.cluster.scheduler_address
+        self.processes += [workers.start(address, name, self.folder, self.cache, software) for name in names]
+        deadline = time.monotonic() + 80
+        while len(self.client.nthreads()) < count:
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+
+    def kill_a_worker_after(self, tasks):
+        (self.folder / "die").write_text(str(len(workers.tasks(self.folder)) + tasks))
+
+    @property
+    def alive(self):
+        return len(self.client.nthreads())
+
+
+@pytest.fixture
+def loopback(tmp_path_factory):
+    options = {"n_workers": 0, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
     with (
-        LocalCluster(n_workers=0, host="127.0.0.1", protocol="tcp", dashboard_address=None) as scheduler,
-        Client(scheduler) as client,
+        LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster,
+        Client(cluster.scheduler_address, set_as_default=False) as client,
     ):
-        workers = []
-        for name in ("first", "second"):
-            home = tmp_path_factory.mktemp(name)
-            env = {key: value for key, value in os.environ.items() if key not in ("XLA_FLAGS", "PYTHONPATH")} | {
-                "MFCJAX_CACHE": str(home)
-            }
-            line = [sys.executable, "-m", "distributed.cli.dask_worker", scheduler.scheduler_address, "--name", name]
-            line += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
-            workers.append(subprocess.Popen(line, cwd=home, env=env, stderr=subprocess.DEVNULL))
+        cache = tmp_path_factory.getbasetemp() / "workers' kernels"
+        found = Loopback(cluster, client, tmp_path_factory.mktemp("workers"), cache)
         try:
-            client.wait_for_workers(2, timeout=120)
-            yield client, workers
+            yield found
         finally:
-            for worker in workers:
-                worker.kill()
-                worker.wait()
+            for process in found.processes:
+                process.kill()
+                process.join()
 
 
-def test_killing_a_worker_in_mid_study_changes_nothing(cluster, tmp_path):
-    client, workers = cluster
-    done, killed_at = threading.Event(), []
-
-    def kill_one():
-        while len(kept := list(tmp_path.glob(".mfcjax/*/*.npz"))) < 2 and not done.is_set():
-            time.sleep(0.002)
-        workers[0].kill()
-        killed_at.append(len(kept))
-
-    killer = threading.Thread(target=kill_one)
-    killer.start()
-    try:
-        found = mfcjax.monte_carlo(chain(2), SAMPLE, client=client, out=tmp_path, **STUDY)
-    finally:
-        done.set()
-        killer.join()
-    assert 2 <= killed_at[0] < 14  # of 15 chunks
-    xr.testing.assert_equal(found, mfcjax.monte_carlo(chain(2), SAMPLE, **STUDY))
-    counts = client.submit(eval, "dict(__import__('mfcjax.batch.cache').batch.cache.counts)").result()
-    assert counts == {"compiled": 1}
+def large(**where):
+    return mfcjax.monte_carlo(chain(2), SAMPLE, **LARGE, **where)
 
 
-def test_the_command_line_takes_a_scheduler(cluster, tmp_path):
-    (tmp_path / "p.py").write_text("from plants import chain\n\ndef scenario():\n    return chain(2)")
-    (tmp_path / "a.toml").write_text('scenario = "p.py:scenario"\n[sweep]\nplant.push = [1, 2, 3, 4, 5, 6, 7]')
-    arguments = ["run", str(tmp_path / "a.toml"), "--out", str(tmp_path / "out"), "--scheduler"]
-    result = CliRunner().invoke(app, [*arguments, cluster[0].scheduler.address], catch_exceptions=False)
-    assert result.exit_code == 0
+large_here = functools.cache(large)
+
+
+def robust_tuning(**where):
+    study = {"limits": {"precision": 0.02}, "metrics": ["peak_input", "precision"], "starts": 2, "iterations": 8}
+    with warnings.catch_warnings(action="ignore", category=mfcjax.StudyWarning):  # of too few iterations
+        return mfcjax.tune(chain(1), "peak_input", {"k1": [0.1, 100]}, sample=SAMPLE, **study, **SMALL, **where)
+
+
+def sobol_indices(**where):
+    return mfcjax.monte_carlo(chain(2), SAMPLE, sensitivity={}, sweep={"epsilon": [0.05, 0.1]}, **SMALL, **where)
+
+
+def worst_case(**where):
+    return mfcjax.monte_carlo(chain(1), SAMPLE, worst_case={"metric": "precision"}, **SMALL, **where)
+
+
+@pytest.mark.parametrize(
+    ("study", "table"), [(robust_tuning, "designs"), (sobol_indices, "sensitivity"), (worst_case, "worst_case")]
+)
+def test_an_analysis_runs_on_the_workers_and_equals_the_local_one_even_if_one_dies(loopback, study, table):
+    loopback.start("first", "second")
+    expected, healthy = study(), study(client=loopback.client)
+    tasks = workers.tasks(loopback.folder)
+    if study is sobol_indices:
+        assert sum(runs for runs, _ in tasks) == 2 * 512 * (1 + len(SAMPLE) + 2)
+    else:
+        assert sum(with_gradients for _, with_gradients in tasks) > len(tasks) / 2
+
+    loopback.kill_a_worker_after(2 * len(tasks) // 3)
+    bereaved = study(client=loopback.client)
+    assert loopback.alive == 1
+    for found in (healthy, bereaved):
+        xr.testing.assert_equal(found, expected)
+        assert mfcjax.findings(found)[table] == mfcjax.findings(expected)[table]
+
+
+def test_killing_a_worker_in_mid_study_changes_nothing(loopback):
+    loopback.start("first", "second")
+    loopback.kill_a_worker_after(4)
+    xr.testing.assert_equal(large(client=loopback.client), large_here())
+    assert loopback.alive == 1
+    counts = loopback.client.submit(eval, "__import__('mfcjax.batch.parcel', fromlist=['_']).cache.counts").result()
+    assert counts.total() == 1  # the survivor got its kernel once
+
+
+def in_mid_study(monkeypatch, mishap):
+    """Let it happen when the study has stored two chunks."""
+    from mfcjax.batch.checkpoints import Checkpoints
+
+    write, written = Checkpoints.write, []
+
+    def watched(*arguments):
+        written.append(write(*arguments))
+        if len(written) == 2:
+            mishap()
+
+    monkeypatch.setattr(Checkpoints, "write", watched)
+
+
+def assert_it_goes_on(out, monkeypatch):
+    said = []
+    monkeypatch.setattr(Monitor, "say", lambda _, message: said.append(message))
+    monkeypatch.setattr("mfcjax.study.api.write_report", lambda *_: "")  # drawing takes longer than all the rest
+    assert 2 <= (kept := len(list(out.glob(".mfcjax/*/*.npz")))) < 15
+    xr.testing.assert_equal(large(out=out), large_here())
+    assert f"Went on from {kept} finished pieces of an interrupted run." in said
+
+
+@pytest.mark.parametrize(("software", "named"), [("other jax", "jax 0.0.1"), ("older", "another version of mfcjax")])
+def test_a_late_joiner_with_other_software_is_named(loopback, tmp_path, monkeypatch, software, named):
+    def replace_the_worker():
+        loopback.start("late", software=software)
+        loopback.processes[0].kill()
+
+    loopback.start("first")
+    in_mid_study(monkeypatch, replace_the_worker)
+    with pytest.raises(mfcjax.InputError, match=f"The worker late has .*{named}.*but this machine has.*{KEPT}"):
+        large(client=loopback.client, out=tmp_path)
+    assert_it_goes_on(tmp_path, monkeypatch)
+
+
+def test_a_task_that_keeps_killing_its_workers_ends_the_study(loopback, tmp_path, monkeypatch):
+    loopback.cluster.scheduler.allowed_failures = 0  # by default it takes four workers
+    loopback.start("first")
+    in_mid_study(monkeypatch, lambda: loopback.kill_a_worker_after(0))
+    with pytest.raises(ClusterError, match=f"killed each worker.*{KEPT}"):
+        large(client=loopback.client, out=tmp_path)
+    assert_it_goes_on(tmp_path, monkeypatch)
+
+
+def test_a_scheduler_that_goes_away_ends_the_study(loopback, tmp_path, monkeypatch):
+    loopback.start("first")
+    in_mid_study(monkeypatch, loopback.cluster.close)
+    with pytest.raises(ClusterError, match=f"connection to the scheduler was lost.*{KEPT}"):
+        large(client=loopback.client, out=tmp_path)
+    assert_it_goes_on(tmp_path, monkeypatch)
+    with pytest.raises(ClusterError, match=r"Start it again\.$"):  # without a folder, nothing is kept
+        large(client=loopback.client)
+
+
+def test_a_study_without_workers_says_so_and_waits(loopback, monkeypatch):
+    def hear(_, message):
+        heard.append(message)
+        threading.Thread(target=loopback.start, args=["awaited"]).start()
+
+    heard = []
+    monkeypatch.setattr(client_side, "_PATIENCE", 0)
+    monkeypatch.setattr(Monitor, "note", hear)
+    found = mfcjax.sweep(chain(2), {"plant.push": [1]}, client=loopback.client)
+    assert found["precision"].item() == pytest.approx(0.005, rel=1e-3)
+    assert len(heard) == 1 and f"dask worker {loopback.cluster.scheduler_address}" in heard[0]
+
+
+def run_the_command(folder, scheduler):
+    (folder / "p.py").write_text("from plants import chain\n\ndef scenario():\n    return chain(2)")
+    (folder / "a.toml").write_text('scenario = "p.py:scenario"\n[sweep]\nplant.push = [1, 2, 3, 4, 5, 6, 7]')
+    arguments = ["run", str(folder / "a.toml"), "--out", str(folder / "out"), "--scheduler", scheduler]
+    return CliRunner().invoke(app, arguments, catch_exceptions=False)
+
+
+def test_the_command_line_takes_a_scheduler(loopback, tmp_path):
+    loopback.start("first")
+    assert run_the_command(tmp_path, loopback.cluster.scheduler_address).exit_code == 0
+    assert workers.tasks(loopback.folder)[0] == (7, False)
     assert mfcjax.load(tmp_path / "out")["precision"].values == pytest.approx(
         [0.005 * n for n in range(1, 8)], rel=1e-3
     )
-    assert CliRunner().invoke(app, [*arguments, ""]).exit_code == 2
+    assert run_the_command(tmp_path, "").exit_code == 2
+
+
+def test_a_missing_extra_is_named(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    result = run_the_command(tmp_path, "tcp://127.0.0.1:0")
+    assert result.exit_code == 2 and 'pip install ".[cluster]"' in result.output

@@ -32,7 +32,8 @@ def signal_batch(experiment: Experiment) -> Batch | None:
         return None
     shown = experiment.scenario.shown
     points = _POINTS if experiment.horizon < 200 or experiment.draws else 10 * _POINTS - 9
-    return experiment.batch(Request(("precision",), signals=(*shown, "y_d") if "y" in shown else shown, points=points))
+    request = Request(("precision",), signals=(*shown, "y_d") if "y" in shown else shown, points=points)
+    return experiment.batch(request, local=True)
 
 
 def of_runs(

@@ -54,9 +54,9 @@ class Experiment:
     def given(self) -> list[str]:
         return [*self.fixed, *self.axes, *(self.draws.distributions if self.draws else ()), *self.tuned]
 
-    def batch(self, request: Request, given: Collection[str] | None = None, local: bool = False) -> Batch:
-        """Signals are of few runs, and stay on this machine, as does a `local` batch."""
-        given, site = self.given if given is None else given, None if local or request.points else self.site
+    def batch(self, request: Request, given: Collection[str] | None = None, *, local: bool = False) -> Batch:
+        """It runs at the experiment's site. A batch of few runs is not worth sending there, and asks to be `local`."""
+        given, site = self.given if given is None else given, None if local else self.site
         batch = Batch.of(self.scenario, self.controllers, given, request, self.options, site, self.keys)
         batch.grouped = self.draws is not None
         return batch

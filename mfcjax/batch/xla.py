@@ -18,7 +18,7 @@ from jax.experimental import serialize_executable
 from mfcjax.batch import cache
 from mfcjax.batch.kernel import Kernel, Request
 
-_CPU_LANES, _FEWEST_LANES, _MOST_LANES = 64, 256, 65_536
+_CPU_LANES, _FEWEST_LANES, MOST_LANES = 64, 256, 65_536
 
 
 def widest(device: Any, request: Request) -> int:
@@ -28,7 +28,7 @@ def widest(device: Any, request: Request) -> int:
     signals = request.points * (32 if request.signals is None else len(request.signals))
     bytes_per_run = 8 * (2_000 + 2 * signals) * (1 + len(request.wrt))
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    return int(np.clip(2 ** np.floor(np.log2(memory / 4 / bytes_per_run)), _FEWEST_LANES, _MOST_LANES))
+    return int(np.clip(2 ** np.floor(np.log2(memory / 4 / bytes_per_run)), _FEWEST_LANES, MOST_LANES))
 
 
 def width(runs: int, most: int) -> int:
@@ -94,4 +94,4 @@ class XlaRunner:
         for line, values in zip(rows, row, strict=True):
             line[:runs] = values
         results = self.compiled(next(self._turns), rows.shape[1])(rows, list(data))
-        return jax.tree.map(lambda x: np.asarray(x)[..., :runs], results)
+        return jax.tree.map(lambda x: x[..., :runs], jax.device_get(results))  # it starts all the copies at once

@@ -73,7 +73,7 @@ def run(
     """Run a study file, or a dict with a study file's tables. There `scenario` may also be a `Scenario`.
 
     With `out`, results stream to that folder and get figures and a report, as with `mfcjax run`. With a
-    dask.distributed `client`, the runs of a sweep or a Monte Carlo study go to its cluster.
+    dask.distributed `client`, the runs go to its cluster, those of tuning and of the analyses too.
     """
     source = Source.read(Path(study)) if isinstance(study, str | os.PathLike) else Source(study)
     return execute(Plan(source), None if out is None else Path(out), client, Monitor(talkative=False))

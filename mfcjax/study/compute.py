@@ -55,7 +55,7 @@ class Computation:
 
     def __post_init__(self) -> None:
         self.found = analyses.Found()
-        self.cluster = Cluster(self.client) if self.client else None
+        self.cluster = Cluster(self.client, self.monitor.note, self.path is not None) if self.client else None
         self.experiment = self.plan.experiment = dataclasses.replace(self.plan.experiment, site=self.cluster)
         self.notes = list(self.plan.notes)
 

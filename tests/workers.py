@@ -1,0 +1,65 @@
+"""dask workers on loopback, each in a process of its own. They are forked where that is possible, to start at once."""
+
+import asyncio
+import logging
+import multiprocessing
+import os
+import sys
+
+import filelock
+from distributed import Worker
+
+from mfcjax.batch import parcel
+
+if "forkserver" in multiprocessing.get_all_start_methods():
+    _context = multiprocessing.get_context("forkserver")
+    _context.set_forkserver_preload(["distributed", "filelock", "mfcjax.batch.parcel"])
+else:
+    _context = multiprocessing.get_context("spawn")
+
+
+def tasks(folder):
+    """(runs, whether with gradients) for each task that the workers of this folder have finished."""
+    lines = (folder / "tasks").read_text().splitlines() if (folder / "tasks").exists() else []
+    return [(int(line.split()[0]), line.endswith("True")) for line in lines]
+
+
+def _watch(folder):
+    """Log each task. Die at the end of one, once there have been as many as the file `die` says."""
+    unwatched = parcel.solve
+
+    def solve(values, packed):
+        solved = unwatched(values, packed)
+        with filelock.FileLock(folder / "lock"):
+            if (folder / "die").exists() and len(tasks(folder)) >= int((folder / "die").read_text()):
+                (folder / "die").unlink()
+                os._exit(1)
+            with (folder / "tasks").open("a") as log:
+                print(len(solved.status), bool(solved.gradients), file=log)
+        return solved
+
+    parcel.solve = solve
+
+
+def _serve(address, name, folder, cache, software):
+    os.environ["MFCJAX_CACHE"] = str(cache)
+    sys.modules["plants"] = None
+    logging.disable()
+    _watch(folder)
+    if software == "older":
+        sys.modules[parcel.__name__] = None
+    elif software == "other jax":
+        parcel.cache.versions()["jax"] = "0.0.1"
+
+    async def serve():
+        options = {"host": "127.0.0.1", "nthreads": 1, "dashboard_address": None, "local_directory": str(folder)}
+        async with Worker(address, name=name, **options) as worker:
+            await worker.finished()
+
+    asyncio.run(serve())
+
+
+def start(address, name, folder, cache, software=None):
+    process = _context.Process(target=_serve, args=(address, name, folder, cache, software), daemon=True)
+    process.start()
+    return process
