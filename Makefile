@@ -4,13 +4,16 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: map paper test lint benchmark
+.PHONY: map paper studies test lint benchmark
 
 map: $(VENV)/.base
 	$(BIN)/mfcjax run studies/peaking_map.toml
 
 paper: $(VENV)/.base
 	$(BIN)/python studies/paper
+
+studies: paper
+	$(BIN)/python studies/check_manual.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile

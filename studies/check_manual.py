@@ -1,0 +1,161 @@
+"""Run every shipped study, and check the figures that the manual quotes. `make studies` runs it after the paper.
+
+A quote is a piece of the manual with {} for each figure. The figures are read from the manual, so they stand once.
+"""
+
+import re
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import brentq
+
+import mfcjax
+
+ROOT = Path(__file__).parents[1]
+OUT = ROOT / "outputs"
+PROMISE = 1e-3
+
+
+def results(study):
+    return mfcjax.load(OUT / study)
+
+
+def records(study, table, **where):
+    found = mfcjax.findings(results(study))[table]
+    return [record for record in found if where.items() <= record.items()]
+
+
+def peaking_map():
+    found = results("peaking_map")
+    yield "README.md", "simulates {} runs", found["status"].size
+    found = found.sel(inconsistency_kmh=20, mu=1)
+    mfc, single = found["peak_torque"].sel(controller=["mfc", "single_loop"])
+    yield "docs/sweeps.md", "MFC's peak stays between {} and {} N m", mfc.min(), mfc.max()
+    yield "docs/sweeps.md", "rises from {} to {} N m", single.min(), single.max()
+
+
+def tuning():
+    design = results("tune_gains")
+    yield "docs/tuning.md", "It ends at k = [{}, {}] with {} N m", design["k1"], design["k2"], design["peak_torque"]
+    yield "docs/tuning.md", "k = [1, 2] gives {} N m", design["untuned"]
+    fronts = results("pareto").sel(controller=["single_loop", "mfc"])
+    peaks = {x: fronts["peak_torque"].sel(precision_limit=x, method="nearest") for x in (0.02, 0.16, 2)}
+    yield "docs/tuning.md", "the single loop's {} N m", fronts["untuned"][0, 0]
+    yield "docs/tuning.md", "0.16 rad/s, it leaves {} N m, where MFC needs {}.", *peaks[0.16]
+    yield "docs/tuning.md", "Under a limit of 0.02 the two need {} and {} N m", *peaks[0.02]
+    yield "docs/tuning.md", "{} and {} N m at 2 rad/s", *peaks[2]
+
+
+def robustness():
+    def per_cent(event, epsilon):
+        return 100 * records("monte_carlo", "probabilities", event=event, epsilon=epsilon)[0]["probability"]
+
+    def total(metric, parameter):
+        return records("sensitivity", "sensitivity", metric=metric, parameter=parameter)[0]["total"]
+
+    page, peaks = "docs/robustness.md", [per_cent("peak_torque > 350", epsilon) for epsilon in (0.15, 0.05)]
+    yield page, "in {} % of the cars at ε = 0.15, and in {} % at ε = 0.05", *peaks
+    yield page, "exceeds 0.4 rad/s in all and in {} %", per_cent("precision > 0.4", 0.05)
+    yield page, "the scatter in the peak (total index {})", total("peak_torque", "mu")
+    yield page, "precision ({}), followed by mass ({})", total("precision", "plant.k_c"), total("precision", "plant.m")
+    design = results("robust_tuning")
+    yield page, "lower bound of {}, with soft gains, k = [{}, {}]", design["epsilon"], design["k1"], design["k2"]
+    yield page, "falls from {} to {} N m", design["untuned"], design["peak_torque"]
+    yield page, "{} % of fresh cars", 100 * design["kept"]
+
+
+def sampling():
+    precision = results("sampled_control")["precision"]
+    ratio = precision.idxmin("epsilon") / precision["sample_time"]
+    yield "docs/robustness.md", "the best ε is {} to {} times the sample time", ratio.min(), ratio.max()
+    best = precision.min("epsilon").sel(sample_time=[0.01, 0.001], method="nearest")
+    yield "docs/robustness.md", "At 10 ms the precision stops at {} rad/s, and at 1 ms near {}.", *best
+
+
+def stability():
+    """The edges that stability.toml maps, found between its grid points."""
+    car = mfcjax.cruise.acceleration()
+
+    def edge(epsilon, name, low, high):
+        values = {"controller": "single_loop", "epsilon": epsilon}
+        return brentq(lambda x: mfcjax.poles(car, values | {name: x})[0].real, low, high)
+
+    for epsilon, label in ((0.25, "0.25"), (0.15, "0.15 (the paper's)"), (0.05, "0.05"), (0.02, "0.02")):
+        softer = 100 * (1 - edge(epsilon, "plant.k_c", 3000, 5300) / 5300)
+        if epsilon > 0.02:
+            speed = edge(epsilon, "steady_speed_kmh", 1, 90)
+            yield "docs/robustness.md", f"| {label} | {{}} % | {{}} km/h |", softer, speed
+        else:
+            yield "docs/robustness.md", f"| {label} | {{}} % | stable down", softer
+
+
+def theorems():
+    page, any_slip = "docs/theorems.md", mfcjax.guarantee(mfcjax.cruise.acceleration())
+    small_slip = mfcjax.findings(results("theorems"))["guarantee"]
+    yield page, "any slip (δ = {}) | slip up to 0.03 (δ = {})", any_slip.delta, small_slip["delta"]
+    yield page, "+ 1) = {}.", small_slip["lipschitz"]
+    for bound in records("theorems", "bounds"):
+        method, norm = bound["method"], bound["bounds"].replace("|", r"\|")
+        yield page, f"| `{method}` | {norm} | {{}} | {{}} |", any_slip.epsilon(1.0, method), bound["largest epsilon"]
+    error = results("theorems")["state_error"]
+    simulated = np.exp(np.interp(0, np.log(error), np.log(error["epsilon"])))
+    yield page, "no guarantee | ‖ξ − ξ_d‖ | {} | {} |", simulated, simulated
+
+
+def paper():
+    claims = (OUT / "paper" / "claims.md").read_text(encoding="utf-8")
+    yield "docs/theorems.md", "stops near {} km/h", float(re.search(r"([\d.]+) km/h at ε", claims)[1])
+    yield "docs/theorems.md", "{} do not hold as printed", claims.count("** |")
+
+
+def real_loop():
+    page, hedge = "docs/real-loop.md", results("hedge")
+    for epsilon in (0.16, 0.02, 0.005):
+        found = hedge.sel(epsilon=epsilon, method="nearest")
+        yield page, f"| {epsilon} | {{}} | {{}} | {{}} | {{}} |", *found["peak_input"], *found["precision"]
+    noisy = results("noisy_output")
+    errors = 1000 * noisy["rms_error"].where(noisy["peak_input"] <= 2)
+    for controller in ("mfc_observer", "single_loop_observer"):
+        error = errors.sel(controller=controller)
+        best = error.isel(error.argmin(...))
+        yield page, f"| `{controller}` | {{}} | ε = {{}}, ε₀ = {{}} |", best, best["epsilon"], best["observer_epsilon"]
+    yield page, "| `pid` | {} |", 1000 * results("noisy_output_pid")["rms_error"]
+
+
+def agrees(quoted, found):
+    """To the last digit quoted, and within the promised accuracy."""
+    quoted = {"Two": "2"}.get(quoted, quoted).replace(",", "")
+    last_digit = 10.0 ** -len(quoted.partition(".")[2])
+    return abs(float(quoted) - found) <= last_digit / 2 + PROMISE * abs(found)
+
+
+def fault(page, quote, found):
+    """What is wrong with a quote, if anything."""
+    text = " ".join((ROOT / page).read_text(encoding="utf-8").split())
+    match = re.search(r"(\d[\d,]*(?:\.\d+)?|Two)".join(map(re.escape, quote.split("{}"))), text)
+    if match and all(map(agrees, match.groups(), found)):
+        return None
+    right = quote.format(*(f"{value:.4g}" for value in found))
+    return f'{page} should say "{right}", but {f"says {match[0]!r}" if match else "no longer has these words"}.'
+
+
+def run(study):
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=mfcjax.StudyWarning):  # they are printed below
+        found = mfcjax.findings(mfcjax.run(study, out=OUT / study.stem))
+    audit = f"audit {found['audit']['worst_error']:.2g} of the promise" if found["audit"]["runs"] else "no audit"
+    print(f"{study.name}: {found['runs']:,} runs, {found['backend']}, {audit}, {time.perf_counter() - start:.0f} s")
+    print(*(f"  Warning: {warning}\n" for warning in found["warnings"]), sep="", end="", flush=True)
+
+
+if __name__ == "__main__":
+    for study in sorted((ROOT / "studies").glob("*.toml")):
+        run(study)
+    topics = (peaking_map, tuning, robustness, sampling, stability, theorems, paper, real_loop)
+    quotes = [(page, quote, [float(x) for x in found]) for topic in topics for page, quote, *found in topic()]
+    faults = [found for quote in quotes if (found := fault(*quote))]
+    print(*faults, f"{len(quotes) - len(faults)} of the manual's {len(quotes)} quotes hold.", sep="\n")
+    sys.exit(bool(faults))
