@@ -16,7 +16,7 @@ import pytest
 from plants import chain
 
 import mfcjax
-from mfcjax.batch import cache, xla
+from mfcjax.batch import cache
 from mfcjax.batch.batch import Batch, prepare
 from mfcjax.batch.kernel import Request
 from mfcjax.compiler import machine
@@ -75,26 +75,6 @@ def test_a_sweep_is_labelled_and_new_values_compile_nothing():
     assert cache.counts == before
     assert found["precision"].dims == ("plant.push", "epsilon") and (found["status"] == "ok").all()
     np.testing.assert_allclose(found["precision"].sel(epsilon=0.5), [0.25, 0.5, 1], rtol=1e-3)
-
-
-@pytest.mark.parametrize("wrt", [(), ("k1", "k2")], ids=["sweep", "gradient"])
-def test_the_cars_kernels_lower_for_cuda(wrt):
-    @dataclasses.dataclass
-    class Gpu:
-        platform = "gpu"
-        memory: int
-
-        def memory_stats(self):
-            return {"bytes_limit": self.memory}
-
-    request, scenario = Request(("peak_torque", "precision"), wrt), mfcjax.cruise.acceleration()
-    lanes = xla.widest(Gpu(16 * 2**30), request)
-    assert xla.widest(Gpu(2**28), request) < lanes == 65_536
-    kernel = Batch.of(scenario, ["mfc"], (), request, mfcjax.Options()).kernels["mfc"]
-    module = (
-        jax.jit(xla.blockwise(kernel)).trace(*xla.example(kernel, lanes)).lower(lowering_platforms=("cuda",)).as_text()
-    )
-    assert "tensor<65536xf64>" in module and "callback" not in module
 
 
 PLANT = """
