@@ -3,10 +3,12 @@
 import contextlib
 import errno
 import gc
+import io
 import json
 import os
 import shlex
 import signal
+import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -128,7 +130,8 @@ def new(name: Annotated[str, typer.Argument(metavar="NAME")]) -> None:
             file.write(starter)
     except OSError as error:
         _fail(f"Cannot write {path}: {error.strerror}. Choose another name.", 2)
-    typer.echo(printable(f"Wrote {path}. Next: mfcjax run {shlex.quote(str(path))}"))
+    quoted = subprocess.list2cmdline([path]) if os.name == "nt" else shlex.quote(str(path))
+    typer.echo(printable(f"Wrote {path}. Next: mfcjax run {quoted}"))
 
 
 @app.command()
@@ -142,9 +145,17 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     typer.echo(printable(f"Report: {folder / 'report.html'}"))
 
 
+def _allow_any_character(stream: object) -> None:
+    """Windows writes to a file or a pipe in its code page, which has no ε."""
+    if isinstance(stream, io.TextIOWrapper):
+        stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
+
+
 def main() -> None:
     """The command in a process of its own, where a third of a short study's time would go to the garbage collector."""
     gc.set_threshold(1_000_000)
+    _allow_any_character(sys.stdout)
+    _allow_any_character(sys.stderr)
     try:
         app(prog_name="mfcjax")
     finally:

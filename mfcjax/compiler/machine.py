@@ -35,6 +35,8 @@ def _llvm() -> Any:
     for symbol, name in names.items():
         if hasattr(library, name):
             binding.add_symbol(symbol, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)
+    if os.name == "nt" and hasattr(system := ctypes.CDLL("ntdll"), "__chkstk"):  # a large stack frame calls it
+        binding.add_symbol("__chkstk", ctypes.cast(system["__chkstk"], ctypes.c_void_p).value)
     return binding
 
 
@@ -49,7 +51,11 @@ def is_available() -> bool:
 @functools.cache
 def host() -> Target:
     llvm = _llvm()
-    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every system. The processor's name then implies them
+        features = ""
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
 def _machine(target: Target, level: int) -> Any:

@@ -26,6 +26,18 @@ def _stamp(path: Path) -> list[int]:
     return [path.stat().st_size, path.stat().st_mtime_ns]
 
 
+@contextlib.contextmanager
+def _unless_open(path: Path) -> Iterator[None]:
+    """Windows neither moves nor replaces a file that is open."""
+    try:
+        yield
+    except PermissionError as error:
+        raise PermissionError(
+            f"Cannot replace {path}: {error.strerror}. If it is open in a spreadsheet, or in Python as lazy results, "
+            "close it. The same command then goes on where this one stopped."
+        ) from error
+
+
 class Folder:
     """Our own bookkeeping is in `.mfcjax`: the lock, the names of the files we wrote, and checkpoints."""
 
@@ -76,7 +88,8 @@ class Folder:
             self._aside = Path(tempfile.mkdtemp(prefix=stamp, dir=self.path / "previous"))
             self._aside.chmod(self._aside.parent.stat().st_mode)
             self._monitor.say(f"The folder holds files that would be overwritten. They move to {self._aside}.")
-        (self.path / name).rename(self._aside / name)
+        with _unless_open(self.path / name):
+            (self.path / name).rename(self._aside / name)
 
     def holds(self, **attributes: str) -> bool:
         """Whether `results.nc` is here, and has these attributes."""
@@ -96,15 +109,15 @@ class Folder:
         written, target = self._written(), self.path / name
         if not target.exists() or _stamp(target) not in written.get(name, ()):
             self._set_aside(name)
-        with replacing(target, durable) as temporary:
+        with _unless_open(target), replacing(target, durable) as temporary:
             yield temporary
             self._remember(written | {name: [*written.get(name, ())[-1:], _stamp(temporary)]})
 
     def relabel(self, attributes: dict[str, str]) -> None:
-        """Change attributes of `results.nc`. A copy takes its place, so it is whole throughout and may be open."""
+        """Change attributes of `results.nc`. A copy takes its place, so it is whole throughout."""
         written, target = self._written(), self.path / "results.nc"
         self.check_room(target.stat().st_size + 2_000_000)
-        with replacing(target, durable=True) as copy:
+        with _unless_open(target), replacing(target, durable=True) as copy:
             shutil.copyfile(target, copy)
             store.finish(copy, attributes, {})
             self._remember(written | {target.name: [*written.get(target.name, ())[-1:], _stamp(copy)]})

@@ -50,6 +50,14 @@ def _write_table(path: Path, data: xr.Dataset) -> None:
             file.write("\n".join(lines) + "\n")
 
 
+def _seen_from(folder: Path, file: Path) -> str:
+    """Relative, so that both can be moved together. Between Windows' drives there is no such path."""
+    try:
+        return Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix()
+    except ValueError:
+        return file.resolve().as_posix()
+
+
 def write_replays(folder: Folder, plan: Plan, summary: dict[str, Any]) -> None:
     """Each of the worst draws, and the worst case of a single grid point, as a study of one run."""
     tables, experiment = identity.resolved(plan), plan.experiment
@@ -57,7 +65,7 @@ def write_replays(folder: Folder, plan: Plan, summary: dict[str, Any]) -> None:
         return  # a file cannot name a Python object
 
     def moved(path: str) -> str:
-        return Path(os.path.relpath((plan.source.folder / path).resolve(), folder.path.resolve())).as_posix()
+        return _seen_from(folder.path, plan.source.folder / path)
 
     replay = {
         key: tables[key] for key in ("scenario", "metrics", "limits", "reference", "road", "solver") if key in tables
