@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 import warnings
+from unittest import mock
 
 import pytest
 import workers
@@ -15,12 +16,16 @@ from typer.testing import CliRunner
 
 import mfcjax
 from mfcjax.batch import cluster as client_side
+from mfcjax.batch import parcel, stream
+from mfcjax.batch.batch import Batch
+from mfcjax.batch.checkpoints import Checkpoints
+from mfcjax.batch.kernel import Request
 from mfcjax.cli import app
 from mfcjax.errors import ClusterError
 from mfcjax.study.monitor import Monitor
 
 SAMPLE = {"plant.push": {"uniform": [0, 1]}, "plant.slope": {"uniform": [0, 1]}}
-LARGE = {"samples": 60_000, "seed": 3, "sweep": {"epsilon": [0.01, 0.1]}}  # 15 chunks
+LARGE = {"samples": 1900, "seed": 3, "sweep": {"epsilon": [0.01, 0.1]}}  # 15 chunks of 256
 SMALL = {"samples": 512, "solver": {"audit": 0}}
 KEPT = "The finished work is kept"
 
@@ -65,14 +70,15 @@ def loopback(tmp_path_factory):
 
 
 def large(**where):
-    return mfcjax.monte_carlo(chain(2), SAMPLE, **LARGE, **where)
+    with mock.patch.object(stream, "chunk_size", return_value=256):
+        return mfcjax.monte_carlo(chain(2), SAMPLE, **LARGE, **where)
 
 
 large_here = functools.cache(large)
 
 
 def robust_tuning(**where):
-    study = {"limits": {"precision": 0.02}, "metrics": ["peak_input", "precision"], "starts": 2, "iterations": 8}
+    study = {"limits": {"precision": 0.02}, "metrics": ["peak_input", "precision"], "starts": 2, "iterations": 4}
     with warnings.catch_warnings(action="ignore", category=mfcjax.StudyWarning):  # of too few iterations
         return mfcjax.tune(chain(1), "peak_input", {"k1": [0.1, 100]}, sample=SAMPLE, **study, **SMALL, **where)
 
@@ -82,7 +88,8 @@ def sobol_indices(**where):
 
 
 def worst_case(**where):
-    return mfcjax.monte_carlo(chain(1), SAMPLE, worst_case={"metric": "precision"}, **SMALL, **where)
+    sample = {"plant.push": {"uniform": [1, 2]}, "settle_time": {"uniform": [25, 29]}}  # test_robustness has its kernel
+    return mfcjax.monte_carlo(chain(1), sample, worst_case={"metric": "precision"}, **SMALL, **where)
 
 
 @pytest.mark.parametrize(
@@ -116,8 +123,6 @@ def test_killing_a_worker_in_mid_study_changes_nothing(loopback):
 
 def in_mid_study(monkeypatch, mishap):
     """Let it happen when the study has stored two chunks."""
-    from mfcjax.batch.checkpoints import Checkpoints
-
     write, written = Checkpoints.write, []
 
     def watched(*arguments):
@@ -152,7 +157,7 @@ def test_a_late_joiner_with_other_software_is_named(loopback, tmp_path, monkeypa
 
 def test_a_task_that_keeps_killing_its_workers_ends_the_study(loopback, tmp_path, monkeypatch):
     loopback.cluster.scheduler.allowed_failures = 0  # by default it takes four workers
-    loopback.start("first")
+    loopback.start("first", "second")
     in_mid_study(monkeypatch, lambda: loopback.kill_a_worker_after(0))
     with pytest.raises(ClusterError, match=f"killed each worker.*{KEPT}"):
         large(client=loopback.client, out=tmp_path)
@@ -197,6 +202,14 @@ def test_the_command_line_takes_a_scheduler(loopback, tmp_path):
         [0.005 * n for n in range(1, 8)], rel=1e-3
     )
     assert run_the_command(tmp_path, "").exit_code == 2
+
+
+def test_without_flatbuffers_a_kernel_for_xla_names_the_extra(monkeypatch):
+    kernel = Batch.of(chain(1), ["mfc"], (), Request(("stability_margin",)), mfcjax.Options(backend="xla")).kernels
+    monkeypatch.delitem(sys.modules, "jax._src.export.serialization", raising=False)
+    monkeypatch.setitem(sys.modules, "flatbuffers", None)
+    with pytest.raises(mfcjax.InputError, match=r"cluster extra.*flatbuffers"):
+        parcel.trace(kernel["mfc"], parcel.Hardware("cuda", 0))
 
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):

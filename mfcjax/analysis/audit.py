@@ -3,6 +3,7 @@
 import itertools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
@@ -10,8 +11,9 @@ from jaxtyping import Float, Int
 from mfcjax.analysis.nominal import describe, is_unstable
 from mfcjax.analysis.statistics import pieces
 from mfcjax.batch import store
-from mfcjax.batch.batch import Batch, Solved
+from mfcjax.batch.batch import Batch
 from mfcjax.batch.experiment import Experiment
+from mfcjax.batch.solved import Solved
 from mfcjax.outcomes import MARGIN, PROMISE, Status
 from mfcjax.solve.run import FEWEST_STEPS
 
@@ -103,7 +105,7 @@ class _Auditor:
         max_step = np.where(shorter == 1, self.max_step[run], max_step)
         varied = np.outer(max_step, np.linspace(1, 0.8, _TRIES)).ravel()  # a step may hit a narrow pulse by luck
         tried = self.batch(_some(self.runs, run) | self._settings(np.repeat(tighter, _TRIES), varied))
-        truth = Solved(*(_some(part, np.array([run])) if isinstance(part, dict) else part for part in self.fine))
+        truth = jax.tree.map(lambda part: part[..., [run]], self.fine)
         good = _errors(tried, truth, self.metrics).reshape(-1, len(tighter), _TRIES).max((0, 2)) < 0.5
         safe = [i for i in range(len(good)) if good[(tighter >= tighter[i]) & (shorter >= shorter[i])].all()]
         best = min(safe, key=lambda i: max(tighter[i] ** 0.25, shorter[i] / 2) + 1e-3 * tighter[i], default=-1)

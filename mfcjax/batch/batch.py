@@ -1,42 +1,18 @@
 """Solve any number of runs. Every analysis does it through a `Batch`, wherever that runs."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, Protocol
 
-import jax
 import numpy as np
-from jaxtyping import Float, Int
 
 from mfcjax.batch.equations import Keys
 from mfcjax.batch.kernel import Kernel, Request, make_kernel
+from mfcjax.batch.local import here
+from mfcjax.batch.solved import Progress, Solved, Values
 from mfcjax.scenario import Scenario
 from mfcjax.solve.options import Options
 from mfcjax.solve.switches import check_differentiable
-
-Values = Mapping[str, Any]
-"""Parameters by name, `controller` among them: each one value, or an array with a value a run."""
-
-Progress = Callable[[int], None]
-
-
-class Solved(NamedTuple):
-    """The run is the last axis throughout. Under its floor, a metric's digits mean nothing."""
-
-    metrics: dict[str, Float[np.ndarray, " runs"]]
-    gradients: dict[str, Float[np.ndarray, "wrt runs"]]
-    signals: dict[str, Float[np.ndarray, "times runs"]]
-    floors: dict[str, Float[np.ndarray, " runs"]]
-    status: Int[np.ndarray, " runs"]
-    steps: Float[np.ndarray, " runs"]
-
-
-def joined(parts: Sequence[Solved], order: Int[np.ndarray, " runs"] | slice = slice(None)) -> Solved:
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays, -1)[..., order], *parts)
-
-
-def count_runs(values: Values) -> int:
-    return max((np.size(value) for value in values.values()), default=1)
 
 
 class Site(Protocol):
@@ -81,8 +57,6 @@ class Batch:
         keys: Keys | None = None,
     ) -> "Batch":
         """`given` names the parameters that will get values: they decide what the loop holds."""
-        from mfcjax.batch.local import here  # a site needs this class
-
         kernels, keys = {}, {} if keys is None else keys
         for controller in controllers:
             template = scenario.template(controller, given)

@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 
 from mfcjax.batch import gate, parcel, xla
-from mfcjax.batch.batch import Batch, Progress, Solved, Values, count_runs, joined
-from mfcjax.batch.kernel import Kernel
-from mfcjax.batch.local import tracing
+from mfcjax.batch.batch import Batch
+from mfcjax.batch.solved import Progress, Solved, Values, count_runs, joined
 from mfcjax.errors import ClusterError, InputError
 
 _FEWEST_RUNS, _MOST_RUNS = 256, 8192  # of a task
@@ -48,7 +47,6 @@ class Cluster:
         self._client, self._tell = client, tell
         self._resume = " The finished work is kept: the same command goes on where this one stopped." * is_kept
         self._software, self._gate = parcel.software(), inspect.getsource(gate)
-        self._traced: dict[tuple[str, str], tuple[parcel.Traced, str]] = {}
         self._parcels: list[Any] = []
         self._counting = threading.Lock()
         self._threads, self._counted = 0, -np.inf  # the workers' threads, and when they were counted
@@ -131,16 +129,9 @@ class Cluster:
     def block(self, batch: Batch) -> int:
         return 0 if self._hardware.platform == "cpu" else xla.MOST_LANES
 
-    def _trace(self, kernel: Kernel) -> tuple[parcel.Traced, str]:
-        if (name := (kernel.key, kernel.backend)) not in self._traced:
-            hardware = self._hardware
-            with tracing():
-                self._traced[name] = parcel.trace(kernel, hardware)
-        return self._traced[name]
-
     def prepare(self, batches: Sequence[Batch]) -> None:
         for batch in batches:
-            programs, notes = zip(*map(self._trace, batch.kernels.values()), strict=True)
+            programs, notes = zip(*(parcel.trace(k, self._hardware) for k in batch.kernels.values()), strict=True)
             batch.backend = "xla" if any(isinstance(traced, parcel.Exported) for traced in programs) else "native"
             batch.notes = tuple(filter(None, dict.fromkeys(notes)))
             packed = parcel.pack(batch, dict(zip(batch.kernels, programs, strict=True)))

@@ -7,17 +7,20 @@ import os
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
 from mfcjax.batch import backends, grouping
-from mfcjax.batch.batch import Batch, Progress, Solved, Values, count_runs, joined
+from mfcjax.batch.solved import Progress, Solved, Values, count_runs, joined
 from mfcjax.scenario import MARGIN
 from mfcjax.solve.evaluate import Evaluation
 from mfcjax.solve.margins import margin_slopes, margins
+
+if TYPE_CHECKING:
+    from mfcjax.batch.batch import Batch
 
 Runs = Int[np.ndarray, " runs"]
 
@@ -61,10 +64,10 @@ class Local:
     def appetite(self) -> int:
         return 2
 
-    def block(self, batch: Batch) -> int:
+    def block(self, batch: "Batch") -> int:
         return self.threads * max(runner.block for runner in batch.ready.values())
 
-    def prepare(self, batches: Sequence[Batch]) -> None:
+    def prepare(self, batches: Sequence["Batch"]) -> None:
         """While one kernel is being compiled, the next is traced."""
         start, under_way = time.perf_counter(), dict[str, tuple[Future[backends.Runner], str]]()
         with tracing():
@@ -80,7 +83,7 @@ class Local:
                 batch.ready = dict(zip(batch.kernels, runners, strict=True))
         self.compile_seconds += time.perf_counter() - start
 
-    def solve(self, batch: Batch, values: Values, progress: Progress | None, stop: np.ndarray) -> Solved:
+    def solve(self, batch: "Batch", values: Values, progress: Progress | None, stop: np.ndarray) -> Solved:
         call = _Call(self, batch, values, progress, stop)
         try:
             return call.solve()
@@ -92,7 +95,9 @@ class Local:
 class _Call:
     """One call of a batch, dealt out in blocks to the threads."""
 
-    def __init__(self, site: Local, batch: Batch, values: Values, progress: Progress | None, stop: np.ndarray) -> None:
+    def __init__(
+        self, site: Local, batch: "Batch", values: Values, progress: Progress | None, stop: np.ndarray
+    ) -> None:
         self._site, self._batch, self._progress, self._stop = site, batch, progress, stop
         self._count = count_runs(values)
         self._controller = np.asarray(values.get("controller", next(iter(batch.kernels))))

@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 import jax
 
 from mfcjax.batch import backends, cache, native, xla
-from mfcjax.batch.batch import Batch, Solved, Values
+from mfcjax.batch.batch import Batch
 from mfcjax.batch.kernel import Kernel
-from mfcjax.batch.local import here
+from mfcjax.batch.local import here, tracing
+from mfcjax.batch.solved import Solved, Values
 from mfcjax.compiler import machine, program
 from mfcjax.errors import InputError
 
@@ -81,8 +82,14 @@ def _exported(kernel: Kernel, platform: str) -> Exported:
 
 def trace(kernel: Kernel, worker: Hardware) -> tuple[Traced, str]:
     """The kernel in the form that suits this worker, and a note if XLA has to stand in."""
-    source, note = backends.natively(kernel, worker.platform, functools.partial(native.source, kernel, worker.lanes))
-    return source or _exported(kernel, worker.platform), note
+    key = cache.full_key(kernel.key, kernel.backend, worker)
+    if found := cache.find(key, lambda stored: stored):
+        return found
+    with tracing():
+        attempt = functools.partial(native.source, kernel, worker.lanes)
+        source, note = backends.natively(kernel, worker.platform, attempt)
+        traced = source or _exported(kernel, worker.platform), note
+    return cache.keep(key, traced, lambda: traced)
 
 
 def pack(batch: Batch, programs: Mapping[str, Traced]) -> bytes:

@@ -36,41 +36,45 @@ def analyse(plan: Plan, data: xr.Dataset, found: Found, monitor: Monitor, kept: 
     if experiment.draws:
         _monte_carlo(plan, data, found)
     else:
-        found.tables |= (
-            {"results": records(data, ["status", *experiment.metrics])} if experiment.runs <= _FEW_RUNS else {}
-        )
+        if experiment.runs <= _FEW_RUNS:
+            found.tables["results"] = records(data, ["status", *experiment.metrics])
         found.tables |= ranges(data, experiment.metrics, plan.limits)
     if study.sensitivity:
         _sensitivity(experiment, found, monitor, kept)
-    if study.worst_case and plan.worst_box:
-        with monitor.stage("Searching for the worst case"):
-            columns = kept.keep(
-                "worst case", functools.partial(worst_case, experiment, data, study.worst_case.metric, plan.worst_box)
-            )
-        worst = xr.Dataset(
-            {k: (tuple(experiment.axes), v.reshape(experiment.grid)) for k, v in columns.items()},
-            store.coordinates(experiment),
-        )
-        found.tables["worst_case_box"] = [
-            {"parameter": k, "low": a, "high": b} for k, (a, b) in plan.worst_box.bounds.items()
-        ]
-        found.tables["worst_case"] = records(worst, list(columns))
-        if not columns["converged"].all():
-            monitor.warn(
-                f"The search for the worst case did not converge: it ran out of steps, or {study.worst_case.metric} "
-                "has no slope to follow. There may be worse cases. Narrow worst_case.box, or raise samples."
-            )
+    if study.worst_case:
+        _worst_case(plan, data, found, monitor, kept)
     if isinstance(plan.guarantee, NoGuarantee):
         found.tables["guarantee"] = {"given": False, "reason": str(plan.guarantee)}
         monitor.warn(f"No guarantee is given. {plan.guarantee}")
     elif plan.guarantee:
         _guarantee(plan, plan.guarantee, found)
     if study.peaking:
-        base, (low, high) = dataclasses.replace(experiment, fixed=experiment.in_focus()), study.peaking.epsilon
-        with monitor.stage("Comparing the peak inputs"):
-            finding, found.groups["peaking"] = compare_peaks(base, plan.initial, (low, high))
-        at = [_slice(experiment, *plan.initial), "the nominal values of what [sample] draws" * bool(experiment.draws)]
-        found.tables["peaking"] = finding | {"at": ", ".join(filter(None, at))}
+        _peaking(plan, found, monitor)
+
+
+def _worst_case(plan: Plan, data: xr.Dataset, found: Found, monitor: Monitor, kept: Checkpoints) -> None:
+    experiment, asked, box = plan.experiment, plan.study.worst_case, plan.worst_box
+    assert asked and box
+    with monitor.stage("Searching for the worst case"):
+        columns = kept.keep("worst case", functools.partial(worst_case, experiment, data, asked.metric, box))
+    on_grid = {name: (tuple(experiment.axes), column.reshape(experiment.grid)) for name, column in columns.items()}
+    found.tables["worst_case_box"] = [{"parameter": k, "low": a, "high": b} for k, (a, b) in box.bounds.items()]
+    found.tables["worst_case"] = records(xr.Dataset(on_grid, store.coordinates(experiment)), list(columns))
+    if not columns["converged"].all():
+        monitor.warn(
+            f"The search for the worst case did not converge: it ran out of steps, or {asked.metric} has no slope to "
+            "follow. There may be worse cases. Narrow worst_case.box, or raise samples."
+        )
+
+
+def _peaking(plan: Plan, found: Found, monitor: Monitor) -> None:
+    experiment, asked = plan.experiment, plan.study.peaking
+    assert asked
+    base, (low, high) = dataclasses.replace(experiment, fixed=experiment.in_focus()), asked.epsilon
+    with monitor.stage("Comparing the peak inputs"):
+        finding, found.groups["peaking"] = compare_peaks(base, plan.initial, (low, high))
+    at = [_slice(experiment, *plan.initial), "the nominal values of what [sample] draws" * bool(experiment.draws)]
+    found.tables["peaking"] = finding | {"at": ", ".join(filter(None, at))}
 
 
 def _slice(experiment: Experiment, *free: str) -> str:

@@ -43,6 +43,17 @@ def _tuning_warnings(designs: xr.Dataset) -> Iterator[str]:
         )
 
 
+def _status_warnings(status: dict[str, int], metrics: tuple[str, ...]) -> Iterator[str]:
+    if failed := ", ".join(f"{count:,} {name}" for name, count in status.items() if count and name != "ok"):
+        remedy = " Raise solver.max_steps to let long runs finish." if status["step_limit"] else ""
+        if status["diverged"] and MARGIN in metrics:
+            remedy += f" With {MARGIN}, a loop that has no equilibrium counts as diverged."
+        yield (
+            f"Not every run is ok: {failed}, of {sum(status.values()):,}. Their metrics are NaN, and they break every "
+            f"limit.{remedy}"
+        )
+
+
 @dataclasses.dataclass
 class Computation:
     """With a `path`, results stream to that file and what the figures need is computed too."""
@@ -143,41 +154,24 @@ class Computation:
             data.to_netcdf(self.path, engine="h5netcdf")
         return data, (data["status"].values.reshape(-1, 1) == store.STATUS_NAMES).sum(0)
 
-    def run(self, **attributes: str) -> xr.Dataset:
-        """The results; with a `path` they are in the file, and what is returned is closed."""
-        plan, experiment = self.plan, self.experiment
-        for note in plan.notes:
-            self.monitor.say(note)
-        self.monitor.warn(*plan.warnings)
-        start, compiling = time.perf_counter(), here().compile_seconds
-        with contextlib.closing(self.cluster) if self.cluster else contextlib.nullcontext():
-            data, counts = self._tune() if plan.task else self._sweep()
-        compiling = here().compile_seconds - compiling
-        status = dict(zip(store.STATUS_NAMES, counts, strict=True))
-        if failed := ", ".join(f"{count:,} {name}" for name, count in status.items() if count and name != "ok"):
-            remedy = " Raise solver.max_steps to let long runs finish." if status["step_limit"] else ""
-            if status["diverged"] and MARGIN in experiment.metrics:
-                remedy += f" With {MARGIN}, a loop that has no equilibrium counts as diverged."
-            self.monitor.warn(
-                f"Not every run is ok: {failed}, of {counts.sum():,}. Their metrics are NaN, and they break every "
-                f"limit.{remedy}"
-            )
-        if self.kept.reused:
-            self.monitor.say(
-                f"Went on from {self.kept.reused:,} finished piece{'s' * (self.kept.reused > 1)} of an interrupted run."
-            )
-        summary = {
+    def _summary(self, status: dict[str, int], seconds: float, compiling: float) -> dict[str, Any]:
+        """What `findings` gives."""
+        return {
             "format_version": store.FORMAT_VERSION,
-            "runs": counts.sum(),
+            "runs": sum(status.values()),
             "status": status,
             "compile_seconds": compiling,
-            "run_seconds": time.perf_counter() - start - compiling,
-            **({"reference": plan.reference.summary} if plan.reference else {}),
+            "run_seconds": seconds - compiling,
+            **({"reference": self.plan.reference.summary} if self.plan.reference else {}),
             "notes": self.notes,
             "warnings": self.monitor.warnings,
             **self.found.tables,
         }
-        layout = {
+
+    def _layout(self, data: xr.Dataset) -> dict[str, Any]:
+        """What the figures must know of the study, since they are drawn from its results alone."""
+        plan, experiment = self.plan, self.experiment
+        return {
             "metrics": [name for name in data.data_vars if name in (*experiment.scenario.all_metrics, MARGIN)],
             "focus": experiment.coordinates(experiment.focus_points()[0]),
             "controller": experiment.controllers[0],
@@ -186,15 +180,36 @@ class Computation:
             "tuned": experiment.tuned,
             "hazards": analyses.hazards(experiment),
         }
-        written: dict[str, Any] = attributes | {
-            "format_version": store.FORMAT_VERSION,
-            **identity.labels(plan),
-            "defaults": json.dumps(jsonable({name: p.default for name, p in experiment.scenario.parameters.items()})),
-            "versions": json.dumps(cache.versions()),
-            "summary": json.dumps(jsonable(summary)),
-            "layout": json.dumps(jsonable(layout)),
-            "groups": json.dumps(list(self.found.groups) if self.path else []),
+
+    def _attributes(self, data: xr.Dataset, summary: dict[str, Any]) -> dict[str, Any]:
+        """netCDF has no nested attributes, so those are JSON."""
+        nested = {
+            "defaults": {name: p.default for name, p in self.experiment.scenario.parameters.items()},
+            "versions": cache.versions(),
+            "summary": summary,
+            "layout": self._layout(data),
+            "groups": list(self.found.groups) if self.path else [],
         }
+        texts = {name: json.dumps(jsonable(value)) for name, value in nested.items()}
+        return {"format_version": store.FORMAT_VERSION, **identity.labels(self.plan), **texts}
+
+    def run(self, **attributes: str) -> xr.Dataset:
+        """The results; with a `path` they are in the file, and what is returned is closed."""
+        for note in self.plan.notes:
+            self.monitor.say(note)
+        self.monitor.warn(*self.plan.warnings)
+
+        start, compiled_before = time.perf_counter(), here().compile_seconds
+        with contextlib.closing(self.cluster) if self.cluster else contextlib.nullcontext():
+            data, counts = self._tune() if self.plan.task else self._sweep()
+        seconds, compiling = time.perf_counter() - start, here().compile_seconds - compiled_before
+
+        status = dict(zip(store.STATUS_NAMES, counts, strict=True))
+        self.monitor.warn(*_status_warnings(status, self.experiment.metrics))
+        if reused := self.kept.reused:
+            self.monitor.say(f"Went on from {reused:,} finished piece{'s' * (reused > 1)} of an interrupted run.")
+
+        written = attributes | self._attributes(data, self._summary(status, seconds, compiling))
         if self.path:
             store.finish(self.path, written, self.found.groups)
         return data.assign_attrs(written)

@@ -15,13 +15,13 @@ from mfcjax.batch.batch import Batch
 from mfcjax.batch.draws import SCRAMBLES, Draws
 from mfcjax.batch.experiment import Experiment
 from mfcjax.controllers import PID
-from mfcjax.cruise.standstill import low_speed_warning
 from mfcjax.cruise.tables import BUILT_IN, Cycle, read_cycle
 from mfcjax.errors import InputError, unknown
 from mfcjax.scenario import Scenario
 from mfcjax.study import entries, plot_table, requests
 from mfcjax.study.schema import MAX_DESIGNS, MAX_RUNS, Study
 from mfcjax.study.source import Source, user_scenario
+from mfcjax.study.standstill_warning import low_speed_warning
 from mfcjax.study.trajectory import Trajectory, read_trajectory
 from mfcjax.systems import parameters
 from mfcjax.text import printable
@@ -50,7 +50,7 @@ def _scenario(study: Study, source: Source) -> tuple[Scenario, Cycle | Trajector
     elif isinstance(name, str) and name in BUILT_IN:
         scenario = BUILT_IN[name]()
     elif isinstance(name, str) and ".py" in name:
-        if ":" not in name:
+        if ":" not in name.rpartition(".py")[2]:  # a drive has a colon too
             raise InputError(f'scenario must name a function of the file, as in "{name}:function".')
         scenario = user_scenario(name, source.folder)
     else:
@@ -68,64 +68,84 @@ def _scenario(study: Study, source: Source) -> tuple[Scenario, Cycle | Trajector
     return trajectory.scenario, trajectory
 
 
+def _parameter_tables(scenario: Scenario, study: Study, source: Source) -> dict[str, dict[str, Any]]:
+    """[set], [sweep] and [sample] by the parameters' plain names, with the axes in the order of the file."""
+    tables = {key: entries.by_name(scenario, getattr(study, key)) for key in ("set", "sweep", "sample")}
+    in_order = source.in_written_order("sweep", tables["sweep"])
+    return tables | {"sweep": {name: tables["sweep"][name] for name in in_order}}
+
+
+def _check_apart(tables: Mapping[str, Mapping[str, Any]]) -> None:
+    for (a, first), (b, second) in itertools.combinations(tables.items(), 2):
+        for name in first.keys() & second.keys():
+            raise InputError(f"{name} stands in both [{a}] and [{b}]. Keep it in one.")
+
+
+def _limits(sides: Mapping[Limit, Any], is_tuned: bool) -> tuple[list[Limit], dict[str, np.ndarray]]:
+    """The limits, and an axis for each that has several values."""
+    limits, axes = [], {}
+    for limit, entry in sides.items():
+        values = entries.limit_values(limit, entry)
+        if not isinstance(entry, list | dict):
+            limits.append(dataclasses.replace(limit, value=float(values[0])))
+        elif is_tuned:
+            limits.append(limit)
+            axes[limit.axis] = values
+        else:
+            raise InputError(
+                f"limits.{limit.metric} has several values, which asks for a Pareto front. Add [tune], or give one "
+                "value."
+            )
+    return limits, axes
+
+
 class Plan:
     def __init__(self, source: Source) -> None:
         _check_placement(source.tables)
-        self.source, self.study = source, Study.parse(source.tables)
-        study = self.study
+        study = Study.parse(source.tables)
+        self.source, self.study, self.title = source, study, printable(study.title or source.name)
         scenario, self.reference = _scenario(study, source)
-        self.title = printable(study.title or source.name)
-        self.tables = {key: entries.by_name(scenario, getattr(study, key)) for key in ("set", "sweep", "sample")}
-        self.tables["sweep"] = {
-            k: self.tables["sweep"][k] for k in source.in_written_order("sweep", self.tables["sweep"])
-        }
+
+        self.tables = _parameter_tables(scenario, study, source)
         tuned = entries.box(scenario, "tune.bounds", study.tune.bounds) if study.tune else Box({})
-        for (a, first), (b, second) in itertools.combinations({**self.tables, "tune": tuned.bounds}.items(), 2):
-            for name in first.keys() & second.keys():
-                raise InputError(f"{name} stands in both [{a}] and [{b}]. Keep it in one.")
-
+        _check_apart(self.tables | {"tune": tuned.bounds})
         sides = entries.limit_sides(scenario, study.limits)
-        samples = (study.samples or _DEFAULT_SAMPLES) if study.sample else 1
-        self._check_size(math.prod(map(entries.length, [*self.tables["sweep"].values(), *sides.values()])), samples)
-        fixed = {name: entries.value(scenario, name, given) for name, given in self.tables["set"].items()}
-        axes = {name: entries.axis(scenario, name, spec) for name, spec in self.tables["sweep"].items()}
-        self.limits: list[Limit] = []
-        for limit, entry in sides.items():
-            values, is_axis = entries.limit_values(limit, entry), isinstance(entry, list | dict)
-            if is_axis and not study.tune:
-                raise InputError(
-                    f"limits.{limit.metric} has several values, which asks for a Pareto front. Add [tune], or give "
-                    "one value."
-                )
-            self.limits.append(limit if is_axis else dataclasses.replace(limit, value=float(values[0])))
-            axes |= {limit.axis: values} if is_axis else {}
+        self._check_size([*self.tables["sweep"].values(), *sides.values()])  # before any axis is built
+        self.limits, limit_axes = _limits(sides, study.tune is not None)
+        self.experiment = experiment = self._experiment(scenario, limit_axes, tuple(tuned.bounds))
 
-        distributions = {
-            name: entries.distribution(scenario, name, spec) for name, spec in self.tables["sample"].items()
-        }
-        given = [*fixed, *axes, *distributions, *tuned.bounds]
-        noisy = any(name.startswith("noise.") for name in given) and "noise_seed" not in given
-        if noisy and not distributions:
-            fixed["noise_seed"] = float(study.seed % 2**32)
-        needed = [limit.metric for limit in self.limits] + ([study.worst_case.metric] if study.worst_case else [])
-        self.experiment = Experiment(
-            scenario,
-            fixed,
-            axes,
-            Draws(distributions, samples, study.seed, study.sampler, noisy) if distributions else None,
-            scenario.metric_names([*scenario.metric_names(study.metrics), *needed]),
-            entries.options(study.solver),
-            tuple(tuned.bounds),
-        )
-        self.task = requests.tuning(study.tune, self.experiment, tuned, self.limits) if study.tune else None
+        self.task = requests.tuning(study.tune, experiment, tuned, self.limits) if study.tune else None
         self._check_combination()
-        self.worst_box = requests.worst_box(study.worst_case, self.experiment) if study.worst_case else None
-        self.initial = requests.initial_states(study.peaking, self.experiment) if study.peaking else {}
-        self.guarantee = requests.guarantee(study.guarantee, self.experiment) if study.guarantee else None
-        self.plot = plot_table.checked(study.plot, self.experiment) if study.plot else {}
+        self.worst_box = requests.worst_box(study.worst_case, experiment) if study.worst_case else None
+        self.initial = requests.initial_states(study.peaking, experiment) if study.peaking else {}
+        self.guarantee = requests.guarantee(study.guarantee, experiment) if study.guarantee else None
+        self.plot = plot_table.checked(study.plot, experiment) if study.plot else {}
+
         profile = self.reference.profile if self.reference else None
         self.notes = [*source.notes, *(profile.notes if profile else ())]
         self.warnings = [*scenario.warnings, *(profile.warnings if profile else ()), *self._unused(), *self._unfair()]
+
+    @property
+    def _samples(self) -> int:
+        return (self.study.samples or _DEFAULT_SAMPLES) if self.study.sample else 1
+
+    def _experiment(self, scenario: Scenario, limit_axes: dict[str, np.ndarray], tuned: tuple[str, ...]) -> Experiment:
+        study, tables = self.study, self.tables
+        fixed = {name: entries.value(scenario, name, given) for name, given in tables["set"].items()}
+        axes = {name: entries.axis(scenario, name, spec) for name, spec in tables["sweep"].items()} | limit_axes
+        distributions = {name: entries.distribution(scenario, name, spec) for name, spec in tables["sample"].items()}
+
+        given = [*fixed, *axes, *distributions, *tuned]
+        needs_noise_seed = any(name.startswith("noise.") for name in given) and "noise_seed" not in given
+        draws = None
+        if distributions:
+            draws = Draws(distributions, self._samples, study.seed, study.sampler, needs_noise_seed)
+        elif needs_noise_seed:
+            fixed["noise_seed"] = float(study.seed % 2**32)
+
+        needed = [limit.metric for limit in self.limits] + ([study.worst_case.metric] if study.worst_case else [])
+        metrics = scenario.metric_names([*scenario.metric_names(study.metrics), *needed])
+        return Experiment(scenario, fixed, axes, draws, metrics, entries.options(study.solver), tuned)
 
     def instability(self, margins: Batch, designs: Mapping[str, np.ndarray]) -> list[str]:
         """Warnings of an unstable loop. `margins` computes the margin, and `designs` holds any tuned parameters."""
@@ -133,8 +153,8 @@ class Plan:
         slow = low_speed_warning(cycle.profile, experiment, margins, designs) if isinstance(cycle, Cycle) else []
         return slow or nominal.instability(experiment, margins, designs)
 
-    def _check_size(self, points: int, samples: int) -> None:
-        study = self.study
+    def _check_size(self, axes: list[Any]) -> None:
+        study, points, samples = self.study, math.prod(map(entries.length, axes)), self._samples
         analysed = "sensitivity" if study.sensitivity else "worst_case" if study.worst_case else None
         sizes = {
             "runs": (points * samples, MAX_RUNS),

@@ -1,0 +1,62 @@
+"""Imports point one way, from the later steps to the earlier."""
+
+import ast
+import graphlib
+import shutil
+
+import pytest
+from conftest import ROOT
+
+from mfcjax.study import studio
+
+LEAVES = ["_float64", "errors", "text", "outcomes", "tables", "compiler"]
+ORDER = [*LEAVES, "files", "systems", "controllers", "scenario", "solve", "cruise", "batch", "analysis"]
+ORDER += ["plot", "reports", "study", "cli", "__main__"]
+MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "mfcjax").rglob("*.py")}
+
+
+def imported(node):
+    """Our modules that this code imports when it runs, within functions too."""
+    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+        return
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names if alias.name.startswith("mfcjax."))
+    elif isinstance(node, ast.ImportFrom):
+        assert node.level == 0
+        for alias in node.names if node.module.startswith("mfcjax") else ():
+            whole = f"{node.module}.{alias.name}"
+            yield whole if whole in MODULES or node.module == "mfcjax" else node.module
+    for child in ast.iter_child_nodes(node):
+        yield from imported(child)
+
+
+IMPORTS = {name: set(imported(ast.parse(path.read_bytes()))) for name, path in MODULES.items()}
+del IMPORTS["mfcjax.__init__"]
+
+
+def step(module):
+    return ORDER.index(module.split(".")[1])
+
+
+def test_only_a_runs_plot_imports_against_the_flow():
+    against = [(name, other) for name, others in IMPORTS.items() for other in others if step(other) > step(name)]
+    assert against == [("mfcjax.batch.simulate", "mfcjax.plot.signals")]
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    forward = {name: {other for other in others if step(other) <= step(name)} for name, others in IMPORTS.items()}
+    graphlib.TopologicalSorter(forward).prepare()  # raises CycleError
+
+
+def test_the_compiler_knows_nothing_of_the_rest():
+    used = {other for name, others in IMPORTS.items() if name.startswith("mfcjax.compiler.") for other in others}
+    assert {other.split(".")[1] for other in used} <= {"compiler", "_float64"}
+
+
+def test_the_second_process_draws_a_report_without_jax(tmp_path, monkeypatch):
+    (tmp_path / "jax.py").write_text("import os\nos._exit(1)")
+    shutil.copy(ROOT / "tests" / "format_1.nc", tmp_path / "results.nc")
+    monkeypatch.syspath_prepend(tmp_path)  # the second process inherits it
+    monkeypatch.setattr(studio, "_draw", lambda _: pytest.fail("the second process gave up"))
+    with studio.next_door() as order:
+        assert order(tmp_path)().files["report.html"].lower().startswith(b"<!doctype html>")
