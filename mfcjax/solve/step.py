@@ -31,7 +31,7 @@ _SIZE = 0.015 * FLOOR / 1e-3
 
 _MANY_STEPS, _STRICTEST = 60, 30
 _CHECKED_AT = 0.75  # Rodas4 has no stage between 0.63 and 1
-_ROUNDING = 2e-15
+_ROUNDING, _GOLDEN = 2e-15, (5**0.5 - 1) / 2
 _IN_STAGES = 100  # how much the stages magnify the rounding of an input that cancels the rest of a rate
 _MUCH, _AT_KINKS = 2.0, 10.0
 _BORROWED = 1e-5  # a state that has hardly moved yet borrows this part of its size from those that drive it
@@ -96,26 +96,30 @@ class Watcher:
         attempt = self.method.attempt(self.system, t, h, y, linear, solver_state)
         end = self.system.watched(t + h, attempt.end)
 
-        drive = jax.lax.stop_gradient(jnp.abs(linear.jacobian) @ larger(jnp.abs(y), jnp.abs(attempt.end)))
-        watch = self._with_sizes(watch, linear, drive, attempt.end, end)
+        watch = self._with_sizes(watch, linear, attempt.end, end)
         stretches = self._stretches(t, h, y, attempt, end, watch)
         readings = [self._reading(i, stretch, watch) for i, stretch in enumerate(stretches)]
         watch = watch._replace(tallies=[reading.tally for reading in readings])
 
         at_end, inside = self._errors(t, h, y, linear, attempt, watch)
-        states = larger(jnp.abs(inside), jnp.abs(at_end)) / self._state_bounds(watch, linear, drive)
+        states = larger(jnp.abs(inside), jnp.abs(at_end)) / self._state_bounds(watch, linear, attempt.end)
         signals = self._signal_errors(h, linear, at_end, inside, stretches, readings, watch)
         sound = linear.trusted & ~_runs_away(watch, end)
         error = jax.lax.stop_gradient(jnp.where(sound, _squared(states[: len(x)], signals), jnp.inf))
         return attempt.end[: len(x)], error, (attempt.solver_state, watch)
 
-    def _with_sizes(self, watch: Watch, linear: Linearised, drive: Vector, y: Vector, end: Watched) -> Watch:
-        """A state that holds only rounding errors, those of the clock among them, counts as so large that they pass."""
-        tick = _ROUNDING * self.system.end
-        rate_noise = _ROUNDING * (drive + _IN_STAGES * jnp.abs(linear.in_input)) + tick * jnp.abs(linear.in_time)
-        noise = jnp.abs(linear.solve(rate_noise)) + tick * jnp.abs(linear.rate)
-        signal_noise = jnp.abs(linear.signal_slopes) @ (noise + _ROUNDING * jnp.abs(y))
+    def _with_sizes(self, watch: Watch, linear: Linearised, y: Vector, end: Watched) -> Watch:
+        """A state that holds only rounding errors, those of the clock among them, counts as so large that they pass.
+
+        The errors keep their signs on the way, since what enters through one input largely cancels in a signal.
+        """
+        tick, places = _ROUNDING * self.system.end, np.arange(len(y))
+        uneven = _ROUNDING * (-1.0) ** places * (1 + places * _GOLDEN % 1)  # so that no difference hides them
+        in_rate = linear.jacobian @ (uneven * y) + _IN_STAGES * _ROUNDING * linear.in_input + tick * linear.in_time
+        response, rounded = linear.solve(in_rate), _ROUNDING * jnp.abs(y) + tick * jnp.abs(linear.rate)
+        signal_noise = jnp.abs(linear.signal_slopes @ response) + jnp.abs(linear.signal_slopes) @ rounded
         signal_noise += tick * jnp.abs(linear.signals_in_time)
+        noise = jnp.abs(response) + rounded
         sizes = (jnp.abs(y) + noise * (1 / (_STATE * self.tolerance)))[: self.system.size]
         found = (sizes, end.sizes, signal_noise, jnp.abs(end.y_d))
         return Watch(watch.tallies, *map(larger, watch[1:], jax.lax.stop_gradient(found)))
@@ -183,7 +187,8 @@ class Watcher:
         residual = h * rate - derivative(attempt.at, (np.float64(1),), (np.float64(1),))
         return jnp.where(softened, GAMMA * residual, 0.0), jnp.where(jnp.any(softened | stiffened), _AT_KINKS, 1.0)
 
-    def _state_bounds(self, watch: Watch, linear: Linearised, drive: Vector) -> Vector:
+    def _state_bounds(self, watch: Watch, linear: Linearised, y: Vector) -> Vector:
+        drive = jnp.abs(linear.jacobian) @ jnp.abs(y)
         quickness = 50 / self.horizon + jnp.abs(jnp.where(np.eye(len(drive), dtype=bool), linear.jacobian, 0.0).sum(0))
         sizes = jnp.pad(watch.state_sizes, (0, len(drive) - self.system.size))
         return _STATE * self.tolerance * (sizes + _BORROWED * drive / quickness) + _TINY
