@@ -15,7 +15,7 @@ from mfcjax.batch.batch import Batch
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.solved import Solved
 from mfcjax.outcomes import MARGIN, PROMISE, Status
-from mfcjax.solve.run import FEWEST_STEPS
+from mfcjax.solve.step import FEWEST_STEPS
 
 DEFAULT_RUNS = 24
 _TIGHTER, _SHORTER = 100, 37.3  # no whole number, so that the steps fall elsewhere
@@ -66,7 +66,9 @@ def _some(runs: Runs, chosen: Int[np.ndarray, " n"] | int) -> Runs:
 def _errors(found: Solved, fine: Solved, metrics: list[str]) -> Float[np.ndarray, "metrics runs"]:
     """In parts of the promise. A run that only the finer solve finds to diverge is as wrong as can be."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        values, truths, floors = (np.array([part[m] for m in metrics]) for part in (found[0], fine[0], fine.floors))
+        values, truths, floors = (
+            np.array([part[m] for m in metrics]) for part in (found.metrics, fine.metrics, fine.floors)
+        )
         errors = np.abs(values - truths) / (PROMISE * np.abs(truths) + floors)
     return np.where(values == truths, 0.0, np.nan_to_num(errors, nan=_FAR).clip(max=_FAR))
 
@@ -75,7 +77,7 @@ class _Auditor:
     def __init__(self, experiment: Experiment, batch: Batch, runs: Runs, tolerance: float) -> None:
         self.experiment, self.batch, self.runs, self.tolerance = experiment, batch, runs, tolerance
         self.metrics = [name for name in next(iter(batch.kernels.values())).request.metrics if name != MARGIN]
-        t_end = np.broadcast_to(runs.get("t_end", experiment.nominal("t_end")), len(runs["controller"]))
+        self.t_end = t_end = np.broadcast_to(runs.get("t_end", experiment.nominal("t_end")), len(runs["controller"]))
         self.max_step = np.where(np.isnan(given := batch.defaults["max_step"]), t_end / FEWEST_STEPS, given)
         self.found = batch(runs | {"tolerance": tolerance})
         self.fine = batch(runs | self._settings(_TIGHTER, self.max_step / _SHORTER))
@@ -83,8 +85,12 @@ class _Auditor:
         self.errors = np.where(self.judged, _errors(self.found, self.fine, self.metrics), 0.0)
 
     def _settings(self, tighter: Any, max_step: Any) -> Runs:
-        tolerance, max_steps = np.maximum(self.tolerance / tighter, 1e-10), self.batch.defaults["max_steps"]
-        return {"tolerance": tolerance, "max_step": max_step, "max_steps": _MORE_STEPS * max_steps}
+        """Only a run that never ends, as one that chatters, takes more steps than these."""
+        max_steps = _MORE_STEPS * (
+            self.found.steps[self.found.status == Status.ok].max(initial=0)
+            + (self.t_end / self.max_step).max() * _SHORTER / 10
+        )
+        return {"tolerance": np.maximum(self.tolerance / tighter, 1e-10), "max_step": max_step, "max_steps": max_steps}
 
     def place(self, run: int) -> str:
         """What sets this run apart from the study's others."""
@@ -108,7 +114,8 @@ class _Auditor:
         truth = jax.tree.map(lambda part: part[..., [run]], self.fine)
         good = _errors(tried, truth, self.metrics).reshape(-1, len(tighter), _TRIES).max((0, 2)) < 0.5
         safe = [i for i in range(len(good)) if good[(tighter >= tighter[i]) & (shorter >= shorter[i])].all()]
-        best = min(safe, key=lambda i: max(tighter[i] ** 0.25, shorter[i] / 2) + 1e-3 * tighter[i], default=-1)
+        steps = tighter**0.25 + shorter / 2  # about how many times as many they take
+        best = min(safe, key=steps.__getitem__, default=-1)
         settings = [f"max_step = {max_step[best]:g}"] * bool(shorter[best] > 1)
         settings += [f"tolerance = {max(self.tolerance / tighter[best], 1e-9):g}"] * bool(tighter[best] > 1)
         return f"Other runs may be as far off. Set {' and '.join(settings)} in [solver], and run the study again."
@@ -122,6 +129,12 @@ def audit(experiment: Experiment, batch: Batch, margins: Batch, runs: Runs, tole
     finding = {"runs": int(auditor.judged.sum()), "worst_error": float(by_run[worst])}
     finding |= {"metric": auditor.metrics[auditor.errors[:, worst].argmax()], "at": auditor.place(worst)}
     failed, warnings = np.array([run for run in np.argsort(-by_run) if by_run[run] > 1], int), []
+    if len(unjudged := np.flatnonzero((auditor.found.status == Status.ok) & ~auditor.judged)):
+        where = f", such as the one with {auditor.place(unjudged[0])}" * bool(auditor.place(unjudged[0]))
+        warnings.append(
+            f"The audit could not check {len(unjudged)} of its runs{where}: a finer solve did not end. Their metrics "
+            "may be wrong. If the equations chatter, as with `sign` in a friction, smooth them."
+        )
     if len(failed):
         unstable = is_unstable(margins(_some(runs, failed)).metrics[MARGIN], experiment)
         warnings += [f"{auditor.disagreement(run)} {auditor.remedy(run)}" for run in failed[~unstable][:1]]

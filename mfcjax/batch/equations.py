@@ -69,5 +69,7 @@ def _lowered_key(equations: Any, inputs: int, data: list[np.ndarray]) -> str:
     def with_derivatives(row: list[Any], data: list[Any]) -> Any:
         return jax.jvp(lambda row: equations(row, data), (row,), (row,))
 
-    text = jax.jit(with_derivatives, keep_unused=True).lower([np.float64(0)] * inputs, data).as_text()
-    return uuid.uuid4().hex if "callback" in text else text
+    def lowered(function: Any) -> str:
+        return jax.jit(function, keep_unused=True).lower([np.float64(0)] * inputs, data).as_text()
+
+    return uuid.uuid4().hex if "callback" in lowered(equations) else lowered(with_derivatives)

@@ -19,7 +19,6 @@ from jax.core import Tracer, eval_context
 from jax.custom_derivatives import SymbolicZero
 
 from mfcjax.batch import backends, native
-from mfcjax.batch.equations import Keys
 from mfcjax.batch.kernel import Kernel, Request, make_kernel
 from mfcjax.batch.local import here, tracing
 from mfcjax.errors import InputError, StudyWarning
@@ -111,7 +110,6 @@ class SingleRun:
     template: ClosedLoop
     request: Request
     options: Options
-    _keys: Keys = dataclasses.field(default_factory=dict)
     _functions: dict[tuple[str, ...], Callable[[Any, Any], Any]] = dataclasses.field(default_factory=dict)
 
     @classmethod
@@ -132,7 +130,7 @@ class SingleRun:
                 if wrt:
                     check_differentiable(self.scenario, self.template, wrt)
                 request = dataclasses.replace(self.request, wrt=wrt)
-                kernel = make_kernel(self.scenario, self.controller, self.template, request, self.options, self._keys)
+                kernel = make_kernel(self.scenario, self.controller, self.template, request, self.options, {})
                 attempt = functools.partial(native.begin, kernel.key, functools.partial(native.source, kernel))
                 finish, note = backends.natively(kernel, jax.default_backend(), attempt)
             if note and not self._functions:

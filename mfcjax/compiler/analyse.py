@@ -1,6 +1,8 @@
 """What a function's graph tells without running it: what depends on what, and what identifies it."""
 
+import functools
 import hashlib
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +10,7 @@ import jax
 import numpy as np
 
 from mfcjax.compiler.arrays import Table, apart
-from mfcjax.compiler.differentiate import differentiate
+from mfcjax.compiler.differentiate import can_move, differentiate
 from mfcjax.compiler.graph import I64, Node, needed, operands, spread
 from mfcjax.compiler.program import obstacles, translated
 from mfcjax.compiler.translate import Translator
@@ -21,6 +23,7 @@ class Dependence(NamedTuple):
 
     outputs: Any  # the function's pytree, with a list of such sets for each array
     jumps: set[int]  # one for each comparison or rounding on the way
+    smooth: int  # those that some output has a derivative in
 
 
 def dependence(function: Callable[..., Any], *args: Any) -> Dependence:
@@ -34,9 +37,11 @@ def dependence(function: Callable[..., Any], *args: Any) -> Dependence:
         results = translator.call(closed, arguments)
         outputs = [[x.entry(anywhere)] * x.size if isinstance(x, Table) else list(apart(x).flat) for x in results]
     nodes = needed(node for nodes in outputs for node in nodes)
-    reads = spread(nodes, {node: 1 << i for i, node in enumerate(node for nodes in inputs for node in nodes)})
+    bits = {node: 1 << i for i, node in enumerate(node for nodes in inputs for node in nodes)}
+    reads, moves = spread(nodes, bits), spread(nodes, bits, can_move)
+    smooth = functools.reduce(operator.or_, (moves.get(node, 0) for nodes in outputs for node in nodes), 0)
     by_output = jax.tree.structure(shapes).unflatten([reads[node] for node in nodes] for nodes in outputs)
-    return Dependence(by_output, {reads[node] for node in nodes if node.op in _JUMPS})
+    return Dependence(by_output, {reads[node] for node in nodes if node.op in _JUMPS}, smooth)
 
 
 def _described(node: Node, numbers: dict[Node, int]) -> bytes:

@@ -1,5 +1,6 @@
-"""Forward-mode differentiation of a graph, in several directions at once. At kinks it follows JAX."""
+"""Forward-mode differentiation of a graph, in several directions at once. Two values that tie share a derivative."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -64,7 +65,7 @@ _PARTIALS: dict[str, Sequence[Callable[..., Any]]] = {
 _FLAT = {"stop_gradient", "floor", "ceil", "rint", "copysign", "bitcast"}  # copysign only ever signs a flat value
 
 
-def _can_move(node: Node) -> bool:
+def can_move(node: Node) -> bool:
     return node.dtype.kind == "f" and node.op not in _FLAT
 
 
@@ -75,7 +76,8 @@ class _Forward(Rebuild):
         self.tangents = {variable: tangent for variable, (_, tangent) in seeds.items()}
         # A carry needs its tangents before the loop's body shows which of them move.
         marks = {variable: sum(1 << i for i in tangent) for variable, tangent in self.tangents.items()}
-        self.moves = spread(nodes, marks, _can_move) if any(node.op == "carry" for node in nodes) else {}
+        self.handed: dict[Node, Callable[[Any, int], list[Node]]] = {}
+        self.moves = spread(nodes, marks, can_move) if any(node.op == "carry" for node in nodes) else {}
 
     def slope(self, node: Node, direction: int) -> Node:
         return self.tangents.get(node, {}).get(direction) or node.like(0)
@@ -101,7 +103,7 @@ class _Forward(Rebuild):
     def operation(self, node: Node, args: list[Node]) -> Node:
         copy = super().operation(node, args)
         given = [self.tangents.get(arg) or {} for arg in node.args]
-        if any(given) and _can_move(node):
+        if any(given) and can_move(node):
             tangent = (
                 self._chained(node, copy, args, given) if node.op in _PARTIALS else self._passed(node, args, given)
             )
@@ -120,10 +122,13 @@ class _Forward(Rebuild):
     def _passed(self, node: Node, args: list[Node], given: list[Tangent]) -> Tangent:
         """The tangent of an operation that is linear in its floats, or has a rule of its own."""
         directions = sorted(set().union(*given))
+        if node.op == "operands":  # of a call with a rule of its own, for all its results to share
+            guard, inputs = args[1], tuple(args[2:])
+            self.handed[node] = functools.cache(lambda rule, i: rule(guard, inputs, tuple(t.get(i) for t in given[2:])))
+            return dict.fromkeys(directions, node)
         if node.op == "custom":
-            _, guard, *inputs = args
             rule, output = node.detail
-            return {i: rule(guard, tuple(inputs), tuple(t.get(i) for t in given[2:]))[output] for i in directions}
+            return {i: self.handed[node.args[1]](rule, i)[output] for i in given[1]}
 
         def along(i: int) -> list[Node]:
             pairs = zip(node.args, args, strict=True)

@@ -44,9 +44,9 @@ def _conversion(source: np.dtype, target: np.dtype) -> str:
 
 def length(table: Node) -> int:
     """The number of entries of a table in memory."""
-    return {"table": lambda: len(table.detail), "shared": lambda: table.detail[1]}.get(
-        table.op, lambda: table.args[0].detail.length
-    )()
+    if table.op == "collected":
+        return table.args[0].detail.length
+    return len(table.detail) if table.op == "table" else table.detail[1]
 
 
 class Emitter:
@@ -78,7 +78,7 @@ class Emitter:
             if node.op in ("add", "sub") and node.dtype.kind == "f":
                 for arg in node.args:
                     same_loop = arg.loops.bit_length() == node.loops.bit_length()
-                    if arg.op == "mul" and self._uses[arg] == 1 and same_loop:
+                    if arg.op == "mul" and not arg.detail and self._uses[arg] == 1 and same_loop:
                         fused[node] = arg
         return fused
 
@@ -173,7 +173,7 @@ class Emitter:
 
     def _multiply_add(self, node: Node, product: Node) -> str:
         first = node.args[0] is product
-        a, b, c = (self._names[x] for x in (*product.args, node.args[first]))
+        a, b, c = (self._names[x] for x in (*product.args, node.args[1] if first else node.args[0]))
         if node.op == "sub" and first:
             c = self._put(f"fneg {self._types[node.dtype]} {c}")
         elif node.op == "sub":

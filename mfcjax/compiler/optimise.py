@@ -8,6 +8,8 @@ from mfcjax.compiler.graph import F64, Graph, Node, needed, where
 from mfcjax.compiler.rebuild import Rebuild
 
 _ROUNDS = {"floor", "ceil", "rint", "rem", "convert", "eq", "ne"}
+_ENDS_AT_ZERO = {"sqrt", "pow", "log"}
+_ENDS_AT_ONE = {"asin", "acos", "acosh", "atanh"}
 _ARITHMETIC = {"add", "sub", "mul", "div", "neg", "abs", "select", "max", "min", "stop_gradient", "custom"}
 _REACH = 6  # operations
 
@@ -17,10 +19,16 @@ def _depth(node: Node) -> int:
     return node.loops.bit_length()
 
 
-def _about_to_be_rounded(nodes: Sequence[Node]) -> set[Node]:
-    """Where the last bit can decide: floor(49 / 49) is 1, but floor(49 × (1 / 49)) is 0."""
-    front = {arg for node in nodes if node.op in _ROUNDS and node.args[0] is not node.args[-1] for arg in node.args}
-    front |= {node.args[0] for node in nodes if node.op in _ROUNDS and len(node.args) == 1}
+def _delicate_operands(node: Node) -> tuple[Node, ...]:
+    if node.op in _ENDS_AT_ZERO:
+        return node.args[:1] if node.args[0].op == "sub" else ()  # only a difference can slip under zero
+    is_test_for_nan = node.op in ("eq", "ne") and node.args[0] is node.args[1]
+    return node.args if (node.op in _ROUNDS or node.op in _ENDS_AT_ONE) and not is_test_for_nan else ()
+
+
+def _delicate(nodes: Sequence[Node]) -> set[Node]:
+    """Where the last bit decides: floor(49 / 49) is 1 and √(1 − 49 / 49) is 0, but not with 49 × (1 / 49)."""
+    front = {operand for node in nodes for operand in _delicate_operands(node)}
     found: set[Node] = set()
     for _ in range(_REACH):
         found |= front
@@ -31,12 +39,14 @@ def _about_to_be_rounded(nodes: Sequence[Node]) -> set[Node]:
 class _Optimiser(Rebuild):
     def __init__(self, graph: Graph, nodes: Sequence[Node]) -> None:
         super().__init__(graph, nodes)
-        self.literal = _about_to_be_rounded(nodes)
+        self.literal = _delicate(nodes)
         self.divisions = collections.Counter(node.args[1] for node in nodes if node.op == "div")
 
     def operation(self, node: Node, args: list[Node]) -> Node:
-        if node.op in ("stop_gradient", "custom"):
+        if node.op in ("stop_gradient", "custom", "operands"):
             return args[0]
+        if node.op == "mul" and node in self.literal:
+            return self.graph.apply("mul", *args, detail="rounded")  # it is not fused with a sum
         if node.op in ("max", "min"):
             return _extreme(node.op, *args)
         if node.dtype.kind == "f" and node.op in EXPANSIONS:

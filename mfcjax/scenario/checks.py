@@ -34,6 +34,13 @@ def inspecting() -> Iterator[None]:
             "JAX cannot trace these equations. Use jax.numpy in place of numpy and math, and jnp.where in place of "
             "`if`. For a jump in time, use a Schedule or declare it in `breakpoints`."
         ) from error
+    except (ValueError, TypeError) as error:
+        if "do not support JVP" not in str(error) and "forward-mode autodiff" not in str(error):
+            raise
+        raise InputError(
+            "The solver needs the equations' derivatives in the state and the time, in forward mode. A callback or a "
+            "jax.custom_vjp has none: give that function a jax.custom_jvp."
+        ) from error
 
 
 def check_float64() -> None:

@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.solve.linear import Matrix, Solve, Vector, factor
 from mfcjax.solve.options import Options
-from mfcjax.solve.rodas4 import GAMMA, Rodas4, rosenbrock_step
+from mfcjax.solve.rodas4 import GAMMA, NODES, Rodas4, rosenbrock_step
 from mfcjax.solve.smooth import SmoothLoop
 from mfcjax.systems.types import Scalar, Tree
 
+_EARLY = 2
 _STOCK_MARGIN = 10.0  # the error bounds are tuned for Rodas4, whose estimate is the more pessimistic
 
 
@@ -45,10 +46,18 @@ def linearised(system: SmoothLoop, t: Scalar, h: Scalar, y: Vector) -> Linearise
     return Linearised(rate, slopes[0], slopes[1], jacobian, signal_slopes[0], signal_slopes[2:].T, solve, trusted)
 
 
+class Probe(NamedTuple):
+    """A state near the solution, at this fraction of the step. Rodas4 has computed the rate there already."""
+
+    fraction: float
+    y: Vector
+
+
 class Attempt(NamedTuple):
     end: Vector
     error: Vector
-    last_stage: Vector  # a state near the end at which the rate has been computed already
+    early: Probe
+    last: Probe
     at: Callable[[Scalar], Vector]  # the dense output, at a fraction of the step
     solver_state: Tree
 
@@ -63,7 +72,9 @@ class Rosenbrock(eqx.Module):
 
     def attempt(self, system: SmoothLoop, t: Scalar, h: Scalar, y: Vector, linear: Linearised, state: Tree) -> Attempt:
         step = rosenbrock_step(lambda t, y: system.rate(t, y, 1.0), t, h, y, linear.in_time, linear.solve)
-        return Attempt(step.y1, step.error, step.embedded, step.at, None)
+        return Attempt(
+            step.y1, step.error, Probe(NODES[_EARLY], step.points[_EARLY]), Probe(1.0, step.points[-1]), step.at, None
+        )
 
 
 class Stock(eqx.Module):
@@ -80,7 +91,11 @@ class Stock(eqx.Module):
         end, error, dense, state, result = self.solver.step(_term(system), t, t + h, y, None, state, jumped)
         path = self.solver.interpolation_cls(t0=t, t1=t + h, **dense)
         error = jnp.where(result == diffrax.RESULTS.successful, _STOCK_MARGIN * error, jnp.inf)
-        return Attempt(end, error, end, lambda fraction: path.evaluate(t + fraction * h), state)
+
+        def at(fraction: Scalar) -> Vector:
+            return path.evaluate(t + fraction * h)
+
+        return Attempt(end, error, Probe(NODES[_EARLY], at(NODES[_EARLY])), Probe(1.0, end), at, state)
 
 
 Method = Rosenbrock | Stock

@@ -30,7 +30,7 @@ _C = (
     (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
     (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
 )
-_NODES = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
+NODES = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
 _D = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
 _DENSE = (
     (10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662),
@@ -65,7 +65,7 @@ class Step(NamedTuple):
     d2: Vector
     d3: Vector
     error: Vector
-    embedded: Vector  # the solution of order 3, where the last stage is evaluated
+    points: list[Vector]  # the states at which the stages are evaluated, at the `NODES`
 
     def at(self, theta: Scalar) -> Vector:
         return _cubic(theta, self.y0, self.y1, self.d2, self.d3)
@@ -80,11 +80,12 @@ def rosenbrock_step(
     def mix(weights: Sequence[float]) -> Any:
         return sum(weight * stage for weight, stage in zip(weights, stages, strict=False))
 
-    y, drift = y0, h * df_dt
-    for a, c, node, d in zip(_A, _C, _NODES, _D, strict=True):
+    y, drift, points = y0, h * df_dt, []
+    for a, c, node, d in zip(_A, _C, NODES, _D, strict=True):
         y = y + stages[-1] if len(a) == 5 else y0 + mix(a)
+        points.append(y)
         stages.append(solve(f(t0 + node * h, y) + d * drift + mix(c) * (1 / h)))
-    return Step(y0, y + stages[-1], mix(_DENSE[0]), mix(_DENSE[1]), stages[-1], y)
+    return Step(y0, y + stages[-1], mix(_DENSE[0]), mix(_DENSE[1]), stages[-1], points)
 
 
 class Rodas4(diffrax.AbstractAdaptiveSolver):

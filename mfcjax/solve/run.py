@@ -13,20 +13,19 @@ from mfcjax.outcomes import Status
 from mfcjax.solve.attempt import method
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.options import Options
+from mfcjax.solve.scales import Scales
 from mfcjax.solve.segment import solve_segment
 from mfcjax.solve.smooth import SmoothLoop, packed, unpacked
-from mfcjax.solve.step import Watch, Watcher
+from mfcjax.solve.step import FEWEST_STEPS, Watch, Watcher
 from mfcjax.solve.stepsize import Pace
 from mfcjax.systems.control_unit import Held
 from mfcjax.systems.loop import ClosedLoop, count_up_to
 from mfcjax.systems.metrics import AbstractMetric, Terms
 from mfcjax.systems.types import Named, Scalar
 
-FEWEST_STEPS = 50
-"""By default no step is longer than this part of the run."""
-
 _STEPS, _STEPS_PER_SECOND, _STEPS_PER_SEGMENT = 50_000, 2_000, 50
 _CHECKPOINTS = 16
+_SAME_TIME = 1e-15  # relative: 30 × 0.03 is 0.9
 
 
 class Outcome(NamedTuple):
@@ -91,23 +90,28 @@ class _Run:
         given = self.options.max_steps
         return jax.lax.stop_gradient(jnp.floor(jnp.where(jnp.isnan(given), default, given)))
 
-    def start(self, budget: Scalar, valid: Bool[Array, ""] | bool) -> _Progress:
+    def beginning(self, budget: Scalar, valid: Bool[Array, ""] | bool) -> _Progress:
         loop, zero, x = self.loop.piece(self.passed), jnp.zeros(()), packed(self.initial)
         held = None if loop.unit.sample_time is None else _floats(loop.sample(zero, self.initial, None, jnp.array(0)))
         output = loop.plant.external_state(zero, self.initial.plant, loop.order)[0]
-        none, sizes = jnp.zeros(len(self.metrics)), jax.lax.stop_gradient((jnp.abs(x), jnp.abs(output)))
-        watch = _floats(Watch([metric.start for metric in self.metrics], sizes[0], none, none, sizes[1]))
+        watch = _floats(Watch([metric.start for metric in self.metrics], Scales.at_start(x, output, len(self.metrics))))
         pace, status = Pace(self.horizon / 100, budget), jnp.where(valid, Status.ok, Status.invalid)
-        return _Progress(
-            zero, x, held, self.passed, jnp.array(1), jnp.asarray(loop.settle_time <= 0), watch, pace, status
-        )
+        return _Progress(zero, x, held, self.passed, jnp.array(1), jnp.array(False), watch, pace, status)
+
+    def _next_sample(self, now: _Progress, others: list[Scalar]) -> Scalar:
+        """One that misses another event only by rounding coincides with it."""
+        if self.loop.unit.sample_time is None:
+            return jnp.inf
+        time = now.samples * self.loop.unit.sample_time
+        for other in others:
+            time += jax.lax.stop_gradient(jnp.where(jnp.abs(other - time) < _SAME_TIME * time, other - time, 0.0))
+        return time
 
     def _next_event(self, now: _Progress, until: Scalar) -> _Event:
-        """Events that coincide are taken one at a time, in this order, so that each keeps its own derivative."""
-        sample_time = self.loop.unit.sample_time
-        times: list[Scalar] = [source[count] for source, count in zip(self.sources, now.passed, strict=True)]
-        times.append(jnp.inf if sample_time is None else now.samples * sample_time)
-        times.append(jnp.where(now.settled, jnp.inf, self.loop.settle_time))
+        """Events that coincide are taken one at a time, in the order of `times`, so that each keeps its derivative."""
+        breakpoints = [source[count] for source, count in zip(self.sources, now.passed, strict=True)]
+        settling = jnp.where(now.settled, jnp.inf, self.loop.settle_time)
+        times = [*breakpoints, self._next_sample(now, [until, settling, *breakpoints]), settling]
         end, first = until, -1
         for i, time in enumerate(times):
             end, first = _choose(time < end, (time, i), (end, first))
@@ -121,13 +125,14 @@ class _Run:
         for metric, old, new in zip(self.metrics, before.tallies, after.tallies, strict=True):
             tally = new if metric.accumulates else _choose(lasted, new, old)
             tallies.append(_choose(settles, metric.start, tally) if metric.settled else tally)
-        return Watch(tallies, *_choose(lasted, after[1:], before[1:]))
+        return Watch(tallies, _choose(lasted, after.scales, before.scales))
 
     def segment(self, now: _Progress, until: Scalar) -> _Progress:
         loop, options, event = self.loop, self.options, self._next_event(now, until)
         system = SmoothLoop(loop.piece(now.passed), now.held, self.metrics, self.initial, now.t, event.t)
         counts = [now.settled if metric.settled else True for metric in self.metrics]
-        watcher = Watcher(method(options), system, self.metrics, self.terms, counts, options.tolerance, self.horizon)
+        judged = self.metrics, self.terms, counts, packed(self.initial)
+        watcher = Watcher(method(options), system, *judged, options.tolerance, self.horizon)
         x, watch, pace, status = solve_segment(
             watcher, event.t - now.t, now.x, now.watch, now.pace, self.max_step, options.reverse_mode
         )
@@ -167,7 +172,7 @@ def integrate(
         raise InputError("reverse_mode cannot follow a sampled controller. Leave it off; jax.grad still works.")
     run = _Run(loop, metrics, options)
     budget = run.budget(0 if times is None else len(times))
-    now = run.start(budget, valid)
+    now = run.beginning(budget, valid)
     if times is None:
         now, signals = run.advance(now, loop.t_end), {}
     else:
@@ -175,6 +180,6 @@ def integrate(
         now, signals = jax.lax.scan(record, now, jnp.append(times, loop.t_end))
         signals = {name: values[:-1] for name, values in signals.items()}
     watch = now.watch
-    results = [m.result(watch.tallies[i], watch.floors[i], run.terms[i]) for i, m in enumerate(metrics)]
+    results = [m.result(watch.tallies[i], watch.scales.floors[i], run.terms[i]) for i, m in enumerate(metrics)]
     values, floors = ([result[i] for result in results] for i in range(2))
     return Outcome(values, floors, now.status, budget - now.pace.steps_left, signals)

@@ -49,9 +49,9 @@ def solve_segment(
     length += jnp.where(length > 0, 0.0, 1e-20 * watcher.horizon)
 
     @jax.jit  # diffrax traces its loop's body several times
-    def step(s0: Scalar, s1: Scalar, x: Vector, kept: Scalar, solver_state: Tree, watch: Watch) -> Any:
-        x, error, carried = watcher.after(kept).step(s0 * length, (s1 - s0) * length, x, solver_state, watch)
-        return x, error, (kept + 1, *carried)
+    def step(s0: Scalar, s1: Scalar, x: Vector, taken: Scalar, solver_state: Tree, watch: Watch) -> Any:
+        x, error, *carried = watcher.step(s0 * length, (s1 - s0) * length, x, taken, solver_state, watch)
+        return x, error, (taken + 1, *carried)
 
     def scaled_rate(s: Any, x: Vector, _: Any) -> Vector:
         return length * system.rate(s * length, system.extended(s * length, x), 1.0)[: len(x)]

@@ -15,7 +15,7 @@ from mfcjax.systems.loop import ClosedLoop, State
 from mfcjax.systems.metrics import AbstractMetric
 from mfcjax.systems.references import AbstractReference
 from mfcjax.systems.singular import traced_once
-from mfcjax.systems.stretch import larger
+from mfcjax.systems.stretch import larger, smaller
 from mfcjax.systems.types import Named, Scalar, Scalars
 
 
@@ -89,7 +89,8 @@ class SmoothLoop:
     def _time(self, elapsed: Scalar) -> Scalar:
         """Kept a hair off the segment's ends, so that a `where(t < breakpoint, …)` takes this side."""
         t, hair = self.start + elapsed, 1e-15 * self.end
-        return t + jax.lax.stop_gradient(-larger(-larger(t, self.start + hair), hair - self.end) - t)
+        inside = smaller(larger(t, self.start + hair), self.end - hair)
+        return t + jax.lax.stop_gradient(inside - t)
 
     def extended(self, elapsed: Scalar, x: Vector) -> Vector:
         """Append the exact ξ_d. Each step starts from it afresh, so the carried reference never drifts."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -38,11 +39,18 @@ def _refuse_hidden_switches(scenario: Scenario, template: ClosedLoop, names: Seq
     state = jax.eval_shape(lambda values: build(values).initial_state(), values)
     sources = dependence(lambda values: build(values).breakpoints(), values).outputs
     declared = functools.reduce(operator.or_, jax.tree.leaves(sources), 0)
-    for reads in dependence(rate, values, 0.0, state).jumps:
-        for i, name in enumerate(names):
-            if reads >> time == 1 and (reads & ~declared) >> i & 1:  # it reads the time, and no state
-                raise InputError(
-                    f"The equations switch at a time that depends on {name}, so the derivative with "
-                    "respect to it would be wrong. Return that time from the `breakpoints` method "
-                    "(`jumps` of a Function), or use a Schedule."
-                )
+    found = dependence(rate, values, 0.0, state)
+    for reads, (i, name) in itertools.product(found.jumps, enumerate(names)):
+        if not (reads & ~declared) >> i & 1:
+            continue
+        if reads >> time == 1:  # it reads the time, and no state
+            raise InputError(
+                f"The equations switch at a time that depends on {name}, so the derivative with "
+                "respect to it would be wrong. Return that time from the `breakpoints` method "
+                "(`jumps` of a Function), or use a Schedule."
+            )
+        if reads >> time and not found.smooth >> i & 1:
+            raise InputError(
+                f"{name} only says where the equations jump, so the derivative with respect to it would be zero, and "
+                "wrong. Smooth the jump, as with jnp.tanh, or sweep it instead."
+            )

@@ -12,9 +12,10 @@ from jax.extend import core
 
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.errors import InputError, unknown
-from mfcjax.systems.stretch import Stretch, larger
+from mfcjax.systems.stretch import Stretch, larger, moving_like
 from mfcjax.systems.types import Named, Scalar, Scalars
 
+_TIE = 1e-9
 _FAR_BELOW = 30.0  # how much coarser a signal may be resolved where it is far below its peak
 _ONE_MOMENT = (
     "It gets each signal at one moment, as one number. For a mean or a sum over time, use mfcjax.RMS(signal) or "
@@ -128,8 +129,12 @@ class Peak(AbstractMetric):
     """
 
     def follow(self, tally: Scalars, stretch: Stretch, terms: Terms) -> Reading:
-        here, _ = stretch.highest()
+        here, place = stretch.highest()
         peak = larger(tally[0], here)
+        # A step shares its first sample with the one before, so a near tie goes to whichever has the corner.
+        is_corner, crossing = stretch.corner(place)
+        is_new = here > tally[0] * jnp.where(is_corner, 1 - _TIE, 1 + _TIE)
+        peak = moving_like(peak, jnp.where(is_new, jnp.where(is_corner, crossing, here), tally[0]))
         return Reading((peak,), peak, peak + _FAR_BELOW * (peak - here))
 
     def result(self, tally: Scalars, floor: Scalar, terms: Terms) -> tuple[Scalar, Scalar]:

@@ -57,6 +57,7 @@ _pow.defjvps(
 _atan2.defjvps(lambda t, _, y, x: t * _over(x, x * x + y * y), lambda t, _, y, x: t * _over(-y, x * x + y * y))
 _REGULAR = {"sqrt": _sqrt, "cbrt": _cbrt, "pow": _pow, "atan2": _atan2}
 _ENTERED = {"jit": "jaxpr", "pjit": "jaxpr", "derivatives": "jaxpr", "scan": "jaxpr", "cond": "branches"}
+_ENTERED |= {"while": "body_jaxpr"}
 
 
 @functools.cache

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from mfcjax.compiler.derivative import derivatives
 from mfcjax.systems.types import Scalar, Scalars
 
 FRACTIONS = (0.0, 0.25, 0.5, 0.75, 1.0)
 """Where in a step the signals are sampled."""
 
+_ROUGH = 0.15  # the higher terms of a smooth peak's quartic are a smaller part of its curvature
 _PLACES = (-2.0, -1.0, 0.0, 1.0, 2.0)  # the same, in the variable of the quartic through the samples
 
 
@@ -21,9 +23,17 @@ def larger(a: Scalar, b: Scalar) -> Array:
     return jnp.where(a > b, a, b)
 
 
-def _clipped(x: Scalar, low: Scalar, high: Scalar) -> Scalar:
-    """A NaN becomes `high`."""
-    return larger(jnp.where(x < high, x, high), low)
+def smaller(a: Scalar, b: Scalar) -> Array:
+    return jnp.where(a < b, a, b)
+
+
+@jax.custom_jvp
+def moving_like(value: Scalar, other: Scalar) -> Scalar:
+    """`value`, with the derivative of `other`. A kernel that takes no derivative never computes `other`."""
+    return value
+
+
+moving_like.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
 def _horner(coefficients: Scalars, x: Scalar) -> Scalar:
@@ -52,9 +62,9 @@ def _summit(heights: Scalars, quartic: Scalars) -> tuple[Scalar, Scalar, Scalar]
     for height, x in zip(heights[1:], _PLACES[1:], strict=True):
         best, place = larger(height, best), jnp.where(height > best, x, place)
     slope = _differentiated(quartic)
-    curvature, low, high = _differentiated(slope), larger(place - 1, -2.0), -larger(-place - 1, -2.0)
+    curvature, low, high = _differentiated(slope), larger(place - 1, -2.0), smaller(place + 1, 2.0)
     for _ in range(2):  # Newton's method
-        place = _clipped(place - _horner(slope, place) / _horner(curvature, place), low, high)
+        place = larger(smaller(place - _horner(slope, place) / _horner(curvature, place), high), low)
     return best, jax.lax.stop_gradient(place), _horner(quartic, place)
 
 
@@ -71,10 +81,6 @@ class Stretch:
         self._quartic = _quartic(samples)
         self.misfit = 4 * jnp.abs(self._quartic[4])  # how far the middle sample is from the cubic through the others
 
-    def magnitude(self) -> Scalar:
-        """The largest of the samples' magnitudes."""
-        return functools.reduce(larger, map(jnp.abs, self.samples))
-
     def highest(self, height: Callable[[Scalar], Scalar] = jnp.abs) -> tuple[Scalar, Scalar]:
         """The supremum of `height(signal)`, and where the signal turns near it.
 
@@ -85,6 +91,20 @@ class Stretch:
         found = self._at(0.5 + 0.25 * place)
         self.misfit += jnp.abs(found - expected)
         return larger(height(found), best), place
+
+    def corner(self, place: Scalar) -> tuple[Bool[Array, ""], Scalar]:
+        """Whether the magnitude peaks in a corner near `place`, such as a table's knot, and what its height moves like.
+
+        A corner is not flat, and a parameter may shift it. So it moves like the crossing of its two sides.
+        """
+        sides = (0.5 + 0.25 * larger(place - 1, -2.0), 0.5 + 0.25 * smaller(place + 1, 2.0))
+        one = np.ones(1)
+        (left, right), slopes = derivatives(lambda a, b: (abs(self._at(a)), abs(self._at(b))), sides, (one, one))
+        rise, fall = jax.lax.stop_gradient((slopes[0][0], -slopes[1][0]))
+        _, _, quadratic, cubic, quartic = map(jnp.abs, self._quartic)
+        is_corner = (rise > 0) & (fall > 0) & (cubic + 3 * quartic > _ROUGH * quadratic)
+        share = jnp.where(is_corner, fall / (rise + fall), 0.0)
+        return is_corner, share * left + (1 - share) * right
 
     def mean_magnitude(self) -> Scalar:
         """The quartic's, exactly but for second-order errors in where it changes sign."""

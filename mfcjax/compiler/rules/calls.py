@@ -48,10 +48,9 @@ def _with_own_derivative(context: Context, eqn: Any, operands: Sequence[Value], 
         return results
     tables = tuple(x if _is_fixed(x) else None for x in operands)
     derivative = context.once(eqn, lambda: _derivative_by_jax(context, eqn, tables), tables)
-    marked = (
-        context.graph.apply("custom", node, context.guard, *inputs, detail=(derivative, i))
-        for i, node in enumerate(flattened(results))
-    )
+    graph = context.graph
+    bundle = graph.apply("operands", graph.constant(0.0), context.guard, *inputs)
+    marked = (graph.apply("custom", node, bundle, detail=(derivative, i)) for i, node in enumerate(flattened(results)))
     return shaped(marked, [result.shape for result in results])
 
 

@@ -64,7 +64,7 @@ def _shift(op: str, kind: str, x: Node, count: Node) -> Node:
 
 
 def _sign(x: Node) -> Node:
-    return where(x > 0, 1, where(x < 0, -1, x))
+    return where(x > 0, 1, where(x < 0, -1, x.apply("stop_gradient")))
 
 
 def _rounded(eqn: Any, x: Node) -> Node:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mfcjax.compiler.arrays import Table, TooLarge, Value, apart, counted_loop, each, from_nodes
-from mfcjax.compiler.graph import Node, where
+from mfcjax.compiler.graph import BOOL, Node, where
 from mfcjax.compiler.rules.elementwise import converted, rank
 from mfcjax.compiler.rules.registry import Context, result_type, rule
 
@@ -79,7 +79,8 @@ def _accumulate(context: Context, eqn: Any, x: Value) -> Value:
 
 
 def dot(a: Sequence[Node], b: Sequence[Node], start: Node) -> Node:
-    return functools.reduce(Node.__add__, map(Node.__mul__, a, b), start)
+    add, multiply = (Node.__or__, Node.__and__) if start.dtype == BOOL else (Node.__add__, Node.__mul__)
+    return functools.reduce(add, map(multiply, a, b), start)
 
 
 @rule("dot_general")

@@ -1,0 +1,81 @@
+"""How wrong a step is: the solver's own estimate, and what that is blind to."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from mfcjax.compiler.derivative import derivative, derivatives
+from mfcjax.solve.attempt import Attempt, Linearised, Probe
+from mfcjax.solve.linear import Vector
+from mfcjax.solve.rodas4 import GAMMA
+from mfcjax.solve.smooth import SmoothLoop
+from mfcjax.systems.types import Scalar
+
+_LATE = 0.75  # Rodas4 has no stage between 0.63 and 1
+_SOFTER = 2.0  # a state whose stiffness falls by this factor has been held back
+_KINKED, _AT_KINKS = 1.1, 10.0  # where it changes by the first, the error counts by the second
+_SUDDEN = 1e3  # a state that moves by so many times what its rate foretold has been set in motion
+
+
+class Errors(NamedTuple):
+    """Those of the state at the step's end, and of the dense output at two places on the way."""
+
+    at_end: Vector
+    early: Vector
+    late: Vector
+
+
+class Tried(NamedTuple):
+    """An `attempt` at a step of length `h` from the state `y` at the time `t`."""
+
+    system: SmoothLoop
+    t: Scalar
+    h: Scalar
+    y: Vector
+    linear: Linearised
+    attempt: Attempt
+
+    def errors(self, scales: Vector, is_instant: Bool[Array, ""] | bool) -> Errors:
+        """A stiff state is right at the end of any step, however far its dense output strays. What shows that is the
+        residual: by how much the dense output misses the differential equation. One place could miss a kink.
+        """
+        system, linear, attempt = self.system, self.linear, self.attempt
+        late = self._residual(Probe(_LATE, attempt.at(_LATE)))
+        # The next step starts from the exact reference, so the carried one's error counts in full.
+        at_end = attempt.error + (attempt.end - system.extended(self.t + self.h, attempt.end[: system.size]))
+
+        # If a state loses its stiffness, as when friction breaks away, the Jacobian of the step's start holds it back,
+        # and every estimate too. So its residuals count undamped. And across any kink, such as a saturation's, the
+        # solution is no better than the estimate, as it otherwise is.
+        before, after = self._stiffness(scales)
+        held_back = _exceeds(before, after, _SOFTER)
+        kinked = jnp.any(_exceeds(before, after, _KINKED) | _exceeds(after, before, _KINKED))
+        undamped = GAMMA * self.h * (jnp.abs(late) + jnp.abs(self._residual(attempt.last)))
+        at_end = jnp.where(kinked, _AT_KINKS, 1.0) * (at_end + jnp.where(held_back, undamped, 0.0))
+
+        # A state that a jump sets in motion has the same relative error in a step of any length.
+        starts = is_instant & (jnp.abs(attempt.end - self.y) > (_SUDDEN * self.h) * jnp.abs(linear.rate))
+        found = at_end, self._beside(attempt.early), linear.solve(late)
+        return Errors(*(jnp.where(starts, 0.0, error) for error in found))
+
+    def _residual(self, probe: Probe) -> Vector:
+        slope = derivative(self.attempt.at, (np.float64(probe.fraction),), (np.float64(1),))
+        return self.system.rate(self.t + probe.fraction * self.h, probe.y, 1.0) - slope * (1 / self.h)
+
+    def _beside(self, probe: Probe) -> Vector:
+        """The dense output's error, from a rate that is known already at a state nearby."""
+        apart = self.attempt.at(probe.fraction) - probe.y
+        return self.linear.solve(self._residual(probe) + apart * (1 / GAMMA / self.h)) - apart
+
+    def _stiffness(self, scales: Vector) -> tuple[Vector, Vector]:
+        """The rows of I/(γh) − J, summed at the states' scales: at the step's start, and at its end."""
+        last = self.attempt.last.y
+        _, slopes = derivatives(lambda y: self.system.rate(self.t + self.h, y, 1.0), (last,), (np.eye(len(last)),))
+        inertia = scales * (1 / GAMMA / self.h)
+        return inertia + jnp.abs(self.linear.jacobian) @ scales, inertia + jnp.abs(slopes.T) @ scales
+
+
+def _exceeds(high: Vector, low: Vector, factor: float) -> Bool[Array, " n"]:
+    return (low < high) & (factor * low < high)  # the first test lets the compiler drop the rows that are linear

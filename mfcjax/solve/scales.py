@@ -1,0 +1,76 @@
+"""What a step's errors are measured against. Nothing here has a unit, or a zero of its own.
+
+A state's scale is how far it has moved from its start, and a signal's is the largest that it has been. Where those
+hold nothing but rounding errors, the rounding sets the scale.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from mfcjax.solve.attempt import Linearised
+from mfcjax.solve.linear import Vector
+from mfcjax.solve.smooth import Watched
+from mfcjax.systems.stretch import larger
+from mfcjax.systems.types import Scalar
+
+FLOOR = 1e-8
+"""The promise is 0.1 % of a metric, plus this part of the size of its signal."""
+
+_UNMOVED = 1e-5  # a state that has not moved yet counts as if it had by this part of its value
+_ROUNDING = 2e-15
+_IN_STAGES = 100  # how much the stages magnify the rounding of an input that cancels the rest of a rate
+_GOLDEN = (5**0.5 - 1) / 2
+_RUNAWAY, _OVERFLOW = 1e15, 1e100
+
+PerMetric = Float[Array, " metrics"]
+
+
+class Scales(NamedTuple):
+    """Each is the largest so far."""
+
+    states: Vector
+    signals: PerMetric
+    signal_noise: PerMetric
+    output: Scalar  # what y is meant to reach: |y(0)| or |y_d|, and at least 1
+
+    @classmethod
+    def at_start(cls, x: Vector, y: Scalar, metrics: int) -> "Scales":
+        x, y = jax.lax.stop_gradient((x, y))
+        return cls(_UNMOVED * jnp.abs(x), jnp.zeros(metrics), jnp.zeros(metrics), larger(jnp.abs(y), 1.0))
+
+    @property
+    def floors(self) -> PerMetric:
+        """The magnitude under which each signal means nothing."""
+        return FLOOR * self.signals + self.signal_noise
+
+    def grown(self, moved: Vector, noise: "Noise", allowed: Scalar, end: Watched) -> "Scales":
+        """After a step. A state's error is `allowed` to be this part of its scale, and so its noise will pass."""
+        states = jnp.abs(moved) + noise.states[: len(moved)] * (1 / allowed)
+        found = Scales(states, end.sizes, noise.signals, jnp.abs(end.y_d))
+        return jax.tree.map(larger, self, jax.lax.stop_gradient(found))
+
+    def admit(self, y: Scalar) -> Bool[Array, ""]:
+        """Whether the run has not diverged."""
+        return (jnp.abs(y) < _RUNAWAY * self.output) & (self.states.sum() < _OVERFLOW)
+
+
+class Noise(NamedTuple):
+    states: Vector
+    signals: PerMetric
+
+
+def rounding_noise(linear: Linearised, y: Vector, latest: Scalar) -> Noise:
+    """What the rounding of the state, of the input and of a clock that reads up to `latest` does in one step.
+
+    The errors keep their signs on the way, since what enters through one input largely cancels in a signal.
+    """
+    tick, places = _ROUNDING * latest, np.arange(len(y))
+    uneven = _ROUNDING * (-1.0) ** places * (1 + places * _GOLDEN % 1)  # so that no difference hides them
+    in_rate = linear.jacobian @ (uneven * y) + _IN_STAGES * _ROUNDING * linear.in_input + tick * linear.in_time
+    response, rounded = linear.solve(in_rate), _ROUNDING * jnp.abs(y) + tick * jnp.abs(linear.rate)
+    signals = jnp.abs(linear.signal_slopes @ response) + jnp.abs(linear.signal_slopes) @ rounded
+    return Noise(jnp.abs(response) + rounded, signals + tick * jnp.abs(linear.signals_in_time))
