@@ -16,6 +16,7 @@ from mfcjax.systems.types import Scalar
 _LATE = 0.75  # Rodas4 has no stage between 0.63 and 1
 _SOFTER = 2.0  # a state whose stiffness falls by this factor has been held back
 _KINKED, _AT_KINKS = 1.1, 10.0  # where it changes by the first, the error counts by the second
+_SLOW = 0.01  # a mode whose rate, times the step, is under this needs no shorter one
 _SUDDEN = 1e3  # a state that moves by so many times what its rate foretold has been set in motion
 
 
@@ -55,10 +56,16 @@ class Tried(NamedTuple):
         undamped = GAMMA * self.h * (jnp.abs(late) + jnp.abs(self._residual(attempt.last)))
         at_end = jnp.where(kinked, _AT_KINKS, 1.0) * (at_end + jnp.where(held_back, undamped, 0.0))
 
-        # A state that a jump sets in motion has the same relative error in a step of any length.
-        starts = is_instant & (jnp.abs(attempt.end - self.y) > (_SUDDEN * self.h) * jnp.abs(linear.rate))
-        found = at_end, self._beside(attempt.early), linear.solve(late)
-        return Errors(*(jnp.where(starts, 0.0, error) for error in found))
+        found, excused = (at_end, self._beside(attempt.early), linear.solve(late)), is_instant & self._jumped()
+        return Errors(*(jnp.where(excused, 0.0, error) for error in found))
+
+    def _jumped(self) -> Bool[Array, " n"]:
+        """Whether a jump in a rate must be what made a step so short. No step is exact across one, and a state that
+        it sets in motion has the same relative error in a step of any length.
+        """
+        jacobian, moved = self.linear.jacobian, jnp.abs(self.attempt.end - self.y)
+        no_mode_is_fast = self.h**2 * jnp.abs(jacobian * jacobian.T).sum() < _SLOW**2
+        return (no_mode_is_fast & (moved.sum() < jnp.inf)) | (moved > (_SUDDEN * self.h) * jnp.abs(self.linear.rate))
 
     def _residual(self, probe: Probe) -> Vector:
         slope = derivative(self.attempt.at, (np.float64(probe.fraction),), (np.float64(1),))

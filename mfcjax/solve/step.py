@@ -75,7 +75,7 @@ class Watcher:
     ) -> tuple[Vector, Scalar, Tree, Watch]:
         """The new state, the square of its error (1 is what is allowed), and the new solver state and watch.
 
-        Where a loop rings, the errors at the steps' ends add up. So the more a segment has `taken`, the less is allowed.
+        Where a loop rings, the errors at the steps' ends add up. So the more are `taken`, the less is allowed.
         """
         system, lasting = self.system, self.tolerance / jnp.clip(taken / _MANY_STEPS, 1, _STRICTEST)
         y = system.extended(t, x)
