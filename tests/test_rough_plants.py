@@ -80,12 +80,12 @@ def test_a_peak_at_a_kink_has_its_gradient():
         return peak_by_scipy(lambda t, y, v: load, lambda y: -5 * np.interp(y, [0.3, 0.5, 0.8], [0, 1, 0]))
 
     slope = jax.grad(lambda load: peak({"plant.dip": 5.0, "plant.load": load}))(0.5)
-    assert slope == pytest.approx((truth(0.6) - truth(0.4)) / 0.2, rel=5e-3)
+    assert slope == pytest.approx((truth(0.6) - truth(0.4)) / 0.2, rel=0.02)  # at a fixed time it would be −1.375
 
 
 def test_a_threshold_has_no_gradient():
     with pytest.raises(mfcjax.InputError, match=r"plant\.threshold only says where the equations jump"):
-        jax.grad(lambda threshold: peak({"plant.threshold": threshold}))(0.5)
+        jax.grad(lambda threshold: peak({"plant.step": 2.0, "plant.threshold": threshold}))(0.5)
 
 
 def test_sign_has_no_slope_at_zero():

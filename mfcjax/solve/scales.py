@@ -20,7 +20,7 @@ from mfcjax.systems.types import Scalar
 FLOOR = 1e-8
 """The promise is 0.1 % of a metric, plus this part of the size of its signal."""
 
-_UNMOVED = 1e-5  # a state that has not moved yet counts as if it had by this part of its value
+_UNMOVED = 1e-7  # a state that has not moved yet counts as if it had by this part of its value
 _ROUNDING = 2e-15
 _IN_STAGES = 100  # how much the stages magnify the rounding of an input that cancels the rest of a rate
 _GOLDEN = (5**0.5 - 1) / 2

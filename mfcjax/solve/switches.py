@@ -28,14 +28,16 @@ def check_differentiable(scenario: Scenario, template: ClosedLoop, names: Sequen
 def _refuse_hidden_switches(scenario: Scenario, template: ClosedLoop, names: Sequence[str]) -> None:
     """Autodiff sees nothing of τ in `where(t < τ, …)`, and would answer zero. A breakpoint at τ mends that."""
 
+    every = list(dict.fromkeys([*names, *scenario.parameters]))  # a default of zero would hide a term
+
     def build(values: list[Any]) -> ClosedLoop:
-        return scenario.configure(template, dict(zip(names, values, strict=True)))[0]
+        return scenario.configure(template, dict(zip(every, values, strict=True)))[0]
 
     def rate(values: list[Any], t: Any, state: Any) -> Any:
         loop = build(values)
         return loop.piece([jnp.array(0)] * len(loop.breakpoints())).rate(t, state)
 
-    values, time = [0.0] * len(names), len(names)
+    values, time = [0.0] * len(every), len(every)
     state = jax.eval_shape(lambda values: build(values).initial_state(), values)
     sources = dependence(lambda values: build(values).breakpoints(), values).outputs
     declared = functools.reduce(operator.or_, jax.tree.leaves(sources), 0)
