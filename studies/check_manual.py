@@ -69,9 +69,9 @@ def robustness():
 
 def sampling():
     precision = results("sampled_control")["precision"]
-    ratio = precision.idxmin("epsilon") / precision["sample_time"]
-    yield "docs/robustness.md", "the best ε is {} to {} times the sample time", ratio.min(), ratio.max()
-    best = precision.min("epsilon").sel(sample_time=[0.01, 0.001], method="nearest")
+    ratio = (precision.idxmin("epsilon") / precision["sample_time"]).sel(sample_time=slice(0.001, None))
+    yield "docs/robustness.md", "the best ε is {} to {} times the sample time, from 1 ms", ratio.min(), ratio.max()
+    best = precision.min("epsilon").interp(sample_time=[0.01, 0.001])
     yield "docs/robustness.md", "At 10 ms the precision stops at {} rad/s, and at 1 ms near {}.", *best
 
 
@@ -147,7 +147,7 @@ def run(study):
     with warnings.catch_warnings(action="ignore", category=mfcjax.StudyWarning):  # they are printed below
         found = mfcjax.findings(mfcjax.run(study, out=OUT / study.stem))
     audit = f"audit {found['audit']['worst_error']:.2g} of the promise" if found["audit"]["runs"] else "no audit"
-    print(f"{study.name}: {found['runs']:,} runs, {found['backend']}, {audit}, {time.perf_counter() - start:.0f} s")
+    print(f"{study.name}: {found['backend']}, {audit}, {time.perf_counter() - start:.0f} s")
     print(*(f"  Warning: {warning}\n" for warning in found["warnings"]), sep="", end="", flush=True)
 
 
