@@ -4,6 +4,7 @@ import concurrent.futures
 import contextlib
 import functools
 import inspect
+import logging
 import pickle
 import threading
 import time
@@ -29,6 +30,8 @@ def connect(address: str) -> Any:
         from distributed import Client
     if not address.strip():  # Client would start a cluster of its own
         raise InputError("The scheduler's address is empty. It looks like tcp://HOST:8786.")
+    for name in ("distributed.client", "distributed.batched"):  # or tracebacks would bury the news of a lost scheduler
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         return Client(address, timeout="20s", set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
