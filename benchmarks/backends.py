@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 from common import table
 
-from mfcjax.batch.kernel import Request
+from mfcjax.batch.compiling.kernel import Request
 from mfcjax.outcomes import MARGIN
 from mfcjax.study.plan import Plan
-from mfcjax.study.source import Source
+from mfcjax.study.study_file import Source
 
 RUNS = 64
 

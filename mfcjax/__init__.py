@@ -5,22 +5,23 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-# The command imports JAX only once it has work for it, so that `--help` answers at once. Its studio never does.
-_PROGRAMS = (["-m", "mfcjax"], ["-m", "mfcjax.study.studio"])
+# The command imports JAX only once it has work for it, so that `--help` answers at once. The process that draws its
+# report never does.
+_PROGRAMS = (["-m", "mfcjax"], ["-m", "mfcjax.study.report_process"])
 if Path(sys.argv[0] if sys.argv else "").stem != "mfcjax" and sys.orig_argv[1:3] not in _PROGRAMS:
     import mfcjax._float64  # noqa: F401
 
 _HOMES = {
     "analysis.bounds": ["Guarantee", "guarantee"],
-    "batch.backends": ["use_fast_flags"],
+    "batch.compiling.backends": ["use_fast_flags"],
     "controllers.feedback": ["PI", "gains_from_poles"],
     "errors": ["InputError", "NoGuarantee", "StudyWarning"],
     "scenario": ["Scenario"],
     "solve.options": ["Options"],
     "solve.rodas4": ["Rodas4"],
-    "batch.simulate": ["Run", "open_loop", "poles", "simulate"],
+    "batch.running.simulate": ["Run", "open_loop", "poles", "simulate"],
     "study.api": ["load", "monte_carlo", "report", "run", "sweep", "tune"],
-    "study.findings": ["findings"],
+    "study.summary_records": ["findings"],
     "systems.controller": ["AbstractController"],
     "systems.forms": ["AbstractNormalFormPlant", "AbstractPhysicalPlant"],
     "systems.metrics": ["RMS", "Integral", "Peak"],
@@ -33,15 +34,15 @@ _HOMES = {
 if TYPE_CHECKING:
     from mfcjax import cruise, plot
     from mfcjax.analysis.bounds import Guarantee, guarantee
-    from mfcjax.batch.backends import use_fast_flags
-    from mfcjax.batch.simulate import Run, open_loop, poles, simulate
+    from mfcjax.batch.compiling.backends import use_fast_flags
+    from mfcjax.batch.running.simulate import Run, open_loop, poles, simulate
     from mfcjax.controllers.feedback import PI, gains_from_poles
     from mfcjax.errors import InputError, NoGuarantee, StudyWarning
     from mfcjax.scenario import Scenario
     from mfcjax.solve.options import Options
     from mfcjax.solve.rodas4 import Rodas4
     from mfcjax.study.api import load, monte_carlo, report, run, sweep, tune
-    from mfcjax.study.findings import findings
+    from mfcjax.study.summary_records import findings
     from mfcjax.systems.controller import AbstractController
     from mfcjax.systems.forms import AbstractNormalFormPlant, AbstractPhysicalPlant
     from mfcjax.systems.metrics import RMS, Integral, Peak

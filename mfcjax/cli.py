@@ -17,7 +17,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from mfcjax.errors import InputError
-from mfcjax.study.studio import in_this_process, next_door
+from mfcjax.study.report_process import in_this_process, next_door
 from mfcjax.text import printable
 
 app = typer.Typer(
@@ -70,7 +70,7 @@ def _hiding(packages: set[str]) -> Iterator[None]:
 
 def _plan(study: Path) -> Any:
     from mfcjax.study.plan import Plan
-    from mfcjax.study.source import Source
+    from mfcjax.study.study_file import Source
 
     return Plan(Source.read(study))
 
@@ -88,9 +88,9 @@ def run(
     with _plain_errors(), next_door() if is_fresh else contextlib.nullcontext(in_this_process) as studio:
         with _hiding(unused):
             from mfcjax.study import api
-        from mfcjax.batch.cluster import connect
-        from mfcjax.study.findings import findings
-        from mfcjax.study.monitor import Monitor
+        from mfcjax.batch.running.cluster import connect
+        from mfcjax.study.progress import Monitor
+        from mfcjax.study.summary_records import findings
 
         plan, out = _plan(study), out or Path("outputs") / study.stem
         with _hiding(unused) if scheduler is None else connect(scheduler) as client:
@@ -107,15 +107,15 @@ def check(
 ) -> None:
     """Validate a study and say what was understood and whether the loop is stable. Nothing is simulated."""
     with _plain_errors():
-        from mfcjax.study import display, identity
+        from mfcjax.study import check_output
 
         plan = _plan(study)
-        summary = identity.understood(plan)
+        summary = check_output.understood(plan)
     if parameters:
-        summary["parameters"] = display.parameters(plan.experiment.scenario)
+        summary["parameters"] = check_output.parameters(plan.experiment.scenario)
     for warning in summary["warnings"]:
         typer.echo(printable(f"Warning: {warning}"), err=True)
-    typer.echo(json.dumps(summary) if as_json else printable(display.understood(summary)))
+    typer.echo(json.dumps(summary) if as_json else printable(check_output.as_text(summary)))
 
 
 @app.command()
@@ -139,7 +139,7 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Draw the figures and the report again from stored results."""
     with _plain_errors():
         from mfcjax.study import api
-        from mfcjax.study.monitor import Monitor
+        from mfcjax.study.progress import Monitor
 
         api.redraw(folder, Monitor(talkative=True))
     typer.echo(printable(f"Report: {folder / 'report.html'}"))

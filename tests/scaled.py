@@ -7,8 +7,8 @@ import numpy as np
 from families import FAMILIES, log_uniform
 
 import mfcjax
-from mfcjax.batch.batch import Batch
-from mfcjax.batch.kernel import Request
+from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.running.batch import Batch
 
 METRICS = ("peak_input", "precision", "peak_last", "rms_error", "iae", "input_energy")
 

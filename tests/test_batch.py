@@ -16,13 +16,13 @@ import pytest
 from plants import chain
 
 import mfcjax
-from mfcjax.batch import cache
-from mfcjax.batch.batch import Batch, prepare
-from mfcjax.batch.kernel import Request
+from mfcjax.batch.compiling import cache
+from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.running.batch import Batch, prepare
 from mfcjax.compiler import machine
 from mfcjax.study import identity
 from mfcjax.study.plan import Plan
-from mfcjax.study.source import Source
+from mfcjax.study.study_file import Source
 
 REQUEST = Request(("peak_input", "precision", "state_error"))
 RUNS = {"epsilon": np.geomspace(0.01, 0.9, 1100), "plant.push": np.random.default_rng(0).normal(size=1100)}
@@ -95,7 +95,8 @@ def scenario():
 def test_the_disk_cache_is_found_again_never_stale_and_harmless_when_broken(tmp_path):
     script = """
         import json, sys, mfcjax
-        from mfcjax.batch import cache, xla
+        from mfcjax.batch.compiling import cache
+        from mfcjax.batch.compiling import xla
         import jax
         axis = {"linear": [0.1, 0.5], "n": int(sys.argv[1])}
         found = mfcjax.sweep("plant.py:scenario", {"epsilon": axis}, metrics=["precision"])

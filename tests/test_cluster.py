@@ -15,14 +15,14 @@ from plants import chain
 from typer.testing import CliRunner
 
 import mfcjax
-from mfcjax.batch import cluster as client_side
-from mfcjax.batch import parcel, stream
-from mfcjax.batch.batch import Batch
-from mfcjax.batch.checkpoints import Checkpoints
-from mfcjax.batch.kernel import Request
+from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.running import cluster as client_side
+from mfcjax.batch.running import parcel, stream
+from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.storing.checkpoints import Checkpoints
 from mfcjax.cli import app
 from mfcjax.errors import ClusterError
-from mfcjax.study.monitor import Monitor
+from mfcjax.study.progress import Monitor
 
 SAMPLE = {"plant.push": {"uniform": [0, 1]}, "plant.slope": {"uniform": [0, 1]}}
 LARGE = {"samples": 1900, "seed": 3, "sweep": {"epsilon": [0.01, 0.1]}}  # 15 chunks of 256
@@ -117,7 +117,7 @@ def test_killing_a_worker_in_mid_study_changes_nothing(loopback):
     loopback.kill_a_worker_after(4)
     xr.testing.assert_equal(large(client=loopback.client), large_here())
     assert loopback.alive == 1
-    counts = loopback.client.submit(eval, "__import__('mfcjax.batch.parcel', fromlist=['_']).cache.counts").result()
+    counts = loopback.client.submit(workers.kernel_counts).result()
     assert counts.total() == 1  # the survivor got its kernel once
 
 

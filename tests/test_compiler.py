@@ -243,9 +243,9 @@ def test_only_what_a_result_needs_must_be_supported():
 
 def test_the_cars_kernel_compiles_for_other_processors():
     import mfcjax
-    from mfcjax.batch import native as back_end
-    from mfcjax.batch.batch import Batch
-    from mfcjax.batch.kernel import Request
+    from mfcjax.batch.compiling import native as back_end
+    from mfcjax.batch.compiling.kernel import Request
+    from mfcjax.batch.running.batch import Batch
 
     batch = Batch.of(mfcjax.cruise.acceleration(), ["mfc"], (), Request(("peak_torque",)), mfcjax.Options())
     kernel = batch.kernels["mfc"]

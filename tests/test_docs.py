@@ -10,7 +10,7 @@ from conftest import ROOT
 
 import mfcjax
 from mfcjax.study.plan import Plan
-from mfcjax.study.source import Source
+from mfcjax.study.study_file import Source
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "benchmarks" / "README.md"]
 

@@ -8,9 +8,9 @@ import pytest
 from plants import chain
 
 import mfcjax
-from mfcjax.batch import xla
-from mfcjax.batch.batch import Batch
-from mfcjax.batch.kernel import Request
+from mfcjax.batch.compiling import xla
+from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.running.batch import Batch
 from mfcjax.outcomes import Status
 
 SWEEP = Request(("peak_input", "precision", "state_error"))

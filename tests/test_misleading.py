@@ -18,13 +18,13 @@ from mfcjax.analysis.limits import Limit
 from mfcjax.analysis.sensitivity import sobol_indices
 from mfcjax.analysis.tuning import Tuner
 from mfcjax.analysis.worst_case import worst_case
-from mfcjax.batch.checkpoints import Checkpoints
-from mfcjax.batch.draws import Distribution, Draws, UnitCube
-from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.solved import Solved
+from mfcjax.batch.drawing.draws import Distribution, Draws, UnitCube
+from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.running.solved import Solved
+from mfcjax.batch.storing.checkpoints import Checkpoints
 from mfcjax.study import schema
 from mfcjax.study.plan import Plan
-from mfcjax.study.source import Source
+from mfcjax.study.study_file import Source
 
 
 def plan(**tables):
@@ -222,7 +222,7 @@ def test_results_that_are_open_get_a_new_title_atomically(tmp_path, monkeypatch)
         path.write_bytes(b"half")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("mfcjax.batch.store.finish", crash)
+    monkeypatch.setattr("mfcjax.batch.storing.store.finish", crash)
     with pytest.raises(KeyboardInterrupt):
         study("Third")
     assert mfcjax.load(tmp_path).title == "Second" and not (tmp_path / "previous").exists()

@@ -20,7 +20,7 @@ from plants import chain
 from typer.testing import CliRunner
 
 import mfcjax
-from mfcjax.batch.store import slabs
+from mfcjax.batch.storing.store import slabs
 from mfcjax.cli import app
 from mfcjax.plot import style
 

@@ -14,9 +14,9 @@ from scipy.integrate import solve_ivp
 
 import mfcjax
 from mfcjax.analysis.nominal import margin_batch
-from mfcjax.batch.kernel import Request
+from mfcjax.batch.compiling.kernel import Request
 from mfcjax.study.plan import Plan
-from mfcjax.study.source import Source
+from mfcjax.study.study_file import Source
 from mfcjax.systems import parameters
 from mfcjax.systems.diagnosis import numbers
 

@@ -14,7 +14,7 @@ from PIL import Image
 from plants import chain
 
 import mfcjax
-from mfcjax.batch import store
+from mfcjax.batch.storing import store
 from mfcjax.plot import render, wording
 from mfcjax.plot.view import View
 from mfcjax.reports import explorer, grids, notebook

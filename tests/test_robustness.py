@@ -14,10 +14,10 @@ import mfcjax
 from mfcjax.analysis import statistics
 from mfcjax.analysis.intervals import probability_interval
 from mfcjax.analysis.sensitivity import sobol_indices
-from mfcjax.batch import store
-from mfcjax.batch.batch import Batch
-from mfcjax.batch.draws import Distribution, Draws, UnitCube
-from mfcjax.batch.kernel import Request
+from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.drawing.draws import Distribution, Draws, UnitCube
+from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.storing import store
 
 METRICS = ["peak_torque", "precision"]
 CARS = {"mu": {"uniform": [0.5, 1]}, "plant.m": {"normal": [1950, 100]}, "plant.k_c": {"normal": [5300, 106]}}

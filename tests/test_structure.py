@@ -7,7 +7,7 @@ import shutil
 import pytest
 from conftest import ROOT
 
-from mfcjax.study import studio
+from mfcjax.study import report_process
 
 LEAVES = ["_float64", "errors", "text", "outcomes", "tables", "compiler"]
 ORDER = [*LEAVES, "files", "systems", "controllers", "scenario", "solve", "cruise", "batch", "analysis"]
@@ -40,7 +40,7 @@ def step(module):
 
 def test_only_a_runs_plot_imports_against_the_flow():
     against = [(name, other) for name, others in IMPORTS.items() for other in others if step(other) > step(name)]
-    assert against == [("mfcjax.batch.simulate", "mfcjax.plot.signals")]
+    assert against == [("mfcjax.batch.running.simulate", "mfcjax.plot.signals")]
 
 
 def test_no_modules_import_each_other_in_a_circle():
@@ -57,6 +57,6 @@ def test_the_second_process_draws_a_report_without_jax(tmp_path, monkeypatch):
     (tmp_path / "jax.py").write_text("import os\nos._exit(1)")
     shutil.copy(ROOT / "tests" / "format_1.nc", tmp_path / "results.nc")
     monkeypatch.syspath_prepend(tmp_path)  # the second process inherits it
-    monkeypatch.setattr(studio, "_draw", lambda _: pytest.fail("the second process gave up"))
-    with studio.next_door() as order:
+    monkeypatch.setattr(report_process, "_draw", lambda _: pytest.fail("the second process gave up"))
+    with report_process.next_door() as order:
         assert order(tmp_path)().files["report.html"].lower().startswith(b"<!doctype html>")

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import mfcjax
-from mfcjax.batch import cache
+from mfcjax.batch.compiling import cache
 from mfcjax.cli import app
 from mfcjax.study.plan import Plan
-from mfcjax.study.source import Source
+from mfcjax.study.study_file import Source
 
 HEAD = 'scenario = "acceleration"\n'
 TUNE = '[tune]\nobjective = "peak_torque"\n'

@@ -12,7 +12,7 @@ from mfcjax.files import Keys, Quantity, read_signal
 from mfcjax.plot.view import View
 from mfcjax.reports.tables import tables
 from mfcjax.study.plan import Plan
-from mfcjax.study.source import Source
+from mfcjax.study.study_file import Source
 
 ARM = runpy.run_path(ROOT / "studies" / "arm.py")["arm"]()
 TIME = np.linspace(0, 6, 61)

@@ -12,17 +12,17 @@ import pytest
 
 import mfcjax
 from mfcjax import cli
-from mfcjax.study import publish
-from mfcjax.study.folder import Folder
-from mfcjax.study.monitor import Monitor
+from mfcjax.study import output_files
+from mfcjax.study.output_folder import Folder
+from mfcjax.study.progress import Monitor
 
 
 def test_a_replay_names_a_file_on_another_drive_by_its_whole_path(tmp_path, monkeypatch):
     out, plant = tmp_path / "out", tmp_path / "plant.py"
-    assert publish._seen_from(out, plant) == "../plant.py"
+    assert output_files._seen_from(out, plant) == "../plant.py"
     relpath = ntpath.relpath
     monkeypatch.setattr(os.path, "relpath", lambda *_: relpath(r"C:\plant.py", r"D:\out"))
-    assert publish._seen_from(out, plant) == plant.resolve().as_posix()
+    assert output_files._seen_from(out, plant) == plant.resolve().as_posix()
 
 
 def test_a_drives_colon_does_not_name_a_function():

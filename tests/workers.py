@@ -9,11 +9,12 @@ import sys
 import filelock
 from distributed import Worker
 
-from mfcjax.batch import parcel
+from mfcjax.batch.compiling import cache
+from mfcjax.batch.running import parcel
 
 if "forkserver" in multiprocessing.get_all_start_methods():
     _context = multiprocessing.get_context("forkserver")
-    _context.set_forkserver_preload(["distributed", "filelock", "mfcjax.batch.parcel"])
+    _context.set_forkserver_preload(["distributed", "filelock", "mfcjax.batch.running.parcel"])
 else:
     _context = multiprocessing.get_context("spawn")
 
@@ -22,6 +23,10 @@ def tasks(folder):
     """(runs, whether with gradients) for each task that the workers of this folder have finished."""
     lines = (folder / "tasks").read_text().splitlines() if (folder / "tasks").exists() else []
     return [(int(line.split()[0]), line.endswith("True")) for line in lines]
+
+
+def kernel_counts():
+    return cache.counts
 
 
 def _watch(folder):
@@ -41,15 +46,15 @@ def _watch(folder):
     parcel.solve = solve
 
 
-def _serve(address, name, folder, cache, software):
-    os.environ["MFCJAX_CACHE"] = str(cache)
+def _serve(address, name, folder, kernels, software):
+    os.environ["MFCJAX_CACHE"] = str(kernels)
     sys.modules["plants"] = None
     logging.disable()
     _watch(folder)
     if software == "older":
         sys.modules[parcel.__name__] = None
     elif software == "other jax":
-        parcel.cache.versions()["jax"] = "0.0.1"
+        cache.versions()["jax"] = "0.0.1"
 
     async def serve():
         options = {"host": "127.0.0.1", "nthreads": 1, "dashboard_address": None, "local_directory": str(folder)}
@@ -59,7 +64,7 @@ def _serve(address, name, folder, cache, software):
     asyncio.run(serve())
 
 
-def start(address, name, folder, cache, software=None):
-    process = _context.Process(target=_serve, args=(address, name, folder, cache, software), daemon=True)
+def start(address, name, folder, kernels, software=None):
+    process = _context.Process(target=_serve, args=(address, name, folder, kernels, software), daemon=True)
     process.start()
     return process

@@ -10,10 +10,10 @@ from jaxtyping import Float, Int
 
 from mfcjax.analysis.nominal import describe, is_unstable
 from mfcjax.analysis.statistics import pieces
-from mfcjax.batch import store
-from mfcjax.batch.batch import Batch
-from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.solved import Solved
+from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.running.solved import Solved
+from mfcjax.batch.storing import store
 from mfcjax.outcomes import MARGIN, PROMISE, Status
 from mfcjax.solve.step import FEWEST_STEPS
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.batch.batch import Batch
-from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.kernel import Request
+from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.running.batch import Batch
 from mfcjax.outcomes import LEAST_GROWTH, MARGIN
 
 _MOST_POINTS = 256

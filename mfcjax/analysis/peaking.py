@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.kernel import Request
+from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.drawing.experiment import Experiment
 
 
 def compare_peaks(

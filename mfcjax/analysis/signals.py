@@ -8,10 +8,10 @@ import xarray as xr
 
 from mfcjax.analysis.nominal import describe
 from mfcjax.analysis.statistics import highest, safest
-from mfcjax.batch import store
-from mfcjax.batch.batch import Batch
-from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.kernel import Request
+from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.storing import store
 from mfcjax.outcomes import MARGIN
 from mfcjax.scenario.features import NO_DEFAULT
 from mfcjax.systems.metrics import Peak

@@ -11,12 +11,12 @@ from mfcjax.analysis.descent import descend
 from mfcjax.analysis.intervals import probability_interval
 from mfcjax.analysis.limits import unscaled
 from mfcjax.analysis.tuning_problem import Drawn, Problem, Task, weighted_sum
-from mfcjax.batch import store
-from mfcjax.batch.batch import prepare
-from mfcjax.batch.checkpoints import Arrays, Checkpoints
-from mfcjax.batch.draws import SCRAMBLES, UnitCube
-from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.kernel import Request
+from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.drawing.draws import SCRAMBLES, UnitCube
+from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.running.batch import prepare
+from mfcjax.batch.storing import store
+from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 from mfcjax.outcomes import MARGIN
 from mfcjax.scenario.features import NO_DEFAULT
 

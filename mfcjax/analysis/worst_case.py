@@ -6,10 +6,10 @@ import xarray as xr
 from mfcjax.analysis.descent import Box, Local, descend
 from mfcjax.analysis.limits import badness, scaled
 from mfcjax.analysis.statistics import highest
-from mfcjax.batch import store
-from mfcjax.batch.checkpoints import Arrays
-from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.kernel import Request
+from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.storing import store
+from mfcjax.batch.storing.checkpoints import Arrays
 from mfcjax.outcomes import Status
 
 _STARTS = 32

@@ -1,1 +1,1 @@
-"""Many runs: grids and draws, compiled kernels, blocks over cores, devices or a cluster, and the store."""
+"""Many runs: drawing them, compiling their kernels, running them, and storing their results."""

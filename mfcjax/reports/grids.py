@@ -10,7 +10,7 @@ import xarray as xr
 
 from mfcjax.analysis.limits import Limit, badness
 from mfcjax.analysis.statistics import pieces
-from mfcjax.batch import store
+from mfcjax.batch.storing import store
 from mfcjax.plot.view import View, spread
 
 _MOST_ALONG_AXIS, _MOST_DRAWS = 256, 2048

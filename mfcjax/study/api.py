@@ -7,20 +7,20 @@ from typing import Any, Literal, Never, TypeAlias
 
 import xarray as xr
 
-from mfcjax.batch import store
+from mfcjax.batch.storing import store
 from mfcjax.errors import InputError
 from mfcjax.reports import notebook
 from mfcjax.scenario import Scenario
 from mfcjax.study import identity
-from mfcjax.study.compute import Computation
-from mfcjax.study.findings import findings
-from mfcjax.study.folder import Folder
-from mfcjax.study.monitor import Monitor
+from mfcjax.study.carry_out import Computation
+from mfcjax.study.output_files import write_replays, write_report
+from mfcjax.study.output_folder import Folder
 from mfcjax.study.plan import Plan
-from mfcjax.study.publish import write_replays, write_report
+from mfcjax.study.progress import Monitor
+from mfcjax.study.report_process import Studio, in_this_process, stored_groups
 from mfcjax.study.schema import Tune
-from mfcjax.study.source import Source
-from mfcjax.study.studio import Studio, in_this_process, stored_groups
+from mfcjax.study.study_file import Source
+from mfcjax.study.summary_records import findings
 
 _MOST_IN_MEMORY = 20_000_000
 

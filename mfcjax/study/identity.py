@@ -1,7 +1,6 @@
-"""What a study is: as tables, as a fingerprint, and as `mfcjax check` tells it."""
+"""What a study is: as tables, and as a fingerprint."""
 
 import json
-import math
 from typing import Any
 
 import equinox as eqx
@@ -9,9 +8,8 @@ import jax
 import numpy as np
 import tomli_w
 
-from mfcjax.analysis.nominal import margin_batch
-from mfcjax.batch import cache
-from mfcjax.batch.equations import equations_key
+from mfcjax.batch.compiling import cache
+from mfcjax.batch.compiling.equations import equations_key
 from mfcjax.study.plan import Plan
 
 
@@ -48,23 +46,3 @@ def labels(plan: Plan) -> dict[str, str]:
     """The attributes that may change while the fingerprint stays."""
     study = tomli_w.dumps(resolved(plan))
     return {"title": plan.title, "study": study, "study_text": plan.source.text, "plot": json.dumps(plan.plot)}
-
-
-def understood(plan: Plan) -> dict[str, Any]:
-    experiment = plan.experiment
-    distributions = experiment.draws.distributions if experiment.draws else {}
-    unstable = [] if plan.task else plan.instability(margin_batch(experiment), {})  # a tuned design is not known yet
-    return {
-        "runs": experiment.points if plan.task else experiment.runs,
-        "scenario": resolved(plan)["scenario"],
-        "metrics": list(experiment.metrics),
-        "set": {name: value if value != math.inf else "inf" for name, value in experiment.fixed.items()},
-        "sweep": {name: len(axis) for name, axis in experiment.axes.items()},
-        "sample": {name: f"{d.kind} {list(d.arguments)}" for name, d in distributions.items()},
-        "samples": experiment.samples if distributions else 0,
-        "limits": [str(limit) for limit in plan.limits],
-        "tune": {name: list(ends) for name, ends in plan.task.box.bounds.items()} if plan.task else {},
-        **({"reference": plan.reference.summary} if plan.reference else {}),
-        "notes": plan.notes,
-        "warnings": plan.warnings + unstable,
-    }

@@ -11,18 +11,18 @@ import numpy as np
 from mfcjax.analysis import nominal
 from mfcjax.analysis.descent import Box
 from mfcjax.analysis.limits import Limit
-from mfcjax.batch.batch import Batch
-from mfcjax.batch.draws import SCRAMBLES, Draws
-from mfcjax.batch.experiment import Experiment
+from mfcjax.batch.drawing.draws import SCRAMBLES, Draws
+from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.running.batch import Batch
 from mfcjax.controllers import PID
 from mfcjax.cruise.tables import BUILT_IN, Cycle, read_cycle
 from mfcjax.errors import InputError, unknown
 from mfcjax.scenario import Scenario
-from mfcjax.study import entries, plot_table, requests
+from mfcjax.study import analysis_tables, parameter_tables, plot_table
+from mfcjax.study.reference_table import Trajectory, read_trajectory
 from mfcjax.study.schema import MAX_DESIGNS, MAX_RUNS, Study
-from mfcjax.study.source import Source, user_scenario
 from mfcjax.study.standstill_warning import low_speed_warning
-from mfcjax.study.trajectory import Trajectory, read_trajectory
+from mfcjax.study.study_file import Source, user_scenario
 from mfcjax.systems import parameters
 from mfcjax.text import printable
 
@@ -68,9 +68,9 @@ def _scenario(study: Study, source: Source) -> tuple[Scenario, Cycle | Trajector
     return trajectory.scenario, trajectory
 
 
-def _parameter_tables(scenario: Scenario, study: Study, source: Source) -> dict[str, dict[str, Any]]:
+def _named_tables(scenario: Scenario, study: Study, source: Source) -> dict[str, dict[str, Any]]:
     """[set], [sweep] and [sample] by the parameters' plain names, with the axes in the order of the file."""
-    tables = {key: entries.by_name(scenario, getattr(study, key)) for key in ("set", "sweep", "sample")}
+    tables = {key: parameter_tables.by_name(scenario, getattr(study, key)) for key in ("set", "sweep", "sample")}
     in_order = source.in_written_order("sweep", tables["sweep"])
     return tables | {"sweep": {name: tables["sweep"][name] for name in in_order}}
 
@@ -85,7 +85,7 @@ def _limits(sides: Mapping[Limit, Any], is_tuned: bool) -> tuple[list[Limit], di
     """The limits, and an axis for each that has several values."""
     limits, axes = [], {}
     for limit, entry in sides.items():
-        values = entries.limit_values(limit, entry)
+        values = parameter_tables.limit_values(limit, entry)
         if not isinstance(entry, list | dict):
             limits.append(dataclasses.replace(limit, value=float(values[0])))
         elif is_tuned:
@@ -106,19 +106,19 @@ class Plan:
         self.source, self.study, self.title = source, study, printable(study.title or source.name)
         scenario, self.reference = _scenario(study, source)
 
-        self.tables = _parameter_tables(scenario, study, source)
-        tuned = entries.box(scenario, "tune.bounds", study.tune.bounds) if study.tune else Box({})
+        self.tables = _named_tables(scenario, study, source)
+        tuned = parameter_tables.box(scenario, "tune.bounds", study.tune.bounds) if study.tune else Box({})
         _check_apart(self.tables | {"tune": tuned.bounds})
-        sides = entries.limit_sides(scenario, study.limits)
+        sides = parameter_tables.limit_sides(scenario, study.limits)
         self._check_size([*self.tables["sweep"].values(), *sides.values()])  # before any axis is built
         self.limits, limit_axes = _limits(sides, study.tune is not None)
         self.experiment = experiment = self._experiment(scenario, limit_axes, tuple(tuned.bounds))
 
-        self.task = requests.tuning(study.tune, experiment, tuned, self.limits) if study.tune else None
+        self.task = analysis_tables.tuning(study.tune, experiment, tuned, self.limits) if study.tune else None
         self._check_combination()
-        self.worst_box = requests.worst_box(study.worst_case, experiment) if study.worst_case else None
-        self.initial = requests.initial_states(study.peaking, experiment) if study.peaking else {}
-        self.guarantee = requests.guarantee(study.guarantee, experiment) if study.guarantee else None
+        self.worst_box = analysis_tables.worst_box(study.worst_case, experiment) if study.worst_case else None
+        self.initial = analysis_tables.initial_states(study.peaking, experiment) if study.peaking else {}
+        self.guarantee = analysis_tables.guarantee(study.guarantee, experiment) if study.guarantee else None
         self.plot = plot_table.checked(study.plot, experiment) if study.plot else {}
 
         profile = self.reference.profile if self.reference else None
@@ -131,9 +131,10 @@ class Plan:
 
     def _experiment(self, scenario: Scenario, limit_axes: dict[str, np.ndarray], tuned: tuple[str, ...]) -> Experiment:
         study, tables = self.study, self.tables
-        fixed = {name: entries.value(scenario, name, given) for name, given in tables["set"].items()}
-        axes = {name: entries.axis(scenario, name, spec) for name, spec in tables["sweep"].items()} | limit_axes
-        distributions = {name: entries.distribution(scenario, name, spec) for name, spec in tables["sample"].items()}
+        fixed = {name: parameter_tables.value(scenario, name, given) for name, given in tables["set"].items()}
+        axes = {name: parameter_tables.axis(scenario, name, spec) for name, spec in tables["sweep"].items()}
+        axes |= limit_axes
+        distributions = {k: parameter_tables.distribution(scenario, k, spec) for k, spec in tables["sample"].items()}
 
         given = [*fixed, *axes, *distributions, *tuned]
         needs_noise_seed = any(name.startswith("noise.") for name in given) and "noise_seed" not in given
@@ -145,7 +146,7 @@ class Plan:
 
         needed = [limit.metric for limit in self.limits] + ([study.worst_case.metric] if study.worst_case else [])
         metrics = scenario.metric_names([*scenario.metric_names(study.metrics), *needed])
-        return Experiment(scenario, fixed, axes, draws, metrics, entries.options(study.solver), tuned)
+        return Experiment(scenario, fixed, axes, draws, metrics, parameter_tables.options(study.solver), tuned)
 
     def instability(self, margins: Batch, designs: Mapping[str, np.ndarray]) -> list[str]:
         """Warnings of an unstable loop. `margins` computes the margin, and `designs` holds any tuned parameters."""
@@ -154,7 +155,7 @@ class Plan:
         return slow or nominal.instability(experiment, margins, designs)
 
     def _check_size(self, axes: list[Any]) -> None:
-        study, points, samples = self.study, math.prod(map(entries.length, axes)), self._samples
+        study, points, samples = self.study, math.prod(map(parameter_tables.length, axes)), self._samples
         analysed = "sensitivity" if study.sensitivity else "worst_case" if study.worst_case else None
         sizes = {
             "runs": (points * samples, MAX_RUNS),

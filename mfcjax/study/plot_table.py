@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from mfcjax.batch.experiment import Experiment
+from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.errors import InputError, unknown
 from mfcjax.study.schema import Map, Plot
 

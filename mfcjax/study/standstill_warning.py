@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from mfcjax.analysis.nominal import checked_points, describe, is_unstable
-from mfcjax.batch.batch import Batch
-from mfcjax.batch.experiment import Experiment
+from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.running.batch import Batch
 from mfcjax.cruise.profile import SpeedProfile
 from mfcjax.outcomes import MARGIN
 

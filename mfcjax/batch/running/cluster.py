@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.batch import gate, parcel, xla
-from mfcjax.batch.batch import Batch
-from mfcjax.batch.solved import Progress, Solved, Values, count_runs, joined
+from mfcjax.batch.compiling import xla
+from mfcjax.batch.running import gate, parcel
+from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.running.solved import Progress, Solved, Values, count_runs, joined
 from mfcjax.errors import ClusterError, InputError
 
 _FEWEST_RUNS, _MOST_RUNS = 256, 8192  # of a task

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfcjax.batch.atomic import replacing
+from mfcjax.batch.storing.atomic import replacing
 
 Arrays = dict[str, np.ndarray]
 

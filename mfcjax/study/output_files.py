@@ -14,10 +14,10 @@ import tomli_w
 import xarray as xr
 
 from mfcjax.study import identity
-from mfcjax.study.findings import findings, rows
-from mfcjax.study.folder import Folder
+from mfcjax.study.output_folder import Folder
 from mfcjax.study.plan import Plan
-from mfcjax.study.studio import MOST_CSV_ROWS, Studio, in_this_process, opened
+from mfcjax.study.report_process import MOST_CSV_ROWS, Studio, in_this_process, opened
+from mfcjax.study.summary_records import findings, rows
 
 _ROWS_AT_ONCE = 32_768
 

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from mfcjax.batch import backends, cache, native, xla
-from mfcjax.batch.batch import Batch
-from mfcjax.batch.kernel import Kernel
-from mfcjax.batch.local import here, tracing
-from mfcjax.batch.solved import Solved, Values
+from mfcjax.batch.compiling import backends, cache, native, xla
+from mfcjax.batch.compiling.kernel import Kernel
+from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.running.local import here, tracing
+from mfcjax.batch.running.solved import Solved, Values
 from mfcjax.compiler import machine, program
 from mfcjax.errors import InputError
 

@@ -18,9 +18,9 @@ import numpy as np
 from jax.core import Tracer, eval_context
 from jax.custom_derivatives import SymbolicZero
 
-from mfcjax.batch import backends, native
-from mfcjax.batch.kernel import Kernel, Request, make_kernel
-from mfcjax.batch.local import here, tracing
+from mfcjax.batch.compiling import backends, native
+from mfcjax.batch.compiling.kernel import Kernel, Request, make_kernel
+from mfcjax.batch.running.local import here, tracing
 from mfcjax.errors import InputError, StudyWarning
 from mfcjax.scenario import Scenario
 from mfcjax.solve.evaluate import Evaluation

@@ -12,12 +12,12 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from mfcjax.batch.checkpoints import Arrays
+from mfcjax.batch.storing.checkpoints import Arrays
 from mfcjax.errors import InputError, unknown
 from mfcjax.outcomes import Status
 
 if TYPE_CHECKING:
-    from mfcjax.batch.experiment import Experiment
+    from mfcjax.batch.drawing.experiment import Experiment
 
 FORMAT_VERSION = 1
 SLAB = 2**17  # values that are read at once

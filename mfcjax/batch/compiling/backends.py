@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import jax
 import numpy as np
 
-from mfcjax.batch import native, xla
-from mfcjax.batch.kernel import Kernel
+from mfcjax.batch.compiling import native, xla
+from mfcjax.batch.compiling.kernel import Kernel
 from mfcjax.compiler.program import Unsupported
 from mfcjax.errors import InputError
 

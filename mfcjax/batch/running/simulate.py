@@ -10,8 +10,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from mfcjax.batch.kernel import Request
-from mfcjax.batch.single import SingleRun, margin
+from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.running.single import SingleRun, margin
 from mfcjax.errors import InputError
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.scenario.names import SYMMETRIC_LIMITS

@@ -12,14 +12,14 @@ from mfcjax.analysis.peaking import compare_peaks
 from mfcjax.analysis.sensitivity import sobol_indices
 from mfcjax.analysis.statistics import statistics, worst_runs
 from mfcjax.analysis.worst_case import worst_case
-from mfcjax.batch import store
-from mfcjax.batch.checkpoints import Arrays, Checkpoints
-from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.kernel import Request
+from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.storing import store
+from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 from mfcjax.errors import NoGuarantee
-from mfcjax.study.findings import quantile_records, ranges, records
-from mfcjax.study.monitor import Monitor
 from mfcjax.study.plan import Plan
+from mfcjax.study.progress import Monitor
+from mfcjax.study.summary_records import quantile_records, ranges, records
 
 _FEW_RUNS = 32
 _RESOLVED = 0.01  # of the tolerance. A metric that scatters less may show nothing but the solver's error

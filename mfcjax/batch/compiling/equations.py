@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from mfcjax.batch import cache
+from mfcjax.batch.compiling import cache
 from mfcjax.compiler.analyse import fingerprint
 from mfcjax.scenario import Scenario
 from mfcjax.systems.loop import ClosedLoop

@@ -6,10 +6,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from mfcjax.batch.equations import Keys
-from mfcjax.batch.kernel import Kernel, Request, make_kernel
-from mfcjax.batch.local import here
-from mfcjax.batch.solved import Progress, Solved, Values
+from mfcjax.batch.compiling.equations import Keys
+from mfcjax.batch.compiling.kernel import Kernel, Request, make_kernel
+from mfcjax.batch.running.local import here
+from mfcjax.batch.running.solved import Progress, Solved, Values
 from mfcjax.scenario import Scenario
 from mfcjax.solve.options import Options
 from mfcjax.solve.switches import check_differentiable

@@ -34,7 +34,7 @@ Studio = Callable[[Path], Callable[[], Drawn]]
 
 @contextlib.contextmanager
 def opened(folder: Path) -> Iterator["xr.Dataset"]:
-    from mfcjax.batch import store
+    from mfcjax.batch.storing import store
 
     with store.load(folder, lazy=True) as data:
         yield data.load() if data["status"].size <= _MOST_RUNS_HELD else data
@@ -42,7 +42,7 @@ def opened(folder: Path) -> Iterator["xr.Dataset"]:
 
 def stored_groups(results: "xr.Dataset") -> dict[str, "xr.Dataset"]:
     """The further tables in the file of `results`."""
-    from mfcjax.batch import store
+    from mfcjax.batch.storing import store
 
     groups = {}
     for name in json.loads(results.attrs["groups"]):

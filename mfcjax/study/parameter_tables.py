@@ -8,7 +8,7 @@ import numpy as np
 
 from mfcjax.analysis.descent import Box
 from mfcjax.analysis.limits import Limit
-from mfcjax.batch.draws import Distribution, numbers
+from mfcjax.batch.drawing.draws import Distribution, numbers
 from mfcjax.errors import InputError, unknown
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.options import Options

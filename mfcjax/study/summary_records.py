@@ -10,7 +10,7 @@ import xarray as xr
 
 from mfcjax.analysis.limits import Limit
 from mfcjax.analysis.statistics import pieces
-from mfcjax.batch import store
+from mfcjax.batch.storing import store
 from mfcjax.errors import InputError
 
 MOST_ROWS = 2000

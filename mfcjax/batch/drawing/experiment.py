@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from mfcjax.batch.batch import Batch, Site
-from mfcjax.batch.draws import Draws
-from mfcjax.batch.equations import Keys
-from mfcjax.batch.kernel import Request
+from mfcjax.batch.compiling.equations import Keys
+from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.drawing.draws import Draws
+from mfcjax.batch.running.batch import Batch, Site
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.options import Options
 

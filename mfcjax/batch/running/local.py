@@ -13,14 +13,15 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from mfcjax.batch import backends, grouping
-from mfcjax.batch.solved import Progress, Solved, Values, count_runs, joined
+from mfcjax.batch.compiling import backends
+from mfcjax.batch.running import grouping
+from mfcjax.batch.running.solved import Progress, Solved, Values, count_runs, joined
 from mfcjax.scenario import MARGIN
 from mfcjax.solve.evaluate import Evaluation
 from mfcjax.solve.margins import margin_slopes, margins
 
 if TYPE_CHECKING:
-    from mfcjax.batch.batch import Batch
+    from mfcjax.batch.running.batch import Batch
 
 Runs = Int[np.ndarray, " runs"]
 

@@ -9,10 +9,10 @@ from mfcjax.analysis import bounds
 from mfcjax.analysis.descent import Box
 from mfcjax.analysis.limits import Limit
 from mfcjax.analysis.tuning_problem import Task
-from mfcjax.batch.experiment import Experiment
+from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.errors import InputError, NoGuarantee
 from mfcjax.solve.switches import check_differentiable
-from mfcjax.study import entries
+from mfcjax.study import parameter_tables
 from mfcjax.study.schema import MAX_DESIGNS, Guarantee, Peaking, Tune, WorstCase
 
 
@@ -38,7 +38,8 @@ def tuning(tune: Tune, experiment: Experiment, box: Box, limits: list[Limit]) ->
         )
     starts: Any = tune.starts
     if isinstance(starts, list):
-        starts = [{k: entries.value(scenario, k, v) for k, v in entries.by_name(scenario, s).items()} for s in starts]
+        named = [parameter_tables.by_name(scenario, start) for start in starts]
+        starts = [{k: parameter_tables.value(scenario, k, v) for k, v in start.items()} for start in named]
         for name in {name for start in starts for name in start} - box.bounds.keys():
             raise InputError(f"{name} stands in tune.starts but not in tune.bounds. Give it bounds, or remove it.")
     tail = tune.tail if tune.statistic == "cvar" else 1.0
@@ -58,7 +59,7 @@ def worst_box(asked: WorstCase, experiment: Experiment) -> Box:
                 if low <= known.above:  # that end is itself out of range
                     low = known.above + 1e-3 * (high - known.above)
                 table[name] = [low, high]
-    box = entries.box(experiment.scenario, "worst_case.box", table)
+    box = parameter_tables.box(experiment.scenario, "worst_case.box", table)
     for name in box.bounds.keys() & experiment.axes.keys():
         raise InputError(f"{name} stands in both [sweep] and worst_case.box. Keep it in one.")
     _check_differentiable(experiment, box)
@@ -66,15 +67,15 @@ def worst_box(asked: WorstCase, experiment: Experiment) -> Box:
 
 
 def initial_states(asked: Peaking, experiment: Experiment) -> dict[str, np.ndarray]:
-    scenario, table = experiment.scenario, entries.by_name(experiment.scenario, asked.initial)
+    scenario, table = experiment.scenario, parameter_tables.by_name(experiment.scenario, asked.initial)
     if not table or table.keys() & {"controller", "epsilon"}:
         raise InputError("peaking.initial needs axes of initial states, and neither controller nor epsilon.")
     if asked.epsilon[0] >= asked.epsilon[1]:
         raise InputError(f"peaking.epsilon must be [low, high], but is {asked.epsilon}.")
-    if math.prod(map(entries.length, table.values())) > MAX_DESIGNS:
+    if math.prod(map(parameter_tables.length, table.values())) > MAX_DESIGNS:
         raise InputError(f"peaking.initial has more than {MAX_DESIGNS:,} initial states. Use shorter axes.")
     scenario.template("mfc", [*experiment.in_focus(), *table])
-    return {name: entries.axis(scenario, name, spec) for name, spec in table.items()}
+    return {name: parameter_tables.axis(scenario, name, spec) for name, spec in table.items()}
 
 
 def guarantee(asked: Guarantee, experiment: Experiment) -> bounds.Guarantee | NoGuarantee:

@@ -13,11 +13,11 @@ from typing import Any
 
 import filelock
 
-from mfcjax.batch import store
-from mfcjax.batch.atomic import PARTIAL, replacing
-from mfcjax.batch.checkpoints import Checkpoints
+from mfcjax.batch.storing import store
+from mfcjax.batch.storing.atomic import PARTIAL, replacing
+from mfcjax.batch.storing.checkpoints import Checkpoints
 from mfcjax.errors import InputError
-from mfcjax.study.monitor import Monitor
+from mfcjax.study.progress import Monitor
 
 _FIXED_NAMES = ("results.csv", "report.html", "summary.json", "results.nc")
 

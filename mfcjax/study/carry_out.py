@@ -14,17 +14,19 @@ import xarray as xr
 
 from mfcjax.analysis import audit, nominal, signals
 from mfcjax.analysis.tuning import Tuner
-from mfcjax.batch import cache, store, stream
-from mfcjax.batch.batch import Batch, prepare
-from mfcjax.batch.checkpoints import Checkpoints
-from mfcjax.batch.cluster import Cluster
-from mfcjax.batch.kernel import Request
-from mfcjax.batch.local import here
+from mfcjax.batch.compiling import cache
+from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.running import stream
+from mfcjax.batch.running.batch import Batch, prepare
+from mfcjax.batch.running.cluster import Cluster
+from mfcjax.batch.running.local import here
+from mfcjax.batch.storing import store
+from mfcjax.batch.storing.checkpoints import Checkpoints
 from mfcjax.outcomes import MARGIN
-from mfcjax.study import analyses, identity
-from mfcjax.study.findings import jsonable, records
-from mfcjax.study.monitor import Monitor
+from mfcjax.study import after_runs, identity
 from mfcjax.study.plan import Plan
+from mfcjax.study.progress import Monitor
+from mfcjax.study.summary_records import jsonable, records
 
 
 def _tuning_warnings(designs: xr.Dataset) -> Iterator[str]:
@@ -65,7 +67,7 @@ class Computation:
     kept: Checkpoints = dataclasses.field(default_factory=Checkpoints)
 
     def __post_init__(self) -> None:
-        self.found = analyses.Found()
+        self.found = after_runs.Found()
         self.cluster = Cluster(self.client, self.monitor.note, self.path is not None) if self.client else None
         self.experiment = self.plan.experiment = dataclasses.replace(self.plan.experiment, site=self.cluster)
         self.notes = list(self.plan.notes)
@@ -122,7 +124,7 @@ class Computation:
     def _sweep(self) -> tuple[xr.Dataset, np.ndarray]:
         experiment = self.experiment
         with self._simulated() as (data, counts):
-            analyses.analyse(self.plan, data, self.found, self.monitor, self.kept)
+            after_runs.analyse(self.plan, data, self.found, self.monitor, self.kept)
             if self._signals:
                 self.found.groups |= signals.of_runs(
                     experiment, self._signals, data, self.found.groups.get("statistics")
@@ -178,7 +180,7 @@ class Computation:
             "limits": [dataclasses.asdict(limit) | {"axis": limit.axis} for limit in plan.limits],
             "objective": plan.task and plan.task.objective,
             "tuned": experiment.tuned,
-            "hazards": analyses.hazards(experiment),
+            "hazards": after_runs.hazards(experiment),
         }
 
     def _attributes(self, data: xr.Dataset, summary: dict[str, Any]) -> dict[str, Any]:

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
-from mfcjax.batch import cache
-from mfcjax.batch.kernel import Kernel, Request
+from mfcjax.batch.compiling import cache
+from mfcjax.batch.compiling.kernel import Kernel, Request
 
 _CPU_LANES, _FEWEST_LANES, MOST_LANES = 64, 256, 65_536
 

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import jax
 import platformdirs
 
-from mfcjax.batch.atomic import replacing
+from mfcjax.batch.storing.atomic import replacing
 
 PACKAGES = ("mfcjax", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy", "xarray")
 _MOST_FILES = 200
@@ -46,7 +46,7 @@ def versions() -> dict[str, str]:
 @functools.cache
 def sources(but: tuple[str, ...] = _AFTER_KERNELS) -> str:
     """Identifies mfcjax's source, which a checkout may edit. Line ends may differ between machines."""
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     paths = sorted(root.rglob("*.py"), key=lambda path: path.parts)
     return digest(*(p.read_bytes().replace(b"\r", b"") for p in paths if p.relative_to(root).parts[0] not in but))
 

@@ -10,8 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from mfcjax.batch import cache
-from mfcjax.batch.equations import Keys, equations_key, split
+from mfcjax.batch.compiling import cache
+from mfcjax.batch.compiling.equations import Keys, equations_key, split
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.evaluate import Evaluation, evaluate

@@ -12,7 +12,7 @@ def enter(wanted: str, call: bytes, *arguments: bytes) -> bytes | tuple[str, str
     from distributed import get_worker
 
     try:
-        from mfcjax.batch.parcel import software
+        from mfcjax.batch.running.parcel import software
 
         found = software()
     except Exception as error:  # an installation can be broken in any way

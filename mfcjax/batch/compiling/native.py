@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.batch import cache
-from mfcjax.batch.kernel import Kernel
+from mfcjax.batch.compiling import cache
+from mfcjax.batch.compiling.kernel import Kernel
 from mfcjax.compiler import machine, program
 
 _BLOCK = 2048  # runs a call: Python's part is then a hundredth

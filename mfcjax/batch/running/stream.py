@@ -6,10 +6,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from mfcjax.batch.batch import Batch
-from mfcjax.batch.checkpoints import Arrays, Checkpoints
-from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.solved import Progress, Values
+from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.running.solved import Progress, Values
+from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 
 _MOST_THREADS = 1024  # they only wait
 

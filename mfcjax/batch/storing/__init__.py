@@ -1,0 +1,1 @@
+"""What is kept on disk: results, and the finished pieces of a study."""

@@ -1,0 +1,64 @@
+"""What `mfcjax check` prints."""
+
+import math
+from typing import Any
+
+from mfcjax.analysis.nominal import margin_batch
+from mfcjax.scenario import Scenario
+from mfcjax.study.identity import resolved
+from mfcjax.study.plan import Plan
+from mfcjax.systems.parameters import Parameter
+
+
+def understood(plan: Plan) -> dict[str, Any]:
+    experiment = plan.experiment
+    distributions = experiment.draws.distributions if experiment.draws else {}
+    unstable = [] if plan.task else plan.instability(margin_batch(experiment), {})  # a tuned design is not known yet
+    return {
+        "runs": experiment.points if plan.task else experiment.runs,
+        "scenario": resolved(plan)["scenario"],
+        "metrics": list(experiment.metrics),
+        "set": {name: value if value != math.inf else "inf" for name, value in experiment.fixed.items()},
+        "sweep": {name: len(axis) for name, axis in experiment.axes.items()},
+        "sample": {name: f"{d.kind} {list(d.arguments)}" for name, d in distributions.items()},
+        "samples": experiment.samples if distributions else 0,
+        "limits": [str(limit) for limit in plan.limits],
+        "tune": {name: list(ends) for name, ends in plan.task.box.bounds.items()} if plan.task else {},
+        **({"reference": plan.reference.summary} if plan.reference else {}),
+        "notes": plan.notes,
+        "warnings": plan.warnings + unstable,
+    }
+
+
+def _entry(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_entry, value))
+    if isinstance(value, float):
+        return f"{value:.5g}"
+    return f"{value:,}" if type(value) is int else str(value)
+
+
+def parameters(scenario: Scenario) -> dict[str, str]:
+    """Each parameter's default and range, in words."""
+
+    def default(p: Parameter) -> str:
+        if p.follows:
+            return "derived unless given"
+        return f"{p.default:g} {p.unit}".strip() if math.isfinite(p.default) else "none"
+
+    return {"controller": ", ".join(scenario.controllers)} | {
+        name: f"{default(p)} ({p.rule})" for name, p in scenario.parameters.items()
+    }
+
+
+def as_text(summary: dict[str, Any]) -> str:
+    lines = []
+    for key, value in summary.items():
+        if isinstance(value, dict) and value:
+            suffix = " values" if key == "sweep" else ""
+            lines += [f"{key}:", *(f"  {name}: {_entry(item)}{suffix}" for name, item in value.items())]
+        elif key == "notes":
+            lines += value
+        elif value and key != "warnings":
+            lines.append(f"{key}: {_entry(value)}")
+    return "\n".join(lines)
