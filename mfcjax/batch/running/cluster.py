@@ -22,7 +22,7 @@ from mfcjax.errors import ClusterError, InputError
 
 _FEWEST_RUNS, _MOST_RUNS = 256, 8192  # of a task
 _PATIENCE = 3.0  # seconds without any worker, before the user hears of it
-_THROUGH_THE_GATE = "exec(gate, names := {}) or names['enter'](*arguments)"
+_THROUGH_THE_GATE = "exec(gate, names := {}) or names['enter'](*arguments)"  # `gate` is its source
 
 
 def connect(address: str) -> Any:
