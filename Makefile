@@ -16,7 +16,7 @@ studies: paper
 	$(BIN)/python studies/check_manual.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check
