@@ -97,7 +97,8 @@ SCALAR_OPERATIONS = [
     *(lambda a, b, c, f=f: f(a) for f in (jnp.square, jnp.isfinite, jnp.isnan, jnp.nan_to_num, lax.stop_gradient)),
     *(lambda a, b, c, f=f: f(a, b) for f in (jnp.less, jnp.greater_equal, jnp.equal, jnp.not_equal, jnp.logical_xor)),
     *(lambda a, b, c, t=t: integer(a, t) for t in (jnp.int64, jnp.int32, jnp.uint32, jnp.uint8, jnp.float32, bool)),
-    *(lambda a, b, c, f=f: f(integer(a), integer(b)) for f in (lax.div, lax.rem, lax.mul, lax.max, lax.bitwise_xor)),
+    *(lambda a, b, c, f=f: f(integer(a), integer(b)) for f in (lax.rem, lax.mul, lax.max, lax.bitwise_xor)),
+    lambda a, b, c: jnp.where(integer(b) == 0, 0, lax.div(integer(a), integer(b))),  # JAX leaves n / 0 open
     *(lambda a, b, c, f=f: f(integer(a), integer(b)) for f in (lax.shift_left, lax.shift_right_arithmetic)),
     lambda a, b, c: lax.shift_right_logical(~integer(a, jnp.int32), integer(b, jnp.int32)),
     lambda a, b, c: lax.div(integer(a, jnp.uint32), integer(b, jnp.uint32)),

@@ -119,6 +119,28 @@ def test_the_single_loop_with_an_observer_is_linear_adrc():
     assert fine < 1e-4 and coarse > 8 * fine
 
 
+def test_a_sampled_pid_with_a_short_filter_takes_the_backward_difference():
+    values = {"controller": "pid", "pid_kp": 1, "pid_kd": 0.3, "pid_filter": 0.001, "sample_time": 0.1}
+    signals = mfcjax.simulate(lag(), values, metrics=["iae"], times=np.arange(20) * 0.1).signals
+    y = signals["y"][:-1]  # the command at one sample was computed at the one before
+    np.testing.assert_allclose(signals["u"][2:], 1 - y[1:] - 0.3 * np.diff(y) / 0.1, rtol=1e-4)
+
+
+def test_a_sampled_pid_rests_at_its_limit():
+    """At rest, k_i e = (u − c) / sample_time."""
+    values = {"controller": "pid", "pid_kp": 0, "pid_ki": 1, "sample_time": 0.1, "actuator.max": 0.5, "t_end": 40}
+    signals = mfcjax.simulate(lag(), values, metrics=["iae"], times=[40.0]).signals
+    np.testing.assert_allclose(signals["u"], 0.5 + 0.1 * (1 - signals["y"]), rtol=1e-4)
+
+
+def test_the_input_starts_as_given_or_within_the_limits():
+    def first(values):
+        return mfcjax.simulate(lag(), values, metrics=["iae"], times=[1e-9]).signals["u_applied"]
+
+    assert first({"actuator.min": 0.8, "actuator.lag": 0.1}) == pytest.approx(0.8)
+    assert first({"actuator.initial": 0.3, "sample_time": 0.1, "delay_samples": 1}) == pytest.approx(0.3)
+
+
 def test_noise_on_y_has_its_deviation():
     values = {"controller": "pid", "pid_kp": 1, "sample_time": 0.01, "noise.y": 0.01, "bias.y": 0.5}
     signals = mfcjax.simulate(lag(), values, metrics=["iae"], times=np.arange(500) * 0.01).signals

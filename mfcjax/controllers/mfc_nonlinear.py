@@ -9,7 +9,7 @@ from mfcjax.systems.types import Named, Scalar, Scalars, Tree
 
 
 class NonlinearMFC(AbstractController):
-    """u = u* + ũ, with a copy of the nonlinear model in the model loop. The input equals that of `MFC`.
+    """u = u* + ũ, with a copy of the nonlinear model in the model loop. From the same start, `MFC` has the same input.
 
         u* = (−a* + y_d⁽ⁿ⁾ − kᵀ (ξ* − ξ_d)) / b*
         ũ  = (−ã − k̃ᵀ (ξ − ξ*)) / b,    ã = a − a* + (b − b*) u*

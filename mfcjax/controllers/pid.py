@@ -1,7 +1,8 @@
 """A plain PID controller, which uses no model."""
 
+import dataclasses
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 
@@ -23,8 +24,19 @@ class PID(AbstractController):
     filter: Scalar = parameter(0.01, name="pid_filter", unit="s", above=0)
     anti_windup: Scalar = parameter(math.nan, name="pid_anti_windup", unit="1/s", at_least=0)
     offset: Scalar = parameter(0.0, name="pid_offset")
+    sample_time: Scalar | None = None
 
     measures_only_y: ClassVar = True
+
+    def with_sample_time(self, sample_time: Scalar) -> Self:
+        return dataclasses.replace(self, sample_time=sample_time)
+
+    def _mean_over_a_sample(self) -> Scalar:
+        """ẏ_f leaps with each new y and then decays. What is held must be its mean, which is this part of the leap."""
+        if self.sample_time is None:
+            return 1.0
+        decay = self.sample_time / self.filter
+        return -jnp.expm1(-decay) / decay
 
     def initial_state(self, model: AbstractModel, estimate: Scalar, desired: Scalars) -> Named:
         return ({} if self.k_i is None else {"integral": 0.0}) | ({} if self.k_d is None else {"filtered": estimate})
@@ -39,7 +51,7 @@ class PID(AbstractController):
             u += state["integral"]
         if self.k_d is not None:
             rate["filtered"] = (estimate - state["filtered"]) / self.filter
-            u += self.k_d * (desired[1] - rate["filtered"])
+            u += self.k_d * (desired[1] - self._mean_over_a_sample() * rate["filtered"])
         return u, rate
 
     def commanded_rate(
@@ -47,8 +59,9 @@ class PID(AbstractController):
     ) -> Named:
         if self.k_i is None:
             return rate
-        # By default the integral follows the limit within the integral time, or within the filter's if that is longer.
-        time = jnp.maximum(jnp.abs(self.k_p), jnp.abs(self.k_i) * self.filter)
+        # By default the integral follows the limit within the integral time, but not within the filter's or a sample's.
+        shortest = self.filter if self.sample_time is None else jnp.maximum(self.filter, self.sample_time)
+        time = jnp.maximum(jnp.abs(self.k_p), jnp.abs(self.k_i) * shortest)
         usual = jnp.abs(self.k_i) / jnp.where(time > 0, time, 1.0)
         given = jnp.where(self.k_i == 0, 0.0, self.anti_windup)
         tracking = jnp.where(jnp.isnan(self.anti_windup), usual, given)

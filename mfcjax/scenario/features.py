@@ -32,6 +32,8 @@ _NEEDS = {
 def with_unit(loop: ClosedLoop, given: Collection[str], sensors: Sequence[str]) -> ClosedLoop:
     """`loop` with those parts of the control unit that the `given` names call for."""
     features = {*given, *(name.partition(".")[0] for name in given)}
+    if "delay_samples" in features:  # then it is the command until the first one arrives
+        features.discard("actuator.initial")
     for feature, (needed, message) in _NEEDS.items():
         if feature in features and needed not in features:
             raise InputError(message)

@@ -51,5 +51,9 @@ class AbstractController(eqx.Module):
         """A controller that measures only y is told the model's b at the start, once before the run."""
         return self
 
+    def with_sample_time(self, sample_time: Scalar) -> Self:
+        """It is told that too, if the loop is sampled."""
+        return self
+
     def signals(self, t: Scalar, state: Tree, model: AbstractModel, order: int) -> Named:
         return {}

@@ -81,6 +81,8 @@ class ClosedLoop(eqx.Module):
             estimate = first.model.estimate(exact, first.model.initial_observer(exact))
             b = first.model.normal_form(0.0, estimate, self.order).b
             loop = dataclasses.replace(loop, controller=self.controller.with_initial_gain(b))
+            if self.unit.sample_time is not None:
+                loop = dataclasses.replace(loop, controller=loop.controller.with_sample_time(self.unit.sample_time))
         return loop, exists
 
     def _inconsistent(self, plant: Named, inconsistency: Scalar) -> tuple[Named, Bool[Array, ""]]:
@@ -100,7 +102,7 @@ class ClosedLoop(eqx.Module):
         return jax.tree.map(lambda x: jnp.asarray(x, float), state)
 
     def _initial_input(self) -> Scalar:
-        return self.actuator.initial_input(self.plant.initial_input())
+        return self.actuator.initial_input(self._clipped(self.plant.initial_input()))
 
     def exactly_measured(self, t: Scalar, plant: Named) -> Named:
         xi = self.plant.external_state(t, plant, self.order) if self.xi_sensors else ()

@@ -27,6 +27,23 @@ def _custom(context: Context, eqn: Any, *operands: Value) -> list[Value]:
     return _with_own_derivative(context, eqn, operands, context.call(eqn.params["call_jaxpr"], operands))
 
 
+@rule("call_hi_primitive")
+def _composite(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+    """Newer versions of JAX keep `searchsorted`, `einsum` and others whole, and know how to write them out."""
+
+    def written_out() -> core.ClosedJaxpr:
+        return jax.make_jaxpr(functools.partial(eqn.primitive.to_lojax, **eqn.params))(*_shapes(eqn))
+
+    results = context.call(context.once(eqn, written_out), operands)
+    gives_floats = any(result_type(eqn, i).kind == "f" for i in range(len(results)))
+    return _with_own_derivative(context, eqn, operands, results) if gives_floats else results
+
+
+def _shapes(eqn: Any) -> list[jax.ShapeDtypeStruct]:
+    avals = (atom.aval for atom in eqn.invars)
+    return [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
+
+
 @rule("custom_linear_solve")
 def _linear_solve(context: Context, eqn: Any, *operands: Value) -> list[Value]:
     counts = eqn.params["const_lengths"]
@@ -70,7 +87,7 @@ def _derivative_by_jax(context: Context, eqn: Any, tables: Sequence[Value | None
             values, slopes = jax.jvp(of_moved, ({i: operands[i] for i in moved},), (tangents,))
             return [v if s.dtype == jax.dtypes.float0 else s for v, s in zip(values, slopes, strict=True)]
 
-        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
+        shapes = _shapes(eqn)
         return jax.make_jaxpr(push_forward)(shapes, {i: shapes[i] for i in moved})
 
     @functools.cache

@@ -106,6 +106,8 @@ def _scan(context: Context, eqn: Any, *operands: Value) -> list[Value]:
 
 def _scan_operands(eqn: Any, operands: Sequence[Value]) -> list[Sequence[Value]]:
     """What stays, what is carried, and what is read a row at a time."""
+    if "ft_in" in eqn.params:  # as newer versions of JAX write it
+        return [list(part) for part in eqn.params["ft_in"].update(operands).unpack()]
     first, second = itertools.accumulate((eqn.params["num_consts"], eqn.params["num_carry"]))
     return [operands[:first], operands[first:second], operands[second:]]
 

@@ -99,6 +99,10 @@ def _bit_cast(eqn: Any, x: Node) -> Node:
     return x.bits_as(result_type(eqn))
 
 
+def _polynomial(x: Node, *coefficients: Node) -> Node:
+    return functools.reduce(lambda higher, coefficient: higher * x + coefficient, reversed(coefficients))
+
+
 def _node(op: str) -> Callable[..., Node]:
     return lambda x, *others: x.graph.apply(op, x, *others)
 
@@ -114,6 +118,10 @@ SCALAR: dict[str, Callable[..., Node]] = {
     "sign": _sign,
     "square": lambda x: x * x,
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
+    "log2": lambda x: x.apply("log") / math.log(2),
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
+    "fmuladd": lambda a, b, c: a * b + c,
+    "polynomial": _polynomial,
     "pow": _power,
     "div": functools.partial(_division, "div"),
     "rem": functools.partial(_division, "rem"),
