@@ -9,7 +9,7 @@ import numpy as np
 import peers
 from common import STUDY, standard_rows, table, timed, whole_command
 
-ROUNDS = 7
+ROUNDS = 5
 
 
 def casadi_rate(solve):

@@ -18,6 +18,7 @@ import typer
 
 from mfcjax.errors import InputError
 from mfcjax.study.report_process import in_this_process, next_door
+from mfcjax.study.without_dask import dask_hidden
 from mfcjax.text import printable
 
 app = typer.Typer(
@@ -56,18 +57,6 @@ def _plain_errors() -> Iterator[None]:
         signal.signal(signal.SIGINT, before)
 
 
-@contextlib.contextmanager
-def _hiding(packages: set[str]) -> Iterator[None]:
-    """As if they were not installed, unless they have been imported."""
-    hidden = packages - sys.modules.keys()
-    sys.modules.update(dict.fromkeys(hidden))  # pyright: ignore
-    try:
-        yield
-    finally:
-        for name in hidden:
-            del sys.modules[name]
-
-
 def _plan(study: Path) -> Any:
     from mfcjax.study.plan import Plan
     from mfcjax.study.study_file import Source
@@ -82,18 +71,16 @@ def run(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Simulate on this dask cluster.")] = None,
 ) -> None:
     """Run a study, and write its results, figures and report."""
-    # Wherever dask is installed, xarray imports it and its scheduler, which takes longer than most studies.
     is_fresh = "xarray" not in sys.modules
-    unused = {"dask", "distributed"} if scheduler is None and is_fresh else set()
     with _plain_errors(), next_door() if is_fresh else contextlib.nullcontext(in_this_process) as studio:
-        with _hiding(unused):
+        with dask_hidden(is_fresh and scheduler is None):
             from mfcjax.study import api
         from mfcjax.batch.running.cluster import connect
         from mfcjax.study.progress import Monitor
         from mfcjax.study.summary_records import findings
 
         plan, out = _plan(study), out or Path("outputs") / study.stem
-        with _hiding(unused) if scheduler is None else connect(scheduler) as client:
+        with dask_hidden(is_fresh) if scheduler is None else connect(scheduler) as client:
             summary = findings(api.execute(plan, out, client, Monitor(talkative=True), studio))
     typer.echo(printable(f"Report: {out / 'report.html'}"))
     raise typer.Exit(0 if summary.get("feasible", True) else 1)

@@ -16,6 +16,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from mfcjax.study.without_dask import dask_hidden
+
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -104,9 +106,9 @@ def next_door() -> Iterator[Studio]:
         process.communicate()
 
 
+@dask_hidden()
 def _serve() -> None:
     gc.disable()
-    sys.modules.update(dict.fromkeys(("dask", "distributed")))  # pyright: ignore  # or xarray would import them
     replies, sys.stdout = sys.stdout.buffer, sys.stderr
     import mfcjax.reports.page  # noqa: F401
     from mfcjax.plot.render import warm_up

@@ -131,8 +131,9 @@ def finish(path: Path, attributes: Mapping[str, Any], groups: Mapping[str, xr.Da
 
 
 def open_lazily(path: Path, group: str | None = None) -> xr.Dataset:
+    """With its own lock, xarray would share a handle that is still open on the file that this one has replaced."""
     return xr.open_dataset(
-        path, engine="h5netcdf", group=group, cache=False, decode_times=False, decode_timedelta=False
+        path, engine="h5netcdf", group=group, cache=False, lock=False, decode_times=False, decode_timedelta=False
     )
 
 
