@@ -9,7 +9,7 @@ from conftest import ROOT
 
 from mfcjax.study import report_process
 
-LEAVES = ["_float64", "errors", "text", "outcomes", "tables", "compiler"]
+LEAVES = ["_float64", "collector", "errors", "text", "outcomes", "tables", "compiler"]
 ORDER = [*LEAVES, "files", "systems", "controllers", "scenario", "solve", "cruise", "batch", "analysis"]
 ORDER += ["plot", "reports", "study", "cli", "__main__"]
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "mfcjax").rglob("*.py")}

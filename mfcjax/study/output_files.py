@@ -1,11 +1,8 @@
 """The files that are made from `results.nc`: the table, the summary, replays, figures and the report."""
 
-import contextlib
-import gc
 import json
 import math
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +10,7 @@ import numpy as np
 import tomli_w
 import xarray as xr
 
+from mfcjax.collector import without_collecting
 from mfcjax.study import identity
 from mfcjax.study.output_folder import Folder
 from mfcjax.study.plan import Plan
@@ -86,19 +84,7 @@ def write_replays(folder: Folder, plan: Plan, summary: dict[str, Any]) -> None:
                 path.write_text(tomli_w.dumps(replay | {"set": experiment.fixed | values}), encoding="utf-8")
 
 
-@contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Importing matplotlib and drawing make many objects, and each search for cycles walks all of JAX's too."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
-
-
-@_without_collecting()
+@without_collecting()
 def write_report(folder: Folder, studio: Studio = in_this_process) -> str:
     """Everything that `results.nc` alone is enough for. Gives the short version, for the terminal."""
     collect = studio(folder.path)

@@ -1,11 +1,9 @@
 """Batches on all the cores or devices of this machine."""
 
-import contextlib
 import functools
-import gc
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +14,7 @@ from jaxtyping import Int
 from mfcjax.batch.compiling import backends
 from mfcjax.batch.running import grouping
 from mfcjax.batch.running.solved import Progress, Solved, Values, count_runs, joined
+from mfcjax.collector import without_collecting
 from mfcjax.scenario import MARGIN
 from mfcjax.solve.evaluate import Evaluation
 from mfcjax.solve.margins import margin_slopes, margins
@@ -24,18 +23,6 @@ if TYPE_CHECKING:
     from mfcjax.batch.running.batch import Batch
 
 Runs = Int[np.ndarray, " runs"]
-
-
-@contextlib.contextmanager
-def tracing() -> Iterator[None]:
-    """Tracing makes millions of objects, and would spend a third of its time looking for cycles among them."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
 
 
 def _finished(result: Evaluation, slopes: Evaluation | None) -> Solved:
@@ -71,7 +58,7 @@ class Local:
     def prepare(self, batches: Sequence["Batch"]) -> None:
         """While one kernel is being compiled, the next is traced."""
         start, under_way = time.perf_counter(), dict[str, tuple[Future[backends.Runner], str]]()
-        with tracing():
+        with without_collecting():
             for kernel in (kernel for batch in batches for kernel in batch.kernels.values()):
                 if (name := kernel.key + kernel.backend) not in under_way:
                     finish, note = backends.begin(kernel)

@@ -17,8 +17,9 @@ import jax
 from mfcjax.batch.compiling import backends, cache, native, xla
 from mfcjax.batch.compiling.kernel import Kernel
 from mfcjax.batch.running.batch import Batch
-from mfcjax.batch.running.local import here, tracing
+from mfcjax.batch.running.local import here
 from mfcjax.batch.running.solved import Solved, Values
+from mfcjax.collector import without_collecting
 from mfcjax.compiler import machine, program
 from mfcjax.errors import InputError
 
@@ -85,7 +86,7 @@ def trace(kernel: Kernel, worker: Hardware) -> tuple[Traced, str]:
     key = cache.full_key(kernel.key, kernel.backend, worker)
     if found := cache.find(key, lambda stored: stored):
         return found
-    with tracing():
+    with without_collecting():
         attempt = functools.partial(native.source, kernel, worker.lanes)
         source, note = backends.natively(kernel, worker.platform, attempt)
         traced = source or _exported(kernel, worker.platform), note

@@ -20,7 +20,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from mfcjax.batch.compiling import backends, native
 from mfcjax.batch.compiling.kernel import Kernel, Request, make_kernel
-from mfcjax.batch.running.local import here, tracing
+from mfcjax.batch.running.local import here
+from mfcjax.collector import without_collecting
 from mfcjax.errors import InputError, StudyWarning
 from mfcjax.scenario import Scenario
 from mfcjax.solve.evaluate import Evaluation
@@ -126,7 +127,7 @@ class SingleRun:
 
     def _function(self, wrt: tuple[str, ...]) -> Callable[[Any, Any], Any]:
         if wrt not in self._functions:
-            with tracing(), eval_context():
+            with without_collecting(), eval_context():
                 if wrt:
                     check_differentiable(self.scenario, self.template, wrt)
                 request = dataclasses.replace(self.request, wrt=wrt)
