@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mfcjax.compiler.branches import Detour, detours
 from mfcjax.compiler.graph import BOOL, I64, Node, needed, operands
 
 _FLOAT = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -63,10 +64,13 @@ class Emitter:
         self._block, self._count = "entry", 0
         self._types = {dtype: f"<{lanes} x {_element(dtype)}>" for dtype in {BOOL, I64, *(n.dtype for n in self.nodes)}}
         self._uses = collections.Counter([*outputs, *(arg for node in self.nodes for arg in operands(node))])
+        self._detours = detours(self.nodes, outputs)
         self._scopes: dict[int, list[Node]] = collections.defaultdict(list)
         self._collected: dict[Node, list[Node]] = collections.defaultdict(list)
+        aside = {node for detour in set(self._detours.values()) for node in detour.nodes}
         for node in self.nodes:
-            self._scopes[node.loops.bit_length()].append(node)
+            if node not in aside:
+                self._scopes[node.depth].append(node)
             if node.op == "collected":
                 self._collected[node.args[0]].append(node)
         self._fused = self._products_to_fuse()
@@ -77,7 +81,7 @@ class Emitter:
         for node in self.nodes:
             if node.op in ("add", "sub") and node.dtype.kind == "f":
                 for arg in node.args:
-                    same_loop = arg.loops.bit_length() == node.loops.bit_length()
+                    same_loop = arg.depth == node.depth
                     if arg.op == "mul" and not arg.detail and self._uses[arg] == 1 and same_loop:
                         fused[node] = arg
         return fused
@@ -106,7 +110,7 @@ class Emitter:
                 "br i1 %more, label %next, label %done\ndone:\nret void\n}",
                 'attributes #0 = { noinline nounwind "frame-pointer"="all" "probe-stack"="inline-asm" }',
                 'attributes #1 = { "no_caller_saved_registers" }',  # so that a rare call costs the usual path nothing
-                '!0 = !{!"branch_weights", i32 1, i32 1000000}',
+                '!0 = !{!"branch_weights", i32 1, i32 100}',
             ]
         )
 
@@ -130,6 +134,9 @@ class Emitter:
         for node in nodes:
             if node.op == "loop":
                 self._loop(node)
+            elif node.op == "branch" and (detour := self._detours[node]).nodes:
+                if node is detour.branches[0]:
+                    self._detour(detour)
             elif node.op not in (*_MEMORY, "carry") and node not in self._absorbed:
                 self._names[node] = self._value(node)
 
@@ -144,7 +151,7 @@ class Emitter:
                 is_float = node.dtype.kind == "f"
                 text = "0x" + struct.pack(">d", node.detail).hex() if is_float else int(node.detail)
                 return f"splat ({_element(node.dtype)} {text})"
-            case "select":
+            case "select" | "branch":
                 return self._put(f"select {', '.join(map(self._typed, args))}")
             case "neg" if node.dtype.kind == "f":
                 return self._put(f"fneg {self._typed(args[0])}")
@@ -228,17 +235,21 @@ class Emitter:
         return self._put(f"icmp ne i{self.lanes} {bits}, 0")
 
     def _library(self, node: Node) -> str:
-        """A branch that is hardly ever taken, to a function that calls the C library for each lane."""
-        (fast, wanted, *args), vector = node.args, self._types[node.dtype]
-        self._declarations[_per_lane(node.detail, len(args), self.lanes)] = None
-        before, slow, after = self._block, self._fresh("slow"), self._fresh("after")
-        self._lines.append(f"br i1 {self._any(wanted)}, label %{slow}, label %{after}, !prof !0")
-        self._enter(slow)
-        exact = self._put(f"call {vector} @each.{node.detail}({', '.join(map(self._typed, args))}) #1")
-        mixed = self._put(f"select {self._typed(wanted)}, {vector} {exact}, {self._typed(fast)}")
+        self._declarations[_per_lane(node.detail, len(node.args), self.lanes)] = None
+        args = ", ".join(map(self._typed, node.args))
+        return self._put(f"call {self._types[node.dtype]} @each.{node.detail}({args}) #1")
+
+    def _detour(self, detour: Detour) -> None:
+        before, aside, after = self._block, self._fresh("aside"), self._fresh("after")
+        self._lines.append(f"br i1 {self._any(detour.branches[0].args[0])}, label %{aside}, label %{after}, !prof !0")
+        self._enter(aside)
+        self._nodes(detour.nodes)
+        mixed, last = [self._value(node) for node in detour.branches], self._block
         self._lines.append(f"br label %{after}")
         self._enter(after)
-        return self._put(f"phi {vector} [{self._names[fast]}, %{before}], [{mixed}, %{slow}]")
+        for node, value in zip(detour.branches, mixed, strict=True):
+            sources = f"[{self._names[node.args[2]]}, %{before}], [{value}, %{last}]"
+            self._names[node] = self._put(f"phi {self._types[node.dtype]} {sources}")
 
     def _loop(self, node: Node) -> None:
         loop, condition = node.detail, node.args[0]
@@ -286,6 +297,8 @@ class Emitter:
             if node.id >= since and node not in found and node not in own:
                 found.add(node)
                 waiting += operands(node)
+                if node.op == "branch":
+                    waiting += self._detours[node].branches
                 if node.op == "loop":  # it runs once, for all who read it
                     waiting += [n for n in self._scopes[node.detail.bit.bit_length()] if n.op == "carry"]
                     waiting += [table.args[1] for table in self._collected[node]]

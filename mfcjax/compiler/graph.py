@@ -80,6 +80,11 @@ class Node:
         return self.at_least(low).at_most(high)
 
     @property
+    def depth(self) -> int:
+        """The number of the loop that computes it. The higher, the more often."""
+        return self.loops.bit_length()
+
+    @property
     def is_constant(self) -> bool:
         return self.op == "constant"
 
@@ -87,12 +92,17 @@ class Node:
         return self.op == "constant" and self.detail == number
 
 
-def where(condition: Node, a: Any, b: Any) -> Node:
+def where(condition: Node, a: Any, b: Any, op: str = "select") -> Node:
     """`a` if `condition` holds, else `b`. Plain numbers take the other's type, or else float64."""
     graph = condition.graph
     dtype = a.dtype if type(a) is Node else b.dtype if type(b) is Node else F64
     a, b = (x if type(x) is Node else graph.constant(x, dtype) for x in (a, b))
-    return graph.apply("select", condition, a, b)
+    return graph.apply(op, condition, a, b)
+
+
+def branch(condition: Node, a: Any, b: Any) -> Node:
+    """Like `where`, but what only `a` needs is skipped while the condition holds in no lane."""
+    return where(condition, a, b, "branch")
 
 
 @dataclasses.dataclass(eq=False)
@@ -150,7 +160,7 @@ class Graph:
         key = (op, args, detail)
         node = self._known.get(key)
         if node is None:
-            dtype: Any = args[-1 if op == "select" else 0].dtype
+            dtype: Any = args[-1 if op in ("select", "branch") else 0].dtype
             dtype = BOOL if op in _COMPARISONS else detail if op in ("convert", "bitcast") else dtype
             node = self._known[key] = simplified(op, args, dtype) or Node(self, op, args, dtype, detail)
         return node

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-_LIBRARY_FUNCTIONS = ("sin", "cos", "tan", "atan2", "fmod", "erf", "erfc")
+_LIBRARY_FUNCTIONS = ("sin", "cos", "tan", "asin", "atan2", "fmod", "erf", "erfc")
 _STANDING_IN = ("fma", "fmaf", "floor", "floorf", "ceil", "ceilf", "rint", "rintf")  # where a processor lacks them
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64, *[ctypes.c_void_p] * 2, ctypes.c_int64)
 

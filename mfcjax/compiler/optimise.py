@@ -10,13 +10,8 @@ from mfcjax.compiler.rebuild import Rebuild
 _ROUNDS = {"floor", "ceil", "rint", "rem", "convert", "eq", "ne"}
 _ENDS_AT_ZERO = {"sqrt", "pow", "log"}
 _ENDS_AT_ONE = {"asin", "acos", "acosh", "atanh"}
-_ARITHMETIC = {"add", "sub", "mul", "div", "neg", "abs", "select", "max", "min", "stop_gradient", "custom"}
+_ARITHMETIC = {"add", "sub", "mul", "div", "neg", "abs", "select", "branch", "max", "min", "stop_gradient", "custom"}
 _REACH = 6  # operations
-
-
-def _depth(node: Node) -> int:
-    """The higher, the more often a node is computed."""
-    return node.loops.bit_length()
 
 
 def _delicate_operands(node: Node) -> tuple[Node, ...]:
@@ -54,7 +49,7 @@ class _Optimiser(Rebuild):
         if node.dtype == F64 and node not in self.literal:
             if node.op == "mul":
                 return _product(*args)
-            if node.op == "div" and (_depth(args[1]) < _depth(args[0]) or self.divisions[node.args[1]] > 1):
+            if node.op == "div" and (args[1].depth < args[0].depth or self.divisions[node.args[1]] > 1):
                 return _product(args[0], 1 / args[1])  # the reciprocal is shared, or leaves the loop
         return super().operation(node, args)
 
@@ -62,16 +57,16 @@ class _Optimiser(Rebuild):
 def _product(a: Node, b: Node) -> Node:
     """a × b, with the factors that a loop does not change gathered, so that they are multiplied once."""
     for steady, other in ((a, b), (b, a)):
-        if other.op == "mul" and _depth(steady) < _depth(other):
+        if other.op == "mul" and steady.depth < other.depth:
             for factor, rest in (other.args, other.args[::-1]):
-                if _depth(factor) < _depth(other):
+                if factor.depth < other.depth:
                     return (steady * factor) * rest
     return a * b
 
 
 def _extreme(op: str, a: Node, b: Node) -> Node:
     """A NaN on either side comes out. The test for one falls on the operand that changes least, and leaves the loop."""
-    a, b = sorted((a, b), key=lambda node: (not node.is_constant, _depth(node)))
+    a, b = sorted((a, b), key=lambda node: (not node.is_constant, node.depth))
     extreme = where(a > b if op == "max" else a < b, a, b)
     return extreme + where(a.equals(a), 0, a) if a.dtype.kind == "f" else extreme
 

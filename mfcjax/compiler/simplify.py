@@ -60,12 +60,16 @@ def _logical(absorbing: bool) -> Callable[["Node", "Node"], "Node | None"]:
     return rule
 
 
-def _select(condition: "Node", a: "Node", b: "Node") -> "Node | None":
+def _branch(condition: "Node", a: "Node", b: "Node") -> "Node | None":
     if condition.is_constant:
         return a if condition.detail else b
-    if a.op == "select" and a.args[2] is b:
-        return condition.graph.apply("select", condition & a.args[0], a.args[1], b)
     return a if a is b else None
+
+
+def _select(condition: "Node", a: "Node", b: "Node") -> "Node | None":
+    if a.op == "select" and a.args[2] is b and not condition.is_constant:
+        return condition.graph.apply("select", condition & a.args[0], a.args[1], b)
+    return _branch(condition, a, b)
 
 
 def _load(table: "Node", index: "Node") -> "Node | None":
@@ -85,6 +89,7 @@ _IDENTITIES: dict[str, Callable[..., "Node | None"]] = {
     "and": _logical(absorbing=False),
     "or": _logical(absorbing=True),
     "select": _select,
+    "branch": _branch,
     "load": _load,
 }
 

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from mfcjax.compiler.elementary.exponential import log, log1p
-from mfcjax.compiler.elementary.tools import fma, or_library
-from mfcjax.compiler.graph import BOOL, Node, where
+from mfcjax.compiler.elementary.tools import fma, library
+from mfcjax.compiler.graph import Node, branch, where
 
 _SHIFT, _DEGREE = 3.0, 56
 _SPAN = math.log(_SHIFT), math.log(_SHIFT + 36.1)  # 1 − x² is at least e^−36.1
@@ -18,15 +18,16 @@ def remainder(a: Node, b: Node) -> Node:
     quotient = (abs(a) / abs(b)).apply("floor")
     rest = fma(-quotient, abs(b), abs(a))
     rest = where(rest < 0, rest + abs(b), rest)  # the quotient was rounded up to a whole number
-    return or_library("fmod", (quotient > 2.0**51) | abs(b).equals(math.inf), rest.apply("copysign", a), a, b)
+    beyond = (quotient > 2.0**51) | abs(b).equals(math.inf)
+    return branch(beyond, library("fmod", a, b), rest.apply("copysign", a))
 
 
 def erf(x: Node) -> Node:
-    return or_library("erf", x.graph.constant(True, BOOL), x, x)
+    return library("erf", x)
 
 
 def erfc(x: Node) -> Node:
-    return or_library("erfc", x.graph.constant(True, BOOL), x, x)
+    return library("erfc", x)
 
 
 @functools.cache

@@ -37,9 +37,9 @@ def sign_bit(x: Node) -> Node:
     return x.bits_as(I64) < 0
 
 
-def or_library(name: str, unless: Node, fast: Node, *args: Node) -> Node:
-    """`fast`, `unless` it does not hold in a lane: that lane gets the C library's function, which is slow."""
-    return fast.graph.apply("library", fast, unless, *args, detail=name)
+def library(name: str, *args: Node) -> Node:
+    """The C library's function, called for each lane. That is slow, so it belongs in a `branch`."""
+    return args[0].graph.apply("library", *args, detail=name)
 
 
 def _shifted_chebyshev(degree: int, low: Fraction, high: Fraction) -> list[Fraction]:

@@ -1,4 +1,4 @@
-"""Branches and loops. Every lane goes its own way: both branches are computed, and a finished lane keeps its values."""
+"""Branches and loops. Every lane goes its own way: it picks its branch, and keeps its values once finished."""
 
 import functools
 import itertools
@@ -11,7 +11,7 @@ from jax.extend import core
 
 from mfcjax.compiler import arrays
 from mfcjax.compiler.arrays import Value, apart, each, pick, scalar
-from mfcjax.compiler.graph import I64, Node, where
+from mfcjax.compiler.graph import BOOL, I64, Node, branch, where
 from mfcjax.compiler.rules.registry import Context, result_type, rule
 
 _WORTH_UNROLLING = 1000  # scalar operations in all. A search in a table is then shared by those who repeat it
@@ -36,7 +36,13 @@ def _platform(context: Context, eqn: Any) -> Value:
 @rule("cond")
 def _cond(context: Context, eqn: Any, which: Value, *operands: Value) -> list[Value]:
     branches = eqn.params["branches"]
-    index = scalar(which).clamped(0, len(branches) - 1)
+    index = scalar(which)
+    if len(branches) == 2 and index.op == "convert" and index.args[0].dtype == BOOL:
+        holds = index.args[0]
+        otherwise = context.call(branches[0], operands, context.guard & ~holds)
+        then = context.call(branches[1], operands, context.guard & holds)
+        return [each(functools.partial(branch, holds), *options) for options in zip(then, otherwise, strict=True)]
+    index = index.clamped(0, len(branches) - 1)
     if index.is_constant:
         return context.call(branches[index.detail], operands)
     results = [context.call(branch, operands, context.guard & index.equals(i)) for i, branch in enumerate(branches)]
