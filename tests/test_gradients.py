@@ -32,6 +32,12 @@ def test_the_reference_gradients_hold_at_a_tighter_tolerance_too(controller, tol
         np.testing.assert_allclose(found[metric][:, 0], expected, rtol=5e-3, atol=1e-3)
 
 
+def test_a_lopsided_smooth_peak_is_not_taken_for_a_corner():
+    """Each tolerance puts the steps elsewhere. As a corner, the torque peak would have gradients that are 1 % off."""
+    found = car_gradients("mfc", tolerance=np.linspace(8e-4, 1.2e-3, 64))["peak_torque"]
+    np.testing.assert_allclose(found.T, np.broadcast_to(REFERENCE["mfc"]["peak_torque"], found.T.shape), rtol=5e-3)
+
+
 def test_gradients_are_finite_at_zero_slip_speed_and_inconsistency():
     """Every run starts at zero slip. An inconsistency of 90 km/h starts it at a standstill."""
     found = car_gradients("mfc", inconsistency_kmh=np.array([0.0, 90.0]), epsilon=0.02)

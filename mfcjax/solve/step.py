@@ -30,7 +30,7 @@ _BORROWED = 1e-5  # a state that has hardly moved yet borrows this part of its s
 
 _MANY_STEPS, _STRICTEST = 60, 30  # after so many steps the bounds shrink, down to this part
 _INSTANT, _MOMENT = 1e-10, 1e-7  # of the run: steps that are short enough to cross a jump in a rate, and in a signal
-_FIRST_STEP = 5.0
+_FIRST_STEP, _FROM_NOTHING = 5.0, 1e-6  # the second is a part of the run
 _TINY = 1e-290  # so that no error is in parts of zero
 
 
@@ -59,6 +59,7 @@ class Watcher:
 
         An L-stable method would step over a fast transient with a small error at the end, and miss its peak.
         A mode of rate λ and size A curves by λ²A, so this step has λh under a few wherever A matters.
+        What starts from nothing has no size to compare with: it gets a short step, and the error control does the rest.
         """
         system, y = self.system, self.system.extended(t, x)
         rate, now = system.rate(t, y, 1.0), system.watched(t, y)
@@ -66,9 +67,17 @@ class Watcher:
         signals = jnp.abs(derivative(lambda y: system.signals(t, y), (y,), (curvature,)))
         peaks = [0.0 if m.accumulates else tally[0] for m, tally in zip(self.metrics, watch.tallies, strict=True)]
         scales = watch.scales._replace(signals=watch.scales.signals + now.sizes)
-        signals /= _signal_bounds(self.tolerance, _SIGNAL * (jnp.abs(now.signals) + jnp.array(peaks, float)), scales)
-        states = curvature[: len(x)] / (_STATE * self.tolerance * (scales.states + jnp.abs(x)) + _TINY)
-        return larger(_FIRST_STEP / jnp.sqrt(jnp.sqrt(_squared(states, signals))), _INSTANT / 2 * self.horizon)
+        signal_bounds = _signal_bounds(
+            self.tolerance, _SIGNAL * (jnp.abs(now.signals) + jnp.array(peaks, float)), scales
+        )
+        state_bounds = _STATE * self.tolerance * (scales.states + jnp.abs(x))
+
+        def relative(curvature: Vector, bounds: Vector) -> Vector:
+            unknown = jnp.where(curvature == 0, 0.0, (_FIRST_STEP / _FROM_NOTHING / self.horizon) ** 2)
+            return jnp.where(bounds > _TINY, curvature / bounds, unknown)
+
+        bends = _squared(relative(curvature[: len(x)], state_bounds), relative(signals, signal_bounds))
+        return larger(_FIRST_STEP / jnp.sqrt(jnp.sqrt(bends)), _INSTANT / 2 * self.horizon)
 
     def step(
         self, t: Scalar, h: Scalar, x: Vector, taken: Scalar, solver_state: Tree, watch: Watch

@@ -14,7 +14,7 @@ from mfcjax.systems.types import Scalar, Scalars
 FRACTIONS = (0.0, 0.25, 0.5, 0.75, 1.0)
 """Where in a step the signals are sampled."""
 
-_ROUGH = 0.15  # the higher terms of a smooth peak's quartic are a smaller part of its curvature
+_ROUGH = 0.01  # beside a smooth peak, the quartic misses the signal's slopes by a smaller part than this
 _PLACES = (-2.0, -1.0, 0.0, 1.0, 2.0)  # the same, in the variable of the quartic through the samples
 
 
@@ -97,12 +97,16 @@ class Stretch:
 
         A corner is not flat, and a parameter may shift it. So it moves like the crossing of its two sides.
         """
-        sides = (0.5 + 0.25 * larger(place - 1, -2.0), 0.5 + 0.25 * smaller(place + 1, 2.0))
-        one = np.ones(1)
-        (left, right), slopes = derivatives(lambda a, b: (abs(self._at(a)), abs(self._at(b))), sides, (one, one))
-        rise, fall = jax.lax.stop_gradient((slopes[0][0], -slopes[1][0]))
-        _, _, quadratic, cubic, quartic = map(jnp.abs, self._quartic)
-        is_corner = (rise > 0) & (fall > 0) & (cubic + 3 * quartic > _ROUGH * quadratic)
+        sides, one = (larger(place - 1, -2.0), smaller(place + 1, 2.0)), np.ones(1)
+
+        def heights(a: Scalar, b: Scalar) -> tuple[Scalars, Scalars]:
+            own = tuple(jnp.abs(self._at(0.5 + 0.25 * x)) for x in (a, b))
+            return own, tuple(jnp.abs(_horner(self._quartic, x)) for x in (a, b))
+
+        ((left, right), _), slopes = derivatives(heights, sides, (one, one))
+        (rise, drop), (smooth_rise, smooth_drop) = jax.tree.map(lambda x: jax.lax.stop_gradient(x[0]), slopes)
+        fall, missed = -drop, jnp.abs(rise - smooth_rise) + jnp.abs(drop - smooth_drop)
+        is_corner = (rise > 0) & (fall > 0) & (missed > _ROUGH * (rise + fall))
         share = jnp.where(is_corner, fall / (rise + fall), 0.0)
         return is_corner, share * left + (1 - share) * right
 
