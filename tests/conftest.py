@@ -1,5 +1,6 @@
 """Kernels are dear to compile, so the tests share them: through the disk cache, across processes too."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -12,6 +13,8 @@ from hypothesis import settings
 if "MFCJAX_CACHE" not in os.environ:  # xdist's workers inherit it
     _cache = tempfile.TemporaryDirectory(prefix="mfcjax-kernels-")
     os.environ["MFCJAX_CACHE"] = _cache.name
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # XLA's programs run once here, so compiling is all their cost
+gc.set_threshold(2_000_000)  # JAX's caches hold millions of objects, and each full collection walks them all
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 
