@@ -2,8 +2,6 @@
 
 import gc
 import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -27,17 +25,3 @@ def cycles():
     if not folder.is_dir():
         pytest.skip("the public drive cycles are not in ../shared/cycles")
     return folder
-
-
-@pytest.fixture
-def command(tmp_path):
-    """Run `mfcjax` in a process of its own, in the test's folder."""
-
-    def run(*arguments, wait=True, env=None, **options):
-        line = [sys.executable, "-m", "mfcjax", *map(str, arguments)]
-        options |= {"cwd": tmp_path, "env": os.environ | (env or {}), "text": True}
-        if not wait:
-            return subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options)
-        return subprocess.run(line, capture_output=True, timeout=500, **options)
-
-    return run

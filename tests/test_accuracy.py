@@ -125,7 +125,7 @@ def test_the_audit_catches_a_pulse_between_the_steps_and_names_the_remedy():
     with pytest.warns(mfcjax.StudyWarning, match=r"audit disagrees with the run with plant\.when = 7") as caught:
         missed = mfcjax.sweep(dragged(), **study)
     assert mfcjax.findings(missed)["audit"]["worst_error"] > 100
-    max_step = float(str(caught[0].message).partition("max_step = ")[2].split()[0])
+    max_step = float(str(caught.pop(mfcjax.StudyWarning).message).partition("max_step = ")[2].split()[0])
     mended = mfcjax.sweep(dragged(), **study, solver={"max_step": max_step})
     assert (mended["precision"] > 0.5).all()  # the gust's area is 0.4, and the drag leaves 0.12
     assert mfcjax.findings(mended)["audit"]["worst_error"] < 1 and not mfcjax.findings(mended)["warnings"]

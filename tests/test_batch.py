@@ -1,12 +1,10 @@
 """The faults that users of batched solvers report, and the cache of kernels."""
 
 import dataclasses
-import json
 import os
 import signal
 import subprocess
 import sys
-import textwrap
 import threading
 from typing import ClassVar
 
@@ -14,6 +12,7 @@ import jax
 import numpy as np
 import pytest
 from plants import chain
+from processes import elsewhere
 
 import mfcjax
 from mfcjax.batch.compiling import cache
@@ -92,31 +91,18 @@ def scenario():
 """
 
 
-def test_the_disk_cache_is_found_again_never_stale_and_harmless_when_broken(tmp_path):
-    script = """
-        import json, sys, mfcjax
-        from mfcjax.batch.compiling import cache
-        from mfcjax.batch.compiling import xla
-        import jax
-        axis = {"linear": [0.1, 0.5], "n": int(sys.argv[1])}
-        found = mfcjax.sweep("plant.py:scenario", {"epsilon": axis}, metrics=["precision"])
-        gain = found["precision"] / found["epsilon"]
-        print(json.dumps([gain.min().item(), gain.max().item(), cache.counts["compiled"], jax.local_device_count()]))
-    """
+def sweep_the_plant(size, devices):
+    sys.dont_write_bytecode = True
+    jax.config.update("jax_num_cpu_devices", devices)
+    found = mfcjax.sweep("plant.py:scenario", {"epsilon": {"linear": [0.1, 0.5], "n": size}}, metrics=["precision"])
+    return (found["precision"] / found["epsilon"]).values, [cache.counts["compiled"], jax.local_device_count()]
 
-    def run(push, size, folder="kernels", **env):
+
+def test_the_disk_cache_is_found_again_never_stale_and_harmless_when_broken(tmp_path):
+    def run(push, size, folder="kernels", devices=1):
         (tmp_path / "constants.py").write_text(f"PUSH = {push}")
-        env = os.environ | {"MFCJAX_CACHE": str(tmp_path / folder), "PYTHONDONTWRITEBYTECODE": "1"} | env
-        done = subprocess.run(
-            [sys.executable, "-c", textwrap.dedent(script), str(size)],
-            cwd=tmp_path,
-            env=env,
-            capture_output=True,
-            text=True,
-        )
-        assert done.returncode == 0, done.stderr
-        low, high, *counts = json.loads(done.stdout)
-        assert (low, high) == pytest.approx((push, push), rel=1e-3)
+        gains, counts = elsewhere(sweep_the_plant, size, devices, folder=tmp_path, MFCJAX_CACHE=str(tmp_path / folder))
+        assert gains == pytest.approx(push, rel=1e-3)
         return counts
 
     (tmp_path / "plant.py").write_text(PLANT)
@@ -127,7 +113,7 @@ def test_the_disk_cache_is_found_again_never_stale_and_harmless_when_broken(tmp_
     assert run(2.0, 3) == [2, 1]
     assert run(3.0, 3) == [2, 1]  # a module that the plant imports was edited
     # A cache that cannot be written, and two devices with a batch that does not divide evenly.
-    assert run(3.0, 1001, "plant.py/kernels", JAX_NUM_CPU_DEVICES="2") == [2, 2]
+    assert run(3.0, 1001, "plant.py/kernels", devices=2) == [2, 2]
 
 
 def test_another_package_version_means_another_kernel(monkeypatch):
@@ -168,7 +154,8 @@ def test_a_callback_falls_back_to_xla_with_a_note_and_is_never_stale(tmp_path, m
     line = Looked.delta.__code__.co_firstlineno + 2
     with pytest.warns(mfcjax.StudyWarning, match=rf"`pure_callback` \(test_batch\.py, line {line}\).*XLA") as caught:
         found = mfcjax.sweep(scenario, **study, out=tmp_path)
-    assert len(caught) == len(mfcjax.findings(found)["notes"]) == 1 and mfcjax.findings(found)["backend"] == "xla"
+    ours = [warning for warning in caught if warning.category is mfcjax.StudyWarning]
+    assert len(ours) == len(mfcjax.findings(found)["notes"]) == 1 and mfcjax.findings(found)["backend"] == "xla"
     assert found["precision"] == pytest.approx(0.2, rel=1e-3)
     plans = (Plan(Source({"scenario": scenario, "sweep": study["axes"], "set": study["set"]})) for _ in range(2))
     assert len(set(map(identity.fingerprint, plans))) == 2  # so stored results and kernels are never taken again
@@ -185,9 +172,14 @@ def test_without_llvmlite_xla_takes_over(monkeypatch):
 
 
 def test_an_interrupt_stops_the_kernels():
-    """The call would take a trillion steps. It also shows that the threads are free again."""
+    """The call would take a trillion steps. The signal lands in another thread than the one that waits."""
     prepare(endless := batch())
-    threading.Timer(0.2, os.kill, [os.getpid(), signal.SIGINT]).start()
+    stop = np.zeros(1, np.uint8)
+    giving_up = threading.Timer(60, stop.fill, [1])
+    for timer in (threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]), giving_up):
+        timer.start()
     with pytest.raises(KeyboardInterrupt):
-        endless({"max_step": 3e-11, "epsilon": np.full(64, 0.1)})
-    assert batch()({"plant.push": 1.0}).metrics["precision"] == pytest.approx(0.005, rel=1e-3)
+        endless({"max_step": 3e-11, "epsilon": np.full(64, 0.1)}, stop=stop)
+    assert not giving_up.finished.is_set()
+    giving_up.cancel()
+    assert batch()({"plant.push": 1.0}).metrics["precision"] == pytest.approx(0.005, rel=1e-3)  # the threads are free

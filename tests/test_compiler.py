@@ -60,6 +60,13 @@ def test_elementary_functions_are_within_4_ulp_on_the_whole_line():
     assert {name: error for name in found if (error := ulps(found[name], exact[name])) > 4} == {}
 
 
+def test_a_lane_gets_the_same_bits_whether_or_not_a_neighbour_takes_a_branch():
+    narrow = np.random.default_rng(0).uniform(-0.4, 0.4, 64)
+    mixed = np.where(np.arange(64) % 2, narrow, np.repeat([2.0, 1e15, np.inf, np.nan], 16))
+    found = np.array(native(lambda x: [jnp.sin(x), jnp.cos(x), jnp.tan(x), jnp.arctan(x)], np.append(narrow, mixed)))
+    np.testing.assert_array_equal(found[:, 1:64:2], found[:, 65::2])
+
+
 def test_round_angles_give_round_values():
     found = native(lambda x: [jnp.sin(x), jnp.cos(x), jnp.exp(x), jnp.arctan(x)], np.array([0, np.pi / 2, np.pi]))
     assert [values[0] for values in found] == [0, 1, 1, 0] and found[0][1] == 1 and found[1][2] == -1
@@ -166,6 +173,21 @@ def long_scan(x, p):
     return jnp.array([*carry, ys[integer(99 * x[0] ** 2), 1], ys[:, 0].sum()])
 
 
+def nested_branches(x, p):
+    """`shared` is needed by two branches, and the loop's test by one of a pair that share a jump."""
+    shared = jnp.exp(x[1] * p)
+
+    def inner():
+        return lax.cond(x[1] > 0.5, lambda: (jnp.cos(shared), shared / p), lambda: (x[2], p))
+
+    def body(carry):
+        return lax.cond(carry[0] > 2, lambda: (carry[0] / 3, jnp.sin(carry[1])), lambda: (carry[0] - 0.4, carry[1]))
+
+    a, b = lax.cond(x[0] > 0, inner, lambda: (p, x[0]))
+    c = lax.cond(x[0] > 0, lambda: a * shared, lambda: b)
+    return jnp.array([a, b, c, *lax.while_loop(lambda carry: body(carry)[0] > 0, body, (5 * p, c))])
+
+
 FUNCTIONS = {
     "arithmetic": lambda x, p: (x[0] / p - 0 * x[1]) ** 3 * -(x[2] ** -2) + p**x / jnp.cos(p) + x % p - (-x[2]),
     "elementary": lambda x, p: jnp.stack(
@@ -181,7 +203,12 @@ FUNCTIONS = {
     "table of two axes": lambda x, p: jax.scipy.ndimage.map_coordinates(TABLE.reshape(25, 40), list(9 * x[:2]), 1),
     "control flow": lambda x, p: lax.cond(x[0] > 0, halvings, jnp.exp, x[1] * p) + jnp.clip(x[2], -p, p),
     "scan": long_scan,
+    "short scan": lambda x, p: (
+        lax.scan(lambda c, w: (halvings(c * w / 9) + p,) * 2, x[0], TABLE[500:520])[1][2:] * x[1]
+    ),
+    "nested branches": nested_branches,
     "solve": lambda x, p: jnp.linalg.solve(mass_matrix(x, p), x) + jnp.linalg.det(jnp.kron(np.eye(2), jnp.diag(x))),
+    "factors": lambda x, p: jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(mass_matrix(x, p)), x),
     "cholesky": lambda x, p: jax.scipy.linalg.cho_solve(
         (jnp.linalg.cholesky(jnp.outer(x, x) + p * np.eye(3)), True), x
     ),

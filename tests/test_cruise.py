@@ -55,7 +55,7 @@ def test_stock_solvers_give_the_same_metrics(solver):
     case = next(
         c for c in CASES if c["scenario"] == "overtaking" and c["set"] == {"controller": "single_loop", "epsilon": 0.05}
     )
-    run = mfcjax.simulate(cruise.overtaking(), case["set"], options=mfcjax.Options(solver))
+    run = mfcjax.simulate(cruise.overtaking(), case["set"], options=mfcjax.Options(solver, backend="native"))
     assert_promise(run.metrics, case["expect"])
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -13,6 +14,7 @@ import filelock
 import h5netcdf
 import numpy as np
 import pandas as pd
+import processes
 import pytest
 import xarray as xr
 from conftest import ROOT
@@ -153,7 +155,7 @@ def test_slabs_cover_any_range_in_order(shape):
             )
 
 
-def test_a_study_survives_interruptions_at_any_moment(command, tmp_path):
+def test_a_study_survives_interruptions_at_any_moment(tmp_path):
     (tmp_path / "long.toml").write_text(LONG)
     undisturbed, out = mfcjax.run(tmp_path / "long.toml"), tmp_path / "outputs" / "long"
 
@@ -161,12 +163,13 @@ def test_a_study_survives_interruptions_at_any_moment(command, tmp_path):
         return sorted(out.glob(".mfcjax/*/*.npz"))
 
     def stop(when, how):
-        process, deadline = command("run", "long.toml", wait=False), time.monotonic() + 300
+        process, deadline = processes.started("run", "long.toml", folder=tmp_path), time.monotonic() + 300
         while not when():
-            assert process.poll() is None and time.monotonic() < deadline, process.communicate()
+            assert process.is_alive() and time.monotonic() < deadline, (tmp_path / "said.txt").read_text()
             time.sleep(0.002)
-        process.send_signal(how)
-        return process.communicate()[1], process.returncode
+        os.kill(process.pid, how)
+        process.join()
+        return (tmp_path / "said.txt").read_text(), process.exitcode
 
     stop(lambda: (out / ".mfcjax" / "lock").exists(), signal.SIGKILL)
     said, status = stop(lambda: len(kept()) >= 2, signal.SIGINT)
@@ -179,7 +182,7 @@ def test_a_study_survives_interruptions_at_any_moment(command, tmp_path):
     stop(lambda: len(kept()) >= 13, signal.SIGKILL)
     assert first[1].stat().st_mtime_ns == first[0]
     stop(lambda: (out / "results.nc").exists(), signal.SIGKILL)
-    assert command("run", "long.toml").returncode == 0
+    assert subprocess.run([sys.executable, "-m", "mfcjax", "run", "long.toml"], cwd=tmp_path).returncode == 0
     xr.testing.assert_equal(mfcjax.load(out), undisturbed)
     assert not kept() and not list(out.glob("*partial")) and not (out / "previous").exists()
 

@@ -1,22 +1,16 @@
-"""dask workers on loopback, each in a process of its own. They are forked where that is possible, to start at once."""
+"""dask workers on loopback, each in a process of its own."""
 
 import asyncio
 import logging
-import multiprocessing
 import os
 import sys
 
 import filelock
 from distributed import Worker
+from processes import context
 
 from mfcjax.batch.compiling import cache
 from mfcjax.batch.running import parcel
-
-if "forkserver" in multiprocessing.get_all_start_methods():
-    _context = multiprocessing.get_context("forkserver")
-    _context.set_forkserver_preload(["distributed", "filelock", "mfcjax.batch.running.parcel"])
-else:
-    _context = multiprocessing.get_context("spawn")
 
 
 def tasks(folder):
@@ -65,6 +59,6 @@ def _serve(address, name, folder, kernels, software):
 
 
 def start(address, name, folder, kernels, software=None):
-    process = _context.Process(target=_serve, args=(address, name, folder, kernels, software), daemon=True)
+    process = context.Process(target=_serve, args=(address, name, folder, kernels, software), daemon=True)
     process.start()
     return process

@@ -8,12 +8,15 @@ The objective and the constraints are logarithms (see `limits.scaled`), so no co
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
+
+from mfcjax.compiler.evaluate import at_points
 
 SLACK = 1e-4
 """The searches aim this far inside each constraint, so that they end up on its right side."""
@@ -139,18 +142,29 @@ def _with_gradients(evaluate: Evaluate, searches: np.ndarray, z: np.ndarray, siz
     return here._replace(df=gradients[:, 0], dc=gradients[:, 1:])
 
 
+@functools.cache
+def _adam() -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    """Adam's direction and state, from a row (gradient, *state) for each coordinate. One program serves all sizes."""
+    import optax  # only a search needs it
+
+    def update(row: Float[Array, "4"]) -> tuple[Any, Float[Array, "3"]]:
+        gradient, count, *moments = row
+        state = optax.ScaleByAdamState(count.astype(jnp.int32), *moments)
+        direction, state = optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-10).update(gradient, state)
+        return direction, jnp.array(state, float)
+
+    return at_points(update, 4)
+
+
 def descend(evaluate: Evaluate, starts: Float[np.ndarray, "n d"], first_step: float, iterations: int) -> Descent:
     """`evaluate(searches, z)` is asked only about the searches that are still going.
 
     A step to a point without an answer, or without a gradient even by differences, is taken back.
     """
-    import optax  # only a search needs it
-
-    n, optimiser = len(starts), optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-10)
+    n, moments, path = len(starts), np.zeros((starts.size, 3)), []
     z, best, merit, record = starts.copy(), starts.copy(), np.full(n, np.inf), np.full(n, np.inf)
     size, stalled, count, going = np.full(n, first_step), np.zeros(n, int), np.zeros(n, int), np.arange(n)
     blind_at_best = np.zeros(n, bool)
-    update, adam, path = jax.jit(optimiser.update), optimiser.init(starts), []
     while len(going) and len(path) < iterations:
         here = _with_gradients(evaluate, going, z[going], size[going])
         path.append(np.full((n, z.shape[1] + 2), np.nan))
@@ -175,7 +189,7 @@ def descend(evaluate: Evaluate, starts: Float[np.ndarray, "n d"], first_step: fl
         reach, length = size[moving, None], np.linalg.norm(df, axis=1, keepdims=True) + 1e-300
         along = np.zeros_like(z)  # the gradient, less what the constraints and bounds within reach take up
         along[moving] = -_project(-df / length * reach, z[moving], np.minimum(c, 0), dc, reach) * length / reach
-        direction, adam = update(along, adam)
-        z[moving] += _project(-reach * np.asarray(direction)[moving], z[moving], c, dc, reach)
+        direction, moments = _adam()(np.column_stack([along.ravel(), moments]))
+        z[moving] += _project(-reach * direction.reshape(z.shape)[moving], z[moving], c, dc, reach)
         going = going[(size[going] >= _SMALLEST_STEP) & np.isfinite(merit[going])]
     return Descent(best, merit, (size < _SMALLEST_STEP) & ~blind_at_best, count, np.array(path))

@@ -14,6 +14,7 @@ from jaxtyping import Int
 from mfcjax.batch.compiling import backends
 from mfcjax.batch.running import grouping
 from mfcjax.batch.running.solved import Progress, Solved, Values, count_runs, joined
+from mfcjax.batch.running.waiting import awaited
 from mfcjax.collector import without_collecting
 from mfcjax.scenario import MARGIN
 from mfcjax.solve.evaluate import Evaluation
@@ -65,7 +66,7 @@ class Local:
                     under_way[name] = self.pool.submit(finish), note
             for batch in batches:
                 futures, notes = zip(*(under_way[k.key + k.backend] for k in batch.kernels.values()), strict=True)
-                runners = [future.result() for future in futures]
+                runners = [awaited(future) for future in futures]
                 batch.backend = max(runner.backend for runner in runners)  # `xla`, if any is
                 batch.notes = tuple(filter(None, dict.fromkeys(notes)))
                 batch.ready = dict(zip(batch.kernels, runners, strict=True))
@@ -109,11 +110,11 @@ class _Call:
             else:
                 self._submit(name, runs)
         for name, runs, first, rest, futures in piloted:
-            steps = np.concatenate([future.result().steps for future in futures])
+            steps = np.concatenate([awaited(future).steps for future in futures])
             columns = np.array([column[runs] for _, column in sorted(self._varied.items())])
             self._submit(name, runs[grouping.by_cost(columns, first, steps, rest)])
         order = np.argsort(np.concatenate([runs for runs, _ in self._blocks]), kind="stable")
-        return joined([future.result() for _, future in self._blocks], order)
+        return joined([awaited(future) for _, future in self._blocks], order)
 
     def _submit(self, name: str, runs: Runs) -> list[Future[Solved]]:
         """In blocks that are small enough for every thread to get a few."""

@@ -21,6 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from mfcjax.batch.compiling import backends, native
 from mfcjax.batch.compiling.kernel import Kernel, Request, make_kernel
 from mfcjax.batch.running.local import here
+from mfcjax.batch.running.waiting import awaited
 from mfcjax.collector import without_collecting
 from mfcjax.errors import InputError, StudyWarning
 from mfcjax.scenario import Scenario
@@ -76,7 +77,7 @@ def _interruptibly(runner: native.NativeRunner, rows: np.ndarray, data: list[np.
     blocks = np.array_split(rows, min(-(-len(rows) // runner.lanes), here().threads))
     try:
         futures = [here().pool.submit(runner, len(block), list(block.T), data, stop) for block in blocks]
-        return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *(future.result() for future in futures))
+        return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *(awaited(future) for future in futures))
     finally:
         stop[0] = 1
 

@@ -9,6 +9,7 @@ import numpy as np
 from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
 from mfcjax.batch.running.solved import Progress, Values
+from mfcjax.batch.running.waiting import awaited
 from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 
 _MOST_THREADS = 1024  # they only wait
@@ -43,7 +44,7 @@ def chunks(
     def finish() -> tuple[int, Arrays]:
         start, name, result = under_way.popleft()
         if isinstance(result, Future):
-            kept.write(name, result := result.result())
+            kept.write(name, result := awaited(result))
         return start, result
 
     with ThreadPoolExecutor(_MOST_THREADS) as pool:

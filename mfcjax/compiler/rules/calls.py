@@ -27,12 +27,13 @@ def _custom(context: Context, eqn: Any, *operands: Value) -> list[Value]:
     return _with_own_derivative(context, eqn, operands, context.call(eqn.params["call_jaxpr"], operands))
 
 
-@rule("call_hi_primitive")
+@rule("call_hi_primitive", "linear_solve")
 def _composite(context: Context, eqn: Any, *operands: Value) -> list[Value]:
-    """Newer versions of JAX keep `searchsorted`, `einsum` and others whole, and know how to write them out."""
+    """Newer versions of JAX keep `searchsorted` and others whole, as lineax does its solve. Each has a definition."""
 
     def written_out() -> core.ClosedJaxpr:
-        return jax.make_jaxpr(functools.partial(eqn.primitive.to_lojax, **eqn.params))(*_shapes(eqn))
+        definition = eqn.primitive.impl if eqn.primitive.name == "linear_solve" else eqn.primitive.to_lojax
+        return jax.make_jaxpr(functools.partial(definition, **eqn.params))(*_shapes(eqn))
 
     results = context.call(context.once(eqn, written_out), operands)
     gives_floats = any(result_type(eqn, i).kind == "f" for i in range(len(results)))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.compiler.arrays import TooLarge, Value, apart, each, from_nodes
+from mfcjax.compiler.arrays import TooLarge, Value, apart, each, from_nodes, pick
 from mfcjax.compiler.graph import Node, where
 from mfcjax.compiler.rules.reductions import dot
 from mfcjax.compiler.rules.registry import Context, result_type, rule
@@ -53,6 +53,22 @@ def _lu(context: Context, eqn: Any, matrix: Value) -> list[Value]:
         return [[row[:width] for row in rows], exchanges, [row[width] for row in rows]]
 
     return _over_batch(factor, eqn, matrix)
+
+
+@rule("lu_pivots_to_permutation")
+def _permutation(context: Context, eqn: Any, exchanges: Value) -> list[Value]:
+    size = eqn.params["permutation_size"]
+    if size > _LARGEST:
+        raise TooLarge
+    result = np.empty((*exchanges.shape[:-1], size), object)
+    for at in np.ndindex(exchanges.shape[:-1]):
+        order = [context.graph.constant(i, result_type(eqn)) for i in range(size)]
+        for k, place in enumerate(apart(exchanges)[at]):
+            chosen = pick(place.clamped(0, size - 1), order)
+            order = [where(place.equals(i), order[k], row) for i, row in enumerate(order)]
+            order[k] = chosen
+        result[at] = from_nodes(order, [size])
+    return [result]
 
 
 @rule("triangular_solve")

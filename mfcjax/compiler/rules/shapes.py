@@ -52,7 +52,8 @@ def _move(context: Context, eqn: Any, *operands: Value) -> list[Value]:
     return rearranged(functools.partial(_MOVES[eqn.primitive.name], **eqn.params), *operands)
 
 
-@rule("copy", "device_put", "name", "optimization_barrier", "nonbatchable", "nondifferentiable_backward")
+@rule("copy", "device_put", "name", "optimization_barrier")
+@rule("nonbatchable", "nontraceable", "nondifferentiable_backward")
 def _same(context: Context, eqn: Any, *operands: Value) -> list[Value]:
     return list(operands)
 
