@@ -11,12 +11,18 @@ from hypothesis import settings
 if "MFCJAX_CACHE" not in os.environ:  # xdist's workers inherit it
     _cache = tempfile.TemporaryDirectory(prefix="mfcjax-kernels-")
     os.environ["MFCJAX_CACHE"] = _cache.name
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # XLA's programs run once here, so compiling is all their cost
+# XLA's programs run once here, so compiling is all their cost. One test of the real loop has its defaults.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, on cores that the other tests need
 gc.set_threshold(2_000_000)  # JAX's caches hold millions of objects, and each full collection walks them all
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest and the interpreter would walk them several times on the way out
 
 
 @pytest.fixture

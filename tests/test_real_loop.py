@@ -23,6 +23,14 @@ from mfcjax.systems.diagnosis import numbers
 PID = {"controller": "pid", "pid_kp": 6.0, "pid_ki": 3.0, "pid_kd": 3.0, "pid_filter": 0.02}
 
 
+@pytest.fixture
+def with_xlas_optimiser():
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.mark.usefixtures("with_xlas_optimiser")
 @pytest.mark.parametrize(("row", "backend"), [*((row, "native") for row in ROWS), ("uphill", "xla")])
 def test_the_metrics_are_right(row, backend):
     scenario, values, expected = ROWS[row]
@@ -190,6 +198,7 @@ def test_a_users_parameter_keeps_a_name_that_is_also_ours():
 
 
 def test_a_scenarios_kernels_do_not_keep_it_alive():
+    gc.freeze()  # so that the collection only walks what this test makes
     scenario = lag.__wrapped__()
     mfcjax.simulate(scenario, ADRC, metrics=METRICS)
     remembered = weakref.ref(scenario)

@@ -74,7 +74,8 @@ class XlaRunner:
 
     def compiled(self, device: Any, lanes: int) -> Any:
         hardware = _processor(), device.client.platform_version, device.device_kind, device.id
-        key = cache.full_key(self._kernel.key, lanes, os.environ.get("XLA_FLAGS"), hardware)
+        flags = os.environ.get("XLA_FLAGS"), os.environ.get("JAX_DISABLE_MOST_OPTIMIZATIONS")
+        key = cache.full_key(self._kernel.key, lanes, flags, hardware)
         with self._lock:
             if found := cache.find(key, functools.partial(_revived, device=device)):
                 return found
