@@ -52,20 +52,14 @@ class Tried(NamedTuple):
         # and every estimate too. So its residuals count undamped. And across any kink, such as a saturation's, the
         # solution is no better than the estimate, as it otherwise is.
         before, after = self._stiffness(scales)
+        held_back = _exceeds(before, after, _SOFTER)
         kinked = jnp.any(_exceeds(before, after, _KINKED) | _exceeds(after, before, _KINKED))
+        undamped = GAMMA * self.h * (jnp.abs(late) + jnp.abs(self._residual(attempt.last)))
+        at_end = jnp.where(kinked, _AT_KINKS, 1.0) * (at_end + jnp.where(held_back, undamped, 0.0))
 
-        def across_a_kink() -> Vector:
-            undamped = GAMMA * self.h * (jnp.abs(late) + jnp.abs(self._residual(attempt.last)))
-            return _AT_KINKS * (at_end + jnp.where(_exceeds(before, after, _SOFTER), undamped, 0.0))
-
-        def excused() -> Errors:
-            jumped = self._jumped()
-            return Errors(*(jnp.where(jumped, 0.0, error) for error in found))
-
-        found = Errors(
-            jax.lax.cond(kinked, across_a_kink, lambda: at_end), self._beside(attempt.early), linear.solve(late)
-        )
-        return jax.lax.cond(is_instant, excused, lambda: found)
+        found = at_end, self._beside(attempt.early), linear.solve(late)
+        excused = jax.lax.cond(is_instant, self._jumped, lambda: np.zeros(len(at_end), bool))  # it is seldom computed
+        return Errors(*(jnp.where(excused, 0.0, error) for error in found))
 
     def _jumped(self) -> Bool[Array, " n"]:
         """Whether a jump in a rate must be what made a step so short. No step is exact across one, and a state that
