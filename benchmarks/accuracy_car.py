@@ -51,9 +51,25 @@ def row(label, scenario, values, metrics):
     return label, f"{len(errors):,}", len(metrics), *figures, (errors > 1).sum()
 
 
+def gradient_rows(rng):
+    """By how much a gradient in the logarithms of k1, k2 and ε is off, as a part of its largest entry."""
+    values = {
+        "k1": rng.uniform(0.5, 2, CASES),
+        "k2": rng.uniform(1.5, 3, CASES),
+        "epsilon": log_uniform(rng, 0.02, 0.2),
+    }
+    solve, point = batch(wrt=tuple(values), controllers=("mfc",)), np.array(list(values.values()))
+    values["inconsistency_kmh"] = rng.uniform(-20, 20, CASES)
+    default, tight = solve(values), solve(values | {"tolerance": 1e-6, "max_steps": 1e6})
+    for metric, slopes in tight.gradients.items():
+        errors = abs((default.gradients[metric] - slopes) * point).max(0) / abs(slopes * point).max(0)
+        yield metric, *(f"{error:.2%}" for error in np.quantile(errors, [0.5, 0.99, 1]))
+
+
 rows = [("scenario", "stable cases", "metrics asked for", "mean steps", "99th percentile", "worst", "over 1")]
 for name in ("acceleration", "deceleration", "overtaking"):
     car = getattr(mfcjax.cruise, name)()
     rows += [row(name, car, cases(np.random.default_rng(0)), metrics) for metrics in (METRICS, tuple(car.metrics))]
 car = mfcjax.cruise.acceleration()
 table(*rows, row("acceleration, saturating and hedged", car, saturating(np.random.default_rng(0)), METRICS))
+table(("gradient of", "median", "99th percentile", "worst"), *gradient_rows(np.random.default_rng(0)))

@@ -2,6 +2,7 @@
 
 import math
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,6 +94,17 @@ def test_a_smoothstep_joins_its_knots_flatly(flat):
     for t, value in ((0.0, 2), (1.0, 2), (3 - 1e-12, 6), (9.0, 6)):
         np.testing.assert_allclose(at(t), [value, *[0] * flat], atol=1e-8)
     assert at(2.0)[0] == pytest.approx(4)
+
+
+def test_an_implicit_stock_solver_is_native_on_a_plant_with_a_branch():
+    class Branching(Internal):
+        def delta(self, xi, eta, t):
+            return jax.lax.cond(xi[0] > 0.5, lambda: 0.3 * xi[0], lambda: 0.15)
+
+    scenario = mfcjax.Scenario(Branching(), mfcjax.SetPoint([1.0]), epsilon=0.1, t_end=20, settle_time=19)
+    options = mfcjax.Options(diffrax.Kvaerno3(), backend="native")
+    found = mfcjax.simulate(scenario, metrics=["precision"], options=options)
+    assert found.metrics["precision"] == pytest.approx(0.03 / (1 - 0.03), rel=1e-3)  # e = ε · 0.3 (1 + e)
 
 
 def test_a_run_prints_plots_and_converts():

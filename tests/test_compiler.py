@@ -70,6 +70,7 @@ def test_a_lane_gets_the_same_bits_whether_or_not_a_neighbour_takes_a_branch():
 def test_round_angles_give_round_values():
     found = native(lambda x: [jnp.sin(x), jnp.cos(x), jnp.exp(x), jnp.arctan(x)], np.array([0, np.pi / 2, np.pi]))
     assert [values[0] for values in found] == [0, 1, 1, 0] and found[0][1] == 1 and found[1][2] == -1
+    assert np.signbit(native(jnp.arctan, np.array([-0.0])))
 
 
 def test_the_inverse_error_function():
@@ -228,6 +229,34 @@ def test_values_and_derivatives_are_unchanged(name):
     )
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-11)
+
+
+def test_a_short_recording_is_no_more_to_compile_than_a_long_one():
+    def size(length):
+        def record(row, _):
+            return lax.scan(lambda c, _: (halvings(c) + 1,) * 2, row[0], length=length)[1][:-1]
+
+        return len(program.source(record, 1, []).module)
+
+    assert size(100) < 1.2 * size(1000)
+
+
+def test_branches_with_one_condition_may_have_constants_between_them():
+    x = np.linspace(-2, 2, 32)
+    found = native(lambda x: [lax.cond(x > 1, lambda: x * x, lambda c=c: c) for c in (1.5, 2.5)], x)
+    np.testing.assert_array_equal(found, np.where(x > 1, x * x, [[1.5], [2.5]]))
+
+
+def test_branches_nest_to_any_depth():
+    def pieces(choose, x):
+        y = x * x
+        for i in range(400):
+            y = choose(x < 5 - i / 128, y + x, x * 2)
+        return y
+
+    x = np.linspace(-2, 6, 33)
+    found = native(lambda x: pieces(lambda holds, a, b: lax.cond(holds, lambda: a, lambda: b), x), x)
+    np.testing.assert_array_equal(found, pieces(np.where, x))
 
 
 def test_a_loop_in_a_branch_that_is_not_taken_does_not_run():

@@ -13,7 +13,6 @@ from mfcjax.compiler.graph import F64, I64, Graph, Node, where
 LONGEST_APART = 128
 """A constant or a shared array with more entries stays in memory."""
 
-_LONGEST_COMPUTED_APART = 8  # each entry of a scan's output would be an instruction to compile
 _MOST_SCALARS = 20_000
 _FEW_CHOICES = 4
 
@@ -73,7 +72,7 @@ def scalar(value: Value) -> Node:
 
 
 def settled(table: Table) -> Value:
-    return table if table.size > (LONGEST_APART if table.fixed else _LONGEST_COMPUTED_APART) else apart(table)
+    return table if table.size > LONGEST_APART else apart(table)
 
 
 def pick(index: Node, options: Sequence[Node]) -> Node:

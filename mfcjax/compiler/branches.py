@@ -6,7 +6,9 @@ from collections.abc import Sequence
 
 from mfcjax.compiler.graph import Node, operands
 
-_STAY = {"constant", "table", "shared", "carry", "loop", "final", "collected"}
+# A constant or a table is no instruction, and a loop's own guard ends it at once where no lane needs it.
+_NEVER_SKIPPED = {"constant", "table", "shared", "carry", "loop", "final", "collected"}
+_DEEPEST = 8  # a branch within so many others is a plain choice between two values
 
 
 @dataclasses.dataclass(eq=False)
@@ -18,16 +20,25 @@ class Detour:
     nodes: list[Node] = dataclasses.field(default_factory=list)
 
 
-def _around(detour: Detour | None) -> list[Detour | None]:
-    return [None] if detour is None else [detour, *_around(detour.parent)]
+Place = Detour | None
+"""Where a node is computed. `None` is the main path."""
 
 
-def _holding_both(a: Detour | None, b: Detour | None) -> Detour | None:
-    return next(detour for detour in _around(a) if detour in _around(b))
+def _around(place: Place) -> list[Place]:
+    return [None] if place is None else [place, *_around(place.parent)]
+
+
+def _holding_both(a: Place, b: Place) -> Place:
+    if a is b:
+        return a
+    return next(place for place in _around(a) if place in _around(b))
 
 
 def _first_of_each_row(nodes: Sequence[Node]) -> dict[Node, Node]:
-    """Branches form a row if they follow each other with one condition, and none needs another."""
+    """Branches form a row if they follow each other with one condition, and none needs another.
+
+    All that a row needs is then known where it begins. Constants do not count, since they are known everywhere.
+    """
     first: dict[Node, Node] = {}
     rows: dict[int, list[Node]] = collections.defaultdict(list)
     for node in nodes:
@@ -43,23 +54,21 @@ def _first_of_each_row(nodes: Sequence[Node]) -> dict[Node, Node]:
 
 
 def detours(nodes: Sequence[Node], outputs: Sequence[Node]) -> dict[Node, Detour]:
-    """The detour of each branch among the `nodes`, which are all that the `outputs` need."""
+    """The detour of each branch that has something to skip. The `nodes` are all that the `outputs` need."""
     first = _first_of_each_row(nodes)
-    shared: dict[tuple[Node, Detour | None], Detour] = {}
+    by_row: dict[tuple[Node, Place], Detour] = {}
     following = (node.detail.following[node] for node in nodes if node.op == "carry")
-    place: dict[Node, Detour | None] = dict.fromkeys([*outputs, *following])
+    places: dict[Node, Place] = dict.fromkeys([*outputs, *following])
 
     for node in reversed(nodes):  # so that all who need a node have their place before it
-        here = None if node.op in _STAY else place[node]
+        here = None if node.op in _NEVER_SKIPPED else places[node]
         if here is not None:
             here.nodes.insert(0, node)
-        own = None
-        if node.op == "branch":
-            own = shared.setdefault((first[node], here), Detour(here))
+        needed_at: list[Place] = [here] * len(operands(node))
+        if node.op == "branch" and len(_around(here)) <= _DEEPEST:
+            needed_at[1] = own = by_row.setdefault((first[node], here), Detour(here))
             own.branches.insert(0, node)
-        for i, operand in enumerate(operands(node)):
-            wanted = None if operand.depth != node.depth else own if own and i == 1 else here
-            known = place.setdefault(operand, wanted)
-            if known is not wanted and known is not None:
-                place[operand] = _holding_both(known, wanted)
-    return {branch: detour for detour in shared.values() for branch in detour.branches}
+        for operand, place in zip(operands(node), needed_at, strict=True):
+            is_outside_the_loop = operand.depth != node.depth
+            places[operand] = None if is_outside_the_loop else _holding_both(places.get(operand, place), place)
+    return {branch: detour for detour in by_row.values() if detour.nodes for branch in detour.branches}

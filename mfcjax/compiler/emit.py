@@ -32,6 +32,12 @@ def _element(dtype: np.dtype) -> str:
     return "i1" if dtype == BOOL else f"i{8 * dtype.itemsize}"
 
 
+def _splat(constant: Node) -> str:
+    is_float = constant.dtype.kind == "f"
+    text = "0x" + struct.pack(">d", constant.detail).hex() if is_float else int(constant.detail)
+    return f"splat ({_element(constant.dtype)} {text})"
+
+
 def _conversion(source: np.dtype, target: np.dtype) -> str:
     if source.kind == "f" == target.kind:
         return "fpext" if target.itemsize > source.itemsize else "fptrunc"
@@ -91,6 +97,8 @@ class Emitter:
         for node in self.nodes:
             if node.op in _MEMORY:
                 self._names[node] = self._address(node)
+            elif node.is_constant:
+                self._names[node] = _splat(node)
         self._nodes(self._scopes[0])
         row = 0
         for output in self.outputs:
@@ -134,10 +142,10 @@ class Emitter:
         for node in nodes:
             if node.op == "loop":
                 self._loop(node)
-            elif node.op == "branch" and (detour := self._detours[node]).nodes:
+            elif detour := self._detours.get(node):
                 if node is detour.branches[0]:
                     self._detour(detour)
-            elif node.op not in (*_MEMORY, "carry") and node not in self._absorbed:
+            elif node.op not in (*_MEMORY, "constant", "carry") and node not in self._absorbed:
                 self._names[node] = self._value(node)
 
     def _value(self, node: Node) -> str:
@@ -147,10 +155,6 @@ class Emitter:
         if args and op in (binary := _BINARY[args[0].dtype.kind]):
             return self._put(f"{binary[op]} {self._typed(args[0])}, {self._names[args[1]]}")
         match op:
-            case "constant":
-                is_float = node.dtype.kind == "f"
-                text = "0x" + struct.pack(">d", node.detail).hex() if is_float else int(node.detail)
-                return f"splat ({_element(node.dtype)} {text})"
             case "select" | "branch":
                 return self._put(f"select {', '.join(map(self._typed, args))}")
             case "neg" if node.dtype.kind == "f":
@@ -209,8 +213,11 @@ class Emitter:
     def _load(self, table: Node, index: Node) -> str:
         """Whatever the index, it reads within the table."""
         vector, element, whole = self._types[table.dtype], _element(table.dtype), self._types[I64]
-        if index.is_constant and table.op != "collected":
-            place = self._word(self._names[table], np.clip(index.detail, 0, length(table) - 1))
+        if index.is_constant:
+            entry = np.clip(index.detail, 0, length(table) - 1)
+            if table.op == "collected":
+                return self._put(f"load {vector}, ptr {self._word(self._names[table], entry * self.lanes)}, align 8")
+            place = self._word(self._names[table], entry)
             one = self._put(
                 f"insertelement {vector} poison, {element} {self._put(f'load {element}, ptr {place}')}, i32 0"
             )
@@ -297,7 +304,7 @@ class Emitter:
             if node.id >= since and node not in found and node not in own:
                 found.add(node)
                 waiting += operands(node)
-                if node.op == "branch":
+                if node in self._detours:
                     waiting += self._detours[node].branches
                 if node.op == "loop":  # it runs once, for all who read it
                     waiting += [n for n in self._scopes[node.detail.bit.bit_length()] if n.op == "carry"]

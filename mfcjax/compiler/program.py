@@ -1,6 +1,7 @@
 """A JAX function of one run, as a program for many: from tracing it to calling it."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from mfcjax.compiler.optimise import optimised
 from mfcjax.compiler.rules import storage
 from mfcjax.compiler.translate import Obstacle, Translator
 
+_FEW_OUTPUTS = 8
 _MOST_TO_OPTIMISE = 40_000  # nodes; beyond that, LLVM's register allocation takes minutes
 
 
@@ -70,6 +72,27 @@ def _output_nodes(value: Value) -> list[Node]:
     return [node.to(arrays.wide(node.dtype)) for node in arrays.apart(value).flat]
 
 
+def _copied_by_loops(outputs: Sequence[Node]) -> list[Node]:
+    """Outputs that are a stretch of a scan's table become one. LLVM's time grows with the square of their number."""
+
+    def stretch(numbered: tuple[int, Node]) -> tuple[Node, int] | None:
+        place, node = numbered
+        is_entry = node.op == "load" and node.args[0].op == "collected" and node.args[1].is_constant
+        return (node.args[0], node.args[1].detail - place) if is_entry else None
+
+    joined = []
+    for key, group in itertools.groupby(enumerate(outputs), stretch):
+        nodes = [node for _, node in group]
+        if key and len(nodes) > _FEW_OUTPUTS:
+            nodes = [_copy(*nodes[0].args, len(nodes))]
+        joined += nodes
+    return joined
+
+
+def _copy(table: Node, first: Node, count: int) -> Node:
+    return arrays.stored(Table(table.graph, [count], lambda index: table.apply("load", first + index)))
+
+
 def translated(function: Callable[..., Any], inputs: int, shared: Sequence[Any]) -> tuple[Translator, list[Node], Any]:
     """The graph of `function(row, shared)`, its output nodes, and the shapes of its results."""
     row = [jax.ShapeDtypeStruct((), F64)] * inputs
@@ -97,7 +120,7 @@ def source(
     """
     translator, outputs, results = translated(function, inputs, shared)
     with np.errstate(all="ignore"):
-        outputs = optimised(translator.graph, outputs)
+        outputs = _copied_by_loops(optimised(translator.graph, outputs))
     nodes = needed(outputs)
     for obstacle in obstacles(translator, nodes):
         raise Unsupported(str(obstacle))

@@ -88,7 +88,7 @@ def _nearest_eighth(rise: Node, run: Node) -> tuple[Node, Node]:
 
 def _shallow_atan(t: Node) -> Node:
     z = t * t
-    return t + (t * z) * _ATAN(z)
+    return t * (1 + z * _ATAN(z))
 
 
 def _angle(rise: Node, run: Node) -> Node:

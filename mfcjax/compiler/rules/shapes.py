@@ -68,6 +68,6 @@ def _iota(context: Context, eqn: Any) -> Value:
     return _broadcast(line, shape, [eqn.params["dimension"]])
 
 
-@rule("empty")
+@rule("empty", "empty2")
 def _empty(context: Context, eqn: Any) -> Value:
     return constants(context.graph, np.zeros(eqn.outvars[0].aval.shape), result_type(eqn))
