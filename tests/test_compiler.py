@@ -189,6 +189,14 @@ def nested_branches(x, p):
     return jnp.array([a, b, c, *lax.while_loop(lambda carry: body(carry)[0] > 0, body, (5 * p, c))])
 
 
+def diffused(x, p):
+    """Written out where it is read, an entry would take 3²⁰ operations."""
+    u = jnp.sin(x[0] * TABLE[:200])
+    for _ in range(20):
+        u = u / 2 + p / 8 * (jnp.roll(u, 1) + jnp.roll(u, -1))
+    return u[::70]
+
+
 FUNCTIONS = {
     "arithmetic": lambda x, p: (x[0] / p - 0 * x[1]) ** 3 * -(x[2] ** -2) + p**x / jnp.cos(p) + x % p - (-x[2]),
     "elementary": lambda x, p: jnp.stack(
@@ -203,6 +211,7 @@ FUNCTIONS = {
     "table": lambda x, p: jnp.interp(x, jnp.linspace(-3, p, 1000), TABLE * p) + jnp.max(TABLE[::-2] * p),
     "table of two axes": lambda x, p: jax.scipy.ndimage.map_coordinates(TABLE.reshape(25, 40), list(9 * x[:2]), 1),
     "control flow": lambda x, p: lax.cond(x[0] > 0, halvings, jnp.exp, x[1] * p) + jnp.clip(x[2], -p, p),
+    "stencil": diffused,
     "scan": long_scan,
     "short scan": lambda x, p: (
         lax.scan(lambda c, w: (halvings(c * w / 9) + p,) * 2, x[0], TABLE[500:520])[1][2:] * x[1]

@@ -15,6 +15,7 @@ LONGEST_APART = 128
 
 _MOST_SCALARS = 20_000
 _FEW_CHOICES = 4
+_MOST_WORK = 100
 
 
 class TooLarge(Exception):
@@ -24,12 +25,12 @@ class TooLarge(Exception):
 class Table:
     """An array whose entries are computed where they are read: `entry(index)`, for a flat index in range.
 
-    It is `fixed` if it depends on no variable.
+    It is `fixed` if it depends on no variable. Reading an entry reads up to `work` entries of other tables.
     """
 
     def __init__(self, graph: Graph, shape: Sequence[int], entry: Callable[[Node], Node], fixed: bool = False) -> None:
         self.graph, self.shape, self.entry, self.fixed = graph, tuple(shape), functools.cache(entry), fixed
-        self.size = math.prod(shape)
+        self.size, self.work = math.prod(shape), 1
 
 
 Value: TypeAlias = Node | np.ndarray | Table
@@ -75,6 +76,14 @@ def settled(table: Table) -> Value:
     return table if table.size > LONGEST_APART else apart(table)
 
 
+def _derived(table: Table, sources: Sequence[Table]) -> Table:
+    """`table`, in memory if reading it has grown too dear. Each pass of a stencil would multiply the work."""
+    table.work += sum(source.work for source in sources)
+    if table.work <= _MOST_WORK or table.size <= LONGEST_APART:
+        return table
+    return in_memory(stored(table), table.shape, table.entry(table.graph.constant(0, I64)).dtype)
+
+
 def pick(index: Node, options: Sequence[Node]) -> Node:
     """`options[index]`, for an index in range."""
     if index.is_constant:
@@ -106,7 +115,7 @@ def each(function: Callable[..., Node], *values: Value) -> Value:
     shape = np.broadcast_shapes(*(value.shape for value in values))
     alike = (v if v.shape in ((), shape) else rearranged(lambda x: np.broadcast_to(x, shape), v)[0] for v in values)
     readers = [(lambda _, v=v: scalar(v)) if v.shape == () else _reader(v) for v in alike]
-    return Table(tables[0].graph, shape, lambda index: function(*(read(index) for read in readers)))
+    return _derived(Table(tables[0].graph, shape, lambda index: function(*(read(index) for read in readers))), tables)
 
 
 def rearranged(move: Callable[..., Any], *values: Value) -> list[Value]:
@@ -131,10 +140,11 @@ def rearranged(move: Callable[..., Any], *values: Value) -> list[Value]:
 
     numbered = (np.arange(first, end).reshape(v.shape) for first, end, v in zip(firsts, ends, values, strict=True))
     fixed = all(isinstance(value, Table) and value.fixed for value in values)
-    return [
-        settled(Table(graph, np.shape(numbers), functools.partial(entry, _sequence(graph, np.ravel(numbers))), fixed))
+    moved = (
+        Table(graph, np.shape(numbers), functools.partial(entry, _sequence(graph, np.ravel(numbers))), fixed)
         for numbers in listed(move(*numbered))
-    ]
+    )
+    return [settled(_derived(table, tables)) for table in moved]
 
 
 def _sequence(graph: Graph, numbers: np.ndarray) -> Callable[[Node], Node]:
