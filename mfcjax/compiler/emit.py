@@ -13,7 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mfcjax.compiler.branches import Detour, detours
-from mfcjax.compiler.graph import BOOL, I64, Node, needed, operands
+from mfcjax.compiler.graph import BOOL, I64, Node, operands
+from mfcjax.compiler.order import in_order
 
 _FLOAT = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _FLOAT |= {"lt": "fcmp olt", "le": "fcmp ole", "eq": "fcmp oeq", "ne": "fcmp une"}
@@ -61,7 +62,7 @@ class Emitter:
 
     def __init__(self, outputs: Sequence[Node], shared: int, lanes: int) -> None:
         self.outputs, self.shared, self.lanes = outputs, shared, lanes
-        self.nodes = needed(outputs)
+        self.nodes = in_order(outputs)
         self.tables: list[np.ndarray] = []
         self.scratch = 0
         self._lines: list[str] = []
@@ -298,7 +299,7 @@ class Emitter:
     def _needed_in_one_pass(self, target: Node, members: Sequence[Node]) -> set[Node]:
         """What `target` is computed from, as far back as the carries of the loop that these are the members of."""
         own = {member for member in members if member.op == "carry"}
-        since, found, waiting = members[0].id if members else target.id, set(), [target]
+        since, found, waiting = min(node.id for node in members or [target]), set(), [target]
         while waiting:
             node = waiting.pop()
             if node.id >= since and node not in found and node not in own:
