@@ -250,6 +250,14 @@ def test_a_short_recording_is_no_more_to_compile_than_a_long_one():
     assert size(100) < 1.2 * size(1000)
 
 
+def test_a_large_mask_on_a_matrix_of_scalars_is_not_read_at_run_time():
+    def total(row, _):
+        return jnp.where(np.eye(12, dtype=bool), jnp.outer(jnp.stack(row), jnp.stack(row)), 0.0).sum()
+
+    source = program.source(total, 12, [])
+    assert not source.layout.tables and program.Executable(source.compiled())(1, [2.0] * 12) == 48
+
+
 def test_branches_with_one_condition_may_have_constants_between_them():
     x = np.linspace(-2, 2, 32)
     found = native(lambda x: [lax.cond(x > 1, lambda: x * x, lambda c=c: c) for c in (1.5, 2.5)], x)

@@ -105,12 +105,17 @@ def _reader(value: Value) -> Callable[[Node], Node]:
     return value.entry if isinstance(value, Table) else functools.partial(pick, options=list(apart(value).flat))
 
 
+def _is_long_and_apart(value: Value) -> bool:
+    """As a Jacobian is. A mask beside it is then taken apart too, or each entry would be looked up at run time."""
+    return isinstance(value, np.ndarray) and value.size > LONGEST_APART and 0 not in value.strides
+
+
 def each(function: Callable[..., Node], *values: Value) -> Value:
     """`function` of corresponding entries."""
     if all(value.shape == () for value in values):
         return function(*map(scalar, values))
     tables = [value for value in values if isinstance(value, Table)]
-    if not tables:
+    if not tables or any(map(_is_long_and_apart, values)):
         return np.frompyfunc(function, len(values), 1)(*map(apart, values))
     shape = np.broadcast_shapes(*(value.shape for value in values))
     alike = (v if v.shape in ((), shape) else rearranged(lambda x: np.broadcast_to(x, shape), v)[0] for v in values)

@@ -37,12 +37,6 @@ class _Optimiser(Rebuild):
         self.literal = _delicate(nodes)
         self.divisions = collections.Counter(node.args[1] for node in nodes if node.op == "div")
 
-    def carry(self, node: Node, start: Node) -> Node:
-        """One that can only ever be set to its start again is no carry."""
-        following = node.detail.following[node]
-        is_steady = following.op == "select" and following.args[1:] == (node.args[0], node)
-        return start if is_steady else super().carry(node, start)
-
     def operation(self, node: Node, args: list[Node]) -> Node:
         if node.op in ("stop_gradient", "custom", "operands"):
             return args[0]

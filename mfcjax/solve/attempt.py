@@ -20,18 +20,20 @@ _EARLY = 2
 _STOCK_MARGIN = 10.0  # the error bounds are tuned for Rodas4, whose estimate is the more pessimistic
 
 
-class Slopes(NamedTuple):
-    """The loop's rate and signals, to first order about one state. Those at a step's end serve the next step."""
+class Linearised(NamedTuple):
+    """The loop at a step's start. `solve` turns a rate that lasts for the step into the change of state it makes."""
 
     rate: Vector
     in_time: Vector
     in_input: Vector  # the part of the rate that is due to the plant's input
     jacobian: Matrix
     signals_in_time: Float[Array, " metrics"]
-    of_signals: Float[Array, "metrics n"]
+    signal_slopes: Float[Array, "metrics n"]
+    solve: Solve
+    trusted: Bool[Array, ""] | bool
 
 
-def slopes_at(system: SmoothLoop, t: Scalar, y: Vector) -> Slopes:
+def linearised(system: SmoothLoop, t: Scalar, h: Scalar, y: Vector) -> Linearised:
     def equations(t: Scalar, input_scale: Scalar, y: Vector) -> tuple[Vector, Vector]:
         return system.rate(t, y, input_scale), system.signals(t, y)
 
@@ -39,20 +41,9 @@ def slopes_at(system: SmoothLoop, t: Scalar, y: Vector) -> Slopes:
     (rate, _), (slopes, signal_slopes) = derivatives(
         equations, (t, np.float64(1), y), (units[:, 0], units[:, 1], units[:, 2:])
     )
-    return Slopes(rate, slopes[0], slopes[1], slopes[2:].T, signal_slopes[0], signal_slopes[2:].T)
-
-
-class Linearised(NamedTuple):
-    """The loop at a step's start. `solve` turns a rate that lasts for the step into the change of state it makes."""
-
-    slopes: Slopes
-    solve: Solve
-    trusted: Bool[Array, ""] | bool
-
-
-def linearised(system: SmoothLoop, slopes: Slopes, h: Scalar) -> Linearised:
-    jacobian = jnp.where(system.pattern, slopes.jacobian, 0.0)  # so that the compiler sees the zeros at once
-    return Linearised(slopes._replace(jacobian=jacobian), *factor(jacobian, (1 / GAMMA) / h, system.pattern))
+    jacobian = slopes[2:].T
+    solve, trusted = factor(jacobian, (1 / GAMMA) / h, system.pattern)
+    return Linearised(rate, slopes[0], slopes[1], jacobian, signal_slopes[0], signal_slopes[2:].T, solve, trusted)
 
 
 class Probe(NamedTuple):
@@ -80,8 +71,7 @@ class Rosenbrock(eqx.Module):
         return None
 
     def attempt(self, system: SmoothLoop, t: Scalar, h: Scalar, y: Vector, linear: Linearised, state: Tree) -> Attempt:
-        slopes = linear.slopes
-        step = rosenbrock_step(lambda t, y: system.rate(t, y, 1.0), t, h, y, slopes.rate, slopes.in_time, linear.solve)
+        step = rosenbrock_step(lambda t, y: system.rate(t, y, 1.0), t, h, y, linear.in_time, linear.solve)
         return Attempt(
             step.y1, step.error, Probe(NODES[_EARLY], step.points[_EARLY]), Probe(1.0, step.points[-1]), step.at, None
         )

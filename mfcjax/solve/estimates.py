@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from mfcjax.compiler.derivative import derivative
-from mfcjax.solve.attempt import Attempt, Linearised, Probe, Slopes
+from mfcjax.compiler.derivative import derivative, derivatives
+from mfcjax.solve.attempt import Attempt, Linearised, Probe
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.rodas4 import GAMMA
 from mfcjax.solve.smooth import SmoothLoop
@@ -30,7 +30,7 @@ class Errors(NamedTuple):
 
 
 class Tried(NamedTuple):
-    """An `attempt` at a step of length `h` from the state `y` at the time `t`, and the slopes at its `ending`."""
+    """An `attempt` at a step of length `h` from the state `y` at the time `t`."""
 
     system: SmoothLoop
     t: Scalar
@@ -38,7 +38,6 @@ class Tried(NamedTuple):
     y: Vector
     linear: Linearised
     attempt: Attempt
-    ending: Slopes
 
     def errors(self, scales: Vector, is_instant: Bool[Array, ""] | bool) -> Errors:
         """A stiff state is right at the end of any step, however far its dense output strays. What shows that is the
@@ -66,11 +65,9 @@ class Tried(NamedTuple):
         """Whether a jump in a rate must be what made a step so short. No step is exact across one, and a state that
         it sets in motion has the same relative error in a step of any length.
         """
-        jacobian, moved = self.linear.slopes.jacobian, jnp.abs(self.attempt.end - self.y)
+        jacobian, moved = self.linear.jacobian, jnp.abs(self.attempt.end - self.y)
         no_mode_is_fast = self.h**2 * jnp.abs(jacobian * jacobian.T).sum() < _SLOW**2
-        return (no_mode_is_fast & (moved.sum() < jnp.inf)) | (
-            moved > (_SUDDEN * self.h) * jnp.abs(self.linear.slopes.rate)
-        )
+        return (no_mode_is_fast & (moved.sum() < jnp.inf)) | (moved > (_SUDDEN * self.h) * jnp.abs(self.linear.rate))
 
     def _residual(self, probe: Probe) -> Vector:
         slope = derivative(self.attempt.at, (np.float64(probe.fraction),), (np.float64(1),))
@@ -83,8 +80,10 @@ class Tried(NamedTuple):
 
     def _stiffness(self, scales: Vector) -> tuple[Vector, Vector]:
         """The rows of I/(γh) − J, summed at the states' scales: at the step's start, and at its end."""
+        last = self.attempt.last.y
+        _, slopes = derivatives(lambda y: self.system.rate(self.t + self.h, y, 1.0), (last,), (np.eye(len(last)),))
         inertia = scales * (1 / GAMMA / self.h)
-        return inertia + jnp.abs(self.linear.slopes.jacobian) @ scales, inertia + jnp.abs(self.ending.jacobian) @ scales
+        return inertia + jnp.abs(self.linear.jacobian) @ scales, inertia + jnp.abs(slopes.T) @ scales
 
 
 def _exceeds(high: Vector, low: Vector, factor: float) -> Bool[Array, " n"]:

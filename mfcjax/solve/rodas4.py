@@ -72,9 +72,9 @@ class Step(NamedTuple):
 
 
 def rosenbrock_step(
-    f: Callable[[Scalar, Vector], Vector], t0: Scalar, h: Scalar, y0: Vector, f0: Vector, df_dt: Vector, solve: Solve
+    f: Callable[[Scalar, Vector], Vector], t0: Scalar, h: Scalar, y0: Vector, df_dt: Vector, solve: Solve
 ) -> Step:
-    """`f0` is f(t0, y0), and `solve` inverts W = I/(γh) − J."""
+    """`solve` inverts W = I/(γh) − J."""
     stages: list[Vector] = []
 
     def mix(weights: Sequence[float]) -> Any:
@@ -84,8 +84,7 @@ def rosenbrock_step(
     for a, c, node, d in zip(_A, _C, NODES, _D, strict=True):
         y = y + stages[-1] if len(a) == 5 else y0 + mix(a)
         points.append(y)
-        rate = f(t0 + node * h, y) if stages else f0
-        stages.append(solve(rate + d * drift + mix(c) * (1 / h)))
+        stages.append(solve(f(t0 + node * h, y) + d * drift + mix(c) * (1 / h)))
     return Step(y0, y + stages[-1], mix(_DENSE[0]), mix(_DENSE[1]), stages[-1], points)
 
 
@@ -122,9 +121,9 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
 
         t0 = jnp.asarray(t0, x0.dtype)
         directions = jnp.eye(len(x0) + 1, dtype=x0.dtype)
-        f0, slopes = derivatives(f, (t0, x0), (directions[:, 0], directions[:, 1:]))
+        _, slopes = derivatives(f, (t0, x0), (directions[:, 0], directions[:, 1:]))
         solve, trusted = factor(slopes[1:].T, (1 / GAMMA) / h, sparsity(lambda x: f(t0, x), x0))
-        step = rosenbrock_step(f, t0, h, x0, f0, slopes[0], solve)
+        step = rosenbrock_step(f, t0, h, x0, slopes[0], solve)
 
         # An infinite error rejects the step. With a fixed step size, the result ends the solve instead.
         error = jnp.where(trusted, step.error, jnp.inf)

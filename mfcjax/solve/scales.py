@@ -70,8 +70,7 @@ def rounding_noise(linear: Linearised, y: Vector, latest: Scalar) -> Noise:
     """
     tick, places = _ROUNDING * latest, np.arange(len(y))
     uneven = _ROUNDING * (-1.0) ** places * (1 + places * _GOLDEN % 1)  # so that no difference hides them
-    slopes = linear.slopes
-    in_rate = slopes.jacobian @ (uneven * y) + _IN_STAGES * _ROUNDING * slopes.in_input + tick * slopes.in_time
-    response, rounded = linear.solve(in_rate), _ROUNDING * jnp.abs(y) + tick * jnp.abs(slopes.rate)
-    signals = jnp.abs(slopes.of_signals @ response) + jnp.abs(slopes.of_signals) @ rounded
-    return Noise(jnp.abs(response) + rounded, signals + tick * jnp.abs(slopes.signals_in_time))
+    in_rate = linear.jacobian @ (uneven * y) + _IN_STAGES * _ROUNDING * linear.in_input + tick * linear.in_time
+    response, rounded = linear.solve(in_rate), _ROUNDING * jnp.abs(y) + tick * jnp.abs(linear.rate)
+    signals = jnp.abs(linear.signal_slopes @ response) + jnp.abs(linear.signal_slopes) @ rounded
+    return Noise(jnp.abs(response) + rounded, signals + tick * jnp.abs(linear.signals_in_time))

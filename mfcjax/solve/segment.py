@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 
 from mfcjax.outcomes import Status
 from mfcjax.solve.linear import Vector
-from mfcjax.solve.step import Carried, Watch, Watcher
+from mfcjax.solve.step import Watch, Watcher
 from mfcjax.solve.stepsize import Pace, StepSize
 from mfcjax.systems.types import Scalar, Tree
 
@@ -33,7 +33,7 @@ class _Stepper(diffrax.AbstractSolver):
         return terms.vf(t0, y0, args)
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        y1, error, solver_state = args(t0, t1, y0, solver_state)
+        y1, error, solver_state = args(t0, t1, y0, *solver_state)
         return y1, error, {"y0": y0, "y1": y1}, solver_state, diffrax.RESULTS.successful
 
 
@@ -49,14 +49,14 @@ def solve_segment(
     length += jnp.where(length > 0, 0.0, 1e-20 * watcher.horizon)
 
     @jax.jit  # diffrax traces its loop's body several times
-    def step(s0: Scalar, s1: Scalar, x: Vector, carried: Carried) -> tuple[Vector, Scalar, Carried]:
-        return watcher.step(s0 * length, (s1 - s0) * length, s1 * length, x, carried)
+    def step(s0: Scalar, s1: Scalar, x: Vector, taken: Scalar, solver_state: Tree, watch: Watch) -> Any:
+        x, error, *carried = watcher.step(s0 * length, (s1 - s0) * length, x, taken, solver_state, watch)
+        return x, error, (taken + 1, *carried)
 
     def scaled_rate(s: Any, x: Vector, _: Any) -> Vector:
         return length * system.rate(s * length, system.extended(s * length, x), 1.0)[: len(x)]
 
-    carried = watcher.start(length, x0, watch)
-    first_step = jnp.minimum(jnp.fmin(watcher.first_step(zero, x0, carried), pace.step), max_step)
+    first_step = jnp.minimum(jnp.fmin(watcher.first_step(zero, x0, watch), pace.step), max_step)
     first_step, max_step = jax.lax.stop_gradient((first_step / length, max_step / length))
     solution: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(scaled_rate),
@@ -68,7 +68,7 @@ def solve_segment(
         args=step,
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
         stepsize_controller=StepSize(Pace(first_step, pace.steps_left), max_step),
-        solver_state=carried,
+        solver_state=(zero, watcher.method.start(system, length, system.extended(zero, x0)), watch),
         adjoint=diffrax.RecursiveCheckpointAdjoint(128) if reverse_mode else diffrax.ForwardMode(),
         max_steps=None,
         throw=False,
@@ -77,7 +77,7 @@ def solve_segment(
     failure = jnp.where(solution.result == results.max_steps_reached, Status.step_limit, Status.diverged)
     return (
         solution.ys[0],
-        solution.solver_state.watch,
+        solution.solver_state[-1],
         Pace(jax.lax.stop_gradient(step_size * length), steps_left),
         jnp.where(solution.result == results.successful, Status.ok, failure),
     )

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from mfcjax.compiler.derivative import derivative
 from mfcjax.outcomes import PROMISE
-from mfcjax.solve.attempt import Linearised, Method, Slopes, linearised, slopes_at
+from mfcjax.solve.attempt import Linearised, Method, linearised
 from mfcjax.solve.estimates import Errors, Tried
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.scales import FLOOR, PerMetric, Scales, rounding_noise
@@ -34,19 +35,10 @@ _TINY = 1e-290  # so that no error is in parts of zero
 
 
 class Watch(NamedTuple):
-    """What is known of the run so far."""
+    """It rides in the solver's state, which diffrax rolls back when it rejects a step."""
 
     tallies: list[Scalars]
     scales: Scales
-
-
-class Carried(NamedTuple):
-    """From one step to the next. It is the solver's state, which diffrax rolls back when it rejects a step."""
-
-    taken: Scalar  # steps, in this segment
-    slopes: Slopes
-    method: Tree
-    watch: Watch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,22 +54,17 @@ class Watcher:
     tolerance: Scalar
     horizon: Scalar
 
-    def start(self, length: Scalar, x: Vector, watch: Watch) -> Carried:
-        zero = jnp.zeros(())
-        y = self.system.extended(zero, x)
-        return Carried(zero, slopes_at(self.system, zero, y), self.method.start(self.system, length, y), watch)
-
-    def first_step(self, t: Scalar, x: Vector, carried: Carried) -> Scalar:
+    def first_step(self, t: Scalar, x: Vector, watch: Watch) -> Scalar:
         """A step that resolves whatever a breakpoint has excited.
 
         An L-stable method would step over a fast transient with a small error at the end, and miss its peak.
         A mode of rate λ and size A curves by λ²A, so this step has λh under a few wherever A matters.
         What starts from nothing has no size to compare with: it gets a short step, and the error control does the rest.
         """
-        slopes, watch = carried.slopes, carried.watch
-        now = self.system.watched(t, self.system.extended(t, x))
-        curvature = slopes.in_time + slopes.jacobian @ slopes.rate
-        signals = jnp.abs(slopes.of_signals @ curvature)
+        system, y = self.system, self.system.extended(t, x)
+        rate, now = system.rate(t, y, 1.0), system.watched(t, y)
+        curvature = derivative(lambda t, y: system.rate(t, y, 1.0), (t, y), (np.float64(1), rate))
+        signals = jnp.abs(derivative(lambda y: system.signals(t, y), (y,), (curvature,)))
         peaks = [0.0 if m.accumulates else tally[0] for m, tally in zip(self.metrics, watch.tallies, strict=True)]
         scales = watch.scales._replace(signals=watch.scales.signals + now.sizes)
         signal_bounds = _signal_bounds(
@@ -92,18 +79,18 @@ class Watcher:
         bends = _squared(relative(curvature[: len(x)], state_bounds), relative(signals, signal_bounds))
         return larger(_FIRST_STEP / jnp.sqrt(jnp.sqrt(bends)), _INSTANT / 2 * self.horizon)
 
-    def step(self, t: Scalar, h: Scalar, t_next: Scalar, x: Vector, carried: Carried) -> tuple[Vector, Scalar, Carried]:
-        """The new state, and the square of its error: 1 is what is allowed. `t_next` is t + h, as the next step has it.
+    def step(
+        self, t: Scalar, h: Scalar, x: Vector, taken: Scalar, solver_state: Tree, watch: Watch
+    ) -> tuple[Vector, Scalar, Tree, Watch]:
+        """The new state, the square of its error (1 is what is allowed), and the new solver state and watch.
 
-        Where a loop rings, the errors at the steps' ends add up. So the more are taken, the less is allowed.
+        Where a loop rings, the errors at the steps' ends add up. So the more are `taken`, the less is allowed.
         """
-        system, watch = self.system, carried.watch
-        lasting = self.tolerance / jnp.clip(carried.taken / _MANY_STEPS, 1, _STRICTEST)
+        system, lasting = self.system, self.tolerance / jnp.clip(taken / _MANY_STEPS, 1, _STRICTEST)
         y = system.extended(t, x)
-        linear = linearised(system, carried.slopes, h)
-        attempt = self.method.attempt(system, t, h, y, linear, carried.method)
-        ending = slopes_at(system, t_next, system.extended(t_next, attempt.end[: len(x)]))
-        tried, end = Tried(system, t, h, y, linear, attempt, ending), system.watched(t + h, attempt.end)
+        linear = linearised(system, t, h, y)
+        attempt = self.method.attempt(system, t, h, y, linear, solver_state)
+        tried, end = Tried(system, t, h, y, linear, attempt), system.watched(t + h, attempt.end)
 
         noise = rounding_noise(linear, attempt.end, system.end)
         scales = watch.scales.grown(attempt.end[: len(x)] - self.origin, noise, _STATE * lasting, end)
@@ -114,7 +101,7 @@ class Watcher:
         errors = tried.errors(state_scales, h < _INSTANT * self.horizon)
         states = larger(jnp.abs(errors.late) * (1 / self.tolerance), jnp.abs(errors.at_end) * (1 / lasting))
         states = (states / self._state_bounds(linear, state_scales))[: len(x)]
-        ends = jnp.abs(linear.slopes.of_signals @ errors.at_end)
+        ends = jnp.abs(linear.signal_slopes @ errors.at_end)
         ends /= _signal_bounds(lasting, _SIGNAL * jnp.array([r.at_end for r in readings], float), scales)
         inside = self._on_the_way(h, linear, errors, stretches)
         inside /= _signal_bounds(
@@ -123,11 +110,7 @@ class Watcher:
 
         error = jnp.where(linear.trusted & scales.admit(end.y), _squared(states, jnp.maximum(ends, inside)), jnp.inf)
         watch = Watch([reading.tally for reading in readings], scales)
-        return (
-            attempt.end[: len(x)],
-            jax.lax.stop_gradient(error),
-            Carried(carried.taken + 1, ending, attempt.solver_state, watch),
-        )
+        return attempt.end[: len(x)], jax.lax.stop_gradient(error), attempt.solver_state, watch
 
     def _stretches(self, tried: Tried, last: PerMetric, scales: Scales) -> list[Stretch]:
         def at(fraction: Scalar) -> PerMetric:
@@ -146,15 +129,13 @@ class Watcher:
 
     def _state_bounds(self, linear: Linearised, scales: Vector) -> Vector:
         """For a tolerance of 1."""
-        own_rate = jnp.abs(jnp.where(np.eye(len(scales), dtype=bool), linear.slopes.jacobian, 0.0).sum(0))
-        driven = jnp.abs(linear.slopes.jacobian) @ scales / (FEWEST_STEPS / self.horizon + own_rate)
+        own_rate = jnp.abs(jnp.where(np.eye(len(scales), dtype=bool), linear.jacobian, 0.0).sum(0))
+        driven = jnp.abs(linear.jacobian) @ scales / (FEWEST_STEPS / self.horizon + own_rate)
         return _STATE * (scales + _BORROWED * driven) + _TINY
 
     def _on_the_way(self, h: Scalar, linear: Linearised, errors: Errors, stretches: Sequence[Stretch]) -> PerMetric:
         """How wrong each signal is inside the step, by the dense output's errors and by its own shape."""
-        strayed = larger(
-            jnp.abs(linear.slopes.of_signals @ errors.early), jnp.abs(linear.slopes.of_signals @ errors.late)
-        )
+        strayed = larger(jnp.abs(linear.signal_slopes @ errors.early), jnp.abs(linear.signal_slopes @ errors.late))
         misfits = jnp.where(h > _MOMENT * self.horizon, jnp.array([stretch.misfit for stretch in stretches]), 0.0)
         return jnp.where(jnp.array(self.counts, bool), strayed + misfits, 0.0)
 
