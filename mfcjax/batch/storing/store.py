@@ -1,5 +1,6 @@
 """Labelled results: in memory, or in a netCDF file that is written and read a slab at a time."""
 
+import itertools
 import json
 import math
 import os
@@ -99,6 +100,8 @@ def _lay_out(path: Path, experiment: "Experiment") -> None:
 
 def write(path: Path, experiment: "Experiment", chunks: Iterable[tuple[int, Arrays]]) -> np.ndarray:
     """Write what `gather` would return, without ever holding it. Gives the count of each status."""
+    chunks = iter(chunks)
+    chunks = itertools.chain([next(chunks)], chunks)  # the next ones are then under way while the file is laid out
     _lay_out(path, experiment)
     shape, counts = tuple(_layout(experiment).values()), np.zeros(len(Status), int)
     floors = dict.fromkeys(experiment.metrics, 0.0)
