@@ -45,6 +45,13 @@ def test_a_random_case_keeps_the_promise_in_any_units(name):
     assert {metric: error.max() for metric, error in errors.items() if error.max() > 1} == {}
 
 
+def test_friction_that_breaks_away_at_a_steps_very_end_gives_no_false_peak():
+    """Each tolerance puts the steps elsewhere. In some, the last stage is as stiff as the start, and the end is not."""
+    case = FRICTION.case(0.228985, 2.178565, coulomb=1.398846, stribeck=0.0069092, creep=1.9897e-7)
+    found, _ = scaled.solve("Friction", [case], metrics=("peak_input",), tolerance=np.linspace(9e-4, 1.1e-3, 2000))
+    np.testing.assert_allclose(found["peak_input"], judge(FRICTION, case)["peak_input"][0], rtol=1e-3)
+
+
 def test_the_ball_is_not_warned_of():
     assert not scaled.scenario("Ball").warnings and not scaled.scenario("Tanks").warnings
 

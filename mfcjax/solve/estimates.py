@@ -12,11 +12,13 @@ from mfcjax.solve.attempt import Attempt, Linearised, Probe
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.rodas4 import GAMMA
 from mfcjax.solve.smooth import SmoothLoop
+from mfcjax.systems.stretch import smaller
 from mfcjax.systems.types import Scalar
 
 _LATE = 0.75  # Rodas4 has no stage between 0.63 and 1
 _SOFTER = 2.0  # a state whose stiffness falls by this factor has been held back
 _KINKED, _AT_KINKS = 1.1, 10.0  # where it changes by the first, the error counts by the second
+_BENT, _UNSETTLED = 1.001, 0.1  # a row that is not linear, and a last stage that is this part of its state's move
 _SLOW = 0.01  # a mode whose rate, times the step, is under this needs no shorter one
 _SUDDEN = 1e3  # a state that moves by so many times what its rate foretold has been set in motion
 
@@ -79,11 +81,21 @@ class Tried(NamedTuple):
         return self.linear.solve(self._residual(probe) + apart * (1 / GAMMA / self.h)) - apart
 
     def _stiffness(self, scales: Vector) -> tuple[Vector, Vector]:
-        """The rows of I/(γh) − J, summed at the states' scales: at the step's start, and at its end."""
-        last = self.attempt.last.y
-        _, slopes = derivatives(lambda y: self.system.rate(self.t + self.h, y, 1.0), (last,), (np.eye(len(last)),))
-        inertia = scales * (1 / GAMMA / self.h)
-        return inertia + jnp.abs(self.linear.jacobian) @ scales, inertia + jnp.abs(slopes.T) @ scales
+        """The rows of I/(γh) − J, summed at the states' scales: at the step's start, and at its end.
+
+        The last stage stands in for the end, as its rate is known. But friction can break away between the two.
+        """
+        attempt, inertia = self.attempt, scales * (1 / GAMMA / self.h)
+
+        def at(y: Vector) -> Vector:
+            _, slopes = derivatives(lambda y: self.system.rate(self.t + self.h, y, 1.0), (y,), (np.eye(len(y)),))
+            return inertia + jnp.abs(slopes.T) @ scales
+
+        before, after = inertia + jnp.abs(self.linear.jacobian) @ scales, at(attempt.last.y)
+        is_bent = _exceeds(before, after, _BENT) | _exceeds(after, before, _BENT)
+        in_doubt = is_bent & (jnp.abs(attempt.end - attempt.last.y) > _UNSETTLED * jnp.abs(attempt.end - self.y))
+        at_end = jax.lax.cond(jnp.any(in_doubt), lambda: at(attempt.end), lambda: after)
+        return before, jnp.where(in_doubt, smaller(at_end, after), after)
 
 
 def _exceeds(high: Vector, low: Vector, factor: float) -> Bool[Array, " n"]:
