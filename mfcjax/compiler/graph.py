@@ -14,7 +14,7 @@ from mfcjax.compiler.simplify import simplified
 
 F64, I64, U64, BOOL = (np.dtype(kind) for kind in (np.float64, np.int64, np.uint64, np.bool_))
 
-_COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq", "ne"}
+COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq", "ne"}
 _COMPARISONS = {"lt", "le", "eq", "ne"}
 
 
@@ -155,7 +155,7 @@ class Graph:
         return Node(self, op, (), dtype, detail)
 
     def apply(self, op: str, *args: Node, detail: Hashable = None) -> Node:
-        if op in _COMMUTATIVE and args[0].id > args[1].id:
+        if op in COMMUTATIVE and args[0].id > args[1].id:
             args = args[::-1]
         key = (op, args, detail)
         node = self._known.get(key)

@@ -16,6 +16,7 @@ from mfcjax.compiler.graph import F64, Node, needed
 from mfcjax.compiler.optimise import optimised
 from mfcjax.compiler.rules import storage
 from mfcjax.compiler.translate import Obstacle, Translator
+from mfcjax.compiler.twins import shared_between_twins
 
 _FEW_OUTPUTS = 8
 _MOST_TO_OPTIMISE = 40_000  # nodes; beyond that, LLVM's register allocation takes minutes
@@ -111,16 +112,22 @@ def obstacles(translator: Translator, nodes: Sequence[Node]) -> list[Obstacle]:
 
 
 def source(
-    function: Callable[..., Any], inputs: int, shared: Sequence[Any], hot: bool = True, lanes: int = 0
+    function: Callable[..., Any],
+    inputs: int,
+    shared: Sequence[Any],
+    hot: bool = True,
+    lanes: int = 0,
+    twins: Sequence[tuple[int, int]] = (),
 ) -> Source:
     """Compile `function(row, shared)`: `row` lists a run's floats, and all runs share the list of arrays.
 
     Unless it is `hot`, the time to compile counts for more than the time to run. The `lanes` suit this
-    processor by default. Results do not depend on them.
+    processor by default. Results do not depend on them. `twins` are pairs of places in the row that are usually equal.
     """
     translator, outputs, results = translated(function, inputs, shared)
     with np.errstate(all="ignore"):
-        outputs = _copied_by_loops(optimised(translator.graph, outputs))
+        outputs = optimised(translator.graph, outputs)
+        outputs = _copied_by_loops(shared_between_twins(translator.graph, outputs, twins))
     nodes = needed(outputs)
     for obstacle in obstacles(translator, nodes):
         raise Unsupported(str(obstacle))

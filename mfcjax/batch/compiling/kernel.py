@@ -44,6 +44,7 @@ class Kernel:
     data: list[np.ndarray]
     request: Request
     backend: str
+    twins: tuple[tuple[int, int], ...]  # places in the row that hold the same by default
 
     @property
     def hot(self) -> bool:
@@ -81,9 +82,17 @@ def make_kernel(
         return result, slopes._replace(floors={}, status=None, steps=None)
 
     solver = eqx.tree_pformat(options.solver), _source_of(type(options.solver)), options.reverse_mode
-    key = cache.digest(equations_key(scenario, controller, template, keys), request, solver)
+    twins = _twins(scenario)
+    key = cache.digest(equations_key(scenario, controller, template, keys), request, solver, twins)
     data += [np.linspace(0, 1, request.points)] if request.points else []
-    return Kernel(key, function, len(names), data, request, "xla" if options.reverse_mode else options.backend)
+    return Kernel(key, function, len(names), data, request, "xla" if options.reverse_mode else options.backend, twins)
+
+
+def _twins(scenario: Scenario) -> tuple[tuple[int, int], ...]:
+    """Where the model has the plant's value. What both compute from such values is then computed once."""
+    known, places = scenario.parameters, {name: i for i, name in enumerate(scenario.parameters)}
+    pairs = ((name, name.replace("plant.", "model.", 1)) for name in known if name.startswith("plant."))
+    return tuple((places[a], places[b]) for a, b in pairs if b in known and known[a].default == known[b].default)
 
 
 @functools.cache
