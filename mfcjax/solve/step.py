@@ -147,4 +147,5 @@ def _signal_bounds(tolerance: Scalar, parts: PerMetric, scales: Scales) -> PerMe
 
 def _squared(states: Vector, signals: PerMetric) -> Scalar:
     """More metrics make a step no shorter, unless one of them needs it."""
-    return states @ states + (jnp.max(signals) ** 2 if len(signals) else 0.0)
+    of_states = states @ states
+    return jnp.maximum(of_states, jnp.max(signals) ** 2) if len(signals) else of_states
