@@ -48,7 +48,8 @@ class Tried(NamedTuple):
         system, linear, attempt = self.system, self.linear, self.attempt
         late = self._residual(Probe(_LATE, attempt.at(_LATE)))
         # The next step starts from the exact reference, so the carried one's error counts in full.
-        at_end = attempt.error + (attempt.end - system.extended(self.t + self.h, attempt.end[: system.size]))
+        drift = (attempt.end - system.extended(self.t + self.h, attempt.end[: system.size]))[system.size :]
+        at_end = attempt.error + jnp.pad(drift, (system.size, 0))
 
         # If a state loses its stiffness, as when friction breaks away, the Jacobian of the step's start holds it back,
         # and every estimate too. So its residuals count undamped. And across any kink, such as a saturation's, the

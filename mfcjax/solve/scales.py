@@ -21,6 +21,7 @@ FLOOR = 1e-8
 """The promise is 0.1 % of a metric, plus this part of the size of its signal."""
 
 _UNMOVED = 1e-7  # a state that has not moved yet counts as if it had by this part of its value
+_ONSET, _AHEAD = 1.5, 4.0  # a scale that grows by the first in one step is taken for this many times as large
 _ROUNDING = 2e-15
 _IN_STAGES = 100  # how much the stages magnify the rounding of an input that cancels the rest of a rate
 _GOLDEN = (5**0.5 - 1) / 2
@@ -52,6 +53,10 @@ class Scales(NamedTuple):
         states = jnp.abs(moved) + noise.states[: len(moved)] * (1 / allowed)
         found = Scales(states, end.sizes, noise.signals, jnp.abs(end.y_d))
         return jax.tree.map(larger, self, jax.lax.stop_gradient(found))
+
+    def outlook(self, before: "Scales") -> Vector:
+        """A state that sets off as a power of time has the same relative error for decades, and soon outgrows it."""
+        return jnp.where(self.states > _ONSET * before.states, _AHEAD, 1.0)
 
     def admit(self, y: Scalar) -> Bool[Array, ""]:
         """Whether the run has not diverged."""

@@ -100,7 +100,7 @@ class Watcher:
         state_scales = jnp.concatenate([scales.states, jnp.abs(attempt.end[len(x) :])])
         errors = tried.errors(state_scales, h < _INSTANT * self.horizon)
         states = larger(jnp.abs(errors.late) * (1 / self.tolerance), jnp.abs(errors.at_end) * (1 / lasting))
-        states = (states / self._state_bounds(linear, state_scales))[: len(x)]
+        states = states[: len(x)] / (self._state_bounds(linear, state_scales)[: len(x)] * scales.outlook(watch.scales))
         ends = jnp.abs(linear.signal_slopes @ errors.at_end)
         ends /= _signal_bounds(lasting, _SIGNAL * jnp.array([r.at_end for r in readings], float), scales)
         inside = self._on_the_way(h, linear, errors, stretches)
