@@ -1,5 +1,6 @@
 """Work that is done twice if two inputs are equal, as they often are: the second time is skipped while they are."""
 
+import collections
 import functools
 import operator
 from collections.abc import Hashable, Mapping, Sequence
@@ -32,8 +33,10 @@ class _Sharing(Rebuild):
     def __init__(self, graph: Graph, nodes: Sequence[Node], usually: Mapping[Node, Node]) -> None:
         super().__init__(graph, nodes)
         self.elders, self.provisos = _twins(nodes, usually)
-        read_by_others = {operand for node in nodes if node not in self.elders for operand in operands(node)}
-        self.shared = {node for node in read_by_others if node.depth and self._cost(node) >= _WORTH_A_BRANCH}
+        readers = collections.Counter(operand for node in nodes for operand in set(operands(node)))
+        ends = {operand for node in nodes if node not in self.elders for operand in operands(node)}
+        forks = {node for node, count in readers.items() if count > 1}  # no one branch could skip what two need
+        self.shared = {node for node in ends | forks if node.depth and self._cost(node) >= _WORTH_A_BRANCH}
 
     def _cost(self, node: Node) -> int:
         """Of what has a twin on the way to it, within its loop. Counting stops once it is enough."""

@@ -84,7 +84,7 @@ def rosenbrock_step(
     for a, c, node, d in zip(_A, _C, NODES, _D, strict=True):
         y = y + stages[-1] if len(a) == 5 else y0 + mix(a)
         points.append(y)
-        stages.append(solve(f(t0 + node * h, y) + d * drift + mix(c) * (1 / h)))
+        stages.append(solve(f(t0 + node * h, y) + (d * drift + mix(c) * (1 / h))))
     return Step(y0, y + stages[-1], mix(_DENSE[0]), mix(_DENSE[1]), stages[-1], points)
 
 
