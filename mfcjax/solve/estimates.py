@@ -46,7 +46,6 @@ class Tried(NamedTuple):
         residual: by how much the dense output misses the differential equation. One place could miss a kink.
         """
         system, linear, attempt = self.system, self.linear, self.attempt
-        late = self._residual(Probe(_LATE, attempt.at(_LATE)))
         # The next step starts from the exact reference, so the carried one's error counts in full.
         drift = (attempt.end - system.extended(self.t + self.h, attempt.end[: system.size]))[system.size :]
         at_end = attempt.error + jnp.pad(drift, (system.size, 0))
@@ -55,6 +54,7 @@ class Tried(NamedTuple):
         # and every estimate too. So its residuals count undamped. And across any kink, such as a saturation's, the
         # solution is no better than the estimate, as it otherwise is.
         before, after = self._stiffness(scales)
+        late = self._residual(Probe(_LATE, attempt.at(_LATE)))
         held_back = _exceeds(before, after, _SOFTER)
         kinked = jnp.any(_exceeds(before, after, _KINKED) | _exceeds(after, before, _KINKED))
         undamped = GAMMA * self.h * (jnp.abs(late) + jnp.abs(self._residual(attempt.last)))

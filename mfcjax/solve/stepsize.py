@@ -6,6 +6,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
+from mfcjax.systems.stretch import larger, smaller
 from mfcjax.systems.types import Scalar
 
 _SAFETY, _SHRINK, _GROW = 0.9, 0.1, 6.0
@@ -46,7 +47,8 @@ class StepSize(diffrax.AbstractStepSizeController):
         error, taken = jax.lax.stop_gradient((y_error, t1 - t0))
         keep = error <= 1
         root = jnp.sqrt(jnp.sqrt(jnp.sqrt(error))) if error_order == 4 else error ** (0.5 / error_order)
-        step = jnp.minimum(taken * jnp.clip(_SAFETY / root, _SHRINK, _GROW), self.longest)
+        excess = larger(_SAFETY / _GROW, smaller(_SAFETY / _SHRINK, root))  # a NaN stays
+        step = smaller(self.longest, _SAFETY * taken / excess)
         # A last step that was cut short says nothing against the size that was planned.
         step = jnp.where(keep & (t1 == 1) & (step > taken), jnp.maximum(step, controller_state.step), step)
         t, steps_left = jnp.where(keep, t1, t0), controller_state.steps_left - 1
