@@ -258,6 +258,24 @@ def test_a_large_mask_on_a_matrix_of_scalars_is_not_read_at_run_time():
     assert not source.layout.tables and program.Executable(source.compiled())(1, [2.0] * 12) == 48
 
 
+def test_twins_give_the_right_result_whether_or_not_they_are_equal():
+    def force(lib, x, size, width):
+        return lib.sqrt(x * x + size) / lib.sqrt(width + lib.sin(x * size) ** 2)
+
+    def step(lib, x, row):
+        return x + force(lib, x, row[0], row[2]) - force(lib, x, row[1], row[3]) / 3
+
+    def function(row, _):
+        return lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, step(jnp, c[1], row)), (0, row[4]))[1]
+
+    row = np.random.default_rng(0).uniform(1, 2, (5, 64))
+    row[1, :32], row[3, 16:45], row[3, 0] = row[0, :32], row[2, 16:45], np.nan  # one pair, both, the other, neither
+    shared, plain = (program.source(function, 5, [], twins=twins) for twins in ([(0, 1), (2, 3)], []))
+    found = program.Executable(shared.compiled())(64, list(row))
+    np.testing.assert_allclose(found, step(np, step(np, step(np, row[4], row), row), row), rtol=1e-13)
+    assert shared.module.count("br i1") > plain.module.count("br i1")
+
+
 def test_branches_with_one_condition_may_have_constants_between_them():
     x = np.linspace(-2, 2, 32)
     found = native(lambda x: [lax.cond(x > 1, lambda: x * x, lambda c=c: c) for c in (1.5, 2.5)], x)

@@ -85,7 +85,8 @@ def _copied_by_loops(outputs: Sequence[Node]) -> list[Node]:
     for key, group in itertools.groupby(enumerate(outputs), stretch):
         nodes = [node for _, node in group]
         if key and len(nodes) > _FEW_OUTPUTS:
-            nodes = [_copy(*nodes[0].args, len(nodes))]
+            table, first = nodes[0].args
+            nodes = [_copy(table, first, len(nodes))]
         joined += nodes
     return joined
 
