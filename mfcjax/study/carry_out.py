@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import json
 import time
 from collections.abc import Callable, Iterator
@@ -21,7 +22,7 @@ from mfcjax.batch.running.batch import Batch, prepare
 from mfcjax.batch.running.cluster import Cluster
 from mfcjax.batch.running.local import here
 from mfcjax.batch.storing import store
-from mfcjax.batch.storing.checkpoints import Checkpoints
+from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 from mfcjax.outcomes import MARGIN
 from mfcjax.study import after_runs, identity
 from mfcjax.study.plan import Plan
@@ -111,15 +112,21 @@ class Computation:
             self.monitor.stage(description, experiment.runs) as advance,
             contextlib.closing(stream.chunks(experiment, batch, self.kept, advance)) as chunks,
         ):
-            if self.path:
-                counts = store.write(self.path, experiment, chunks)
-                data = store.open_lazily(self.path)
-            else:
-                data, counts = store.gather(experiment, chunks)
+            data, counts = self._stored(chunks)
         with data:
             tolerance = float(experiment.options.tolerance)
             self._audit(batch, functools.partial(audit.chosen_runs, experiment, data), tolerance)
             yield data, counts
+
+    def _stored(self, chunks: Iterator[tuple[int, Arrays]]) -> tuple[xr.Dataset, np.ndarray]:
+        """The results, and the count of each status. Few are kept in memory besides, which spares reading them back."""
+        if self.path and self.experiment.runs > store.MOST_RUNS_HELD:
+            counts = store.write(self.path, self.experiment, chunks)
+            return store.open_lazily(self.path), counts
+        if self.path:
+            written, chunks = itertools.tee(chunks)
+            store.write(self.path, self.experiment, written)
+        return store.gather(self.experiment, chunks)
 
     def _sweep(self) -> tuple[xr.Dataset, np.ndarray]:
         experiment = self.experiment

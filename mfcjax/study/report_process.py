@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MOST_CSV_ROWS = 1_000_000
-_MOST_RUNS_HELD = 200_000  # each read from the file costs a millisecond, so a small study is read once
 
 
 class Drawn(NamedTuple):
@@ -39,7 +38,7 @@ def opened(folder: Path) -> Iterator["xr.Dataset"]:
     from mfcjax.batch.storing import store
 
     with store.load(folder, lazy=True) as data:
-        yield data.load() if data["status"].size <= _MOST_RUNS_HELD else data
+        yield data.load() if data["status"].size <= store.MOST_RUNS_HELD else data
 
 
 def stored_groups(results: "xr.Dataset") -> dict[str, "xr.Dataset"]:

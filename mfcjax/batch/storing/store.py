@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 SLAB = 2**17  # values that are read at once
+MOST_RUNS_HELD = 200_000  # each read from the file costs a millisecond, so a study up to this size stays in memory
 STATUS_NAMES = np.array([status.name for status in Status])
 _STATUS_BYTES = STATUS_NAMES.astype(bytes)
 
