@@ -276,6 +276,17 @@ def test_twins_give_the_right_result_whether_or_not_they_are_equal():
     assert shared.module.count("br i1") > plain.module.count("br i1")
 
 
+def test_zeros_of_two_signs_are_no_twins():
+    def turn(row, _):
+        def step(c):
+            return c[0] + 1, jnp.arctan2(row[0], -1 - c[0]) - jnp.arctan2(row[1], -1 - c[0])
+
+        return lax.while_loop(lambda c: c[0] < 2, step, (0.0, 0.0))[1]
+
+    source = program.source(turn, 2, [], twins=[(0, 1)])
+    assert program.Executable(source.compiled())(1, [0.0, -0.0]) == 2 * np.pi
+
+
 def test_branches_with_one_condition_may_have_constants_between_them():
     x = np.linspace(-2, 2, 32)
     found = native(lambda x: [lax.cond(x > 1, lambda: x * x, lambda c=c: c) for c in (1.5, 2.5)], x)

@@ -5,7 +5,7 @@ import functools
 import operator
 from collections.abc import Hashable, Mapping, Sequence
 
-from mfcjax.compiler.graph import COMMUTATIVE, Graph, Node, branch, needed, operands
+from mfcjax.compiler.graph import COMMUTATIVE, I64, Graph, Node, branch, needed, operands
 from mfcjax.compiler.rebuild import Rebuild
 
 _UNLIKE_ANY_OTHER = {"carry", "loop", "final", "collected"}
@@ -54,7 +54,7 @@ class _Sharing(Rebuild):
         if node not in self.shared:
             return copy
         pairs = sorted(self.provisos[node], key=lambda pair: pair[0].id)
-        differ = functools.reduce(operator.or_, (a.differs(b) for a, b in pairs))
+        differ = functools.reduce(operator.or_, (a.bits_as(I64).differs(b.bits_as(I64)) for a, b in pairs))  # −0 ≠ 0
         return branch(differ, copy, self.copy_of(self.elders[node]))
 
 
