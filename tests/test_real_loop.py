@@ -6,15 +6,18 @@ import weakref
 
 import control
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pyadrc
 import pytest
+from plants import chain_of
 from real_plants import ADRC, CART, LIMITED, METRICS, ROWS, Mass, lag, mass
 from scipy.integrate import solve_ivp
 
 import mfcjax
 from mfcjax.analysis.nominal import margin_batch
 from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.running.batch import Batch
 from mfcjax.study.plan import Plan
 from mfcjax.study.study_file import Source
 from mfcjax.systems import parameters
@@ -72,6 +75,17 @@ def test_both_forms_of_mfc_hedge_alike():
     _, values, expected = ROWS["hedge"]
     run = mfcjax.simulate(mass(), values | {"controller": "mfc_nonlinear"}, metrics=["peak_input", "iae"])
     assert list(run.metrics.values()) == pytest.approx([expected[0], expected[2]], rel=1e-3)
+
+
+def test_a_hedge_remembers_a_request_that_only_grazes_the_limit():
+    """ẏ = u follows 1 − cos t. What the limit cuts off u = sin t stays as an error, since k is tiny."""
+    plant = chain_of(1)(drift=0.0, gain=1.0, pulse=mfcjax.Schedule([], [0.0]))
+    scenario = mfcjax.Scenario(plant, mfcjax.Function(lambda t: 1 - jnp.cos(t)), k=[1e-4], t_end=3)
+    half_widths = np.linspace(0.02, 0.06, 16)
+    values = {"hedge": 1.0, "input_limit": np.cos(half_widths)}
+    solved = Batch.of(scenario, ["mfc"], values, Request(("precision",)), mfcjax.Options(max_step=1.0))(values)
+    lost = 2 * (np.sin(half_widths) - half_widths * np.cos(half_widths))
+    np.testing.assert_allclose(solved.metrics["precision"], lost, rtol=1e-3, atol=2e-8)
 
 
 def saturated_pid(t, x, tracking):

@@ -100,6 +100,14 @@ def test_a_reference_that_starts_near_zero_is_no_runaway():
     assert mfcjax.simulate(scenario).metrics["peak_input"] == pytest.approx(8 + 1, rel=1e-3)  # ÿ_d and the load
 
 
+@pytest.mark.parametrize("epsilon", [0.5, 0.01])
+def test_a_raised_cosine_from_rest_is_followed_although_it_starts_as_rounding_noise(epsilon):
+    scenario = mfcjax.Scenario(chain(2).plant, mfcjax.Function(lambda t: 1 - jnp.cos(t)), k=(2, 3), t_end=2 * np.pi)
+    found = mfcjax.simulate(scenario, {"epsilon": epsilon}, metrics=["peak_input", "precision"])
+    assert found.metrics["peak_input"] == pytest.approx((1 + 0.5) / 2, rel=1e-3)  # (ÿ_d − drift) / gain
+    assert found.metrics["precision"] < 2e-8 and found.steps < 2000
+
+
 def test_a_sample_at_a_step_sees_it():
     """30 × 0.03 rounds to just under 0.9."""
     scenario = mfcjax.Scenario(chain(2).plant, mfcjax.SetPoint([0.0, 1.0], [0.9]), k=(2, 3), t_end=3)

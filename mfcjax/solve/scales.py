@@ -68,14 +68,15 @@ class Noise(NamedTuple):
     signals: PerMetric
 
 
-def rounding_noise(linear: Linearised, y: Vector, latest: Scalar) -> Noise:
+def rounding_noise(linear: Linearised, y: Vector, reach: Vector | float, latest: Scalar) -> Noise:
     """What the rounding of the state, of the input and of a clock that reads up to `latest` does in one step.
 
     The errors keep their signs on the way, since what enters through one input largely cancels in a signal.
+    The reference's entries of `y` are rounded as numbers of the size `reach` are.
     """
     tick, places = _ROUNDING * latest, np.arange(len(y))
     uneven = _ROUNDING * (-1.0) ** places * (1 + places * _GOLDEN % 1)  # so that no difference hides them
     in_rate = linear.jacobian @ (uneven * y) + _IN_STAGES * _ROUNDING * linear.in_input + tick * linear.in_time
-    response, rounded = linear.solve(in_rate), _ROUNDING * jnp.abs(y) + tick * jnp.abs(linear.rate)
+    response, rounded = linear.solve(in_rate), _ROUNDING * (jnp.abs(y) + reach) + tick * jnp.abs(linear.rate)
     signals = jnp.abs(linear.signal_slopes @ response) + jnp.abs(linear.signal_slopes) @ rounded
     return Noise(jnp.abs(response) + rounded, signals + tick * jnp.abs(linear.signals_in_time))

@@ -13,6 +13,7 @@ from mfcjax.compiler.derivative import derivative
 from mfcjax.outcomes import PROMISE
 from mfcjax.solve.attempt import Linearised, Method, linearised
 from mfcjax.solve.estimates import Errors, Tried
+from mfcjax.solve.grazing import grazes
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.scales import FLOOR, PerMetric, Scales, rounding_noise
 from mfcjax.solve.smooth import SmoothLoop
@@ -92,7 +93,7 @@ class Watcher:
         attempt = self.method.attempt(system, t, h, y, linear, solver_state)
         tried, end = Tried(system, t, h, y, linear, attempt), system.watched(t + h, attempt.end)
 
-        noise = rounding_noise(linear, attempt.end, system.end)
+        noise = rounding_noise(linear, attempt.end, system.reach, system.end)
         scales = watch.scales.grown(attempt.end[: len(x)] - self.origin, noise, _STATE * lasting, end)
         stretches = self._stretches(tried, end.signals, scales)
         readings = [self._reading(i, stretch, watch) for i, stretch in enumerate(stretches)]
@@ -108,7 +109,8 @@ class Watcher:
             self.tolerance, _SIGNAL_INSIDE * jnp.array([r.inside for r in readings], float), scales
         )
 
-        error = jnp.where(linear.trusted & scales.admit(end.y), _squared(states, jnp.maximum(ends, inside)), jnp.inf)
+        is_sound = linear.trusted & scales.admit(end.y) & jnp.logical_not(grazes(tried))
+        error = jnp.where(is_sound, _squared(states, jnp.maximum(ends, inside)), jnp.inf)
         watch = Watch([reading.tally for reading in readings], scales)
         return attempt.end[: len(x)], jax.lax.stop_gradient(error), attempt.solver_state, watch
 
