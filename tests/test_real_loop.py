@@ -81,7 +81,7 @@ def test_a_hedge_remembers_a_request_that_only_grazes_the_limit():
     """ẏ = u follows 1 − cos t. What the limit cuts off u = sin t stays as an error, since k is tiny."""
     plant = chain_of(1)(drift=0.0, gain=1.0, pulse=mfcjax.Schedule([], [0.0]))
     scenario = mfcjax.Scenario(plant, mfcjax.Function(lambda t: 1 - jnp.cos(t)), k=[1e-4], t_end=3)
-    half_widths = np.linspace(0.02, 0.06, 16)
+    half_widths = np.linspace(0.005, 0.012, 16)
     values = {"hedge": 1.0, "input_limit": np.cos(half_widths)}
     solved = Batch.of(scenario, ["mfc"], values, Request(("precision",)), mfcjax.Options(max_step=1.0))(values)
     lost = 2 * (np.sin(half_widths) - half_widths * np.cos(half_widths))
