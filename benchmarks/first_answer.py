@@ -106,5 +106,5 @@ if __name__ == "__main__" and sys.argv[1:]:
 elif __name__ == "__main__":
     rounds = [{name: in_a_new_process(name) for name in (DIFFRAX, *PLANTS)} for _ in range(ROUNDS)]
     waits = {name: np.median([found[name][0] for found in rounds]) for name in rounds[0]}
-    rows = [(name, rounds[0][name][1], f"{s:.1f}", f"{s / waits['the car']:.1f}") for name, s in waits.items()]
+    rows = [(name, rounds[0][name][1], f"{s:.2f}", f"{s / waits['the car']:.1f}") for name, s in waits.items()]
     table(("", "back end", "seconds", "times the car's"), *rows)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from mfcjax.collector import without_collecting
 from mfcjax.controllers import built_in
 from mfcjax.controllers.feedback import PI
 from mfcjax.errors import InputError, StudyWarning, unknown
@@ -61,6 +62,7 @@ class Scenario:
     - `gauge`: the unit in which figures show the output, if it is not its own.
     """
 
+    @without_collecting()
     def __init__(
         self,
         plant: AbstractPlant | Any,
@@ -102,7 +104,7 @@ class Scenario:
             self._check_equations()
             self.warnings = checks.doubts(self._loop)
         for message in self.warnings:
-            warnings.warn(message, StudyWarning, stacklevel=2)
+            warnings.warn(message, StudyWarning, stacklevel=3)
 
     def with_reference(self, reference: AbstractReference, *, t_end: float) -> "Scenario":
         """The same plant, controllers and metrics, with another reference and horizon."""

@@ -10,6 +10,7 @@ from mfcjax.batch.compiling.equations import Keys
 from mfcjax.batch.compiling.kernel import Kernel, Request, make_kernel
 from mfcjax.batch.running.local import here
 from mfcjax.batch.running.solved import Progress, Solved, Values
+from mfcjax.collector import without_collecting
 from mfcjax.scenario import Scenario
 from mfcjax.solve.options import Options
 from mfcjax.solve.switches import check_differentiable
@@ -46,6 +47,7 @@ class Batch:
     notes: tuple[str, ...] = ()
 
     @classmethod
+    @without_collecting()
     def of(
         cls,
         scenario: Scenario,
