@@ -22,7 +22,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def pytest_sessionfinish():
-    gc.freeze()  # or pytest and the interpreter would walk them several times on the way out
+    gc.freeze()  # or pytest and the interpreter would walk all objects several times on the way out
 
 
 @pytest.fixture

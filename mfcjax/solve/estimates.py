@@ -56,7 +56,7 @@ class Tried(NamedTuple):
         before, after = self._stiffness(scales)
         late = self._residual(Probe(_LATE, attempt.at(_LATE)))
         held_back = _exceeds(before, after, _SOFTER)
-        kinked = jnp.any(_exceeds(before, after, _KINKED) | _exceeds(after, before, _KINKED))
+        kinked = jnp.any(_changes(before, after, _KINKED))
         undamped = GAMMA * self.h * (jnp.abs(late) + jnp.abs(self._residual(attempt.last)))
         at_end = jnp.where(kinked, _AT_KINKS, 1.0) * (at_end + jnp.where(held_back, undamped, 0.0))
 
@@ -93,11 +93,15 @@ class Tried(NamedTuple):
             return inertia + jnp.abs(slopes.T) @ scales
 
         before, after = inertia + jnp.abs(self.linear.jacobian) @ scales, at(attempt.last.y)
-        is_bent = _exceeds(before, after, _BENT) | _exceeds(after, before, _BENT)
-        in_doubt = is_bent & (jnp.abs(attempt.end - attempt.last.y) > _UNSETTLED * jnp.abs(attempt.end - self.y))
+        is_unsettled = jnp.abs(attempt.end - attempt.last.y) > _UNSETTLED * jnp.abs(attempt.end - self.y)
+        in_doubt = _changes(before, after, _BENT) & is_unsettled
         at_end = jax.lax.cond(jnp.any(in_doubt), lambda: at(attempt.end), lambda: after)
         return before, jnp.where(in_doubt, smaller(at_end, after), after)
 
 
 def _exceeds(high: Vector, low: Vector, factor: float) -> Bool[Array, " n"]:
     return (low < high) & (factor * low < high)  # the first test lets the compiler drop the rows that are linear
+
+
+def _changes(before: Vector, after: Vector, factor: float) -> Bool[Array, " n"]:
+    return _exceeds(before, after, factor) | _exceeds(after, before, factor)
