@@ -21,7 +21,7 @@ def is_unstable(margins: np.ndarray, experiment: Experiment) -> np.ndarray:
 def margin_batch(experiment: Experiment) -> Batch:
     """A drawn parameter that has no value of its own, such as a sample time, is at its median."""
     known = experiment.scenario.parameters
-    given = [name for name in experiment.given if not name.startswith(("noise.", "bias."))]
+    given = [name for name in experiment.given if not name.startswith(("noise.", "bias.", "resolution."))]
     batch = experiment.batch(Request((MARGIN,)), given, local=True)
     for name, distribution in experiment.draws.distributions.items() if experiment.draws else ():
         if known[name].optional or name in ("sample_time", "delay_samples"):

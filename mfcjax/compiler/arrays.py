@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -33,7 +33,36 @@ class Table:
         self.size, self.work = math.prod(shape), 1
 
 
-Value: TypeAlias = Node | np.ndarray | Table
+class Memory(NamedTuple):
+    """Where a `Buffer` lies. Each of its derivatives has a memory of its own, named by the `directions` taken."""
+
+    number: int
+    size: int
+    directions: tuple[int, ...] = ()
+
+
+class Buffer(NamedTuple):
+    """An array that is changed in place. The value of `version` means nothing: it orders the reads and writes."""
+
+    memory: Memory
+    version: Node
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (self.memory.size,)
+
+    def read(self, index: Node) -> Node:
+        return self.version.graph.apply("fetch", self.version, self._inside(index), detail=self.memory)
+
+    def written(self, index: Node, value: Node, guard: Node) -> "Buffer":
+        version = self.version.graph.apply("store", self.version, self._inside(index), value, guard, detail=self.memory)
+        return Buffer(self.memory, version)
+
+    def _inside(self, index: Node) -> Node:
+        return index.clamped(0, self.memory.size - 1)
+
+
+Value: TypeAlias = Node | np.ndarray | Table | Buffer
 
 
 def wide(dtype: np.dtype) -> np.dtype:
@@ -63,7 +92,7 @@ def apart(value: Value) -> np.ndarray:
         return value
     if isinstance(value, Node):
         return from_nodes([value], ())
-    if value.size > _MOST_SCALARS:
+    if isinstance(value, Buffer) or value.size > _MOST_SCALARS:
         raise TooLarge
     return from_nodes([value.entry(value.graph.constant(i, I64)) for i in range(value.size)], value.shape)
 

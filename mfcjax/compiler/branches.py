@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from mfcjax.compiler.graph import Node, operands
 
 # A constant or a table is no instruction, and a loop's own guard ends it at once where no lane needs it.
-_NEVER_SKIPPED = {"constant", "table", "shared", "carry", "loop", "final", "collected"}
+_NEVER_SKIPPED = {"constant", "table", "shared", "carry", "loop", "final", "collected", "store", "fetch"}
 _DEEPEST = 8  # a branch within so many others is a plain choice between two values
 
 

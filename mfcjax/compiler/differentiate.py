@@ -136,6 +136,9 @@ class _Forward(Rebuild):
 
         if node.op == "unsupported":
             return {i: self.graph.apply(node.op, *args, *along(i), detail=node.detail) for i in directions}
+        if node.op in ("store", "fetch"):
+            memories = {i: node.detail._replace(directions=(*node.detail.directions, i)) for i in directions}
+            return {i: self.graph.apply(node.op, *along(i), detail=memories[i]) for i in directions}
         return {i: self.graph.apply(node.op, *along(i), detail=node.detail) for i in directions}
 
 

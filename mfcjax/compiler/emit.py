@@ -7,11 +7,13 @@ Input i of run r is at `columns[i][r × strides[i]]`, where a stride is 0 or 1; 
 """
 
 import collections
+import contextlib
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from mfcjax.compiler.arrays import Memory
 from mfcjax.compiler.branches import Detour, detours
 from mfcjax.compiler.graph import BOOL, I64, Node, operands
 from mfcjax.compiler.order import in_order
@@ -68,6 +70,7 @@ class Emitter:
         self._lines: list[str] = []
         self._declarations: dict[str, None] = {}
         self._names: dict[Node, str] = {}
+        self._buffers: dict[Memory, str] = {}
         self._block, self._count = "entry", 0
         self._types = {dtype: f"<{lanes} x {_element(dtype)}>" for dtype in {BOOL, I64, *(n.dtype for n in self.nodes)}}
         self._uses = collections.Counter([*outputs, *(arg for node in self.nodes for arg in operands(node))])
@@ -100,6 +103,8 @@ class Emitter:
                 self._names[node] = self._address(node)
             elif node.is_constant:
                 self._names[node] = _splat(node)
+            elif node.op in ("store", "fetch") and node.detail not in self._buffers:
+                self._buffers[node.detail] = self._zeros(node.detail.size)
         self._nodes(self._scopes[0])
         row = 0
         for output in self.outputs:
@@ -172,6 +177,13 @@ class Emitter:
                 return self._input(node)
             case "load":
                 return self._load(*args)
+            case "fetch":
+                return self._gather(node.dtype, self._own_entries(self._buffers[node.detail], self._names[args[1]]))
+            case "store":
+                return self._scatter(node)
+            case "any":
+                everywhere = f"{vector} splat (i1 1), {vector} zeroinitializer"
+                return self._put(f"select i1 {self._any(args[0])}, {everywhere}")
             case "library":
                 return self._library(node)
             case _:
@@ -202,10 +214,34 @@ class Emitter:
         place = self._word(column, self._put(f"mul i64 %first, {stride}"))
         return self._put(f"load {self._types[node.dtype]}, ptr {place}, align 8")
 
+    def _allotted(self, entries: int) -> str:
+        """Scratch memory with so many entries for each lane."""
+        self.scratch += 8 * self.lanes * entries
+        return self._word("%scratch", self.scratch // 8 - self.lanes * entries)
+
+    def _zeros(self, entries: int) -> str:
+        base = self._allotted(entries)
+        with self._counting(entries) as index:
+            place = self._word(base, self._put(f"mul i64 {index}, {self.lanes}"))
+            self._lines.append(f"store {self._types[I64]} zeroinitializer, ptr {place}, align 8")
+        return base
+
+    @contextlib.contextmanager
+    def _counting(self, count: int) -> Iterator[str]:
+        """A loop around what is written meanwhile. Gives its index."""
+        before, body, after = self._block, self._fresh("count"), self._fresh("after")
+        index, following = self._fresh("%index"), self._fresh("%index")
+        self._lines.append(f"br label %{body}")
+        self._enter(body)
+        self._lines.append(f"{index} = phi i64 [0, %{before}], [{following}, %{body}]")
+        yield index
+        self._lines.append(f"{following} = add i64 {index}, 1")
+        self._lines.append(f"br i1 {self._put(f'icmp slt i64 {following}, {count}')}, label %{body}, label %{after}")
+        self._enter(after)
+
     def _address(self, table: Node) -> str:
         if table.op == "collected":
-            self.scratch += 8 * self.lanes * length(table)
-            return self._word("%scratch", self.scratch // 8 - self.lanes * length(table))
+            return self._allotted(length(table))
         if table.op == "table":
             self.tables.append(table.detail)
         number = table.detail[0] if table.op == "shared" else self.shared + len(self.tables) - 1
@@ -226,17 +262,30 @@ class Emitter:
         inside = self._put(f"icmp ult {self._typed(index)}, splat (i64 {length(table)})")
         safe = self._put(f"select {self._types[BOOL]} {inside}, {self._typed(index)}, {whole} zeroinitializer")
         if table.op == "collected":
-            lane = ", ".join(f"i64 {i}" for i in range(self.lanes))
-            safe = self._put(f"add {whole} {self._put(f'mul {whole} {safe}, splat (i64 {self.lanes})')}, <{lane}>")
-        places, pointers = (
-            self._put(f"getelementptr i64, ptr {self._names[table]}, {whole} {safe}"),
-            f"<{self.lanes} x ptr>",
+            return self._gather(table.dtype, self._own_entries(self._names[table], safe))
+        return self._gather(table.dtype, self._put(f"getelementptr i64, ptr {self._names[table]}, {whole} {safe}"))
+
+    def _own_entries(self, base: str, index: str) -> str:
+        """The address of each lane's entry in scratch memory."""
+        whole, lane = self._types[I64], ", ".join(f"i64 {i}" for i in range(self.lanes))
+        words = self._put(f"add {whole} {self._put(f'mul {whole} {index}, splat (i64 {self.lanes})')}, <{lane}>")
+        return self._put(f"getelementptr i64, ptr {base}, {whole} {words}")
+
+    def _gather(self, dtype: np.dtype, places: str) -> str:
+        vector, pointers, mask = self._types[dtype], f"<{self.lanes} x ptr>", self._types[BOOL]
+        gather = f"{vector} @llvm.masked.gather.v{self.lanes}{dtype.kind}64.v{self.lanes}p0"
+        self._declarations[f"declare {gather}({pointers}, i32, {mask}, {vector})"] = None
+        return self._put(f"call {gather}({pointers} {places}, i32 8, {mask} splat (i1 1), {vector} poison)")
+
+    def _scatter(self, node: Node) -> str:
+        version, index, value, guard = node.args
+        places, pointers = self._own_entries(self._buffers[node.detail], self._names[index]), f"<{self.lanes} x ptr>"
+        scatter = f"void @llvm.masked.scatter.v{self.lanes}f64.v{self.lanes}p0"
+        self._declarations[f"declare {scatter}({self._types[value.dtype]}, {pointers}, i32, {self._types[BOOL]})"] = (
+            None
         )
-        gather = f"{vector} @llvm.masked.gather.v{self.lanes}{table.dtype.kind}64.v{self.lanes}p0"
-        self._declarations[f"declare {gather}({pointers}, i32, {self._types[BOOL]}, {vector})"] = None
-        return self._put(
-            f"call {gather}({pointers} {places}, i32 8, {self._types[BOOL]} splat (i1 1), {vector} poison)"
-        )
+        self._lines.append(f"call {scatter}({self._typed(value)}, {pointers} {places}, i32 8, {self._typed(guard)})")
+        return self._names[version]
 
     def _any(self, mask: Node) -> str:
         bits = self._put(f"bitcast {self._typed(mask)} to i{self.lanes}")
@@ -323,18 +372,9 @@ class Emitter:
         if output.op != "collected":
             write(self._names[output], row)
             return 1
-        before, copy, after = self._block, self._fresh("copy"), self._fresh("after")
-        index, following = self._fresh("%index"), self._fresh("%index")
-        self._lines.append(f"br label %{copy}")
-        self._enter(copy)
-        self._lines.append(f"{index} = phi i64 [0, %{before}], [{following}, %{copy}]")
-        source = self._word(self._names[output], self._put(f"mul i64 {index}, {self.lanes}"))
-        write(self._put(f"load {vector}, ptr {source}, align 8"), self._put(f"add i64 {index}, {row}"))
-        self._lines.append(f"{following} = add i64 {index}, 1")
-        self._lines.append(
-            f"br i1 {self._put(f'icmp slt i64 {following}, {length(output)}')}, label %{copy}, label %{after}"
-        )
-        self._enter(after)
+        with self._counting(length(output)) as index:
+            source = self._word(self._names[output], self._put(f"mul i64 {index}, {self.lanes}"))
+            write(self._put(f"load {vector}, ptr {source}, align 8"), self._put(f"add i64 {index}, {row}"))
         return length(output)
 
 

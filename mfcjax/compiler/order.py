@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from mfcjax.compiler.graph import Node, needed, operands
 
-_STRUCTURE = {"branch", "carry", "loop", "final", "collected"}
+_STRUCTURE = {"branch", "carry", "loop", "final", "collected", "store", "fetch"}
 
 
 def in_order(outputs: Sequence[Node]) -> list[Node]:

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from mfcjax.compiler.graph import COMMUTATIVE, I64, Graph, Node, branch, needed, operands
 from mfcjax.compiler.rebuild import Rebuild
 
-_UNLIKE_ANY_OTHER = {"carry", "loop", "final", "collected"}
+_UNLIKE_ANY_OTHER = {"carry", "loop", "final", "collected", "store", "fetch"}
 _COSTS = {"div": 10, "sqrt": 10, "library": 100}
 _WORTH_A_BRANCH = 20
 

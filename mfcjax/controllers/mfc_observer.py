@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 from mfcjax.controllers.feedback import HighGain, ModelLoop
 from mfcjax.controllers.observer import Observer
-from mfcjax.systems.controller import AbstractController, Command
+from mfcjax.systems.controller import AbstractController, Command, Past
 from mfcjax.systems.plant import AbstractModel
 from mfcjax.systems.types import Named, Scalar, Scalars, Tree
 
@@ -15,7 +15,7 @@ class MFCObserver(AbstractController):
 
     model_loop: ModelLoop
     process_loop: HighGain
-    observer: Observer = Observer()
+    observer: Observer
 
     measures_only_y: ClassVar = True
 
@@ -23,7 +23,7 @@ class MFCObserver(AbstractController):
         return dataclasses.replace(self, observer=self.observer.with_defaults(b, self.process_loop))
 
     def initial_state(self, model: AbstractModel, estimate: Scalar, desired: Scalars) -> Tree:
-        z = self.observer.initial_state(estimate, len(desired) - 1)
+        z = self.observer.initial_state(estimate)
         return self.model_loop.initial_state(z[:-1], desired), z
 
     def __call__(
@@ -40,6 +40,11 @@ class MFCObserver(AbstractController):
     ) -> Tree:
         model_rate = self.model_loop.hedged(rate[0], self.observer.b * command.shortfall)
         return model_rate, self.observer.driven(rate[1], command.clipped)
+
+    def advanced(self, past: Past, estimate: Scalar | None, command: Command) -> Tree:
+        return past.part(0).integrated(), self.observer.advanced(
+            past.state[1], estimate, command.clipped, past.duration
+        )
 
     def signals(self, t: Scalar, state: Tree, model: AbstractModel, order: int) -> Named:
         xi_star, z = state

@@ -1,7 +1,7 @@
 """Model-following control with a PI controller in the process loop."""
 
 from mfcjax.controllers.feedback import PI, ModelLoop
-from mfcjax.systems.controller import AbstractController, Command
+from mfcjax.systems.controller import AbstractController, Command, Past
 from mfcjax.systems.plant import AbstractModel
 from mfcjax.systems.types import Named, Scalar, Scalars, Tree
 
@@ -30,6 +30,9 @@ class MFCPI(AbstractController):
     ) -> Tree:
         shortfall = model.normal_form(t, estimate, len(state[0])).b * command.shortfall
         return self.model_loop.hedged(rate[0], shortfall), self.process_loop.unwound(rate[1], shortfall)
+
+    def advanced(self, past: Past, estimate: Tree | None, command: Command) -> Tree:
+        return past.part(0).integrated(), past.part(1).summed()
 
     def signals(self, t: Scalar, state: Tree, model: AbstractModel, order: int) -> Named:
         return {"y_model": state[0][0]}

@@ -1,14 +1,18 @@
 """The extended high-gain observer, which finds ξ and a from y alone."""
 
 import dataclasses
+import functools
 import math
 from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
 
 from mfcjax.controllers.feedback import HighGain
-from mfcjax.systems.parameters import parameter
+from mfcjax.systems.parameters import optional, parameter
+from mfcjax.systems.references import taylor
 from mfcjax.systems.types import Scalar, Scalars
 
 _FASTER = 10  # than the loop that it serves, by default
@@ -22,6 +26,11 @@ class Observer(eqx.Module):
 
     epsilon: Scalar = parameter(math.nan, name="observer_epsilon", unit="s", above=0)
     b: Scalar = parameter(math.nan, name="observer_b")
+    offset: tuple[Scalar | None, ...] = optional(0.0, name="observer_offset")
+
+    @classmethod
+    def of_order(cls, n: int) -> Self:
+        return cls(offset=(None,) * (n + 1))
 
     def with_defaults(self, b: Scalar, feedback: HighGain) -> Self:
         """For what is not given: the model's `b`, and poles ten times the geometric mean of the loop's."""
@@ -32,8 +41,9 @@ class Observer(eqx.Module):
             b=jnp.where(jnp.isnan(self.b), b, self.b),
         )
 
-    def initial_state(self, y: Scalar, order: int) -> Scalars:
-        return (y, *[0.0] * order)
+    def initial_state(self, y: Scalar) -> Scalars:
+        first, *others = (0.0 if offset is None else offset for offset in self.offset)
+        return (y + first, *others)
 
     def rate(self, z: Scalars, y: Scalar) -> Scalars:
         """Without the command's part."""
@@ -45,3 +55,31 @@ class Observer(eqx.Module):
 
     def driven(self, rate: Scalars, command: Scalar) -> Scalars:
         return (*rate[:-2], rate[-2] + self.b * command, rate[-1])
+
+    def advanced(self, z: Scalars, y: Scalar | None, command: Scalar, duration: Scalar) -> Scalars:
+        """The current form: the chain's exact prediction, and then the correction by this sample's y."""
+        chain = (*z[:-1], z[-1] + self.b * command)
+        predicted = (*(taylor(chain[i:], duration) for i in range(len(z) - 1)), z[-1])
+        if y is None:
+            return predicted
+        innovation = y - predicted[0]
+        return tuple(p + gain * innovation for p, gain in zip(predicted, self._gains(len(z), duration), strict=True))
+
+    def _gains(self, size: int, duration: Scalar) -> Scalars:
+        """The L that puts all poles at q = exp(−T/ε₀)."""
+        decay = -jnp.expm1(-duration / self.epsilon)  # 1 − q
+        in_samples = (sum(c * decay**power for power, c in enumerate(row) if c) for row in _gain_polynomials(size))
+        return tuple(gain / duration**i for i, gain in enumerate(in_samples))
+
+
+@functools.cache
+def _gain_polynomials(size: int) -> Float[np.ndarray, "size size+1"]:
+    """The gains for T = 1, by powers of 1 − q. That loses no digits where q is near 1.
+
+    It is Ackermann's formula, L = (Φ − q I)ᴺ O⁻¹ e_N with O's rows C Φ, …, C Φᴺ, expanded about Φ − I.
+    """
+    transition = sum(np.eye(size, k=i) / math.factorial(i) for i in range(size))
+    observability = [np.linalg.matrix_power(transition, i + 1)[0] for i in range(size)]
+    last = np.linalg.solve(observability, np.eye(size)[-1])
+    shift = transition - np.eye(size)
+    return np.array([math.comb(size, j) * np.linalg.matrix_power(shift, size - j) @ last for j in range(size + 1)]).T

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 
-from mfcjax.systems.controller import AbstractController, Command
+from mfcjax.systems.controller import AbstractController, Command, Past
 from mfcjax.systems.parameters import optional, parameter
 from mfcjax.systems.plant import AbstractModel
 from mfcjax.systems.types import Named, Scalar, Scalars
@@ -31,13 +31,6 @@ class PID(AbstractController):
     def with_sample_time(self, sample_time: Scalar) -> Self:
         return dataclasses.replace(self, sample_time=sample_time)
 
-    def _mean_over_a_sample(self) -> Scalar:
-        """ẏ_f leaps with each new y and then decays. What is held must be its mean, which is this part of the leap."""
-        if self.sample_time is None:
-            return 1.0
-        decay = self.sample_time / self.filter
-        return -jnp.expm1(-decay) / decay
-
     def initial_state(self, model: AbstractModel, estimate: Scalar, desired: Scalars) -> Named:
         return ({} if self.k_i is None else {"integral": 0.0}) | ({} if self.k_d is None else {"filtered": estimate})
 
@@ -51,7 +44,7 @@ class PID(AbstractController):
             u += state["integral"]
         if self.k_d is not None:
             rate["filtered"] = (estimate - state["filtered"]) / self.filter
-            u += self.k_d * (desired[1] - self._mean_over_a_sample() * rate["filtered"])
+            u += self.k_d * (desired[1] - rate["filtered"])
         return u, rate
 
     def commanded_rate(
@@ -66,3 +59,7 @@ class PID(AbstractController):
         given = jnp.where(self.k_i == 0, 0.0, self.anti_windup)
         tracking = jnp.where(jnp.isnan(self.anti_windup), usual, given)
         return rate | {"integral": rate["integral"] + tracking * command.shortfall}
+
+    def advanced(self, past: Past, estimate: Scalar | None, command: Command) -> Named:
+        integral = {} if self.k_i is None else {"integral": past.part("integral").summed()}
+        return integral | ({} if self.k_d is None else {"filtered": past.part("filtered").integrated()})

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 from mfcjax.controllers.feedback import HighGain
 from mfcjax.controllers.observer import Observer
-from mfcjax.systems.controller import AbstractController, Command
+from mfcjax.systems.controller import AbstractController, Command, Past
 from mfcjax.systems.plant import AbstractModel
 from mfcjax.systems.types import Named, Scalar, Scalars
 
@@ -14,7 +14,7 @@ class SingleLoopObserver(AbstractController):
     """u = (−zₙ₊₁ + y_d⁽ⁿ⁾ − k̃ᵀ (z₁…ₙ − ξ_d)) / b. The state is the observer's z."""
 
     feedback: HighGain
-    observer: Observer = Observer()
+    observer: Observer
 
     measures_only_y: ClassVar = True
 
@@ -22,7 +22,7 @@ class SingleLoopObserver(AbstractController):
         return dataclasses.replace(self, observer=self.observer.with_defaults(b, self.feedback))
 
     def initial_state(self, model: AbstractModel, estimate: Scalar, desired: Scalars) -> Scalars:
-        return self.observer.initial_state(estimate, len(desired) - 1)
+        return self.observer.initial_state(estimate)
 
     def __call__(
         self, t: Scalar, state: Scalars, model: AbstractModel, estimate: Scalar, desired: Scalars
@@ -34,6 +34,9 @@ class SingleLoopObserver(AbstractController):
         self, t: Scalar, state: Scalars, model: AbstractModel, estimate: Scalar, rate: Scalars, command: Command
     ) -> Scalars:
         return self.observer.driven(rate, command.clipped)
+
+    def advanced(self, past: Past, estimate: Scalar | None, command: Command) -> Scalars:
+        return self.observer.advanced(past.state, estimate, command.clipped, past.duration)
 
     def signals(self, t: Scalar, state: Scalars, model: AbstractModel, order: int) -> Named:
         return {"y_hat": state[0], "a_hat": state[-1]}

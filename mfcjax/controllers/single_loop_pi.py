@@ -1,7 +1,7 @@
 """A PI controller around the feedback linearisation."""
 
 from mfcjax.controllers.feedback import PI
-from mfcjax.systems.controller import AbstractController, Command
+from mfcjax.systems.controller import AbstractController, Command, Past
 from mfcjax.systems.plant import AbstractModel
 from mfcjax.systems.types import Scalar, Scalars, Tree
 
@@ -25,3 +25,6 @@ class SingleLoopPI(AbstractController):
         self, t: Scalar, state: Scalar, model: AbstractModel, estimate: Tree, rate: Scalar, command: Command
     ) -> Scalar:
         return self.feedback.unwound(rate, model.normal_form(t, estimate, len(self.feedback.a)).b * command.shortfall)
+
+    def advanced(self, past: Past, estimate: Tree | None, command: Command) -> Scalar:
+        return past.summed()

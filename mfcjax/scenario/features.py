@@ -7,16 +7,23 @@ from typing import Any
 
 from mfcjax.errors import InputError
 from mfcjax.systems import parameters
+from mfcjax.systems.actuator import MAX_DEAD_SAMPLES
 from mfcjax.systems.control_unit import ControlUnit
 from mfcjax.systems.loop import ClosedLoop
 
-WHOLE_UNIT = ("sample_time", "delay_samples", "noise.", "bias.")
+WHOLE_UNIT = ("sample_time", "delay_samples", "noise.", "bias.", "resolution.")
 NO_DEFAULT = frozenset({"sample_time", "actuator.lag"})
 """Once they are switched on, the loop cannot run without a value for them."""
 
 _NEEDS = {
     "noise": ("sample_time", "noise acts on samples, so it needs a sample_time. Give one."),
     "delay_samples": ("sample_time", "delay_samples acts on samples, so it needs a sample_time. Give one."),
+    "resolution": ("sample_time", "resolution rounds the samples, so it needs a sample_time. Give one."),
+    "actuator.delay": (
+        "sample_time",
+        "actuator.delay holds back a sampled controller's commands, so it needs a sample_time. Give one. In a "
+        "continuous loop, put a Padé approximation into the plant.",
+    ),
     "actuator.rate": (
         "actuator.lag",
         "actuator.rate limits how fast the actuator's lag moves, so it needs an actuator.lag. For a pure rate limit, "
@@ -32,7 +39,9 @@ _NEEDS = {
 def with_unit(loop: ClosedLoop, given: Collection[str], sensors: Sequence[str]) -> ClosedLoop:
     """`loop` with those parts of the control unit that the `given` names call for."""
     features = {*given, *(name.partition(".")[0] for name in given)}
-    if "delay_samples" in features:  # then it is the command until the first one arrives
+    if not any(name.startswith("resolution.") for name in given):  # a user's parameter may have the bare name
+        features.discard("resolution")
+    if features & {"delay_samples", "actuator.delay"}:  # then it is the command until the first one arrives
         features.discard("actuator.initial")
     for feature, (needed, message) in _NEEDS.items():
         if feature in features and needed not in features:
@@ -44,6 +53,7 @@ def with_unit(loop: ClosedLoop, given: Collection[str], sensors: Sequence[str]) 
         noise=zeros if "noise" in features else None,
         seed=0.0 if "noise" in features else None,
         bias=zeros if "bias" in features else None,
+        resolution=zeros if "resolution" in features else None,
     )
     return dataclasses.replace(loop, unit=unit)
 
@@ -61,4 +71,10 @@ def are_sound(loop: ClosedLoop) -> Any:
             sound &= duration > 0
     if actuator.min is not None and actuator.max is not None:
         sound &= actuator.min <= actuator.max
+    if actuator.delay is not None and loop.unit.sample_time is not None:
+        sound &= fits_the_queue(actuator.delay, loop.unit.sample_time)
     return sound
+
+
+def fits_the_queue(delay: Any, sample_time: Any) -> Any:
+    return delay <= MAX_DEAD_SAMPLES * (1 + 1e-9) * sample_time

@@ -26,7 +26,7 @@ def unknown_parameter(name: str, known: Collection[str], is_users: bool) -> Inpu
     folded = {member.lower(): member for member in members}
     for nearest in difflib.get_close_matches(field.lower(), folded, n=1):
         return InputError(f"Unknown parameter {name!r}. Did you mean '{group}.{folded[nearest]}'?")
-    has_fields = is_users and group not in ("noise", "bias", "actuator", "initial")
+    has_fields = is_users and group not in ("noise", "bias", "resolution", "actuator", "initial")
     declare = " A parameter is a field `NAME: float = …`." if has_fields else ""
     return InputError(f"Unknown parameter {name!r}. After '{group}.' choose from: {', '.join(members)}.{declare}")
 

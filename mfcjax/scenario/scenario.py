@@ -16,6 +16,7 @@ from mfcjax.outcomes import MARGIN
 from mfcjax.scenario import checks, features, names
 from mfcjax.scenario.assembly import assembled
 from mfcjax.systems import parameters
+from mfcjax.systems.actuator import MAX_DEAD_SAMPLES
 from mfcjax.systems.catalogue import Catalogue
 from mfcjax.systems.controller import AbstractController
 from mfcjax.systems.linear import StateSpace, TransferFunction
@@ -127,8 +128,9 @@ class Scenario:
         """Whether all the equations are mfcjax's own, so that they cannot change."""
 
     def _in_unit(self, name: str, parameter: parameters.Parameter) -> parameters.Parameter:
-        is_signal = name in (*_LIKE_Y, *_LIKE_U) or name.startswith("initial.")
-        unit = self.unit(name.removeprefix("initial.")) if is_signal else ""
+        group, _, member = name.partition(".")
+        signal = member if group in ("initial", "resolution") else name if name in (*_LIKE_Y, *_LIKE_U) else ""
+        unit = self.unit(signal)
         if name == "actuator.rate" and self.unit("u"):
             unit = f"{self.unit('u')}/s"
         return dataclasses.replace(parameter, unit=parameter.unit or unit)
@@ -204,6 +206,13 @@ class Scenario:
     def check_actuator(self, lowest: float, highest: float) -> None:
         if lowest > highest:
             raise InputError(f"actuator.min ({lowest:g}) lies above actuator.max ({highest:g}). Swap them.")
+
+    def check_dead_time(self, delay: float, sample_time: float) -> None:
+        if sample_time > 0 and not features.fits_the_queue(delay, sample_time):
+            raise InputError(
+                f"actuator.delay ({delay:g} s) is {delay / sample_time:,.6g} samples of {sample_time:g} s, and the "
+                f"limit is {MAX_DEAD_SAMPLES:,}. Raise sample_time to {delay / MAX_DEAD_SAMPLES:.6g} s or more."
+            )
 
     def check_horizon(self, settle_time: float, t_end: float) -> None:
         if settle_time >= t_end:

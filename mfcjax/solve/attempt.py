@@ -13,7 +13,7 @@ from mfcjax.compiler.derivative import derivatives
 from mfcjax.solve.linear import Matrix, Solve, Vector, factor
 from mfcjax.solve.options import Options
 from mfcjax.solve.rodas4 import GAMMA, NODES, Rodas4, rosenbrock_step
-from mfcjax.solve.smooth import SmoothLoop
+from mfcjax.solve.smooth import Smooth
 from mfcjax.systems.types import Scalar, Tree
 
 _EARLY = 2
@@ -33,7 +33,7 @@ class Linearised(NamedTuple):
     trusted: Bool[Array, ""] | bool
 
 
-def linearised(system: SmoothLoop, t: Scalar, h: Scalar, y: Vector) -> Linearised:
+def linearised(system: Smooth, t: Scalar, h: Scalar, y: Vector) -> Linearised:
     def equations(t: Scalar, input_scale: Scalar, y: Vector) -> tuple[Vector, Vector]:
         return system.rate(t, y, input_scale), system.signals(t, y)
 
@@ -67,10 +67,10 @@ class Rosenbrock(eqx.Module):
 
     order: float = eqx.field(static=True, default=4.0)
 
-    def start(self, system: SmoothLoop, length: Scalar, y: Vector) -> Tree:
+    def start(self, system: Smooth, length: Scalar, y: Vector) -> Tree:
         return None
 
-    def attempt(self, system: SmoothLoop, t: Scalar, h: Scalar, y: Vector, linear: Linearised, state: Tree) -> Attempt:
+    def attempt(self, system: Smooth, t: Scalar, h: Scalar, y: Vector, linear: Linearised, state: Tree) -> Attempt:
         step = rosenbrock_step(lambda t, y: system.rate(t, y, 1.0), t, h, y, linear.in_time, linear.solve)
         return Attempt(
             step.y1, step.error, Probe(NODES[_EARLY], step.points[_EARLY]), Probe(1.0, step.points[-1]), step.at, None
@@ -83,10 +83,10 @@ class Stock(eqx.Module):
     solver: Any
     order: float = eqx.field(static=True)
 
-    def start(self, system: SmoothLoop, length: Scalar, y: Vector) -> Tree:
+    def start(self, system: Smooth, length: Scalar, y: Vector) -> Tree:
         return self.solver.init(_term(system), 0 * length, length, y, None)
 
-    def attempt(self, system: SmoothLoop, t: Scalar, h: Scalar, y: Vector, linear: Linearised, state: Tree) -> Attempt:
+    def attempt(self, system: Smooth, t: Scalar, h: Scalar, y: Vector, linear: Linearised, state: Tree) -> Attempt:
         jumped = len(y) > system.size  # the carried reference starts afresh
         end, error, dense, state, result = self.solver.step(_term(system), t, t + h, y, None, state, jumped)
         path = self.solver.interpolation_cls(t0=t, t1=t + h, **dense)
@@ -101,7 +101,7 @@ class Stock(eqx.Module):
 Method = Rosenbrock | Stock
 
 
-def _term(system: SmoothLoop) -> diffrax.ODETerm:
+def _term(system: Smooth) -> diffrax.ODETerm:
     return diffrax.ODETerm(lambda t, y, _: system.rate(t, y, 1.0))
 
 

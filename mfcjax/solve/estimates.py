@@ -11,7 +11,7 @@ from mfcjax.compiler.derivative import derivative, derivatives
 from mfcjax.solve.attempt import Attempt, Linearised, Probe
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.rodas4 import GAMMA
-from mfcjax.solve.smooth import SmoothLoop
+from mfcjax.solve.smooth import Smooth
 from mfcjax.systems.stretch import smaller
 from mfcjax.systems.types import Scalar
 
@@ -34,7 +34,7 @@ class Errors(NamedTuple):
 class Tried(NamedTuple):
     """An `attempt` at a step of length `h` from the state `y` at the time `t`."""
 
-    system: SmoothLoop
+    system: Smooth
     t: Scalar
     h: Scalar
     y: Vector

@@ -1,7 +1,7 @@
 """One run, from breakpoint to breakpoint. Every kind of study goes through `integrate`."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox.internal as eqxi
 import jax
@@ -11,21 +11,21 @@ from jaxtyping import Array, Bool, Float, Int
 from mfcjax.errors import InputError
 from mfcjax.outcomes import Status
 from mfcjax.solve.attempt import method
-from mfcjax.solve.linear import Vector
 from mfcjax.solve.options import Options
+from mfcjax.solve.sampled.samples import solve_samples
+from mfcjax.solve.sampled.unit import Held, Queue, Unit
 from mfcjax.solve.scales import Scales
-from mfcjax.solve.segment import solve_segment
+from mfcjax.solve.segment import Course, solve_segment
 from mfcjax.solve.smooth import SmoothLoop, packed, unpacked
-from mfcjax.solve.step import FEWEST_STEPS, Watch, Watcher
+from mfcjax.solve.step import FEWEST_STEPS, Watcher
 from mfcjax.solve.stepsize import Pace
-from mfcjax.systems.control_unit import Held
-from mfcjax.systems.loop import ClosedLoop, count_up_to
+from mfcjax.solve.watch import Standards, Watch, choose
+from mfcjax.systems.loop import ClosedLoop, as_floats, count_up_to
 from mfcjax.systems.metrics import AbstractMetric, Terms
 from mfcjax.systems.types import Named, Scalar
 
 _STEPS, _STEPS_PER_SECOND, _STEPS_PER_SEGMENT = 50_000, 2_000, 50
 _CHECKPOINTS = 16
-_SAME_TIME = 1e-15  # relative: 30 × 0.03 is 0.9
 
 
 class Outcome(NamedTuple):
@@ -38,34 +38,21 @@ class Outcome(NamedTuple):
 
 class _Progress(NamedTuple):
     t: Scalar
-    x: Vector
-    held: Held | None
+    course: Course
+    sampling: tuple[Held, Queue] | None
     passed: list[Int[Array, ""]]  # how many of each source's breakpoints lie behind
-    samples: Int[Array, ""]
     settled: Bool[Array, ""]
-    watch: Watch
-    pace: Pace
-    status: Int[Array, ""]
 
     def is_before(self, until: Scalar) -> Bool[Array, ""]:
-        return (self.t < until) & (self.status == Status.ok)
+        return (self.t < until) & (self.course.status == Status.ok)
 
 
 class _Event(NamedTuple):
-    """What ends a segment: a source's breakpoint, a sample, the start of the settled window, or none of them."""
+    """What ends a segment: a source's breakpoint, the start of the settled window, or neither."""
 
     t: Scalar
     breaks: list[Bool[Array, ""]]
-    samples: Bool[Array, ""]
     settles: Bool[Array, ""]
-
-
-def _choose(condition: Bool[Array, ""] | bool, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
-
-
-def _floats(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.asarray(x, float), tree)
 
 
 class _Run:
@@ -79,6 +66,8 @@ class _Run:
         self.terms = [Terms(loop.t_end - loop.settle_time * m.settled, loop.settling_band) for m in metrics]
         self.passed = loop.passed_at_start()
         self.initial = loop.piece(self.passed).initial_state()
+        if loop.unit.sample_time is not None:
+            self.initial = self.initial.physical
 
     def budget(self, recorded: int) -> Scalar:
         """The limit on steps."""
@@ -92,57 +81,44 @@ class _Run:
 
     def beginning(self, budget: Scalar, valid: Bool[Array, ""] | bool) -> _Progress:
         loop, zero, x = self.loop.piece(self.passed), jnp.zeros(()), packed(self.initial)
-        held = None if loop.unit.sample_time is None else _floats(loop.sample(zero, self.initial, None, jnp.array(0)))
+        sampling = None if loop.unit.sample_time is None else Unit(loop).start(self.initial)
         output = loop.plant.external_state(zero, self.initial.plant, loop.order)[0]
-        watch = _floats(Watch([metric.start for metric in self.metrics], Scales.at_start(x, output, len(self.metrics))))
+        watch = Watch([metric.start for metric in self.metrics], Scales.at_start(x, output, len(self.metrics)))
         pace, status = Pace(self.horizon / 100, budget), jnp.where(valid, Status.ok, Status.invalid)
-        return _Progress(zero, x, held, self.passed, jnp.array(1), jnp.array(False), watch, pace, status)
-
-    def _next_sample(self, now: _Progress, others: list[Scalar]) -> Scalar:
-        """One that misses another event only by rounding coincides with it."""
-        if self.loop.unit.sample_time is None:
-            return jnp.inf
-        time = now.samples * self.loop.unit.sample_time
-        for other in others:
-            time += jax.lax.stop_gradient(jnp.where(jnp.abs(other - time) < _SAME_TIME * time, other - time, 0.0))
-        return time
+        return _Progress(zero, Course(x, as_floats(watch), pace, status), sampling, self.passed, jnp.array(False))
 
     def _next_event(self, now: _Progress, until: Scalar) -> _Event:
         """Events that coincide are taken one at a time, in the order of `times`, so that each keeps its derivative."""
         breakpoints = [source[count] for source, count in zip(self.sources, now.passed, strict=True)]
-        settling = jnp.where(now.settled, jnp.inf, self.loop.settle_time)
-        times = [*breakpoints, self._next_sample(now, [until, settling, *breakpoints]), settling]
+        times = [*breakpoints, jnp.where(now.settled, jnp.inf, self.loop.settle_time)]
         end, first = until, -1
         for i, time in enumerate(times):
-            end, first = _choose(time < end, (time, i), (end, first))
+            end, first = choose(time < end, (time, i), (end, first))
         end = jnp.where(now.is_before(until) & (end >= now.t), end, now.t)  # a finished run of a batch idles
-        *breaks, samples, settles = (jnp.asarray(first == i) for i in range(len(times)))
-        return _Event(end, breaks, samples, settles)
+        *breaks, settles = (jnp.asarray(first == i) for i in range(len(times)))
+        return _Event(end, breaks, settles)
 
-    def _tallied(self, before: Watch, after: Watch, lasted: Bool[Array, ""] | bool, settles: Bool[Array, ""]) -> Watch:
-        """Nothing happens between coinciding events, and a settled metric starts afresh at `settle_time`."""
-        tallies = []
-        for metric, old, new in zip(self.metrics, before.tallies, after.tallies, strict=True):
-            tally = new if metric.accumulates else _choose(lasted, new, old)
-            tallies.append(_choose(settles, metric.start, tally) if metric.settled else tally)
-        return Watch(tallies, _choose(lasted, after.scales, before.scales))
+    def _standards(self, settled: Bool[Array, ""]) -> Standards:
+        counts = [settled if metric.settled else True for metric in self.metrics]
+        numbers = self.options.tolerance, self.horizon, self.max_step
+        return Standards(self.metrics, self.terms, counts, packed(self.initial), *numbers)
+
+    def _solved(self, now: _Progress, end: Scalar, standards: Standards) -> tuple[Course, tuple[Held, Queue] | None]:
+        loop, solver = self.loop.piece(now.passed), method(self.options)
+        if now.sampling:
+            return solve_samples(Unit(loop), self.initial, solver, standards, (now.t, end), now.course, now.sampling)
+        watcher = Watcher(solver, SmoothLoop(loop, self.metrics, self.initial, now.t, end), standards)
+        return solve_segment(watcher, end - now.t, now.course, self.options.reverse_mode), None
 
     def segment(self, now: _Progress, until: Scalar) -> _Progress:
-        loop, options, event = self.loop, self.options, self._next_event(now, until)
-        system = SmoothLoop(loop.piece(now.passed), now.held, self.metrics, self.initial, now.t, event.t)
-        counts = [now.settled if metric.settled else True for metric in self.metrics]
-        judged = self.metrics, self.terms, counts, packed(self.initial)
-        watcher = Watcher(method(options), system, *judged, options.tolerance, self.horizon)
-        x, watch, pace, status = solve_segment(
-            watcher, event.t - now.t, now.x, now.watch, now.pace, self.max_step, options.reverse_mode
-        )
-        watch = self._tallied(now.watch, watch, event.t > now.t, event.settles)
-        passed, held = [count + breaks for count, breaks in zip(now.passed, event.breaks, strict=True)], now.held
-        if held is not None:
-            taken = loop.piece(passed).sample(event.t, unpacked(x, self.initial), held, now.samples)
-            held = _choose(event.samples, taken, held)
-        samples, settled = now.samples + event.samples, now.settled | event.settles
-        return _Progress(event.t, x, held, passed, samples, settled, watch, pace, status)
+        """A settled metric starts afresh at `settle_time`."""
+        event, standards = self._next_event(now, until), self._standards(now.settled)
+        course, sampling = self._solved(now, event.t, standards)
+        tallies, scales = standards.tallied(now.course.watch, course.watch, event.t > now.t)
+        tallies = [choose(event.settles & m.settled, m.start, t) for m, t in zip(self.metrics, tallies, strict=True)]
+        passed = [count + breaks for count, breaks in zip(now.passed, event.breaks, strict=True)]
+        course = course._replace(watch=Watch(tallies, scales))
+        return _Progress(event.t, course, sampling, passed, now.settled | event.settles)
 
     def advance(self, now: _Progress, until: Scalar) -> _Progress:
         parts = (lambda p: p.is_before(until), lambda p: self.segment(p, until), now)
@@ -152,8 +128,9 @@ class _Run:
 
     def record(self, now: _Progress, t: Scalar) -> tuple[_Progress, Named]:
         now = self.advance(now, jnp.minimum(t, self.loop.t_end))
-        signals = self.loop.piece(now.passed).signals(now.t, unpacked(now.x, self.initial), now.held)
-        reached = (now.status == Status.ok) & (t >= now.t) & (t <= self.loop.t_end)
+        loop, state = self.loop.piece(now.passed), unpacked(now.course.x, self.initial)
+        signals = Unit(loop).signals(now.t, state, now.sampling[0]) if now.sampling else loop.signals(now.t, state)
+        reached = (now.course.status == Status.ok) & (t >= now.t) & (t <= self.loop.t_end)
         return now, {name: jnp.where(reached, value, jnp.nan) for name, value in signals.items()}
 
 
@@ -179,7 +156,7 @@ def integrate(
         record = jax.checkpoint(run.record) if options.reverse_mode else run.record  # pyright: ignore
         now, signals = jax.lax.scan(record, now, jnp.append(times, loop.t_end))
         signals = {name: values[:-1] for name, values in signals.items()}
-    watch = now.watch
+    _, watch, pace, status = now.course
     results = [m.result(watch.tallies[i], watch.scales.floors[i], run.terms[i]) for i, m in enumerate(metrics)]
     values, floors = ([result[i] for result in results] for i in range(2))
-    return Outcome(values, floors, now.status, budget - now.pace.steps_left, signals)
+    return Outcome(values, floors, status, budget - pace.steps_left, signals)

@@ -48,11 +48,15 @@ class Scales(NamedTuple):
         """The magnitude under which each signal means nothing."""
         return FLOOR * self.signals + self.signal_noise
 
-    def grown(self, moved: Vector, noise: "Noise", allowed: Scalar, end: Watched) -> "Scales":
-        """After a step. A state's error is `allowed` to be this part of its scale, and so its noise will pass."""
-        states = jnp.abs(moved) + noise.states[: len(moved)] * (1 / allowed)
-        found = Scales(states, end.sizes, noise.signals, jnp.abs(end.y_d))
+    def reached(self, moved: Vector, end: Watched) -> "Scales":
+        """After a step whose states have `moved` so far from the start."""
+        found = Scales(jnp.abs(moved), end.sizes, self.signal_noise, jnp.abs(end.y_d))
         return jax.tree.map(larger, self, jax.lax.stop_gradient(found))
+
+    def grown(self, moved: Vector, noise: "Noise", allowed: Scalar, end: Watched) -> "Scales":
+        """The same with its `noise`. A state's error is `allowed` to be this part of its scale, so that will pass."""
+        scales = self.reached(jnp.abs(moved) + noise.states[: len(moved)] * (1 / allowed), end)
+        return scales._replace(signal_noise=larger(self.signal_noise, jax.lax.stop_gradient(noise.signals)))
 
     def outlook(self, before: "Scales") -> Vector:
         """A state that sets off as a power of time has the same relative error for decades, and soon outgrows it."""

@@ -1,7 +1,7 @@
 """From one breakpoint to the next, through `diffrax.diffeqsolve`."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -11,8 +11,9 @@ from jaxtyping import Array, Int
 
 from mfcjax.outcomes import Status
 from mfcjax.solve.linear import Vector
-from mfcjax.solve.step import Watch, Watcher
+from mfcjax.solve.step import Watcher
 from mfcjax.solve.stepsize import Pace, StepSize
+from mfcjax.solve.watch import Watch
 from mfcjax.systems.types import Scalar, Tree
 
 
@@ -37,15 +38,23 @@ class _Stepper(diffrax.AbstractSolver):
         return y1, error, {"y0": y0, "y1": y1}, solver_state, diffrax.RESULTS.successful
 
 
-def solve_segment(
-    watcher: Watcher, length: Scalar, x0: Vector, watch: Watch, pace: Pace, max_step: Scalar, reverse_mode: bool
-) -> tuple[Vector, Watch, Pace, Int[Array, ""]]:
-    """Advance `x0` by `length`, and give the run's status.
+class Course(NamedTuple):
+    """How far a run has come."""
+
+    x: Vector
+    watch: Watch
+    pace: Pace
+    status: Int[Array, ""]
+
+
+def solve_segment(watcher: Watcher, length: Scalar, course: Course, reverse_mode: bool = False) -> Course:
+    """Go on for this `length` of time.
 
     diffrax sees the segment scaled to [0, 1]. So the derivative with respect to either end flows through the
     length, even where that is zero because two breakpoints coincide.
     """
-    system, zero = watcher.system, jnp.zeros(())
+    system, max_step, zero = watcher.system, watcher.standards.max_step, jnp.zeros(())
+    x0, watch, pace, _ = course
     length += jnp.where(length > 0, 0.0, 1e-20 * watcher.horizon)
 
     @jax.jit  # diffrax traces its loop's body several times
@@ -75,7 +84,7 @@ def solve_segment(
     )
     results, (step_size, steps_left) = diffrax.RESULTS, solution.controller_state
     failure = jnp.where(solution.result == results.max_steps_reached, Status.step_limit, Status.diverged)
-    return (
+    return Course(
         solution.ys[0],
         solution.solver_state[-1],
         Pace(jax.lax.stop_gradient(step_size * length), steps_left),

@@ -1,24 +1,24 @@
 """The closed loop between two breakpoints, as the solver sees it: a smooth ODE on a vector."""
 
+import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from mfcjax.solve.linear import Vector, sparsity
 from mfcjax.systems import parameters
-from mfcjax.systems.control_unit import Held
 from mfcjax.systems.controller import Command
 from mfcjax.systems.loop import ClosedLoop, State
 from mfcjax.systems.metrics import AbstractMetric
 from mfcjax.systems.references import AbstractReference, Function
 from mfcjax.systems.singular import traced_once
 from mfcjax.systems.stretch import larger, smaller
-from mfcjax.systems.types import Named, Scalar, Scalars
+from mfcjax.systems.types import Named, Scalar, Scalars, Tree
 
 _GLANCES = (0.13, 0.382, 0.93)  # parts of the run, out of step with any round period
 
@@ -61,11 +61,23 @@ class Watched(NamedTuple):
     y_d: Scalar
 
 
-def packed(state: State) -> Vector:
+def watched(metrics: Sequence[AbstractMetric], signals: Named) -> Watched:
+    values = jnp.array([metric(signals) for metric in metrics], float)
+    sizes = jnp.array([metric.size(jax.lax.stop_gradient(signals)) for metric in metrics], float)
+    return Watched(values, sizes, signals["y"], signals["y_d"])
+
+
+def inside(t: Scalar, start: Scalar, end: Scalar) -> Scalar:
+    """Kept a hair off a segment's ends, so that a `where(t < breakpoint, …)` takes this side."""
+    hair = 1e-15 * end
+    return t + jax.lax.stop_gradient(smaller(larger(t, start + hair), end - hair) - t)
+
+
+def packed(state: Tree) -> Vector:
     return jnp.stack(jax.tree.leaves(state))
 
 
-def unpacked(x: Vector, like: State) -> State:
+def unpacked(x: Vector, like: Tree) -> Tree:
     return jax.tree.structure(like).unflatten(jnp.unstack(x))
 
 
@@ -73,59 +85,68 @@ def _is_hedged(loop: ClosedLoop) -> bool:
     return any("hedge" in place.entries for place in parameters.places(loop.controller))
 
 
-class SmoothLoop:
-    """Time counts from the segment's start. The vectors are the state's leaves, `extended` by ξ_d.
+class Smooth(abc.ABC):
+    """A segment from `start` to `end`, in which time counts from the start. The Jacobian has this `pattern`.
 
-    `rate(elapsed, y, input_scale)` and `watched(elapsed, y)` trace the user's equations once, for all calls.
-    So does `command(elapsed, y)`, which only a continuous loop with a hedge has.
+    A vector holds the state's `size` leaves, and may be `extended` by a reference that gets about as large as `reach`.
+    Only a continuous loop with a hedge has a `command(elapsed, y)`.
     """
 
+    start: Scalar
+    end: Scalar
+    size: int
+    pattern: Bool[np.ndarray, "n n"]
+    reach: Vector | float = 0.0
+    command: Callable[[Scalar, Vector], Command] | None = None
+
+    @abc.abstractmethod
+    def rate(self, elapsed: Scalar, y: Vector, input_scale: Scalar) -> Vector: ...
+
+    @abc.abstractmethod
+    def watched(self, elapsed: Scalar, y: Vector) -> Watched: ...
+
+    def signals(self, elapsed: Scalar, y: Vector) -> Float[Array, " metrics"]:
+        return self.watched(elapsed, y).signals
+
+    def extended(self, elapsed: Scalar, x: Vector) -> Vector:
+        return x
+
+    def _time(self, elapsed: Scalar) -> Scalar:
+        return inside(self.start + elapsed, self.start, self.end)
+
+
+class SmoothLoop(Smooth):
+    """The continuous loop. It traces the user's equations once, for all calls."""
+
     def __init__(
-        self,
-        loop: ClosedLoop,
-        held: Held | None,
-        metrics: Sequence[AbstractMetric],
-        state: State,
-        start: Scalar,
-        end: Scalar,
+        self, loop: ClosedLoop, metrics: Sequence[AbstractMetric], state: State, start: Scalar, end: Scalar
     ) -> None:
-        self.start, self.end, self._held, self._metrics = start, end, held, metrics
-        self.size, self._exact = len(jax.tree.leaves(state)), None
-        instant, self.reach = np.float64(0), 0.0
+        self.start, self.end, self.size = start, end, len(jax.tree.leaves(state))
+        instant, self._exact = np.float64(0), None
         if loop.reference.varies_with_time_alone:
             reference = _Carried(loop.reference)
             exact = traced_once(lambda elapsed: reference.exact_state(self._time(elapsed), loop.order), instant)
             self._exact = lambda elapsed: [jnp.asarray(value, float) for value in jax.tree.leaves(exact(elapsed))]
             self.reach = jnp.pad(reference.reach(loop.t_end, loop.order), (self.size, 0))
             loop, state = dataclasses.replace(loop, reference=reference), state._replace(reference=exact(instant))
-        self._loop, self._like = loop, state
         y = np.zeros(len(jax.tree.leaves(state)))
-        self.rate = traced_once(self._rate, instant, y, instant)
-        self.watched = traced_once(self._watched, instant, y)
-        self.command = traced_once(self._command, instant, y) if held is None and _is_hedged(loop) else None
+
+        def traced(function: Callable[..., Tree], *further: Scalar) -> Callable[..., Tree]:
+            return traced_once(
+                lambda s, y, *rest: function(self._time(s), unpacked(y, state), *rest), instant, y, *further
+            )
+
+        self._rate = traced(lambda t, state, input_scale: packed(loop.rate(t, state, input_scale)), instant)
+        self._watched = traced(lambda t, state: watched(metrics, loop.signals(t, state)))
+        self.command = traced(lambda t, state: loop.wires(t, state).command) if _is_hedged(loop) else None
         self.pattern = sparsity(lambda y: self.rate(start, y, 1.0), y)
 
-    def _time(self, elapsed: Scalar) -> Scalar:
-        """Kept a hair off the segment's ends, so that a `where(t < breakpoint, …)` takes this side."""
-        t, hair = self.start + elapsed, 1e-15 * self.end
-        inside = smaller(larger(t, self.start + hair), self.end - hair)
-        return t + jax.lax.stop_gradient(inside - t)
+    def rate(self, elapsed: Scalar, y: Vector, input_scale: Scalar) -> Vector:
+        return self._rate(elapsed, y, input_scale)
+
+    def watched(self, elapsed: Scalar, y: Vector) -> Watched:
+        return self._watched(elapsed, y)
 
     def extended(self, elapsed: Scalar, x: Vector) -> Vector:
         """Append the exact ξ_d. Each step starts from it afresh, so the carried reference never drifts."""
         return x if self._exact is None else jnp.concatenate([x, jnp.stack(self._exact(elapsed))])
-
-    def signals(self, elapsed: Scalar, y: Vector) -> Float[Array, " metrics"]:
-        return self.watched(elapsed, y).signals
-
-    def _rate(self, elapsed: Scalar, y: Vector, input_scale: Scalar) -> Vector:
-        return packed(self._loop.rate(self._time(elapsed), unpacked(y, self._like), self._held, input_scale))
-
-    def _command(self, elapsed: Scalar, y: Vector) -> Command:
-        return self._loop.wires(self._time(elapsed), unpacked(y, self._like)).command
-
-    def _watched(self, elapsed: Scalar, y: Vector) -> Watched:
-        signals = self._loop.signals(self._time(elapsed), unpacked(y, self._like), self._held)
-        values = jnp.array([metric(signals) for metric in self._metrics], float)
-        sizes = jnp.array([metric.size(jax.lax.stop_gradient(signals)) for metric in self._metrics], float)
-        return Watched(values, sizes, signals["y"], signals["y_d"])

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Int
 
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.solve.linear import Matrix, Vector, pivoted_inverse
-from mfcjax.solve.margins import LinearLoop, Sampling, closed
+from mfcjax.solve.margins import LinearLoop, closed
+from mfcjax.solve.sampled.linearise import linear_sampled_loop
 from mfcjax.solve.smooth import packed, unpacked
 from mfcjax.systems.controller import Command
 from mfcjax.systems.loop import ClosedLoop, State
@@ -40,17 +41,14 @@ class _Point(NamedTuple):
 def _held_steady(loop: ClosedLoop) -> tuple[ClosedLoop, State]:
     """The loop as it is at t = 0, with a constant reference, and a guess at its equilibrium.
 
-    Noise has no equilibrium, and neither a delay nor a limit on the rate has a bearing on it.
+    A limit on the rate has no bearing on it.
     """
     loop = loop.piece(loop.passed_at_start())
     start = loop.initial_state()
     first = loop.reference.derivatives(0.0, start.reference, loop.sensed(0.0, start.plant).named, loop.order)[0]
     steady = loop.plant.steady_reference(first)
-    unit, actuator = (
-        dataclasses.replace(loop.unit, noise=None, delay=None),
-        dataclasses.replace(loop.actuator, rate=None),
-    )
-    loop = dataclasses.replace(loop, reference=SetPoint((steady,)), unit=unit, actuator=actuator)
+    actuator = dataclasses.replace(loop.actuator, rate=None)
+    loop = dataclasses.replace(loop, reference=SetPoint((steady,)), actuator=actuator)
     return loop, loop.initial_state(loop.plant.steady_guess(loop.model.reference_gain() * steady))
 
 
@@ -122,13 +120,6 @@ def _equilibrium(at: Callable[[Vector, Scalar], _Point], guess: Vector) -> _Sear
     )
 
 
-def _between_samples(loop: ClosedLoop, steady: State) -> Matrix:
-    """The Jacobian while the measurements and the command are held."""
-    held, x = loop.sample(0.0, steady, None, jnp.array(0)), packed(steady)
-    field = traced_once(lambda x: packed(loop.rate(0.0, unpacked(x, steady), held)), x)
-    return derivatives(field, (x,), (np.eye(len(x)),))[1].T
-
-
 def linear_loop(loop: ClosedLoop) -> tuple[LinearLoop, Bool[Array, ""]]:
     """The loop at its equilibrium, and whether one was found.
 
@@ -136,16 +127,13 @@ def linear_loop(loop: ClosedLoop) -> tuple[LinearLoop, Bool[Array, ""]]:
     stability, so such an observer state is tied to its plant state and left out. Under sampling the offset varies
     from one sample to the next, so the state stays, and its pole is left out later.
     """
-    unit, (loop, guess) = loop.unit, _held_steady(loop)
+    loop, guess = _held_steady(loop)
     vectors = _Vectors(guess, loop.model.integrates)
     at = _linearisation(loop, vectors)
     found = _equilibrium(at, vectors.vector(guess))
-    if unit.sample_time is None:
+    if loop.unit.sample_time is None:
         linear = LinearLoop(at(found.x, found.limited).system, None)
     else:
-        steady = vectors.state(found.x)
-        at = _linearisation(loop, _Vectors(guess, {})) if vectors.tied else at
-        numbers = (unit.sample_time, 0.0 if unit.delay is None else unit.delay, len(vectors.tied))
-        sampling = Sampling(_between_samples(loop, steady), *(jnp.asarray(x, float) for x in numbers))
-        linear = LinearLoop(at(packed(steady), found.limited).system, sampling)
-    return linear, found.converged & jnp.isfinite(linear.system).all() & jnp.isfinite(found.x).all()
+        linear = linear_sampled_loop(loop, vectors.state(found.x), len(vectors.tied))
+    are_finite = [jnp.isfinite(part).all() for part in jax.tree.leaves((linear, found.x))]
+    return linear, found.converged & jnp.all(jnp.array(are_finite))

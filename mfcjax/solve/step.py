@@ -2,58 +2,40 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
 
 from mfcjax.compiler.derivative import derivative
-from mfcjax.outcomes import PROMISE
 from mfcjax.solve.attempt import Linearised, Method, linearised
 from mfcjax.solve.estimates import Errors, Tried
 from mfcjax.solve.grazing import grazes
 from mfcjax.solve.linear import Vector
-from mfcjax.solve.scales import FLOOR, PerMetric, Scales, rounding_noise
-from mfcjax.solve.smooth import SmoothLoop
-from mfcjax.systems.metrics import AbstractMetric, Reading, Terms
+from mfcjax.solve.scales import PerMetric, Scales, rounding_noise
+from mfcjax.solve.smooth import Smooth
+from mfcjax.solve.watch import SIGNAL, STATE, STRICTEST, TINY, Standards, Watch
 from mfcjax.systems.stretch import FRACTIONS, Stretch, larger
-from mfcjax.systems.types import Scalar, Scalars, Tree
+from mfcjax.systems.types import Scalar, Tree
 
 FEWEST_STEPS = 50
 """By default no step is longer than this part of the run."""
 
-# Bounds on a step's errors, as parts of `Options.tolerance`. benchmarks/accuracy.py measures what they deliver.
-_STATE, _SIGNAL, _SIGNAL_INSIDE = 0.2, 0.1, 0.2
-_OF_FLOOR = 0.015 * FLOOR / PROMISE
 _BORROWED = 1e-5  # a state that has hardly moved yet borrows this part of its scale from those that drive it
-
-_MANY_STEPS, _STRICTEST = 60, 30  # after so many steps the bounds shrink, down to this part
+_MANY_STEPS = 60  # after so many steps the bounds shrink
 _INSTANT, _MOMENT = 1e-10, 1e-7  # of the run: steps that are short enough to cross a jump in a rate, and in a signal
 _FIRST_STEP, _FROM_NOTHING = 5.0, 1e-6  # the second is a part of the run
-_TINY = 1e-290  # so that no error is in parts of zero
-
-
-class Watch(NamedTuple):
-    """It rides in the solver's state, which diffrax rolls back when it rejects a step."""
-
-    tallies: list[Scalars]
-    scales: Scales
 
 
 @dataclasses.dataclass(frozen=True)
 class Watcher:
-    """`counts` says for each metric whether this segment is in its window. The run began at the state `origin`."""
-
     method: Method
-    system: SmoothLoop
-    metrics: Sequence[AbstractMetric]
-    terms: Sequence[Terms]
-    counts: Sequence[Bool[Array, ""] | bool]
-    origin: Vector
-    tolerance: Scalar
-    horizon: Scalar
+    system: Smooth
+    standards: Standards
+
+    @property
+    def horizon(self) -> Scalar:
+        return self.standards.horizon
 
     def first_step(self, t: Scalar, x: Vector, watch: Watch) -> Scalar:
         """A step that resolves whatever a breakpoint has excited.
@@ -66,16 +48,15 @@ class Watcher:
         rate, now = system.rate(t, y, 1.0), system.watched(t, y)
         curvature = derivative(lambda t, y: system.rate(t, y, 1.0), (t, y), (np.float64(1), rate))
         signals = jnp.abs(derivative(lambda y: system.signals(t, y), (y,), (curvature,)))
-        peaks = [0.0 if m.accumulates else tally[0] for m, tally in zip(self.metrics, watch.tallies, strict=True)]
-        scales = watch.scales._replace(signals=watch.scales.signals + now.sizes)
-        signal_bounds = _signal_bounds(
-            self.tolerance, _SIGNAL * (jnp.abs(now.signals) + jnp.array(peaks, float)), scales
-        )
-        state_bounds = _STATE * self.tolerance * (scales.states + jnp.abs(x))
+        standards, scales = self.standards, watch.scales._replace(signals=watch.scales.signals + now.sizes)
+        peaks = [0.0 if m.accumulates else tally[0] for m, tally in zip(standards.metrics, watch.tallies, strict=True)]
+        levels = SIGNAL * (jnp.abs(now.signals) + jnp.array(peaks, float))
+        signal_bounds = standards.on_signals(standards.tolerance, levels, scales)
+        state_bounds = standards.on_states(standards.tolerance, scales.states + jnp.abs(x))
 
         def relative(curvature: Vector, bounds: Vector) -> Vector:
             unknown = jnp.where(curvature == 0, 0.0, (_FIRST_STEP / _FROM_NOTHING / self.horizon) ** 2)
-            return jnp.where(bounds > _TINY, curvature / bounds, unknown)
+            return jnp.where(bounds > TINY, curvature / bounds, unknown)
 
         bends = _squared(relative(curvature[: len(x)], state_bounds), relative(signals, signal_bounds))
         return larger(_FIRST_STEP / jnp.sqrt(jnp.sqrt(bends)), _INSTANT / 2 * self.horizon)
@@ -87,27 +68,24 @@ class Watcher:
 
         Where a loop rings, the errors at the steps' ends add up. So the more are `taken`, the less is allowed.
         """
-        system, lasting = self.system, self.tolerance / jnp.clip(taken / _MANY_STEPS, 1, _STRICTEST)
+        system, standards, tolerance = self.system, self.standards, self.standards.tolerance
+        lasting = tolerance / jnp.clip(taken / _MANY_STEPS, 1, STRICTEST)
         y = system.extended(t, x)
         linear = linearised(system, t, h, y)
         attempt = self.method.attempt(system, t, h, y, linear, solver_state)
         tried, end = Tried(system, t, h, y, linear, attempt), system.watched(t + h, attempt.end)
 
         noise = rounding_noise(linear, attempt.end, system.reach, system.end)
-        scales = watch.scales.grown(attempt.end[: len(x)] - self.origin, noise, _STATE * lasting, end)
+        scales = watch.scales.grown(attempt.end[: len(x)] - standards.origin, noise, STATE * lasting, end)
         stretches = self._stretches(tried, end.signals, scales)
-        readings = [self._reading(i, stretch, watch) for i, stretch in enumerate(stretches)]
+        readings = standards.readings(stretches, watch)
 
         state_scales = jnp.concatenate([scales.states, jnp.abs(attempt.end[len(x) :])])
         errors = tried.errors(state_scales, h < _INSTANT * self.horizon)
-        states = larger(jnp.abs(errors.late) * (1 / self.tolerance), jnp.abs(errors.at_end) * (1 / lasting))
+        states = larger(jnp.abs(errors.late) * (1 / tolerance), jnp.abs(errors.at_end) * (1 / lasting))
         states = states[: len(x)] / (self._state_bounds(linear, state_scales)[: len(x)] * scales.outlook(watch.scales))
-        ends = jnp.abs(linear.signal_slopes @ errors.at_end)
-        ends /= _signal_bounds(lasting, _SIGNAL * jnp.array([r.at_end for r in readings], float), scales)
-        inside = self._on_the_way(h, linear, errors, stretches)
-        inside /= _signal_bounds(
-            self.tolerance, _SIGNAL_INSIDE * jnp.array([r.inside for r in readings], float), scales
-        )
+        ends = jnp.abs(linear.signal_slopes @ errors.at_end) / standards.at_end(lasting, readings, scales)
+        inside = self._on_the_way(h, linear, errors, stretches) / standards.inside(readings, scales)
 
         is_sound = linear.trusted & scales.admit(end.y) & jnp.logical_not(grazes(tried))
         error = jnp.where(is_sound, _squared(states, jnp.maximum(ends, inside)), jnp.inf)
@@ -124,27 +102,17 @@ class Watcher:
             for i, (own, floor) in enumerate(zip(zip(*samples, strict=True), scales.floors, strict=True))
         ]
 
-    def _reading(self, i: int, stretch: Stretch, watch: Watch) -> Reading:
-        """Before its window, a metric starts afresh at each step. So its signal is followed as it dies away."""
-        metric, pairs = self.metrics[i], zip(watch.tallies[i], self.metrics[i].start, strict=True)
-        return metric.follow(tuple(jnp.where(self.counts[i], *pair) for pair in pairs), stretch, self.terms[i])
-
     def _state_bounds(self, linear: Linearised, scales: Vector) -> Vector:
         """For a tolerance of 1."""
         own_rate = jnp.abs(jnp.where(np.eye(len(scales), dtype=bool), linear.jacobian, 0.0).sum(0))
         driven = jnp.abs(linear.jacobian) @ scales / (FEWEST_STEPS / self.horizon + own_rate)
-        return _STATE * (scales + _BORROWED * driven) + _TINY
+        return self.standards.on_states(1.0, scales + _BORROWED * driven)
 
     def _on_the_way(self, h: Scalar, linear: Linearised, errors: Errors, stretches: Sequence[Stretch]) -> PerMetric:
         """How wrong each signal is inside the step, by the dense output's errors and by its own shape."""
         strayed = larger(jnp.abs(linear.signal_slopes @ errors.early), jnp.abs(linear.signal_slopes @ errors.late))
         misfits = jnp.where(h > _MOMENT * self.horizon, jnp.array([stretch.misfit for stretch in stretches]), 0.0)
-        return jnp.where(jnp.array(self.counts, bool), strayed + misfits, 0.0)
-
-
-def _signal_bounds(tolerance: Scalar, parts: PerMetric, scales: Scales) -> PerMetric:
-    """A small difference of large states, such as y − y_d, needs a bound of its own."""
-    return tolerance * (parts + _OF_FLOOR * scales.signals) + scales.signal_noise + _TINY
+        return self.standards.in_window(strayed + misfits)
 
 
 def _squared(states: Vector, signals: PerMetric) -> Scalar:

@@ -189,6 +189,7 @@ class Plan:
         if not {"settle_time", "t_end"} & self.tables["sample"].keys():
             scenario.check_horizon(extreme("settle_time", max), extreme("t_end", min))
         scenario.check_actuator(extreme("actuator.min", min), extreme("actuator.max", max))
+        scenario.check_dead_time(extreme("actuator.delay", max), extreme("sample_time", min))
 
     def _unused(self) -> list[str]:
         experiment = self.experiment
@@ -211,7 +212,7 @@ class Plan:
                 "pid has no gains for this plant, and runs as u = y_d − y. Set or tune pid_kp, pid_ki, pid_kd."
             )
         spared = [name for name, law in laws.items() if not law.measures_only_y]
-        for name in ("noise.y", "bias.y"):
+        for name in ("noise.y", "bias.y", "resolution.y"):
             if name in experiment.given and "y" not in scenario.sensors and 0 < len(spared) < len(laws):
                 found.append(
                     f"{name} does not reach {' or '.join(spared)}, whose sensors are {', '.join(scenario.sensors)}. "

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from mfcjax.systems.parameters import optional
 from mfcjax.systems.types import Named, Scalar
 
+MAX_DEAD_SAMPLES = 10_000
+"""The longest `delay`, in samples."""
+
 
 class Actuator(eqx.Module):
     """The command c is u clipped to [min, max]. With a lag, the plant gets a, where ȧ = clip((c − a)/lag, ±rate)."""
@@ -17,6 +20,7 @@ class Actuator(eqx.Module):
     lag: Scalar | None = optional(math.nan, unit="s", above=0)
     rate: Scalar | None = optional(math.inf, above=0)
     initial: Scalar | None = optional(math.nan)
+    delay: Scalar | None = optional(0.0, unit="s", at_least=0)
 
     def clipped(self, u: Scalar) -> Scalar:
         return u if self.min is None and self.max is None else jnp.clip(u, self.min, self.max)

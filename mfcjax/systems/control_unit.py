@@ -6,9 +6,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
 
 from mfcjax.systems.parameters import parameter
+from mfcjax.systems.stretch import moving_like
 from mfcjax.systems.types import Named, Scalar
 
 MAX_DELAY = 32
@@ -21,15 +21,6 @@ class Sensed(NamedTuple):
     y: Scalar | None
 
 
-class Held(eqx.Module):
-    """What stays constant from one sample to the next."""
-
-    sensed: Sensed
-    command: Scalar
-    applied: Scalar
-    queue: Float[Array, " delay"] | None
-
-
 class ControlUnit(eqx.Module):
     """A field that is `None` is switched off, and then costs nothing."""
 
@@ -38,26 +29,34 @@ class ControlUnit(eqx.Module):
     noise: Named | None = parameter(None, name="noise", at_least=0)
     seed: Scalar | None = parameter(None, name="noise_seed", at_least=0, at_most=2**32 - 1, whole=True)
     bias: Named | None = parameter(None, name="bias")
+    resolution: Named | None = parameter(None, name="resolution", at_least=0)
 
-    def errors(self, sensors: Collection[str], sample: Int[Array, ""] | None) -> Named:
-        """The bias of each sensor and, in a `sample`, white Gaussian noise. y may have an error without being a sensor.
+    def reading(self, name: str, exact: Scalar, sensors: Collection[str], sample: Scalar | None) -> Scalar:
+        """With the sensor's bias and, in the `sample` of that number, its noise and its rounding.
 
-        The noise depends on the seed, the sample's number and the sensor alone.
+        y may have all three without being one of the `sensors`.
         """
-        bias = self.bias or {}
-        if self.noise is None or sample is None:
-            return bias
-        key = jax.random.fold_in(jax.random.key(jnp.asarray(self.seed).astype(jnp.uint32)), sample)
-        names = [*sorted(sensors), *(self.noise.keys() - sensors)]
-        noise = {k: self.noise[k] * draw for k, draw in zip(names, jax.random.normal(key, (len(names),)), strict=True)}
-        return {name: value + bias[name] for name, value in noise.items()} if bias else noise
+        value = exact + self.bias[name] if self.bias and name in self.bias else exact
+        if sample is None:
+            return value
+        if self.noise and name in self.noise:
+            names = [*sorted(sensors), *(self.noise.keys() - sensors)]
+            value += _noise(self.noise[name], self._draws(len(names), sample)[names.index(name)])
+        return _rounded(value, self.resolution[name]) if self.resolution and name in self.resolution else value
 
-    def idle(self, sensed: Sensed, input: Scalar) -> Held:
-        return Held(sensed, input, input, None if self.delay is None else jnp.full(MAX_DELAY + 1, input))
+    def _draws(self, count: int, sample: Scalar) -> jax.Array:
+        """White Gaussian noise. It depends on the seed, the sample's number and the sensor alone."""
+        seed, sample = (jnp.asarray(number).astype(jnp.uint32) for number in (self.seed, sample))
+        return jax.random.normal(jax.random.fold_in(jax.random.key(seed), sample), (count,))
 
-    def hold(self, held: Held, sensed: Sensed, command: Scalar) -> Held:
-        """Take a new command. The one that acts is `delay` samples old."""
-        if held.queue is None:
-            return Held(sensed, command, command, None)
-        queue = jnp.append(command, held.queue[:-1])
-        return Held(sensed, command, queue[jnp.asarray(self.delay).astype(int)], queue)
+
+def _noise(deviation: Scalar, draw: Scalar) -> Scalar:
+    """The native back end skips the draw of a sensor that has no noise."""
+    return moving_like(jax.lax.cond(deviation > 0, lambda: deviation * draw, lambda: 0 * deviation), deviation * draw)
+
+
+def _rounded(value: Scalar, resolution: Scalar) -> Scalar:
+    """A staircase has no slope to tune by. So a derivative takes the rounding for noise that scales with its steps."""
+    counts = jax.lax.stop_gradient(value / jnp.where(resolution > 0, resolution, jnp.inf))
+    whole = jnp.round(counts)
+    return moving_like(jnp.where(resolution > 0, whole * resolution, value), value + (whole - counts) * resolution)

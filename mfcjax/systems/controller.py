@@ -1,7 +1,7 @@
 """What the closed loop asks of a control law."""
 
 import abc
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
 
@@ -10,7 +10,7 @@ from mfcjax.systems.types import Named, Scalar, Scalars, Tree
 
 
 class Command(NamedTuple):
-    """The request u, and the command c that the limits leave of it. Under sampling, both are the held ones."""
+    """The request u, and the command c that the limits leave of it."""
 
     requested: Scalar
     clipped: Scalar
@@ -19,6 +19,28 @@ class Command(NamedTuple):
     def shortfall(self) -> Scalar:
         """c − u."""
         return self.clipped - self.requested
+
+
+class Past(Protocol):
+    """A sampled controller's `state` at the sample before, and the ways to bring it up to this one."""
+
+    @property
+    def state(self) -> Tree: ...
+
+    @property
+    def duration(self) -> Scalar: ...
+
+    def part(self, key: int | str) -> "Past":
+        """That of `state[key]`, whose rate must not depend on the other parts."""
+        ...
+
+    def integrated(self) -> Tree:
+        """The state, had it followed its rate while the readings went straight from one sample to the next."""
+        ...
+
+    def summed(self) -> Tree:
+        """The state, had it kept the rate of the sample before."""
+        ...
 
 
 class AbstractController(eqx.Module):
@@ -46,6 +68,13 @@ class AbstractController(eqx.Module):
     ) -> Tree:
         """`rate`, with the terms that depend on the command: anti-windup, a hedge, an observer's input."""
         return rate
+
+    def advanced(self, past: Past, estimate: Tree | None, command: Command) -> Tree:
+        """Under sampling, the state at this sample. `command` has acted since the last one.
+
+        Without an `estimate`, it is the state that is expected before the sensors are read.
+        """
+        return past.integrated()
 
     def with_initial_gain(self, b: Scalar) -> Self:
         """A controller that measures only y is told the model's b at the start, once before the run."""

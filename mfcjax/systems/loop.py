@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mfcjax.systems.actuator import Actuator
-from mfcjax.systems.control_unit import ControlUnit, Held, Sensed
+from mfcjax.systems.control_unit import ControlUnit, Sensed
 from mfcjax.systems.controller import AbstractController, Command
 from mfcjax.systems.parameters import parameter
 from mfcjax.systems.piecewise import AbstractPiecewise
@@ -25,6 +25,11 @@ class State(NamedTuple):
     controller: Tree
     actuator: Named
     reference: Named  # last, since the solver may append to it
+
+    @property
+    def physical(self) -> "State":
+        """The plant and its actuator: all that moves between the samples of a sampled loop."""
+        return State(self.plant, {}, (), self.actuator, {})
 
 
 class Wires(NamedTuple):
@@ -42,12 +47,16 @@ def count_up_to(ascending: Float[Array, " n"], t: Scalar) -> Int[Array, ""]:
     return jnp.searchsorted(ascending, t, side="right").astype(int)
 
 
+def as_floats(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.asarray(x, float), tree)
+
+
 def _is_piecewise(node: Any) -> bool:
     return isinstance(node, AbstractPiecewise)
 
 
 class ClosedLoop(eqx.Module):
-    """The equations of one run. `held` is `None` unless the controller is sampled.
+    """The equations of one run, in continuous time. `solve/sampled/` makes a step function of the controller's.
 
     `order` is the model's relative degree, and so the controller's. `xi_sensors` are those of xi1, xi2, … that the
     model reads although the plant has no sensor of that name: they measure the plant's y, ẏ, ….
@@ -97,73 +106,72 @@ class ClosedLoop(eqx.Module):
         sensed = self.sensed(0.0, plant)
         observer, reference = self.model.initial_observer(sensed.named), self.reference.initial_state(sensed.named)
         desired = self.desired(0.0, reference, sensed.named)
-        controller = self.controller.initial_state(self.model, self._estimate(sensed, observer), desired)
-        state = State(plant, observer, controller, self.actuator.initial_state(self._initial_input()), reference)
-        return jax.tree.map(lambda x: jnp.asarray(x, float), state)
+        controller = self.controller.initial_state(self.model, self.estimate(sensed, observer), desired)
+        state = State(plant, observer, controller, self.actuator.initial_state(self.initial_input()), reference)
+        return as_floats(state)
 
-    def _initial_input(self) -> Scalar:
-        return self.actuator.initial_input(self._clipped(self.plant.initial_input()))
+    def initial_input(self) -> Scalar:
+        return self.actuator.initial_input(self.clipped(self.plant.initial_input()))
 
     def exactly_measured(self, t: Scalar, plant: Named) -> Named:
         xi = self.plant.external_state(t, plant, self.order) if self.xi_sensors else ()
         return self.plant.measure(t, plant) | {name: xi[int(name.removeprefix("xi")) - 1] for name in self.xi_sensors}
 
-    def sensed(self, t: Scalar, plant: Named, sample: Int[Array, ""] | None = None) -> Sensed:
-        """Only a `sample` is noisy. Unless y has a sensor of its own, it is computed from the measured states."""
+    def sensed(self, t: Scalar, plant: Named, sample: Scalar | None = None) -> Sensed:
+        """Only a `sample` is noisy or rounded. Unless y has a sensor, it is computed from the measured states."""
         exact = self.exactly_measured(t, plant)
-        errors = self.unit.errors(exact, sample)
-        named = {name: value + errors[name] if name in errors else value for name, value in exact.items()}
+        named = {name: self.unit.reading(name, value, exact, sample) for name, value in exact.items()}
         if not self.controller.measures_only_y:
             return Sensed(named, None)
         if "y" in named and "y" not in plant:
             return Sensed(named, named["y"])
         y = self.plant.external_state(t, {name: named.get(name, x) for name, x in plant.items()}, self.order)[0]
-        return Sensed(named, y if "y" in named else y + errors.get("y", 0.0))
+        return Sensed(named, y if "y" in named else self.unit.reading("y", y, exact, sample))
 
     def desired(self, t: Scalar, reference: Named, measured: Named) -> Scalars:
         """(y_d, …, y_d⁽ⁿ⁾)."""
         derivatives = self.reference.derivatives(t, reference, measured, self.order)
         return tuple(self.model.reference_gain() * d for d in derivatives)
 
-    def _estimate(self, sensed: Sensed, observer: Named) -> Tree:
+    def estimate(self, sensed: Sensed, observer: Named) -> Tree:
+        """What the controller gets of the plant."""
         return sensed.y if self.controller.measures_only_y else self.model.estimate(sensed.named, observer)
 
-    def _control(self, t: Scalar, state: State, sensed: Sensed) -> tuple[Scalar, Tree]:
-        desired = self.desired(t, state.reference, sensed.named)
-        return self.controller(t, state.controller, self.model, self._estimate(sensed, state.observer), desired)
-
-    def _clipped(self, u: Scalar) -> Scalar:
+    def clipped(self, u: Scalar) -> Scalar:
         limit = self.plant.saturation()
         return jnp.clip(self.actuator.clipped(u), -limit, limit)
 
-    def wires(self, t: Scalar, state: State, held: Held | None = None) -> Wires:
-        sensed = held.sensed if held else self.sensed(t, state.plant)
-        u, controller_rate = self._control(t, state, sensed)
-        requested = held.command if held else u
-        command = Command(requested, self._clipped(requested))
-        return Wires(sensed, controller_rate, command, self._clipped(held.applied) if held else command.clipped)
+    def wires(self, t: Scalar, state: State) -> Wires:
+        sensed = self.sensed(t, state.plant)
+        estimate, desired = self.estimate(sensed, state.observer), self.desired(t, state.reference, sensed.named)
+        u, controller_rate = self.controller(t, state.controller, self.model, estimate, desired)
+        command = Command(u, self.clipped(u))
+        return Wires(sensed, controller_rate, command, command.clipped)
 
-    def rate(self, t: Scalar, state: State, held: Held | None = None, input_scale: Scalar = 1.0) -> State:
+    def rate(self, t: Scalar, state: State, input_scale: Scalar = 1.0) -> State:
         """The derivative in `input_scale` tells the solver how much of each rate is due to the plant's input."""
-        return self.rate_under(t, state, self.wires(t, state, held), input_scale)
+        return self.rate_under(t, state, self.wires(t, state), input_scale)
 
     def rate_under(self, t: Scalar, state: State, wires: Wires, input_scale: Scalar = 1.0) -> State:
         """With `wires` that need not be the loop's own, so that it can be broken."""
-        measured, estimate = wires.sensed.named, self._estimate(wires.sensed, state.observer)
-        rate = State(
-            self.plant.rate(t, state.plant, input_scale * self.actuator.output(state.actuator, wires.arriving)),
-            self.model.observer_rate(t, state.observer, measured),
-            self.controller.commanded_rate(
+        measured, estimate = wires.sensed.named, self.estimate(wires.sensed, state.observer)
+        rate = self.driven_rate(t, state, wires.arriving, input_scale)._replace(
+            observer=self.model.observer_rate(t, state.observer, measured),
+            controller=self.controller.commanded_rate(
                 t, state.controller, self.model, estimate, wires.controller_rate, wires.command
             ),
-            self.actuator.state_rate(state.actuator, wires.arriving),
-            self.reference.rate(t, state.reference, measured),
+            reference=self.reference.rate(t, state.reference, measured),
         )
-        return jax.tree.map(lambda x: jnp.asarray(x, float), rate)
+        return as_floats(rate)
 
-    def signals(self, t: Scalar, state: State, held: Held | None = None) -> Named:
-        """Every named signal. Those that nobody reads are never computed."""
-        wires = self.wires(t, state, held)
+    def driven_rate(self, t: Scalar, state: State, arriving: Scalar, input_scale: Scalar = 1.0) -> State:
+        """That of the `physical` states, under the command that is `arriving` at the actuator."""
+        plant = self.plant.rate(t, state.plant, input_scale * self.actuator.output(state.actuator, arriving))
+        return as_floats(State(plant, {}, (), self.actuator.state_rate(state.actuator, arriving), {}))
+
+    def signals(self, t: Scalar, state: State, wires: Wires | None = None) -> Named:
+        """Every named signal, under the loop's own `wires` or those held. What nobody reads is never computed."""
+        wires = wires or self.wires(t, state)
         measured, applied = wires.sensed.named, self.actuator.output(state.actuator, wires.arriving)
         xi = self.plant.external_state(t, state.plant, self.order)
         desired = self.desired(t, state.reference, measured)
@@ -185,12 +193,6 @@ class ClosedLoop(eqx.Module):
             "u_applied": applied,
         }
         return {name: jnp.asarray(value, float) for name, value in signals.items()}
-
-    def sample(self, t: Scalar, state: State, held: Held | None, number: Int[Array, ""]) -> Held:
-        """Read the sensors and compute the command to hold until the next sample."""
-        sensed = self.sensed(t, state.plant, number)
-        held = held or self.unit.idle(sensed, self._initial_input())
-        return self.unit.hold(held, sensed, self._control(t, state, sensed)[0])
 
     def breakpoints(self) -> list[Float[Array, " n"]]:
         """Sorted times at which something jumps: an array per piecewise part, then one for all the rest."""

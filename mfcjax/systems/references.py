@@ -18,6 +18,12 @@ from mfcjax.systems.piecewise import AbstractPiecewise, Schedule, check_times, f
 from mfcjax.systems.types import Named, Scalar, Scalars
 
 
+def taylor(derivatives: Sequence[Scalar], duration: Scalar) -> Scalar:
+    """Where a quantity with this value and these derivatives is after the `duration`."""
+    value, *others = derivatives
+    return value + sum(duration**power / math.factorial(power) * d for power, d in enumerate(others, 1))
+
+
 class AbstractReference(eqx.Module):
     """A reference made at run time. It may have a state of its own, driven by the measurements."""
 

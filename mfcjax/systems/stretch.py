@@ -145,3 +145,63 @@ class Stretch:
         drop = excess(low) - excess(high)
         place = low + (high - low) * jnp.clip(excess(low) / jnp.where(drop > 0, drop, jnp.inf), 0, 1)
         return peak > level, self.start + self.duration * (0.5 + 0.25 * place)
+
+
+class ShortStretch(Stretch):
+    """A signal over a step that is short beside its changes: Hermite's cubic, from its ends alone.
+
+    The slopes are per step. The `misfit` is how far the cubic is from a parabola.
+    """
+
+    def __init__(
+        self,
+        first: Scalar,
+        last: Scalar,
+        first_slope: Scalar,
+        last_slope: Scalar,
+        start: Scalar,
+        duration: Scalar,
+        floor: Scalar,
+    ) -> None:
+        skew = (first_slope + last_slope) - 2 * (last - first)
+        self._cubic = first, first_slope, (last_slope - first_slope) / 2 - 1.5 * skew, skew
+        self._slopes = first_slope, last_slope
+        at = functools.partial(_horner, self._cubic)
+        super().__init__((first, *map(at, FRACTIONS[1:-1]), last), at, start, duration, floor)
+        self.misfit = jnp.abs(skew) / 4
+
+    def highest(self, height: Callable[[Scalar], Scalar] = jnp.abs) -> tuple[Scalar, Scalar]:
+        (rise, drop), at_ends = self._slopes, larger(height(self.samples[0]), height(self.samples[-1]))
+
+        def at_turn() -> tuple[Scalar, Scalar]:
+            fraction = jax.lax.stop_gradient(rise / (rise - drop))
+            return larger(height(self._at(fraction)), at_ends), 4 * fraction - 2
+
+        return jax.lax.cond(rise * drop < 0, at_turn, lambda: (at_ends, -2.0))
+
+    def corner(self, place: Scalar) -> tuple[Bool[Array, ""], Scalar]:
+        return jnp.array(False), 0.0
+
+    def mean_magnitude(self) -> Scalar:
+        """The cubic's own mean, unless the signal may come to zero."""
+        (rise, drop), first, last = self._slopes, self.samples[0], self.samples[-1]
+        mean = (first + last) / 2 + (rise - drop) / 12
+        is_near_zero = jnp.abs(first + last) < 2 * jnp.abs(last - first) + jnp.abs(rise - drop)
+        return jax.lax.cond(is_near_zero, super().mean_magnitude, lambda: jnp.abs(mean))
+
+
+class Plateau(ShortStretch):
+    """A signal that is held."""
+
+    def __init__(self, value: Scalar, start: Scalar, duration: Scalar, floor: Scalar) -> None:
+        super().__init__(value, value, 0.0, 0.0, start, duration, floor)
+        self.misfit = 0.0
+
+    def highest(self, height: Callable[[Scalar], Scalar] = jnp.abs) -> tuple[Scalar, Scalar]:
+        return height(self.samples[0]), -2.0
+
+    def mean_magnitude(self) -> Scalar:
+        return jnp.abs(self.samples[0])
+
+    def mean_square(self) -> Scalar:
+        return self.samples[0] ** 2

@@ -49,18 +49,18 @@ def _traced_key(scenario: Scenario, template: ClosedLoop) -> str:
         start = loop.initial_state()
         leaves, structure = jax.tree.flatten(start)
         state = structure.unflatten(t + place * (i + 2) for i in range(len(leaves)))  # each unlike any other
-        held = None if loop.unit.sample_time is None else loop.sample(t, state, None, index)
-        signals = loop.signals(t, state, held)
+        signals = loop.signals(t, state)
         steady = loop.plant.steady_guess(t), loop.plant.steady_reference(t), loop.plant.initial_input()
         watched = {name: metric(signals) for name, metric in scenario.metrics.items()}
-        return valid, sources, start, steady, held, loop.rate(t, state, held), signals, watched
+        return valid, sources, start, steady, loop.rate(t, state), signals, watched
 
     found = fingerprint(equations, len(names) + 2, data) or _lowered_key(equations, len(names) + 2, data)
     kinds = [(name, type(metric).__name__, metric.settled) for name, metric in scenario.metrics.items()]
     shapes = [(x.shape, x.dtype.str) for x in data]
-    return cache.digest(
-        found, names, shapes, kinds, template.model.integrates, template.reference.varies_with_time_alone
-    )
+    # The step function is made of the same equations, by our own code: the parts that are on tell which.
+    sampling = jax.tree.structure((template.unit, template.actuator)), template.controller.advanced.__qualname__
+    traits = template.model.integrates, template.reference.varies_with_time_alone
+    return cache.digest(found, names, shapes, kinds, str(sampling), traits)
 
 
 def _lowered_key(equations: Any, inputs: int, data: list[np.ndarray]) -> str:

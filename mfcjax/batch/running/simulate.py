@@ -77,6 +77,8 @@ def _checked(scenario: Scenario, given: Mapping[str, Any]) -> Named:
         scenario.check_horizon(values["settle_time"], values["t_end"])
     if not any(isinstance(values[name], Tracer) for name in ("actuator.min", "actuator.max")):
         scenario.check_actuator(values["actuator.min"], values["actuator.max"])
+    if not any(isinstance(values[name], Tracer) for name in ("actuator.delay", "sample_time")):
+        scenario.check_dead_time(values["actuator.delay"], values["sample_time"])
     return values
 
 

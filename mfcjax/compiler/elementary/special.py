@@ -2,15 +2,17 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from mfcjax.compiler.elementary.exponential import log, log1p
-from mfcjax.compiler.elementary.tools import fma, library
+from mfcjax.compiler.elementary.exponential import log
+from mfcjax.compiler.elementary.tools import fma, library, polynomial
 from mfcjax.compiler.graph import Node, branch, where
 
-_SHIFT, _DEGREE = 3.0, 56
-_SPAN = math.log(_SHIFT), math.log(_SHIFT + 36.1)  # 1 − x² is at least e^−36.1
+_TAIL = 6.25
+_TAIL_SPAN = math.log(36.1 / _TAIL)  # 1 − x² is at least e^−36.1
+_NODES = 512  # far more than the degree, so that their rounding averages out
 
 
 def remainder(a: Node, b: Node) -> Node:
@@ -30,25 +32,32 @@ def erfc(x: Node) -> Node:
     return library("erfc", x)
 
 
-@functools.cache
-def _inverse_series() -> list[float]:
-    """Chebyshev's series for erfinv(x) / (x √(w + 3)) in log(w + 3), where w = −log(1 − x²)."""
-    from scipy import fft, special
+def _inverse_ratio(w: np.ndarray) -> np.ndarray:
+    """erfinv(x) / x, where w = −log(1 − x²)."""
+    from scipy import special
 
-    nodes = np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))
-    w = np.exp(np.mean(_SPAN) + nodes * np.diff(_SPAN) / 2) - _SHIFT
     x = np.sqrt(-np.expm1(-w))
-    inverse = np.where(x < 0.5, special.erfinv(x), special.erfcinv(np.exp(-w) / (1 + x)))
-    first, *rest = np.asarray(fft.dct(inverse / (x * np.sqrt(w + _SHIFT)))) / (_DEGREE + 1)
-    return [first / 2, *rest]
+    return np.where(x < 0.5, special.erfinv(x), special.erfcinv(np.exp(-w) / (1 + x))) / x
+
+
+def _interpolating(function: Callable[[np.ndarray], np.ndarray], degree: int) -> list[float]:
+    """The polynomial through Chebyshev's nodes on [−1, 1], from the constant coefficient up."""
+    from scipy import fft
+
+    nodes = np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)
+    first, *rest = np.asarray(fft.dct(function(nodes)))[: degree + 1] / _NODES
+    return np.polynomial.chebyshev.cheb2poly([first / 2, *rest]).tolist()
+
+
+@functools.cache
+def _inverse_series() -> tuple[list[float], list[float]]:
+    """For that ratio: in w up to `_TAIL`, and in log w beyond, each scaled to [−1, 1]."""
+    central = _interpolating(lambda t: _inverse_ratio(_TAIL / 2 * (t + 1)), 24)
+    return central, _interpolating(lambda t: _inverse_ratio(_TAIL * np.exp(_TAIL_SPAN / 2 * (t + 1))), 26)
 
 
 def erf_inv(x: Node) -> Node:
-    """It makes normal draws of uniform ones."""
-    shifted = _SHIFT - where(abs(x) < 0.5, log1p(-(x * x)), log((1 - x) * (1 + x)))
-    t = (log(shifted) - float(np.mean(_SPAN))) * (2 / (_SPAN[1] - _SPAN[0]))
-    now, before = x.like(0), x.like(0)
-    for coefficient in _inverse_series()[:0:-1]:  # Clenshaw's recurrence
-        now, before = (2 * t) * now + (coefficient - before), now
-    ratio = t * now + (_inverse_series()[0] - before)
-    return x * where(abs(x).equals(1), math.inf, ratio * shifted.apply("sqrt"))
+    """It makes normal draws of uniform ones. One in a thousand of those lies in the tail."""
+    w, (central, tail) = -log((1 - x) * (1 + x)), _inverse_series()
+    far = where(abs(x).equals(1), math.inf, polynomial(log(w * (1 / _TAIL)) * (2 / _TAIL_SPAN) - 1, tail))
+    return x * branch(w > _TAIL, far, polynomial(w * (2 / _TAIL) - 1, central))

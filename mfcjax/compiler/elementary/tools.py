@@ -65,10 +65,10 @@ def series(term: Callable[[int], Fraction], low: Fraction, high: Fraction, degre
             kept = [a - scale * c for a, c in zip(kept[:-1], chebyshev, strict=False)]
         return [float(c) for c in kept]
 
-    return lambda x: _estrin(x, coefficients())
+    return lambda x: polynomial(x, coefficients())
 
 
-def _estrin(x: Node, coefficients: list[Any]) -> Node:
+def polynomial(x: Node, coefficients: list[Any]) -> Node:
     """Estrin's scheme, whose chain of dependent operations is far shorter than Horner's."""
     terms = [x.like(c) for c in coefficients]
     while len(terms) > 1:

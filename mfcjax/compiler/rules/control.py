@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core
 
 from mfcjax.compiler import arrays
-from mfcjax.compiler.arrays import Value, apart, each, pick, scalar
+from mfcjax.compiler.arrays import Buffer, Value, apart, each, pick, scalar
 from mfcjax.compiler.graph import BOOL, I64, Node, branch, where
 from mfcjax.compiler.rules.registry import Context, result_type, rule
 
@@ -24,6 +24,21 @@ def flattened(values: Iterable[Value]) -> list[Node]:
 def shaped(nodes: Iterable[Node], shapes: Iterable[Sequence[int]]) -> list[Value]:
     rest = iter(nodes)
     return [arrays.from_nodes(list(itertools.islice(rest, math.prod(shape))), shape) for shape in shapes]
+
+
+def _carried(values: Iterable[Value]) -> list[Node]:
+    """What a loop hands on. A buffer stays where it is."""
+    return flattened(value.version if isinstance(value, Buffer) else value for value in values)
+
+
+def _carried_like(nodes: Iterable[Node], examples: Sequence[Value]) -> list[Value]:
+    values = shaped(nodes, (() if isinstance(x, Buffer) else x.shape for x in examples))
+    return [Buffer(x.memory, scalar(v)) if isinstance(x, Buffer) else v for v, x in zip(values, examples, strict=True)]
+
+
+@rule("in_any_lane")
+def _in_any_lane(context: Context, eqn: Any, flag: Value) -> Value:
+    return (scalar(flag) & context.guard).apply("any")
 
 
 @rule("platform_index")
@@ -52,14 +67,13 @@ def _cond(context: Context, eqn: Any, which: Value, *operands: Value) -> list[Va
 @rule("while")
 def _while(context: Context, eqn: Any, *operands: Value) -> list[Value]:
     graph, (first, second) = context.graph, itertools.accumulate(eqn.params[f"{p}_nconsts"] for p in ("cond", "body"))
-    shapes, start = [value.shape for value in operands[second:]], flattened(operands[second:])
-    loop = graph.loop()
-    carries = [loop.carry(node) for node in start]
-    state = shaped(carries, shapes)
+    start, loop = operands[second:], graph.loop()
+    carries = [loop.carry(node) for node in _carried(start)]
+    state = _carried_like(carries, start)
     going = context.guard & scalar(context.call(eqn.params["cond_jaxpr"], [*operands[:first], *state])[0])
-    following = flattened(context.call(eqn.params["body_jaxpr"], [*operands[first:second], *state], going))
+    following = _carried(context.call(eqn.params["body_jaxpr"], [*operands[first:second], *state], going))
     ran = loop.close(going, {old: where(going, new, old) for old, new in zip(carries, following, strict=True)})
-    return shaped((graph.after(ran, "final", carry) for carry in carries), shapes)
+    return _carried_like((graph.after(ran, "final", carry) for carry in carries), start)
 
 
 def _operations(jaxpr: Any) -> float:
@@ -93,21 +107,19 @@ def _scan(context: Context, eqn: Any, *operands: Value) -> list[Value]:
     if asked or length <= 1 or length * context.once(eqn, lambda: _operations(body.jaxpr)) <= _WORTH_UNROLLING:
         carry, ys = start, [np.empty((length, *shape), object) for shape in row_shapes]
         for count in range(length):
-            carry, rows = step(graph.constant(count, I64), list(map(apart, carry)))
+            carry, rows = step(graph.constant(count, I64), [x if isinstance(x, Buffer) else apart(x) for x in carry])
             for y, row in zip(ys, rows, strict=True):
                 y[length - 1 - count if reverse else count, ...] = apart(row)
         return [*carry, *ys]
 
-    shapes = [value.shape for value in start]
-
     def flat_step(count: Node, carries: list[Node]) -> tuple[list[Node], list[Node]]:
-        carry, rows = step(count, shaped(carries, shapes))
-        return flattened(carry), flattened(rows)
+        carry, rows = step(count, _carried_like(carries, start))
+        return _carried(carry), flattened(rows)
 
-    finals, tables = arrays.counted_loop(graph, length, flattened(start), flat_step)
+    finals, tables = arrays.counted_loop(graph, length, _carried(start), flat_step)
     columns = shaped(tables, row_shapes)
     ys = [_stacked(apart(c), length, reverse, result_type(eqn, len(start) + i)) for i, c in enumerate(columns)]
-    return [*shaped(finals, shapes), *ys]
+    return [*_carried_like(finals, start), *ys]
 
 
 def _scan_operands(eqn: Any, operands: Sequence[Value]) -> list[Sequence[Value]]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.compiler.arrays import Value, apart, each, scalar, updated, window
+from mfcjax.compiler.arrays import Buffer, Memory, Value, apart, each, from_nodes, scalar, updated, window
 from mfcjax.compiler.graph import BOOL, I64, U64, Node, where
 from mfcjax.compiler.rules.registry import Context, Unhandled, result_type, rule
 
@@ -29,13 +29,23 @@ def _clamped(starts: Sequence[Node], shape: Sequence[int], sizes: Sequence[int])
     return [start.clamped(0, n - size) for start, n, size in zip(starts, shape, sizes, strict=True)]
 
 
+@rule("buffer")
+def _buffer(context: Context, eqn: Any) -> Value:
+    number = context.graph.variable(I64).id
+    return Buffer(Memory(number, eqn.params["size"]), context.graph.constant(0.0))
+
+
 @rule("dynamic_slice")
 def _dynamic_slice(context: Context, eqn: Any, x: Value, *starts: Value) -> Value:
+    if isinstance(x, Buffer) and tuple(eqn.params["slice_sizes"]) == (1,):
+        return from_nodes([x.read(_index(starts[0]))], [1])
     return window(x, list(map(_index, starts)), eqn.params["slice_sizes"])
 
 
 @rule("dynamic_update_slice")
 def _dynamic_update(context: Context, eqn: Any, x: Value, block: Value, *starts: Value) -> Value:
+    if isinstance(x, Buffer) and block.shape == (1,):
+        return x.written(_index(starts[0]), scalar(block), context.guard)
     corner = _clamped(list(map(_index, starts)), x.shape, block.shape)
     return updated(apart(x), corner, apart(block), _COMBINES["scatter"])
 

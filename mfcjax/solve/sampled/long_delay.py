@@ -1,0 +1,92 @@
+"""The slowest poles of a sampled loop whose dead time has too many samples for a matrix.
+
+With p the characteristic polynomial of the open loop, and q that of the loop closed without the d whole samples,
+they are roots of (zᵈ − 1) p + q. All but a few lie on the chain zᵈ = G, with G = 1 − q/p, a turn of zᵈ apart.
+The slowest lie on its first turns, where |G| peaks, or beside a root of p or q. Aberth's method starts from all those,
+and then from the neighbours of the best.
+"""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+Points = Complex[np.ndarray, "runs m"]
+
+_FIRST_TURNS, _TURNS_AT_PEAK = 6, 2
+_ZOOMS, _GRID = 4, 48
+_ITERATIONS, _SETTLED, _FOUND = 40, 1e-9, 1e-5  # the last two are moves, as parts of a turn
+
+
+@dataclasses.dataclass(frozen=True)
+class _Characteristic:
+    open: Points  # the roots of p
+    closed: Points  # and of q
+    delay: Float[np.ndarray, "runs 1"]
+
+    def of(self, runs: np.ndarray) -> "_Characteristic":
+        return _Characteristic(self.open[runs], self.closed[runs], self.delay[runs])
+
+    def gain(self, z: Points) -> Points:
+        """G."""
+        return 1 - ((z[..., None] - self.closed[:, None]) / (z[..., None] - self.open[:, None])).prod(-1)
+
+    def newton(self, z: Points) -> Points:
+        """The polynomial over its slope."""
+        to_open, from_closed = 1 / (z[..., None] - self.open[:, None]), z[..., None] - self.closed[:, None]
+        ratio, exponent = (from_closed * to_open).prod(-1), self.delay * np.log(z)
+        power = np.exp(np.minimum(exponent.real, 600) + 1j * exponent.imag)
+        slope = self.delay * power / z + (power - 1) * to_open.sum(-1) + ratio * (1 / from_closed).sum(-1)
+        return (power - 1 + ratio) / slope
+
+    def on_chain(self, angles: np.ndarray) -> Points:
+        """About where the chain has its roots that are nearest to these angles."""
+        logarithm = np.log(self.gain(np.exp(1j * angles)))
+        turns = np.round((angles * self.delay - logarithm.imag) / (2 * np.pi))
+        return np.exp((logarithm + 2j * np.pi * turns) / self.delay)
+
+    def peak(self) -> Float[np.ndarray, "runs 1"]:
+        """The angle beyond the first turns at which |G| is largest."""
+        low, high = np.log(2 * np.pi * _FIRST_TURNS / self.delay), np.log(np.pi) + 0 * self.delay
+        for _ in range(_ZOOMS):
+            grid, spacing = np.linspace(low[:, 0], high[:, 0], _GRID, axis=1), (high - low) / (_GRID - 1)
+            highest = np.nan_to_num(np.abs(self.gain(np.exp(1j * np.exp(grid))))).argmax(1, keepdims=True)
+            best = np.take_along_axis(grid, highest, 1)
+            low, high = np.maximum(best - spacing, low), np.minimum(best + spacing, high)
+        return np.exp(low)
+
+    def starts(self) -> Points:
+        turn = 2 * np.pi / self.delay
+        first = turn * (np.arange(-1, _FIRST_TURNS) + 0.25)
+        at_peak = self.peak() + turn * np.arange(-_TURNS_AT_PEAK, _TURNS_AT_PEAK + 1)
+        return self.nudged(np.hstack([self.on_chain(np.hstack([first, at_peak])), self.open, self.closed]))
+
+    def nudged(self, points: Points) -> Points:
+        """Apart, and off the real axis."""
+        nudges = 1e-2 / self.delay * np.exp(1j * np.arange(1, points.shape[1] + 1))
+        return np.where(np.isfinite(points), points, 0.0) + nudges
+
+
+@np.errstate(all="ignore")
+def slowest_roots(open: Points, closed: Points, delay: Float[np.ndarray, " runs"]) -> Points:
+    """Distinct roots, among them the largest or its conjugate. A search that has found none gives 0."""
+    polynomial = _Characteristic(open, closed, delay[:, None])
+    roots = _aberth(polynomial, polynomial.starts())
+    largest = np.take_along_axis(roots, np.abs(roots).argmax(1, keepdims=True), 1)
+    turns = np.array([-2, -1, 1, 2]) * (2 * np.pi / polynomial.delay)
+    return _aberth(polynomial, np.hstack([roots, polynomial.nudged(largest * np.exp(1j * turns))]), turns.shape[1])
+
+
+def _aberth(polynomial: _Characteristic, z: Points, moving: int = 0) -> Points:
+    """All the points move, or the last so many. Each is repelled by the others, so no two find the same root."""
+    moves, going = np.zeros(z.shape), np.arange(len(z))
+    for _ in range(_ITERATIONS):
+        here = z[going, -moving:]
+        newton = np.nan_to_num(polynomial.of(going).newton(here))  # it is undefined right on a root of both p and q
+        apart = here[:, :, None] - z[going, None, :]
+        step = np.nan_to_num(newton / (1 - newton * np.where(apart == 0, 0, 1 / apart).sum(-1)))
+        z[going, -moving:], moves[going, -moving:] = here - step, np.abs(step) * polynomial.delay[going] / (2 * np.pi)
+        going = going[(moves[going] > _SETTLED).any(1)]
+        if not len(going):
+            break
+    return np.where(moves < _FOUND, z, 0.0)

@@ -1,0 +1,139 @@
+"""A sampled loop from one breakpoint to the next: tick by tick, by the cheap step wherever that will do."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from mfcjax.compiler.hints import in_any_lane
+from mfcjax.outcomes import Status
+from mfcjax.solve.attempt import Method, Rosenbrock
+from mfcjax.solve.linear import Vector
+from mfcjax.solve.sampled.between import Between, Driven
+from mfcjax.solve.sampled.cheap import CheapStep, Edge
+from mfcjax.solve.sampled.unit import Held, Queue, Unit
+from mfcjax.solve.segment import Course, solve_segment
+from mfcjax.solve.smooth import inside, unpacked
+from mfcjax.solve.step import Watcher
+from mfcjax.solve.watch import Standards, choose
+from mfcjax.systems.loop import State
+from mfcjax.systems.stretch import moving_like
+from mfcjax.systems.types import Scalar
+
+_SAME_TIME = 1e-15  # relative: 30 × 0.03 is 0.9
+_LOOK_EVERY = 16  # samples
+
+Flag = Bool[Array, ""]
+
+
+class _Now(NamedTuple):
+    t: Scalar
+    course: Course
+    held: Held
+    edge: Edge
+    queue: Queue
+    arrived: Flag
+    stalled: Flag  # the cheap step will not do for the interval ahead
+    is_wary: Flag  # the stiffness is to be looked at
+
+    @property
+    def is_going(self) -> Flag:
+        return ~self.arrived & (self.course.status == Status.ok)
+
+    def taking(self, other: "_Now", condition: Flag) -> "_Now":
+        """The later queue serves either, so it is never copied."""
+        return choose(condition, other._replace(queue=None), self._replace(queue=None))._replace(queue=other.queue)
+
+
+def _repeat(is_due: Callable[[_Now], Flag], step: Callable[[_Now], _Now], now: _Now) -> _Now:
+    """`while_loop`, but for `vmap`'s choice between whole queues at each step."""
+    return jax.lax.while_loop(
+        lambda now: eqxi.unvmap_any(is_due(now)), lambda now: now.taking(step(now), is_due(now)), now
+    )
+
+
+@dataclasses.dataclass
+class _Piece:
+    unit: Unit
+    driven: Driven
+    like: State
+    method: Method
+    standards: Standards
+    start: Scalar
+    end: Scalar
+
+    def __post_init__(self) -> None:
+        self.cheap = CheapStep(self.driven, self.standards, functools.partial(inside, start=self.start, end=self.end))
+        self.tick = jax.jit(lambda t, x, held, queue: self.unit.tick(t, unpacked(x, self.like), held, queue))
+
+    def _next_stop(self, now: _Now) -> tuple[Scalar, Flag]:
+        """The next tick or the piece's end, and whether it is a tick. One that meets the end is the next piece's."""
+        tick = self.unit.next_tick(now.held)
+        is_tick = tick < self.end * (1 - _SAME_TIME)
+        tick = moving_like(jnp.where(tick < now.t * (1 + _SAME_TIME), now.t, tick), tick)
+        return jnp.where(is_tick, tick, self.end), is_tick
+
+    def _at_stop(self, now: _Now, x: Vector) -> _Now:
+        """Once the state has come to `x` there, but for the metrics."""
+        t, is_tick = self._next_stop(now)
+        held, queue = self.tick(self.cheap.inside(t), x, now.held, now.queue)
+        edge, held, no = self.cheap.edge(t, x, held), choose(is_tick, held, now.held), jnp.array(False)
+        return _Now(t, now.course._replace(x=x), held, edge, queue, ~is_tick, no, no)
+
+    def _tallied(self, now: _Now, later: _Now, course: Course) -> _Now:
+        watch = self.standards.tallied(now.course.watch, course.watch, later.t > now.t)
+        return later._replace(course=course._replace(watch=watch))
+
+    def _is_stiff(self, now: _Now, stop: Scalar, x: Vector) -> Flag:
+        """A fast mode at rest shows in no estimate, but would ruin a derivative. One that sets in abruptly is not at
+        rest. So a look now and then will do, and one after each breakpoint and each interval that needed care.
+        """
+        rounds = now.held.sample.number * (1 / _LOOK_EVERY)
+        is_due = now.is_wary | (rounds == jnp.floor(rounds))
+        return jax.lax.cond(is_due, lambda: self.cheap.is_stiff(stop, x, now.held, stop - now.t), lambda: False)
+
+    def cheaply(self, now: _Now) -> _Now:
+        (stop, _), (x, watch, pace, status) = self._next_stop(now), now.course
+        step = self.cheap(now.t, stop, x, now.held, now.edge)
+        later = self._at_stop(now, step.x)  # before the judging, which the next step need not wait for
+        watch, will_do = self.cheap.judged(now.t, stop, now.held, now.edge, step, watch)
+        will_do &= (
+            (stop - now.t <= self.standards.max_step) & (pace.steps_left >= 1) & ~self._is_stiff(now, stop, step.x)
+        )
+        course = Course(step.x, watch, pace._replace(steps_left=pace.steps_left - 1), status)
+        later = self._tallied(now, later, course)._replace(is_wary=now.is_wary & (stop == now.t))
+        return now.taking(later, will_do)._replace(stalled=~will_do)
+
+    def carefully(self, now: _Now) -> _Now:
+        stop, _ = self._next_stop(now)
+        watcher = Watcher(self.method, Between(self.driven, now.held, now.t, stop), self.standards)
+        course = solve_segment(watcher, stop - now.t, now.course)
+        return self._tallied(now, self._at_stop(now, course.x), course)._replace(is_wary=jnp.array(True))
+
+    def by_turns(self, now: _Now) -> _Now:
+        """Cheap steps until one will not do, and then that interval carefully. Runs that step together stay abreast."""
+        now = _repeat(lambda now: now.is_going & ~in_any_lane(now.stalled), self.cheaply, now)
+        return _repeat(lambda now: now.stalled, self.carefully, now)
+
+
+def solve_samples(
+    unit: Unit,
+    like: State,
+    method: Method,
+    standards: Standards,
+    span: tuple[Scalar, Scalar],
+    course: Course,
+    sampling: tuple[Held, Queue],
+) -> tuple[Course, tuple[Held, Queue]]:
+    """Over a `span` in which the loop is smooth. A solver that the user has chosen takes every step."""
+    held, queue = sampling
+    piece = _Piece(unit, Driven(unit, standards.metrics, like, held), like, method, standards, *span)
+    edge, no = piece.cheap.edge(piece.start, course.x, held), jnp.array(False)
+    step = piece.by_turns if isinstance(method, Rosenbrock) else piece.carefully
+    now = _repeat(lambda now: now.is_going, step, _Now(piece.start, course, held, edge, queue, no, no, ~no))
+    return now.course, (now.held, now.queue)

@@ -1,0 +1,75 @@
+"""The running metrics, and the bounds that they and the states set on a step's errors."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from mfcjax.outcomes import PROMISE
+from mfcjax.solve.linear import Vector
+from mfcjax.solve.scales import FLOOR, PerMetric, Scales
+from mfcjax.systems.metrics import AbstractMetric, Reading, Terms
+from mfcjax.systems.stretch import Stretch
+from mfcjax.systems.types import Scalar, Scalars
+
+# Bounds on a step's errors, as parts of `Options.tolerance`. benchmarks/accuracy.py measures what they deliver.
+STATE, SIGNAL, _SIGNAL_INSIDE = 0.2, 0.1, 0.2
+_OF_FLOOR = 0.015 * FLOOR / PROMISE
+STRICTEST = 30  # where the steps are many, the bounds at their ends shrink down to this part
+TINY = 1e-290  # so that no error is in parts of zero
+
+Flag = Bool[Array, ""] | bool
+
+
+def choose(condition: Flag, a: Any, b: Any) -> Any:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+class Watch(NamedTuple):
+    """It rides in the solver's state, which diffrax rolls back when it rejects a step."""
+
+    tallies: list[Scalars]
+    scales: Scales
+
+
+@dataclasses.dataclass(frozen=True)
+class Standards:
+    """`counts` says for each metric whether this segment is in its window. The run began at the state `origin`."""
+
+    metrics: Sequence[AbstractMetric]
+    terms: Sequence[Terms]
+    counts: Sequence[Flag]
+    origin: Vector
+    tolerance: Scalar
+    horizon: Scalar
+    max_step: Scalar
+
+    def readings(self, stretches: Sequence[Stretch], watch: Watch) -> list[Reading]:
+        """Before its window, a metric starts afresh at each step. So its signal is followed as it dies away."""
+        parts = zip(self.metrics, self.counts, watch.tallies, stretches, self.terms, strict=True)
+        return [m.follow(choose(counts, tally, m.start), stretch, terms) for m, counts, tally, stretch, terms in parts]
+
+    def tallied(self, before: Watch, after: Watch, lasted: Flag) -> Watch:
+        """Between events that coincide, the signals are a mixture that never was. Only a sum takes no harm from it."""
+        parts = zip(self.metrics, before.tallies, after.tallies, strict=True)
+        tallies = [new if metric.accumulates else choose(lasted, new, old) for metric, old, new in parts]
+        return Watch(tallies, choose(lasted, after.scales, before.scales))
+
+    def in_window(self, errors: PerMetric) -> PerMetric:
+        return jnp.where(jnp.array(self.counts, bool), errors, 0.0)
+
+    def on_states(self, tolerance: Scalar, scales: Vector) -> Vector:
+        return STATE * tolerance * scales + TINY
+
+    def on_signals(self, tolerance: Scalar, parts: PerMetric, scales: Scales) -> PerMetric:
+        """A small difference of large states, such as y − y_d, needs a bound of its own."""
+        return tolerance * (parts + _OF_FLOOR * scales.signals) + scales.signal_noise + TINY
+
+    def at_end(self, tolerance: Scalar, readings: Sequence[Reading], scales: Scales) -> PerMetric:
+        return self.on_signals(tolerance, SIGNAL * jnp.array([r.at_end for r in readings], float), scales)
+
+    def inside(self, readings: Sequence[Reading], scales: Scales) -> PerMetric:
+        return self.on_signals(self.tolerance, _SIGNAL_INSIDE * jnp.array([r.inside for r in readings], float), scales)
