@@ -4,6 +4,7 @@ import control
 import numpy as np
 import pytest
 from plants import chain
+from real_plants import lag
 
 import mfcjax
 
@@ -61,3 +62,66 @@ def test_an_error_in_the_observers_twist_shifts_the_output():
     study = {"set": {"epsilon": 0.02, "plant.c_F": 0.0, "settle_time": 24}, "metrics": ["peak_torque", "precision"]}
     found = mfcjax.sweep("acceleration", {"twist_error": [0.01, 0.02]}, **study)
     assert np.diff(found["precision"]).item() == pytest.approx(0.02**2 * 91441.92 * 0.01, rel=2e-3)
+
+
+def test_a_reading_is_rounded_after_its_bias_and_its_noise():
+    def readings(**values):
+        signals = sampled(**{"noise.xi1": 0.01, "bias.xi1": 0.02} | values).signals
+        return 1 - (signals["u"][1:] + 15 * signals["xi2"][:-1]) / 100, signals["xi1"][:-1]
+
+    (rounded, outputs), (fine, fine_outputs) = readings(**{"resolution.xi1": 0.125}), readings(**{"resolution.xi1": 0})
+    np.testing.assert_allclose(rounded, 0.125 * np.round((outputs + fine - fine_outputs) / 0.125), atol=1e-9)
+    assert len(np.unique(np.round(rounded, 6))) > 5 and np.std(fine - fine_outputs) == pytest.approx(0.01, rel=0.15)
+
+
+def test_tuning_finds_its_way_with_a_rounded_reading():
+    """A dense grid is the judge. Under high gain each count of the encoder kicks the input."""
+    values = {"controller": "single_loop_observer", "sample_time": 0.01, "resolution.y": 0.001, "epsilon": 1}
+    study = {"set": values, "metrics": ["iae", "input_energy"], "solver": {"audit": 0}}
+    grid = mfcjax.sweep(lag(), {"observer_epsilon": {"log": [0.003, 0.3], "n": 400}}, **study)
+    best = grid["iae"].where(grid["input_energy"] <= 14).min()
+    tuned = mfcjax.tune(lag(), "iae", {"observer_epsilon": [0.003, 0.3]}, limits={"input_energy": 14}, **study)
+    assert tuned["feasible"] and tuned["iae"] <= 1.005 * best < grid["iae"].sel(observer_epsilon=0.1, method="nearest")
+
+
+@pytest.mark.parametrize(("delay", "samples"), [(0.0, 0), (0.03, 0), (0.025, 2), (0.004, 0), (100.0, 32), (99.9951, 0)])
+def test_a_command_arrives_after_the_dead_time(delay, samples):
+    values = {"controller": "pid", "pid_kp": 0.5, "sample_time": T, "actuator.initial": 0.3, "t_end": 205}
+    values |= {"actuator.delay": delay, "delay_samples": samples}
+    total = delay + samples * T
+    computed = np.array([0, 0.01, 0.02, 0.5, 101.0, 101.37]) + T / 2
+    times = np.concatenate([computed, computed + total - 0.49 * T, computed + total + 0.49 * T, [max(total - 1e-4, 0)]])
+    signals = mfcjax.simulate(lag(), values, metrics=["iae"], times=np.sort(times)).signals
+    asked, applied = (np.asarray(signals[name])[np.argsort(np.argsort(times))] for name in ("u", "u_applied"))
+    np.testing.assert_array_equal(applied[6:-1], np.tile(asked[:6], 2))
+    assert applied[-1] == (0.3 if total else 0.5) and len(set(asked[:6])) > 2
+
+
+def test_the_observer_starts_at_its_offset():
+    values = {"controller": "single_loop_observer", "epsilon": 1, "observer_epsilon": 0.01}
+    offsets = {"observer_offset1": 0.1, "observer_offset2": -0.2, "observer_offset3": 0.5}
+    for sampling in ({}, {"sample_time": T}):
+        first = mfcjax.simulate(lag(), values | offsets | sampling, metrics=["iae"], times=[0.0]).signals
+        assert [first["y_hat"], first["a_hat"], first["u"]] == pytest.approx([0.1, 0.5, 9 * 0.9 + 6 * 0.2 - 0.5])
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"resolution.y": 0.1, "controller": "pid"}, "needs a sample_time"),
+        ({"actuator.delay": 0.1}, "needs a sample_time"),
+        ({"actuator.delay": 10.5, "sample_time": 0.001}, "10,500 samples .* Raise sample_time to 0.00105 s"),
+        ({"resolution.y": -1, "sample_time": T}, "at least 0"),
+        ({"observer_offset4": 1}, "Did you mean 'observer_offset"),
+    ],
+)
+def test_what_cannot_be_is_refused_with_the_remedy(values, message):
+    with pytest.raises(mfcjax.InputError, match=message):
+        mfcjax.simulate(lag(), values)
+    with pytest.raises(mfcjax.InputError, match=message):
+        mfcjax.sweep(lag(), {"k1": [1, 2]}, set=values)
+
+
+def test_a_drawn_dead_time_that_is_too_long_is_refused():
+    with pytest.raises(mfcjax.InputError, match="Raise sample_time"):
+        mfcjax.monte_carlo(lag(), {"actuator.delay": {"uniform": [1, 11]}}, set={"sample_time": 0.001})

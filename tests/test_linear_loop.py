@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from real_plants import CART, lag, mass
+from scipy.special import lambertw
 
 import mfcjax
 
@@ -79,3 +80,68 @@ def test_an_equilibrium_is_found_from_a_saturated_start():
     assert mfcjax.poles(mass(), values) == pytest.approx([-20, -20], abs=1e-4)
     with pytest.raises(mfcjax.InputError, match="No equilibrium"):
         mfcjax.poles(mass(), values | {"actuator.max": 0.04})
+
+
+def delayed_by_python_control(time, delay):
+    """1/(s + 1)², held and `delay` late. What is left over of a sample acts by the difference of two holds."""
+    (whole, rest), plant, z = divmod(delay, time), control.ss(1 / (s + 1) ** 2), control.tf("z", dt=time)
+    full, late = control.c2d(plant, time), control.c2d(plant, time - rest)
+    fresh, stale = (control.ss(full.A, b, full.C, 0, time) for b in (late.B, full.B - late.B))
+    return control.ss(control.tf(fresh) + control.tf(stale) / z) * control.ss(1 / z ** int(whole))
+
+
+def observer_by_python_control(time, q):
+    """From y to −u. The state is the prediction."""
+    chain = control.c2d(control.ss(np.eye(3, k=1), [[0], [1], [0]], np.eye(3), 0), time)
+    gain = np.array([[1 - q**3], [1.5 * (1 - q) ** 2 * (1 + q) / time], [(1 - q) ** 3 / time**2]])
+    law, corrected = np.array([[9, 6, 1]]), np.eye(3) - gain @ np.eye(3)[:1]
+    closed = chain.A - chain.B @ law
+    return control.ss(closed @ corrected, closed @ gain, law @ corrected, law @ gain, time)
+
+
+def pid_by_python_control(time):
+    derivative = control.c2d(control.ss(3 * s / (0.02 * s + 1)), time, "foh")
+    return 6 + control.c2d(control.ss(3 / s), time) + derivative
+
+
+LAWS = {
+    "observer": ({"controller": "single_loop_observer", "epsilon": 1, "observer_epsilon": 0.1}, np.exp(-0.1)),
+    "pid": ({name: value for name, value in PID.items() if name != "actuator.lag"}, None),
+}
+
+
+@pytest.mark.parametrize("delay", [0.0, 0.004, 0.037, 0.605, 2.5051])
+@pytest.mark.parametrize("law", LAWS)
+def test_a_digital_controllers_margins_are_python_controls(law, delay):
+    """From 48 samples of dead time on, the poles are not found as eigenvalues."""
+    values, q = LAWS[law]
+    values = values | {"sample_time": 0.01, "actuator.delay": delay}
+    controller = observer_by_python_control(0.01, q) if q else pid_by_python_control(0.01)
+    expected, points = controller * delayed_by_python_control(0.01, delay), np.exp(1j * np.array([0.003, 0.05, 0.3]))
+    assert control.ss(*mfcjax.open_loop(lag(), values))(points) == pytest.approx(expected(points), rel=1e-6)
+    z = control.feedback(expected).poles()
+    slowest = np.sort_complex(np.log(z[abs(z) > 1e-9]) / 0.01)[::-1][:2]
+    assert mfcjax.poles(lag(), values)[:2].real == pytest.approx(slowest.real, rel=1e-5)
+    margin = mfcjax.simulate(lag(), values, metrics=["stability_margin"]).metrics["stability_margin"]
+    assert margin == pytest.approx(-slowest[0].real, rel=1e-5)
+
+
+def test_the_longest_dead_time_has_the_pole_of_lamberts_function():
+    """ẏ = −k y(t − τ) has its slowest pole at W(−kτ)/τ. A hold adds half a sample to τ."""
+    scenario = mfcjax.Scenario(control.tf([1], [1, 0]), mfcjax.SetPoint(1.0), t_end=1)
+    values = {"controller": "pid", "pid_kp": 0.1, "sample_time": 0.001, "actuator.delay": 10.0}
+    pole = lambertw(-0.1 * 10.0005) / 10.0005
+    assert np.sort_complex(mfcjax.poles(scenario, values)[:2].round(9)) == pytest.approx([pole.conj(), pole], rel=1e-6)
+
+
+@pytest.mark.parametrize("delay", [0.037, 0.605])
+def test_the_margins_gradient_with_a_dead_time(delay):
+    names = ["observer_epsilon", "sample_time", "plant.den2", "actuator.delay", "epsilon"]
+
+    def margin(x):
+        given = LAWS["observer"][0] | {name: x[i] for i, name in enumerate(names)}
+        return mfcjax.simulate(lag(), given, metrics=["stability_margin"]).metrics["stability_margin"]
+
+    point = np.array([0.1, 0.01, 2.5, delay, 1.0])
+    expected = [(margin(point + step) - margin(point - step)) / (2 * step.sum()) for step in 1e-5 * np.diag(point)]
+    assert jax.grad(margin)(point) == pytest.approx(np.array(expected), rel=1e-4)

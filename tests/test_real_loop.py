@@ -4,11 +4,9 @@ import dataclasses
 import gc
 import weakref
 
-import control
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pyadrc
 import pytest
 from plants import chain_of
 from real_plants import ADRC, CART, LIMITED, METRICS, ROWS, Mass, lag, mass
@@ -116,29 +114,6 @@ def test_anti_windup_agrees_with_scipy(equations, tracking, values):
     expected = solve_ivp(equations, (0, 10), np.zeros(4), "LSODA", times, args=(tracking,), rtol=1e-9, atol=1e-11).y[0]
     run = mfcjax.simulate(mass(), values | {"reference.values1": 5, "input_limit": 1}, metrics=["iae"], times=times)
     np.testing.assert_allclose(run.signals["y"], expected, atol=1e-3)
-
-
-def by_pyadrc(sample_time):
-    plant = control.c2d(control.ss(control.tf([1], [1, 2, 1])), sample_time)
-    law, x, u, outputs = pyadrc.StateSpace(2, sample_time, b0=1, w_cl=3, k_eso=10), np.zeros(2), 0.0, []
-    for _ in range(round(2 / sample_time) + 1):
-        outputs.append(plant.C[0] @ x)
-        u = law(outputs[-1], u, 1.0)
-        x = plant.A @ x + plant.B[:, 0] * u
-    return np.array(outputs[:: round(0.1 / sample_time)])
-
-
-def test_the_single_loop_with_an_observer_is_linear_adrc():
-    """The two are discretised differently, so they differ by terms of first and higher order in the sample time."""
-
-    def difference(sample_time):
-        values = ADRC | {"sample_time": sample_time, "t_end": 2, "settle_time": 1, "noise.y": 0}
-        return abs(
-            mfcjax.simulate(lag(), values, metrics=["iae"], times=21).signals["y"] - by_pyadrc(sample_time)
-        ).max()
-
-    coarse, fine = difference(2e-3), difference(2e-4)
-    assert fine < 1e-4 and coarse > 8 * fine
 
 
 def test_a_sampled_pid_with_a_short_filter_takes_the_backward_difference():

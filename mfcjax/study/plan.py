@@ -189,7 +189,11 @@ class Plan:
         if not {"settle_time", "t_end"} & self.tables["sample"].keys():
             scenario.check_horizon(extreme("settle_time", max), extreme("t_end", min))
         scenario.check_actuator(extreme("actuator.min", min), extreme("actuator.max", max))
-        scenario.check_dead_time(extreme("actuator.delay", max), extreme("sample_time", min))
+        drawn = {name: law.extent() for name, law in experiment.draws.distributions.items()} if experiment.draws else {}
+        longest = drawn["actuator.delay"][1] if "actuator.delay" in drawn else extreme("actuator.delay", max)
+        scenario.check_dead_time(
+            longest, drawn["sample_time"][0] if "sample_time" in drawn else extreme("sample_time", min)
+        )
 
     def _unused(self) -> list[str]:
         experiment = self.experiment

@@ -125,12 +125,12 @@ class Discrete:
         for_whole, for_late = np.hstack([right, old]), np.hstack([0 * right, command * lag - old])
         flowed = (_times(self._whole, for_whole) + _times(self._late, for_late))[:, :-1]
         upstream = np.pad(_times(read.mT, left), [(0, 0), (0, 1)])
-        of_whole, in_whole_time = self._flow_slopes(self._whole, time, _outer(upstream, for_whole).real)
-        of_late, in_late_time = self._flow_slopes(self._late, time - rest, _outer(upstream, for_late).real)
+        of_whole, in_whole_time = self._flow_slopes(self._whole, time, np.real(_outer(upstream, for_whole)))
+        of_late, in_late_time = self._flow_slopes(self._late, time - rest, np.real(_outer(upstream, for_late)))
         in_system = of_whole + of_late
         in_system[:, -1] = np.pad(((left * (fresh + stale)).sum(-1, keepdims=True) * right).real, [(0, 0), (0, 1)])
         in_time, none = in_whole_time + in_late_time + np.log(np.abs(z)) / time**2, np.zeros(len(z))
-        in_matrices = _outer(left, right).real, _outer(left, flowed).real
+        in_matrices = np.real(_outer(left, right)), np.real(_outer(left, flowed))
         return LinearLoop(in_system, Sampling(*in_matrices, in_time, none, -in_late_time, none))
 
     def _flow_slopes(self, flow: Matrices, time: np.ndarray, slopes: Matrices) -> tuple[Matrices, np.ndarray]:

@@ -69,7 +69,7 @@ def _hold_weights(jacobian: Matrix, duration: Scalar) -> tuple[Matrix, Matrix]:
     They start from their series for a tiny part of T, which is doubled again and again. It is exp − I that is carried
     along, so that no digits are lost to the many doublings.
     """
-    tiny, identity = jacobian * (duration / 2**_HALVINGS), np.eye(len(jacobian))
+    tiny, identity = jacobian * (duration / 2**_HALVINGS), jnp.eye(len(jacobian))
 
     def doubled(functions: tuple[Matrix, Matrix, Matrix], _: None) -> tuple[tuple[Matrix, Matrix, Matrix], None]:
         growth, first, second = functions

@@ -35,14 +35,14 @@ class _Characteristic:
         """The polynomial over its slope."""
         to_open, from_closed = 1 / (z[..., None] - self.open[:, None]), z[..., None] - self.closed[:, None]
         ratio, exponent = (from_closed * to_open).prod(-1), self.delay * np.log(z)
-        power = np.exp(np.minimum(exponent.real, 600) + 1j * exponent.imag)
+        power = np.exp(np.minimum(np.real(exponent), 600) + 1j * np.imag(exponent))
         slope = self.delay * power / z + (power - 1) * to_open.sum(-1) + ratio * (1 / from_closed).sum(-1)
         return (power - 1 + ratio) / slope
 
     def on_chain(self, angles: np.ndarray) -> Points:
         """About where the chain has its roots that are nearest to these angles."""
         logarithm = np.log(self.gain(np.exp(1j * angles)))
-        turns = np.round((angles * self.delay - logarithm.imag) / (2 * np.pi))
+        turns = np.round((angles * self.delay - np.imag(logarithm)) / (2 * np.pi))
         return np.exp((logarithm + 2j * np.pi * turns) / self.delay)
 
     def peak(self) -> Float[np.ndarray, "runs 1"]:

@@ -74,7 +74,7 @@ class _Piece:
     def _next_stop(self, now: _Now) -> tuple[Scalar, Flag]:
         """The next tick or the piece's end, and whether it is a tick. One that meets the end is the next piece's."""
         tick = self.unit.next_tick(now.held)
-        is_tick = tick < self.end * (1 - _SAME_TIME)
+        is_tick = jnp.less(tick, self.end * (1 - _SAME_TIME))
         tick = moving_like(jnp.where(tick < now.t * (1 + _SAME_TIME), now.t, tick), tick)
         return jnp.where(is_tick, tick, self.end), is_tick
 

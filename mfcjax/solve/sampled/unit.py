@@ -141,7 +141,7 @@ class Unit:
     def _queued(self, queue: Queue, sample: Sample) -> tuple[Queue, Scalar]:
         """With the sample's command in it, and the command that is due now."""
         command = sample.memory.command.clipped
-        if queue is None:
+        if queue is None or self._dead.samples is None:
             return None, command
         queue = jax.lax.dynamic_update_slice(
             queue, jnp.reshape(command, 1), [sample.slot], allow_negative_indices=False
