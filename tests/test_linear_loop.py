@@ -84,10 +84,11 @@ def test_an_equilibrium_is_found_from_a_saturated_start():
 
 def delayed_by_python_control(time, delay):
     """1/(s + 1)², held and `delay` late. What is left over of a sample acts by the difference of two holds."""
-    (whole, rest), plant, z = divmod(delay, time), control.ss(1 / (s + 1) ** 2), control.tf("z", dt=time)
+    (whole, rest), plant, z = divmod(delay, time), control.ss(1 / (s + 1) ** 2), control.tf([1, 0], [1], time)
     full, late = control.c2d(plant, time), control.c2d(plant, time - rest)
-    fresh, stale = (control.ss(full.A, b, full.C, 0, time) for b in (late.B, full.B - late.B))
-    return control.ss(control.tf(fresh) + control.tf(stale) / z) * control.ss(1 / z ** int(whole))
+    a = np.block([[full.A, full.B - late.B], [np.zeros((1, 3))]])
+    split = control.ss(a, [*late.B, [1]], [[*full.C[0], 0]], 0, time)
+    return split * control.ss(1 / z ** int(whole))
 
 
 def observer_by_python_control(time, q):

@@ -57,7 +57,7 @@ def design(scenario, **values):
     return {name: scenario.parameters[name].default for name in names} | values
 
 
-ACTUATOR = {"actuator.min": -3.0, "actuator.max": 5.0, "actuator.lag": 0.01, "actuator.delay": 0.013}
+ACTUATOR = {"actuator.min": -3.0, "actuator.max": 4.2, "actuator.lag": 0.01, "actuator.delay": 0.013}
 WINDUP = {"hedge": 0.7, "anti_windup": 3.0, "pid_anti_windup": 3.0}
 GAINS = {"epsilon": 0.4, "observer_epsilon": 0.05, "observer_b": 2.0, "pid_kp": 20, "pid_ki": 30, "pid_kd": 5}
 SWINGING = ACTUATOR | WINDUP | GAINS | {"pid_filter": 0.02, "sample_time": 0.01, "settle_time": 1.5}
@@ -71,7 +71,7 @@ def test_every_controller_agrees_with_scipy(controller, creep):
     expected = sampled_judge.judge(sampled_judge.pendulum(creep), values)
     found = mfcjax.simulate(creeping(), values, metrics=METRICS).metrics
     assert {name: float(value) for name, value in found.items()} == pytest.approx(expected, rel=1e-3)
-    assert expected["peak_input"] > 5
+    assert expected["peak_input"] > 4.2
 
 
 @functools.cache
@@ -119,13 +119,14 @@ def test_gradients_match_central_differences(creep):
     names = ["epsilon", "observer_epsilon", "actuator.delay", "actuator.max", "observer_offset2", "sample_time"]
     point = np.array([values[name] for name in names])
 
-    def iae(x):
-        return mfcjax.simulate(creeping(), values | dict(zip(names, x, strict=True)), metrics=["iae"]).metrics["iae"]
+    def iae(x, tolerance=1e-7):
+        given, options = values | dict(zip(names, x, strict=True)), mfcjax.Options(tolerance=tolerance)
+        return mfcjax.simulate(creeping(), given, metrics=["iae"], options=options).metrics["iae"]
 
     expected = [
         (float(iae(point + step)) - float(iae(point - step))) / (2 * step.sum()) for step in 1e-4 * np.diag(point)
     ]
-    assert jax.grad(iae)(point) == pytest.approx(expected, rel=2e-3)
+    assert jax.grad(iae)(point, 1e-3) == pytest.approx(expected, rel=2e-3)
 
 
 def test_a_fast_mode_at_rest_leaves_the_gradient_whole():
@@ -246,8 +247,9 @@ def test_a_users_law_gets_python_controls_first_order_hold(controller, within):
 
 def test_a_reference_with_a_state_tends_to_the_continuous_one():
     car, metrics = mfcjax.cruise.following(), ["gap_error", "peak_torque"]
-    continuous = mfcjax.simulate(car, metrics=metrics).metrics
-    assert mfcjax.simulate(car, {"sample_time": 1e-4}, metrics=metrics).metrics == pytest.approx(continuous, rel=2e-3)
+    settings = {}, {"sample_time": 1e-4}, {"sample_time": 2e-4}
+    continuous, fine, coarse = (np.array([*mfcjax.simulate(car, x, metrics=metrics).metrics.values()]) for x in settings)
+    np.testing.assert_allclose(2 * fine - coarse, continuous, rtol=1e-3)  # the hold's delay is of first order
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4])

@@ -1,5 +1,6 @@
 """Which figures a study gets, and what each shows."""
 
+import itertools
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 from mfcjax.outcomes import MARGIN
 from mfcjax.plot import robustness, signals, theorems, tuning
 from mfcjax.plot.curves import bars, curves
-from mfcjax.plot.maps import metric_map
+from mfcjax.plot.maps import draw, metric_map
 from mfcjax.plot.tradeoff import against_precision
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import words
@@ -87,6 +88,10 @@ def _of_tuning(view: View) -> Iterator[Picture]:
             yield Picture(f"pareto_{axis.removesuffix('_limit')}", caption, tuning.pareto(view, axis, fronts[axis]))
         caption = f"The tuned designs along {words(axis)}."
         yield Picture(f"designs_{axis}", caption, curves(view, axis, [objective, *view.layout["tuned"]]))
+    for x, y in itertools.combinations(_axes(view)[:2], 2):
+        for name in [*view.layout["tuned"][:_MOST_AXES], objective]:
+            caption = f"The tuned designs' {words(name)} over {words(x)} and {words(y)}."
+            yield Picture(f"map_{name}_{x}_{y}", caption, draw(view, view.along(x, y), name, x, y, view.held(x, y)))
 
 
 def _of_groups(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]:

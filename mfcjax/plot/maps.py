@@ -116,6 +116,9 @@ def draw(
             keys["failed run"] = patches.Patch(facecolor=_FAILED)
         if (endless := np.isinf(piece[name].values)).any():
             keys[style.infinite(name)] = _cover(ax, x_edges, y_edges, endless, facecolor=_INFINITE)
+        if "feasible" in piece and not piece["feasible"].all():
+            crossed = {"fill": False, "hatch": "xx", "edgecolor": _BEYOND}
+            keys["no design keeps the limits"] = _cover(ax, x_edges, y_edges, ~piece["feasible"].values, **crossed)
         for hazard, occurs in view.hazards(piece):
             if occurs.any():
                 hatching = {"fill": False, "hatch": "//", "edgecolor": "0.25"}
