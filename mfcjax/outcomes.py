@@ -7,6 +7,9 @@ LEAST_GROWTH = 1e-5
 """A loop is unstable if it grows by more over a run. A pole at zero comes out within rounding of it."""
 PROMISE = 1e-3
 """A metric is right within this part of it, plus its floor."""
+GRADIENT_PROMISE = 1e-2
+"""A metric's relative sensitivities are right within this part of the largest."""
+ESTIMATE = "error_estimate"
 
 
 class Status(enum.IntEnum):

@@ -46,7 +46,7 @@ def test_a_block_is_sized_to_the_work(runs, width):
     runner = xla.XlaRunner(kernel, echo)
     runner.block, runner.compiled = xla.widest(Gpu(2**34), SWEEP), lambda device, lanes: echo
     assert runner(runs, [np.arange(runs), 7.0], kernel.data, np.zeros(1)).tolist() == list(range(runs))
-    assert [block.shape for block in blocks] == [(2, width)] and np.isnan(blocks[0][:, runs:]).all()
+    assert [block.shape for block in blocks] == [(2, width)] and ([runs - 1, 7] == blocks[0][:, runs:].T).all()
 
 
 def test_padding_takes_no_step():

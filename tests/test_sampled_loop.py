@@ -248,7 +248,9 @@ def test_a_users_law_gets_python_controls_first_order_hold(controller, within):
 def test_a_reference_with_a_state_tends_to_the_continuous_one():
     car, metrics = mfcjax.cruise.following(), ["gap_error", "peak_torque"]
     settings = {}, {"sample_time": 1e-4}, {"sample_time": 2e-4}
-    continuous, fine, coarse = (np.array([*mfcjax.simulate(car, x, metrics=metrics).metrics.values()]) for x in settings)
+    continuous, fine, coarse = (
+        np.array([*mfcjax.simulate(car, x, metrics=metrics).metrics.values()]) for x in settings
+    )
     np.testing.assert_allclose(2 * fine - coarse, continuous, rtol=1e-3)  # the hold's delay is of first order
 
 

@@ -1,146 +1,186 @@
-"""A study's check on itself: a few of its runs are solved again, far more finely, by the same kernel."""
+"""How a study's runs are to be checked. A sample decides it, which depends on the study alone.
 
-import itertools
-from typing import Any, NamedTuple
+A few runs are solved with far shorter steps. That shows a feature so narrow that both solves of a check step over it.
+"""
 
-import jax
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
+
 import numpy as np
-import xarray as xr
 from jaxtyping import Float, Int
 
-from mfcjax.analysis.nominal import describe, is_unstable
-from mfcjax.analysis.statistics import pieces
+from mfcjax.analysis.nominal import checked_points, describe
+from mfcjax.batch.compiling.kernel import LEVEL, SHORTER
 from mfcjax.batch.drawing.experiment import Experiment
-from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.running.batch import Batch, Checks
 from mfcjax.batch.running.solved import Solved
-from mfcjax.batch.storing import store
-from mfcjax.outcomes import MARGIN, PROMISE, Status
+from mfcjax.outcomes import MARGIN, Status
+from mfcjax.solve.agreement import Check, budget, value_gaps
 from mfcjax.solve.step import FEWEST_STEPS
 
-DEFAULT_RUNS = 24
-_TIGHTER, _SHORTER = 100, 37.3  # no whole number, so that the steps fall elsewhere
-_MORE_STEPS, _TRIES = 50, 8
+MOST_ALWAYS_CHECKED = 16_384
+"""A study with more runs checks them all only if a sample of them shows the need."""
+
+_AUDITED, _SAMPLE = 24, 1024  # runs
+_NEED = 0.5  # of the promise. With an error beyond it in a sample, some other run may well miss
+_SHORTEST = 37.3  # no whole number, so that the steps fall elsewhere
+_REMEDIES, _TRIES = (5, 20, 50), 8
 _FAR = 1e9  # stands for a disagreement without bound
+
+Asked = int | Literal["all"] | None
+"""`audit` in [solver]."""
 
 Runs = dict[str, Any]
 """Parameter values: one for all runs, or an array with one for each."""
 
 
 class Audit(NamedTuple):
+    checks: Checks
     finding: dict[str, Any]
-    warnings: list[str]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    sample: Int[np.ndarray, " n"] = np.zeros(0, int)  # the runs to check even if the others are not
 
 
-def _extremes(array: xr.DataArray) -> list[int]:
-    """The runs with the highest and the lowest value."""
-    places, values = [], []
-    for start, stop in pieces(0, array.size):
-        piece = store.read_flat(array, start, stop)
-        if not np.isnan(piece).all():
-            ends = [np.nanargmax(piece), np.nanargmin(piece)]
-            places, values = [*places, *np.add(ends, start)], [*values, *piece[ends]]
-    return [int(places[np.argmax(values)]), int(places[np.argmin(values)])] if places else []
+def _chosen(experiment: Experiment, count: int) -> Int[np.ndarray, " n"]:
+    """Corners of the grid, and then runs at random. The first draws are as random as any."""
+    count, rng = min(count, experiment.runs), np.random.default_rng(0)
+    draws = min(experiment.samples, count)
+    points, samples = np.divmod(rng.choice(experiment.points * draws, count, replace=False), draws)
+    corners = checked_points(experiment, max(count // 2, 2))[: count // 2] if experiment.axes else np.zeros(0, int)
+    runs = [*(corners * experiment.samples).tolist(), *(points * experiment.samples + samples).tolist()]
+    return np.array(list(dict.fromkeys(runs))[:count], int)
 
 
-def chosen_runs(experiment: Experiment, data: xr.Dataset, count: int) -> Runs:
-    """Each metric's extremes first, and then runs at random."""
-    extremes = [run for metric in experiment.metrics if metric != MARGIN for run in _extremes(data[metric])]
-    others = np.random.default_rng(0).choice(experiment.runs, min(count, experiment.runs), replace=False)
-    runs = np.array(list(dict.fromkeys([*extremes, *others.tolist()]))[:count], int)
+def _values(experiment: Experiment, runs: Int[np.ndarray, " n"]) -> Runs:
     points, samples = np.divmod(runs, experiment.samples)
-    drawn = experiment.draws.values(0, 1) if experiment.draws else ()
-    return experiment.at(points) | {name: data[name].variable[samples].values for name in drawn}
+    drawn = experiment.draws.values(0, int(samples.max()) + 1) if experiment.draws else {}
+    return experiment.at(points) | {name: values[samples] for name, values in drawn.items()}
 
 
-def chosen_designs(experiment: Experiment, designs: dict[str, np.ndarray], count: int) -> Runs:
-    """Tuned designs, spread over the grid, each on another draw if there are draws."""
-    points = np.linspace(0, experiment.points - 1, min(count, experiment.runs)).round().astype(int)
-    drawn = experiment.draws.values(0, len(points)) if experiment.draws else {}
-    return experiment.at(points) | {name: values[points] for name, values in designs.items()} | drawn
-
-
-def _some(runs: Runs, chosen: Int[np.ndarray, " n"] | int) -> Runs:
+def _some(runs: Runs, chosen: Int[np.ndarray, " n"]) -> Runs:
     return {name: values[chosen] if np.ndim(values) else values for name, values in runs.items()}
 
 
-def _errors(found: Solved, fine: Solved, metrics: list[str]) -> Float[np.ndarray, "metrics runs"]:
-    """In parts of the promise. A run that only the finer solve finds to diverge is as wrong as can be."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        values, truths, floors = (
-            np.array([part[m] for m in metrics]) for part in (found.metrics, fine.metrics, fine.floors)
-        )
-        errors = np.abs(values - truths) / (PROMISE * np.abs(truths) + floors)
-    return np.where(values == truths, 0.0, np.nan_to_num(errors, nan=_FAR).clip(max=_FAR))
+def _errors(found: Solved, fine: Solved) -> Float[np.ndarray, "metrics runs"]:
+    """In parts of the promise. A run that was marked, or whose finer solve did not end, has none to show."""
+    metrics = {name: values for name, values in fine.metrics.items() if name != MARGIN}
+    errors = np.array(list(value_gaps(np, fine._replace(metrics=metrics), found).values())).clip(max=_FAR)
+    return np.where(_is_judged(found, fine), errors, 0.0)
 
 
+def _is_judged(found: Solved, fine: Solved) -> np.ndarray:
+    is_marked = (found.error_estimate >= 1) | (fine.error_estimate >= 1)
+    return (found.status == Status.ok) & (fine.status != Status.step_limit) & ~is_marked
+
+
+@dataclasses.dataclass
 class _Auditor:
-    def __init__(self, experiment: Experiment, batch: Batch, runs: Runs, tolerance: float) -> None:
-        self.experiment, self.batch, self.runs, self.tolerance = experiment, batch, runs, tolerance
-        self.metrics = [name for name in next(iter(batch.kernels.values())).request.metrics if name != MARGIN]
-        self.t_end = t_end = np.broadcast_to(runs.get("t_end", experiment.nominal("t_end")), len(runs["controller"]))
-        self.max_step = np.where(np.isnan(given := batch.defaults["max_step"]), t_end / FEWEST_STEPS, given)
-        self.found = batch(runs | {"tolerance": tolerance})
-        self.fine = batch(runs | self._settings(_TIGHTER, self.max_step / _SHORTER))
-        self.judged = (self.found.status == Status.ok) & (self.fine.status != Status.step_limit)
-        self.errors = np.where(self.judged, _errors(self.found, self.fine, self.metrics), 0.0)
+    experiment: Experiment
+    batch: Batch
+    runs: Runs
 
-    def _settings(self, tighter: Any, max_step: Any) -> Runs:
-        """Only a run that never ends, as one that chatters, takes more steps than these."""
-        max_steps = _MORE_STEPS * (
-            self.found.steps[self.found.status == Status.ok].max(initial=0)
-            + (self.t_end / self.max_step).max() * _SHORTER / 10
-        )
-        return {"tolerance": np.maximum(self.tolerance / tighter, 1e-10), "max_step": max_step, "max_steps": max_steps}
+    def __post_init__(self) -> None:
+        kernel = next(iter(self.batch.kernels.values()))
+        self.is_sampled, self.metrics = kernel.is_sampled, [name for name in kernel.request.metrics if name != MARGIN]
 
-    def place(self, run: int) -> str:
+    def _finely(self, found: Solved, check: Check) -> Solved:
+        """The samples keep a run's steps short already."""
+        level, steps = 1 if self.is_sampled else 2, found.steps[found.status == Status.ok].max(initial=0)
+        settings = {LEVEL: level, SHORTER: _SHORTEST / 10 ** (level / 4), "max_steps": budget(_SHORTEST * steps / 10)}
+        return self.batch.under(Checks(check))(self.runs | settings)
+
+    def _stricter(self, checks: Checks) -> Iterator[Checks]:
+        if self.is_sampled and checks.check == Check.unless_sure:
+            yield Checks(Check.always)
+        yield from (Checks(Check.always, shorter) for shorter in _REMEDIES)
+
+    def _mends(self, checks: Checks, failed: Int[np.ndarray, " n"], fine: Solved) -> bool:
+        """With room to spare, and wherever the steps fall: one may hit a narrow pulse by luck."""
+        tries = np.repeat(failed, _TRIES)
+        shorter = checks.shorter * np.tile(np.linspace(1, 1.25, _TRIES), len(failed))
+        tried = self.batch.under(checks)(_some(self.runs, tries) | {SHORTER: shorter})
+        return bool(_errors(tried, fine.of(tries)).max() < _NEED * self.experiment.looseness)
+
+    def _place(self, run: int) -> str:
         """What sets this run apart from the study's others."""
         varied = {name: values[run] for name, values in self.runs.items() if np.ndim(values)}
         return describe({k: v for k, v in varied.items() if k != "controller" or k in self.experiment.axes}, digits=6)
 
-    def disagreement(self, run: int) -> str:
-        metric = self.metrics[self.errors[:, run].argmax()]
-        found, fine = self.found.metrics[metric][run], self.fine.metrics[metric][run]
-        where = f"the run with {self.place(run)}" if self.place(run) else "the run"
-        verdict = "diverges" if np.isnan(fine) else f"gives {fine:.5g}"
-        return f"The audit disagrees with {where}: {metric} is {found:.5g}, and a finer solve {verdict}."
+    def _disagreement(self, found: Solved, fine: Solved) -> str:
+        errors = _errors(found, fine)
+        index, run = np.unravel_index(errors.argmax(), errors.shape)
+        metric, place = self.metrics[index], self._place(int(run))
+        verdict = "diverges" if np.isnan(fine.metrics[metric][run]) else f"gives {fine.metrics[metric][run]:.5g}"
+        where = f"the run with {place}" if place else "the run"
+        return f"In {where}, {metric} came to {found.metrics[metric][run]:.5g}, and a far finer solve {verdict}."
 
-    def remedy(self, run: int) -> str:
-        """The mildest settings that mend this run with room to spare, and so do all that are stricter."""
-        tighter, shorter = np.array(list(itertools.product([1, 10, _TIGHTER], [1, 5, 20, 50]))).T
-        max_step = np.array([float(f"{step:.1g}") for step in self.max_step[run] / shorter])
-        max_step = np.where(shorter == 1, self.max_step[run], max_step)
-        varied = np.outer(max_step, np.linspace(1, 0.8, _TRIES)).ravel()  # a step may hit a narrow pulse by luck
-        tried = self.batch(_some(self.runs, run) | self._settings(np.repeat(tighter, _TRIES), varied))
-        truth = jax.tree.map(lambda part: part[..., [run]], self.fine)
-        good = _errors(tried, truth, self.metrics).reshape(-1, len(tighter), _TRIES).max((0, 2)) < 0.5
-        safe = [i for i in range(len(good)) if good[(tighter >= tighter[i]) & (shorter >= shorter[i])].all()]
-        steps = tighter**0.25 + shorter / 2  # about how many times as many they take
-        best = min(safe, key=steps.__getitem__, default=-1)
-        settings = [f"max_step = {max_step[best]:g}"] * bool(shorter[best] > 1)
-        settings += [f"tolerance = {max(self.tolerance / tighter[best], 1e-9):g}"] * bool(tighter[best] > 1)
-        return f"Other runs may be as far off. Set {' and '.join(settings)} in [solver], and run the study again."
+    def _finding(self, found: Solved, fine: Solved) -> dict[str, Any]:
+        errors = _errors(found, fine)
+        index, run = np.unravel_index(errors.argmax(), errors.shape)
+        finding = {"runs": int(_is_judged(found, fine).sum()), "worst_error": float(errors.max())}
+        return finding | {"metric": self.metrics[index], "at": self._place(int(run))}
+
+    def audit(self, checks: Checks) -> Audit:
+        found = self.batch.under(checks)(self.runs)
+        fine, notes = self._finely(found, Check.none), []
+        need = _NEED * self.experiment.looseness
+        if _errors(found, fine).max() > need:
+            fine = self._finely(found, Check.always)  # in case it is the finer solve that is off
+        if len(failed := np.flatnonzero(_errors(found, fine).max(0) > need)):
+            checks = next((c for c in self._stricter(checks) if self._mends(c, failed, fine)), checks)
+            if checks.shorter > 1:
+                notes.append(f"{self._disagreement(found, fine)} {_shortened(self.experiment, checks)}")
+            found = self.batch.under(checks)(self.runs)
+        return Audit(checks, self._finding(found, fine), tuple(notes), tuple(self._warnings(found, fine)))
+
+    def _warnings(self, found: Solved, fine: Solved) -> Iterator[str]:
+        if len(unjudged := np.flatnonzero((found.status == Status.ok) & (fine.status == Status.step_limit))):
+            where = f", such as the one with {self._place(unjudged[0])}" * bool(self._place(unjudged[0]))
+            yield (
+                f"The audit could not check {len(unjudged)} of its runs{where}: a finer solve did not end. Their "
+                "metrics may be wrong. If the equations chatter, as with `sign` in a friction, smooth them."
+            )
+        if _errors(found, fine).max() > self.experiment.looseness:
+            yield (
+                f"The audit disagrees, and shorter steps did not mend it. {self._disagreement(found, fine)} Other "
+                "runs may be as far off. Declare narrow pulses' times as breakpoints, or set max_step in [solver]."
+            )
 
 
-def audit(experiment: Experiment, batch: Batch, margins: Batch, runs: Runs, tolerance: float) -> Audit:
-    """`batch` solved these `runs` at this `tolerance`, and `margins` tells which loops are unstable."""
-    auditor = _Auditor(experiment, batch, runs, tolerance)
-    by_run = auditor.errors.max(0)
-    worst = int(by_run.argmax())
-    finding = {"runs": int(auditor.judged.sum()), "worst_error": float(by_run[worst])}
-    finding |= {"metric": auditor.metrics[auditor.errors[:, worst].argmax()], "at": auditor.place(worst)}
-    failed, warnings = np.array([run for run in np.argsort(-by_run) if by_run[run] > 1], int), []
-    if len(unjudged := np.flatnonzero((auditor.found.status == Status.ok) & ~auditor.judged)):
-        where = f", such as the one with {auditor.place(unjudged[0])}" * bool(auditor.place(unjudged[0]))
-        warnings.append(
-            f"The audit could not check {len(unjudged)} of its runs{where}: a finer solve did not end. Their metrics "
-            "may be wrong. If the equations chatter, as with `sign` in a friction, smooth them."
-        )
-    if len(failed):
-        unstable = is_unstable(margins(_some(runs, failed)).metrics[MARGIN], experiment)
-        warnings += [f"{auditor.disagreement(run)} {auditor.remedy(run)}" for run in failed[~unstable][:1]]
-        warnings += [
-            f"{auditor.disagreement(run)} That loop is unstable, and magnifies any error: only the size of such a "
-            "run's metrics means something."
-            for run in failed[unstable][:1]
-        ]
-    return Audit(finding, warnings)
+def _shortened(experiment: Experiment, checks: Checks) -> str:
+    given = float(experiment.options.max_step)
+    step = f"t_end/{FEWEST_STEPS * checks.shorter:,.0f}" if np.isnan(given) else f"{given / checks.shorter:.3g} s"
+    return f"The steps had missed a narrow feature, so the study took none longer than {step}."
+
+
+def _count(asked: Asked) -> int:
+    return asked if isinstance(asked, int) else _AUDITED
+
+
+def of_sweep(experiment: Experiment, batch: Batch, asked: Asked) -> Audit:
+    """Before the runs. The margin alone takes no step, and so needs no check."""
+    if asked == 0 or experiment.metrics == (MARGIN,):
+        return Audit(Checks(), {"runs": 0, "worst_error": 0.0})
+    runs = _values(experiment, _chosen(experiment, _count(asked)))
+    audit = _Auditor(experiment, batch, runs).audit(Checks(Check.unless_sure))
+    if asked == "all" or experiment.runs <= MOST_ALWAYS_CHECKED or audit.checks != Checks(Check.unless_sure):
+        return audit
+    sample = _chosen(experiment, _SAMPLE)
+    once, checked = (batch.under(checks)(_values(experiment, sample)) for checks in (Checks(), audit.checks))
+    is_needed = _errors(once, checked).max() > _NEED * experiment.looseness or (checked.error_estimate >= 1).any()
+    is_needed |= bool(((once.status == Status.diverged) & (checked.status == Status.ok)).any())
+    return audit if is_needed else audit._replace(checks=Checks(), sample=sample)
+
+
+def of_designs(experiment: Experiment, batch: Batch, asked: Asked, designs: Runs, tolerance: float) -> Audit:
+    """After tuning: designs spread over the grid, each on another draw if there are draws."""
+    if asked == 0 or not any(kernel.hot for kernel in batch.kernels.values()):
+        return Audit(Checks(), {"runs": 0, "worst_error": 0.0})
+    points = np.linspace(0, experiment.points - 1, min(_count(asked), experiment.runs)).round().astype(int)
+    drawn = experiment.draws.values(0, len(points)) if experiment.draws else {}
+    runs = experiment.at(points) | {name: values[points] for name, values in designs.items()} | drawn
+    return _Auditor(experiment, batch, runs | {"tolerance": tolerance}).audit(
+        Checks(Check.always, batch.checks.shorter)
+    )

@@ -7,22 +7,26 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
-from mfcjax.analysis.descent import descend
+from mfcjax.analysis.descent import Descent, descend
+from mfcjax.analysis.evolution import evolve, members
 from mfcjax.analysis.intervals import probability_interval
 from mfcjax.analysis.limits import unscaled
 from mfcjax.analysis.tuning_problem import Drawn, Problem, Task, weighted_sum
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.drawing.draws import SCRAMBLES, UnitCube
 from mfcjax.batch.drawing.experiment import Experiment
-from mfcjax.batch.running.batch import prepare
+from mfcjax.batch.running.batch import Batch, prepare
 from mfcjax.batch.storing import store
 from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 from mfcjax.outcomes import MARGIN
 from mfcjax.scenario.features import NO_DEFAULT
+from mfcjax.solve.agreement import Check
 
 _CANDIDATES = 128
 _SCREENING_DRAWS, _SEARCH_DRAWS, _FEWEST_FRESH_DRAWS = 16, 128, 4096
 _TIGHTER = 0.01
+_TOGETHER = 2e-3  # searches whose objectives differ by this part have found one optimum
+_RETRIED = 32
 _ACTIVE = 2e-3  # a limit or bound is active within this part of it
 
 
@@ -31,11 +35,8 @@ class Tuner:
         self.experiment, self.task = experiment, task
         self.problem = Problem(experiment, task, experiment.batch(task.request))
         self.metrics = tuple(dict.fromkeys([*experiment.metrics, *task.request.metrics]))
-        self.verifier = (
-            experiment.batch(Request(self.metrics))
-            if set(self.metrics) > set(task.request.metrics)
-            else self.problem.batch
-        )
+        self.verifier = experiment.batch(Request(self.metrics))
+        self.blind = Problem(experiment, task, self.verifier)  # the same, without gradients
         self.tolerance = float(experiment.options.tolerance)
         self.tight = max(self.tolerance * _TIGHTER, 1e-9)
         draws = experiment.draws
@@ -45,23 +46,42 @@ class Tuner:
             dataclasses.replace(draws, stream=1).values(0, max(4 * draws.count, _FEWEST_FRESH_DRAWS)) if draws else {}
         )
 
-    def _starts(self, points: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n starts d"]:
-        """The scenario's own design, the best of many candidates, and others spread over the box."""
-        task, n = self.task, len(points)
-        nominal = {name: self.experiment.nominal(name) for name in task.box.bounds}
-        if isinstance(task.starts, list):
-            return np.tile([task.box.place(nominal | start) for start in task.starts], (n, 1, 1))
-        count = max(_CANDIDATES, 2 * task.starts)
+    def _candidates(self, points: Int[np.ndarray, " n"], count: int) -> Float[np.ndarray, "n count d"]:
+        """The scenario's own design, and others spread over the box: those with stable gains first."""
+        nominal = {name: self.experiment.nominal(name) for name in self.task.box.bounds}
         spread = UnitCube(len(nominal), 0, "sobol").points(0, 8 * SCRAMBLES * count)[::SCRAMBLES]
-        fewer = {name: values[:_SCREENING_DRAWS] for name, values in self.draws.items()}
         unstable = (~self.problem.is_hurwitz(np.full(len(spread), point), spread) for point in points)
         picked = (spread[np.argsort(mask, kind="stable")[: count - 1]] for mask in unstable)
-        candidates = np.array([[task.box.place(nominal), *others] for others in picked])
-        screened = self.problem.local(np.repeat(points, count), np.vstack(list(candidates)), fewer, self.tolerance)
+        return np.array([[self.task.box.place(nominal), *others] for others in picked])
+
+    def _starts(self, points: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n starts d"]:
+        """The best of many candidates, and others from the first on."""
+        task, n = self.task, len(points)
+        if isinstance(task.starts, list):
+            nominal = {name: self.experiment.nominal(name) for name in task.box.bounds}
+            return np.tile([task.box.place(nominal | start) for start in task.starts], (n, 1, 1))
+        count = max(_CANDIDATES, 2 * task.starts)
+        candidates = self._candidates(points, count)
+        fewer = {name: values[:_SCREENING_DRAWS] for name, values in self.draws.items()}
+        screened = self.blind.local(np.repeat(points, count), np.vstack(list(candidates)), fewer, self.tolerance)
         merit = screened.merit().reshape(n, count)
         priority = np.where(np.isfinite(merit), np.arange(count), 2 * count)
         np.put_along_axis(priority, np.argsort(merit, 1)[:, : task.starts // 2], -1, 1)
         return np.take_along_axis(candidates, np.argsort(priority, 1, kind="stable")[:, : task.starts, None], 1)
+
+    def _best_end(self, points: Int[np.ndarray, " n"], search: Descent) -> Float[np.ndarray, "n d"]:
+        """Where the searches end far apart, the metrics have many valleys, or jumps. An evolution then goes on."""
+        merits, ends = search.merit.reshape(len(points), -1), search.best.reshape(len(points), -1, search.best.shape[1])
+        best = ends[np.arange(len(points)), merits.argmin(1)]
+        together = (merits <= merits.min(1, keepdims=True) + _TOGETHER).sum(1)
+        rough = np.flatnonzero((together < (merits.shape[1] + 1) // 2) & np.isfinite(merits.min(1)))
+        if len(rough) and not isinstance(self.task.starts, list):
+            size = members(best.shape[1])
+            population = np.concatenate([best[rough, None], self._candidates(points[rough], size - 1)], 1)
+            best[rough] = evolve(
+                lambda i, z: self.blind.local(points[rough[i]], z, self.few, self.tolerance).merit(), population
+            )
+        return best
 
     def _tune(self, points: Int[np.ndarray, " n"]) -> Arrays:
         n, starts, local = len(points), self._starts(points), self.problem.local
@@ -78,27 +98,51 @@ class Tuner:
         tolerance = self.tolerance if self.draws else self.tight
         polish = descend(
             lambda i, z: local(points[i], z, self.draws, tolerance),
-            search.best[winner],
+            self._best_end(points, search),
             first_step,
             self.task.iterations,
         )
         paths = {
             f"path {p}": search.path[:, owner == p] for p in np.intersect1d(points, self.experiment.focus_points())
         }
+        z, found = polish.best, self._verify(points, polish.best)
+        if not self.draws and not found["feasible"].all():
+            for i in np.flatnonzero(~found["feasible"]):
+                seen = np.vstack([*search.path[:, owner == points[i]], polish.path[:, i]])
+                z[i] = self._on_the_feasible_side(points[i], seen, z[i])
+            found = self._verify(points, z)
         return {
             **paths,
-            **self._verify(points, polish.best),
-            "z": polish.best,
+            **found,
+            "z": z,
             "converged": search.converged[winner] & polish.converged,
             "iterations": search.iterations[winner] + polish.iterations,
             "dropped_starts": np.isinf(search.merit).reshape(n, -1).sum(1),
         }
 
+    def _on_the_feasible_side(
+        self, point: int, seen: Float[np.ndarray, "m d+2"], end: Float[np.ndarray, " d"]
+    ) -> Float[np.ndarray, " d"]:
+        """The best design that keeps the limits once it is checked, of those `seen` to keep them and on the way there
+        from the search's `end`.
+        """
+        if not len(seen := seen[seen[:, -1] <= 0]):
+            return end
+        by_objective, by_room = (seen[np.argsort(seen[:, column])[:_RETRIED], :-2] for column in (-2, -1))
+        shares = np.geomspace(1e-5, 1, _RETRIED)[:, None]
+        z = np.vstack([end, by_objective, by_room, end + shares * (by_room[0] - end)])
+        checked = dataclasses.replace(self.blind, batch=self._checking())
+        return z[checked.local(np.full(len(z), point), z, {}, self.tight).merit().argmin()]
+
+    def _checking(self) -> Batch:
+        return self.verifier.under(self.verifier.checks._replace(check=Check.always))
+
     def _verify(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"]) -> Arrays:
         """Simulate the designs again at the tighter tolerance, on fresh draws if there are draws."""
         task, n = self.task, len(points)
-        solved = self.problem.solve(self.verifier, points, task.box.values(z), self.fresh, self.tight)
-        untuned = self.problem.solve(self.verifier, points, {}, self.fresh, self.tight) if self._has_default() else None
+        verifier = self._checking()
+        solved = self.problem.solve(verifier, points, task.box.values(z), self.fresh, self.tight)
+        untuned = self.problem.solve(verifier, points, {}, self.fresh, self.tight) if self._has_default() else None
         status = solved.status.reshape(n, -1)
 
         def statistic(values: np.ndarray, metric: str) -> np.ndarray:
@@ -117,6 +161,7 @@ class Tuner:
         bounds = {limit: np.broadcast_to(limit.bound(self.experiment.coordinates(points)), n) for limit in task.limits}
         found = {f"metric {m}": statistic(solved.metrics[m], m) for m in self.metrics}
         found["status"] = np.where((status == 0).any(1), 0, status[:, 0])
+        found[self.experiment.estimate] = np.fmax.reduce(solved.error_estimate.reshape(n, -1), 1)
         kept = 1 - broken(solved.metrics).mean(1)
         needed = (task.probability if self.draws else 1) - 1e-12
         found["feasible"] = kept >= needed
@@ -126,7 +171,7 @@ class Tuner:
         if self.experiment.draws:
             low, high = probability_interval(~broken(solved.metrics), self.experiment.draws.sampler)
             found |= {"kept": kept, "kept_low": low, "kept_high": high, "failed_draws": (status > 0).sum(1)}
-            near = self.problem.local(points, z, self.draws, self.tolerance).c.T > -_ACTIVE
+            near = self.blind.local(points, z, self.draws, self.tolerance).c.T > -_ACTIVE
             active = {f"limits at probability {task.probability:g}": near[0]}
         else:
             horizon = self.experiment.horizon
@@ -152,7 +197,8 @@ class Tuner:
         size, parts = 1 if self.draws else 128, []
         for start in range(0, experiment.points, size):
             points = np.arange(start, min(start + size, experiment.points))
-            parts.append(kept.keep(f"tuned {start}", lambda points=points: self._tune(points)))
+            name = f"tuned {start} by steps {experiment.checks.shorter:g} times shorter"
+            parts.append(kept.keep(name, lambda points=points: self._tune(points)))
             progress(len(points))
         paths = {int(key.split()[1]): part.pop(key) for part in parts for key in list(part) if key.startswith("path ")}
         found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
@@ -176,7 +222,7 @@ class Tuner:
         side = np.linspace(0, 1, 25 if self.draws else 48)
         z = np.tile(box.place(design), (len(side) ** len(names), 1))
         z[:, : len(names)] = np.stack(np.meshgrid(*[side] * len(names), indexing="ij"), -1).reshape(len(z), -1)
-        local = self.problem.local(np.full(len(z), point), z, self.few, self.tolerance)
+        local = self.blind.local(np.full(len(z), point), z, self.few, self.tolerance)
 
         def natural(f: np.ndarray) -> np.ndarray:
             return unscaled(task.objective, -f if task.maximise else f, self.experiment.horizon)

@@ -88,9 +88,9 @@ class Problem:
         design["max_steps"] = np.where(hurwitz, self.batch.defaults["max_steps"], 0)  # spend nothing on the others
         solved = self.solve(self.batch, points, design, draws, tolerance)
         value = {k: np.where(hurwitz[:, None], v.reshape(n, -1), np.nan) for k, v in solved.metrics.items()}
+        gradients = solved.gradients or dict.fromkeys(value, np.zeros((z.shape[1], len(solved.status))))
         slope = {
-            k: np.moveaxis(v.reshape(len(v), n, -1), 0, -1) * task.box.slopes(z)[:, None]
-            for k, v in solved.gradients.items()
+            k: np.moveaxis(v.reshape(len(v), n, -1), 0, -1) * task.box.slopes(z)[:, None] for k, v in gradients.items()
         }
 
         sign = -1 if task.maximise else 1

@@ -11,6 +11,7 @@ from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.storing import store
 from mfcjax.batch.storing.checkpoints import Arrays
 from mfcjax.outcomes import Status
+from mfcjax.solve.agreement import Check
 
 _STARTS = 32
 
@@ -24,6 +25,8 @@ def worst_case(experiment: Experiment, data: xr.Dataset, metric: str, box: Box) 
     assert experiment.draws
     sign, samples = badness(metric), experiment.samples
     batch = experiment.batch(Request((metric,), tuple(box.bounds)), [*experiment.given, *box.bounds])
+    batch = batch.under(batch.checks._replace(check=Check.none))
+    verifier = experiment.batch(Request(experiment.metrics), [*experiment.given, *box.bounds])
 
     def score(start: int, stop: int) -> np.ndarray:
         values = np.nan_to_num(sign * store.read_flat(data[metric], start, stop), nan=np.inf)
@@ -48,6 +51,10 @@ def worst_case(experiment: Experiment, data: xr.Dataset, metric: str, box: Box) 
     search = descend(evaluate, starts, 0.1, 300)
     winners = np.arange(len(runs)) * runs.shape[1] + search.merit.reshape(runs.shape).argmin(1)
     worst = values(winners, search.best[winners])
-    solved = batch(experiment.at(points[winners]) | worst)
-    outcome = {"status": store.STATUS_NAMES[solved.status], metric: solved.metrics[metric]}
+    solved = verifier.under(batch.checks._replace(check=Check.always))(experiment.at(points[winners]) | worst)
+    outcome = {
+        "status": store.STATUS_NAMES[solved.status],
+        metric: solved.metrics[metric],
+        experiment.estimate: solved.error_estimate,
+    }
     return worst | outcome | {"converged": search.converged[winners]}

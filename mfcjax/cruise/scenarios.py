@@ -125,3 +125,6 @@ def cycle(
         mu_hat = {time: 0.9 * value for time, value in mu.items()}
     reference = Spline.pchip(profile.time, profile.speed)
     return _cruise(reference, profile.speed[0], 0.0, profile.duration_s, mu, mu_hat, kappa=0.1)
+
+
+BUILT_IN = {make.__name__: make for make in (acceleration, deceleration, overtaking, set_point, following)}

@@ -13,17 +13,6 @@ from mfcjax.files.section import Reference
 from mfcjax.scenario import Scenario
 from mfcjax.tables import Number, Pair, Table
 
-BUILT_IN = {
-    f.__name__: f
-    for f in (
-        scenarios.acceleration,
-        scenarios.deceleration,
-        scenarios.overtaking,
-        scenarios.set_point,
-        scenarios.following,
-    )
-}
-
 
 class Road(Table):
     mu: list[Pair] | None = None

@@ -13,7 +13,7 @@ from matplotlib.path import Path
 
 from mfcjax.outcomes import MARGIN
 from mfcjax.plot import style, wording
-from mfcjax.plot.view import View
+from mfcjax.plot.view import UNRESOLVED, View
 
 _FAILED, _BEYOND, _INFINITE = "0.8", "#b2182b", "#f4a6c8"
 
@@ -121,7 +121,7 @@ def draw(
             keys["no design keeps the limits"] = _cover(ax, x_edges, y_edges, ~piece["feasible"].values, **crossed)
         for hazard, occurs in view.hazards(piece):
             if occurs.any():
-                hatching = {"fill": False, "hatch": "//", "edgecolor": "0.25"}
+                hatching = {"fill": False, "hatch": ".." if hazard == UNRESOLVED else "//", "edgecolor": "0.25"}
                 keys[style.literal(hazard)] = _cover(ax, x_edges, y_edges, occurs.transpose(y, x).values, **hatching)
         if name == MARGIN:
             _contours(ax, piece[name], [0.0], "black")

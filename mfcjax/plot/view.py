@@ -15,6 +15,7 @@ from mfcjax.errors import InputError, unknown
 from mfcjax.outcomes import MARGIN
 from mfcjax.plot import wording
 
+UNRESOLVED = "not resolved"
 _MOST_ALONG_AXIS = 256
 _MOST_DRAWS = 50_000
 _FIRST_FLOOR = 1e-6  # results that name no back end come from the first release, which promised this for every metric
@@ -35,6 +36,7 @@ class View:
         self.asked: dict[str, Any] = json.loads(data.attrs.get("plot", "{}"))
         self.at = self.asked.get("at", {}) if at is None else at
         self.metrics: list[str] = [name for name in self.layout["metrics"] if name in data]
+        self.estimates = [name for name in [self.layout.get("estimate")] if name in data]  # version 1 has none
         self.dims = [str(dim) for dim in data["status"].dims]
         self.axes = [dim for dim in self.dims if dim not in ("controller", "sample") and data.sizes[dim] > 1]
         self.effort = next((m for m in self.metrics if m not in ("precision", MARGIN)), None)
@@ -125,7 +127,10 @@ class View:
             yield (part["controller"].item() if "controller" in part.coords else self.layout["controller"], part)
 
     def hazards(self, part: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
-        """Each hazard's label, and where in `part` it occurs."""
+        """Each hazard's label, and where in `part` it occurs. That a run is not resolved is one."""
+        for name in self.estimates:
+            if name in part:
+                yield UNRESOLVED, part[name] >= 1
         for hazard in self.layout["hazards"]:
             if hazard["metric"] in part:
                 threshold = xr.DataArray(np.array(hazard["threshold"], float), hazard["coords"], list(hazard["coords"]))

@@ -15,7 +15,7 @@ from matplotlib import colormaps, colors
 from mfcjax.analysis.limits import badness
 from mfcjax.outcomes import MARGIN
 from mfcjax.plot import maps, style, wording
-from mfcjax.plot.view import View
+from mfcjax.plot.view import UNRESOLVED, View
 from mfcjax.reports.grids import thinned
 
 FEWEST_RUNS = 8  # fewer are seen at a glance, and not worth the charting library's 5 MB
@@ -107,7 +107,8 @@ def _limits(view: View) -> list[dict[str, Any]]:
 
 def _marks(view: View, grid: xr.Dataset) -> list[dict[str, Any]]:
     """Facts about single runs, a bit for each. A hazard's threshold is known over the grid, but not for each draw."""
-    marks = [] if "sample" in view.dims else list(view.hazards(grid))
+    marks = [(label, bits) for label, bits in view.hazards(grid) if "sample" not in view.dims or label == UNRESOLVED]
+    marks = [(label, bits) for label, bits in marks if label != UNRESOLVED or bits.any()]
     marks += [("the study's limits are not met", ~grid["feasible"])] if "feasible" in grid else []
     return [
         {"label": label, "bits": _packed(np.packbits(occurs.transpose(*view.dims).values, bitorder="little"), "u1")}
@@ -135,8 +136,10 @@ def explorable(view: View) -> dict[str, Any] | None:
     if view.data["status"].size < FEWEST_RUNS or not (view.axes or "sample" in view.dims):
         return None
     tuned = list(view.layout["tuned"])
-    bytes_a_run = 4 * len(view.metrics) + 8 * len(tuned) + math.ceil(len(view.layout["hazards"]) / 8)
-    grid = thinned(view, [*view.metrics, *tuned, *["feasible"] * bool(tuned)], MOST_BYTES // bytes_a_run)
+    bytes_a_run = 4 * len(view.metrics) + 8 * len(tuned) + math.ceil((len(view.layout["hazards"]) + 1) / 8)
+    grid = thinned(
+        view, [*view.metrics, *view.estimates, *tuned, *["feasible"] * bool(tuned)], MOST_BYTES // bytes_a_run
+    )
     drawn = [str(name) for name, coordinate in grid.coords.items() if coordinate.dims == ("sample",)]
     fixed = view.study.get("set", {})
     return {

@@ -81,6 +81,8 @@ def _cell(view: View, record: Record, column: str) -> str:
         if value is None:
             return "∞"
         return f"{value:.0f}" if column in ("sample", "noise_seed") else view.value(column, value)
+    if column in view.estimates:
+        return "–" if value is None else "< 0.01" if value < 0.01 else wording.setting(value, 2)
     if column in ("metric", "parameter"):
         return _with_unit(view, value) if "first_order" not in record else value
     return _estimate(record, column) if column in _INTERVALS else _plain(value)

@@ -32,7 +32,7 @@ def assembled(
     if len(gain.k) != order:
         owner = "plant" if order == plant_order else "model"
         raise InputError(f"The {owner} has relative degree {order}, so k needs {order} entries, but has {len(gain.k)}.")
-    xi_sensors = _xi_sensors(model, sensors, order)
+    xi_sensors = _xi_sensors(model, sensors, order, plant_order)
     controller, start = MFC(ModelLoop.of_order(order), gain), Start(dict.fromkeys(states))
     times = float(t_end), float(settle_time)
     loop = ClosedLoop(
@@ -58,20 +58,21 @@ def _orders(plant: AbstractPlant, model: Any) -> tuple[int, int]:
     with inspecting():
         plant_order = plant.relative_degree()
         order = model.relative_degree() if model is not plant and hasattr(model, "relative_degree") else plant_order
-    if order > plant_order:
-        raise InputError(
-            f"The model has relative degree {order}, and the plant only {plant_order}. The model's may be lower, "
-            "but not higher: simplify the model, or add the lag that the plant lacks."
-        )
     return order, plant_order
 
 
-def _xi_sensors(model: AbstractModel, sensors: Sequence[str], order: int) -> tuple[str, ...]:
+def _xi_sensors(model: AbstractModel, sensors: Sequence[str], order: int, plant_order: int) -> tuple[str, ...]:
     with inspecting():
         lacking = [name for name in model.sensors_read() if name not in sensors]
     if unknown := [name for name in lacking if name not in (f"xi{i + 1}" for i in range(order))]:
         raise InputError(
             f"The model reads {', '.join(unknown)}, but the plant's sensors are {', '.join(sensors)}. They are matched "
             "by name: give the model's `states` the names of the plant's."
+        )
+    if direct := [name for name in lacking if int(name.removeprefix("xi")) > plant_order]:
+        raise InputError(
+            f"The model has relative degree {order}, and the plant only {plant_order}. So the {direct[0]} that the model "
+            "reads depends on the very input that is computed from it. Simplify the model, add the lag that the plant "
+            "lacks, or write both in states of the same names."
         )
     return tuple(lacking)

@@ -7,14 +7,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import eval_context
 
 from mfcjax.errors import InputError
 from mfcjax.systems.diagnosis import concerns, misspellings
+from mfcjax.systems.forms import AbstractPhysicalPlant
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.metrics import AbstractMetric
 from mfcjax.systems.plant import AbstractModel, AbstractPlant
+from mfcjax.systems.probing import numbers
+from mfcjax.systems.references import Function
 from mfcjax.systems.signatures import check_signatures
+from mfcjax.systems.slopes import check_slopes
 
 _KINDS = {
     AbstractMetric: "Peak, Integral or RMS",
@@ -99,10 +104,25 @@ def _signals(whole: ClosedLoop, t: Any) -> dict[str, Any]:
     return loop.signals(t, state)
 
 
+def check_derivatives(loop: ClosedLoop) -> None:
+    """Those that ξ, a, b and the reference's rates come from."""
+    with inspecting():
+        if isinstance(loop.model, AbstractPhysicalPlant):
+            loop.model.check_slopes(loop.order)
+        if isinstance(loop.plant, AbstractPhysicalPlant) and len(loop.xi_sensors) > 1:
+            loop.plant.check_slopes(loop.order - 1)
+        if isinstance(reference := loop.reference, Function):
+            value = "The reference's function", lambda t: reference.derivatives(t[0], {}, {}, 0)[0]
+            check_slopes([value], np.array([0.37 * loop.t_end]))
+
+
 def doubts(loop: ClosedLoop) -> list[str]:
     """Warnings about a plant and a reference that can be run, but may not be what was meant."""
+    inverted = loop.model if isinstance(loop.model, AbstractPlant) else loop.plant
     with inspecting():
-        return [*misspellings(loop.plant), *misspellings(loop.reference), *concerns(loop.plant, loop.plant_order)]
+        order = loop.order if inverted is loop.model else loop.plant_order
+        found = concerns(inverted, order, numbers(loop.plant.initial_state))
+        return [*misspellings(loop.plant), *misspellings(loop.reference), *found]
 
 
 def is_ours(part: Any) -> bool:

@@ -53,7 +53,7 @@ class Scenario:
 
     - `plant`: the truth. It and the model may be a transfer function or a state space of python-control or SciPy.
     - `model`: the controller's belief. By default a copy of `plant`, with parameters `model.*` of its own. It may have
-      fewer states, which are matched to the plant's by name, and a lower relative degree, which is the controller's.
+      fewer states, which are matched to the plant's by name, and another relative degree, which is the controller's.
     - `k`, `epsilon`: the unscaled gain (by default all poles at −1) and the scaling.
     - `metrics`: your own, by name. The first is the effort that maps set against precision.
     - `pi`: the gains of `mfc_pi` and `single_loop_pi`, which exist only if it is given.
@@ -140,6 +140,7 @@ class Scenario:
             return self.configure(self.template(controller, ()), {})[0]
 
         checks.check_equations(configured, self.controllers, [*self.metrics.values(), *map(Peak, self.shown)])
+        checks.check_derivatives(self._loop)
 
     def __repr__(self) -> str:
         return (

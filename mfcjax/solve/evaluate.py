@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.margins import LinearLoop
-from mfcjax.solve.options import Options, Status
+from mfcjax.solve.options import Fineness, Options, Status
 from mfcjax.solve.run import integrate
 from mfcjax.solve.stability import linear_loop
 from mfcjax.systems.loop import ClosedLoop
@@ -25,6 +25,7 @@ class Evaluation(NamedTuple):
     floors: Named
     status: Scalar
     steps: Scalar
+    error_estimate: Scalar  # by the steps' own estimates, which only a sampled run has, until a check replaces it
 
 
 def evaluate(
@@ -33,20 +34,21 @@ def evaluate(
     values: Mapping[str, Any],
     metrics: Sequence[str],
     options: Options,
+    fineness: Fineness,
     times: Float[Array, " times"] | None = None,
 ) -> Evaluation:
     """The metrics of a run that is not `ok` are NaN, with a zero derivative. The margin alone needs no run."""
     loop, valid = scenario.configure(template, values)
     names = [name for name in metrics if name != MARGIN]
     found, floors, signals, linear = {}, {}, {}, None
-    status, steps = jnp.where(valid, Status.ok, Status.invalid), jnp.zeros(())
+    status, steps, estimate = jnp.where(valid, Status.ok, Status.invalid), jnp.zeros(()), jnp.full((), jnp.nan)
     if names or times is not None:
-        outcome = integrate(loop, [scenario.all_metrics[name] for name in names], options, valid, times)
+        outcome = integrate(loop, [scenario.all_metrics[name] for name in names], options, fineness, valid, times)
         found, floors = (dict(zip(names, part, strict=True)) for part in (outcome.values, outcome.floors))
-        status, steps, signals = outcome.status, outcome.steps, outcome.signals
+        status, steps, signals, estimate = outcome.status, outcome.steps, outcome.signals, outcome.error_estimate
     if MARGIN in metrics:
         linear, steady = linear_loop(loop)
         status = jnp.where((status == Status.ok) & ~steady, Status.diverged, status)
         linear = jax.tree.map(lambda x: jnp.where(status == Status.ok, x, jnp.nan), linear)
     found = {name: jnp.where(status == Status.ok, value, jnp.nan) for name, value in found.items()}
-    return Evaluation(found, signals, linear, floors, status.astype(float), steps)
+    return Evaluation(found, signals, linear, floors, status.astype(float), steps, estimate)

@@ -67,7 +67,8 @@ def _eliminated(matrix: Matrix, magnitudes: Vector) -> tuple[Matrix, Matrix, Vec
     reciprocals = 1 / pivots
     lower = jnp.where(across > down, matrix.T * reciprocals[:, None], 0.0)
     upper = jnp.where(across < down, matrix.T * reciprocals[None], 0.0)
-    return lower, upper, reciprocals, jnp.all(jnp.abs(pivots) > _CANCELLATION * magnitudes)
+    has_digits = jnp.all(jnp.abs(pivots) > _CANCELLATION * magnitudes)
+    return lower, upper, reciprocals, has_digits & ~jax.lax.reduce_xor(pivots < 0, (0,))
 
 
 @jax.jit
@@ -84,7 +85,8 @@ def factor(jacobian: Matrix, shift: Scalar, pattern: Bool[np.ndarray, "n n"]) ->
     """A solver by LU, and whether it can be trusted. The native compiler leaves out the work on zeros.
 
     The pivots are diagonal, and their order is fixed before any number is known, so one may turn out tiny. The
-    caller must then take a shorter step, which raises the diagonal. A large system gets LAPACK's pivoting.
+    caller must then take a shorter step, which raises the diagonal. So it must if the determinant is negative: a mode
+    then grows faster than the shift, and an L-stable step could land beyond a pole of the solution.
     """
     diagonal = np.eye(len(pattern), dtype=bool)
     if len(pattern) > LARGEST_SPARSE:

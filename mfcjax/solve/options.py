@@ -1,6 +1,7 @@
 """How a run is solved, and how it can end."""
 
 import math
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -13,6 +14,17 @@ from mfcjax.systems.types import Scalar
 BACKENDS = ("auto", "native", "xla")
 NUMBERS = ("tolerance", "max_steps", "max_step")
 """The options that are inputs of a kernel, as the parameters are."""
+
+
+class Fineness(NamedTuple):
+    """How much finer a solve is than its `Options` ask.
+
+    Each `level` divides the tolerance by 10, and the longest step by as much as that shortens the others. `shorter`
+    divides the longest step alone.
+    """
+
+    level: Scalar = 0.0
+    shorter: Scalar = 1.0
 
 
 class Options(eqx.Module):

@@ -11,10 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from mfcjax.errors import InputError
 from mfcjax.outcomes import Status
 from mfcjax.solve.attempt import method
-from mfcjax.solve.options import Options
+from mfcjax.solve.options import Fineness, Options
 from mfcjax.solve.sampled.samples import solve_samples
-from mfcjax.solve.sampled.unit import Held, Queue, Unit
-from mfcjax.solve.scales import Scales
+from mfcjax.solve.sampled.unit import DeadTime, Held, Queue, Unit
 from mfcjax.solve.segment import Course, solve_segment
 from mfcjax.solve.smooth import SmoothLoop, packed, unpacked
 from mfcjax.solve.step import FEWEST_STEPS, Watcher
@@ -26,6 +25,7 @@ from mfcjax.systems.types import Named, Scalar
 
 _STEPS, _STEPS_PER_SECOND, _STEPS_PER_SEGMENT = 50_000, 2_000, 50
 _CHECKPOINTS = 16
+_TIGHTEST, _ORDER = 1e-11, 4
 
 
 class Outcome(NamedTuple):
@@ -34,6 +34,7 @@ class Outcome(NamedTuple):
     status: Int[Array, ""]
     steps: Scalar
     signals: Named
+    error_estimate: Scalar
 
 
 class _Progress(NamedTuple):
@@ -58,16 +59,29 @@ class _Event(NamedTuple):
 class _Run:
     """What stays the same throughout a run."""
 
-    def __init__(self, loop: ClosedLoop, metrics: Sequence[AbstractMetric], options: Options) -> None:
+    def __init__(
+        self, loop: ClosedLoop, metrics: Sequence[AbstractMetric], options: Options, fineness: Fineness
+    ) -> None:
         self.loop, self.metrics, self.options = loop, metrics, options
         self.sources = [jnp.append(source, jnp.inf) for source in loop.breakpoints()]
         self.horizon = jax.lax.stop_gradient(jnp.asarray(loop.t_end, float))
-        self.max_step = jnp.where(jnp.isnan(options.max_step), self.horizon / FEWEST_STEPS, options.max_step)
+        self.tolerance = jnp.maximum(options.tolerance * 0.1**fineness.level, _TIGHTEST)
+        self.max_step = jax.lax.stop_gradient(self._longest_step(fineness))
         self.terms = [Terms(loop.t_end - loop.settle_time * m.settled, loop.settling_band) for m in metrics]
         self.passed = loop.passed_at_start()
         self.initial = loop.piece(self.passed).initial_state()
         if loop.unit.sample_time is not None:
             self.initial = self.initial.physical
+
+    def _longest_step(self, fineness: Fineness) -> Scalar:
+        """A finer solve of a sampled loop must take several steps from tick to tick, or it would be the same."""
+        given, period = self.options.max_step, self.loop.unit.sample_time
+        longest = jnp.where(jnp.isnan(given), self.horizon / FEWEST_STEPS, given) / fineness.shorter
+        if period is not None:
+            rest = DeadTime.of(self.loop).rest
+            interval = period if rest is None else jnp.maximum(rest, period - rest)
+            longest = jnp.where(fineness.level > 0, jnp.minimum(longest, interval), longest)
+        return longest * 0.1 ** (fineness.level / _ORDER)
 
     def budget(self, recorded: int) -> Scalar:
         """The limit on steps."""
@@ -82,8 +96,8 @@ class _Run:
     def beginning(self, budget: Scalar, valid: Bool[Array, ""] | bool) -> _Progress:
         loop, zero, x = self.loop.piece(self.passed), jnp.zeros(()), packed(self.initial)
         sampling = None if loop.unit.sample_time is None else Unit(loop).start(self.initial)
-        output = loop.plant.external_state(zero, self.initial.plant, loop.order)[0]
-        watch = Watch([metric.start for metric in self.metrics], Scales.at_start(x, output, len(self.metrics)))
+        output = loop.plant.external_state(zero, self.initial.plant, min(loop.order, loop.plant_order))[0]
+        watch = Watch.at_start(self.metrics, x, output)
         pace, status = Pace(self.horizon / 100, budget), jnp.where(valid, Status.ok, Status.invalid)
         return _Progress(zero, Course(x, as_floats(watch), pace, status), sampling, self.passed, jnp.array(False))
 
@@ -98,9 +112,9 @@ class _Run:
         *breaks, settles = (jnp.asarray(first == i) for i in range(len(times)))
         return _Event(end, breaks, settles)
 
-    def _standards(self, settled: Bool[Array, ""]) -> Standards:
+    def standards(self, settled: Bool[Array, ""]) -> Standards:
         counts = [settled if metric.settled else True for metric in self.metrics]
-        numbers = self.options.tolerance, self.horizon, self.max_step
+        numbers = self.tolerance, self.horizon, self.max_step
         return Standards(self.metrics, self.terms, counts, packed(self.initial), *numbers)
 
     def _solved(self, now: _Progress, end: Scalar, standards: Standards) -> tuple[Course, tuple[Held, Queue] | None]:
@@ -112,12 +126,13 @@ class _Run:
 
     def segment(self, now: _Progress, until: Scalar) -> _Progress:
         """A settled metric starts afresh at `settle_time`."""
-        event, standards = self._next_event(now, until), self._standards(now.settled)
+        event, standards = self._next_event(now, until), self.standards(now.settled)
         course, sampling = self._solved(now, event.t, standards)
-        tallies, scales = standards.tallied(now.course.watch, course.watch, event.t > now.t)
-        tallies = [choose(event.settles & m.settled, m.start, t) for m, t in zip(self.metrics, tallies, strict=True)]
+        watch = standards.tallied(now.course.watch, course.watch, event.t > now.t)
+        pairs = zip(self.metrics, watch.tallies, strict=True)
+        tallies = [choose(event.settles & metric.settled, metric.start, tally) for metric, tally in pairs]
         passed = [count + breaks for count, breaks in zip(now.passed, event.breaks, strict=True)]
-        course = course._replace(watch=Watch(tallies, scales))
+        course = course._replace(watch=watch._replace(tallies=tallies))
         return _Progress(event.t, course, sampling, passed, now.settled | event.settles)
 
     def advance(self, now: _Progress, until: Scalar) -> _Progress:
@@ -138,6 +153,7 @@ def integrate(
     loop: ClosedLoop,
     metrics: Sequence[AbstractMetric],
     options: Options,
+    fineness: Fineness,
     valid: Bool[Array, ""] | bool = True,
     times: Float[Array, " times"] | None = None,
 ) -> Outcome:
@@ -147,7 +163,7 @@ def integrate(
     """
     if options.reverse_mode and loop.unit.sample_time is not None:
         raise InputError("reverse_mode cannot follow a sampled controller. Leave it off; jax.grad still works.")
-    run = _Run(loop, metrics, options)
+    run = _Run(loop, metrics, options, fineness)
     budget = run.budget(0 if times is None else len(times))
     now = run.beginning(budget, valid)
     if times is None:
@@ -159,4 +175,5 @@ def integrate(
     _, watch, pace, status = now.course
     results = [m.result(watch.tallies[i], watch.scales.floors[i], run.terms[i]) for i, m in enumerate(metrics)]
     values, floors = ([result[i] for result in results] for i in range(2))
-    return Outcome(values, floors, status, budget - pace.steps_left, signals)
+    estimate = jnp.nan if now.sampling is None else jax.lax.stop_gradient(run.standards(now.settled).summed_up(watch))
+    return Outcome(values, floors, status, budget - pace.steps_left, signals, jnp.asarray(estimate))

@@ -84,12 +84,14 @@ class Watcher:
         errors = tried.errors(state_scales, h < _INSTANT * self.horizon)
         states = larger(jnp.abs(errors.late) * (1 / tolerance), jnp.abs(errors.at_end) * (1 / lasting))
         states = states[: len(x)] / (self._state_bounds(linear, state_scales)[: len(x)] * scales.outlook(watch.scales))
-        ends = jnp.abs(linear.signal_slopes @ errors.at_end) / standards.at_end(lasting, readings, scales)
+        in_signals = linear.signal_slopes @ errors.at_end
+        ends = jnp.abs(in_signals) / standards.at_end(lasting, readings, scales)
         inside = self._on_the_way(h, linear, errors, stretches) / standards.inside(readings, scales)
 
         is_sound = linear.trusted & scales.admit(end.y) & jnp.logical_not(grazes(tried))
         error = jnp.where(is_sound, _squared(states, jnp.maximum(ends, inside)), jnp.inf)
-        watch = Watch([reading.tally for reading in readings], scales)
+        spent = standards.spending(watch, errors.at_end[: len(x)], in_signals)
+        watch = Watch([reading.tally for reading in readings], scales, spent)
         return attempt.end[: len(x)], jax.lax.stop_gradient(error), attempt.solver_state, watch
 
     def _stretches(self, tried: Tried, last: PerMetric, scales: Scales) -> list[Stretch]:

@@ -12,7 +12,7 @@ from mfcjax.outcomes import PROMISE
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.scales import FLOOR, PerMetric, Scales
 from mfcjax.systems.metrics import AbstractMetric, Reading, Terms
-from mfcjax.systems.stretch import Stretch
+from mfcjax.systems.stretch import Plateau, Stretch
 from mfcjax.systems.types import Scalar, Scalars
 
 # Bounds on a step's errors, as parts of `Options.tolerance`. benchmarks/accuracy.py measures what they deliver.
@@ -33,6 +33,12 @@ class Watch(NamedTuple):
 
     tallies: list[Scalars]
     scales: Scales
+    spent: tuple[Vector, PerMetric]  # the sums of the steps' estimated errors, in the states and in the signals
+
+    @classmethod
+    def at_start(cls, metrics: Sequence[AbstractMetric], x: Vector, y: Scalar) -> "Watch":
+        scales = Scales.at_start(x, y, len(metrics))
+        return cls([metric.start for metric in metrics], scales, (jnp.zeros_like(x), jnp.zeros(len(metrics))))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +62,19 @@ class Standards:
         """Between events that coincide, the signals are a mixture that never was. Only a sum takes no harm from it."""
         parts = zip(self.metrics, before.tallies, after.tallies, strict=True)
         tallies = [new if metric.accumulates else choose(lasted, new, old) for metric, old, new in parts]
-        return Watch(tallies, choose(lasted, after.scales, before.scales))
+        return Watch(tallies, choose(lasted, after.scales, before.scales), after.spent)
+
+    def spending(self, watch: Watch, states: Vector, signals: PerMetric) -> tuple[Vector, PerMetric]:
+        """What is `spent` with these errors too."""
+        states, signals = jax.lax.stop_gradient((jnp.abs(states), self.in_window(jnp.abs(signals))))
+        return watch.spent[0] + states, watch.spent[1] + signals
+
+    def summed_up(self, watch: Watch) -> Scalar:
+        """A whole run's error in parts of the promise, if every step's has stayed and none has grown."""
+        readings = self.readings([Plateau(0.0, self.horizon, 0.0, floor) for floor in watch.scales.floors], watch)
+        levels = jnp.array([reading.at_end for reading in readings], float)
+        allowed = jnp.concatenate([PROMISE * watch.scales.states, PROMISE * levels + watch.scales.floors])
+        return jnp.max(jnp.concatenate(watch.spent) / (allowed + TINY))
 
     def in_window(self, errors: PerMetric) -> PerMetric:
         return jnp.where(jnp.array(self.counts, bool), errors, 0.0)

@@ -60,6 +60,8 @@ def _worst_case(plan: Plan, data: xr.Dataset, found: Found, monitor: Monitor, ke
     on_grid = {name: (tuple(experiment.axes), column.reshape(experiment.grid)) for name, column in columns.items()}
     found.tables["worst_case_box"] = [{"parameter": k, "low": a, "high": b} for k, (a, b) in box.bounds.items()]
     found.tables["worst_case"] = records(xr.Dataset(on_grid, store.coordinates(experiment)), list(columns))
+    if (columns[experiment.estimate] >= 1).any():
+        monitor.warn(f"The worst case is not resolved, so only the size of its {asked.metric} means something.")
     if not columns["converged"].all():
         monitor.warn(
             f"The search for the worst case did not converge: it ran out of steps, or {asked.metric} has no slope to "

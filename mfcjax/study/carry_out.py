@@ -6,19 +6,19 @@ import functools
 import itertools
 import json
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mfcjax.analysis import audit, nominal, signals
+from mfcjax.analysis import audit, estimates, nominal, signals
 from mfcjax.analysis.tuning import Tuner
 from mfcjax.batch.compiling import cache
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.running import stream
-from mfcjax.batch.running.batch import Batch, prepare
+from mfcjax.batch.running.batch import Batch, Checks, prepare
 from mfcjax.batch.running.cluster import Cluster
 from mfcjax.batch.running.local import here
 from mfcjax.batch.storing import store
@@ -85,21 +85,27 @@ class Computation:
         with self.monitor.stage("Preparing kernels"):
             prepare(*batches, *filter(None, [self._signals]), self._margins)
         self.found.tables["backend"] = batches[0].backend
-        for note in batches[0].notes[:1]:
+        for note in set(batches[0].notes[:1]) - {*self.notes}:
             self.notes.append(note)
             self.monitor.note(note)
 
     def _check_stability(self, designs: dict[str, np.ndarray]) -> None:
         self.monitor.warn(*self.plan.instability(self._margins, designs))
 
-    def _audit(self, batch: Batch, choose: Callable[[int], audit.Runs], tolerance: float) -> None:
-        count = audit.DEFAULT_RUNS if self.plan.study.solver.audit is None else self.plan.study.solver.audit
-        self.found.tables["audit"] = {"runs": 0, "worst_error": 0.0}
-        if count and any(kernel.hot for kernel in batch.kernels.values()):  # a margin takes no step
-            self.found.tables["audit"], warnings = audit.audit(
-                self.experiment, batch, self._margins, choose(count), tolerance
-            )
-            self.monitor.warn(*warnings)
+    def _heed(self, found: audit.Audit) -> None:
+        """From here on, the runs are checked as the audit has decided."""
+        self.experiment = self.plan.experiment = dataclasses.replace(self.experiment, checks=found.checks)
+        self.found.tables["audit"] = found.finding
+        if self._signals:
+            self._signals.checks = Checks(shorter=found.checks.shorter)
+        for note in found.notes:
+            self.notes.append(note)
+            self.monitor.note(note)
+        self.monitor.warn(*found.warnings)
+
+    def _count_checks(self, data: xr.Dataset) -> None:
+        self.found.tables["checks"] = found = estimates.summary(data, self.experiment.estimate)
+        self.monitor.warn(*estimates.warnings(found))
 
     @contextlib.contextmanager
     def _simulated(self) -> Iterator[tuple[xr.Dataset, np.ndarray]]:
@@ -107,15 +113,17 @@ class Computation:
         batch = experiment.batch(Request(experiment.metrics))
         self._compile(batch)
         self._check_stability({})
+        audited = audit.of_sweep(experiment, batch, self.plan.study.solver.audit)
+        self._heed(audited)
+        batch = batch.under(audited.checks)
         description = f"Simulating {experiment.runs:,} run{'s' * (experiment.runs > 1)}"
         with (
             self.monitor.stage(description, experiment.runs) as advance,
-            contextlib.closing(stream.chunks(experiment, batch, self.kept, advance)) as chunks,
+            contextlib.closing(stream.chunks(experiment, batch, self.kept, advance, audited.sample)) as chunks,
         ):
             data, counts = self._stored(chunks)
         with data:
-            tolerance = float(experiment.options.tolerance)
-            self._audit(batch, functools.partial(audit.chosen_runs, experiment, data), tolerance)
+            self._count_checks(data)
             yield data, counts
 
     def _stored(self, chunks: Iterator[tuple[int, Arrays]]) -> tuple[xr.Dataset, np.ndarray]:
@@ -138,18 +146,25 @@ class Computation:
                 )
         return data, counts
 
-    def _tune(self) -> tuple[xr.Dataset, np.ndarray]:
+    def _tuned(self) -> tuple[Tuner, xr.Dataset, dict[int, np.ndarray]]:
+        """Once more with shorter steps, if the audit finds that the designs were tuned past a narrow feature."""
         experiment, task = self.experiment, self.plan.task
         assert task
         tuner = Tuner(experiment, task)
         self._compile(tuner.problem.batch, tuner.verifier)
-        with self.monitor.stage(
-            f"Tuning {experiment.points:,} design{'s' * (experiment.points > 1)}", experiment.points
-        ) as advance:
+        description = f"Tuning {experiment.points:,} design{'s' * (experiment.points > 1)}"
+        with self.monitor.stage(description, experiment.points) as advance:
             data, paths = tuner.run(self.kept, advance)
         designs = {name: data[name].values.ravel() for name in task.box.bounds}
+        audited = audit.of_designs(experiment, tuner.verifier, self.plan.study.solver.audit, designs, tuner.tight)
+        self._heed(audited._replace(checks=Checks(shorter=audited.checks.shorter)))
+        return self._tuned() if audited.checks.shorter > experiment.checks.shorter else (tuner, data, paths)
+
+    def _tune(self) -> tuple[xr.Dataset, np.ndarray]:
+        tuner, data, paths = self._tuned()
+        experiment, designs = self.experiment, {name: data[name].values.ravel() for name in tuner.task.box.bounds}
         self._check_stability(designs)
-        self._audit(tuner.verifier, functools.partial(audit.chosen_designs, experiment, designs), tuner.tight)
+        self._count_checks(data)
         self.found.tables["designs"] = records(data, [str(name) for name in data.data_vars])
         self.found.tables["feasible"] = bool(data["feasible"].all())
         self.monitor.warn(*_tuning_warnings(data))
@@ -187,6 +202,7 @@ class Computation:
             "limits": [dataclasses.asdict(limit) | {"axis": limit.axis} for limit in plan.limits],
             "objective": plan.task and plan.task.objective,
             "tuned": experiment.tuned,
+            "estimate": experiment.estimate,
             "hazards": after_runs.hazards(experiment),
         }
 

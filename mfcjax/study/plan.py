@@ -15,7 +15,8 @@ from mfcjax.batch.drawing.draws import SCRAMBLES, Draws
 from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
 from mfcjax.controllers import PID
-from mfcjax.cruise.tables import BUILT_IN, Cycle, read_cycle
+from mfcjax.cruise.scenarios import BUILT_IN
+from mfcjax.cruise.tables import Cycle, read_cycle
 from mfcjax.errors import InputError, unknown
 from mfcjax.scenario import Scenario
 from mfcjax.study import analysis_tables, parameter_tables, plot_table

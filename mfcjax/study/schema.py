@@ -60,7 +60,7 @@ class Solver(Table):
     max_steps: Annotated[int, Field(ge=1, le=10**15)] | None = None
     max_step: Positive | None = None
     backend: str = "auto"
-    audit: Annotated[int, Field(ge=0, le=10**6)] | None = None
+    audit: Annotated[int, Field(ge=0, le=10**6)] | Literal["all"] | None = None
 
 
 class Map(Table):

@@ -1,49 +1,43 @@
 """Whether feedback linearisation suits a plant, judged at and around its initial state."""
 
 import difflib
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from mfcjax.compiler.derivative import derivatives
-from mfcjax.compiler.evaluate import at_points
 from mfcjax.errors import InputError
+from mfcjax.systems.parameters import is_real
 from mfcjax.systems.plant import AbstractPlant
+from mfcjax.systems.probing import UNITS, around, numbers, probed
 from mfcjax.systems.singular import traced_once
+from mfcjax.systems.types import Named
 
 _ITERATIONS = 12
 
 
-def numbers(function: Callable[[], Any]) -> Any:
-    """A function's value, without the compilation that each of JAX's operations costs when it runs alone."""
-    return jax.tree.map(lambda x: x[0], at_points(lambda _: function(), 1)(np.zeros((1, 1))))
-
-
-def _around(x0: Float[np.ndarray, " n"], reach: Float[np.ndarray, " n"]) -> Float[np.ndarray, "points n"]:
-    """x0 itself, then points within 5 % of `reach` from it."""
-    return np.vstack([x0, x0 + np.random.default_rng(0).uniform(-0.05, 0.05, (32, len(x0))) * reach])
-
-
 def relative_degree(lie_derivatives: Sequence[Callable[..., Any]], g: Callable[..., Any], x0: np.ndarray) -> int:
-    """The first n for which L_g L_fⁿ⁻¹ h does not vanish all around x0. A state at zero is tried in several units."""
-    points = np.vstack([_around(x0, np.where(x0 == 0, unit, x0)) for unit in (1.0, 1e-6, 1e-12)])
+    """The first n for which L_g L_fⁿ⁻¹ h does not vanish all around x0."""
     for n, function in enumerate(lie_derivatives, start=1):
-        terms = at_points(lambda x, f=function: derivatives(f, (x,), (np.eye(len(x)),))[1] * g(x), len(x0))(points)
+        at = probed(lambda x, f=function: derivatives(f, (x,), (np.eye(len(x)),))[1] * g(x), len(x0))
+        terms = np.vstack([at(points) for points in (x0[None], *(around(x0, unit) for unit in UNITS))])
         if (np.abs(terms.sum(1)) > 1e-9 * np.abs(terms).sum(1)).any():  # more than what rounding leaves
             return n
-    raise InputError("The input never reaches the output: the plant has no relative degree. Check f, g and h.")
+    raise InputError(
+        "The input never reaches the output: the plant has no relative degree. Check f, g and h. An f(x, u) must "
+        "change with u at the plant's `initial_input()`."
+    )
 
 
-def _zeros(linearise: Callable[[Any], Any], x0: np.ndarray, order: int) -> np.ndarray:
-    """The zeros of the plant, linearised where it rests with the output that it has at x0."""
-    if order >= len(x0):
+def _zeros(linearise: Callable[[Any], Any], point: np.ndarray, order: int) -> np.ndarray:
+    """The zeros of the plant, linearised where it rests with the output that it has at this `point` (x, u)."""
+    if order >= len(point) - 1:
         return np.array([])
-    point = np.append(x0, 0.0)
-    rest = np.append(np.zeros_like(x0), linearise(point)[0][-1])
+    rest = np.append(np.zeros(len(point) - 1), linearise(point)[0][-1])
     for _ in range(_ITERATIONS):  # Gauss and Newton's method; a state that never rests stays where it is
         value, system = linearise(point)
         rows, columns = _equilibrated(system)
@@ -75,20 +69,38 @@ def _equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def misspellings(part: Any) -> list[str]:
-    """Warnings of methods that look like an optional one of ours, and so would be ignored in silence."""
+    """Warnings of methods that look like an optional one of ours, and so would be ignored in silence.
+
+    A parameter is none, and neither is a name that the user's own methods use.
+    """
     own = [base for base in type(part).__mro__ if not base.__module__.startswith(("mfcjax.", "equinox", "builtins"))]
-    defined = {name for base in own for name in vars(base) if not name.startswith("_")}
+    defined = {name: value for base in own[::-1] for name, value in vars(base).items()}
     ours = {name for base in type(part).__mro__ if base not in own for name in vars(base) if not name.startswith("_")}
+    used = {name for value in defined.values() for name in _names_used(value)}
+    parameters = {name for name in part.__dataclass_fields__ if is_real(getattr(part, name, None))}
     return [
         f"{type(part).__name__}.{name} is never called by mfcjax. Did you mean `{meant}`?"
-        for name in sorted(defined - ours)
-        for meant in difflib.get_close_matches(name, ours - defined, n=1, cutoff=0.87)
+        for name in sorted(defined.keys() - ours - used - parameters)
+        if not name.startswith("_")
+        for meant in difflib.get_close_matches(name, ours - defined.keys(), n=1, cutoff=0.87)
     ]
 
 
-def concerns(plant: AbstractPlant, order: int) -> list[str]:
-    """Warnings of a relative degree that is not well defined, a b near zero, and unstable zero dynamics."""
-    start, name = numbers(plant.initial_state), type(plant).__name__
+def _names_used(member: Any) -> set[str]:
+    """The attributes and globals that a method or a property reads."""
+    code = getattr(inspect.unwrap(getattr(member, "fget", member)), "__code__", member)
+    if not inspect.iscode(code):
+        return set()
+    return {*code.co_names}.union(*map(_names_used, code.co_consts))
+
+
+def concerns(plant: AbstractPlant, order: int, given: Named) -> list[str]:
+    """Warnings of a relative degree that is not well defined, a b near zero, and unstable zero dynamics.
+
+    The `plant` is the one that the law inverts. It starts at those of the `given` states that it has.
+    """
+    name = type(plant).__name__
+    start = {state: given.get(state, value) for state, value in numbers(plant.initial_state).items()}
     x0 = np.array(list(start.values()), float)
 
     def field(x: Array, u: Any) -> Array:
@@ -105,14 +117,16 @@ def concerns(plant: AbstractPlant, order: int) -> list[str]:
         jacobian = jnp.column_stack([in_rate, in_outputs[:, 0]]).T
         return jnp.append(rate, outputs[0]), jacobian, in_outputs[:-1, -1] @ in_rate[-1]
 
-    evaluate = at_points(linearised, len(x0) + 1)
+    evaluate = probed(linearised, len(x0) + 1)
 
     def linearise(z: np.ndarray) -> list[np.ndarray]:
         return [part[0] for part in evaluate(z[None])[:2]]
 
-    if not all(np.isfinite(part).all() for part in linearise(np.append(x0, 0.0))):
+    point = np.append(x0, numbers(lambda: jnp.asarray(plant.initial_input(), float)))
+    if not all(np.isfinite(part).all() for part in linearise(point)):
         return [f"The equations of {name}, or their derivatives, are not finite at the initial state."]
-    b = evaluate(np.pad(_around(x0, np.where(x0 == 0, 1e-12, x0)), ((0, 0), (0, 1))))[2]
+    b = evaluate(np.pad(around(x0, UNITS[-1]), ((0, 0), (0, 1)), constant_values=point[-1]))[2]
+    b = b if np.isfinite(b[0]) else evaluate(point[None])[2]
     if abs(b[0]) <= 1e-9 * np.nanmax(np.abs(b)):
         return [
             f"The relative degree of {name} is not well defined at the initial state: b is zero there. "
@@ -124,7 +138,7 @@ def concerns(plant: AbstractPlant, order: int) -> list[str]:
             f"b is near zero at the initial state of {name}: it is {b[0]:.3g} there, and from "
             f"{np.nanmin(b):.3g} to {np.nanmax(b):.3g} close by. The control law divides by b: expect huge inputs."
         )
-    unstable = [z for z in _zeros(linearise, x0, order) if z.real > 0 and z.imag >= 0]
+    unstable = [z for z in _zeros(linearise, point, order) if z.real > 0 and z.imag >= 0]
     if unstable:
         listed = ", ".join(f"{z.real:+.5g}" + (f" ± {z.imag:.5g}j" if z.imag else "") for z in unstable)
         found.append(

@@ -13,10 +13,12 @@ from jaxtyping import Array, Float
 
 from mfcjax.compiler.derivative import derivative
 from mfcjax.errors import InputError
-from mfcjax.systems.diagnosis import numbers, relative_degree
+from mfcjax.systems.diagnosis import relative_degree
 from mfcjax.systems.parameters import parameter
 from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm
-from mfcjax.systems.signatures import MAY_TAKE_TIME, called, takes_time
+from mfcjax.systems.probing import numbers
+from mfcjax.systems.signatures import MAY_TAKE_TIME, called, takes_input, takes_time
+from mfcjax.systems.slopes import check_slopes
 from mfcjax.systems.types import Named, Scalar, Scalars
 
 Vector = Float[Array, " n"]
@@ -96,11 +98,21 @@ class _AbstractMeasuredPlant(AbstractPlant, AbstractModel):
 class AbstractPhysicalPlant(_AbstractMeasuredPlant):
     """ẋ = f(x) + g(x) u, y = h(x). The relative degree, ξ, a and b come from automatic differentiation.
 
-    `f`, `g` and `h` may each take the time as a further argument, named `t`.
+    `f`, `g` and `h` may each take the time as a further argument, named `t`. Or write ẋ = f(x, u), with the input
+    named `u`, and no `g`. As a model, that is linearised in u about `initial_input()`.
     """
 
     states: ClassVar[tuple[str, ...]] = ()
     """Names for the states, as signals and sensors. Without them they are x1, x2, …."""
+
+    def __check_init__(self) -> None:
+        name, has_g = type(self).__name__, type(self).g is not AbstractPhysicalPlant.g
+        if has_g and takes_input(self):
+            raise InputError(
+                f"{name}.f takes the input u, and there is a g too. Keep either f(x, u), or f(x) and g(x)."
+            )
+        if not has_g and not takes_input(self):
+            raise InputError(f"{name} has no input. Give it a method g(x), or write f(x, u) with the input named `u`.")
 
     @abc.abstractmethod
     def x0(self) -> Any:
@@ -109,8 +121,8 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
     @abc.abstractmethod
     def f(self, x: Vector) -> Any: ...
 
-    @abc.abstractmethod
-    def g(self, x: Vector) -> Any: ...
+    def g(self, x: Vector) -> Any:
+        raise NotImplementedError
 
     @abc.abstractmethod
     def h(self, x: Vector) -> Scalar: ...
@@ -125,10 +137,17 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
             raise InputError(f"`states` has {len(self.states)} names, but x0() returns {n} values.")
         return list(self.states) or [f"x{i + 1}" for i in range(n)]
 
+    def _driven(self, x: Vector, u: Scalar, t: Scalar) -> Vector:
+        return _vector(called(self, "f", x, jnp.asarray(u, float), t=t), x, "f")
+
     def _f(self, x: Vector, t: Scalar) -> Vector:
+        if takes_input(self):
+            return self._driven(x, self.initial_input(), t) - self._g(x, t) * self.initial_input()
         return _vector(called(self, "f", x, t=t), x, "f")
 
     def _g(self, x: Vector, t: Scalar) -> Vector:
+        if takes_input(self):
+            return derivative(lambda u: self._driven(x, u, t), (jnp.asarray(self.initial_input(), float),), (1.0,))
         return _vector(called(self, "g", x, t=t), x, "g")
 
     def _lie_derivatives(self, count: int) -> list[Field]:
@@ -148,12 +167,23 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
         at_start = [lambda x, function=function: function(x, t0) for function in self._lie_derivatives(len(x0))]
         return relative_degree(at_start, lambda x: self._g(x, t0), x0)
 
+    def check_slopes(self, count: int) -> None:
+        """Those of the first `count` of y, ẏ, … in the state, and that of an f(x, u) in the input."""
+        x0, t0, name = numbers(lambda: _vector(self.x0())), np.float64(0), type(self).__name__
+        blamed = zip([f"{name}.h", *[f"{name}.f"] * count], self._lie_derivatives(count), strict=False)
+        check_slopes([(method, lambda x, f=function: f(x, t0)) for method, function in blamed], x0)
+        if takes_input(self):
+            rates = jax.jit(lambda u: self._driven(jnp.asarray(x0), u[0], t0))
+            each = [(f"{name}.f", lambda u, i=i: rates(u)[i]) for i in range(len(x0))]
+            check_slopes(each, numbers(lambda: _vector(self.initial_input())))
+
     def initial_state(self) -> Named:
         return self._named(_vector(self.x0()))
 
     def rate(self, t: Scalar, state: Named, u: Scalar) -> Named:
         x = self._listed(state)
-        return self._named(self.nominal_rate(t, x, u + _scalar(self.disturbance(x=_vector(x), t=t), "disturbance")))
+        u += _scalar(self.disturbance(x=_vector(x), t=t), "disturbance")
+        return self._named(self._driven(_vector(x), u, t) if takes_input(self) else self.nominal_rate(t, x, u))
 
     def external_state(self, t: Scalar, state: Named, order: int) -> Scalars:
         x, t = _vector(self._listed(state)), jnp.asarray(t, float)

@@ -1,6 +1,7 @@
 """The closed loop: a plant, a controller with its model, and a reference, wired together."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from mfcjax.compiler.derivative import derivative
 from mfcjax.systems.actuator import Actuator
 from mfcjax.systems.control_unit import ControlUnit, Sensed
 from mfcjax.systems.controller import AbstractController, Command
@@ -113,8 +115,27 @@ class ClosedLoop(eqx.Module):
     def initial_input(self) -> Scalar:
         return self.actuator.initial_input(self.clipped(self.plant.initial_input()))
 
+    def _xi(self, t: Scalar, plant: Named) -> Scalars:
+        """y and its derivatives, as far as the model has them and the input has no part in them."""
+        return self.plant.external_state(t, plant, min(self.order, self.plant_order))
+
+    def _whole_xi(self, t: Scalar, plant: Named, u: Scalar) -> Scalars:
+        """As many as the model has. Those beyond the plant's relative degree are for an input that stays at `u`."""
+
+        def further(xi: Callable[[Scalar, Named], Scalars]) -> Callable[[Scalar, Named], Scalars]:
+            def longer(t: Scalar, x: Named) -> Scalars:
+                t, x, rate = as_floats((t, x, self.plant.rate(t, x, u)))
+                return (*xi(t, x), derivative(lambda t, x: xi(t, x)[-1], (t, x), (1.0, rate)))
+
+            return longer
+
+        xi = self._xi
+        for _ in range(self.plant_order, self.order):
+            xi = further(xi)
+        return xi(t, plant)
+
     def exactly_measured(self, t: Scalar, plant: Named) -> Named:
-        xi = self.plant.external_state(t, plant, self.order) if self.xi_sensors else ()
+        xi = self._xi(t, plant) if self.xi_sensors else ()
         return self.plant.measure(t, plant) | {name: xi[int(name.removeprefix("xi")) - 1] for name in self.xi_sensors}
 
     def sensed(self, t: Scalar, plant: Named, sample: Scalar | None = None) -> Sensed:
@@ -125,7 +146,7 @@ class ClosedLoop(eqx.Module):
             return Sensed(named, None)
         if "y" in named and "y" not in plant:
             return Sensed(named, named["y"])
-        y = self.plant.external_state(t, {name: named.get(name, x) for name, x in plant.items()}, self.order)[0]
+        y = self._xi(t, {name: named.get(name, x) for name, x in plant.items()})[0]
         return Sensed(named, y if "y" in named else self.unit.reading("y", y, exact, sample))
 
     def desired(self, t: Scalar, reference: Named, measured: Named) -> Scalars:
@@ -173,7 +194,7 @@ class ClosedLoop(eqx.Module):
         """Every named signal, under the loop's own `wires` or those held. What nobody reads is never computed."""
         wires = wires or self.wires(t, state)
         measured, applied = wires.sensed.named, self.actuator.output(state.actuator, wires.arriving)
-        xi = self.plant.external_state(t, state.plant, self.order)
+        xi = self._whole_xi(t, state.plant, applied)
         desired = self.desired(t, state.reference, measured)
         errors = [x - d for x, d in zip(xi, desired[:-1], strict=True)]
         signals = {

@@ -23,6 +23,12 @@ def takes_time(part: Any, method: str) -> bool:
     return callable(function) and method not in part.__dataclass_fields__ and "t" in _arguments(function)
 
 
+def takes_input(part: Any) -> bool:
+    """Whether its `f` is an f(x, u). In an f(u), that is the name of the state."""
+    function = getattr(type(part), "f", None)
+    return callable(function) and "u" in [name for name in _arguments(function) if name not in ("self", "t")][1:]
+
+
 def called(part: Any, method: str, *args: Any, t: Scalar) -> Any:
     """`part.method(*args)`, with the time too if the method has an argument `t`, wherever that stands."""
     bound = getattr(part, method)
@@ -40,7 +46,7 @@ def check_signatures(part: Any) -> None:
         own = getattr(type(part), name)
         is_public = name == "__call__" or not name.startswith("_")
         if is_public and inspect.isfunction(original) and callable(own) and own is not original:
-            _check_signature(part, name, _arguments(original)[1:])
+            _check_signature(part, name, _arguments(original)[1:] + ("u",) * (name == "f" and takes_input(part)))
 
 
 def _check_signature(part: Any, name: str, wanted: tuple[str, ...]) -> None:
@@ -55,8 +61,8 @@ def _check_signature(part: Any, name: str, wanted: tuple[str, ...]) -> None:
     if not fits:
         usual = ", ".join(["self", *wanted])
         choices = f"({usual}) or ({usual}, t)" if name in MAY_TAKE_TIME else f"({usual})"
-        takes_input = "u" in signature.parameters and name in MAY_TAKE_TIME
-        hint = " The input u is no argument: give what multiplies it as `g`, or as `b` in normal form." * takes_input
+        has_input = "u" in signature.parameters and name in MAY_TAKE_TIME and "u" not in wanted
+        hint = " The input u is no argument: give what multiplies it as `g`, or as `b` in normal form." * has_input
         raise InputError(
             f"{type(part).__name__}.{name} takes ({', '.join(signature.parameters)}), but must take {choices}.{hint}"
         )

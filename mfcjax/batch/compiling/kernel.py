@@ -3,20 +3,28 @@
 import dataclasses
 import functools
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mfcjax.batch.compiling import cache
 from mfcjax.batch.compiling.equations import Keys, equations_key, split
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.scenario import MARGIN, Scenario
+from mfcjax.solve.agreement import Answer
+from mfcjax.solve.differences import differences
 from mfcjax.solve.evaluate import Evaluation, evaluate
-from mfcjax.solve.options import NUMBERS, Options
+from mfcjax.solve.options import NUMBERS, Fineness, Options
+from mfcjax.solve.switches import jumps_at_a_state
 from mfcjax.systems.loop import ClosedLoop
+
+LEVEL, SHORTER = "solver level", "solver shorter"
+AS_ASKED = dict(zip((LEVEL, SHORTER), Fineness(), strict=True))
+"""The end of a kernel's row: its `Fineness`, under names that no parameter can have."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,12 +47,17 @@ class Kernel:
     """
 
     key: str
-    function: Callable[[list[Any], list[Any]], tuple[Evaluation, Evaluation | None]]
-    inputs: int
+    function: Callable[[list[Any], list[Any]], Answer]
+    names: tuple[str, ...]  # of the row's entries
     data: list[np.ndarray]
     request: Request
     backend: str
     twins: tuple[tuple[int, int], ...]  # places in the row that hold the same by default
+    is_sampled: bool
+
+    @property
+    def inputs(self) -> int:
+        return len(self.names)
 
     @property
     def hot(self) -> bool:
@@ -55,37 +68,47 @@ class Kernel:
 def make_kernel(
     scenario: Scenario, controller: str, template: ClosedLoop, request: Request, options: Options, keys: Keys
 ) -> Kernel:
-    names, (data, with_data) = [*scenario.parameters, *NUMBERS], split(template)
-    arrays = len(data)
+    names, (data, with_data) = (*scenario.parameters, *NUMBERS, *AS_ASKED), split(template)
+    arrays, is_sampled = len(data), template.unit.sample_time is not None
+    by_differences = bool(request.wrt) and jumps_at_a_state(scenario, template, request.metrics)
 
-    def run(values: dict[str, Any], data: list[Any]) -> Evaluation:
+    def run(values: dict[str, Any], data: list[Any], metrics: Sequence[str] = request.metrics) -> Evaluation:
         settings = dataclasses.replace(options, **{name: values[name] for name in NUMBERS})
         times = data[-1] if request.points else None
         if request.points and request.evenly:
             times = data[-1] * jax.lax.stop_gradient(values["t_end"])
-        result = evaluate(scenario, with_data(data[:arrays]), values, request.metrics, settings, times)
+        fineness = Fineness(values[LEVEL], values[SHORTER])
+        result = evaluate(scenario, with_data(data[:arrays]), values, metrics, settings, fineness, times)
         if request.signals is None:
             return result
         absent = np.full(request.points, np.nan)  # such as y_model in the single loop
         return result._replace(signals={name: result.signals.get(name, absent) for name in request.signals})
 
-    def function(row: list[Any], data: list[Any]) -> tuple[Evaluation, Evaluation | None]:
+    def function(row: list[Any], data: list[Any]) -> Answer:
         values = dict(zip(names, row, strict=True))
         if not request.wrt:
             return run(values, data), None
-        moved = [values[name] for name in request.wrt]
-        result, slopes = derivatives(
-            lambda moved: run(values | dict(zip(request.wrt, moved, strict=True)), data),
-            (moved,),
-            (list(np.eye(len(moved))),),
-        )
-        return result, slopes._replace(floors={}, status=None, steps=None)
+        point, directions = jnp.stack([values[name] for name in request.wrt]), np.eye(len(request.wrt))
+
+        def at(point: Any, level: Any = values[LEVEL], metrics: Sequence[str] = request.metrics) -> Evaluation:
+            return run(values | dict(zip(request.wrt, point, strict=True)) | {LEVEL: level}, data, metrics)
+
+        if by_differences:
+            result, slopes = differences(at, point, values[LEVEL])
+            if MARGIN in request.metrics:  # no jump moves at an equilibrium
+                slopes = slopes._replace(
+                    linear=derivatives(lambda x: at(x, 0, [MARGIN]).linear, (point,), (directions,))[1]
+                )
+        else:
+            result, slopes = derivatives(at, (point,), (directions,))
+        return result, slopes._replace(floors={}, status=None, steps=None, error_estimate=None)
 
     solver = eqx.tree_pformat(options.solver), _source_of(type(options.solver)), options.reverse_mode
     twins = _twins(scenario)
-    key = cache.digest(equations_key(scenario, controller, template, keys), request, solver, twins)
+    key = cache.digest(equations_key(scenario, controller, template, keys), request, solver, twins, by_differences)
     data += [np.linspace(0, 1, request.points)] if request.points else []
-    return Kernel(key, function, len(names), data, request, "xla" if options.reverse_mode else options.backend, twins)
+    backend = "xla" if options.reverse_mode else options.backend
+    return Kernel(key, function, names, data, request, backend, twins, is_sampled)
 
 
 def _twins(scenario: Scenario) -> tuple[tuple[int, int], ...]:

@@ -62,7 +62,9 @@ def _revived(stored: Any, device: Any) -> Any:
 
 
 class XlaRunner:
-    """The devices take turns. A block is padded with NaN, which takes no step."""
+    """The devices take turns. A block is padded with an invalid run, which takes no step, and sets off no check
+    for NaN in the user's equations.
+    """
 
     backend = "xla"
 
@@ -91,8 +93,9 @@ class XlaRunner:
         return self
 
     def __call__(self, runs: int, row: Sequence[Any], data: Sequence[np.ndarray], stop: np.ndarray) -> Any:
-        rows = np.full((len(row), width(runs, self.block)), np.nan)
-        for line, values in zip(rows, row, strict=True):
+        rows = np.empty((len(row), width(runs, self.block)))
+        for name, line, values in zip(self._kernel.names, rows, row, strict=False):
             line[:runs] = values
+            line[runs:] = np.nan if name == "settle_time" else line[runs - 1]
         results = self.compiled(next(self._turns), rows.shape[1])(rows, list(data))
         return jax.tree.map(lambda x: x[..., :runs], jax.device_get(results))  # it starts all the copies at once

@@ -11,7 +11,8 @@ from jaxtyping import Int
 from mfcjax.batch.compiling.equations import Keys
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.drawing.draws import Draws
-from mfcjax.batch.running.batch import Batch, Site
+from mfcjax.batch.running.batch import Batch, Checks, Site
+from mfcjax.outcomes import ESTIMATE, PROMISE
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.options import Options
 
@@ -29,6 +30,7 @@ class Experiment:
     tuned: tuple[str, ...] = ()
     site: Site | None = None  # by default this machine
     keys: Keys = dataclasses.field(default_factory=dict)
+    checks: Checks = Checks()  # as the audit has decided
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -54,11 +56,21 @@ class Experiment:
     def given(self) -> list[str]:
         return [*self.fixed, *self.axes, *(self.draws.distributions if self.draws else ()), *self.tuned]
 
+    @property
+    def estimate(self) -> str:
+        """The name of the runs' error estimates in the results. A user's own name comes first."""
+        return f"solver_{ESTIMATE}" if ESTIMATE in (*self.metrics, *self.given) else ESTIMATE
+
+    @property
+    def looseness(self) -> float:
+        """How many times the promise the study's tolerance allows for."""
+        return max(float(self.options.tolerance) / PROMISE, 1.0)
+
     def batch(self, request: Request, given: Collection[str] | None = None, *, local: bool = False) -> Batch:
         """It runs at the experiment's site. A batch of few runs is not worth sending there, and asks to be `local`."""
         given, site = self.given if given is None else given, None if local else self.site
         batch = Batch.of(self.scenario, self.controllers, given, request, self.options, site, self.keys)
-        batch.grouped = self.draws is not None
+        batch.grouped, batch.checks = self.draws is not None, self.checks
         return batch
 
     def coordinates(self, points: Int[np.ndarray, " n"] | int) -> dict[str, Any]:

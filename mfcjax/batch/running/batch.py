@@ -2,18 +2,26 @@
 
 import dataclasses
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from mfcjax.batch.compiling.equations import Keys
-from mfcjax.batch.compiling.kernel import Kernel, Request, make_kernel
+from mfcjax.batch.compiling.kernel import AS_ASKED, SHORTER, Kernel, Request, make_kernel
 from mfcjax.batch.running.local import here
-from mfcjax.batch.running.solved import Progress, Solved, Values
+from mfcjax.batch.running.solved import CHECK, Progress, Solved, Values
 from mfcjax.collector import without_collecting
 from mfcjax.scenario import Scenario
+from mfcjax.solve.agreement import Check
 from mfcjax.solve.options import Options
 from mfcjax.solve.switches import check_differentiable
+
+
+class Checks(NamedTuple):
+    """Which `check` the runs get, and by how much their longest step is shortened."""
+
+    check: Check = Check.none
+    shorter: float = 1.0
 
 
 class Site(Protocol):
@@ -42,6 +50,7 @@ class Batch:
     defaults: dict[str, float]  # for each entry of a kernel's row
     site: Site
     grouped: bool = True  # whether runs are sorted by their cost; on a grid, neighbours are alike already
+    checks: Checks = Checks()
     ready: Any = None  # the site's
     backend: str = ""
     notes: tuple[str, ...] = ()
@@ -66,11 +75,18 @@ class Batch:
                 check_differentiable(scenario, template, request.wrt)
             kernels[controller] = make_kernel(scenario, controller, template, request, options, keys)
         defaults = {name: p.default for name, p in scenario.parameters.items()}
-        return cls(kernels, defaults | {name: float(x) for name, x in options.numbers().items()}, site or here())
+        return cls(
+            kernels, defaults | {name: float(x) for name, x in options.numbers().items()} | AS_ASKED, site or here()
+        )
+
+    def under(self, checks: Checks) -> "Batch":
+        prepare(self)
+        return dataclasses.replace(self, checks=checks)
 
     def __call__(self, values: Values, progress: Progress | None = None, stop: np.ndarray | None = None) -> Solved:
         """Setting `stop[0]` from another thread ends the call with an `InterruptedError`."""
         prepare(self)
+        values = {CHECK: self.checks.check, SHORTER: self.checks.shorter, **values}
         return self.site.solve(self, values, progress, np.zeros(1, np.uint8) if stop is None else stop)
 
 

@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Int
 
 from mfcjax.batch.compiling import backends
-from mfcjax.batch.running import grouping
-from mfcjax.batch.running.solved import Progress, Solved, Values, count_runs, joined
+from mfcjax.batch.running import checked, grouping
+from mfcjax.batch.running.solved import CHECK, Progress, Solved, Values, count_runs, joined
 from mfcjax.batch.running.waiting import awaited
 from mfcjax.collector import without_collecting
 from mfcjax.scenario import MARGIN
+from mfcjax.solve.agreement import Answer
 from mfcjax.solve.evaluate import Evaluation
 from mfcjax.solve.margins import margin_slopes, margins
 
@@ -37,7 +38,9 @@ def _finished(result: Evaluation, slopes: Evaluation | None) -> Solved:
             terms = (np.moveaxis(outer, 0, -1) * np.asarray(inner) for outer, inner in parts)
             gradients[MARGIN] = sum(term.sum(tuple(range(1, term.ndim - 1))) for term in terms)
     status = np.asarray(result.status).astype(np.uint8)
-    return Solved(metrics, gradients, dict(result.signals), floors, status, np.asarray(result.steps))
+    return Solved(
+        metrics, gradients, dict(result.signals), floors, status, np.asarray(result.steps), result.error_estimate
+    )
 
 
 class Local:
@@ -90,10 +93,11 @@ class _Call:
         self._site, self._batch, self._progress, self._stop = site, batch, progress, stop
         self._count = count_runs(values)
         self._controller = np.asarray(values.get("controller", next(iter(batch.kernels))))
+        self._check = np.broadcast_to(values[CHECK], self._count)
         self._row: list[Any] = list(batch.defaults.values())
         self._varied: dict[int, np.ndarray] = {}
         places = {name: i for i, name in enumerate(batch.defaults)}
-        for name in values.keys() - {"controller"}:
+        for name in values.keys() - {"controller", CHECK}:
             if np.ndim(values[name]):
                 self._varied[places[name]] = np.broadcast_to(np.asarray(values[name], float), self._count)
             elif name in places:
@@ -130,13 +134,18 @@ class _Call:
         row = self._row.copy()
         for place, column in self._varied.items():
             row[place] = column[runs]
-        if not self._stop[0]:
-            results = self._batch.ready[name](len(runs), row, self._batch.kernels[name].data, self._stop)
-            if not self._stop[0]:
-                if self._progress:
-                    self._progress(len(runs))
-                return _finished(*results)
-        raise InterruptedError
+        kernel, runner = self._batch.kernels[name], self._batch.ready[name]
+
+        def solve(count: int, row: Sequence[Any]) -> Answer:
+            answer = None if self._stop[0] else runner(count, row, kernel.data, self._stop)
+            if answer is None or self._stop[0]:
+                raise InterruptedError
+            return answer
+
+        answer = checked.on_host(kernel, solve, len(runs), row, self._check[runs])
+        if self._progress:
+            self._progress(len(runs))
+        return _finished(*answer)
 
 
 here = functools.cache(Local)

@@ -1,5 +1,6 @@
 """A single run, for users to call, `jit`, `vmap` and differentiate."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.running.single import SingleRun, margin
-from mfcjax.errors import InputError
+from mfcjax.errors import InputError, unknown
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.scenario.names import SYMMETRIC_LIMITS
 from mfcjax.solve import margins
@@ -26,7 +27,11 @@ if TYPE_CHECKING:
 
 
 class Run(eqx.Module):
-    """The result of `simulate`. Time is the last axis of each signal."""
+    """The result of `simulate`. Time is the last axis of each signal.
+
+    `error_estimate` is the largest estimated error of a metric, in parts of the promise. From 1 up, the run's solves
+    never agreed.
+    """
 
     metrics: Named
     status_code: Int[Array, ""]
@@ -34,6 +39,7 @@ class Run(eqx.Module):
     time: Float[Array, " times"] | None
     signals: Named
     scenario: Scenario = eqx.field(static=True)
+    error_estimate: Scalar = math.nan
 
     @property
     def status(self) -> Any:
@@ -45,7 +51,9 @@ class Run(eqx.Module):
             return eqx.tree_pformat(self)
         lines = [f"  {k:<20}{v:.6g} {self.scenario.metric_unit(k)}".rstrip() for k, v in self.metrics.items()]
         signals = [f"  signals: {', '.join(self.signals)}"] if self.signals else []
-        return "\n".join([f"Run: {self.status}, {self.steps:.0f} steps", *lines, *signals])
+        doubt = f". Not resolved: it may be off by {self.error_estimate:.2g} times the promise"
+        title = f"Run: {self.status}, {self.steps:.0f} steps{doubt if self.error_estimate >= 1 else ''}"
+        return "\n".join([title, *lines, *signals])
 
     def to_pandas(self) -> "pd.DataFrame":
         """The signals, a column each, over time."""
@@ -91,12 +99,23 @@ def _checked_times(times: Any) -> Any:
     return listed
 
 
+def named(scenario: Scenario | str) -> Scenario:
+    """A built-in scenario may be given by its name."""
+    if isinstance(scenario, Scenario):
+        return scenario
+    if not isinstance(scenario, str):
+        raise InputError(f"scenario must be a Scenario, such as mfcjax.cruise.acceleration(), but is {scenario!r}.")
+    from mfcjax.cruise.scenarios import BUILT_IN  # a plant of one's own need not wait for the reader
+
+    if scenario not in BUILT_IN:
+        raise InputError(f"{unknown('scenario', scenario, BUILT_IN)} Any other must be given as a Scenario.")
+    return BUILT_IN[scenario]()
+
+
 def _evaluated(
     scenario: Scenario, set: Mapping[str, Any] | None, metrics: Sequence[str] | None, times: Any, options: Options
 ) -> tuple[Evaluation, Request, Any]:
     """The run, what was asked of it, and the times of its signals."""
-    if not isinstance(scenario, Scenario):
-        raise InputError(f"scenario must be a Scenario, such as mfcjax.cruise.acceleration(), but is {scenario!r}.")
     given = dict(set or {})
     controller = given.pop("controller", "mfc")
     template, values = scenario.template(controller, given), _checked(scenario, given)
@@ -115,7 +134,7 @@ def _as_jax(x: Any) -> Any:
 
 
 def simulate(
-    scenario: Scenario,
+    scenario: Scenario | str,
     set: Mapping[str, Any] | None = None,
     *,
     metrics: Sequence[str] | None = None,
@@ -126,16 +145,25 @@ def simulate(
 
     `times` asks for the signals: at so many even times from 0 to `t_end`, or at the ascending times given.
     """
+    scenario = named(scenario)
     result, request, recorded = _evaluated(scenario, set, metrics, times, options or Options())
     found = {name: margin(result.linear) if name == MARGIN else result.metrics[name] for name in request.metrics}
     status: Any = result.status
     signals = {name: _as_jax(signal) for name, signal in result.signals.items()}
     found = {name: _as_jax(value) for name, value in found.items()}
-    return Run(found, _as_jax(status.astype(int)), _as_jax(result.steps), _as_jax(recorded), signals, scenario)
+    return Run(
+        found,
+        _as_jax(status.astype(int)),
+        _as_jax(result.steps),
+        _as_jax(recorded),
+        signals,
+        scenario,
+        _as_jax(result.error_estimate),
+    )
 
 
-def _linear_loop(scenario: Scenario, set: Mapping[str, Any] | None) -> margins.LinearLoop:
-    result, *_ = _evaluated(scenario, set, [MARGIN], None, Options())
+def _linear_loop(scenario: Scenario | str, set: Mapping[str, Any] | None) -> margins.LinearLoop:
+    result, *_ = _evaluated(named(scenario), set, [MARGIN], None, Options())
     if result.status != Status.ok:
         raise InputError(
             "No equilibrium was found at the steady reference, so the loop cannot be linearised there. Check that the "
@@ -144,7 +172,7 @@ def _linear_loop(scenario: Scenario, set: Mapping[str, Any] | None) -> margins.L
     return jax.tree.map(np.asarray, result.linear)
 
 
-def poles(scenario: Scenario, set: Mapping[str, Any] | None = None) -> np.ndarray:
+def poles(scenario: Scenario | str, set: Mapping[str, Any] | None = None) -> np.ndarray:
     """The poles of the loop linearised about a steady reference, the slowest first.
 
     They are in 1/s. For a sampled loop, they are the s of its poles z = exp(s · sample_time).
@@ -152,7 +180,7 @@ def poles(scenario: Scenario, set: Mapping[str, Any] | None = None) -> np.ndarra
     return np.sort_complex(margins.poles(_linear_loop(scenario, set)))[::-1]
 
 
-def open_loop(scenario: Scenario, set: Mapping[str, Any] | None = None) -> margins.OpenLoop:
+def open_loop(scenario: Scenario | str, set: Mapping[str, Any] | None = None) -> margins.OpenLoop:
     """The loop L, linearised about a steady reference and broken at the plant's input, for `control.ss(*L)`.
 
     Negative feedback closes it. It holds the actuator's lag. With a sample time it is discrete, and has the delay.

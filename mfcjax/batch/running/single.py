@@ -19,12 +19,14 @@ from jax.core import Tracer, eval_context
 from jax.custom_derivatives import SymbolicZero
 
 from mfcjax.batch.compiling import backends, native
-from mfcjax.batch.compiling.kernel import Kernel, Request, make_kernel
+from mfcjax.batch.compiling.kernel import AS_ASKED, Kernel, Request, make_kernel
+from mfcjax.batch.running import checked
 from mfcjax.batch.running.local import here
 from mfcjax.batch.running.waiting import awaited
 from mfcjax.collector import without_collecting
 from mfcjax.errors import InputError, StudyWarning
 from mfcjax.scenario import Scenario
+from mfcjax.solve.agreement import Answer, Check
 from mfcjax.solve.evaluate import Evaluation
 from mfcjax.solve.margins import LinearLoop, margin_slopes, margins
 from mfcjax.solve.options import NUMBERS, Options
@@ -71,15 +73,47 @@ def _margin_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     return margin(*primals), sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, tangents[0])))
 
 
-def _interruptibly(runner: native.NativeRunner, rows: np.ndarray, data: list[np.ndarray]) -> Any:
+def _interruptibly(kernel: Kernel, runner: native.NativeRunner, rows: np.ndarray, data: list[np.ndarray]) -> Answer:
     """On all cores, and in other threads than this one, which is then free to hear Ctrl-C."""
     stop = np.zeros(1, np.uint8)
+
+    def solve(block: np.ndarray) -> Answer:
+        call = functools.partial(runner, data=data, stop=stop)
+        return checked.on_host(kernel, call, len(block), list(block.T), Check.always)
+
     blocks = np.array_split(rows, min(-(-len(rows) // runner.lanes), here().threads))
     try:
-        futures = [here().pool.submit(runner, len(block), list(block.T), data, stop) for block in blocks]
-        return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *(awaited(future) for future in futures))
+        futures = [here().pool.submit(solve, block) for block in blocks]
+        answer = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *(awaited(future) for future in futures))
     finally:
         stop[0] = 1
+    if kernel.request.wrt:
+        _tell_of_gradients(answer[0].error_estimate)
+    return answer
+
+
+def _tell_of_gradients(estimates: Any) -> None:
+    """`jax.grad` shows nothing else of a run."""
+    if np.any(np.asarray(estimates) >= 1):
+        warnings.warn(
+            "A gradient may be wrong: ever finer solves did not agree on it, and the run's error_estimate is "
+            f"{np.nanmax(estimates):.2g}. The loop may be unstable, or a metric may have a corner or a jump here. Try "
+            "a point nearby, or sweep the parameter.",
+            StudyWarning,
+            stacklevel=2,
+        )
+
+
+def _xla_function(kernel: Kernel, reverse_mode: bool) -> Callable[[Any, Any], Answer]:
+    def solve(row: Any, times: Any) -> Answer:
+        answer = checked.in_jax(
+            kernel, jax.jit(lambda row: kernel.function(row, _data(kernel, times))), row, reverse_mode
+        )
+        if kernel.request.wrt:
+            jax.debug.callback(_tell_of_gradients, answer[0].error_estimate)
+        return answer
+
+    return jax.jit(solve)
 
 
 def _native_function(kernel: Kernel, runner: native.NativeRunner) -> Callable[[Any, Any], Any]:
@@ -89,10 +123,12 @@ def _native_function(kernel: Kernel, runner: native.NativeRunner) -> Callable[[A
         batch = np.broadcast_shapes(np.shape(rows)[:-1], np.shape(times)[:-1])
         rows = np.broadcast_to(rows, (*batch, kernel.inputs)).reshape(-1, kernel.inputs)
         if times is None or np.size(times) == np.shape(times)[-1]:
-            results = _interruptibly(runner, rows, _data(kernel, None if times is None else np.ravel(times)))
+            results = _interruptibly(kernel, runner, rows, _data(kernel, None if times is None else np.ravel(times)))
         else:  # runs share their arrays, so those with times of their own go one by one
             own = np.broadcast_to(times, (*batch, np.shape(times)[-1])).reshape(len(rows), -1)
-            parts = [_interruptibly(runner, row[None], _data(kernel, t)) for row, t in zip(rows, own, strict=True)]
+            parts = [
+                _interruptibly(kernel, runner, row[None], _data(kernel, t)) for row, t in zip(rows, own, strict=True)
+            ]
             results = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *parts)
         return jax.tree.map(lambda x: np.moveaxis(x, -1, 0).reshape((*batch, *x.shape[:-1])), results)
 
@@ -137,11 +173,12 @@ class SingleRun:
                 finish, note = backends.natively(kernel, jax.default_backend(), attempt)
             if note and not self._functions:
                 warnings.warn(note, StudyWarning, stacklevel=2)
-            by_xla = jax.jit(lambda row, times: kernel.function(row, _data(kernel, times)))
+            by_xla = _xla_function(kernel, self.options.reverse_mode)
             self._functions[wrt] = _native_function(kernel, finish()) if finish else by_xla
         return self._functions[wrt]
 
     def __call__(self, values: Named, times: Any) -> Evaluation:
+        values = values | AS_ASKED
         row = [value if isinstance(value, Tracer) else np.float64(value) for value in values.values()]
         if self.options.reverse_mode or not _is_traced(row, times):
             return self._function(())(row, times)[0]

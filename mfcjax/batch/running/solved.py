@@ -10,6 +10,9 @@ from jaxtyping import Float, Int
 Values = Mapping[str, Any]
 """Parameters by name, `controller` among them: each one value, or an array with a value a run."""
 
+CHECK = "solver check"
+"""Among the values, each run's `Check`."""
+
 Progress = Callable[[int], None]
 
 
@@ -22,6 +25,10 @@ class Solved(NamedTuple):
     floors: dict[str, Float[np.ndarray, " runs"]]
     status: Int[np.ndarray, " runs"]
     steps: Float[np.ndarray, " runs"]
+    error_estimate: Float[np.ndarray, " runs"]
+
+    def of(self, runs: Int[np.ndarray, " n"]) -> "Solved":
+        return jax.tree.map(lambda array: array[..., runs], self)
 
 
 def joined(parts: Sequence[Solved], order: Int[np.ndarray, " runs"] | slice = slice(None)) -> Solved:

@@ -5,12 +5,15 @@ from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
+from jaxtyping import Int
 
 from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
-from mfcjax.batch.running.solved import Progress, Values
+from mfcjax.batch.running.solved import CHECK, Progress, Values
 from mfcjax.batch.running.waiting import awaited
 from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
+from mfcjax.outcomes import ESTIMATE
+from mfcjax.solve.agreement import Check
 
 _MOST_THREADS = 1024  # they only wait
 
@@ -23,7 +26,7 @@ def chunk_size(experiment: Experiment, batch: Batch) -> int:
 
 def _solve(experiment: Experiment, batch: Batch, values: Values, progress: Progress, stop: np.ndarray) -> Arrays:
     solved = batch(values, progress, stop)
-    arrays = {"status": solved.status}
+    arrays = {"status": solved.status, ESTIMATE: solved.error_estimate}
     for name in experiment.metrics:
         value, floor = solved.metrics[name], solved.floors[name]
         # Only a floor that is more than the metric's 0.1 % has a bearing on its digits.
@@ -32,11 +35,12 @@ def _solve(experiment: Experiment, batch: Batch, values: Values, progress: Progr
 
 
 def chunks(
-    experiment: Experiment, batch: Batch, kept: Checkpoints, progress: Progress
+    experiment: Experiment, batch: Batch, kept: Checkpoints, progress: Progress, sample: Int[np.ndarray, " n"]
 ) -> Generator[tuple[int, Arrays], None, None]:
     """(first run, results) for each chunk, in order. Chunks that were kept are not solved again.
 
-    Several are under way at once, so that the site stays busy while one is being generated or stored.
+    Several are under way at once, so that the site stays busy while one is being generated or stored. The runs of
+    the `sample` are checked even if the batch checks no others.
     """
     size, stop = chunk_size(experiment, batch), np.zeros(1, np.uint8)
     under_way = collections.deque[tuple[int, str, Arrays | Future[Arrays]]]()
@@ -55,7 +59,10 @@ def chunks(
                     kept.reused += 1
                     progress(end - start)
                 else:
-                    result = pool.submit(_solve, experiment, batch, experiment.values(start, end), progress, stop)
+                    checks = np.full(end - start, batch.checks.check, np.uint8)
+                    checks[sample[(sample >= start) & (sample < end)] - start] = Check.unless_sure
+                    values = experiment.values(start, end) | {CHECK: checks}
+                    result = pool.submit(_solve, experiment, batch, values, progress, stop)
                 under_way.append((start, name, result))
                 while len(under_way) > batch.site.appetite():
                     yield finish()

@@ -15,12 +15,13 @@ import xarray as xr
 
 from mfcjax.batch.storing.checkpoints import Arrays
 from mfcjax.errors import InputError, unknown
-from mfcjax.outcomes import Status
+from mfcjax.outcomes import ESTIMATE, Status
 
 if TYPE_CHECKING:
     from mfcjax.batch.drawing.experiment import Experiment
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 has no error estimates, and is otherwise the same. It opens as it is."""
 SLAB = 2**17  # values that are read at once
 MOST_RUNS_HELD = 200_000  # each read from the file costs a millisecond, so a study up to this size stays in memory
 STATUS_NAMES = np.array([status.name for status in Status])
@@ -63,11 +64,12 @@ def _floor(floor: Any) -> dict[str, float]:
 def gather(experiment: "Experiment", chunks: Iterable[tuple[int, Arrays]]) -> tuple[xr.Dataset, np.ndarray]:
     """The results in memory, and the count of each status."""
     parts, layout = [arrays for _, arrays in chunks], _layout(experiment)
-    keys = ["status", *(f"metric {m}" for m in experiment.metrics)]
+    keys = ["status", ESTIMATE, *(f"metric {m}" for m in experiment.metrics)]
     whole = {key: np.concatenate([part[key] for part in parts]).reshape(tuple(layout.values())) for key in keys}
     dims, draws = tuple(layout), experiment.draws.values(0, experiment.samples) if experiment.draws else {}
     floors = {m: max(part[f"floor {m}"] for part in parts) for m in experiment.metrics}
     variables = {m: (dims, whole[f"metric {m}"], {"units": experiment.unit(m)} | _floor(floors[m])) for m in floors}
+    variables[experiment.estimate] = dims, whole[ESTIMATE], {"units": ""}
     coords = coordinates(experiment) | {k: ("sample", v, {"units": experiment.unit(k)}) for k, v in draws.items()}
     dataset = xr.Dataset({"status": (dims, STATUS_NAMES.astype(object)[whole["status"], ...]), **variables}, coords)
     return dataset, np.bincount(whole["status"].ravel(), minlength=len(Status))
@@ -97,6 +99,7 @@ def _lay_out(path: Path, experiment: "Experiment") -> None:
         variable("status", (*dims, "status_characters"), "S1", _Encoding="utf-8")
         for metric in experiment.metrics:
             variable(metric, dims, float, units=experiment.unit(metric))
+        variable(experiment.estimate, dims, float, units="")
 
 
 def write(path: Path, experiment: "Experiment", chunks: Iterable[tuple[int, Arrays]]) -> np.ndarray:
@@ -107,12 +110,13 @@ def write(path: Path, experiment: "Experiment", chunks: Iterable[tuple[int, Arra
     shape, counts = tuple(_layout(experiment).values()), np.zeros(len(Status), int)
     floors = dict.fromkeys(experiment.metrics, 0.0)
     with h5py.File(path, "a") as file:  # h5netcdf would take milliseconds for each slab
-        targets: dict[str, Any] = {name: file[name] for name in ("status", *experiment.metrics)}
+        targets: dict[str, Any] = {name: file[name] for name in ("status", experiment.estimate, *experiment.metrics)}
         for start, arrays in chunks:
             floors = {m: max(floor, arrays[f"floor {m}"]) for m, floor in floors.items()}
             counts += np.bincount(arrays["status"], minlength=len(Status))
             characters = _STATUS_BYTES[arrays["status"]].view("S1").reshape(-1, _STATUS_BYTES.itemsize)
-            for name, values in {"status": characters, **{m: arrays[f"metric {m}"] for m in floors}}.items():
+            metrics = {m: arrays[f"metric {m}"] for m in floors}
+            for name, values in {"status": characters, experiment.estimate: arrays[ESTIMATE], **metrics}.items():
                 _write_flat(targets[name], shape, start, values)
         for metric, floor in floors.items():
             targets[metric].attrs.update(_floor(floor))
@@ -151,12 +155,12 @@ def load(path: str | os.PathLike[str], group: str | None = None, *, lazy: bool =
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{path} is damaged, or is not a netCDF file ({error}). Run the study again.") from error
     version = dataset.attrs.get("format_version")
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         dataset.close()
         if version is None:
             raise InputError(f"{path} has no format version, so it holds no results of mfcjax.")
         raise InputError(
-            f"{path} has format version {version}, and this mfcjax reads {FORMAT_VERSION}. Upgrade mfcjax."
+            f"{path} has format version {version}, and this mfcjax reads up to {FORMAT_VERSION}. Upgrade mfcjax."
         )
     if group is not None:
         with dataset:

@@ -20,4 +20,4 @@ def _of_kind(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[str]:
 
 
 def answer(view: View, groups: Mapping[str, xr.Dataset]) -> list[str]:
-    return [*checks.theorems(view), *_of_kind(view, groups), *checks.audit(view)]
+    return [*checks.theorems(view), *_of_kind(view, groups), *checks.estimates(view), *checks.audit(view)]

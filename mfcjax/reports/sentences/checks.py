@@ -1,4 +1,4 @@
-"""What the theorems guarantee, and what the audit found."""
+"""What the theorems guarantee, and what the checks and the audit found."""
 
 import collections
 import decimal
@@ -43,14 +43,33 @@ def theorems(view: View) -> Iterator[str]:
         yield peaking["statement"] + (f" It is for {peaking['at']}." if peaking["at"] else "")
 
 
+def _share(error: float) -> str:
+    return percent(error) if error >= 0.01 else "under 1 %"
+
+
+def estimates(view: View) -> Iterator[str]:
+    found, total = view.summary.get("checks") or {}, view.summary["runs"]
+    if not found.get("checked"):
+        return
+    noun, unresolved = "design" if view.layout["objective"] else "run", found["unresolved"]
+    largest = f"estimated error is {_share(found['largest_estimate'])} of the promised one"
+    if unresolved:
+        others = f" The others' largest {largest}." * (unresolved < found["checked"])
+        verb = "is" if unresolved == 1 else "are"
+        yield f"{counted(unresolved, noun)} of {total:,} {verb} not resolved, and may be off: see the warnings.{others}"
+    elif found["checked"] == total:
+        yield f"{'Every' if total > 1 else 'The'} {noun} was checked: the largest {largest}."
+    else:
+        yield f"{found['checked']:,} of {counted(total, noun)} were checked: the largest {largest}."
+
+
 def audit(view: View) -> Iterator[str]:
     found = view.summary.get("audit") or {}
     if not found.get("runs"):
         return
     solved, error = f"The audit solved {counted(found['runs'], 'run')} again", found.get("worst_error")
     if error is not None and error <= 1:
-        share = percent(error) if error >= 0.01 else "under 1 %"
-        yield f"{solved}, more finely, and agrees: the largest difference is {share} of the promised error."
+        yield f"{solved}, more finely, and agrees: the largest difference is {_share(error)} of the promised error."
         return
     size = f"by {setting(error, 2 if error > 1.1 else 4)} times the promised error" if error else "beyond measure"
     where = f" at {found['at']}" if found.get("at") else ""

@@ -66,8 +66,8 @@ class CheapStep:
 
     def judged(
         self, t: Scalar, end: Scalar, held: Held, edge: Edge, step: Stepped, watch: Watch
-    ) -> tuple[Watch, Bool[Array, ""]]:
-        """The running metrics after the `step`, and whether its errors are within their bounds."""
+    ) -> tuple[Watch, PerMetric, Bool[Array, ""]]:
+        """The running metrics after the `step`, its errors in their signals, and whether all are within bounds."""
         standards, h = self.standards, end - t
         last, (slopes, signal_errors) = self._watched(end, step.x, held, [1.0, 0.0], [step.rate, step.error])
         scales = watch.scales.reached(step.x - standards.origin, last)
@@ -85,7 +85,8 @@ class CheapStep:
             & jnp.all(jnp.abs(signal_errors) <= standards.at_end(lasting, readings, scales))
             & jnp.all(misfits <= standards.inside(readings, scales))
         )
-        return Watch([reading.tally for reading in readings], scales), is_accurate & scales.admit(last.y)
+        watch = Watch([reading.tally for reading in readings], scales, watch.spent)
+        return watch, signal_errors, is_accurate & scales.admit(last.y)
 
     def is_stiff(self, t: Scalar, x: Vector, held: Held, h: Scalar) -> Bool[Array, ""]:
         """Whether a mode may be too fast for a step of `h`, in any units: Σ λ² is Σ Jᵢⱼ Jⱼᵢ."""

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
 import jax
@@ -15,8 +15,9 @@ from mfcjax.outcomes import Status
 from mfcjax.solve.attempt import Method, Rosenbrock
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.sampled.between import Between, Driven
-from mfcjax.solve.sampled.cheap import CheapStep, Edge
+from mfcjax.solve.sampled.cheap import CheapStep, Edge, Stepped
 from mfcjax.solve.sampled.unit import Held, Queue, Unit
+from mfcjax.solve.scales import PerMetric
 from mfcjax.solve.segment import Course, solve_segment
 from mfcjax.solve.smooth import inside, unpacked
 from mfcjax.solve.step import Watcher
@@ -29,6 +30,14 @@ _SAME_TIME = 1e-15  # relative: 30 × 0.03 is 0.9
 _LOOK_EVERY = 16  # samples
 
 Flag = Bool[Array, ""]
+
+
+class _Stop(NamedTuple):
+    """Where a step ends: at a tick, at the piece's end, or on the way if the longest step reaches neither."""
+
+    t: Scalar
+    is_tick: Flag
+    is_end: Flag
 
 
 class _Now(NamedTuple):
@@ -71,49 +80,56 @@ class _Piece:
         self.cheap = CheapStep(self.driven, self.standards, functools.partial(inside, start=self.start, end=self.end))
         self.tick = jax.jit(lambda t, x, held, queue: self.unit.tick(t, unpacked(x, self.like), held, queue))
 
-    def _next_stop(self, now: _Now) -> tuple[Scalar, Flag]:
-        """The next tick or the piece's end, and whether it is a tick. One that meets the end is the next piece's."""
-        tick = self.unit.next_tick(now.held)
+    def _next_stop(self, now: _Now) -> _Stop:
+        """A tick that meets the piece's end is the next piece's."""
+        tick, farthest = self.unit.next_tick(now.held), now.t + self.standards.max_step
         is_tick = jnp.less(tick, self.end * (1 - _SAME_TIME))
         tick = moving_like(jnp.where(tick < now.t * (1 + _SAME_TIME), now.t, tick), tick)
-        return jnp.where(is_tick, tick, self.end), is_tick
+        goal = jnp.where(is_tick, tick, self.end)
+        is_near = goal <= farthest
+        return _Stop(jnp.where(is_near, goal, farthest), is_near & is_tick, is_near & ~is_tick)
 
-    def _at_stop(self, now: _Now, x: Vector) -> _Now:
+    def _at_stop(self, now: _Now, stop: _Stop, x: Vector) -> _Now:
         """Once the state has come to `x` there, but for the metrics."""
-        t, is_tick = self._next_stop(now)
+        t, no = stop.t, jnp.array(False)
         held, queue = self.tick(self.cheap.inside(t), x, now.held, now.queue)
-        edge, held, no = self.cheap.edge(t, x, held), choose(is_tick, held, now.held), jnp.array(False)
-        return _Now(t, now.course._replace(x=x), held, edge, queue, ~is_tick, no, no)
+        held = choose(stop.is_tick, held, now.held)
+        return _Now(t, now.course._replace(x=x), held, self.cheap.edge(t, x, held), queue, stop.is_end, no, no)
 
     def _tallied(self, now: _Now, later: _Now, course: Course) -> _Now:
         watch = self.standards.tallied(now.course.watch, course.watch, later.t > now.t)
         return later._replace(course=course._replace(watch=watch))
 
-    def _is_stiff(self, now: _Now, stop: Scalar, x: Vector) -> Flag:
-        """A fast mode at rest shows in no estimate, but would ruin a derivative. One that sets in abruptly is not at
-        rest. So a look now and then will do, and one after each breakpoint and each interval that needed care.
+    def _looked_at(self, now: _Now, stop: Scalar, step: Stepped, in_signals: PerMetric) -> tuple[Flag, Any]:
+        """Whether the loop is stiff, and the errors that have been spent, by a look at one sample in so many.
+
+        A fast mode at rest shows in no estimate, but would ruin a derivative. One that sets in abruptly is not at rest.
+        So that will do, with another look after each breakpoint and after each interval that needed care.
         """
-        rounds = now.held.sample.number * (1 / _LOOK_EVERY)
-        is_due = now.is_wary | (rounds == jnp.floor(rounds))
-        return jax.lax.cond(is_due, lambda: self.cheap.is_stiff(stop, x, now.held, stop - now.t), lambda: False)
+        watch, rounds = now.course.watch, now.held.sample.number * (1 / _LOOK_EVERY)
+
+        def look() -> tuple[Flag, Any]:
+            spent = self.standards.spending(watch, _LOOK_EVERY * step.error, _LOOK_EVERY * in_signals)
+            return self.cheap.is_stiff(stop, step.x, now.held, stop - now.t), spent
+
+        return jax.lax.cond(now.is_wary | (rounds == jnp.floor(rounds)), look, lambda: (False, watch.spent))
 
     def cheaply(self, now: _Now) -> _Now:
-        (stop, _), (x, watch, pace, status) = self._next_stop(now), now.course
-        step = self.cheap(now.t, stop, x, now.held, now.edge)
-        later = self._at_stop(now, step.x)  # before the judging, which the next step need not wait for
-        watch, will_do = self.cheap.judged(now.t, stop, now.held, now.edge, step, watch)
-        will_do &= (
-            (stop - now.t <= self.standards.max_step) & (pace.steps_left >= 1) & ~self._is_stiff(now, stop, step.x)
-        )
-        course = Course(step.x, watch, pace._replace(steps_left=pace.steps_left - 1), status)
-        later = self._tallied(now, later, course)._replace(is_wary=now.is_wary & (stop == now.t))
+        stop, (x, watch, pace, status) = self._next_stop(now), now.course
+        step = self.cheap(now.t, stop.t, x, now.held, now.edge)
+        later = self._at_stop(now, stop, step.x)  # before the judging, which the next step need not wait for
+        watch, in_signals, is_accurate = self.cheap.judged(now.t, stop.t, now.held, now.edge, step, watch)
+        is_stiff, spent = self._looked_at(now, stop.t, step, in_signals)
+        course = Course(step.x, watch._replace(spent=spent), pace._replace(steps_left=pace.steps_left - 1), status)
+        later = self._tallied(now, later, course)._replace(is_wary=now.is_wary & (stop.t == now.t))
+        will_do = is_accurate & ~is_stiff & (pace.steps_left >= 1)
         return now.taking(later, will_do)._replace(stalled=~will_do)
 
     def carefully(self, now: _Now) -> _Now:
-        stop, _ = self._next_stop(now)
-        watcher = Watcher(self.method, Between(self.driven, now.held, now.t, stop), self.standards)
-        course = solve_segment(watcher, stop - now.t, now.course)
-        return self._tallied(now, self._at_stop(now, course.x), course)._replace(is_wary=jnp.array(True))
+        stop = self._next_stop(now)
+        watcher = Watcher(self.method, Between(self.driven, now.held, now.t, stop.t), self.standards)
+        course = solve_segment(watcher, stop.t - now.t, now.course)
+        return self._tallied(now, self._at_stop(now, stop, course.x), course)._replace(is_wary=jnp.array(True))
 
     def by_turns(self, now: _Now) -> _Now:
         """Cheap steps until one will not do, and then that interval carefully. Runs that step together stay abreast."""

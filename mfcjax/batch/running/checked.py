@@ -1,0 +1,80 @@
+"""A kernel's runs, each refined until two of its solves agree: on the host, or within a JAX function."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mfcjax.batch.compiling.kernel import LEVEL, Kernel
+from mfcjax.solve.agreement import Answer, Check, Standing, budget, levels
+from mfcjax.solve.watch import choose
+
+Row = Sequence[Any]
+
+
+def _again(kernel: Kernel, row: Row, level: Any, max_steps: Any) -> list[Any]:
+    given = dict(zip(kernel.names, row, strict=True))
+    return list((given | {LEVEL: given[LEVEL] + level, "max_steps": max_steps}).values())
+
+
+def _inputs(kernel: Kernel, row: Row, names: Sequence[str]) -> list[Any]:
+    return [row[kernel.names.index(name)] for name in names]
+
+
+def _with_estimate(answer: Answer, estimate: Any) -> Answer:
+    return answer[0]._replace(error_estimate=estimate), answer[1]
+
+
+def _some(tree: Any, runs: np.ndarray) -> Any:
+    return jax.tree.map(lambda x: x[..., runs] if np.ndim(x) else x, tree)
+
+
+def on_host(kernel: Kernel, solve: Callable[[int, Row], Answer], count: int, row: Row, check: Any) -> Answer:
+    """`solve(count, row)` calls the kernel. Each further solve is of those runs alone that still need it."""
+    best = solve(count, row)
+    standing = Standing.after_first(np, best, check if best[0].metrics else Check.none)
+    best = jax.tree.map(np.array, best) if standing.is_open.any() else best  # to be written to
+    for level in levels(kernel.is_sampled):
+        if not len(runs := np.flatnonzero(standing.is_open)):
+            break
+        part, before = _some(list(row), runs), _some(best, runs)
+        found = solve(len(runs), _again(kernel, part, level, budget(before[0].steps)))
+        tolerance, *varied = np.broadcast_arrays(runs, *_inputs(kernel, part, ["tolerance", *kernel.request.wrt]))[1:]
+        now, is_better = _some(standing, runs).after(np, before, found, level > 0, tolerance, np.array(varied))
+        standing.gap[runs], standing.is_open[runs] = now
+        for whole, own in zip(jax.tree.leaves(best), jax.tree.leaves(found), strict=True):
+            whole[..., runs[is_better]] = own[..., is_better]
+    return _with_estimate(best, standing.estimate(np))
+
+
+def _refined(kernel: Kernel, solve: Callable[[Row], Answer], row: Row) -> tuple[Answer, Any, Any]:
+    """The best solve, its level and its estimate. One loop makes the first solve too, so it is compiled once."""
+    turns = jnp.array([0.0, *levels(kernel.is_sampled)])
+    tolerance, max_steps, *varied = _inputs(kernel, row, ["tolerance", "max_steps", *kernel.request.wrt])
+
+    def solved(carry: Any) -> Any:
+        turn, best, level, standing = carry
+        found = solve(_again(kernel, row, turns[turn], jnp.where(turn == 0, max_steps, budget(best[0].steps))))
+        later = standing.after(jnp, best, found, turns[turn] > 0, tolerance, jnp.array(varied))
+        standing, is_better = choose(turn == 0, (Standing.after_first(jnp, found, Check.always), True), later)
+        return turn + 1, *choose(is_better, (found, turns[turn]), (best, level)), standing
+
+    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(solve, row))
+    start = 0, nothing, jnp.zeros(()), Standing(jnp.zeros(()), jnp.array(True))
+    _, best, level, standing = jax.lax.while_loop(lambda c: c[-1].is_open & (c[0] < len(turns)), solved, start)
+    return best, level, standing.estimate(jnp)
+
+
+def in_jax(kernel: Kernel, solve: Callable[[Row], Answer], row: Row, reverse_mode: bool) -> Answer:
+    """Of one run. In `reverse_mode` the best solve is made once more, where backpropagation can reach it."""
+    if not kernel.hot:
+        return solve(row)
+    if not reverse_mode:
+        best, _, estimate = _refined(kernel, solve, row)
+        return _with_estimate(best, estimate)
+    best, level, estimate = _refined(kernel, solve, jax.lax.stop_gradient(list(row)))
+    (max_steps,) = _inputs(kernel, row, ["max_steps"])
+    max_steps = jnp.where(level > 0, budget(best[0].steps), max_steps)
+    return _with_estimate(solve(_again(kernel, row, level, max_steps)), estimate)

@@ -1,0 +1,99 @@
+"""The check on a run: it is solved again, ever more finely, until two solves agree.
+
+No rule for a single step bounds the error of a whole run, but a second solve measures it. The functions here work on
+arrays of NumPy or JAX alike, with the run as their last axis.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfcjax.outcomes import GRADIENT_PROMISE, PROMISE, Status
+from mfcjax.solve.evaluate import Evaluation
+
+AGREED = 0.25
+"""Two solves agree if they differ by no more than this part of the promise. Two that are wrong seldom come so close."""
+
+_FINEST, _COARSER = 5, -0.6  # levels of `Fineness`. The second is four times the tolerance
+_FLAT = 1e-5  # a relative sensitivity under this counts as none
+_MORE_STEPS, _SPARE_STEPS = 20, 2000
+
+Answer = tuple[Evaluation, Evaluation | None]
+"""What a kernel gives: a run, and its slopes."""
+
+
+class Check(enum.IntEnum):
+    none = 0
+    unless_sure = 1  # a sampled run's own estimates may stand in for the second solve
+    always = 2
+
+
+def levels(is_sampled: bool) -> list[float]:
+    """Those of the solves after the first. The samples leave no room for a coarser one."""
+    return [_COARSER] * (not is_sampled) + [float(level) for level in range(1, _FINEST + 1)]
+
+
+def budget(steps: Any) -> Any:
+    """For the next solve. Only one that chatters or chases rounding needs more."""
+    return _MORE_STEPS * steps + _SPARE_STEPS
+
+
+def _in_parts(xp: Any, found: Any, other: Any, allowed: Any) -> Any:
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        parts = xp.abs(found - other) / allowed
+    return xp.where(found == other, 0.0, xp.where(xp.isnan(parts), xp.inf, parts))
+
+
+def value_gaps(xp: Any, found: Any, other: Any) -> dict[str, Any]:
+    """By how many times its promise each metric of the `other` solve differs. Either may be a `Solved` too."""
+    are_alike = (found.status == other.status) & (found.status != Status.ok)
+    gaps = {
+        name: _in_parts(xp, value, other.metrics[name], PROMISE * xp.abs(value) + found.floors[name])
+        for name, value in found.metrics.items()
+    }
+    return {name: xp.where(are_alike, 0.0, gap) for name, gap in gaps.items()}
+
+
+def _gradient_gaps(xp: Any, found: Answer, other: Answer, varied: Any) -> list[Any]:
+    """The same for the sensitivities to relative changes in the `varied` parameters. One at zero counts as 1."""
+    (run, slopes), (_, other_slopes), gaps = found, other, []
+    for name, value in run.metrics.items() if slopes and other_slopes else ():
+        own, others = (xp.where(varied == 0, 1.0, varied) * x.metrics[name] for x in (slopes, other_slopes))  # pyright: ignore
+        allowed = GRADIENT_PROMISE * xp.abs(own).max(0) + _FLAT * xp.abs(value) + run.floors[name]
+        gaps.append(xp.where(xp.isfinite(value), _in_parts(xp, own, others, allowed).max(0), 0.0))
+    return gaps
+
+
+class Standing(NamedTuple):
+    """A run's `gap` is that between its two finest solves. While it `is_open`, it needs another."""
+
+    gap: Any
+    is_open: Any
+
+    @classmethod
+    def after_first(cls, xp: Any, answer: Answer, check: Any) -> "Standing":
+        """A run that is invalid or out of steps has nothing to compare. That one diverges is checked like a value."""
+        run, slopes = answer
+        is_due = (check != Check.none) & ((run.status == Status.ok) | (run.status == Status.diverged))
+        is_sure = (check == Check.unless_sure) & (run.status == Status.ok) & (run.error_estimate <= AGREED)
+        is_sure &= slopes is None
+        return cls(xp.where(is_due, xp.where(is_sure, run.error_estimate, xp.inf), xp.nan), is_due & ~is_sure)
+
+    def after(
+        self, xp: Any, best: Answer, found: Answer, is_finer: Any, tolerance: Any, varied: Any
+    ) -> tuple["Standing", Any]:
+        """After one more solve, and whether that takes the place of the `best` so far.
+
+        A `tolerance` that is looser than the promise is all that the solves need to agree to.
+        """
+        has_ended = found[0].status != Status.step_limit
+        gaps = [*value_gaps(xp, best[0], found[0]).values(), *_gradient_gaps(xp, best, found, varied)]
+        gap = xp.where(has_ended, xp.max(xp.stack(gaps), 0), self.gap)
+        agrees = gap <= AGREED * xp.maximum(tolerance / PROMISE, 1.0)
+        is_stuck = is_finer & ~has_ended
+        return Standing(xp.where(is_stuck, xp.maximum(gap, 1.0), gap), ~agrees & ~is_stuck), is_finer & has_ended
+
+    def estimate(self, xp: Any) -> Any:
+        """A run whose solves never agreed is marked by an estimate of 1 at least."""
+        return xp.where(self.is_open, xp.maximum(self.gap, 1.0), self.gap)
