@@ -1,58 +1,67 @@
-"""The promise on plants other than the car: random cases of ten families, in random units, judged by SciPy.
+"""The promise on plants other than the car: random cases of fifteen families, in random units.
 
-python benchmarks/accuracy.py [FILE]    # SciPy's verdicts take minutes; FILE keeps them for the next time
+python benchmarks/accuracy.py FOLDER [CASES [FAMILY …]]    # FOLDER keeps SciPy's verdicts for the next time
 
-The figures are errors as parts of the promise, so they must stay under 1.
+Our own tight solve judges every case. SciPy judges the first 200, and each that differs from the tight solve.
+Errors are parts of the promise, so they must stay under 1.
 """
 
-import multiprocessing
-import pickle
 import sys
-from pathlib import Path
 
 import numpy as np
 from common import table
+from verdicts import FAMILIES, JUDGED, draw, verdicts
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from families import FAMILIES
-from judge import judge
-
-CASES = 200  # of each family
+TIGHT = {"tolerance": 1e-7, "max_steps": 3e5}
+TIGHT_STEPS = 370  # at least
 
 
-def draw(number, family):
-    rng = np.random.default_rng([1, number])
-    return [family.draw(rng) for _ in range(CASES)]
+def worst(errors):
+    return np.max(list(errors.values()), 0)
 
 
-def verdicts(kept):
-    if kept and kept.exists():
-        return pickle.loads(kept.read_bytes())
-    found = {}
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        for number, (name, family) in enumerate(FAMILIES.items()):
-            cases = draw(number, family)
-            found[name] = cases, pool.starmap(judge, [(family, case) for case in cases])
-    if kept:
-        kept.write_bytes(pickle.dumps(found))
-    return found
-
-
-def row(name, cases, truth):
-    """A metric that is asked for alone gets no help from the steps that the others need."""
+def tight_verdicts(name, cases):
     import scaled
 
-    rng = np.random.default_rng(5)
-    units = [scaled.random_units(name, rng) for _ in cases]
-    found, steps = scaled.solve(name, cases, units)
-    together = max(errors.max() for errors in scaled.errors(found, truth).values())
-    alone = max(scaled.errors(scaled.solve(name, cases, units, (m,))[0], truth)[m].max() for m in scaled.METRICS)
-    own, _ = scaled.solve(name, cases)
-    moved = max((abs(found[m] - own[m]) / [verdict[m][1] for verdict in truth]).max() for m in scaled.METRICS)
-    return name, len(cases), f"{steps.mean():.0f}", f"{together:.2f}", f"{alone:.2f}", f"{moved:.2f}"
+    from mfcjax.solve.agreement import Check
+
+    max_step = np.array([case["t_end"] for case in cases]) / TIGHT_STEPS
+    found, solved = scaled.solve(name, cases, check=Check.none, max_step=max_step, **TIGHT)
+    allowed = {metric: 1e-3 * values + solved.floors[metric] for metric, values in found.items()}
+    return [{metric: (found[metric][i], allowed[metric][i]) for metric in found} for i in range(len(cases))]
+
+
+def row(folder, name, count):
+    """Half of the cases ask for all six metrics. The others ask for two, and so get no help from the rest's steps."""
+    import scaled
+
+    from mfcjax.solve.agreement import Check
+
+    cases, rng = draw(name, count), np.random.default_rng(5)
+    units, truth = [scaled.random_units(name, rng) for _ in cases], tight_verdicts(name, cases)
+    asks_for_two = np.arange(count) % 2 == 1
+
+    def solve(check):
+        found, six = scaled.solve(name, cases, units, check=check)
+        fewer, two = scaled.solve(name, cases, units, scaled.METRICS[:2], check=check)
+
+        def errors():
+            return np.where(asks_for_two, worst(scaled.errors(fewer, truth)), worst(scaled.errors(found, truth)))
+
+        return errors, *(np.where(asks_for_two, getattr(two, x), getattr(six, x)) for x in ("error_estimate", "steps"))
+
+    (once, _, first_steps), (checked, estimates, steps) = solve(Check.none), solve(Check.always)
+    judged = np.flatnonzero((np.arange(count) < JUDGED) | (checked() > 1))
+    for i, verdict in zip(judged, verdicts(folder, name, [cases[i] for i in judged]), strict=True):
+        truth[i] = verdict
+    errors, is_resolved = checked(), estimates < 1
+    for i in np.flatnonzero(is_resolved & (errors > 1)):
+        print(f"{name} {i} misses by {errors[i]:.2f}, with an estimate of {estimates[i]:.2f}", file=sys.stderr)
+    counts = (once() > 1).sum(), (steps > first_steps).sum(), (~is_resolved).sum(), (errors[is_resolved] > 1).sum()
+    return name, f"{first_steps.mean():.0f}", *(f"{n:,}" for n in counts), f"{errors[is_resolved].max():.2f}"
 
 
 if __name__ == "__main__":
-    judged = verdicts(Path(sys.argv[1]) if sys.argv[1:] else None)
-    header = "family", "cases", "mean steps", "worst, six metrics together", "worst, each alone", "moved by the units"
-    table(header, *(row(name, *both) for name, both in judged.items()))
+    folder, count, names = sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else 10_000, sys.argv[3:] or FAMILIES
+    header = "family", "mean steps", "misses of one solve", "refined", "unresolved", "misses, checked", "worst"
+    table(header, *(row(folder, name, count) for name in names))

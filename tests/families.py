@@ -19,7 +19,7 @@ def poles_at(rate, order):
 class Family:
     """y_d is `level`, plus a smoothstep of `rise` over `ramp`, plus a sine of `swing` and `omega`."""
 
-    defaults = {}
+    defaults, may_escape = {}, False
     reference = {"level": 0.0, "rise": 0.0, "ramp": 1.0, "swing": 0.0, "omega": 1.0}
 
     def disturbance(self, m, t, p):
@@ -254,6 +254,108 @@ class Backlash(Family):
         gains = {"k": poles_at(rng.uniform(1, 3), 2), "epsilon": log_uniform(rng, 0.01, 0.5)}
         run = {"level": 1.0, "limit": rng.uniform(3, 20), "t_end": 6.0, "settle_time": rng.uniform(1, 4)}
         return dict(plant=plant, model={"spring": 0.0}, **gains, **run)
+
+
+class Escape(Family):
+    """ÿ = push · ẏ³ + u, of which the model knows nothing. A high gain drives it to infinity within milliseconds."""
+
+    order, defaults, may_escape = 2, {"push": 1.0, "start": 0.1}, True
+
+    def x0(self, p):
+        return [p["start"], 0.0]
+
+    def field(self, m, x, p):
+        return [x[1], p["push"] * x[1] ** 3], [0.0, 1.0]
+
+    def draw(self, rng):
+        plant = {"push": log_uniform(rng, 0.3, 3), "start": rng.uniform(0.05, 0.2)}
+        gains = {"k": [1.0, rng.uniform(1, 2)], "epsilon": log_uniform(rng, 0.001, 0.3), "mcl_start": 1.0}
+        return dict(plant=plant, model={"push": 0.0}, t_end=2.0, settle_time=rng.uniform(0.1, 1), **gains)
+
+
+class Beam(Family):
+    """A ball on a beam, of relative degree 4. What is left of its error is a millionth of its swing."""
+
+    order, defaults = 4, {"coupling": 0.5}
+
+    def x0(self, p):
+        return [0.5, 0.0, 0.0, 0.0]
+
+    def field(self, m, x, p):
+        return [x[1], -7 * m.sin(x[2]), x[3], p["coupling"] * x[0] * x[3] ** 2], [0.0, 0.0, 0.0, 1.0]
+
+    def normal(self, m, x, p):
+        (y, v, angle, w), b = x, -7 * m.cos(x[2])
+        return [y, v, -7 * m.sin(angle), b * w], (7 * m.sin(angle) + b * p["coupling"] * y) * w**2, b
+
+    def draw(self, rng):
+        wave = {"swing": rng.uniform(0.3, 1.5), "omega": rng.uniform(0.3, 1), "t_end": 20.0, "settle_time": 10.0}
+        gains = {"k": poles_at(rng.uniform(1.5, 2.5), 4), "epsilon": log_uniform(rng, 0.05, 1)}
+        return dict(plant={"coupling": rng.uniform(0.1, 1)}, model={"coupling": 0.0}, **gains, **wave)
+
+
+class Chain(Family):
+    """Five integrators, whose gain is a few per cent off the model's."""
+
+    order, defaults = 5, {"gain": 1.02}
+
+    def x0(self, p):
+        return [0.0] * 5
+
+    def field(self, m, x, p):
+        return [*x[1:], 0.0], [0.0, 0.0, 0.0, 0.0, p["gain"]]
+
+    def draw(self, rng):
+        wave = {"swing": 1.0, "omega": rng.uniform(0.4, 1.5), "t_end": 30.0, "settle_time": 20.0}
+        gains = {"k": poles_at(rng.uniform(1.5, 2.5), 5), "epsilon": log_uniform(rng, 0.1, 1)}
+        return dict(plant={"gain": rng.uniform(0.9, 1.1)}, model={"gain": 1.0}, **gains, **wave)
+
+
+class Valve(Family):
+    """A lagging valve whose flow is a table. Its slope is in a and b, so u jumps at each cell."""
+
+    order, defaults = 2, {"loss": 1.0}
+    openings, flows = np.array([-50, 0.1, 0.3, 0.5, 0.8, 1.2, 50]), np.array([-20, 0.04, 0.2, 0.5, 1.1, 1.5, 26])
+
+    def x0(self, p):
+        return [0.0, 0.0]
+
+    def field(self, m, x, p):
+        return [m.interp(x[1], self.openings, self.flows) - p["loss"] * x[0], -5 * x[1]], [0.0, 5.0]
+
+    def normal(self, m, x, p):
+        slope = (np.diff(self.flows) / np.diff(self.openings))[np.searchsorted(self.openings[1:-1], x[1])]
+        rise = self.field(m, x, p)[0][0]
+        return [x[0], rise], -5 * slope * x[1] - p["loss"] * rise, 5 * slope
+
+    def draw(self, rng):
+        move = {
+            "rise": rng.uniform(0.4, 1.3),
+            "ramp": rng.uniform(1, 5),
+            "t_end": 8.0,
+            "settle_time": rng.uniform(1, 6),
+        }
+        gains = {"k": poles_at(rng.uniform(1, 3), 2), "epsilon": log_uniform(rng, 0.03, 1)}
+        return dict(plant={"loss": rng.uniform(0.7, 1.3)}, model={"loss": 1.0}, **gains, **move)
+
+
+class Contact(Family):
+    """A spool that is driven into its seat. The seat's damper sets in with a jump."""
+
+    order, defaults = 2, {"spring": 1e5, "damper": 300.0}
+
+    def x0(self, p):
+        return [0.0, 0.0]
+
+    def field(self, m, x, p):
+        seat = (x[0] > 0.01) * (p["spring"] * (x[0] - 0.01) + p["damper"] * x[1])
+        return [x[1], -2 * x[1] - seat], [0.0, 1.0]
+
+    def draw(self, rng):
+        plant = {"spring": log_uniform(rng, 1e4, 3e5), "damper": log_uniform(rng, 30, 600)}
+        gains = {"k": [rng.uniform(40, 300), rng.uniform(8, 30)], "epsilon": log_uniform(rng, 0.1, 1)}
+        run = {"level": rng.uniform(0.0101, 0.012), "t_end": 1.5, "settle_time": rng.uniform(0.2, 1)}
+        return dict(plant=plant, model={"spring": 0.0, "damper": 0.0}, **gains, **run)
 
 
 FAMILIES = {kind.__name__: kind() for kind in Family.__subclasses__()}

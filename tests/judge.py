@@ -5,8 +5,9 @@ import math
 import warnings
 
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint
+from scipy.integrate import ODEintWarning, odeint, solve_ivp
 
+METRICS = ("peak_input", "precision", "peak_last", "rms_error", "iae", "input_energy")
 _SMOOTHSTEP = np.polynomial.Polynomial([0, 0, 0, 0, 35, -84, 70, -20])
 _GRID = 20_000
 
@@ -48,8 +49,21 @@ def _loop(family, case):
     return loop, np.array([*family.x0(plant), *lag], float)
 
 
+def _escapes(family, case):
+    """Whether a state passes a billion within the run. No stable case's comes near."""
+    loop, start = _loop(family, case)
+
+    def far(t, z):
+        return np.abs(z).max() - 1e9
+
+    far.terminal = True
+    return solve_ivp(lambda t, z: loop(t, z)[0], (0, case["t_end"]), start, "DOP853", events=far, rtol=1e-9).status != 0
+
+
 def judge(family, case, tolerance=1e-11):
-    """Each metric, with what the promise allows for it."""
+    """Each metric, with what the promise allows for it. They are NaN for a run that escapes."""
+    if family.may_escape and _escapes(family, case):
+        return dict.fromkeys(METRICS, (math.nan, math.nan))
     (loop, start), t_end, settle_time = _loop(family, case), case["t_end"], case["settle_time"]
 
     def solve(z, times, sizes, rtol):

@@ -5,12 +5,12 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from families import FAMILIES, log_uniform
+from judge import METRICS
 
 import mfcjax
 from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.running.batch import Batch
-
-METRICS = ("peak_input", "precision", "peak_last", "rms_error", "iae", "input_energy")
+from mfcjax.batch.running.batch import Batch, Checks
+from mfcjax.solve.agreement import Check
 
 
 def _reference(t, level, rise, ramp, swing, omega):
@@ -82,21 +82,32 @@ def parameters(name, case, units=None):
 
 
 @functools.cache
-def _batch(name, metrics):
-    return Batch.of(scenario(name), ["mfc"], (), Request(metrics), mfcjax.Options())
+def _batch(name, metrics, wrt):
+    return Batch.of(scenario(name), ["mfc"], (), Request(metrics, wrt), mfcjax.Options())
 
 
-def solve(name, cases, units=None, metrics=METRICS, **solver):
-    """At default settings: the metrics in the family's own units, and the steps."""
+def columns(name, cases, units=None):
+    rows = [parameters(name, case, unit) for case, unit in zip(cases, units or [None] * len(cases), strict=True)]
+    return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+
+
+def checked(name, values, metrics=METRICS, wrt=(), check=Check.always):
+    return _batch(name, metrics, wrt).under(Checks(check))(values)
+
+
+def solve(name, cases, units=None, metrics=METRICS, check=Check.always, **solver):
+    """At default settings: the metrics in the family's own units, and all that was solved."""
     units = units or [own_units(name)] * len(cases)
-    rows = [parameters(name, case, unit) for case, unit in zip(cases, units, strict=True)]
-    solved = _batch(name, metrics)({key: np.array([row[key] for row in rows]) for key in rows[0]} | solver)
+    solved = checked(name, columns(name, cases, units) | solver, metrics, check=check)
     y, last, u, second = np.array([[x["states"][0], x["states"][-1], x["input"], x["second"]] for x in units]).T
     factors = dict(zip(METRICS, (u, y, last, y, y * second, u**2 * second), strict=True))
-    return {metric: values / factors[metric] for metric, values in solved.metrics.items()}, solved.steps
+    return {metric: values / factors[metric] for metric, values in solved.metrics.items()}, solved
 
 
 def errors(found, verdicts):
-    """In parts of the promise, by metric. A failed run's is infinite."""
-    truth = {metric: np.array([verdict[metric] for verdict in verdicts]).T for metric in found}
-    return {m: np.nan_to_num(abs(found[m] - value) / allowed, nan=np.inf) for m, (value, allowed) in truth.items()}
+    """In parts of the promise, by metric. A failed run's is infinite, unless it should fail."""
+
+    def error(found, value, allowed):
+        return np.where(np.isnan(found) & np.isnan(value), 0.0, np.nan_to_num(abs(found - value) / allowed, nan=np.inf))
+
+    return {metric: error(found[metric], *np.array([verdict[metric] for verdict in verdicts]).T) for metric in found}

@@ -48,7 +48,9 @@ def test_a_random_case_keeps_the_promise_in_any_units(name):
 def test_friction_that_breaks_away_at_a_steps_very_end_gives_no_false_peak():
     """Each tolerance puts the steps elsewhere. In some, the last stage is as stiff as the start, and the end is not."""
     case = FRICTION.case(0.228985, 2.178565, coulomb=1.398846, stribeck=0.0069092, creep=1.9897e-7)
-    found, _ = scaled.solve("Friction", [case], metrics=("peak_input",), tolerance=np.linspace(9e-4, 1.1e-3, 2000))
+    found, _ = scaled.solve(
+        "Friction", [case], metrics=("peak_input",), check=0, tolerance=np.linspace(9e-4, 1.1e-3, 2000)
+    )
     np.testing.assert_allclose(found["peak_input"], judge(FRICTION, case)["peak_input"][0], rtol=1e-3)
 
 
@@ -127,24 +129,29 @@ def test_a_power_at_rest_has_a_gradient_and_can_be_tuned():
         jax.hessian(precision)(0.15)
 
 
-def test_the_audit_catches_a_pulse_between_the_steps_and_names_the_remedy():
-    study = {"axes": {"plant.when": np.linspace(7, 7.1, 12)}, "set": {"plant.gust": -100.0}, "metrics": TWO}
-    with pytest.warns(mfcjax.StudyWarning, match=r"audit disagrees with the run with plant\.when = 7") as caught:
-        missed = mfcjax.sweep(dragged(), **study)
-    assert mfcjax.findings(missed)["audit"]["worst_error"] > 100
-    max_step = float(str(caught.pop(mfcjax.StudyWarning).message).partition("max_step = ")[2].split()[0])
-    mended = mfcjax.sweep(dragged(), **study, solver={"max_step": max_step})
-    assert (mended["precision"] > 0.5).all()  # the gust's area is 0.4, and the drag leaves 0.12
-    assert mfcjax.findings(mended)["audit"]["worst_error"] < 1 and not mfcjax.findings(mended)["warnings"]
-    assert mfcjax.findings(mfcjax.sweep(dragged(), **study, solver={"audit": 0}))["audit"]["runs"] == 0
+@pytest.mark.filterwarnings("error")
+def test_the_audit_catches_a_pulse_between_the_steps_and_applies_the_remedy():
+    study = {"axes": {"plant.when": np.linspace(7, 7.1, 60)}, "set": {"plant.gust": -100.0}, "metrics": TWO}
+    mended, missed = (mfcjax.sweep(dragged(), **study, solver={"audit": runs}) for runs in (None, 0))
+    assert (mended["precision"] > 0.5).all() and (missed["precision"] < 0.13).any()  # the gust's area is 0.4
+    assert mfcjax.findings(mended)["audit"]["worst_error"] < 1 and mfcjax.findings(missed)["audit"]["runs"] == 0
+    assert "missed a narrow feature" in mfcjax.findings(mended)["notes"][0]
 
 
-def test_the_audit_says_when_the_loop_is_unstable():
-    """With k₁ over k₂ k₃, the loop swings up. A loose tolerance leaves the audit something to find."""
-    with pytest.warns(mfcjax.StudyWarning) as caught:
-        mfcjax.sweep(chain(3), {"k1": [68.0]}, set={"controller": "single_loop"}, solver={"tolerance": 0.1})
-    (audited,) = (str(warning.message) for warning in caught if "audit" in str(warning.message))
-    assert "That loop is unstable" in audited
+def test_a_design_is_tuned_again_if_the_audit_finds_a_pulse():
+    study = {"set": {"plant.gust": -100.0}, "limits": {"precision": 0.4}, "metrics": TWO, "starts": 2}
+    design = mfcjax.tune(dragged(), "peak_input", {"epsilon": [0.001, 1]}, **study)
+    values, fine = {"plant.gust": -100.0, "epsilon": float(design["epsilon"])}, mfcjax.Options(max_step=0.001)
+    assert mfcjax.simulate(dragged(), values, metrics=TWO, options=fine).metrics["precision"] == pytest.approx(
+        0.4, rel=2e-3
+    )
+
+
+def test_a_loose_tolerance_is_all_that_the_solves_must_agree_to():
+    """With k₁ over k₂ k₃, the loop swings up, and magnifies the errors."""
+    values = {"controller": "single_loop", "k1": 68.0}
+    loose, usual = (mfcjax.simulate(chain(3), values, options=mfcjax.Options(tolerance=x)) for x in (0.1, 1e-3))
+    assert loose.steps < usual.steps / 2 and loose.error_estimate > 1 > usual.error_estimate
 
 
 def test_a_loop_that_rings_for_1400_periods_keeps_its_amplitude():

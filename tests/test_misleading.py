@@ -20,6 +20,7 @@ from mfcjax.analysis.tuning import Tuner
 from mfcjax.analysis.worst_case import worst_case
 from mfcjax.batch.drawing.draws import Distribution, Draws, UnitCube
 from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.running.batch import Checks
 from mfcjax.batch.running.solved import Solved
 from mfcjax.batch.storing.checkpoints import Checkpoints
 from mfcjax.study import schema
@@ -40,10 +41,16 @@ def formulas(monkeypatch):
             found = {name: np.broadcast_arrays(*formula(values), values["k1"]) for name, formula in metrics.items()}
             status = np.zeros(len(values["k1"]), int)
             return Solved(
-                {m: x[0] for m, x in found.items()}, {m: x[1][None] for m, x in found.items()}, {}, {}, status, 0
+                {m: x[0] for m, x in found.items()},
+                {m: x[1][None] for m, x in found.items()},
+                {},
+                {},
+                status,
+                0,
+                0 * status,
             )
 
-        batch.defaults = {"max_steps": 1}
+        batch.defaults, batch.checks, batch.under = {"max_steps": 1}, Checks(), lambda _: batch
         monkeypatch.setattr(Experiment, "batch", lambda *_: batch)
         monkeypatch.setattr("mfcjax.analysis.tuning.prepare", lambda *_: None)
         monkeypatch.setattr(Tuner, "_has_default", lambda _: False)

@@ -62,7 +62,7 @@ def test_the_result_files(written):
     assert results["peak_torque"].units == "N m" and results["inconsistency_kmh"].units == "km/h"
     expected = [[323.728, 318.8117, 332.2122], [586.4973, 710.1908, 938.9514]]
     np.testing.assert_allclose(results["peak_torque"].sel(inconsistency_kmh=20), expected, rtol=1e-3)
-    assert results.format_version == 1 and "jax" in json.loads(results.versions)
+    assert results.format_version == 2 and "jax" in json.loads(results.versions)
     xr.testing.assert_equal(mfcjax.run(tomllib.loads(results.study)), results)
     table = pd.read_csv(written / "results.csv", converters=dict.fromkeys(["peak_torque", "precision"], float))
     pd.testing.assert_frame_equal(table, results.to_dataframe().reset_index(), check_dtype=False, check_exact=True)

@@ -83,9 +83,12 @@ def test_a_peak_at_a_kink_has_its_gradient():
     assert slope == pytest.approx((truth(0.6) - truth(0.4)) / 0.2, rel=0.02)  # at a fixed time it would be −1.375
 
 
-def test_a_threshold_has_no_gradient():
-    with pytest.raises(mfcjax.InputError, match=r"plant\.threshold only says where the equations jump"):
-        jax.grad(lambda threshold: peak({"plant.step": 2.0, "plant.threshold": threshold}))(0.5)
+def test_a_threshold_has_its_gradient():
+    def truth(threshold):
+        return peak_by_scipy(lambda t, y, v: 2.0 * (y > threshold))
+
+    slope = jax.grad(lambda threshold: peak({"plant.step": 2.0, "plant.threshold": threshold}))(0.5)
+    assert slope == pytest.approx((truth(0.51) - truth(0.49)) / 0.02, rel=0.01)
 
 
 def test_sign_has_no_slope_at_zero():

@@ -100,7 +100,7 @@ class Computation:
             self._signals.checks = Checks(shorter=found.checks.shorter)
         for note in found.notes:
             self.notes.append(note)
-            self.monitor.note(note)
+            self.monitor.say(note)
         self.monitor.warn(*found.warnings)
 
     def _count_checks(self, data: xr.Dataset) -> None:

@@ -1,0 +1,213 @@
+"""Every number comes with its error: the second solve, escapes, and gradients. The right values are from SciPy."""
+
+import functools
+
+import cases
+import control
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from plants import chain
+from scipy.integrate import solve_ivp
+
+import mfcjax
+from mfcjax.analysis import audit
+from mfcjax.plot.view import UNRESOLVED, View
+from mfcjax.reports.sentences import answer
+
+escape, beam, rotor, spool = (functools.cache(make) for make in (cases.escape, cases.beam, cases.rotor, cases.spool))
+TWO = ["peak_input", "precision"]
+pytestmark = pytest.mark.filterwarnings("ignore:Not every run is ok")
+
+
+@pytest.mark.parametrize("audit", [0, None])
+def test_an_escape_is_diverged_even_without_a_check(audit):
+    """It escapes for every ε under 0.00636."""
+    epsilons = [*np.geomspace(1e-4, 0.0063, 200), 0.0065, 0.01]
+    found = mfcjax.sweep(escape(), {"epsilon": epsilons}, set={"controller": "single_loop"}, solver={"audit": audit})
+    assert found["status"].values.tolist() == ["diverged"] * 200 + ["ok"] * 2
+
+
+def test_two_states_that_escape_together_are_diverged():
+    """η̇ = η³ − η + u from rest, twice. Any even number of growing modes leaves the determinant positive."""
+
+    class Twins(mfcjax.AbstractNormalFormPlant):
+        def xi0(self):
+            return [0.1]
+
+        def eta0(self):
+            return [0.0, 0.0]
+
+        def a(self, xi, eta):
+            return 0.0
+
+        def b(self, xi, eta):
+            return 1.0
+
+        def q(self, xi, eta):
+            return 1e3 * (eta**3 - eta) + 1e5 * xi[0]
+
+    scenario = mfcjax.Scenario(Twins(), mfcjax.SetPoint(0.0), t_end=100)
+    found = mfcjax.sweep(scenario, {"epsilon": np.geomspace(1e-3, 0.1, 64)}, set={"controller": "single_loop"})
+    assert (found["status"] == "diverged").all()
+
+
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_simulate_checks_every_run_under_jit_and_vmap(backend):
+    """One solve gives 8.093e-7 at ε = 0.074."""
+
+    def run(epsilon):
+        return mfcjax.simulate(beam(), {"epsilon": epsilon}, metrics=TWO, options=mfcjax.Options(backend=backend))
+
+    found = jax.jit(jax.vmap(run))(jnp.array([0.074, 0.074]))
+    assert found.metrics["precision"] == pytest.approx(7.4755e-7, abs=7.5e-10 + 1e-8)
+    assert (found.error_estimate > 0).all() and (found.error_estimate < 1).all()
+
+
+@functools.cache
+def four_integrators():
+    plant, model = (control.tf([gain], [1, 0, 0, 0, 0]) for gain in (1.02, 1))
+    wave = mfcjax.Function(lambda t: jnp.cos(0.2 * np.pi * t))
+    return mfcjax.Scenario(plant, wave, model=model, k=[16, 32, 24, 8], t_end=40, settle_time=25)
+
+
+def misses(results):
+    s, epsilon = 0.2j * np.pi, results["epsilon"].values
+    feedback = sum(k / epsilon ** (4 - i) * s**i for i, k in enumerate([16, 32, 24, 8]))
+    exact = np.abs(0.02 * s**4 / (s**4 + 1.02 * feedback))
+    return np.abs(results["precision"].values - exact) / (1e-3 * exact + 1e-8)
+
+
+def test_a_study_checks_every_run_unless_it_is_told_not_to():
+    axes = {"epsilon": np.linspace(0.05, 1, 400)}
+    checked, unchecked = (mfcjax.sweep(four_integrators(), axes, metrics=TWO, solver={"audit": x}) for x in (None, 0))
+    assert misses(checked).max() < 1 and (checked["error_estimate"] < 1).all()
+    assert misses(unchecked).max() > 2 and unchecked["error_estimate"].isnull().all()
+    assert mfcjax.findings(checked)["checks"]["checked"] == 400 and not mfcjax.findings(checked)["warnings"]
+
+
+def test_a_large_study_checks_all_its_runs_if_a_sample_shows_the_need(monkeypatch):
+    monkeypatch.setattr(audit, "MOST_ALWAYS_CHECKED", 100)
+    monkeypatch.setattr(audit, "_SAMPLE", 50)
+    hard = mfcjax.sweep(four_integrators(), {"epsilon": np.linspace(0.05, 1, 400)}, metrics=TWO)
+    assert misses(hard).max() < 1 and hard["error_estimate"].notnull().all()
+    easy = functools.partial(mfcjax.sweep, "acceleration", {"mu": np.linspace(0.8, 1, 400)}, metrics=TWO)
+    assert easy()["error_estimate"].notnull().sum() == 50
+    assert easy(solver={"audit": "all"})["error_estimate"].notnull().all()
+
+
+class Lorenz(mfcjax.AbstractNormalFormPlant):
+    """The output is pushed by an internal state, which is chaotic for a `drive` over 25."""
+
+    drive: float = 28.0
+
+    def xi0(self):
+        return [0.0]
+
+    def eta0(self):
+        return [1.0, 1.0, 1.0]
+
+    def a(self, xi, eta):
+        return 0.0
+
+    def b(self, xi, eta):
+        return 1.0
+
+    def q(self, xi, eta):
+        x, y, z = eta
+        return [10 * (y - x), x * (self.drive - z) - y, x * y - 8 / 3 * z]
+
+    def delta(self, xi, eta, t):
+        return eta[0]
+
+
+@functools.cache
+def lorenz():
+    with pytest.warns(mfcjax.StudyWarning, match="minimum phase"):
+        return mfcjax.Scenario(Lorenz(), mfcjax.SetPoint(0.0), t_end=60, settle_time=59.5)
+
+
+def test_a_run_that_never_agrees_keeps_its_status_and_is_marked_everywhere(tmp_path):
+    with pytest.warns(mfcjax.StudyWarning) as caught:
+        found = mfcjax.sweep(lorenz(), {"plant.drive": [10.0, 28.0]}, metrics=["precision"], out=tmp_path)
+    assert (found["status"] == "ok").all() and (found["error_estimate"] >= 1).values.tolist() == [False, True]
+    assert any("1 run is not resolved, with plant.drive = 28" in str(warning.message) for warning in caught)
+    assert any("1 run of 2 is not resolved" in sentence for sentence in answer(View(found), {}))
+    assert "error_estimate" in (tmp_path / "results.csv").read_text()
+    (figure,) = dict(mfcjax.plot.figures(found)).values()
+    (marks,) = (line for line in figure.axes[0].lines if line.get_label() == UNRESOLVED)
+    assert marks.get_xdata().tolist() == [28]
+    assert "Not resolved" in repr(mfcjax.simulate(lorenz(), metrics=["precision"]))
+
+
+def test_a_gradient_that_cannot_be_had_is_warned_of():
+    with pytest.warns(mfcjax.StudyWarning, match="gradient may be wrong"):
+        slope("precision", lorenz(), "plant.drive", {"plant.drive": 28.0})
+
+
+def test_a_metric_of_the_estimates_name_keeps_it():
+    scenario = mfcjax.Scenario(
+        chain(1).plant, mfcjax.SetPoint(2.0), t_end=1, metrics={"error_estimate": mfcjax.Peak("y_d")}
+    )
+    found = mfcjax.sweep(scenario, {"epsilon": [0.1]}, metrics=["error_estimate"])
+    assert found["error_estimate"] == 2 and found["solver_error_estimate"] < 1
+
+
+def slope(metric, scenario, name, values):
+    return jax.grad(lambda x: mfcjax.simulate(scenario, values | {name: x}, metrics=[metric]).metrics[metric])(
+        values[name]
+    )
+
+
+def test_a_gradient_includes_that_a_tables_cells_move():
+    assert slope("iae", rotor(), "k2", {"k2": 0.5}) == pytest.approx(-0.102, rel=0.01)
+
+
+def test_a_gradient_includes_that_a_contact_moves():
+    assert slope("dent", spool(), "k1", {"k1": 100.0}) == pytest.approx(7.122e-7, rel=0.01)
+
+
+def test_a_gradient_includes_that_a_metrics_own_jump_moves():
+    """y = 1 − exp(−k t) stays under ½ for ln 2 / k."""
+    waiting = {"waiting": mfcjax.Integral(lambda s: jnp.where(s["y"] < 0.5, 1.0, 0.0))}
+    scenario = mfcjax.Scenario(control.tf([1], [1, 0]), mfcjax.SetPoint(1.0), t_end=2, metrics=waiting)
+    assert slope("waiting", scenario, "k1", {"k1": 2.0}) == pytest.approx(-np.log(2) / 4, rel=0.01)
+
+
+def test_the_cars_gradient_as_it_loses_traction():
+    values = {"k1": 3.56, "k2": 0.99, "epsilon": 0.051, "mu": 0.72}
+    peak = mfcjax.simulate("acceleration", values, metrics=["peak_torque"]).metrics["peak_torque"]
+    assert slope("peak_torque", "acceleration", "k1", values) * 3.56 / peak == pytest.approx(0.0554, rel=0.01)
+
+
+def test_a_sampled_loop_whose_errors_grow_is_not_taken_at_its_steps_word():
+    """A lightly damped mode rings for 300 periods of 25 samples, and no step sees what the cheap ones damp away."""
+    plant = control.tf([2500], [1, 0.02, 2500])
+    scenario = mfcjax.Scenario(plant, mfcjax.SetPoint(1.0), t_end=40, settle_time=39)
+    values = {"controller": "pid", "pid_kp": 0.0, "pid_offset": 1.0}
+    found = mfcjax.sweep(scenario, {"sample_time": [0.0002, 0.0005, 0.001, 0.005]}, set=values, metrics=["precision"])
+    times = np.linspace(39, 40, 100_001)
+    exact = solve_ivp(lambda t, x: [x[1], -0.02 * x[1] - 2500 * x[0]], (0, 40), [1, 0], "DOP853", times, rtol=1e-9)
+    np.testing.assert_allclose(found["precision"], abs(exact.y[0]).max(), rtol=1e-3)
+    assert (found["error_estimate"] < 1).all()
+
+
+def test_tuning_ends_on_the_feasible_side():
+    """ε = 0.9 with k = [112, 12.8] keeps both limits, at 0.05036."""
+    bounds, limits = {"epsilon": [0.1, 1], "k1": [20, 400], "k2": [4, 40]}, {"iae": 0.0016, "dent": 4e-5}
+    design = mfcjax.tune(spool(), "input_energy", bounds, limits=limits, metrics=["dent"], starts=2, iterations=60)
+    assert design["feasible"] and design["iae"] <= 0.0016 and design["dent"] <= 4e-5
+    assert design["input_energy"] <= 0.05036 and design["error_estimate"] < 1
+
+
+def test_tuning_does_as_well_as_differential_evolution_on_a_settling_time():
+    """SciPy's finds 50.8 s. The plant has zeros in the right half plane, but the law does not invert it."""
+    model = control.tf([0.7], [150, 1])
+    scenario = mfcjax.Scenario(model * control.tf(*control.pade(20, 3)), mfcjax.SetPoint(1.0), model=model, t_end=600)
+    bounds, fixed = (
+        {"pid_kp": [0.5, 30], "pid_ki": [0.001, 1], "pid_kd": [0.1, 200]},
+        {"controller": "pid", "pid_filter": 2},
+    )
+    design = mfcjax.tune(scenario, "settling_time", bounds, set=fixed, limits={"overshoot": 5}, metrics=["overshoot"])
+    assert design["feasible"] and design["settling_time"] < 50.85 and not scenario.warnings
