@@ -315,7 +315,7 @@ class Valve(Family):
     """A lagging valve whose flow is a table. Its slope is in a and b, so u jumps at each cell."""
 
     order, defaults = 2, {"loss": 1.0}
-    openings, flows = np.array([-50, 0.1, 0.3, 0.5, 0.8, 1.2, 50]), np.array([-20, 0.04, 0.2, 0.5, 1.1, 1.5, 26])
+    openings, flows = np.array([0, 0.1, 0.3, 0.5, 0.8, 1.2, 50]), np.array([0, 0.04, 0.2, 0.5, 1.1, 1.5, 26])
 
     def x0(self, p):
         return [0.0, 0.0]

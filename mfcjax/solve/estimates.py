@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from mfcjax.compiler.derivative import derivative, derivatives
+from mfcjax.solve import rules
 from mfcjax.solve.attempt import Attempt, Linearised, Probe
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.rodas4 import GAMMA
@@ -16,11 +17,6 @@ from mfcjax.systems.stretch import smaller
 from mfcjax.systems.types import Scalar
 
 _LATE = 0.75  # Rodas4 has no stage between 0.63 and 1
-_SOFTER = 2.0  # a state whose stiffness falls by this factor has been held back
-_KINKED, _AT_KINKS = 1.1, 10.0  # where it changes by the first, the error counts by the second
-_BENT, _UNSETTLED = 1.001, 0.1  # a row that is not linear, and a last stage that is this part of its state's move
-_SLOW = 0.01  # a mode whose rate, times the step, is under this needs no shorter one
-_SUDDEN = 1e3  # a state that moves by so many times what its rate foretold has been set in motion
 
 
 class Errors(NamedTuple):
@@ -48,17 +44,17 @@ class Tried(NamedTuple):
         system, linear, attempt = self.system, self.linear, self.attempt
         # The next step starts from the exact reference, so the carried one's error counts in full.
         drift = (attempt.end - system.extended(self.t + self.h, attempt.end[: system.size]))[system.size :]
-        at_end = attempt.error + jnp.pad(drift, (system.size, 0))
+        at_end = attempt.error + jnp.pad(rules.DRIFT * drift, (system.size, 0))
 
         # If a state loses its stiffness, as when friction breaks away, the Jacobian of the step's start holds it back,
         # and every estimate too. So its residuals count undamped. And across any kink, such as a saturation's, the
         # solution is no better than the estimate, as it otherwise is.
         before, after = self._stiffness(scales)
         late = self._residual(Probe(_LATE, attempt.at(_LATE)))
-        held_back = _exceeds(before, after, _SOFTER)
-        kinked = jnp.any(_changes(before, after, _KINKED))
+        held_back = _exceeds(before, after, rules.SOFTER)
+        kinked = jnp.any(_changes(before, after, rules.KINKED))
         undamped = GAMMA * self.h * (jnp.abs(late) + jnp.abs(self._residual(attempt.last)))
-        at_end = jnp.where(kinked, _AT_KINKS, 1.0) * (at_end + jnp.where(held_back, undamped, 0.0))
+        at_end = jnp.where(kinked, rules.AT_KINKS, 1.0) * (at_end + jnp.where(held_back, undamped, 0.0))
 
         found = at_end, self._beside(attempt.early), linear.solve(late)
         excused = jax.lax.cond(is_instant, self._jumped, lambda: np.zeros(len(at_end), bool))  # it is seldom computed
@@ -69,8 +65,10 @@ class Tried(NamedTuple):
         it sets in motion has the same relative error in a step of any length.
         """
         jacobian, moved = self.linear.jacobian, jnp.abs(self.attempt.end - self.y)
-        no_mode_is_fast = self.h**2 * jnp.abs(jacobian * jacobian.T).sum() < _SLOW**2
-        return (no_mode_is_fast & (moved.sum() < jnp.inf)) | (moved > (_SUDDEN * self.h) * jnp.abs(self.linear.rate))
+        no_mode_is_fast = self.h**2 * jnp.abs(jacobian * jacobian.T).sum() < rules.SLOW**2
+        return (no_mode_is_fast & (moved.sum() < jnp.inf)) | (
+            moved > (rules.SUDDEN * self.h) * jnp.abs(self.linear.rate)
+        )
 
     def _residual(self, probe: Probe) -> Vector:
         slope = derivative(self.attempt.at, (np.float64(probe.fraction),), (np.float64(1),))
@@ -93,8 +91,8 @@ class Tried(NamedTuple):
             return inertia + jnp.abs(slopes.T) @ scales
 
         before, after = inertia + jnp.abs(self.linear.jacobian) @ scales, at(attempt.last.y)
-        is_unsettled = jnp.abs(attempt.end - attempt.last.y) > _UNSETTLED * jnp.abs(attempt.end - self.y)
-        in_doubt = _changes(before, after, _BENT) & is_unsettled
+        is_unsettled = jnp.abs(attempt.end - attempt.last.y) > rules.UNSETTLED * jnp.abs(attempt.end - self.y)
+        in_doubt = _changes(before, after, rules.BENT) & is_unsettled
         at_end = jax.lax.cond(jnp.any(in_doubt), lambda: at(attempt.end), lambda: after)
         return before, jnp.where(in_doubt, smaller(at_end, after), after)
 

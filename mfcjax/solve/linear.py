@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mfcjax.compiler.analyse import dependence
 from mfcjax.compiler.derivative import unrolled
+from mfcjax.solve import rules
 from mfcjax.systems.types import Scalar
 
 Vector = Float[Array, " n"]
@@ -18,7 +19,6 @@ Matrix = Float[Array, "n n"]
 Solve = Callable[[Vector], Vector]
 
 LARGEST_SPARSE = 100
-_CANCELLATION = 1e-9  # a pivot that is this small a part of its terms has too few digits left
 
 
 def sparsity(f: Callable[[Vector], Vector], x: Vector | np.ndarray) -> Bool[np.ndarray, "n n"]:
@@ -50,7 +50,6 @@ def _entry(x: Array, k: Any, axis: int = 0) -> Array:
     return jax.lax.dynamic_index_in_dim(x, k, axis, keepdims=False, allow_negative_indices=False)
 
 
-@jax.jit
 def _eliminated(matrix: Matrix, magnitudes: Vector) -> tuple[Matrix, Matrix, Vector, Bool[Array, ""]]:
     """The columns of L and of U, with U's diagonal divided out; that diagonal's reciprocal; and whether it is sound."""
     index = np.arange(len(matrix))
@@ -67,8 +66,13 @@ def _eliminated(matrix: Matrix, magnitudes: Vector) -> tuple[Matrix, Matrix, Vec
     reciprocals = 1 / pivots
     lower = jnp.where(across > down, matrix.T * reciprocals[:, None], 0.0)
     upper = jnp.where(across < down, matrix.T * reciprocals[None], 0.0)
-    has_digits = jnp.all(jnp.abs(pivots) > _CANCELLATION * magnitudes)
-    return lower, upper, reciprocals, has_digits & ~jax.lax.reduce_xor(pivots < 0, (0,))
+    has_digits = jnp.all(jnp.abs(pivots) > rules.CANCELLATION * magnitudes)
+    return (
+        lower,
+        upper,
+        reciprocals,
+        has_digits & ~jax.lax.reduce_xor(pivots < 0, (0,)) & ~(jnp.any(pivots < 0) & (rules.ANY_PIVOT > 0)),
+    )
 
 
 @jax.jit

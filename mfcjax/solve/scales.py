@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mfcjax.solve import rules
 from mfcjax.solve.attempt import Linearised
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.smooth import Watched
@@ -20,10 +21,6 @@ from mfcjax.systems.types import Scalar
 FLOOR = 1e-8
 """The promise is 0.1 % of a metric, plus this part of the size of its signal."""
 
-_UNMOVED = 1e-7  # a state that has not moved yet counts as if it had by this part of its value
-_ONSET, _AHEAD = 1.5, 4.0  # a scale that grows by the first in one step is taken for this many times as large
-_ROUNDING = 2e-15
-_IN_STAGES = 100  # how much the stages magnify the rounding of an input that cancels the rest of a rate
 _GOLDEN = (5**0.5 - 1) / 2
 _RUNAWAY, _OVERFLOW = 1e15, 1e100
 
@@ -41,7 +38,7 @@ class Scales(NamedTuple):
     @classmethod
     def at_start(cls, x: Vector, y: Scalar, metrics: int) -> "Scales":
         x, y = jax.lax.stop_gradient((x, y))
-        return cls(_UNMOVED * jnp.abs(x), jnp.zeros(metrics), jnp.zeros(metrics), larger(jnp.abs(y), 1.0))
+        return cls(rules.UNMOVED * jnp.abs(x), jnp.zeros(metrics), jnp.zeros(metrics), larger(jnp.abs(y), 1.0))
 
     @property
     def floors(self) -> PerMetric:
@@ -60,7 +57,7 @@ class Scales(NamedTuple):
 
     def outlook(self, before: "Scales") -> Vector:
         """A state that sets off as a power of time has the same relative error for decades, and soon outgrows it."""
-        return jnp.where(self.states > _ONSET * before.states, _AHEAD, 1.0)
+        return jnp.where(self.states > 1.5 * before.states, rules.AHEAD, 1.0)
 
     def admit(self, y: Scalar) -> Bool[Array, ""]:
         """Whether the run has not diverged."""
@@ -78,9 +75,11 @@ def rounding_noise(linear: Linearised, y: Vector, reach: Vector | float, latest:
     The errors keep their signs on the way, since what enters through one input largely cancels in a signal.
     The reference's entries of `y` are rounded as numbers of the size `reach` are.
     """
-    tick, places = _ROUNDING * latest, np.arange(len(y))
-    uneven = _ROUNDING * (-1.0) ** places * (1 + places * _GOLDEN % 1)  # so that no difference hides them
-    in_rate = linear.jacobian @ (uneven * y) + _IN_STAGES * _ROUNDING * linear.in_input + tick * linear.in_time
-    response, rounded = linear.solve(in_rate), _ROUNDING * (jnp.abs(y) + reach) + tick * jnp.abs(linear.rate)
+    tick, places = rules.ROUNDING * latest, np.arange(len(y))
+    uneven = rules.ROUNDING * (-1.0) ** places * (1 + places * _GOLDEN % 1)  # so that no difference hides them
+    in_rate = (
+        linear.jacobian @ (uneven * y) + rules.IN_STAGES * rules.ROUNDING * linear.in_input + tick * linear.in_time
+    )
+    response, rounded = linear.solve(in_rate), rules.ROUNDING * (jnp.abs(y) + reach) + tick * jnp.abs(linear.rate)
     signals = jnp.abs(linear.signal_slopes @ response) + jnp.abs(linear.signal_slopes) @ rounded
     return Noise(jnp.abs(response) + rounded, signals + tick * jnp.abs(linear.signals_in_time))

@@ -8,23 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfcjax.compiler.derivative import derivative
+from mfcjax.solve import rules
 from mfcjax.solve.attempt import Linearised, Method, linearised
 from mfcjax.solve.estimates import Errors, Tried
 from mfcjax.solve.grazing import grazes
-from mfcjax.solve.linear import Vector
+from mfcjax.solve.linear import Vector, factor
 from mfcjax.solve.scales import PerMetric, Scales, rounding_noise
 from mfcjax.solve.smooth import Smooth
-from mfcjax.solve.watch import SIGNAL, STATE, STRICTEST, TINY, Standards, Watch
+from mfcjax.solve.watch import TINY, Standards, Watch
 from mfcjax.systems.stretch import FRACTIONS, Stretch, larger
 from mfcjax.systems.types import Scalar, Tree
 
 FEWEST_STEPS = 50
 """By default no step is longer than this part of the run."""
-
-_BORROWED = 1e-5  # a state that has hardly moved yet borrows this part of its scale from those that drive it
-_MANY_STEPS = 60  # after so many steps the bounds shrink
-_INSTANT, _MOMENT = 1e-10, 1e-7  # of the run: steps that are short enough to cross a jump in a rate, and in a signal
-_FIRST_STEP, _FROM_NOTHING = 5.0, 1e-6  # the second is a part of the run
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,16 +46,16 @@ class Watcher:
         signals = jnp.abs(derivative(lambda y: system.signals(t, y), (y,), (curvature,)))
         standards, scales = self.standards, watch.scales._replace(signals=watch.scales.signals + now.sizes)
         peaks = [0.0 if m.accumulates else tally[0] for m, tally in zip(standards.metrics, watch.tallies, strict=True)]
-        levels = SIGNAL * (jnp.abs(now.signals) + jnp.array(peaks, float))
+        levels = rules.SIGNAL * (jnp.abs(now.signals) + jnp.array(peaks, float))
         signal_bounds = standards.on_signals(standards.tolerance, levels, scales)
         state_bounds = standards.on_states(standards.tolerance, scales.states + jnp.abs(x))
 
         def relative(curvature: Vector, bounds: Vector) -> Vector:
-            unknown = jnp.where(curvature == 0, 0.0, (_FIRST_STEP / _FROM_NOTHING / self.horizon) ** 2)
+            unknown = jnp.where(curvature == 0, 0.0, (rules.FIRST_STEP / rules.FROM_NOTHING / self.horizon) ** 2)
             return jnp.where(bounds > TINY, curvature / bounds, unknown)
 
         bends = _squared(relative(curvature[: len(x)], state_bounds), relative(signals, signal_bounds))
-        return larger(_FIRST_STEP / jnp.sqrt(jnp.sqrt(bends)), _INSTANT / 2 * self.horizon)
+        return larger(rules.FIRST_STEP / jnp.sqrt(jnp.sqrt(bends)), rules.INSTANT / 2 * self.horizon)
 
     def step(
         self, t: Scalar, h: Scalar, x: Vector, taken: Scalar, solver_state: Tree, watch: Watch
@@ -69,26 +65,33 @@ class Watcher:
         Where a loop rings, the errors at the steps' ends add up. So the more are `taken`, the less is allowed.
         """
         system, standards, tolerance = self.system, self.standards, self.standards.tolerance
-        lasting = tolerance / jnp.clip(taken / _MANY_STEPS, 1, STRICTEST)
+        lasting = tolerance / jnp.clip(taken / rules.MANY_STEPS, 1, rules.STRICTEST)
         y = system.extended(t, x)
         linear = linearised(system, t, h, y)
         attempt = self.method.attempt(system, t, h, y, linear, solver_state)
         tried, end = Tried(system, t, h, y, linear, attempt), system.watched(t + h, attempt.end)
 
-        noise = rounding_noise(linear, attempt.end, system.reach, system.end)
-        scales = watch.scales.grown(attempt.end[: len(x)] - standards.origin, noise, STATE * lasting, end)
+        noise = rounding_noise(linear, attempt.end, rules.REACH * system.reach, system.end)
+        scales = watch.scales.grown(attempt.end[: len(x)] - standards.origin, noise, rules.STATE * lasting, end)
         stretches = self._stretches(tried, end.signals, scales)
         readings = standards.readings(stretches, watch)
 
         state_scales = jnp.concatenate([scales.states, jnp.abs(attempt.end[len(x) :])])
-        errors = tried.errors(state_scales, h < _INSTANT * self.horizon)
-        states = larger(jnp.abs(errors.late) * (1 / tolerance), jnp.abs(errors.at_end) * (1 / lasting))
-        states = states[: len(x)] / (self._state_bounds(linear, state_scales)[: len(x)] * scales.outlook(watch.scales))
+        errors = tried.errors(state_scales, h < rules.INSTANT * self.horizon)
+        states = larger(
+            rules.LATE_STATES * jnp.abs(errors.late) * (1 / tolerance), jnp.abs(errors.at_end) * (1 / lasting)
+        )
+        states = states[: len(x)] / (
+            self._state_bounds(linear, larger(self._heading(tried, watch.scales, scales), state_scales), state_scales)[
+                : len(x)
+            ]
+            * scales.outlook(watch.scales)
+        )
         in_signals = linear.signal_slopes @ errors.at_end
         ends = jnp.abs(in_signals) / standards.at_end(lasting, readings, scales)
         inside = self._on_the_way(h, linear, errors, stretches) / standards.inside(readings, scales)
 
-        is_sound = linear.trusted & scales.admit(end.y) & jnp.logical_not(grazes(tried))
+        is_sound = linear.trusted & scales.admit(end.y) & jnp.logical_not(grazes(tried) & (rules.GRAZES > 0))
         error = jnp.where(is_sound, _squared(states, jnp.maximum(ends, inside)), jnp.inf)
         spent = standards.spending(watch, errors.at_end[: len(x)], in_signals)
         watch = Watch([reading.tally for reading in readings], scales, spent)
@@ -104,17 +107,27 @@ class Watcher:
             for i, (own, floor) in enumerate(zip(zip(*samples, strict=True), scales.floors, strict=True))
         ]
 
-    def _state_bounds(self, linear: Linearised, scales: Vector) -> Vector:
+    def _heading(self, tried: Tried, before: Scales, after: Scales) -> Vector:
+        def ahead() -> Vector:
+            solve, trusted = factor(tried.linear.jacobian, 1 / self.horizon, self.system.pattern)
+            return jnp.where(trusted, rules.HEADING / tried.h * jnp.abs(solve(tried.attempt.end - tried.y)), 0.0)
+
+        return jax.lax.cond(jnp.any(after.states > rules.SETS_OFF * before.states), ahead, lambda: 0 * tried.y)
+
+    def _state_bounds(self, linear: Linearised, own: Vector, scales: Vector) -> Vector:
         """For a tolerance of 1."""
         own_rate = jnp.abs(jnp.where(np.eye(len(scales), dtype=bool), linear.jacobian, 0.0).sum(0))
         driven = jnp.abs(linear.jacobian) @ scales / (FEWEST_STEPS / self.horizon + own_rate)
-        return self.standards.on_states(1.0, scales + _BORROWED * driven)
+        return self.standards.on_states(1.0, own + rules.BORROWED * driven)
 
     def _on_the_way(self, h: Scalar, linear: Linearised, errors: Errors, stretches: Sequence[Stretch]) -> PerMetric:
         """How wrong each signal is inside the step, by the dense output's errors and by its own shape."""
-        strayed = larger(jnp.abs(linear.signal_slopes @ errors.early), jnp.abs(linear.signal_slopes @ errors.late))
-        misfits = jnp.where(h > _MOMENT * self.horizon, jnp.array([stretch.misfit for stretch in stretches]), 0.0)
-        return self.standards.in_window(strayed + misfits)
+        strayed = larger(
+            rules.EARLY * jnp.abs(linear.signal_slopes @ errors.early),
+            rules.LATE * jnp.abs(linear.signal_slopes @ errors.late),
+        )
+        misfits = jnp.where(h > rules.MOMENT * self.horizon, jnp.array([stretch.misfit for stretch in stretches]), 0.0)
+        return self.standards.in_window(strayed + rules.MISFIT * misfits)
 
 
 def _squared(states: Vector, signals: PerMetric) -> Scalar:

@@ -9,16 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from mfcjax.outcomes import PROMISE
+from mfcjax.solve import rules
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.scales import FLOOR, PerMetric, Scales
 from mfcjax.systems.metrics import AbstractMetric, Reading, Terms
 from mfcjax.systems.stretch import Plateau, Stretch
 from mfcjax.systems.types import Scalar, Scalars
 
-# Bounds on a step's errors, as parts of `Options.tolerance`. benchmarks/accuracy.py measures what they deliver.
-STATE, SIGNAL, _SIGNAL_INSIDE = 0.2, 0.1, 0.2
-_OF_FLOOR = 0.015 * FLOOR / PROMISE
-STRICTEST = 30  # where the steps are many, the bounds at their ends shrink down to this part
 TINY = 1e-290  # so that no error is in parts of zero
 
 Flag = Bool[Array, ""] | bool
@@ -80,14 +77,16 @@ class Standards:
         return jnp.where(jnp.array(self.counts, bool), errors, 0.0)
 
     def on_states(self, tolerance: Scalar, scales: Vector) -> Vector:
-        return STATE * tolerance * scales + TINY
+        return rules.STATE * tolerance * scales + TINY
 
     def on_signals(self, tolerance: Scalar, parts: PerMetric, scales: Scales) -> PerMetric:
         """A small difference of large states, such as y − y_d, needs a bound of its own."""
-        return tolerance * (parts + _OF_FLOOR * scales.signals) + scales.signal_noise + TINY
+        return tolerance * (parts + (rules.OF_FLOOR * FLOOR / PROMISE) * scales.signals) + scales.signal_noise + TINY
 
     def at_end(self, tolerance: Scalar, readings: Sequence[Reading], scales: Scales) -> PerMetric:
-        return self.on_signals(tolerance, SIGNAL * jnp.array([r.at_end for r in readings], float), scales)
+        return self.on_signals(tolerance, rules.SIGNAL * jnp.array([r.at_end for r in readings], float), scales)
 
     def inside(self, readings: Sequence[Reading], scales: Scales) -> PerMetric:
-        return self.on_signals(self.tolerance, _SIGNAL_INSIDE * jnp.array([r.inside for r in readings], float), scales)
+        return self.on_signals(
+            self.tolerance, rules.SIGNAL_INSIDE * jnp.array([r.inside for r in readings], float), scales
+        )

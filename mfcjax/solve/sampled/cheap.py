@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from mfcjax.compiler.derivative import derivatives
+from mfcjax.solve import rules
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.sampled.between import Driven
 from mfcjax.solve.sampled.unit import Held
 from mfcjax.solve.scales import PerMetric
 from mfcjax.solve.smooth import Watched
-from mfcjax.solve.watch import STRICTEST, Standards, Watch
+from mfcjax.solve.watch import Standards, Watch
 from mfcjax.systems.stretch import Plateau, ShortStretch
 from mfcjax.systems.types import Scalar
 
@@ -78,7 +79,7 @@ class CheapStep:
         ]
         readings = standards.readings(stretches, watch)
 
-        lasting = standards.tolerance / STRICTEST  # the samples are many, and their errors add up
+        lasting = standards.tolerance / rules.STRICTEST  # the samples are many, and their errors add up
         misfits = standards.in_window(jnp.array([stretch.misfit for stretch in stretches], float))
         is_accurate = (
             jnp.all(jnp.abs(step.error) <= standards.on_states(lasting, scales.states))
