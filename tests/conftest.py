@@ -13,6 +13,7 @@ if "MFCJAX_CACHE" not in os.environ:  # xdist's workers inherit it
     os.environ["MFCJAX_CACHE"] = _cache.name
 # XLA's programs run once here, so compiling is all their cost. One test of the real loop has its defaults.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+os.environ["MFCJAX_VERIFY"] = "1"  # the compiler checks the result of each pass
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, on cores that the other tests need
 gc.set_threshold(2_000_000)  # JAX's caches hold millions of objects, and each full collection walks them all
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)

@@ -11,11 +11,13 @@ import numpy as np
 
 from mfcjax.compiler.arrays import Table, apart
 from mfcjax.compiler.differentiate import can_move, differentiate
-from mfcjax.compiler.graph import I64, Node, needed, operands, spread
-from mfcjax.compiler.program import obstacles, translated
+from mfcjax.compiler.graph import I64, Node, needed, operands, spread, value_operands
+from mfcjax.compiler.ops import COMPARISONS, ROUNDINGS, Op
+from mfcjax.compiler.program import Unsupported, obstacles, or_unsupported, translated
+from mfcjax.compiler.rules import RULES
 from mfcjax.compiler.translate import Translator
 
-_JUMPS = {"lt", "le", "eq", "ne", "floor", "ceil", "rint", "rem"}
+_JUMPS = COMPARISONS | ROUNDINGS
 
 
 class Dependence(NamedTuple):
@@ -29,7 +31,15 @@ class Dependence(NamedTuple):
 def dependence(function: Callable[..., Any], *args: Any) -> Dependence:
     """It holds for all values of the arguments, and of whatever the function closes over."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    translator = Translator()
+    try:
+        return _traced_dependence(closed, shapes)
+    except Exception:  # whatever stops the translator, XLA does not need it
+        everything = (1 << sum(aval.size for aval in list[Any](closed.in_avals))) - 1
+        return Dependence(jax.tree.map(lambda x: [everything] * x.size, shapes), set(), everything)
+
+
+def _traced_dependence(closed: Any, shapes: Any) -> Dependence:
+    translator = Translator(RULES)
     anywhere, avals = translator.graph.variable(I64), list[Any](closed.in_avals)
     inputs = [[translator.graph.variable(aval.dtype) for _ in range(aval.size)] for aval in avals]
     with np.errstate(all="ignore"):
@@ -41,28 +51,37 @@ def dependence(function: Callable[..., Any], *args: Any) -> Dependence:
     reads, moves = spread(nodes, bits), spread(nodes, bits, can_move)
     smooth = functools.reduce(operator.or_, (moves.get(node, 0) for nodes in outputs for node in nodes), 0)
     by_output = jax.tree.structure(shapes).unflatten([reads[node] for node in nodes] for nodes in outputs)
-    return Dependence(by_output, {reads[node] for node in nodes if node.op in _JUMPS}, smooth)
+    on_the_way = needed((node for nodes in outputs for node in nodes), through=value_operands)
+    return Dependence(by_output, {reads[node] for node in on_the_way if node.op in _JUMPS}, smooth)
 
 
 def _described(node: Node, numbers: dict[Node, int]) -> bytes:
-    detail = node.detail
+    detail: Any = node.detail
     if isinstance(detail, np.ndarray | np.generic):
         detail = hashlib.sha256(detail.tobytes()).hexdigest()
-    elif node.op in ("carry", "loop"):
-        detail = detail.length
-    elif node.op == "custom":
+    elif node.op in (Op.CARRY, Op.LOOP):
+        detail = node.loop.length
+    elif node.op is Op.CUSTOM:
         detail = None  # its rule shows in the derivative
-    return repr((node.op, node.dtype.str, detail, [numbers[operand] for operand in operands(node)])).encode()
+    return repr((node.op.name, node.dtype.str, detail, [numbers[operand] for operand in operands(node)])).encode()
 
 
 def fingerprint(function: Callable[..., Any], inputs: int, shared: Sequence[Any]) -> str | None:
     """Equal only for functions of (row, shared) with the same values and derivatives. `None` if that is unknown."""
-    translator, outputs, results = translated(function, inputs, shared)
+    try:
+        translation = translated(function, inputs, shared)
+        with or_unsupported():
+            return _digest(*translation)
+    except Unsupported:
+        return None
+
+
+def _digest(translator: Translator, outputs: list[Node], results: Any) -> str | None:
     graph, nodes = translator.graph, needed(outputs)
-    if any(node.op == "custom" for node in nodes):
-        seeds = {node: (node, {0: node}) for node in nodes if node.op == "input"}
-        with np.errstate(all="ignore"):
-            outputs += [t for _, tangent in differentiate(graph, outputs, seeds) for t in tangent.values()]
+    if any(node.op is Op.CUSTOM for node in nodes):
+        seeds = {node: (node, {0: node}) for node in nodes if node.op is Op.INPUT}
+        moved = differentiate(graph, outputs, seeds, translator.by_own_rule)
+        outputs += [slope for _, tangent in moved for slope in tangent.values()]
         nodes = needed(outputs)
     if obstacles(translator, nodes):
         return None

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from mfcjax.compiler.graph import F64, I64, Graph, Node, where
+from mfcjax.compiler.ops import Memory, Op
 
 LONGEST_APART = 128
 """A constant or a shared array with more entries stays in memory."""
@@ -29,16 +30,14 @@ class Table:
     """
 
     def __init__(self, graph: Graph, shape: Sequence[int], entry: Callable[[Node], Node], fixed: bool = False) -> None:
-        self.graph, self.shape, self.entry, self.fixed = graph, tuple(shape), functools.cache(entry), fixed
+        strict = graph.strict
+
+        def where_it_was_made(index: Node) -> Node:
+            with graph.being(strict):
+                return entry(index)
+
+        self.graph, self.shape, self.entry, self.fixed = graph, tuple(shape), functools.cache(where_it_was_made), fixed
         self.size, self.work = math.prod(shape), 1
-
-
-class Memory(NamedTuple):
-    """Where a `Buffer` lies. Each of its derivatives has a memory of its own, named by the `directions` taken."""
-
-    number: int
-    size: int
-    directions: tuple[int, ...] = ()
 
 
 class Buffer(NamedTuple):
@@ -52,10 +51,12 @@ class Buffer(NamedTuple):
         return (self.memory.size,)
 
     def read(self, index: Node) -> Node:
-        return self.version.graph.apply("fetch", self.version, self._inside(index), detail=self.memory)
+        return self.version.graph.apply(Op.FETCH, self.version, self._inside(index), detail=self.memory)
 
     def written(self, index: Node, value: Node, guard: Node) -> "Buffer":
-        version = self.version.graph.apply("store", self.version, self._inside(index), value, guard, detail=self.memory)
+        version = self.version.graph.apply(
+            Op.STORE, self.version, self._inside(index), value, guard, detail=self.memory
+        )
         return Buffer(self.memory, version)
 
     def _inside(self, index: Node) -> Node:
@@ -72,7 +73,7 @@ def wide(dtype: np.dtype) -> np.dtype:
 
 def in_memory(table: Node, shape: Sequence[int], dtype: np.dtype) -> Table:
     graph = table.graph
-    return Table(graph, shape, lambda index: graph.apply("load", table, index).to(dtype), table.op != "collected")
+    return Table(graph, shape, lambda index: graph.apply(Op.LOAD, table, index).to(dtype), table.op is not Op.COLLECTED)
 
 
 def from_nodes(nodes: Sequence[Node], shape: Sequence[int]) -> np.ndarray:
@@ -116,12 +117,12 @@ def _derived(table: Table, sources: Sequence[Table]) -> Table:
 def pick(index: Node, options: Sequence[Node]) -> Node:
     """`options[index]`, for an index in range."""
     if index.is_constant:
-        return options[index.detail]
+        return options[index.value]
     if len(set(options)) == 1:
         return options[0]
     if len(options) > _FEW_CHOICES and all(option.is_constant for option in options):
         dtype = options[0].dtype
-        values = np.array([option.detail for option in options]).astype(wide(dtype))
+        values = np.array([option.value for option in options]).astype(wide(dtype))
         return in_memory(index.graph.table(values), values.shape, dtype).entry(index.to(I64))
     chosen = options[0]
     for i, option in enumerate(options[1:], start=1):
@@ -186,7 +187,7 @@ def _sequence(graph: Graph, numbers: np.ndarray) -> Callable[[Node], Node]:
     steps = np.diff(numbers)
     if len(steps) and (steps == steps[0]).all():
         return lambda index: index * steps[0] + numbers[0]
-    return lambda index: graph.apply("load", graph.table(numbers.astype(I64)), index)
+    return lambda index: graph.apply(Op.LOAD, graph.table(numbers.astype(I64)), index)
 
 
 def window(value: Value, starts: Sequence[Node], sizes: Sequence[int]) -> np.ndarray:
@@ -202,7 +203,7 @@ def window(value: Value, starts: Sequence[Node], sizes: Sequence[int]) -> np.nda
     for axis in sorted(range(len(sizes)), key=lambda axis: not starts[axis].is_constant):
         start, size, before = starts[axis], sizes[axis], (slice(None),) * axis
         if start.is_constant:
-            block = block[(*before, slice(start.detail, start.detail + size))]
+            block = block[(*before, slice(start.value, start.value + size))]
         elif size < block.shape[axis]:
             options = np.lib.stride_tricks.sliding_window_view(block, block.shape[axis] - size + 1, axis)
             chosen = [pick(start, row) for row in options.reshape(-1, options.shape[-1]).tolist()]
@@ -216,7 +217,7 @@ def updated(
     """`array` with `combine(old, new)` where `block` lies. A block that reaches outside changes nothing."""
     array = array.copy()
     room = [range(n - size + 1) for n, size in zip(array.shape, block.shape, strict=True)]
-    places = [[i for i in fits if not s.is_constant or s.detail == i] for s, fits in zip(starts, room, strict=True)]
+    places = [[i for i in fits if not s.is_constant or s.value == i] for s, fits in zip(starts, room, strict=True)]
     for corner in itertools.product(*places):
         hits = [start.equals(i) for start, i in zip(starts, corner, strict=True)]
         for offset in np.ndindex(block.shape):
@@ -235,7 +236,7 @@ def counted_loop(
     following, collected = body(counter, carries)
     collected = [node.to(wide(node.dtype)) for node in collected]
     ran = loop.close(counter < length, {counter: counter + 1, **dict(zip(carries, following, strict=True))}, collected)
-    return [graph.after(ran, "final", c) for c in carries], [graph.after(ran, "collected", c) for c in collected]
+    return [graph.after(ran, Op.FINAL, c) for c in carries], [graph.after(ran, Op.COLLECTED, c) for c in collected]
 
 
 def stored(table: Table) -> Node:

@@ -5,9 +5,10 @@ import dataclasses
 from collections.abc import Sequence
 
 from mfcjax.compiler.graph import Node, operands
+from mfcjax.compiler.ops import STATEFUL, Op
 
 # A constant or a table is no instruction, and a loop's own guard ends it at once where no lane needs it.
-_NEVER_SKIPPED = {"constant", "table", "shared", "carry", "loop", "final", "collected", "store", "fetch"}
+_NEVER_SKIPPED = STATEFUL | {Op.CONSTANT, Op.TABLE, Op.SHARED}
 _DEEPEST = 8  # a branch within so many others is a plain choice between two values
 
 
@@ -44,10 +45,10 @@ def _first_of_each_row(nodes: Sequence[Node]) -> dict[Node, Node]:
     for node in nodes:
         row = rows[node.depth]
         if row and not node.is_constant:
-            continues = node.op == "branch" and node.args[0] is row[0].args[0]
+            continues = node.op is Op.BRANCH and node.args[0] is row[0].args[0]
             if not continues or any(first.get(arg) is row[0] for arg in node.args):
                 row.clear()
-        if node.op == "branch":
+        if node.op is Op.BRANCH:
             row.append(node)
             first[node] = row[0]
     return first
@@ -57,7 +58,7 @@ def detours(nodes: Sequence[Node], outputs: Sequence[Node]) -> dict[Node, Detour
     """The detour of each branch that has something to skip. The `nodes` are all that the `outputs` need."""
     first = _first_of_each_row(nodes)
     by_row: dict[tuple[Node, Place], Detour] = {}
-    following = (node.detail.following[node] for node in nodes if node.op == "carry")
+    following = (node.loop.following[node] for node in nodes if node.op is Op.CARRY)
     places: dict[Node, Place] = dict.fromkeys([*outputs, *following])
 
     for node in reversed(nodes):  # so that all who need a node have their place before it
@@ -65,7 +66,7 @@ def detours(nodes: Sequence[Node], outputs: Sequence[Node]) -> dict[Node, Detour
         if here is not None:
             here.nodes.insert(0, node)
         needed_at: list[Place] = [here] * len(operands(node))
-        if node.op == "branch" and len(_around(here)) <= _DEEPEST:
+        if node.op is Op.BRANCH and len(_around(here)) <= _DEEPEST:
             needed_at[1] = own = by_row.setdefault((first[node], here), Detour(here))
             own.branches.insert(0, node)
         for operand, place in zip(operands(node), needed_at, strict=True):

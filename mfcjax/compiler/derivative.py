@@ -14,6 +14,8 @@ from jax.core import ShapedArray
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from mfcjax.compiler.hints import unroll
+
 _primitive = core.Primitive("derivatives")
 _primitive.multiple_results = True
 
@@ -87,8 +89,4 @@ batching.fancy_primitive_batchers[_primitive] = _batched
 
 def unrolled(body: Callable[[Any, Any], Any], start: Any, xs: Any, reverse: bool = False) -> Any:
     """The last carry of a scan. XLA keeps the loop; the native compiler writes it out, and so sees its zeros."""
-
-    def written_out(start: Any, xs: Any) -> Any:
-        return jax.lax.scan(lambda carry, x: (body(carry, x), None), start, xs, reverse=reverse)[0]
-
-    return jax.jit(written_out)(start, xs)
+    return jax.lax.scan(lambda carry, x: (body(carry, jax.tree.map(unroll, x)), None), start, xs, reverse=reverse)[0]

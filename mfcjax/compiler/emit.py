@@ -1,32 +1,33 @@
-"""From a graph to LLVM IR in which each scalar is a vector, with a run in each lane.
+"""From a schedule to LLVM IR in which each scalar is a vector, with a run in each lane.
 
-    void kernel(double **columns, i64 *strides, ptr *tables, double *results, i64 row, ptr scratch, i8 *stop, i64 runs)
+    i64 kernel(double **columns, i64 *strides, ptr *tables, double *results, i64 row, ptr scratch, i8 *stop, i64 runs)
 
 Input i of run r is at `columns[i][r × strides[i]]`, where a stride is 0 or 1; row j of the results starts at
 `results + j × row`. `runs` is a multiple of the lanes. Loops end early once `*stop` is set.
+With no runs it touches no memory, and gives the size of its frame in bytes.
 """
 
-import collections
 import contextlib
 import struct
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mfcjax.compiler.arrays import Memory
-from mfcjax.compiler.branches import Detour, detours
-from mfcjax.compiler.graph import BOOL, I64, Node, operands
-from mfcjax.compiler.order import in_order
+from mfcjax.compiler.graph import BOOL, I64, Node
+from mfcjax.compiler.ops import Memory, Op, Shared
+from mfcjax.compiler.schedule import MultiplyAdd, Repeat, Schedule, Skippable, Step, length
 
-_FLOAT = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
-_FLOAT |= {"lt": "fcmp olt", "le": "fcmp ole", "eq": "fcmp oeq", "ne": "fcmp une"}
-_WHOLE = {op: op for op in ("add", "sub", "mul", "and", "or", "xor")}
-_WHOLE |= {"eq": "icmp eq", "ne": "icmp ne", "shift_left": "shl"}
-_SIGNED = _WHOLE | {"div": "sdiv", "rem": "srem", "lt": "icmp slt", "le": "icmp sle", "shift_right": "ashr"}
-_UNSIGNED = _WHOLE | {"div": "udiv", "rem": "urem", "lt": "icmp ult", "le": "icmp ule", "shift_right": "lshr"}
+_FLOAT = {Op.ADD: "fadd", Op.SUB: "fsub", Op.MUL: "fmul", Op.ROUNDED_MUL: "fmul", Op.DIV: "fdiv"}
+_FLOAT |= {Op.LT: "fcmp olt", Op.LE: "fcmp ole", Op.EQ: "fcmp oeq", Op.NE: "fcmp une"}
+_WHOLE = {Op.ADD: "add", Op.SUB: "sub", Op.MUL: "mul", Op.AND: "and", Op.OR: "or", Op.XOR: "xor"}
+_WHOLE |= {Op.EQ: "icmp eq", Op.NE: "icmp ne", Op.SHIFT_LEFT: "shl"}
+_SIGNED = _WHOLE | {Op.DIV: "sdiv", Op.REM: "srem", Op.LT: "icmp slt", Op.LE: "icmp sle", Op.SHIFT_RIGHT: "ashr"}
+_UNSIGNED = _WHOLE | {Op.DIV: "udiv", Op.REM: "urem", Op.LT: "icmp ult", Op.LE: "icmp ule", Op.SHIFT_RIGHT: "lshr"}
 _BINARY = {"f": _FLOAT, "i": _SIGNED, "u": _UNSIGNED, "b": _UNSIGNED}
-_INTRINSICS = {op: op for op in ("sqrt", "floor", "ceil", "rint", "fma", "copysign")} | {"abs": "fabs"}
-_MEMORY = ("table", "shared", "collected")
+_INTRINSICS = {op: op.name.lower() for op in (Op.SQRT, Op.FLOOR, Op.CEIL, Op.RINT, Op.FMA, Op.COPYSIGN)}
+_INTRINSICS |= {Op.ABS: "fabs"}
+_POINTERS = "ptr %columns, ptr %strides, ptr %tables, ptr %results, i64 %row, ptr %scratch, ptr %stop"
+_SLOTS_A_VALUE = 4  # LLVM may spill a value, its copies, and the parts of an instruction that the processor lacks
 
 
 def _element(dtype: np.dtype) -> str:
@@ -37,7 +38,7 @@ def _element(dtype: np.dtype) -> str:
 
 def _splat(constant: Node) -> str:
     is_float = constant.dtype.kind == "f"
-    text = "0x" + struct.pack(">d", constant.detail).hex() if is_float else int(constant.detail)
+    text = "0x" + struct.pack(">d", constant.value).hex() if is_float else int(constant.value)
     return f"splat ({_element(constant.dtype)} {text})"
 
 
@@ -52,81 +53,33 @@ def _conversion(source: np.dtype, target: np.dtype) -> str:
     return "bitcast" if _element(source) == _element(target) else "trunc"
 
 
-def length(table: Node) -> int:
-    """The number of entries of a table in memory."""
-    if table.op == "collected":
-        return table.args[0].detail.length
-    return len(table.detail) if table.op == "table" else table.detail[1]
-
-
 class Emitter:
     """After `module()`, `tables` lists the constant tables that follow the shared ones, and `scratch` is in bytes."""
 
-    def __init__(self, outputs: Sequence[Node], shared: int, lanes: int) -> None:
-        self.outputs, self.shared, self.lanes = outputs, shared, lanes
-        self.nodes = in_order(outputs)
+    def __init__(self, schedule: Schedule, shared: int, lanes: int) -> None:
+        self.schedule, self.shared, self.lanes = schedule, shared, lanes
         self.tables: list[np.ndarray] = []
         self.scratch = 0
         self._lines: list[str] = []
         self._declarations: dict[str, None] = {}
-        self._names: dict[Node, str] = {}
+        self._names = {constant: _splat(constant) for constant in schedule.constants}
         self._buffers: dict[Memory, str] = {}
-        self._block, self._count = "entry", 0
-        self._types = {dtype: f"<{lanes} x {_element(dtype)}>" for dtype in {BOOL, I64, *(n.dtype for n in self.nodes)}}
-        self._uses = collections.Counter([*outputs, *(arg for node in self.nodes for arg in operands(node))])
-        self._detours = detours(self.nodes, outputs)
-        self._scopes: dict[int, list[Node]] = collections.defaultdict(list)
-        self._collected: dict[Node, list[Node]] = collections.defaultdict(list)
-        aside = {node for detour in set(self._detours.values()) for node in detour.nodes}
-        for node in self.nodes:
-            if node not in aside:
-                self._scopes[node.depth].append(node)
-            if node.op == "collected":
-                self._collected[node.args[0]].append(node)
-        self._fused = self._products_to_fuse()
+        self._block, self._count = "begin", 0
+        self._types = {dtype: f"<{lanes} x {_element(dtype)}>" for dtype in {BOOL, I64, *schedule.dtypes}}
 
-    def _products_to_fuse(self) -> dict[Node, Node]:
-        """For a sum, a product that nothing else needs. We choose, so that all processors with FMA round alike."""
-        fused = {}
-        for node in self.nodes:
-            if node.op in ("add", "sub") and node.dtype.kind == "f":
-                for arg in node.args:
-                    same_loop = arg.depth == node.depth
-                    if arg.op == "mul" and not arg.detail and self._uses[arg] == 1 and same_loop:
-                        fused[node] = arg
-        return fused
+    @property
+    def frame_bound(self) -> int:
+        """The frame's bytes if no two values shared a place on the stack."""
+        return _SLOTS_A_VALUE * 8 * self.lanes * self._count
 
     def module(self) -> str:
-        self._absorbed = set(self._fused.values())
-        for node in self.nodes:
-            if node.op in _MEMORY:
-                self._names[node] = self._address(node)
-            elif node.is_constant:
-                self._names[node] = _splat(node)
-            elif node.op in ("store", "fetch") and node.detail not in self._buffers:
-                self._buffers[node.detail] = self._zeros(node.detail.size)
-        self._nodes(self._scopes[0])
+        self._names.update({table: self._address(table) for table in self.schedule.tables})
+        self._buffers.update({memory: self._zeros(memory.size) for memory in self.schedule.buffers})
+        self._steps(self.schedule.steps)
         row = 0
-        for output in self.outputs:
+        for output in self.schedule.outputs:
             row += self._store(output, row)
-        pointers = "ptr %columns, ptr %strides, ptr %tables, ptr %results, i64 %row, ptr %scratch, ptr %stop"
-        return "\n".join(
-            [
-                *self._declarations,
-                f"define internal void @lanes({pointers}, i64 %first) #0 {{\nentry:",
-                *self._lines,
-                "ret void\n}",
-                f"define void @kernel({pointers}, i64 %runs) #0 {{\nentry:\nbr label %next\nnext:",
-                "%first = phi i64 [0, %entry], [%following, %next]",
-                f"call void @lanes({pointers}, i64 %first)",
-                f"%following = add i64 %first, {self.lanes}",
-                "%more = icmp slt i64 %following, %runs",
-                "br i1 %more, label %next, label %done\ndone:\nret void\n}",
-                'attributes #0 = { noinline nounwind "frame-pointer"="all" "probe-stack"="inline-asm" }',
-                'attributes #1 = { "no_caller_saved_registers" }',  # so that a rare call costs the usual path nothing
-                '!0 = !{!"branch_weights", i32 1, i32 100}',
-            ]
-        )
+        return "\n".join([*self._declarations, _around(self._lines, self.lanes)])
 
     def _fresh(self, prefix: str) -> str:
         self._count += 1
@@ -144,47 +97,47 @@ class Emitter:
     def _typed(self, node: Node) -> str:
         return f"{self._types[node.dtype]} {self._names[node]}"
 
-    def _nodes(self, nodes: Sequence[Node]) -> None:
-        for node in nodes:
-            if node.op == "loop":
-                self._loop(node)
-            elif detour := self._detours.get(node):
-                if node is detour.branches[0]:
-                    self._detour(detour)
-            elif node.op not in (*_MEMORY, "constant", "carry") and node not in self._absorbed:
-                self._names[node] = self._value(node)
+    def _steps(self, steps: Sequence[Step]) -> None:
+        for step in steps:
+            match step:
+                case Node():
+                    self._names[step] = self._value(step)
+                case MultiplyAdd():
+                    self._names[step.result] = self._multiply_add(step)
+                case Skippable():
+                    self._skippable(step)
+                case Repeat():
+                    self._repeat(step)
 
     def _value(self, node: Node) -> str:
         op, args, vector = node.op, node.args, self._types[node.dtype]
-        if node in self._fused:
-            return self._multiply_add(node, self._fused[node])
         if args and op in (binary := _BINARY[args[0].dtype.kind]):
             return self._put(f"{binary[op]} {self._typed(args[0])}, {self._names[args[1]]}")
         match op:
-            case "select" | "branch":
+            case Op.SELECT | Op.BRANCH:
                 return self._put(f"select {', '.join(map(self._typed, args))}")
-            case "neg" if node.dtype.kind == "f":
+            case Op.NEG if node.dtype.kind == "f":
                 return self._put(f"fneg {self._typed(args[0])}")
-            case "neg":
+            case Op.NEG:
                 return self._put(f"sub {vector} zeroinitializer, {self._names[args[0]]}")
-            case "convert":
+            case Op.CONVERT:
                 return self._put(f"{_conversion(args[0].dtype, node.dtype)} {self._typed(args[0])} to {vector}")
-            case "bitcast":
+            case Op.BITCAST:
                 return self._put(f"bitcast {self._typed(args[0])} to {vector}")
-            case "final":
+            case Op.FINAL:
                 return self._names[args[1]]
-            case "input":
+            case Op.INPUT:
                 return self._input(node)
-            case "load":
+            case Op.LOAD:
                 return self._load(*args)
-            case "fetch":
-                return self._gather(node.dtype, self._own_entries(self._buffers[node.detail], self._names[args[1]]))
-            case "store":
+            case Op.FETCH:
+                return self._gather(node.dtype, self._in_buffer(node))
+            case Op.STORE:
                 return self._scatter(node)
-            case "any":
+            case Op.ANY:
                 everywhere = f"{vector} splat (i1 1), {vector} zeroinitializer"
                 return self._put(f"select i1 {self._any(args[0])}, {everywhere}")
-            case "library":
+            case Op.LIBRARY:
                 return self._library(node)
             case _:
                 return self._intrinsic(_INTRINSICS[op], node.dtype, [self._names[arg] for arg in args])
@@ -195,14 +148,13 @@ class Emitter:
         self._declarations[f"declare {function}({', '.join([vector] * len(args))})"] = None
         return self._put(f"call {function}({', '.join(f'{vector} {arg}' for arg in args)})")
 
-    def _multiply_add(self, node: Node, product: Node) -> str:
-        first = node.args[0] is product
-        a, b, c = (self._names[x] for x in (*product.args, node.args[1] if first else node.args[0]))
-        if node.op == "sub" and first:
-            c = self._put(f"fneg {self._types[node.dtype]} {c}")
-        elif node.op == "sub":
-            a = self._put(f"fneg {self._types[node.dtype]} {a}")
-        return self._intrinsic("fmuladd", node.dtype, [a, b, c])
+    def _multiply_add(self, step: MultiplyAdd) -> str:
+        dtype, (a, b, c) = step.result.dtype, (self._names[x] for x in (*step.factors, step.term))
+        if step.negates_term:
+            c = self._put(f"fneg {self._types[dtype]} {c}")
+        if step.negates_product:
+            a = self._put(f"fneg {self._types[dtype]} {a}")
+        return self._intrinsic("fmuladd", dtype, [a, b, c])
 
     def _word(self, base: str, index: object) -> str:
         """The address of an 8-byte word."""
@@ -240,19 +192,19 @@ class Emitter:
         self._enter(after)
 
     def _address(self, table: Node) -> str:
-        if table.op == "collected":
+        if table.op is Op.COLLECTED:
             return self._allotted(length(table))
-        if table.op == "table":
-            self.tables.append(table.detail)
-        number = table.detail[0] if table.op == "shared" else self.shared + len(self.tables) - 1
+        if table.op is Op.TABLE:
+            self.tables.append(table.value)
+        number = table.detail_as(Shared).number if table.op is Op.SHARED else self.shared + len(self.tables) - 1
         return self._put(f"load ptr, ptr {self._word('%tables', number)}")
 
     def _load(self, table: Node, index: Node) -> str:
         """Whatever the index, it reads within the table."""
         vector, element, whole = self._types[table.dtype], _element(table.dtype), self._types[I64]
         if index.is_constant:
-            entry = np.clip(index.detail, 0, length(table) - 1)
-            if table.op == "collected":
+            entry = np.clip(index.value, 0, length(table) - 1)
+            if table.op is Op.COLLECTED:
                 return self._put(f"load {vector}, ptr {self._word(self._names[table], entry * self.lanes)}, align 8")
             place = self._word(self._names[table], entry)
             one = self._put(
@@ -261,7 +213,7 @@ class Emitter:
             return self._put(f"shufflevector {vector} {one}, {vector} poison, <{self.lanes} x i32> zeroinitializer")
         inside = self._put(f"icmp ult {self._typed(index)}, splat (i64 {length(table)})")
         safe = self._put(f"select {self._types[BOOL]} {inside}, {self._typed(index)}, {whole} zeroinitializer")
-        if table.op == "collected":
+        if table.op is Op.COLLECTED:
             return self._gather(table.dtype, self._own_entries(self._names[table], safe))
         return self._gather(table.dtype, self._put(f"getelementptr i64, ptr {self._names[table]}, {whole} {safe}"))
 
@@ -271,6 +223,9 @@ class Emitter:
         words = self._put(f"add {whole} {self._put(f'mul {whole} {index}, splat (i64 {self.lanes})')}, <{lane}>")
         return self._put(f"getelementptr i64, ptr {base}, {whole} {words}")
 
+    def _in_buffer(self, access: Node) -> str:
+        return self._own_entries(self._buffers[access.detail_as(Memory)], self._names[access.args[1]])
+
     def _gather(self, dtype: np.dtype, places: str) -> str:
         vector, pointers, mask = self._types[dtype], f"<{self.lanes} x ptr>", self._types[BOOL]
         gather = f"{vector} @llvm.masked.gather.v{self.lanes}{dtype.kind}64.v{self.lanes}p0"
@@ -278,8 +233,8 @@ class Emitter:
         return self._put(f"call {gather}({pointers} {places}, i32 8, {mask} splat (i1 1), {vector} poison)")
 
     def _scatter(self, node: Node) -> str:
-        version, index, value, guard = node.args
-        places, pointers = self._own_entries(self._buffers[node.detail], self._names[index]), f"<{self.lanes} x ptr>"
+        version, _, value, guard = node.args
+        places, pointers = self._in_buffer(node), f"<{self.lanes} x ptr>"
         scatter = f"void @llvm.masked.scatter.v{self.lanes}f64.v{self.lanes}p0"
         self._declarations[f"declare {scatter}({self._types[value.dtype]}, {pointers}, i32, {self._types[BOOL]})"] = (
             None
@@ -292,15 +247,15 @@ class Emitter:
         return self._put(f"icmp ne i{self.lanes} {bits}, 0")
 
     def _library(self, node: Node) -> str:
-        self._declarations[_per_lane(node.detail, len(node.args), self.lanes)] = None
+        self._declarations[_per_lane(node.detail_as(str), len(node.args), self.lanes)] = None
         args = ", ".join(map(self._typed, node.args))
         return self._put(f"call {self._types[node.dtype]} @each.{node.detail}({args}) #1")
 
-    def _detour(self, detour: Detour) -> None:
+    def _skippable(self, detour: Skippable) -> None:
         before, aside, after = self._block, self._fresh("aside"), self._fresh("after")
-        self._lines.append(f"br i1 {self._any(detour.branches[0].args[0])}, label %{aside}, label %{after}, !prof !0")
+        self._lines.append(f"br i1 {self._any(detour.condition)}, label %{aside}, label %{after}, !prof !0")
         self._enter(aside)
-        self._nodes(detour.nodes)
+        self._steps(detour.steps)
         mixed, last = [self._value(node) for node in detour.branches], self._block
         self._lines.append(f"br label %{after}")
         self._enter(after)
@@ -308,10 +263,8 @@ class Emitter:
             sources = f"[{self._names[node.args[2]]}, %{before}], [{value}, %{last}]"
             self._names[node] = self._put(f"phi {self._types[node.dtype]} {sources}")
 
-    def _loop(self, node: Node) -> None:
-        loop, condition = node.detail, node.args[0]
-        members = self._scopes[loop.bit.bit_length()]
-        carries = [member for member in members if member.op == "carry"]
+    def _repeat(self, repeat: Repeat) -> None:
+        loop, carries = repeat.node.loop, repeat.carries
         before, head, body, after = self._block, self._fresh("head"), self._fresh("body"), self._fresh("after")
         self._names.update({carry: self._fresh("%carry") for carry in carries})
         self._lines.append(f"br label %{head}")
@@ -319,16 +272,15 @@ class Emitter:
         phis, count = len(self._lines), self._fresh("%count")
         self._lines.append("")
 
-        tested = self._needed_in_one_pass(condition, members)
-        self._nodes([member for member in members if member in tested])
-        going = self._any(condition)
+        self._steps(repeat.test)
+        going = self._any(repeat.condition)
         if loop.length is None:
             unstopped = self._put(f"icmp eq i8 {self._put('load volatile i8, ptr %stop')}, 0")
             going = self._put(f"and i1 {going}, {unstopped}")
         self._lines.append(f"br i1 {going}, label %{body}, label %{after}")
         self._enter(body)
-        self._nodes([member for member in members if member not in tested])
-        for table in self._collected[node]:
+        self._steps(repeat.body)
+        for table in repeat.collected:
             self._lines.append(
                 f"store {self._typed(table.args[1])}, ptr {self._word(self._names[table], count)}, align 8"
             )
@@ -345,22 +297,6 @@ class Emitter:
         self._lines.append(f"br label %{head}")
         self._enter(after)
 
-    def _needed_in_one_pass(self, target: Node, members: Sequence[Node]) -> set[Node]:
-        """What `target` is computed from, as far back as the carries of the loop that these are the members of."""
-        own = {member for member in members if member.op == "carry"}
-        since, found, waiting = min(node.id for node in members or [target]), set(), [target]
-        while waiting:
-            node = waiting.pop()
-            if node.id >= since and node not in found and node not in own:
-                found.add(node)
-                waiting += operands(node)
-                if node in self._detours:
-                    waiting += self._detours[node].branches
-                if node.op == "loop":  # it runs once, for all who read it
-                    waiting += [n for n in self._scopes[node.detail.bit.bit_length()] if n.op == "carry"]
-                    waiting += [table.args[1] for table in self._collected[node]]
-        return found
-
     def _store(self, output: Node, row: int) -> int:
         """Write an output from this row of the results on. Gives the number of its rows."""
         vector = self._types[output.dtype]
@@ -369,13 +305,58 @@ class Emitter:
             place = self._put(f"add i64 {self._put(f'mul i64 {row}, %row')}, %first")
             self._lines.append(f"store {vector} {value}, ptr {self._word('%results', place)}, align 8")
 
-        if output.op != "collected":
+        if output.op is not Op.COLLECTED:
             write(self._names[output], row)
             return 1
         with self._counting(length(output)) as index:
             source = self._word(self._names[output], self._put(f"mul i64 {index}, {self.lanes}"))
             write(self._put(f"load {vector}, ptr {source}, align 8"), self._put(f"add i64 {index}, {row}"))
         return length(output)
+
+
+def _around(lines: Sequence[str], lanes: int) -> str:
+    """The function of one vector with these `lines`, and the kernel that calls it. `machine` adds the attributes #2."""
+    body = "\n".join(lines)
+    return f"""
+declare ptr @llvm.stacksave.p0()
+
+define internal ptr @lanes({_POINTERS}, i64 %first) #0 #2 {{
+entry:
+%bottom = call ptr @llvm.stacksave.p0()
+%measuring = icmp slt i64 %first, 0
+br i1 %measuring, label %measured, label %begin
+measured:
+ret ptr %bottom
+begin:
+{body}
+ret ptr null
+}}
+
+define i64 @kernel({_POINTERS}, i64 %runs) #0 {{
+entry:
+%idle = icmp eq i64 %runs, 0
+br i1 %idle, label %measure, label %next
+measure:
+%top = call ptr @llvm.stacksave.p0()
+%bottom = call ptr @lanes({_POINTERS}, i64 -1)
+%high = ptrtoint ptr %top to i64
+%low = ptrtoint ptr %bottom to i64
+%frame = sub i64 %high, %low
+ret i64 %frame
+next:
+%first = phi i64 [0, %entry], [%following, %next]
+call ptr @lanes({_POINTERS}, i64 %first)
+%following = add i64 %first, {lanes}
+%more = icmp slt i64 %following, %runs
+br i1 %more, label %next, label %done
+done:
+ret i64 0
+}}
+
+attributes #0 = {{ noinline nounwind "frame-pointer"="all" }}
+attributes #1 = {{ "no_caller_saved_registers" }} ; so that a rare call costs the usual path nothing
+!0 = !{{!"branch_weights", i32 1, i32 100}}
+"""
 
 
 def _per_lane(name: str, arity: int, lanes: int) -> str:

@@ -15,11 +15,11 @@ def at_points(function: Callable[[Float[Array, " n"]], Any], size: int) -> Calla
     """`function` of a vector of this `size`, as a NumPy function of many. The point is the results' first axis."""
     if machine.is_available():
         try:
-            source = program.source(lambda row, _: function(jnp.stack(row)), size, [], hot=False)
+            code = program.source(lambda row, _: function(jnp.stack(row)), size, [], hot=False).compiled()
         except program.Unsupported:
             pass
         else:
-            executable = program.Executable(source.compiled())
+            executable = program.Executable(code)
             return lambda points: jax.tree.map(lambda x: np.moveaxis(x, -1, 0), executable(len(points), list(points.T)))
     by_xla = jax.jit(jax.vmap(function))
     return lambda points: jax.tree.map(np.asarray, by_xla(points))

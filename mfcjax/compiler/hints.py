@@ -1,15 +1,49 @@
-"""Two things that plain JAX cannot say, and that a long loop needs in order to be fast. Under XLA they are plain."""
+"""What plain JAX cannot say, and the compiler needs to know in order to be fast. Under XLA it is all plain."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
 from jax.extend import core
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float
 
-_buffer, _in_any_lane = core.Primitive("buffer"), core.Primitive("in_any_lane")
+_buffer, _in_any_lane, _unroll = map(core.Primitive, ("buffer", "in_any_lane", "unroll"))
+_LOOSELY, _STRICTLY = "mfcjax_loosely", "mfcjax_strictly"
+
+
+@contextlib.contextmanager
+def loosely() -> Iterator[None]:
+    """Marks code, as a block or a decorator, for which no last bit matters: a solver's estimates and its tests of them.
+
+    All other code is strict: its comparisons and the edges of its domains fall as they do in JAX. Code that is not
+    one's own must be called `strictly` from here.
+    """
+    with jax.named_scope(_LOOSELY):
+        yield
+
+
+@contextlib.contextmanager
+def strictly() -> Iterator[None]:
+    with jax.named_scope(_STRICTLY):
+        yield
+
+
+def strictness(eqn: core.JaxprEqn, otherwise: bool) -> bool:
+    """By the innermost mark around the equation within its jaxpr, if it has one."""
+    for scope in reversed(eqn.source_info.name_stack.stack):
+        if scope.name in (_LOOSELY, _STRICTLY):
+            return scope.name == _STRICTLY
+    return otherwise
+
+
+def unroll(x: Array) -> Array:
+    """`x`. A scan whose body calls this is written out."""
+    return _unroll.bind(x)
 
 
 def buffer(size: int) -> Float[Array, " size"]:
@@ -42,3 +76,9 @@ _in_any_lane.def_impl(lambda flag: flag)
 _in_any_lane.def_abstract_eval(lambda flag: flag)
 mlir.register_lowering(_in_any_lane, lambda _, flag: [flag])
 batching.primitive_batchers[_in_any_lane] = _any_of_batch
+
+_unroll.def_impl(lambda x: x)
+_unroll.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_unroll, lambda _, x: [x])
+ad.deflinear2(_unroll, lambda cotangent, _: [cotangent])
+batching.defvectorized(_unroll)

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 _LIBRARY_FUNCTIONS = ("sin", "cos", "tan", "asin", "atan2", "fmod", "erf", "erfc")
 _STANDING_IN = ("fma", "fmaf", "floor", "floorf", "ceil", "ceilf", "rint", "rintf")  # where a processor lacks them
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64, *[ctypes.c_void_p] * 2, ctypes.c_int64)
+_SIGNATURE = ctypes.CFUNCTYPE(
+    ctypes.c_int64, *[ctypes.c_void_p] * 4, ctypes.c_int64, *[ctypes.c_void_p] * 2, ctypes.c_int64
+)
 
 
 class Target(NamedTuple):
@@ -23,6 +25,14 @@ class Target(NamedTuple):
         return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
 
+def provided(on_windows: bool) -> dict[str, tuple[str | None, str]]:
+    """For each symbol that a kernel may call, the library that has it and its name there. `None` is the process."""
+    library = "ucrtbase" if on_windows else None
+    symbols: dict[str, tuple[str | None, str]] = {name: (library, name) for name in _STANDING_IN}
+    symbols |= {f"mfcjax.{name}": (library, name) for name in _LIBRARY_FUNCTIONS}
+    return symbols | ({"__chkstk": ("ntdll", "__chkstk")} if on_windows else {})  # a large frame calls it
+
+
 @functools.cache
 def _llvm() -> Any:
     """Raises ImportError or OSError where llvmlite is missing."""
@@ -30,13 +40,9 @@ def _llvm() -> Any:
 
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
-    library = ctypes.CDLL("ucrtbase" if os.name == "nt" else None)
-    names = {f"mfcjax.{name}": name for name in _LIBRARY_FUNCTIONS} | {name: name for name in _STANDING_IN}
-    for symbol, name in names.items():
-        if hasattr(library, name):
-            binding.add_symbol(symbol, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)
-    if os.name == "nt" and hasattr(system := ctypes.CDLL("ntdll"), "__chkstk"):  # a large stack frame calls it
-        binding.add_symbol("__chkstk", ctypes.cast(system["__chkstk"], ctypes.c_void_p).value)
+    for symbol, (file, name) in provided(os.name == "nt").items():
+        if hasattr(library := ctypes.CDLL(file), name):
+            binding.add_symbol(symbol, ctypes.cast(library[name], ctypes.c_void_p).value)
     return binding
 
 
@@ -66,13 +72,16 @@ def _machine(target: Target, level: int) -> Any:
 def machine_code(module: str, target: Target, level: int) -> bytes:
     """An object file. The graph is optimised already, so LLVM only selects instructions and allots registers."""
     llvm = _llvm()
+    # A frame is touched page by page, so that it cannot leap over the stack's guard. Windows has `__chkstk` for that.
+    probing = "nounwind" if "windows" in target.triple else '"probe-stack"="inline-asm"'
+    module += f"attributes #2 = {{ {probing} }}"
     with llvm.create_context() as context, llvm.parse_assembly(module, context) as parsed:
         parsed.triple = target.triple
         parsed.verify()
         return _machine(target, level).emit_object(parsed)
 
 
-def loaded(code: bytes) -> Callable[..., None]:
+def loaded(code: bytes) -> Callable[..., int]:
     """The object file's `kernel`. A call releases the GIL."""
     llvm = _llvm()
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host(), 0))

@@ -4,8 +4,9 @@ import collections
 from collections.abc import Sequence
 
 from mfcjax.compiler.graph import Node, needed, operands
+from mfcjax.compiler.ops import STATEFUL, Op
 
-_STRUCTURE = {"branch", "carry", "loop", "final", "collected", "store", "fetch"}
+_STRUCTURE = STATEFUL | {Op.BRANCH}
 
 
 def in_order(outputs: Sequence[Node]) -> list[Node]:

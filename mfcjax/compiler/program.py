@@ -1,21 +1,26 @@
 """A JAX function of one run, as a program for many: from tracing it to calling it."""
 
+import contextlib
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from mfcjax.compiler import arrays, machine
+from mfcjax.compiler import arrays, machine, stack, verify
 from mfcjax.compiler.arrays import Table, Value
+from mfcjax.compiler.elementary import EXPANSIONS
 from mfcjax.compiler.emit import Emitter
 from mfcjax.compiler.graph import F64, Node, needed
+from mfcjax.compiler.ops import Obstacle, Op, Shared
 from mfcjax.compiler.optimise import optimised
-from mfcjax.compiler.rules import storage
-from mfcjax.compiler.translate import Obstacle, Translator
+from mfcjax.compiler.rules import RULES
+from mfcjax.compiler.schedule import scheduled
+from mfcjax.compiler.translate import Translator, storage, summary
 from mfcjax.compiler.twins import shared_between_twins
 
 _FEW_OUTPUTS = 8
@@ -26,6 +31,18 @@ class Unsupported(Exception):
     """The function has no native form. The message names the operation, and the user's line."""
 
 
+@contextlib.contextmanager
+def or_unsupported() -> Iterator[None]:
+    """Around the compiler's own work: whatever goes wrong in it, XLA may still take the function."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except Unsupported:
+        raise
+    except Exception as error:
+        raise Unsupported(f"these equations, on which it fails with {summary(error)}") from error
+
+
 class Layout(NamedTuple):
     """What a caller must know of a kernel."""
 
@@ -33,6 +50,7 @@ class Layout(NamedTuple):
     results: Any  # the function's pytree, with (shape, dtype) as `_Result` leaves
     tables: list[np.ndarray]
     scratch: int
+    frame_bound: int  # in bytes; the true frame is far smaller
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,14 +74,15 @@ class Source(NamedTuple):
     level: int
 
     def compiled(self, target: machine.Target | None = None) -> Code:
-        return Code(machine.machine_code(self.module, target or machine.host(), self.level), self.layout)
+        with or_unsupported():
+            return Code(machine.machine_code(self.module, target or machine.host(), self.level), self.layout)
 
 
 def _shared(translator: Translator, number: int, aval: Any) -> Value:
     dtype = storage(aval.dtype)
     if dtype is None:
         return translator.unknown(f"{aval.dtype} numbers", [], aval)
-    table = translator.graph.variable(arrays.wide(dtype), "shared", (number, aval.size))
+    table = translator.graph.variable(arrays.wide(dtype), Op.SHARED, Shared(number, aval.size))
     return arrays.settled(arrays.in_memory(table, aval.shape, dtype))
 
 
@@ -78,8 +97,8 @@ def _copied_by_loops(outputs: Sequence[Node]) -> list[Node]:
 
     def stretch(numbered: tuple[int, Node]) -> tuple[Node, int] | None:
         place, node = numbered
-        is_entry = node.op == "load" and node.args[0].op == "collected" and node.args[1].is_constant
-        return (node.args[0], node.args[1].detail - place) if is_entry else None
+        is_entry = node.op is Op.LOAD and node.args[0].op is Op.COLLECTED and node.args[1].is_constant
+        return (node.args[0], node.args[1].value - place) if is_entry else None
 
     joined = []
     for key, group in itertools.groupby(enumerate(outputs), stretch):
@@ -92,7 +111,7 @@ def _copied_by_loops(outputs: Sequence[Node]) -> list[Node]:
 
 
 def _copy(table: Node, first: Node, count: int) -> Node:
-    return arrays.stored(Table(table.graph, [count], lambda index: table.apply("load", first + index)))
+    return arrays.stored(Table(table.graph, [count], lambda index: table.apply(Op.LOAD, first + index)))
 
 
 def translated(function: Callable[..., Any], inputs: int, shared: Sequence[Any]) -> tuple[Translator, list[Node], Any]:
@@ -100,16 +119,17 @@ def translated(function: Callable[..., Any], inputs: int, shared: Sequence[Any])
     row = [jax.ShapeDtypeStruct((), F64)] * inputs
     shapes = [jax.ShapeDtypeStruct(np.shape(array), array.dtype) for array in shared]
     closed, results = jax.make_jaxpr(function, return_shape=True)(row, shapes)
-    translator = Translator()
-    with np.errstate(all="ignore"):
-        columns = [translator.graph.variable(F64, "input", i) for i in range(inputs)]
+    translator = Translator(RULES)
+    with or_unsupported():
+        columns = [translator.graph.variable(F64, Op.INPUT, i) for i in range(inputs)]
         tables = [_shared(translator, i, aval) for i, aval in enumerate(closed.in_avals[inputs:])]
         outputs = [node for value in translator.call(closed, [*columns, *tables]) for node in _output_nodes(value)]
+    verify.after_pass("translate", outputs)
     return translator, outputs, jax.tree.map(lambda x: _Result(x.shape, x.dtype), results)
 
 
 def obstacles(translator: Translator, nodes: Sequence[Node]) -> list[Obstacle]:
-    return [*translator.effects, *(node.detail for node in nodes if node.op == "unsupported")]
+    return [*translator.effects, *(node.detail_as(Obstacle) for node in nodes if node.op is Op.UNSUPPORTED)]
 
 
 def source(
@@ -126,17 +146,29 @@ def source(
     processor by default. Results do not depend on them. `twins` are pairs of places in the row that are usually equal.
     """
     translator, outputs, results = translated(function, inputs, shared)
-    with np.errstate(all="ignore"):
-        outputs = optimised(translator.graph, outputs)
-        outputs = _copied_by_loops(shared_between_twins(translator.graph, outputs, twins))
-    nodes = needed(outputs)
-    for obstacle in obstacles(translator, nodes):
-        raise Unsupported(str(obstacle))
-    lanes = lanes or machine.host().lanes
-    emitter = Emitter(outputs, len(shared), lanes)
-    module = emitter.module()
+    graph, lanes = translator.graph, lanes or machine.host().lanes
+    passes: dict[str, Callable[[list[Node]], list[Node]]] = {
+        "optimise": lambda outputs: optimised(graph, outputs, EXPANSIONS),
+        "twins": lambda outputs: shared_between_twins(graph, outputs, twins),
+        "outputs": _copied_by_loops,
+    }
+    for name, rewrite in passes.items():
+        with or_unsupported():
+            outputs = rewrite(outputs)
+        verify.after_pass(name, outputs)
+    with or_unsupported():
+        nodes = needed(outputs)
+        for obstacle in obstacles(translator, nodes):
+            raise Unsupported(str(obstacle))
+        schedule = scheduled(outputs)
+    verify.after_scheduling(schedule)
+    with or_unsupported():
+        emitter = Emitter(schedule, len(shared), lanes)
+        module = emitter.module()
+    if emitter.frame_bound > stack.LARGEST_FRAME:
+        raise Unsupported(f"equations of {len(nodes):,} operations")
     level = int(hot and len(nodes) <= _MOST_TO_OPTIMISE)
-    return Source(module, Layout(lanes, results, emitter.tables, emitter.scratch), level)
+    return Source(module, Layout(lanes, results, emitter.tables, emitter.scratch, emitter.frame_bound), level)
 
 
 def _addresses(buffers: Sequence[np.ndarray]) -> np.ndarray:
@@ -144,12 +176,16 @@ def _addresses(buffers: Sequence[np.ndarray]) -> np.ndarray:
 
 
 class Executable:
-    """Machine code, loaded. Any number of threads may call it at once."""
+    """Machine code, loaded. Any number of threads may call it at once. A call takes `frame` bytes of stack."""
 
     def __init__(self, code: Code) -> None:
         self._function, self._layout = machine.loaded(code.binary), code.layout
         self._results, self._structure = jax.tree.flatten(code.layout.results)
         self.lanes = code.layout.lanes
+        self.frame = stack.with_room(code.layout.frame_bound, self._measured_frame)
+
+    def _measured_frame(self) -> int:
+        return self._function(None, None, None, None, 0, None, None, 0)
 
     def __call__(
         self,
@@ -177,9 +213,13 @@ class Executable:
         results, scratch = np.empty((sum(sizes), padded)), np.empty(self._layout.scratch // 8)
         buffers = [starts, varied.astype(np.int64), _addresses(tables), results, scratch]
         buffers.append(np.zeros(1, np.uint8) if stop is None else stop)
-        pointers = _addresses(buffers).tolist()
-        if runs:
+
+        def call(*_kept_alive: Any) -> None:
+            pointers = _addresses(buffers).tolist()
             self._function(*pointers[:4], padded, *pointers[4:], padded)
+
+        if runs:
+            stack.with_room(self.frame, functools.partial(call, fixed, columns, tables))
 
         parts = np.split(results[:, :runs], np.cumsum(sizes)[:-1])
         return self._structure.unflatten(

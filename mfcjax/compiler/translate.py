@@ -1,10 +1,11 @@
 """From a jaxpr to a graph. `rules/` says what each primitive means."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,20 +15,36 @@ from jax.extend import core
 from mfcjax.compiler import arrays
 from mfcjax.compiler.arrays import Buffer, Table, Value
 from mfcjax.compiler.graph import BOOL, I64, U64, Graph, Node
-from mfcjax.compiler.rules import RULES, Unhandled, storage
+from mfcjax.compiler.hints import strictness
+from mfcjax.compiler.ops import Obstacle, Op
+from mfcjax.compiler.simplify import simplified
 
 _OURS = str(Path(__file__).parents[1])
 _LIBRARIES = {"jax", "jaxlib", "equinox", "diffrax", "lineax", "optimistix"}
 
 
-class Obstacle(NamedTuple):
-    """An operation that has no native form, and the user's line that it comes from."""
+class Unhandled(Exception):
+    """This use of a primitive has no native form. The message goes after the primitive's name."""
 
-    operation: str
-    place: str
 
-    def __str__(self) -> str:
-        return f"{self.operation}{self.place and f' ({self.place})'}"
+@functools.cache
+def storage(dtype: Any) -> np.dtype | None:
+    """The type of the nodes for a JAX type, if there is one. A random key's two words share a node."""
+    if isinstance(dtype, np.dtype):
+        return dtype if dtype.kind in "biu" or dtype in (np.float32, np.float64) else None
+    is_key = dtype is not None and jax.numpy.issubdtype(dtype, jax.dtypes.prng_key)
+    return U64 if is_key and str(dtype) == "key<fry>" else None
+
+
+def _reason(error: Exception) -> str:
+    """What goes after the name of the primitive whose rule raised this."""
+    if isinstance(error, Unhandled):
+        return str(error)
+    return " on a large array" if isinstance(error, arrays.TooLarge) else f", on which it fails with {summary(error)}"
+
+
+def summary(error: Exception) -> str:
+    return ": ".join([type(error).__name__, *str(error).splitlines()[:1]])
 
 
 def _users_line(calls: Sequence[core.JaxprEqn]) -> str:
@@ -53,9 +70,14 @@ def _live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
 
 @dataclasses.dataclass
 class Translator:
-    """`guard` holds in the lanes that need what is being translated. Only loops heed it: all else is harmless."""
+    """`guard` holds in the lanes that need what is being translated. Only loops heed it: all else is harmless.
 
-    graph: Graph = dataclasses.field(default_factory=Graph)
+    `rules` has a function for each primitive's name. `own_rules` has the derivative of each call that brings one.
+    """
+
+    rules: Mapping[str, Callable[..., Any]]
+    graph: Graph = dataclasses.field(default_factory=lambda: Graph(simplified))
+    own_rules: list[Callable[..., list[Node]]] = dataclasses.field(default_factory=list)
     effects: list[Obstacle] = dataclasses.field(default_factory=list)
     calls: list[core.JaxprEqn] = dataclasses.field(default_factory=list)
     _kept: dict[Any, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
@@ -68,6 +90,9 @@ class Translator:
         if (id(owner), key) not in self._kept:
             self._kept[id(owner), key] = owner, make()
         return self._kept[id(owner), key][1]
+
+    def by_own_rule(self, call: int, *arguments: Any) -> list[Node]:
+        return self.own_rules[call](*arguments)
 
     def call(self, called: Any, args: Sequence[Value], guard: Node | None = None) -> list[Value]:
         """The results of a jaxpr, open or closed."""
@@ -114,27 +139,29 @@ class Translator:
         return self.once(value, convert)
 
     def _equation(self, eqn: core.JaxprEqn, operands: list[Value]) -> Sequence[Value]:
-        name = eqn.primitive.name
+        name, outer = eqn.primitive.name, self.graph.strict
+        self.graph.strict = strictness(eqn, outer)
         self.calls.append(eqn)
         try:
-            if name not in RULES:
+            if name not in self.rules:
                 raise Unhandled
             for atom in (*eqn.invars, *eqn.outvars):
                 if storage(dtype := getattr(atom.aval, "dtype", None)) is None:
                     raise Unhandled(f" on {dtype} numbers")
-            results = RULES[name](self, eqn, *operands)
+            results = self.rules[name](self, eqn, *operands)
             return results if isinstance(results, list) else [results]
-        except (Unhandled, arrays.TooLarge) as reason:
-            what = f"`{name}`{' on a large array' if isinstance(reason, arrays.TooLarge) else reason}"
+        except Exception as error:  # foreseen or not, XLA can still take it
+            what = f"`{name}`{_reason(error)}"
             if eqn.effects:
                 self.effects.append(Obstacle(what, _users_line(self.calls)))
             return [self.unknown(what, operands, variable.aval) for variable in eqn.outvars]
         finally:
             self.calls.pop()
+            self.graph.strict = outer
 
     def _unsupported(self, what: str, sources: list[Node], dtype: np.dtype) -> Node:
         obstacle = Obstacle(what, _users_line(self.calls))
-        return self.graph.apply("unsupported", self.graph.variable(dtype), *sources, detail=obstacle)
+        return self.graph.apply(Op.UNSUPPORTED, self.graph.variable(dtype), *sources, detail=obstacle)
 
     def unknown(self, what: str, operands: Sequence[Value], aval: Any) -> Value:
         """A value that depends on all the `operands`. It stops the compiler only if a result needs it."""

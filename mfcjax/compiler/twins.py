@@ -5,11 +5,11 @@ import functools
 import operator
 from collections.abc import Hashable, Mapping, Sequence
 
-from mfcjax.compiler.graph import COMMUTATIVE, I64, Graph, Node, branch, needed, operands
+from mfcjax.compiler.graph import I64, Graph, Node, branch, needed, operands
+from mfcjax.compiler.ops import COMMUTATIVE, STATEFUL, Op
 from mfcjax.compiler.rebuild import Rebuild
 
-_UNLIKE_ANY_OTHER = {"carry", "loop", "final", "collected", "store", "fetch"}
-_COSTS = {"div": 10, "sqrt": 10, "library": 100}
+_COSTS = {Op.DIV: 10, Op.SQRT: 10, Op.LIBRARY: 100}
 _WORTH_A_BRANCH = 20
 
 Pair = tuple[Node, Node]
@@ -20,7 +20,7 @@ def _twins(nodes: Sequence[Node], usually: Mapping[Node, Node]) -> tuple[dict[No
     elders, provisos = dict(usually), {node: {(node, other)} for node, other in usually.items()}
     known: dict[Hashable, Node] = {}
     for node in nodes:
-        if node.args and node.op not in _UNLIKE_ANY_OTHER:
+        if node.args and node.op not in STATEFUL:
             args = [elders.get(arg, arg).id for arg in node.args]
             key = node.op, node.detail, *(sorted(args) if node.op in COMMUTATIVE else args)
             if (elder := known.setdefault(key, node)) is not node:
@@ -61,7 +61,7 @@ class _Sharing(Rebuild):
 def shared_between_twins(graph: Graph, outputs: Sequence[Node], twins: Sequence[tuple[int, int]]) -> list[Node]:
     """`twins` are the numbers of inputs that are usually equal. The results are right whether they are or not."""
     nodes = needed(outputs)
-    inputs = {node.detail: node for node in nodes if node.op == "input"}
+    inputs = {node.detail_as(int): node for node in nodes if node.op is Op.INPUT}
     sharing = _Sharing(graph, nodes, {inputs[b]: inputs[a] for a, b in twins if a in inputs and b in inputs})
     if sharing.shared:
         sharing.run()

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from mfcjax.compiler.hints import strictly
 from mfcjax.systems.types import Scalar
 
 
@@ -90,10 +91,18 @@ def _regular_jaxpr(closed: core.ClosedJaxpr, varying: int) -> core.ClosedJaxpr:
 
 
 def traced_once(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
-    """`function` for arguments like these, with regular roots and powers. The user's code runs only now."""
+    """`function` for arguments like these, with regular roots and powers. The user's code runs only now.
+
+    It is strict, even where the solver calls it `loosely`.
+    """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
     evaluate = jax.jit(core.jaxpr_as_fun(_regular_jaxpr(closed, len(closed.in_avals))))
-    return lambda *args: jax.tree.structure(shapes).unflatten(evaluate(*map(_strong, jax.tree.leaves(args))))
+
+    def call(*args: Any) -> Any:
+        with strictly():
+            return jax.tree.structure(shapes).unflatten(evaluate(*map(_strong, jax.tree.leaves(args))))
+
+    return call
 
 
 def _strong(x: Any) -> Any:

@@ -5,6 +5,7 @@ from fractions import Fraction
 
 from mfcjax.compiler.elementary.tools import ROUNDER, fma, in_parts, reciprocal_factorial, series, sign_bit, within
 from mfcjax.compiler.graph import F64, I64, Node, where
+from mfcjax.compiler.ops import Op
 
 _LN2, _LN2_REST = in_parts(2 * sum(Fraction(1, (2 * i + 1) * 3 ** (2 * i + 1)) for i in range(40)), 2)  # pyright: ignore
 _TWO_THIRDS, _TWO_THIRDS_REST = in_parts(Fraction(2, 3), 2)
@@ -126,8 +127,8 @@ def power(x: Node, y: Node) -> Node:
     rest = where(abs(exponent) < 760, rest + logarithm_rest * y, 0)
     result = _scaled(*_reduced(within(exponent, 760), rest))
     result = where(y.equals(0) | x.equals(1) | (size.equals(1) & y.equals(y)), 1, result)
-    whole = y.apply("rint").equals(y)
-    odd = whole & (0.5 * y).apply("rint").differs(0.5 * y)
+    whole = y.apply(Op.RINT).equals(y)
+    odd = whole & (0.5 * y).apply(Op.RINT).differs(0.5 * y)
     return where((x < 0) & (size < math.inf) & ~whole, math.nan, where(odd & sign_bit(x), -result, result))
 
 
@@ -135,7 +136,7 @@ def cbrt(x: Node) -> Node:
     size = abs(x)
     guess = exp(log(size) * (1 / 3))
     root = guess - (guess - size / (guess * guess)) * (1 / 3)  # a step of Newton's method
-    return where((size > 0) & (size < math.inf), root.apply("copysign", x), x)
+    return where((size > 0) & (size < math.inf), root.apply(Op.COPYSIGN, x), x)
 
 
 def _half_exp(x: Node) -> Node:
@@ -145,7 +146,7 @@ def _half_exp(x: Node) -> Node:
 
 def sinh(x: Node) -> Node:
     p = _moderate_expm1(abs(x))
-    return where(abs(x) > _LARGE, _half_exp(abs(x)), 0.5 * (p + p / (p + 1))).apply("copysign", x)
+    return where(abs(x) > _LARGE, _half_exp(abs(x)), 0.5 * (p + p / (p + 1))).apply(Op.COPYSIGN, x)
 
 
 def cosh(x: Node) -> Node:
@@ -155,7 +156,7 @@ def cosh(x: Node) -> Node:
 
 def tanh(x: Node) -> Node:
     p = _moderate_expm1(2 * abs(x))
-    return (p / (p + 2)).apply("copysign", x)
+    return (p / (p + 2)).apply(Op.COPYSIGN, x)
 
 
 def _log_of_double_if(huge: Node, x: Node, otherwise: Node) -> Node:
@@ -165,14 +166,14 @@ def _log_of_double_if(huge: Node, x: Node, otherwise: Node) -> Node:
 
 def asinh(x: Node) -> Node:
     a = abs(x)
-    return _log_of_double_if(a > 1e100, a, a + a * a / (1 + (1 + a * a).apply("sqrt"))).apply("copysign", x)
+    return _log_of_double_if(a > 1e100, a, a + a * a / (1 + (1 + a * a).apply(Op.SQRT))).apply(Op.COPYSIGN, x)
 
 
 def acosh(x: Node) -> Node:
     t = x - 1
-    return where(x < 1, math.nan, _log_of_double_if(x > 1e100, x, t + (t * (t + 2)).apply("sqrt")))
+    return where(x < 1, math.nan, _log_of_double_if(x > 1e100, x, t + (t * (t + 2)).apply(Op.SQRT)))
 
 
 def atanh(x: Node) -> Node:
     a = abs(x)
-    return (0.5 * log1p(2 * a / (1 - a))).apply("copysign", x)
+    return (0.5 * log1p(2 * a / (1 - a))).apply(Op.COPYSIGN, x)

@@ -9,6 +9,7 @@ import numpy as np
 from mfcjax.compiler.elementary.exponential import log
 from mfcjax.compiler.elementary.tools import fma, library, polynomial
 from mfcjax.compiler.graph import Node, branch, where
+from mfcjax.compiler.ops import Op
 
 _TAIL = 6.25
 _TAIL_SPAN = math.log(36.1 / _TAIL)  # 1 − x² is at least e^−36.1
@@ -17,11 +18,11 @@ _NODES = 512  # far more than the degree, so that their rounding averages out
 
 def remainder(a: Node, b: Node) -> Node:
     """C's fmod. It is exact."""
-    quotient = (abs(a) / abs(b)).apply("floor")
+    quotient = (abs(a) / abs(b)).apply(Op.FLOOR)
     rest = fma(-quotient, abs(b), abs(a))
     rest = where(rest < 0, rest + abs(b), rest)  # the quotient was rounded up to a whole number
     beyond = (quotient > 2.0**51) | abs(b).equals(math.inf)
-    return branch(beyond, library("fmod", a, b), rest.apply("copysign", a))
+    return branch(beyond, library("fmod", a, b), rest.apply(Op.COPYSIGN, a))
 
 
 def erf(x: Node) -> Node:

@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 from mfcjax.compiler.graph import I64, Node, where
+from mfcjax.compiler.ops import Op
 
 ROUNDER = 1.5 * 2.0**52
 """Adding this rounds a float to a whole number, which then stands in the low bits of the sum."""
@@ -16,7 +17,7 @@ _TAYLOR_TERMS = 28
 
 def fma(a: Node, b: Any, c: Any) -> Node:
     """a × b + c, rounded once."""
-    return a.apply("fma", b, c)
+    return a.apply(Op.FMA, b, c)
 
 
 def in_parts(value: Fraction, count: int) -> list[float]:
@@ -39,7 +40,7 @@ def sign_bit(x: Node) -> Node:
 
 def library(name: str, *args: Node) -> Node:
     """The C library's function, called for each lane. That is slow, so it belongs in a `branch`."""
-    return args[0].graph.apply("library", *args, detail=name)
+    return args[0].graph.apply(Op.LIBRARY, *args, detail=name)
 
 
 def _shifted_chebyshev(degree: int, low: Fraction, high: Fraction) -> list[Fraction]:

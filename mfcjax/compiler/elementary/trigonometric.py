@@ -14,6 +14,7 @@ from mfcjax.compiler.elementary.tools import (
     within,
 )
 from mfcjax.compiler.graph import F64, I64, Node, branch, where
+from mfcjax.compiler.ops import Op
 
 
 def _arctangent_of_one_over(n: int) -> Fraction:
@@ -97,7 +98,7 @@ def _angle(rise: Node, run: Node) -> Node:
 
 
 def atan(x: Node) -> Node:
-    is_wide, sign = abs(x) > _SHALLOW, x.like(1).apply("copysign", x)
+    is_wide, sign = abs(x) > _SHALLOW, x.like(1).apply(Op.COPYSIGN, x)
     base, t = (sign * part for part in _nearest_eighth(abs(x), x.like(1)))
     base, t = branch(is_wide, base, -0.0), branch(is_wide, t, x)
     return base + _shallow_atan(t)
@@ -105,17 +106,17 @@ def atan(x: Node) -> Node:
 
 def atan2(y: Node, x: Node) -> Node:
     angle = _angle(abs(y), abs(x))
-    angle = where(sign_bit(x), math.pi - angle, angle).apply("copysign", y)
+    angle = where(sign_bit(x), math.pi - angle, angle).apply(Op.COPYSIGN, y)
     size = abs(x) + abs(y)
     return branch((size < 1e-290) | (size > 1e290), library("atan2", y, x), angle)
 
 
 def _other_leg(x: Node) -> Node:
-    return ((1 - x) * (1 + x)).apply("sqrt")
+    return ((1 - x) * (1 + x)).apply(Op.SQRT)
 
 
 def asin(x: Node) -> Node:
-    return _angle(abs(x), _other_leg(x)).apply("copysign", x)
+    return _angle(abs(x), _other_leg(x)).apply(Op.COPYSIGN, x)
 
 
 def acos(x: Node) -> Node:

@@ -13,22 +13,24 @@ from mfcjax.compiler import arrays
 from mfcjax.compiler.arrays import Table, Value, apart, each
 from mfcjax.compiler.differentiate import differentiate
 from mfcjax.compiler.graph import Node
+from mfcjax.compiler.ops import CallResult, Op
 from mfcjax.compiler.rules.control import flattened, shaped
-from mfcjax.compiler.rules.registry import Context, result_type, rule
+from mfcjax.compiler.rules.registry import result_type, rule
+from mfcjax.compiler.translate import Translator
 
 
 @rule("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "custom_vmap_call")
-def _call(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+def _call(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
     return context.call(next(eqn.params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in eqn.params), operands)
 
 
 @rule("custom_jvp_call", "custom_vjp_call")
-def _custom(context: Context, eqn: Any, *operands: Value) -> list[Value]:
-    return _with_own_derivative(context, eqn, operands, context.call(eqn.params["call_jaxpr"], operands))
+def _custom(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
+    return with_own_derivative(context, eqn, operands, context.call(eqn.params["call_jaxpr"], operands))
 
 
 @rule("call_hi_primitive", "linear_solve")
-def _composite(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+def _composite(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
     """Newer versions of JAX keep `searchsorted` and others whole, as lineax does its solve. Each has a definition."""
 
     def written_out() -> core.ClosedJaxpr:
@@ -37,7 +39,7 @@ def _composite(context: Context, eqn: Any, *operands: Value) -> list[Value]:
 
     results = context.call(context.once(eqn, written_out), operands)
     gives_floats = any(result_type(eqn, i).kind == "f" for i in range(len(results)))
-    return _with_own_derivative(context, eqn, operands, results) if gives_floats else results
+    return with_own_derivative(context, eqn, operands, results) if gives_floats else results
 
 
 def _shapes(eqn: Any) -> list[jax.ShapeDtypeStruct]:
@@ -46,33 +48,39 @@ def _shapes(eqn: Any) -> list[jax.ShapeDtypeStruct]:
 
 
 @rule("custom_linear_solve")
-def _linear_solve(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+def _linear_solve(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
     counts = eqn.params["const_lengths"]
     first = counts.matvec + counts.vecmat
     solved = context.call(
         eqn.params["jaxprs"].solve, [*operands[first : first + counts.solve], *operands[sum(counts) :]]
     )
-    return _with_own_derivative(context, eqn, operands, solved)
+    return with_own_derivative(context, eqn, operands, solved)
 
 
 def _is_fixed(value: Value) -> bool:
     return isinstance(value, Table) and value.fixed
 
 
-def _with_own_derivative(context: Context, eqn: Any, operands: Sequence[Value], results: list[Value]) -> list[Value]:
+def with_own_derivative(context: Translator, eqn: Any, operands: Sequence[Value], results: list[Value]) -> list[Value]:
     """`results`, marked so that differentiating them asks JAX for the equation's rule."""
     inputs = flattened(x for x in operands if not _is_fixed(x))
     if all(node.is_constant for node in inputs):
         return results
     tables = tuple(x if _is_fixed(x) else None for x in operands)
-    derivative = context.once(eqn, lambda: _derivative_by_jax(context, eqn, tables), tables)
-    graph = context.graph
-    bundle = graph.apply("operands", graph.constant(0.0), context.guard, *inputs)
-    marked = (graph.apply("custom", node, bundle, detail=(derivative, i)) for i, node in enumerate(flattened(results)))
+
+    def registered() -> int:
+        context.own_rules.append(_derivative_by_jax(context, eqn, tables))
+        return len(context.own_rules) - 1
+
+    graph, call = context.graph, context.once(eqn, registered, tables)
+    bundle = graph.apply(Op.OPERANDS, graph.constant(0.0), context.guard, *inputs)
+    marked = (
+        graph.apply(Op.CUSTOM, node, bundle, detail=CallResult(call, i)) for i, node in enumerate(flattened(results))
+    )
     return shaped(marked, [result.shape for result in results])
 
 
-def _derivative_by_jax(context: Context, eqn: Any, tables: Sequence[Value | None]) -> Callable[..., list[Node]]:
+def _derivative_by_jax(context: Translator, eqn: Any, tables: Sequence[Value | None]) -> Callable[..., list[Node]]:
     """(guard, inputs, their tangents or None) → the outputs' tangents. The inputs are the operands but for `tables`."""
     avals, calls = [atom.aval for atom in eqn.invars], list(context.calls)
     open_places = [i for i, table in enumerate(tables) if table is None]
@@ -92,7 +100,7 @@ def _derivative_by_jax(context: Context, eqn: Any, tables: Sequence[Value | None
         return jax.make_jaxpr(push_forward)(shapes, {i: shapes[i] for i in moved})
 
     @functools.cache
-    def derivative(guard: Node, inputs: tuple[Node, ...], tangents: tuple[Node | None, ...]) -> list[Node]:
+    def derivative(strict: bool, guard: Node, inputs: Sequence[Node], tangents: Sequence[Node | None]) -> list[Node]:
         def operand(nodes: Sequence[Node], i: int) -> Value:
             return arrays.from_nodes(nodes[spans[i]], avals[i].shape)
 
@@ -105,7 +113,7 @@ def _derivative_by_jax(context: Context, eqn: Any, tables: Sequence[Value | None
         finally:
             context.calls = outer
 
-    return derivative
+    return lambda *arguments: derivative(context.graph.strict, *arguments)
 
 
 def _bound(eqn: Any, operands: list[Any]) -> list[Any]:
@@ -117,7 +125,7 @@ def _bound(eqn: Any, operands: list[Any]) -> list[Any]:
 
 
 @rule("derivatives")
-def _derivatives(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+def _derivatives(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
     graph, jaxpr, captured = context.graph, eqn.params["jaxpr"], eqn.params["captured"]
     primals, tangents = operands[captured : len(jaxpr.in_avals)], operands[len(jaxpr.in_avals) :]
     directions = range(tangents[0].shape[0])
@@ -130,7 +138,7 @@ def _derivatives(context: Context, eqn: Any, *operands: Value) -> list[Value]:
     }
     results = context.call(jaxpr, [*operands[:captured], *shaped(variables, [x.shape for x in primals])])
     outputs = [[arrays.stored(x)] if isinstance(x, Table) else flattened([x]) for x in results]
-    found = iter(differentiate(graph, [node for nodes in outputs for node in nodes], seeds))
+    found = iter(differentiate(graph, [node for nodes in outputs for node in nodes], seeds, context.by_own_rule))
 
     def both(index: int, result: Value, count: int) -> tuple[Value, Value]:
         """The value and the stacked tangents."""

@@ -12,7 +12,9 @@ from jax.extend import core
 from mfcjax.compiler import arrays
 from mfcjax.compiler.arrays import Buffer, Value, apart, each, pick, scalar
 from mfcjax.compiler.graph import BOOL, I64, Node, branch, where
-from mfcjax.compiler.rules.registry import Context, result_type, rule
+from mfcjax.compiler.ops import Op
+from mfcjax.compiler.rules.registry import result_type, rule
+from mfcjax.compiler.translate import Translator
 
 _WORTH_UNROLLING = 1000  # scalar operations in all. A search in a table is then shared by those who repeat it
 
@@ -37,43 +39,51 @@ def _carried_like(nodes: Iterable[Node], examples: Sequence[Value]) -> list[Valu
 
 
 @rule("in_any_lane")
-def _in_any_lane(context: Context, eqn: Any, flag: Value) -> Value:
-    return (scalar(flag) & context.guard).apply("any")
+def _in_any_lane(context: Translator, eqn: Any, flag: Value) -> Value:
+    return (scalar(flag) & context.guard).apply(Op.ANY)
 
 
 @rule("platform_index")
-def _platform(context: Context, eqn: Any) -> Value:
+def _platform(context: Translator, eqn: Any) -> Value:
     platforms = eqn.params["platforms"]
     index = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
     return context.graph.constant(index, result_type(eqn))
 
 
 @rule("cond")
-def _cond(context: Context, eqn: Any, which: Value, *operands: Value) -> list[Value]:
+def _cond(context: Translator, eqn: Any, which: Value, *operands: Value) -> list[Value]:
     branches = eqn.params["branches"]
     index = scalar(which)
-    if len(branches) == 2 and index.op == "convert" and index.args[0].dtype == BOOL:
+    if len(branches) == 2 and index.op is Op.CONVERT and index.args[0].dtype == BOOL:
         holds = index.args[0]
         otherwise = context.call(branches[0], operands, context.guard & ~holds)
         then = context.call(branches[1], operands, context.guard & holds)
         return [each(functools.partial(branch, holds), *options) for options in zip(then, otherwise, strict=True)]
     index = index.clamped(0, len(branches) - 1)
     if index.is_constant:
-        return context.call(branches[index.detail], operands)
+        return context.call(branches[index.value], operands)
     results = [context.call(branch, operands, context.guard & index.equals(i)) for i, branch in enumerate(branches)]
     return [each(lambda *options: pick(index, options), *options) for options in zip(*results, strict=True)]
 
 
 @rule("while")
-def _while(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+def _while(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
     graph, (first, second) = context.graph, itertools.accumulate(eqn.params[f"{p}_nconsts"] for p in ("cond", "body"))
     start, loop = operands[second:], graph.loop()
     carries = [loop.carry(node) for node in _carried(start)]
     state = _carried_like(carries, start)
-    going = context.guard & scalar(context.call(eqn.params["cond_jaxpr"], [*operands[:first], *state])[0])
-    following = _carried(context.call(eqn.params["body_jaxpr"], [*operands[first:second], *state], going))
-    ran = loop.close(going, {old: where(going, new, old) for old, new in zip(carries, following, strict=True)})
-    return _carried_like((graph.after(ran, "final", carry) for carry in carries), start)
+    # Under `vmap` there is a test for each place on the first axes, which all the carried arrays have.
+    tests = apart(context.call(eqn.params["cond_jaxpr"], [*operands[:first], *state])[0])
+    unfinished = [context.guard & test for test in tests.flat]
+    going = functools.reduce(Node.__or__, unfinished, graph.constant(False, BOOL))
+    results = context.call(eqn.params["body_jaxpr"], [*operands[first:second], *state], going)
+    following = {}
+    for before, after in zip(state, results, strict=True):
+        pairs = list(zip(_carried([before]), _carried([after]), strict=True))
+        for i, (old, new) in enumerate(pairs):
+            following[old] = where(unfinished[i * len(unfinished) // len(pairs)], new, old)
+    ran = loop.close(going, following)
+    return _carried_like((graph.after(ran, Op.FINAL, carry) for carry in carries), start)
 
 
 def _operations(jaxpr: Any) -> float:
@@ -93,7 +103,7 @@ def _row(x: Value, index: Node) -> np.ndarray:
 
 
 @rule("scan")
-def _scan(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+def _scan(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
     graph, body, length, reverse = context.graph, eqn.params["jaxpr"], eqn.params["length"], eqn.params["reverse"]
     consts, start, xs = _scan_operands(eqn, operands)
     row_shapes = [variable.aval.shape[1:] for variable in eqn.outvars[len(start) :]]
@@ -103,7 +113,7 @@ def _scan(context: Context, eqn: Any, *operands: Value) -> list[Value]:
         results = context.call(body, [*consts, *carry, *(_row(x, index) for x in xs)])
         return results[: len(start)], results[len(start) :]
 
-    asked = context.calls[-2:][0].params.get("name") == "written_out"
+    asked = any(inner.primitive.name == "unroll" for inner in body.jaxpr.eqns)
     if asked or length <= 1 or length * context.once(eqn, lambda: _operations(body.jaxpr)) <= _WORTH_UNROLLING:
         carry, ys = start, [np.empty((length, *shape), object) for shape in row_shapes]
         for count in range(length):

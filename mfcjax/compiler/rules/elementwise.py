@@ -11,9 +11,13 @@ import numpy as np
 from mfcjax.compiler.arrays import Value, each, pick
 from mfcjax.compiler.elementary import EXPANSIONS
 from mfcjax.compiler.graph import BOOL, Node, where
-from mfcjax.compiler.rules.registry import Context, Unhandled, result_type, rule
+from mfcjax.compiler.ops import COMPARISONS, Op
+from mfcjax.compiler.rules.registry import result_type, rule
+from mfcjax.compiler.translate import Translator, Unhandled
 
 _FEW_FACTORS = 4
+_NAMED_AS_IN_JAX = [Op.ADD, Op.SUB, Op.MUL, Op.NEG, Op.MAX, Op.MIN, Op.AND, Op.OR, Op.XOR, *COMPARISONS]
+_NAMED_AS_IN_JAX += [Op.SQRT, Op.FLOOR, Op.CEIL, Op.STOP_GRADIENT]
 
 
 def _integer(x: Node, kind: str) -> np.dtype:
@@ -36,48 +40,58 @@ def converted(x: Node, dtype: np.dtype) -> Node:
 def whole_power(x: Node, exponent: int) -> Node:
     if exponent < 0:
         return 1 / whole_power(x, -exponent)
-    if exponent == 0:
-        return x.like(1)
-    half = whole_power(x, exponent // 2)
-    return half * half * x if exponent % 2 else half * half
+    result = x.like(1)
+    while exponent:  # in JAX's order, which decides the last bit
+        result = result * x if exponent % 2 else result
+        x, exponent = x * x, exponent // 2
+    return result
 
 
 def _power(x: Node, y: Node) -> Node:
-    if y.is_constant and abs(y.detail) <= _FEW_FACTORS and y.detail == int(y.detail):
-        return whole_power(x, int(y.detail))
-    return x.apply("pow", y.to(x.dtype))
+    if y.is_constant and abs(y.value) <= _FEW_FACTORS and y.value == int(y.value):
+        return whole_power(x, int(y.value))
+    return x.apply(Op.POW, y.to(x.dtype))
 
 
-def _division(op: str, a: Node, b: Node) -> Node:
+def _division(op: Op, a: Node, b: Node) -> Node:
     if a.dtype.kind == "f":
-        return a.apply(op, b)
+        return a / b if op is Op.DIV and not a.graph.strict else a.apply(op, b)
     by_zero = b.equals(0)
     overflows = a.equals(np.iinfo(a.dtype).min) & b.equals(-1) if a.dtype.kind == "i" else by_zero
     result = a.apply(op, where(by_zero | overflows, 1, b))
-    return where(by_zero, a.like(-1) if op == "div" else a, result)
+    return where(by_zero, a.like(-1) if op is Op.DIV else a, result)
 
 
-def _shift(op: str, kind: str, x: Node, count: Node) -> Node:
+def _shift(op: Op, kind: str, x: Node, count: Node) -> Node:
     bits, count, last = x.to(_integer(x, kind)), count.to(_integer(x, "u")), 8 * x.dtype.itemsize - 1
     shifted = bits.apply(op, count.at_most(last).to(bits.dtype))
     return (shifted if kind == "i" else where(count > last, 0, shifted)).to(x.dtype)
 
 
+def _clamp(low: Node, x: Node, high: Node) -> Node:
+    """At a bound it has no slope in any operand, unlike `max` and `min`."""
+    if x.dtype.kind != "f":
+        return x.clamped(low, high)
+    inside = where((low < x) & (x < high), x, 0)
+    moving = inside + where((x < low) & (low < high), low, 0) + where(high < x, high, 0)
+    return x.clamped(low, high).apply(Op.MOVES_LIKE, moving)
+
+
 def _sign(x: Node) -> Node:
-    return where(x > 0, 1, where(x < 0, -1, x.apply("stop_gradient")))
+    return where(x > 0, 1, where(x < 0, -1, x.apply(Op.STOP_GRADIENT)))
 
 
 def _rounded(eqn: Any, x: Node) -> Node:
     if eqn.params["rounding_method"] == 1:  # ties go to the even number
-        return x.apply("rint")
-    below = abs(x).apply("floor")
-    return where(abs(x) - below >= 0.5, below + 1, below).apply("copysign", x)
+        return x.apply(Op.RINT)
+    below = abs(x).apply(Op.FLOOR)
+    return where(abs(x) - below >= 0.5, below + 1, below).apply(Op.COPYSIGN, x)
 
 
 def _next_after(x: Node, target: Node) -> Node:
     bits = x.bits_as(_integer(x, "i"))
     moved = where((x < target) ^ (x < 0), bits + 1, bits - 1).bits_as(x.dtype)
-    moved = where(x.equals(0), bits.like(1).bits_as(x.dtype).apply("copysign", target), moved)
+    moved = where(x.equals(0), bits.like(1).bits_as(x.dtype).apply(Op.COPYSIGN, target), moved)
     return where(x.differs(x) | target.differs(target), math.nan, where(x.equals(target), target, moved))
 
 
@@ -103,13 +117,12 @@ def _polynomial(x: Node, *coefficients: Node) -> Node:
     return functools.reduce(lambda higher, coefficient: higher * x + coefficient, reversed(coefficients))
 
 
-def _node(op: str) -> Callable[..., Node]:
+def _node(op: Op) -> Callable[..., Node]:
     return lambda x, *others: x.graph.apply(op, x, *others)
 
 
 SCALAR: dict[str, Callable[..., Node]] = {
-    **{op: _node(op) for op in (*EXPANSIONS, "add", "sub", "mul", "neg", "max", "min", "and", "or", "xor", "eq", "ne")},
-    **{op: _node(op) for op in ("lt", "le", "sqrt", "floor", "ceil", "stop_gradient")},
+    **{op.name.lower(): _node(op) for op in (*EXPANSIONS, *_NAMED_AS_IN_JAX)},
     "add_any": operator.add,
     "gt": operator.gt,
     "ge": operator.ge,
@@ -117,20 +130,20 @@ SCALAR: dict[str, Callable[..., Node]] = {
     "abs": lambda x: abs(x) if x.dtype.kind == "f" else where(x < 0, -x, x),
     "sign": _sign,
     "square": lambda x: x * x,
-    "rsqrt": lambda x: 1 / x.apply("sqrt"),
-    "log2": lambda x: x.apply("log") / math.log(2),
+    "rsqrt": lambda x: 1 / x.apply(Op.SQRT),
+    "log2": lambda x: x.apply(Op.LOG) / math.log(2),
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "fmuladd": lambda a, b, c: a * b + c,
     "polynomial": _polynomial,
     "pow": _power,
-    "div": functools.partial(_division, "div"),
-    "rem": functools.partial(_division, "rem"),
-    "shift_left": functools.partial(_shift, "shift_left", "u"),
-    "shift_right_logical": functools.partial(_shift, "shift_right", "u"),
-    "shift_right_arithmetic": functools.partial(_shift, "shift_right", "i"),
+    "div": functools.partial(_division, Op.DIV),
+    "rem": functools.partial(_division, Op.REM),
+    "shift_left": functools.partial(_shift, Op.SHIFT_LEFT, "u"),
+    "shift_right_logical": functools.partial(_shift, Op.SHIFT_RIGHT, "u"),
+    "shift_right_arithmetic": functools.partial(_shift, Op.SHIFT_RIGHT, "i"),
     "is_finite": lambda x: abs(x) < math.inf,
     "nextafter": _next_after,
-    "clamp": lambda low, x, high: x.clamped(low, high),
+    "clamp": _clamp,
     "select_n": _select,
     "eq_to": lambda a, b: rank(a).equals(rank(b)),
     "lt_to": lambda a, b: rank(a) < rank(b),
@@ -146,12 +159,12 @@ _WITH_EQUATION: dict[str, Callable[..., Node]] = {
 
 
 @rule(*SCALAR)
-def _plain(context: Context, eqn: Any, *operands: Value) -> Value:
+def _plain(context: Translator, eqn: Any, *operands: Value) -> Value:
     if eqn.params.get("out_dtype") is not None:
         raise Unhandled(" with another type of result")
     return each(SCALAR[eqn.primitive.name], *operands)
 
 
 @rule(*_WITH_EQUATION)
-def _with_equation(context: Context, eqn: Any, *operands: Value) -> Value:
+def _with_equation(context: Translator, eqn: Any, *operands: Value) -> Value:
     return each(functools.partial(_WITH_EQUATION[eqn.primitive.name], eqn), *operands)

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.compiler.arrays import Buffer, Memory, Value, apart, each, from_nodes, scalar, updated, window
+from mfcjax.compiler.arrays import Buffer, Value, apart, each, from_nodes, scalar, updated, window
 from mfcjax.compiler.graph import BOOL, I64, U64, Node, where
-from mfcjax.compiler.rules.registry import Context, Unhandled, result_type, rule
+from mfcjax.compiler.ops import Memory
+from mfcjax.compiler.rules.calls import with_own_derivative
+from mfcjax.compiler.rules.registry import result_type, rule
+from mfcjax.compiler.translate import Translator, Unhandled
 
 _COMBINES: dict[str, Callable[[Node, Node], Node]] = {
     "scatter": lambda old, new: new,
@@ -30,20 +33,20 @@ def _clamped(starts: Sequence[Node], shape: Sequence[int], sizes: Sequence[int])
 
 
 @rule("buffer")
-def _buffer(context: Context, eqn: Any) -> Value:
+def _buffer(context: Translator, eqn: Any) -> Value:
     number = context.graph.variable(I64).id
     return Buffer(Memory(number, eqn.params["size"]), context.graph.constant(0.0))
 
 
 @rule("dynamic_slice")
-def _dynamic_slice(context: Context, eqn: Any, x: Value, *starts: Value) -> Value:
+def _dynamic_slice(context: Translator, eqn: Any, x: Value, *starts: Value) -> Value:
     if isinstance(x, Buffer) and tuple(eqn.params["slice_sizes"]) == (1,):
         return from_nodes([x.read(_index(starts[0]))], [1])
     return window(x, list(map(_index, starts)), eqn.params["slice_sizes"])
 
 
 @rule("dynamic_update_slice")
-def _dynamic_update(context: Context, eqn: Any, x: Value, block: Value, *starts: Value) -> Value:
+def _dynamic_update(context: Translator, eqn: Any, x: Value, block: Value, *starts: Value) -> Value:
     if isinstance(x, Buffer) and block.shape == (1,):
         return x.written(_index(starts[0]), scalar(block), context.guard)
     corner = _clamped(list(map(_index, starts)), x.shape, block.shape)
@@ -51,7 +54,7 @@ def _dynamic_update(context: Context, eqn: Any, x: Value, block: Value, *starts:
 
 
 def _corner(
-    context: Context, rank: int, vector: Iterable[Node], axes: Sequence[int], batches: dict[int, int]
+    context: Translator, rank: int, vector: Iterable[Node], axes: Sequence[int], batches: dict[int, int]
 ) -> list[Node]:
     """Where a block starts: at the index `vector` on its `axes`, at its own place on the `batches`, else at 0."""
     given = dict(zip(axes, map(_index, vector), strict=True))
@@ -59,7 +62,7 @@ def _corner(
 
 
 @rule("gather")
-def _gather(context: Context, eqn: Any, x: Value, indices: Value) -> Value:
+def _gather(context: Translator, eqn: Any, x: Value, indices: Value) -> Value:
     numbers, sizes, vectors = eqn.params["dimension_numbers"], eqn.params["slice_sizes"], apart(indices)
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
     kept = [size for axis, size in enumerate(sizes) if axis not in dropped]
@@ -79,7 +82,7 @@ def _gather(context: Context, eqn: Any, x: Value, indices: Value) -> Value:
 
 
 @rule(*_COMBINES)
-def _scatter(context: Context, eqn: Any, x: Value, indices: Value, updates: Value) -> Value:
+def _scatter(context: Translator, eqn: Any, x: Value, indices: Value, updates: Value) -> Value:
     if eqn.primitive.name == "scatter" and eqn.params["update_jaxpr"] is not None:
         raise Unhandled(" with a function to apply")
     numbers, result, vectors, blocks = eqn.params["dimension_numbers"], apart(x), apart(indices), apart(updates)
@@ -93,11 +96,13 @@ def _scatter(context: Context, eqn: Any, x: Value, indices: Value, updates: Valu
         if eqn.params["mode"].name == "CLIP":
             starts = _clamped(starts, result.shape, block.shape)
         result = updated(result, starts, block, _COMBINES[eqn.primitive.name])
+    if eqn.primitive.name in ("scatter-min", "scatter-max"):  # any number of updates may tie
+        return with_own_derivative(context, eqn, [x, indices, updates], [result])[0]
     return result
 
 
 @rule("maybe_set")
-def _maybe_set(context: Context, eqn: Any, wanted: Value, x: Value, block: Value, *index: Value) -> Value:
+def _maybe_set(context: Translator, eqn: Any, wanted: Value, x: Value, block: Value, *index: Value) -> Value:
     """equinox's `x.at[i].set(block)` under a condition. diffrax's Runge–Kutta methods keep their stages so."""
     if len(index) != 1 or index[0].shape or block.shape != x.shape[1:]:
         raise Unhandled(" with this kind of index")

@@ -8,8 +8,10 @@ import numpy as np
 
 from mfcjax.compiler.arrays import TooLarge, Value, apart, each, from_nodes, pick
 from mfcjax.compiler.graph import Node, where
+from mfcjax.compiler.ops import Op
 from mfcjax.compiler.rules.reductions import dot
-from mfcjax.compiler.rules.registry import Context, result_type, rule
+from mfcjax.compiler.rules.registry import result_type, rule
+from mfcjax.compiler.translate import Translator
 
 _LARGEST = 24
 
@@ -28,7 +30,7 @@ def _over_batch(function: Callable[..., list[Any]], eqn: Any, *matrices: Value) 
 
 
 @rule("lu")
-def _lu(context: Context, eqn: Any, matrix: Value) -> list[Value]:
+def _lu(context: Translator, eqn: Any, matrix: Value) -> list[Value]:
     """As LAPACK's: L and U in one matrix, the exchanges of rows, and the permutation that they make."""
 
     def factor(rows: Rows) -> list[Any]:
@@ -56,7 +58,7 @@ def _lu(context: Context, eqn: Any, matrix: Value) -> list[Value]:
 
 
 @rule("lu_pivots_to_permutation")
-def _permutation(context: Context, eqn: Any, exchanges: Value) -> list[Value]:
+def _permutation(context: Translator, eqn: Any, exchanges: Value) -> list[Value]:
     size = eqn.params["permutation_size"]
     if size > _LARGEST:
         raise TooLarge
@@ -72,7 +74,7 @@ def _permutation(context: Context, eqn: Any, exchanges: Value) -> list[Value]:
 
 
 @rule("triangular_solve")
-def _triangular_solve(context: Context, eqn: Any, matrix: Value, right: Value) -> list[Value]:
+def _triangular_solve(context: Translator, eqn: Any, matrix: Value, right: Value) -> list[Value]:
     left_side, unit = eqn.params["left_side"], eqn.params["unit_diagonal"]
     transposed = eqn.params["transpose_a"] == left_side  # x A = b is Aᵀ xᵀ = bᵀ
 
@@ -90,7 +92,7 @@ def _triangular_solve(context: Context, eqn: Any, matrix: Value, right: Value) -
 
 
 @rule("cholesky")
-def _cholesky(context: Context, eqn: Any, matrix: Value) -> list[Value]:
+def _cholesky(context: Translator, eqn: Any, matrix: Value) -> list[Value]:
     """All NaN unless the matrix is positive definite."""
 
     def factor(a: Rows) -> list[Any]:
@@ -98,7 +100,7 @@ def _cholesky(context: Context, eqn: Any, matrix: Value) -> list[Value]:
         for i, row in enumerate(low):
             for j in range(i + 1):
                 rest = dot([-x for x in row[:j]], low[j][:j], a[i][j])
-                row[j] = where(rest > 0, rest, math.nan).apply("sqrt") if i == j else rest / low[j][j]
+                row[j] = where(rest > 0, rest, math.nan).apply(Op.SQRT) if i == j else rest / low[j][j]
         last, entries = low[-1][-1], from_nodes([x for row in low for x in row], (len(a), len(a)))
         return [each(lambda x: where(last.equals(last), x, math.nan), entries)]
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from mfcjax.compiler.arrays import Value, apart, each, from_nodes
 from mfcjax.compiler.graph import U64, Node
-from mfcjax.compiler.rules.registry import Context, Unhandled, result_type, rule
+from mfcjax.compiler.rules.registry import result_type, rule
+from mfcjax.compiler.translate import Translator, Unhandled
 
 _U32 = np.dtype(np.uint32)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -44,31 +45,31 @@ def _stream(eqn: Any, keys: Value) -> np.ndarray:
 
 
 @rule("random_seed")
-def _seed(context: Context, eqn: Any, seeds: Value) -> Value:
+def _seed(context: Translator, eqn: Any, seeds: Value) -> Value:
     return each(lambda seed: (seed if seed.dtype.itemsize == 8 else seed.to(_U32)).to(U64), seeds)
 
 
 @rule("random_fold_in")
-def _fold_in(context: Context, eqn: Any, keys: Value, numbers: Value) -> Value:
+def _fold_in(context: Translator, eqn: Any, keys: Value, numbers: Value) -> Value:
     return each(lambda key, number: _threefry(key, number.to(U64)), keys, numbers)
 
 
 @rule("random_split")
-def _split(context: Context, eqn: Any, keys: Value) -> Value:
+def _split(context: Translator, eqn: Any, keys: Value) -> Value:
     return _stream(eqn, keys)
 
 
 @rule("random_bits")
-def _bits(context: Context, eqn: Any, keys: Value) -> Value:
+def _bits(context: Translator, eqn: Any, keys: Value) -> Value:
     dtype, pairs = result_type(eqn), _stream(eqn, keys)
     return pairs if dtype == U64 else each(lambda pair: Node.__xor__(*_words(pair)).to(dtype), pairs)
 
 
 @rule("random_wrap")
-def _wrap(context: Context, eqn: Any, words: Value) -> Value:
+def _wrap(context: Translator, eqn: Any, words: Value) -> Value:
     return each(_pair, apart(words)[..., 0], apart(words)[..., 1])
 
 
 @rule("random_unwrap")
-def _unwrap(context: Context, eqn: Any, keys: Value) -> Value:
+def _unwrap(context: Translator, eqn: Any, keys: Value) -> Value:
     return from_nodes([word for key in apart(keys).flat for word in _words(key)], eqn.outvars[0].aval.shape)

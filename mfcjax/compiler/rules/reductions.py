@@ -3,20 +3,23 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from mfcjax.compiler.arrays import Table, TooLarge, Value, apart, counted_loop, each, from_nodes
 from mfcjax.compiler.graph import BOOL, Node, where
+from mfcjax.compiler.ops import Op
 from mfcjax.compiler.rules.elementwise import converted, rank
-from mfcjax.compiler.rules.registry import Context, result_type, rule
+from mfcjax.compiler.rules.registry import result_type, rule
+from mfcjax.compiler.translate import Translator
 
-_REDUCES = {f"reduce_{name}": name for name in ("max", "min", "and", "or", "xor")}
-_REDUCES |= {"reduce_sum": "add", "reduce_prod": "mul"}
-_REDUCES |= {"unvmap_any": "or", "unvmap_all": "and", "unvmap_max": "max"}  # equinox's; each lane is a run alone
-_ACCUMULATES = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
+_REDUCES = {f"reduce_{op.name.lower()}": op for op in (Op.MAX, Op.MIN, Op.AND, Op.OR, Op.XOR)}
+_REDUCES |= {"reduce_sum": Op.ADD, "reduce_prod": Op.MUL}
+_REDUCES |= {"unvmap_any": Op.OR, "unvmap_all": Op.AND, "unvmap_max": Op.MAX}  # equinox's; each lane is a run alone
+_ACCUMULATES = {"cumsum": Op.ADD, "cumprod": Op.MUL, "cummax": Op.MAX, "cummin": Op.MIN}
+_EXTREMES = (Op.MAX, Op.MIN)
 _MOST_PRODUCTS, _LONGEST_SORTED = 200_000, 32
 
 
@@ -27,31 +30,52 @@ def _rows(x: np.ndarray, axes: Sequence[int]) -> tuple[list[list[Node]], tuple[i
     return x.transpose([*kept, *axes]).reshape(math.prod(shape), math.prod(x.shape[a] for a in axes)).tolist(), shape
 
 
-def _neutral(op: str, dtype: np.dtype) -> Any:
-    if op not in ("max", "min"):
-        return {"mul": 1, "and": -1}.get(op, 0)
+def _neutral(op: Op, dtype: np.dtype) -> Any:
+    if op not in _EXTREMES:
+        return {Op.MUL: 1, Op.AND: -1}.get(op, 0)
     limits = (False, True) if dtype.kind == "b" else (-np.inf, np.inf) if dtype.kind == "f" else None
-    return (limits or (np.iinfo(dtype).min, np.iinfo(dtype).max))[op == "min"]
+    return (limits or (np.iinfo(dtype).min, np.iinfo(dtype).max))[op is Op.MIN]
 
 
-def _combined(op: str, nodes: Sequence[Node]) -> Node:
+def _combined(op: Op, nodes: Sequence[Node]) -> Node:
     """Pairwise, so that the operations need not wait for each other."""
     middle = len(nodes) // 2
     return _combined(op, nodes[:middle]).apply(op, _combined(op, nodes[middle:])) if middle else nodes[0]
 
 
+def _folded(table: Table, start: Node, step: Callable[[Node, Node], Node]) -> Node:
+    return counted_loop(table.graph, table.size, [start], lambda i, c: ([step(c[0], table.entry(i))], []))[0][0]
+
+
+def _shared_by_ties(extreme: Node, fold: Callable[..., Node]) -> Node:
+    """It moves like the mean of the entries that equal it. `fold(start, step)` goes through the entries."""
+    zero = extreme.like(0)
+    total = fold(zero, lambda total, entry: total + where(entry.equals(extreme), entry, zero))
+    count = fold(zero, lambda count, entry: count + where(entry.equals(extreme), 1, zero))
+    return extreme.apply(Op.MOVES_LIKE, total / count)
+
+
 @rule(*_REDUCES)
-def _reduce(context: Context, eqn: Any, x: Value) -> Value:
+def _reduce(context: Translator, eqn: Any, x: Value) -> Value:
     op, dtype = _REDUCES[eqn.primitive.name], result_type(eqn)
     axes, neutral = eqn.params.get("axes", range(len(x.shape))), context.graph.constant(_neutral(op, dtype), dtype)
+    shares = context.graph.strict and op in _EXTREMES and dtype.kind == "f"
     if isinstance(x, Table) and len(axes) == len(x.shape):
-        return counted_loop(x.graph, x.size, [neutral], lambda i, c: ([c[0].apply(op, x.entry(i))], []))[0][0]
+        result = _folded(x, neutral, lambda total, entry: total.apply(op, entry))
+        return _shared_by_ties(result, functools.partial(_folded, x)) if shares else result
+
+    def reduced(row: list[Node]) -> Node:
+        if context.graph.strict and op in (Op.ADD, Op.MUL):  # XLA's order for a short row, which decides the last bit
+            return functools.reduce(lambda total, entry: total.apply(op, entry), row)
+        result = _combined(op, row)
+        return _shared_by_ties(result, lambda start, step: functools.reduce(step, row, start)) if shares else result
+
     rows, shape = _rows(apart(x), axes)
-    return from_nodes([_combined(op, row or [neutral]) for row in rows], shape)
+    return from_nodes([reduced(row or [neutral]) for row in rows], shape)
 
 
 @rule("argmax", "argmin")
-def _place_of_extreme(context: Context, eqn: Any, x: Value) -> Value:
+def _place_of_extreme(context: Translator, eqn: Any, x: Value) -> Value:
     """The first, and a NaN wins."""
 
     def place(row: list[Node]) -> Node:
@@ -70,11 +94,21 @@ def _along(axis: int, rows: Sequence[Sequence[Node]], shape: tuple[int, ...], le
     return np.moveaxis(from_nodes([node for row in rows for node in row], (*shape, length)), -1, axis)
 
 
+def _running(op: Op, row: list[Node]) -> list[Node]:
+    """Extremes pair off as in `lax.associative_scan`, so that ties share a derivative as they do in JAX."""
+    if op not in _EXTREMES or len(row) < 2:
+        return list(itertools.accumulate(row, lambda a, b: a.apply(op, b)))
+    results = list(row)
+    results[1::2] = _running(op, [a.apply(op, b) for a, b in zip(row[::2], row[1::2], strict=False)])
+    results[2::2] = [a.apply(op, b) for a, b in zip(results[1::2], row[2::2], strict=False)]
+    return results
+
+
 @rule(*_ACCUMULATES)
-def _accumulate(context: Context, eqn: Any, x: Value) -> Value:
+def _accumulate(context: Translator, eqn: Any, x: Value) -> Value:
     op, axis, step = _ACCUMULATES[eqn.primitive.name], eqn.params["axis"], -1 if eqn.params["reverse"] else 1
     rows, shape = _rows(apart(x), [axis])
-    rows = [list(itertools.accumulate(row[::step], lambda a, b: a.apply(op, b)))[::step] for row in rows]
+    rows = [_running(op, row[::step])[::step] for row in rows]
     return _along(axis, rows, shape, x.shape[axis])
 
 
@@ -84,7 +118,7 @@ def dot(a: Sequence[Node], b: Sequence[Node], start: Node) -> Node:
 
 
 @rule("dot_general")
-def _product(context: Context, eqn: Any, *operands: Value) -> Value:
+def _product(context: Translator, eqn: Any, *operands: Value) -> Value:
     contracted, batched = eqn.params["dimension_numbers"]
     dtype, shape = result_type(eqn), eqn.outvars[0].aval.shape
     if math.prod(shape) * math.prod(operands[0].shape[axis] for axis in contracted[0]) > _MOST_PRODUCTS:
@@ -108,7 +142,12 @@ def _sort_key(x: Node) -> Node:
 
 
 def _sorted(columns: list[list[Node]], keys: int) -> list[list[Node]]:
-    """A stable network that exchanges neighbours."""
+    """Stable. Unless the keys are known already, by a network that exchanges neighbours."""
+    if all(node.is_constant for column in columns[:keys] for node in column):
+        order = np.lexsort([[_sort_key(node).value for node in column] for column in reversed(columns[:keys])])
+        return [[column[i] for i in order] for column in columns]
+    if len(columns[0]) > _LONGEST_SORTED:
+        raise TooLarge
     entries = [[*map(_sort_key, entry[:keys]), *entry] for entry in zip(*columns, strict=True)]
     for turn in range(len(entries)):
         for i in range(turn % 2, len(entries) - 1, 2):
@@ -122,10 +161,8 @@ def _sorted(columns: list[list[Node]], keys: int) -> list[list[Node]]:
 
 
 @rule("sort")
-def _sort(context: Context, eqn: Any, *operands: Value) -> list[np.ndarray]:
+def _sort(context: Translator, eqn: Any, *operands: Value) -> list[np.ndarray]:
     axis = eqn.params["dimension"]
     length, split = operands[0].shape[axis], [_rows(apart(x), [axis]) for x in operands]
-    if length > _LONGEST_SORTED and not all(n.is_constant for rows, _ in split for row in rows for n in row):
-        raise TooLarge
     lines = [_sorted(list(columns), eqn.params["num_keys"]) for columns in zip(*(r for r, _ in split), strict=True)]
     return [_along(axis, [line[i] for line in lines], split[0][1], length) for i in range(len(operands))]

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from mfcjax.compiler.arrays import LONGEST_APART, Table, Value, constants, from_nodes, rearranged
-from mfcjax.compiler.rules.registry import Context, result_type, rule
+from mfcjax.compiler.rules.registry import result_type, rule
+from mfcjax.compiler.translate import Translator
 
 
 def _broadcast(x: np.ndarray, shape: tuple[int, ...], broadcast_dimensions: Sequence[int], **_: Any) -> np.ndarray:
@@ -48,18 +49,18 @@ _MOVES: dict[str, Callable[..., Any]] = {
 
 
 @rule(*_MOVES)
-def _move(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+def _move(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
     return rearranged(functools.partial(_MOVES[eqn.primitive.name], **eqn.params), *operands)
 
 
-@rule("copy", "device_put", "name", "optimization_barrier")
+@rule("copy", "device_put", "name", "optimization_barrier", "unroll")
 @rule("nonbatchable", "nontraceable", "nondifferentiable_backward")
-def _same(context: Context, eqn: Any, *operands: Value) -> list[Value]:
+def _same(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
     return list(operands)
 
 
 @rule("iota")
-def _iota(context: Context, eqn: Any) -> Value:
+def _iota(context: Translator, eqn: Any) -> Value:
     shape, dtype = eqn.params["shape"], result_type(eqn)
     if len(shape) == 1 and shape[0] > LONGEST_APART:
         return Table(context.graph, shape, lambda index: index.to(dtype), fixed=True)
@@ -69,5 +70,5 @@ def _iota(context: Context, eqn: Any) -> Value:
 
 
 @rule("empty", "empty2")
-def _empty(context: Context, eqn: Any) -> Value:
+def _empty(context: Translator, eqn: Any) -> Value:
     return constants(context.graph, np.zeros(eqn.outvars[0].aval.shape), result_type(eqn))
