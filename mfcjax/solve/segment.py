@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from mfcjax.compiler.hints import loosely
 from mfcjax.outcomes import Status
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.step import Watcher
@@ -47,6 +48,7 @@ class Course(NamedTuple):
     status: Int[Array, ""]
 
 
+@loosely()
 def solve_segment(watcher: Watcher, length: Scalar, course: Course, reverse_mode: bool = False) -> Course:
     """Go on for this `length` of time.
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from mfcjax.compiler.derivative import derivatives
+from mfcjax.compiler.hints import loosely
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.sampled.between import Driven
 from mfcjax.solve.sampled.unit import Held
@@ -47,11 +48,13 @@ class CheapStep:
     standards: Standards
     inside: Callable[[Scalar], Scalar]
 
+    @loosely()
     def edge(self, t: Scalar, x: Vector, held: Held) -> Edge:
         rate = self.driven.rate(self.inside(t), x, held.arriving, 1.0)
         now, (slopes,) = self._watched(t, x, held, [1.0], [rate])
         return Edge(rate, now.signals, slopes)
 
+    @loosely()
     def __call__(self, t: Scalar, end: Scalar, x: Vector, held: Held, edge: Edge) -> Stepped:
         """The last stage lies at the new state."""
         rates, h, y = [edge.rate], end - t, x
@@ -64,6 +67,7 @@ class CheapStep:
             rates.append(self.driven.rate(self.inside(end if node == 1 else t + node * h), y, held.arriving, 1.0))
         return Stepped(y, rates[-1], move(_TABLEAU.b_error.tolist()))
 
+    @loosely()
     def judged(
         self, t: Scalar, end: Scalar, held: Held, edge: Edge, step: Stepped, watch: Watch
     ) -> tuple[Watch, Bool[Array, ""]]:
@@ -87,6 +91,7 @@ class CheapStep:
         )
         return Watch([reading.tally for reading in readings], scales), is_accurate & scales.admit(last.y)
 
+    @loosely()
     def is_stiff(self, t: Scalar, x: Vector, held: Held, h: Scalar) -> Bool[Array, ""]:
         """Whether a mode may be too fast for a step of `h`, in any units: Σ λ² is Σ Jᵢⱼ Jⱼᵢ."""
         _, slopes = derivatives(
