@@ -5,6 +5,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import mfcjax._imported
+
 # The command imports JAX only once it has work for it, so that `--help` answers at once. The process that draws its
 # report never does.
 _PROGRAMS = (["-m", "mfcjax"], ["-m", "mfcjax.study.report_process"])

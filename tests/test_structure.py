@@ -9,7 +9,7 @@ from conftest import ROOT
 
 from mfcjax.study import report_process
 
-LEAVES = ["_float64", "collector", "errors", "text", "outcomes", "tables", "compiler"]
+LEAVES = ["_float64", "_imported", "collector", "errors", "text", "outcomes", "tables", "compiler"]
 ORDER = [*LEAVES, "files", "systems", "controllers", "scenario", "solve", "cruise", "batch", "analysis"]
 ORDER += ["plot", "reports", "study", "cli", "__main__"]
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "mfcjax").rglob("*.py")}
@@ -60,3 +60,13 @@ def test_the_second_process_draws_a_report_without_jax(tmp_path, monkeypatch):
     monkeypatch.setattr(report_process, "_draw", lambda _: pytest.fail("the second process gave up"))
     with report_process.next_door() as order:
         assert order(tmp_path)().files["report.html"].lower().startswith(b"<!doctype html>")
+
+
+def test_the_compiler_has_no_circle_even_for_its_types():
+    def named(path):
+        return {node.module for node in ast.walk(ast.parse(path.read_bytes())) if isinstance(node, ast.ImportFrom)}
+
+    ours = {name: IMPORTS[name] | named(path) for name, path in MODULES.items() if name.startswith("mfcjax.compiler.")}
+    graphlib.TopologicalSorter(
+        {name.removesuffix(".__init__"): used - {name.rpartition(".")[0]} for name, used in ours.items()}
+    ).prepare()

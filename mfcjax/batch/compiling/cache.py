@@ -8,6 +8,8 @@ import importlib.metadata
 import os
 import pickle
 import platform
+import time
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,10 +17,14 @@ from typing import Any, TypeVar
 import jax
 import platformdirs
 
-from mfcjax.batch.storing.atomic import replacing
+from mfcjax import _imported
+from mfcjax.batch.storing.atomic import PARTIAL, replacing
 
 PACKAGES = ("mfcjax", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy", "xarray")
-_MOST_FILES = 200
+_OPTIONAL = ("llvmlite", "lineax", "optimistix")
+_TRACED = ("jax", "jaxlib", "diffrax", "equinox", "lineax", "optimistix", "numpy")
+_MOST_FILES, _MOST_BYTES = 200, 2**29
+_ABANDONED_AFTER = 3600  # seconds; no writer that is alive takes so long
 _AFTER_KERNELS = ("analysis", "files", "plot", "reports", "study", "cli.py")  # no kernel holds code of theirs
 
 T = TypeVar("T")
@@ -38,22 +44,44 @@ def digest(*parts: Any) -> str:
 @functools.cache
 def versions() -> dict[str, str]:
     found = {name: importlib.metadata.version(name) for name in PACKAGES}
-    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-        found["llvmlite"] = importlib.metadata.version("llvmlite")
+    for name in _OPTIONAL:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            found[name] = importlib.metadata.version(name)
     return found
+
+
+def _files(stamps: dict[Path, Any], but: tuple[str, ...]) -> dict[Path, Any]:
+    return {path: stamp for path, stamp in stamps.items() if path.relative_to(_imported.ROOT).parts[0] not in but}
+
+
+def _is_as_imported(but: tuple[str, ...]) -> bool:
+    return _files(_imported.stamps(), but) == _files(_imported.STAMPS, but)
 
 
 @functools.cache
 def sources(but: tuple[str, ...] = _AFTER_KERNELS) -> str:
-    """Identifies mfcjax's source, which a checkout may edit. Line ends may differ between machines."""
-    root = Path(__file__).parents[2]
-    paths = sorted(root.rglob("*.py"), key=lambda path: path.parts)
-    return digest(*(p.read_bytes().replace(b"\r", b"") for p in paths if p.relative_to(root).parts[0] not in but))
+    """Identifies mfcjax's source, which a checkout may edit. Line ends may differ between machines.
+
+    After an edit, this process may run any mixture of old and new files, and is like no other.
+    """
+    with contextlib.suppress(OSError):
+        paths = sorted(_files(_imported.STAMPS, but), key=lambda path: path.parts)
+        found = digest(*(path.read_bytes().replace(b"\r", b"") for path in paths))
+        if _is_as_imported(but):
+            return found
+    return uuid.uuid4().hex
+
+
+@functools.cache
+def _running_versions() -> list[str | None]:
+    """A package may have been updated since it was imported."""
+    installed = (name for name in _TRACED if name in versions())
+    return [getattr(importlib.import_module(name), "__version__", None) for name in installed]
 
 
 def software(but: tuple[str, ...] = _AFTER_KERNELS) -> str:
     """Identifies the code that a kernel is made by."""
-    return digest(versions(), sources(but))
+    return digest(versions(), _running_versions(), sources(but))
 
 
 def _path(key: str) -> Path:
@@ -85,9 +113,29 @@ def keep(key: str, compiled: T, stored: Callable[[], Any]) -> T:
     counts["compiled"] += 1
     with contextlib.suppress(Exception):
         content = pickle.dumps(stored())
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with replacing(path) as temporary:
-            temporary.write_bytes(digest(key, content).encode() + content)
-        for unused in sorted(path.parent.glob("*.kernel"), key=os.path.getmtime)[:-_MOST_FILES]:
-            unused.unlink()
+        if len(content) < _MOST_BYTES and _is_as_imported(_AFTER_KERNELS):  # the key may be older than an edit
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with replacing(path) as temporary:
+                temporary.write_bytes(digest(key, content).encode() + content)
+            _tidy(path.parent)
     return compiled
+
+
+def _newest_first(folder: Path, pattern: str) -> list[tuple[Path, os.stat_result]]:
+    found = []
+    for path in folder.glob(pattern):
+        with contextlib.suppress(OSError):  # another process may be tidying too
+            found.append((path, path.stat()))
+    return sorted(found, key=lambda entry: -entry[1].st_mtime)
+
+
+def _tidy(folder: Path) -> None:
+    """Remove the kernels that were used longest ago, and what writers that were killed have left."""
+    total = 0
+    for count, (path, status) in enumerate(_newest_first(folder, "*.kernel"), start=1):
+        total += status.st_size
+        if count > _MOST_FILES or total > _MOST_BYTES:
+            path.unlink(missing_ok=True)
+    for path, status in _newest_first(folder, f".*.kernel.*{PARTIAL}"):
+        if time.time() - status.st_mtime > _ABANDONED_AFTER:
+            path.unlink(missing_ok=True)

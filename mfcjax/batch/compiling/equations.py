@@ -4,8 +4,12 @@ A user's code can depend on other modules, on files or on anything else. So it i
 takes a small part of a kernel's time to trace.
 """
 
+import contextlib
+import importlib
+import itertools
 import uuid
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +17,14 @@ import jax
 import numpy as np
 
 from mfcjax.batch.compiling import cache
+from mfcjax.batch.forking import check_not_forked
 from mfcjax.compiler.analyse import fingerprint
 from mfcjax.scenario import Scenario
-from mfcjax.systems.loop import ClosedLoop
+from mfcjax.scenario.checks import is_ours
+from mfcjax.solve.sampled.step_function import Inputs, StepFunction
+from mfcjax.systems.loop import ClosedLoop, State
+from mfcjax.systems.metrics import AbstractMetric, Terms
+from mfcjax.systems.stretch import FRACTIONS, Stretch
 
 Keys = dict[Any, str]
 """The keys that are known already. They hold for as long as the user's code cannot have changed: for one study."""
@@ -31,15 +40,55 @@ def split(template: ClosedLoop) -> tuple[list[np.ndarray], Any]:
 
 
 def equations_key(scenario: Scenario, controller: str, template: ClosedLoop, known: Keys) -> str:
+    check_not_forked()
     known = _PACKAGED.setdefault(scenario, {}) if scenario.packaged else known
     place = controller, jax.tree.structure(template), tuple(scenario.metrics.items())
     if place not in known:
+        if not scenario.packaged:
+            _forget_traced_bodies()
         known[place] = _traced_key(scenario, template)
     return known[place]
 
 
+def _forget_traced_bodies() -> None:
+    """JAX keeps the trace of a function that `cond` or a loop has called, with the globals that it read then.
+
+    Its public way to forget them also drops all compiled functions, the user's too.
+    """
+    with contextlib.suppress(ImportError, AttributeError):
+        importlib.import_module("jax._src.interpreters.partial_eval").trace_to_jaxpr.cache_clear()
+        return
+    jax.clear_caches()
+
+
+def _like(tree: Any, fresh: Iterator[Any]) -> Any:
+    return jax.tree.map(lambda _: next(fresh), tree)
+
+
+def _tallying(metric: AbstractMetric, signals: Any, fresh: Iterator[Any]) -> Any:
+    """All that the solver asks of a kind of metric that the user has written."""
+    tally, terms, level = _like(metric.start, fresh), Terms(next(fresh), next(fresh)), next(fresh)
+    samples = tuple(next(fresh) for _ in FRACTIONS)
+    stretch = Stretch(samples, lambda fraction: level * fraction, next(fresh), next(fresh), next(fresh))
+    reading, result = metric.follow(tally, stretch, terms), metric.result(tally, next(fresh), terms)
+    return metric.start, metric.accumulates, metric.size(signals), reading, result
+
+
+def _stepping(loop: ClosedLoop, t: Any, state: State, fresh: Iterator[Any]) -> Any:
+    """What a user's controller does from sample to sample."""
+    step, sensed = StepFunction(loop), loop.sensed(t, state.plant)
+    inputs = Inputs(t, sensed, loop.desired(t, state.reference, sensed.named))
+    memory = _like(jax.eval_shape(lambda: step.first(inputs)), fresh)
+    return step.advanced(memory, inputs), step.expected(memory, inputs)
+
+
+def _is_own_kind(metric: AbstractMetric) -> bool:
+    return not type(metric).__module__.startswith("mfcjax.")
+
+
 def _traced_key(scenario: Scenario, template: ClosedLoop) -> str:
     names, (data, with_data) = list(scenario.parameters), split(template)
+    steps_its_own_way = template.unit.sample_time is not None and not is_ours(template.controller)
 
     def equations(row: list[Any], data: list[Any]) -> Any:
         *values, t, place = row
@@ -47,17 +96,20 @@ def _traced_key(scenario: Scenario, template: ClosedLoop) -> str:
         index, sources = place.astype(int), whole.breakpoints()
         loop = whole.piece([index + i for i in range(len(sources))])
         start = loop.initial_state()
-        leaves, structure = jax.tree.flatten(start)
-        state = structure.unflatten(t + place * (i + 2) for i in range(len(leaves)))  # each unlike any other
+        fresh = (t + place * i for i in itertools.count(2))  # each unlike any other
+        state = _like(start, fresh)
         signals = loop.signals(t, state)
         steady = loop.plant.steady_guess(t), loop.plant.steady_reference(t), loop.plant.initial_input()
         watched = {name: metric(signals) for name, metric in scenario.metrics.items()}
-        return valid, sources, start, steady, loop.rate(t, state), signals, watched
+        overridden = [_tallying(metric, signals, fresh) for metric in scenario.metrics.values() if _is_own_kind(metric)]
+        if steps_its_own_way:
+            overridden.append(_stepping(loop, t, state, fresh))
+        return valid, sources, start, steady, loop.rate(t, state), signals, watched, overridden
 
     found = fingerprint(equations, len(names) + 2, data) or _lowered_key(equations, len(names) + 2, data)
     kinds = [(name, type(metric).__name__, metric.settled) for name, metric in scenario.metrics.items()]
     shapes = [(x.shape, x.dtype.str) for x in data]
-    # The step function is made of the same equations, by our own code: the parts that are on tell which.
+    # Our own step functions are made of the same equations: the parts that are on tell which.
     sampling = jax.tree.structure((template.unit, template.actuator)), template.controller.advanced.__qualname__
     traits = template.model.integrates, template.reference.varies_with_time_alone
     return cache.digest(found, names, shapes, kinds, str(sampling), traits)
