@@ -1,32 +1,21 @@
 """The compiler must not change what a function computes. JAX's own evaluation, an operation at a time, is the judge."""
 
 import platform
-import struct
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from judges import by_jax, native
 from scipy import special
 
-from mfcjax.compiler import machine, program
+from mfcjax.compiler import program
 from mfcjax.compiler.derivative import derivatives
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 SPECIAL = np.array([0.0, -0.0, 1, -1, 2, -3, 0.5, -0.5, 2.5, 49, np.inf, -np.inf, np.nan, 1e300, -1e-300, 710, 2**63])
-
-
-def native(function, *columns, shared=(), hot=False):
-    source = program.source(lambda row, shared: function(*row, *shared), len(columns), shared, hot)
-    return program.Executable(source.compiled())(len(columns[0]), list(columns), shared)
-
-
-def by_jax(function, *columns):
-    """Without XLA's algebra, which would fuse and rearrange."""
-    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "algsimp"}
-    return jax.jit(jax.vmap(function, out_axes=-1)).lower(*columns).compile(options)(*columns)
 
 
 def whole_range(rng, count=4000):
@@ -340,22 +329,5 @@ def test_only_what_a_result_needs_must_be_supported():
 
     assert native(lambda x: (spectrum(x), 2 * x)[1], np.ones(1)) == 2
     line = spectrum.__code__.co_firstlineno + 1
-    with pytest.raises(program.Unsupported, match=rf"complex128.*test_compiler\.py, line {line}"):
+    with pytest.raises(program.Unsupported, match=rf"complex128.*test_translation\.py, line {line}"):
         native(spectrum, np.ones(1))
-
-
-def test_the_cars_kernel_compiles_for_other_processors():
-    import mfcjax
-    from mfcjax.batch.compiling import native as back_end
-    from mfcjax.batch.compiling.kernel import Request
-    from mfcjax.batch.running.batch import Batch
-
-    batch = Batch.of(mfcjax.cruise.acceleration(), ["mfc"], (), Request(("peak_torque",)), mfcjax.Options())
-    kernel = batch.kernels["mfc"]
-    source = back_end.source(kernel, lanes=2)._replace(level=0)
-    arm = source.compiled(machine.Target("aarch64-unknown-linux-gnu", "generic"))
-    plain = source.compiled(machine.Target("x86_64-unknown-linux-gnu", "x86-64"))
-    assert [struct.unpack_from("<H", code.binary, 18)[0] for code in (arm, plain)] == [183, 62]  # ELF's machine types
-    if machine.host().triple == "x86_64-unknown-linux-gnu":  # without AVX or FMA, it gives the reference value
-        result, _ = program.Executable(plain)(1, list(batch.defaults.values()), kernel.data)
-        assert result.metrics["peak_torque"] == pytest.approx(318.8117, rel=1e-3)

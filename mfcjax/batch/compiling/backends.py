@@ -1,6 +1,7 @@
 """Which back end compiles a kernel."""
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -10,7 +11,7 @@ import numpy as np
 from mfcjax.batch.compiling import native, xla
 from mfcjax.batch.compiling.kernel import Kernel
 from mfcjax.compiler.program import Unsupported
-from mfcjax.errors import InputError
+from mfcjax.errors import InputError, StudyWarning
 
 T = TypeVar("T")
 
@@ -49,7 +50,14 @@ def begin(kernel: Kernel) -> Begun:
     """Trace the kernel, unless it is in the cache. `finish` compiles it, and suits another thread."""
     attempt = functools.partial(native.begin, kernel.key, functools.partial(native.source, kernel))
     finish, note = natively(kernel, jax.default_backend(), attempt)
-    return Begun(finish or xla.XlaRunner(kernel, xla.blockwise(kernel)).ready, note)
+
+    def finished() -> Runner:
+        runner, late_note = natively(kernel, jax.default_backend(), finish) if finish else (None, "")
+        if late_note:  # LLVM itself has failed, after the notes were taken
+            warnings.warn(late_note, StudyWarning, stacklevel=2)
+        return runner or xla.XlaRunner(kernel, xla.blockwise(kernel)).ready()
+
+    return Begun(finished, note)
 
 
 def use_fast_flags() -> bool:
