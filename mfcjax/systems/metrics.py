@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from mfcjax.compiler.derivative import derivatives
+from mfcjax.compiler.hints import loosely
 from mfcjax.errors import InputError, unknown
 from mfcjax.systems.stretch import Stretch, larger, moving_like
 from mfcjax.systems.types import Named, Scalar, Scalars
@@ -49,6 +50,7 @@ def _sums_over_time(jaxpr: core.Jaxpr) -> bool:
     return False
 
 
+@loosely()
 def _sizes(signals: Named) -> Named:
     """The tracking errors are differences from y, and are no more exact than it is."""
     sizes = {name: jnp.abs(value) for name, value in signals.items()}

@@ -9,6 +9,7 @@ import numpy as np
 
 from mfcjax.compiler.analyse import dependence
 from mfcjax.compiler.derivative import derivatives
+from mfcjax.compiler.hints import loosely
 from mfcjax.solve.linear import Matrix, Vector, factor, sparsity
 from mfcjax.solve.rodas4 import GAMMA, rosenbrock_step
 from mfcjax.solve.smooth import packed, unpacked
@@ -81,6 +82,7 @@ def _hold_weights(jacobian: Matrix, duration: Scalar) -> tuple[Matrix, Matrix]:
     return duration * first, duration * second
 
 
+@loosely()
 def continued(before: Scalars, now: Scalars, duration: Scalar) -> Scalars:
     """The reference `now`, less any jump that it has made since the sample `before`. Each is (y_d, …, y_d⁽ⁿ⁾).
 
