@@ -135,10 +135,11 @@ class SingleRun:
                 kernel = make_kernel(self.scenario, self.controller, self.template, request, self.options, {})
                 attempt = functools.partial(native.begin, kernel.key, functools.partial(native.source, kernel))
                 finish, note = backends.natively(kernel, jax.default_backend(), attempt)
+                runner, note = backends.natively(kernel, jax.default_backend(), finish) if finish else (None, note)
             if note and not self._functions:
                 warnings.warn(note, StudyWarning, stacklevel=2)
             by_xla = jax.jit(lambda row, times: kernel.function(row, _data(kernel, times)))
-            self._functions[wrt] = _native_function(kernel, finish()) if finish else by_xla
+            self._functions[wrt] = _native_function(kernel, runner) if runner else by_xla
         return self._functions[wrt]
 
     def __call__(self, values: Named, times: Any) -> Evaluation:
