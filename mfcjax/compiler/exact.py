@@ -16,6 +16,7 @@ _EDGE_AT_ONE = {Op.ASIN, Op.ACOS, Op.ACOSH, Op.ATANH, Op.LOG1P, Op.ERF_INV}
 _ANY_BIT_DECIDES = ROUNDINGS | _EDGE_AT_ONE | {Op.BITCAST}
 _SIGNED_BY_OPERANDS = MARKS | CHOICES | {Op.MUL, Op.DIV, Op.NEG, Op.ABS, Op.SQRT, Op.MAX, Op.MIN, Op.EXP, Op.COSH}
 _HANDING_ON = MARKS | CHOICES | STATEFUL | {Op.LOAD}
+_ZERO_WITH_OPERAND = MARKS | {Op.ABS, Op.SQRT}
 _NEVER_NEGATIVE = {Op.ABS, Op.SQRT, Op.EXP, Op.EXP2, Op.COSH, Op.LOGISTIC}
 
 Demand = tuple[Node, bool]
@@ -54,6 +55,23 @@ def _demands(node: Node, never_negative: set[Node]) -> Iterator[Demand]:
         yield from ((args[0], False), (args[1], True))  # a negative base needs a whole exponent
 
 
+def _terms(total: Node, never_negative: set[Node]) -> set[Node]:
+    """For a sum that cannot cancel, values that are all zero just when it is."""
+    parts, terms, waiting = set(), set(), [total]
+    while waiting:
+        if (node := waiting.pop()) in parts:
+            continue
+        parts.add(node)
+        is_square = node.op is Op.MUL and node.args[0] is node.args[1]
+        is_sum = node.op is Op.ADD and node in never_negative
+        if node.strict and (is_square or is_sum or node.op in _ZERO_WITH_OPERAND):
+            waiting += value_operands(node)
+        else:
+            terms.add(node)
+    # In |a| + |b| + |a − b|, the last adds nothing to what the others say.
+    return {term for term in terms if not (term.op is Op.SUB and parts.issuperset(term.args))}
+
+
 def exact_nodes(nodes: Sequence[Node]) -> set[Node]:
     """Of the `nodes`, which are all that a program's values need."""
     strict = [node for node in nodes if node.strict and node.args]
@@ -65,9 +83,10 @@ def exact_nodes(nodes: Sequence[Node]) -> set[Node]:
         if demand in met or node.dtype.kind != "f" or not (node.strict or node.op in _HANDING_ON):
             continue
         met.add(demand)
-        cannot_cancel = node.op is Op.ADD and node in never_negative
-        if every_bit or cannot_cancel or node.op in _SIGNED_BY_OPERANDS or node.op in _HANDING_ON:
+        if every_bit or node.op in _SIGNED_BY_OPERANDS or node.op in _HANDING_ON:
             waiting += ((operand, every_bit) for operand in value_operands(node))
+        elif node.op is Op.ADD and node in never_negative:
+            waiting += ((term, False) for term in _terms(node, never_negative))
         else:
             waiting.append((node, True))
     before_the_loops = (node for node in strict if not node.loops and node.dtype.kind == "f")

@@ -35,6 +35,8 @@ class _Optimiser(Rebuild):
                 return _product(*args)
             if op is Op.DIV and (args[1].depth < args[0].depth or self.divisions[node.args[1]] > 1):
                 return _product(args[0], 1 / args[1])  # the reciprocal is shared, or leaves the loop
+            if op is Op.DIV:
+                return _quotient(*args)
         return super().operation(node, args)
 
 
@@ -50,6 +52,15 @@ def _product(a: Node, b: Node) -> Node:
                 if factor.depth < other.depth:
                     return (steady * factor) * rest
     return a * b
+
+
+def _quotient(a: Node, b: Node) -> Node:
+    """a / b. A division is slow, so it does not wait for its divisor to be halved or doubled."""
+    if b.op is Op.MUL:
+        for factor, rest in (b.args, b.args[::-1]):
+            if _has_exact_reciprocal(factor):
+                return (a * (1 / factor)).divided_by(rest)
+    return a.divided_by(b)
 
 
 def _extreme(op: Op, a: Node, b: Node) -> Node:

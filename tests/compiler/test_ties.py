@@ -28,6 +28,7 @@ DECISIONS = {
     "power": lambda x, tie: (tie - x) ** 0.75,
     "logarithm": lambda x, tie: jnp.log(jnp.abs(x - tie)),
     "arc": lambda x, tie: jnp.arccos(x / tie),
+    "pole of a norm": lambda x, tie: 1 / (jnp.abs(x - tie) + jnp.abs(tie - x) + jnp.abs((x - tie) - (tie - x))),
     "pole": lambda x, tie: 1 / ((x - tie) ** 2 + (x - tie) ** 4),
 }
 
