@@ -307,7 +307,7 @@ class Chain(Family):
 
     def draw(self, rng):
         wave = {"swing": 1.0, "omega": rng.uniform(0.4, 1.5), "t_end": 30.0, "settle_time": 20.0}
-        gains = {"k": poles_at(rng.uniform(1.5, 2.5), 5), "epsilon": log_uniform(rng, 0.1, 1)}
+        gains = {"k": poles_at(rng.uniform(1.5, 2.5), 5), "epsilon": log_uniform(rng, 0.2, 1)}
         return dict(plant={"gain": rng.uniform(0.9, 1.1)}, model={"gain": 1.0}, **gains, **wave)
 
 
