@@ -10,7 +10,7 @@ from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
 from mfcjax.outcomes import LEAST_GROWTH, MARGIN
 
-_MOST_POINTS = 256
+_MOST_POINTS, _FEWEST_POINTS, _SMALL = 256, 8, 20  # the last in states
 _MOST_SAMPLED = 65_536  # a sampled run costs far more than its margin does, so nearly every study is checked in full
 
 
@@ -37,6 +37,11 @@ def checked_points(experiment: Experiment, most: int = _MOST_POINTS) -> np.ndarr
     return np.unique([*corners, *rng.integers(experiment.points, size=most // 2), *experiment.focus_points()])
 
 
+def _affordable(experiment: Experiment, count: int) -> int:
+    """Fewer for a large plant, since the eigenvalues take the cube of its size."""
+    return max(round(count * min(_SMALL / experiment.scenario.size, 1) ** 3), _FEWEST_POINTS)
+
+
 def describe(coordinates: Mapping[str, Any], digits: int = 4) -> str:
     return ", ".join(f"{k} = {v}" if isinstance(v, str) else f"{k} = {v:.{digits}g}" for k, v in coordinates.items())
 
@@ -44,7 +49,7 @@ def describe(coordinates: Mapping[str, Any], digits: int = 4) -> str:
 def instability(experiment: Experiment, batch: Batch, designs: Mapping[str, np.ndarray] = {}) -> list[str]:
     """A warning if the loop is unstable at grid points. `designs` holds tuned parameters, a value a point."""
     is_sampled = "sample_time" in experiment.given
-    points = checked_points(experiment, _MOST_SAMPLED if is_sampled else _MOST_POINTS)
+    points = checked_points(experiment, _affordable(experiment, _MOST_SAMPLED if is_sampled else _MOST_POINTS))
     margins = batch(experiment.at(points) | {name: values[points] for name, values in designs.items()}).metrics[MARGIN]
     unstable = is_unstable(margins, experiment)
     if not unstable.any():
@@ -82,8 +87,9 @@ def _sampled_doubts(
         ]
     if not experiment.draws:
         return []
-    points = checked_points(experiment, max(_MOST_SAMPLED // experiment.samples, 2))
-    count = min(experiment.samples, _MOST_SAMPLED)
+    most = _affordable(experiment, _MOST_SAMPLED)
+    points = checked_points(experiment, max(most // experiment.samples, 2))
+    count = min(experiment.samples, most)
     runs = np.repeat(points, count)
     values = experiment.at(runs) | {name: design[runs] for name, design in designs.items()}
     values |= {name: np.tile(drawn, len(points)) for name, drawn in experiment.draws.values(0, count).items()}

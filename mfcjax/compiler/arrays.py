@@ -17,6 +17,7 @@ LONGEST_APART = 128
 _MOST_SCALARS = 20_000
 _FEW_CHOICES = 4
 _MOST_WORK = 100
+_FEW_A_ROW = 8
 
 
 class TooLarge(Exception):
@@ -63,7 +64,14 @@ class Buffer(NamedTuple):
         return index.clamped(0, self.memory.size - 1)
 
 
-Value: TypeAlias = Node | np.ndarray | Table | Buffer
+class Factors(NamedTuple):
+    """Those of an LU, which can do nothing but `solve`."""
+
+    shape: tuple[int, ...]
+    solve: Callable[[Sequence[Node]], list[Node]]
+
+
+Value: TypeAlias = Node | np.ndarray | Table | Buffer | Factors
 
 
 def wide(dtype: np.dtype) -> np.dtype:
@@ -80,8 +88,19 @@ def from_nodes(nodes: Sequence[Node], shape: Sequence[int]) -> np.ndarray:
     return np.fromiter(nodes, object, len(nodes)).reshape(shape)
 
 
+def _is_sparse(values: np.ndarray) -> bool:
+    """A large matrix with a few entries in each row, such as the identity. It is no table to look things up in."""
+    return (
+        values.ndim == 2 and min(values.shape) > 4 * _FEW_A_ROW and np.count_nonzero(values) <= _FEW_A_ROW * len(values)
+    )
+
+
 def constants(graph: Graph, values: Any, dtype: np.dtype) -> Value:
     values = np.asarray(values, dtype)
+    if _is_sparse(values):
+        nodes = np.full(values.size, graph.constant(0, dtype), object)
+        nodes[np.flatnonzero(values)] = [graph.constant(value, dtype) for value in values[values != 0]]
+        return nodes.reshape(values.shape)
     if values.size > LONGEST_APART:
         return in_memory(graph.table(values.astype(wide(dtype)).ravel()), values.shape, dtype)
     return from_nodes([graph.constant(value, dtype) for value in values.flat], values.shape)
@@ -93,7 +112,7 @@ def apart(value: Value) -> np.ndarray:
         return value
     if isinstance(value, Node):
         return from_nodes([value], ())
-    if isinstance(value, Buffer) or value.size > _MOST_SCALARS:
+    if isinstance(value, Buffer | Factors) or value.size > _MOST_SCALARS:
         raise TooLarge
     return from_nodes([value.entry(value.graph.constant(i, I64)) for i in range(value.size)], value.shape)
 

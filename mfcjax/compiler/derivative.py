@@ -14,8 +14,6 @@ from jax.core import ShapedArray
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from mfcjax.compiler.hints import unroll
-
 _primitive = core.Primitive("derivatives")
 _primitive.multiple_results = True
 
@@ -85,8 +83,3 @@ _primitive.def_effectful_abstract_eval(_shapes)
 mlir.register_lowering(_primitive, mlir.lower_fun(_by_jax, multiple_results=True))
 ad.primitive_jvps[_primitive] = _differentiated
 batching.fancy_primitive_batchers[_primitive] = _batched
-
-
-def unrolled(body: Callable[[Any, Any], Any], start: Any, xs: Any, reverse: bool = False) -> Any:
-    """The last carry of a scan. XLA keeps the loop; the native compiler writes it out, and so sees its zeros."""
-    return jax.lax.scan(lambda carry, x: (body(carry, jax.tree.map(unroll, x)), None), start, xs, reverse=reverse)[0]

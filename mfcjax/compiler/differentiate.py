@@ -138,6 +138,10 @@ class _Forward(Rebuild):
             return {i: self._by_own_rule(node.args[1], call, i)[output] for i in given[1]}
         if node.op is Op.MOVES_LIKE:
             return given[1]
+        if node.op is Op.FACTORS:  # a solution looks at what they were made of
+            return dict.fromkeys(directions, self.graph.apply(node.op, *args, detail=node.detail))
+        if node.op is Op.SOLUTION:
+            return {i: self._of_solution(node, args, i) for i in directions}
 
         def along(i: int) -> list[Node]:
             pairs = zip(node.args, args, strict=True)
@@ -150,6 +154,19 @@ class _Forward(Rebuild):
             memories = {i: memory._replace(directions=(*memory.directions, i)) for i in directions}
             return {i: self.graph.apply(node.op, *along(i), detail=memories[i]) for i in directions}
         return {i: self.graph.apply(node.op, *along(i), detail=node.detail) for i in directions}
+
+    def _of_solution(self, node: Node, args: list[Node], direction: int) -> Node:
+        """(σ I − J) x = b gives (σ I − J) dx = db + dJ x − dσ x."""
+        graph, size, (factors, _, table) = self.graph, node.detail_as(int), args
+        x = graph.apply(node.op, *args, detail=size)
+        matrix, shift, b = (self.slope(part, direction) for part in (*node.args[0].args[:2], node.args[1]))
+        product = matrix if matrix.is_constant else graph.apply(Op.PRODUCT, matrix, x, table, detail=size)
+
+        def entry(array: Node, i: int) -> Node:
+            return array if array.is_constant else graph.apply(Op.ENTRY, array, detail=i)
+
+        right = graph.apply(Op.PACKED, *(entry(b, i) + entry(product, i) - shift * entry(x, i) for i in range(size)))
+        return graph.apply(node.op, factors, right, table, detail=size)
 
     def _by_own_rule(self, operands: Node, call: int, direction: int) -> list[Node]:
         if (key := (operands, call, direction)) not in self.by_rule:

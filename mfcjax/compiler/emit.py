@@ -3,7 +3,7 @@
     i64 kernel(double **columns, i64 *strides, ptr *tables, double *results, i64 row, ptr scratch, i8 *stop, i64 runs)
 
 Input i of run r is at `columns[i][r × strides[i]]`, where a stride is 0 or 1; row j of the results starts at
-`results + j × row`. `runs` is a multiple of the lanes. Loops end early once `*stop` is set.
+`results + j × row`, and they are all zero before. `runs` is a multiple of the lanes. Loops end early once `*stop` is set.
 With no runs it touches no memory, and gives the size of its frame in bytes.
 """
 
@@ -15,6 +15,7 @@ import numpy as np
 
 from mfcjax.compiler.graph import BOOL, I64, Node
 from mfcjax.compiler.ops import Memory, Op, Shared
+from mfcjax.compiler.routines import ROUTINES
 from mfcjax.compiler.schedule import MultiplyAdd, Repeat, Schedule, Skippable, Step, length
 
 _FLOAT = {Op.ADD: "fadd", Op.SUB: "fsub", Op.MUL: "fmul", Op.ROUNDED_MUL: "fmul", Op.DIV: "fdiv"}
@@ -137,15 +138,46 @@ class Emitter:
             case Op.ANY:
                 everywhere = f"{vector} splat (i1 1), {vector} zeroinitializer"
                 return self._put(f"select i1 {self._any(args[0])}, {everywhere}")
+            case Op.PACKED:
+                return self._packed(args)
+            case Op.FACTORS | Op.SOLUTION | Op.PRODUCT:
+                return self._routine(node)
+            case Op.ENTRY:
+                place = self._word(self._names[args[0]], node.detail_as(int) * self.lanes)
+                return self._put(f"load {vector}, ptr {place}, align 8")
             case Op.LIBRARY:
                 return self._library(node)
             case _:
                 return self._intrinsic(_INTRINSICS[op], node.dtype, [self._names[arg] for arg in args])
 
-    def _intrinsic(self, name: str, dtype: np.dtype, args: Sequence[str]) -> str:
+    def _declared(self, intrinsic: str, dtype: np.dtype, arity: int) -> str:
         vector = self._types[dtype]
-        function = f"{vector} @llvm.{name}.v{self.lanes}f{8 * dtype.itemsize}"
-        self._declarations[f"declare {function}({', '.join([vector] * len(args))})"] = None
+        function = f"{vector} @llvm.{intrinsic}.v{self.lanes}f{8 * dtype.itemsize}"
+        self._declarations[f"declare {function}({', '.join([vector] * arity)})"] = None
+        return function
+
+    def _write(self, value: str, place: str) -> None:
+        """One of many. LLVM would spend the square of their number on trying to join them, unless they are volatile."""
+        self._lines.append(f"store volatile {value}, ptr {place}, align 8")
+
+    def _packed(self, entries: Sequence[Node]) -> str:
+        base = self._allotted(len(entries))
+        for i, entry in enumerate(entries):
+            self._write(self._typed(entry), self._word(base, i * self.lanes))
+        return base
+
+    def _routine(self, node: Node) -> str:
+        name, rows, is_factors = node.op.name.lower(), node.detail_as(int), node.op is Op.FACTORS
+        self._declared("fmuladd", node.dtype, 3)
+        self._declarations[ROUTINES[name](self.lanes)] = None
+        first, second, table = (f"ptr {self._names[arg]}" for arg in node.args)
+        out = self._allotted(rows + is_factors * len(node.args[0].args))
+        second = self._typed(node.args[1]) if is_factors else second
+        self._lines.append(f"call void @{name}(ptr {out}, {first}, {second}, {table}, i64 {rows})")
+        return out
+
+    def _intrinsic(self, name: str, dtype: np.dtype, args: Sequence[str]) -> str:
+        vector, function = self._types[dtype], self._declared(name, dtype, len(args))
         return self._put(f"call {function}({', '.join(f'{vector} {arg}' for arg in args)})")
 
     def _multiply_add(self, step: MultiplyAdd) -> str:
@@ -303,8 +335,10 @@ class Emitter:
 
         def write(value: str, row: object) -> None:
             place = self._put(f"add i64 {self._put(f'mul i64 {row}, %row')}, %first")
-            self._lines.append(f"store {vector} {value}, ptr {self._word('%results', place)}, align 8")
+            self._write(f"{vector} {value}", self._word("%results", place))
 
+        if output.is_number(0) and not np.signbit(output.value):  # as the results are to begin with
+            return 1
         if output.op is not Op.COLLECTED:
             write(self._names[output], row)
             return 1

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool, Float
 
-_buffer, _in_any_lane, _unroll = map(core.Primitive, ("buffer", "in_any_lane", "unroll"))
+_buffer, _in_any_lane = map(core.Primitive, ("buffer", "in_any_lane"))
 _LOOSELY, _STRICTLY = "mfcjax_loosely", "mfcjax_strictly"
 
 
@@ -41,15 +41,11 @@ def strictness(eqn: core.JaxprEqn, otherwise: bool) -> bool:
     return otherwise
 
 
-def unroll(x: Array) -> Array:
-    """`x`. A scan whose body calls this is written out."""
-    return _unroll.bind(x)
-
-
 def buffer(size: int) -> Float[Array, " size"]:
     """Zeros that are changed in place, an entry at a time, so that a write costs the same whatever their number.
 
-    Make it outside any loop. Loops may carry it, `dynamic_slice` and `dynamic_update_slice` read and write one entry,
+    One that is made within a loop keeps its entries from round to round.
+    Loops may carry it, `dynamic_slice` and `dynamic_update_slice` read and write one entry,
     and a write ends the life of the version before it.
     """
     return _buffer.bind(size=size)
@@ -76,9 +72,3 @@ _in_any_lane.def_impl(lambda flag: flag)
 _in_any_lane.def_abstract_eval(lambda flag: flag)
 mlir.register_lowering(_in_any_lane, lambda _, flag: [flag])
 batching.primitive_batchers[_in_any_lane] = _any_of_batch
-
-_unroll.def_impl(lambda x: x)
-_unroll.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_unroll, lambda _, x: [x])
-ad.deflinear2(_unroll, lambda cotangent, _: [cotangent])
-batching.defvectorized(_unroll)

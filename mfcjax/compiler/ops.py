@@ -87,6 +87,13 @@ class Op(enum.Enum):
     FETCH = auto()  # (version, index) of a buffer
     STORE = auto()  # (version, index, value, guard): the buffer's next version
 
+    # A large matrix. All but the last are arrays in memory, and each has its own. `routines` tells their layout
+    PACKED = auto()  # (*entries)
+    FACTORS = auto()  # (matrix, shift, table)
+    SOLUTION = auto()  # (factors, vector, table)
+    PRODUCT = auto()  # (matrix, vector, table)
+    ENTRY = auto()  # (array)
+
     # Marks. Each has the value of its first operand, and says what the derivative is
     STOP_GRADIENT = auto()
     MOVES_LIKE = auto()  # (value, other): that of the other
@@ -102,6 +109,7 @@ ROUNDINGS = frozenset({Op.FLOOR, Op.CEIL, Op.RINT, Op.REM})
 CHOICES = frozenset({Op.SELECT, Op.BRANCH})
 CASTS = frozenset({Op.CONVERT, Op.BITCAST})
 TABLES = frozenset({Op.TABLE, Op.SHARED, Op.COLLECTED})
+ARRAYS = frozenset({Op.PACKED, Op.FACTORS, Op.SOLUTION, Op.PRODUCT})
 MARKS = frozenset({Op.STOP_GRADIENT, Op.MOVES_LIKE, Op.OPERANDS, Op.CUSTOM})
 STATEFUL = frozenset({Op.CARRY, Op.LOOP, Op.FINAL, Op.COLLECTED, Op.STORE, Op.FETCH})
 """Their place in a program is fixed."""

@@ -24,7 +24,8 @@ from mfcjax.compiler.translate import Translator, storage, summary
 from mfcjax.compiler.twins import shared_between_twins
 
 _FEW_OUTPUTS = 8
-_MOST_TO_OPTIMISE = 40_000  # nodes; beyond that, LLVM's register allocation takes minutes
+_LINE = 64  # bytes
+_MOST_TO_OPTIMISE = 140_000  # nodes; beyond that, LLVM's register allocation takes minutes
 
 
 class Unsupported(Exception):
@@ -175,6 +176,12 @@ def _addresses(buffers: Sequence[np.ndarray]) -> np.ndarray:
     return np.array([buffer.__array_interface__["data"][0] for buffer in buffers], np.uint64)
 
 
+def _aligned(size: int) -> np.ndarray:
+    """Bytes of memory in which no vector straddles two lines of the cache."""
+    memory = np.empty(size + _LINE, np.uint8)
+    return memory[-int(_addresses([memory])[0]) % _LINE :]
+
+
 class Executable:
     """Machine code, loaded. Any number of threads may call it at once. A call takes `frame` bytes of stack."""
 
@@ -210,7 +217,7 @@ class Executable:
 
         tables = [np.ascontiguousarray(x, arrays.wide(x.dtype)) for x in shared] + self._layout.tables
         sizes = [math.prod(result.shape) for result in self._results]
-        results, scratch = np.empty((sum(sizes), padded)), np.empty(self._layout.scratch // 8)
+        results, scratch = np.zeros((sum(sizes), padded)), _aligned(self._layout.scratch)
         buffers = [starts, varied.astype(np.int64), _addresses(tables), results, scratch]
         buffers.append(np.zeros(1, np.uint8) if stop is None else stop)
 

@@ -13,7 +13,7 @@ from jax.core import Tracer
 from jax.extend import core
 
 from mfcjax.compiler import arrays
-from mfcjax.compiler.arrays import Buffer, Table, Value
+from mfcjax.compiler.arrays import Buffer, Factors, Table, Value
 from mfcjax.compiler.graph import BOOL, I64, U64, Graph, Node
 from mfcjax.compiler.hints import strictness
 from mfcjax.compiler.ops import Obstacle, Op
@@ -166,7 +166,7 @@ class Translator:
     def unknown(self, what: str, operands: Sequence[Value], aval: Any) -> Value:
         """A value that depends on all the `operands`. It stops the compiler only if a result needs it."""
         anywhere = self.graph.variable(I64)
-        operands = [x.version if isinstance(x, Buffer) else x for x in operands]
+        operands = [x.version if isinstance(x, Buffer) else x for x in operands if not isinstance(x, Factors)]
         sources = [n for x in operands for n in ([x.entry(anywhere)] if isinstance(x, Table) else arrays.apart(x).flat)]
         node = self._unsupported(what, sources, storage(getattr(aval, "dtype", None)) or np.dtype(float))
         return np.broadcast_to(arrays.apart(node), getattr(aval, "shape", ()))

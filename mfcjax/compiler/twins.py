@@ -6,7 +6,7 @@ import operator
 from collections.abc import Hashable, Mapping, Sequence
 
 from mfcjax.compiler.graph import I64, Graph, Node, branch, needed, operands
-from mfcjax.compiler.ops import COMMUTATIVE, STATEFUL, Op
+from mfcjax.compiler.ops import ARRAYS, COMMUTATIVE, STATEFUL, Op
 from mfcjax.compiler.rebuild import Rebuild
 
 _COSTS = {Op.DIV: 10, Op.SQRT: 10, Op.LIBRARY: 100}
@@ -20,7 +20,7 @@ def _twins(nodes: Sequence[Node], usually: Mapping[Node, Node]) -> tuple[dict[No
     elders, provisos = dict(usually), {node: {(node, other)} for node, other in usually.items()}
     known: dict[Hashable, Node] = {}
     for node in nodes:
-        if node.args and node.op not in STATEFUL:
+        if node.args and node.op not in STATEFUL and node.op not in ARRAYS:
             args = [elders.get(arg, arg).id for arg in node.args]
             key = node.op, node.detail, *(sorted(args) if node.op in COMMUTATIVE else args)
             if (elder := known.setdefault(key, node)) is not node:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mfcjax.compiler.graph import BOOL, I64, Loop, Node, needed
 from mfcjax.compiler.ops import (
+    ARRAYS,
     CASTS,
     CHOICES,
     COMMUTATIVE,
@@ -33,13 +34,15 @@ _DETAILS: dict[Op, type] = {
     Op.LOOP: Loop,
     Op.FETCH: Memory,
     Op.STORE: Memory,
+    **dict.fromkeys([Op.FACTORS, Op.SOLUTION, Op.PRODUCT], int),  # the number of rows
+    Op.ENTRY: int,  # its place
     Op.CUSTOM: CallResult,
     Op.UNSUPPORTED: Obstacle,
 }
 _LEAVES = {Op.CONSTANT, Op.TABLE, Op.SHARED, Op.INPUT, Op.VARIABLE}
 _BINARY = COMMUTATIVE | {Op.SUB, Op.DIV, Op.REM, Op.MAX, Op.MIN, Op.COPYSIGN, Op.POW, Op.ATAN2, Op.MOVES_LIKE}
 _BINARY |= {Op.SHIFT_LEFT, Op.SHIFT_RIGHT}
-_ANY_OPERANDS = {Op.OPERANDS, Op.UNSUPPORTED, Op.LIBRARY}
+_ANY_OPERANDS = {Op.OPERANDS, Op.UNSUPPORTED, Op.LIBRARY, Op.PACKED}
 
 
 class Malformed(AssertionError):
@@ -64,6 +67,8 @@ def _operand_types(node: Node) -> list[np.dtype]:
             return [BOOL, own]
         case Op.LOAD | Op.FETCH:
             return [own, I64]
+        case Op.FACTORS | Op.SOLUTION | Op.PRODUCT:
+            return [own, own, I64]
         case Op.STORE:
             return [own, I64, own, BOOL]
         case Op.CUSTOM:
@@ -85,6 +90,8 @@ def _faults(node: Node) -> Iterator[str]:
         yield "follows no loop"
     if node.op is Op.LOAD and node.args[0].op not in (*TABLES, Op.VARIABLE):
         yield "reads no table"
+    if node.op not in (*ARRAYS, Op.ENTRY) and any(arg.op in ARRAYS for arg in node.args):
+        yield "takes an array for a number"
 
 
 def check_graph(outputs: Sequence[Node], name: str = "the graph") -> None:

@@ -16,6 +16,8 @@ from mfcjax.systems.plant import AbstractModel, AbstractPlant
 from mfcjax.systems.references import AbstractReference
 from mfcjax.systems.start import Start
 
+MOST_STATES = 500
+
 
 def assembled(
     plant: Any, model: Any, reference: Any, k: Sequence[float] | None, epsilon: float, t_end: float, settle_time: float
@@ -50,6 +52,11 @@ def _states_and_sensors(plant: AbstractPlant) -> tuple[list[str], list[str]]:
 
     with inspecting():
         jax.eval_shape(read)
+    if len(states) > MOST_STATES:
+        raise InputError(
+            f"The plant has {len(states):,} states, and the limit is {MOST_STATES}. Use a coarser grid, or reduce it "
+            "first, as control.balred does."
+        )
     return states, sensors
 
 

@@ -84,6 +84,8 @@ class Scenario:
         checks.check_float64()
         self._loop, gain, self.sensors = assembled(plant, model, reference, k, epsilon, t_end, settle_time)
         self.plant, self.order = self._loop.plant, self._loop.order
+        self.size = len(self._loop.start.states)
+        """The number of the plant's states."""
         self.hazards, self.gauge = tuple(hazards), gauge
         self.controllers = built_in(gain, pi) | parameters.in_float64(dict(controllers or {}))
         self.metrics = dict(metrics or {})

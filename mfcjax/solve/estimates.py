@@ -64,11 +64,7 @@ class Tried(NamedTuple):
         """Whether a jump in a rate must be what made a step so short. No step is exact across one, and a state that
         it sets in motion has the same relative error in a step of any length.
         """
-        jacobian, moved = self.linear.jacobian, jnp.abs(self.attempt.end - self.y)
-        no_mode_is_fast = self.h**2 * jnp.abs(jacobian * jacobian.T).sum() < rules.SLOW**2
-        return (no_mode_is_fast & (moved.sum() < jnp.inf)) | (
-            moved > (rules.SUDDEN * self.h) * jnp.abs(self.linear.rate)
-        )
+        return jnp.abs(self.attempt.end - self.y) > (rules.SUDDEN * self.h) * jnp.abs(self.linear.rate)
 
     def _residual(self, probe: Probe) -> Vector:
         slope = derivative(self.attempt.at, (np.float64(probe.fraction),), (np.float64(1),))

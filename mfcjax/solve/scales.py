@@ -55,10 +55,6 @@ class Scales(NamedTuple):
         scales = self.reached(jnp.abs(moved) + noise.states[: len(moved)] * (1 / allowed), end)
         return scales._replace(signal_noise=larger(self.signal_noise, jax.lax.stop_gradient(noise.signals)))
 
-    def outlook(self, before: "Scales") -> Vector:
-        """A state that sets off as a power of time has the same relative error for decades, and soon outgrows it."""
-        return jnp.where(self.states > 1.5 * before.states, rules.AHEAD, 1.0)
-
     def admit(self, y: Scalar) -> Bool[Array, ""]:
         """Whether the run has not diverged."""
         return (jnp.abs(y) < _RUNAWAY * self.output) & (self.states.sum() < _OVERFLOW)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from mfcjax.compiler.derivative import derivatives
-from mfcjax.solve.linear import Matrix, Vector, pivoted_inverse
+from mfcjax.solve.linear import Matrix, Vector, factor, pivoted_inverse, sparsity
 from mfcjax.solve.margins import LinearLoop, closed
 from mfcjax.solve.sampled.linearise import linear_sampled_loop
 from mfcjax.solve.smooth import packed, unpacked
@@ -21,6 +21,7 @@ from mfcjax.systems.singular import traced_once
 from mfcjax.systems.types import Scalar
 
 _ITERATIONS, _CONVERGED, _ROUNDING = 40, 1e-8, 1e-13
+_LARGEST_INVERTED, _SHIFT = 32, 1e-3
 _NO, _YES = np.float64(0), np.float64(1)
 
 
@@ -96,20 +97,32 @@ def _linearisation(loop: ClosedLoop, vectors: _Vectors) -> Callable[[Vector, Sca
     return at
 
 
-def _equilibrium(at: Callable[[Vector, Scalar], _Point], guess: Vector) -> _Search:
+def _equilibrium(at: Callable[[Vector, Scalar], _Point], guess: Vector, horizon: Scalar) -> _Search:
     """By Newton's method. It sets out without the limits on the input, since a saturated loop shows it no way."""
+
+    def by_inverse(jacobian: Matrix, rate: Vector, terms: Vector) -> tuple[Vector, Vector]:
+        """The step, and how far the rounding of the `terms` can move it."""
+        is_constant = (rate == 0) & (jacobian == 0).all(1)  # such as an integral without gain: it stays where it is
+        inverse = pivoted_inverse(jnp.where(np.eye(len(rate), dtype=bool) & is_constant, 1.0, jacobian))
+        return inverse @ rate, jnp.abs(inverse) @ terms
+
+    def by_lu(jacobian: Matrix, rate: Vector, terms: Vector) -> tuple[Vector, Vector]:
+        """For a large loop: an implicit Euler step, a thousand runs long."""
+        pattern = sparsity(lambda x: at(x, _YES).rate, guess)
+        solve, _ = factor(jacobian, _SHIFT / jax.lax.stop_gradient(horizon), pattern)
+        return -solve(rate), jnp.abs(solve(terms))
+
+    solved = by_inverse if len(guess) <= _LARGEST_INVERTED else by_lu
 
     def newton(search: _Search) -> _Search:
         """The last iteration starts from the solution, so it carries the implicit function's derivative."""
         x = jax.lax.stop_gradient(search.x)
         point = at(x, search.limited)
         rate, (_, command, system) = point.rate, jax.lax.stop_gradient(point)
-        jacobian = closed(system)
-        is_constant = (rate == 0) & (jacobian == 0).all(1)  # such as an integral without gain: it stays where it is
-        inverse = pivoted_inverse(jnp.where(np.eye(len(x), dtype=bool) & is_constant, 1.0, jacobian))
-        step, sizes = inverse @ rate, jnp.maximum(search.sizes, jnp.abs(x))
+        jacobian, sizes = closed(system), jnp.maximum(search.sizes, jnp.abs(x))
         terms = jnp.abs(jacobian) @ jnp.abs(x) + jnp.abs(system[:-1, -1] * command.clipped)
-        rests = jnp.all(jnp.abs(step) <= _CONVERGED * sizes + _ROUNDING * jnp.abs(inverse) @ terms)
+        step, blur = solved(jacobian, rate, terms)
+        rests = jnp.all(jnp.abs(step) <= _CONVERGED * sizes + _ROUNDING * blur)
         limited = jnp.where(rests, _YES, search.limited)
         return _Search(search.iterations + 1, x - step, sizes, limited, rests & (search.limited > 0))
 
@@ -130,7 +143,7 @@ def linear_loop(loop: ClosedLoop) -> tuple[LinearLoop, Bool[Array, ""]]:
     loop, guess = _held_steady(loop)
     vectors = _Vectors(guess, loop.model.integrates)
     at = _linearisation(loop, vectors)
-    found = _equilibrium(at, vectors.vector(guess))
+    found = _equilibrium(at, vectors.vector(guess), loop.t_end)
     if loop.unit.sample_time is None:
         linear = LinearLoop(at(found.x, found.limited).system, None)
     else:

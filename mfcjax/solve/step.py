@@ -73,6 +73,7 @@ class Watcher:
 
         noise = rounding_noise(linear, attempt.end, rules.REACH * system.reach, system.end)
         scales = watch.scales.grown(attempt.end[: len(x)] - standards.origin, noise, rules.STATE * lasting, end)
+        scales = self._looking_ahead(tried, watch.scales, scales)
         stretches = self._stretches(tried, end.signals, scales)
         readings = standards.readings(stretches, watch)
 
@@ -81,12 +82,7 @@ class Watcher:
         states = larger(
             rules.LATE_STATES * jnp.abs(errors.late) * (1 / tolerance), jnp.abs(errors.at_end) * (1 / lasting)
         )
-        states = states[: len(x)] / (
-            self._state_bounds(linear, larger(self._heading(tried, watch.scales, scales), state_scales), state_scales)[
-                : len(x)
-            ]
-            * scales.outlook(watch.scales)
-        )
+        states = states[: len(x)] / standards.on_states(1.0, scales.states)
         in_signals = linear.signal_slopes @ errors.at_end
         ends = jnp.abs(in_signals) / standards.at_end(lasting, readings, scales)
         inside = self._on_the_way(h, linear, errors, stretches) / standards.inside(readings, scales)
@@ -107,18 +103,21 @@ class Watcher:
             for i, (own, floor) in enumerate(zip(zip(*samples, strict=True), scales.floors, strict=True))
         ]
 
-    def _heading(self, tried: Tried, before: Scales, after: Scales) -> Vector:
-        def ahead() -> Vector:
+    def _looking_ahead(self, tried: Tried, before: Scales, after: Scales) -> Scales:
+        """A state that sets off from rest has the same relative error for decades, and so has each one down a chain.
+
+        So it gets a part of the move that it is heading for: that of one implicit Euler step, as long as the run, which
+        the states' present rates start. The reference's rates would be taken to last, and are left out.
+        """
+        size = self.system.size
+
+        def heading() -> Vector:
             solve, trusted = factor(tried.linear.jacobian, 1 / self.horizon, self.system.pattern)
-            return jnp.where(trusted, rules.HEADING / tried.h * jnp.abs(solve(tried.attempt.end - tried.y)), 0.0)
+            rates = jnp.pad((tried.attempt.end - tried.y)[:size], (0, len(tried.y) - size)) * (1 / tried.h)
+            return larger(jnp.where(trusted, rules.HEADING * jnp.abs(solve(rates)[:size]), 0.0), after.states)
 
-        return jax.lax.cond(jnp.any(after.states > rules.SETS_OFF * before.states), ahead, lambda: 0 * tried.y)
-
-    def _state_bounds(self, linear: Linearised, own: Vector, scales: Vector) -> Vector:
-        """For a tolerance of 1."""
-        own_rate = jnp.abs(jnp.where(np.eye(len(scales), dtype=bool), linear.jacobian, 0.0).sum(0))
-        driven = jnp.abs(linear.jacobian) @ scales / (FEWEST_STEPS / self.horizon + own_rate)
-        return self.standards.on_states(1.0, own + rules.BORROWED * driven)
+        sets_off = jnp.any(after.states > rules.SETS_OFF * before.states)
+        return after._replace(states=jax.lax.stop_gradient(jax.lax.cond(sets_off, heading, lambda: after.states)))
 
     def _on_the_way(self, h: Scalar, linear: Linearised, errors: Errors, stretches: Sequence[Stretch]) -> PerMetric:
         """How wrong each signal is inside the step, by the dense output's errors and by its own shape."""

@@ -10,8 +10,8 @@ from jax import lax
 from judges import by_jax, native
 
 from mfcjax.compiler import program, show, verify
-from mfcjax.compiler.derivative import derivatives, unrolled
-from mfcjax.compiler.graph import F64, I64, Graph, needed
+from mfcjax.compiler.derivative import derivatives
+from mfcjax.compiler.graph import F64, I64, Graph
 from mfcjax.compiler.hints import buffer, in_any_lane
 from mfcjax.compiler.ops import Op
 from mfcjax.compiler.optimise import optimised
@@ -67,15 +67,6 @@ def test_a_schedule_for_a_scalar_writer_keeps_the_elementary_functions():
     translator, outputs, _ = program.translated(lambda row, _: jax.nn.relu(jnp.sin(row[0]) * row[0] + 1), 1, [])
     schedule = scheduled(optimised(translator.graph, outputs, {}), fuse=False)
     assert [step.op.name for step in schedule.steps] == ["INPUT", "SIN", "ROUNDED_MUL", "ADD", "LT", "SELECT"]
-
-
-def test_an_unrolled_scan_leaves_no_loop_and_can_be_transposed():
-    def function(x):
-        return unrolled(lambda total, w: jnp.sin(total) + w, x, np.arange(900.0))
-
-    outputs = program.translated(lambda row, _: function(row[0]), 1, [])[1]
-    assert all(node.op is not Op.LOOP for node in needed(outputs))
-    assert jax.grad(lambda x: unrolled(jnp.multiply, 1.0, x * np.ones(3)))(2.0) == 12
 
 
 def delayed(make, x, lag):

@@ -114,14 +114,21 @@ def _accumulate(context: Translator, eqn: Any, x: Value) -> Value:
 
 def dot(a: Sequence[Node], b: Sequence[Node], start: Node) -> Node:
     add, multiply = (Node.__or__, Node.__and__) if start.dtype == BOOL else (Node.__add__, Node.__mul__)
-    return functools.reduce(add, map(multiply, a, b), start)
+    return functools.reduce(
+        add, (multiply(x, y) for x, y in zip(a, b, strict=True) if not (x.is_number(0) or y.is_number(0))), start
+    )
+
+
+def _density(x: Value) -> float:
+    return float(np.mean([not node.is_number(0) for node in x.flat])) if isinstance(x, np.ndarray) else 1.0
 
 
 @rule("dot_general")
 def _product(context: Translator, eqn: Any, *operands: Value) -> Value:
     contracted, batched = eqn.params["dimension_numbers"]
     dtype, shape = result_type(eqn), eqn.outvars[0].aval.shape
-    if math.prod(shape) * math.prod(operands[0].shape[axis] for axis in contracted[0]) > _MOST_PRODUCTS:
+    products = math.prod(shape) * math.prod(operands[0].shape[axis] for axis in contracted[0])
+    if products > _MOST_PRODUCTS and products * min(map(_density, operands)) > _MOST_PRODUCTS:
         raise TooLarge
 
     def vectors(x: Value, summed: Sequence[int], batch: Sequence[int]) -> list[list[list[Node]]]:

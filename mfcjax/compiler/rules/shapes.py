@@ -53,7 +53,7 @@ def _move(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
     return rearranged(functools.partial(_MOVES[eqn.primitive.name], **eqn.params), *operands)
 
 
-@rule("copy", "device_put", "name", "optimization_barrier", "unroll")
+@rule("copy", "device_put", "name", "optimization_barrier")
 @rule("nonbatchable", "nontraceable", "nondifferentiable_backward")
 def _same(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
     return list(operands)
