@@ -19,7 +19,7 @@ def poles_at(rate, order):
 class Family:
     """y_d is `level`, plus a smoothstep of `rise` over `ramp`, plus a sine of `swing` and `omega`."""
 
-    defaults, may_escape = {}, False
+    defaults, may_escape, is_stiff = {}, False, True
     reference = {"level": 0.0, "rise": 0.0, "ramp": 1.0, "swing": 0.0, "omega": 1.0}
 
     def disturbance(self, m, t, p):
@@ -314,8 +314,8 @@ class Chain(Family):
 class Valve(Family):
     """A lagging valve whose flow is a table. Its slope is in a and b, so u jumps at each cell."""
 
-    order, defaults = 2, {"loss": 1.0}
-    openings, flows = np.array([0, 0.1, 0.3, 0.5, 0.8, 1.2, 50]), np.array([0, 0.04, 0.2, 0.5, 1.1, 1.5, 26])
+    order, defaults, is_stiff = 2, {"loss": 1.0}, False
+    openings, flows = np.array([-1, 0, 0.1, 0.3, 0.5, 0.8, 1.2, 50]), np.array([-0.4, 0, 0.04, 0.2, 0.5, 1.1, 1.5, 26])
 
     def x0(self, p):
         return [0.0, 0.0]

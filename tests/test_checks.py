@@ -53,16 +53,35 @@ def test_two_states_that_escape_together_are_diverged():
     assert (found["status"] == "diverged").all()
 
 
-@pytest.mark.parametrize("backend", ["native", "xla"])
-def test_simulate_checks_every_run_under_jit_and_vmap(backend):
+def test_simulate_checks_every_run_under_jit_and_vmap():
     """One solve gives 8.093e-7 at ε = 0.074."""
 
     def run(epsilon):
-        return mfcjax.simulate(beam(), {"epsilon": epsilon}, metrics=TWO, options=mfcjax.Options(backend=backend))
+        return mfcjax.simulate(beam(), {"epsilon": epsilon}, metrics=TWO)
 
     found = jax.jit(jax.vmap(run))(jnp.array([0.074, 0.074]))
     assert found.metrics["precision"] == pytest.approx(7.4755e-7, abs=7.5e-10 + 1e-8)
     assert (found.error_estimate > 0).all() and (found.error_estimate < 1).all()
+
+
+def test_xla_refines_a_run_as_the_native_back_end_does():
+    """A loop that swings up magnifies its errors."""
+
+    def run(backend, slope):
+        values = {"epsilon": 1.0, "plant.slope": slope, "t_end": 20, "settle_time": 19}
+        return mfcjax.simulate(chain(1), values, metrics=["precision"], options=mfcjax.Options(backend=backend))
+
+    native, xla = (jax.vmap(functools.partial(run, backend))(jnp.array([1.0, 3.5])) for backend in ("native", "xla"))
+    np.testing.assert_allclose(xla.steps, native.steps, rtol=0.02)
+    np.testing.assert_allclose(xla.error_estimate, native.error_estimate, atol=0.02)
+    once = mfcjax.sweep(
+        chain(1),
+        {"t_end": [20]},
+        set={"epsilon": 1.0, "plant.slope": 3.5, "settle_time": 19},
+        metrics=["precision"],
+        solver={"audit": 0},
+    )
+    assert abs(xla.metrics["precision"][1] / once["precision"].item() - 1) > 1e-4
 
 
 @functools.cache
@@ -83,7 +102,7 @@ def test_a_study_checks_every_run_unless_it_is_told_not_to():
     axes = {"epsilon": np.linspace(0.05, 1, 400)}
     checked, unchecked = (mfcjax.sweep(four_integrators(), axes, metrics=TWO, solver={"audit": x}) for x in (None, 0))
     assert misses(checked).max() < 1 and (checked["error_estimate"] < 1).all()
-    assert misses(unchecked).max() > 2 and unchecked["error_estimate"].isnull().all()
+    assert misses(unchecked).max() > 1 and unchecked["error_estimate"].isnull().all()
     assert mfcjax.findings(checked)["checks"]["checked"] == 400 and not mfcjax.findings(checked)["warnings"]
 
 

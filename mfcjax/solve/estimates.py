@@ -13,18 +13,14 @@ from mfcjax.solve.attempt import Attempt, Linearised, Probe
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.rodas4 import GAMMA
 from mfcjax.solve.smooth import Smooth
-from mfcjax.systems.stretch import smaller
 from mfcjax.systems.types import Scalar
-
-_LATE = 0.75  # Rodas4 has no stage between 0.63 and 1
 
 
 class Errors(NamedTuple):
-    """Those of the state at the step's end, and of the dense output at two places on the way."""
+    """Those of the state at the step's end, and of the dense output early on the way."""
 
     at_end: Vector
     early: Vector
-    late: Vector
 
 
 class Tried(NamedTuple):
@@ -39,24 +35,20 @@ class Tried(NamedTuple):
 
     def errors(self, scales: Vector, is_instant: Bool[Array, ""] | bool) -> Errors:
         """A stiff state is right at the end of any step, however far its dense output strays. What shows that is the
-        residual: by how much the dense output misses the differential equation. One place could miss a kink.
+        residual: by how much the dense output misses the differential equation.
         """
-        system, linear, attempt = self.system, self.linear, self.attempt
+        system, attempt = self.system, self.attempt
         # The next step starts from the exact reference, so the carried one's error counts in full.
         drift = (attempt.end - system.extended(self.t + self.h, attempt.end[: system.size]))[system.size :]
         at_end = attempt.error + jnp.pad(rules.DRIFT * drift, (system.size, 0))
 
         # If a state loses its stiffness, as when friction breaks away, the Jacobian of the step's start holds it back,
-        # and every estimate too. So its residuals count undamped. And across any kink, such as a saturation's, the
-        # solution is no better than the estimate, as it otherwise is.
+        # and every estimate too. So its residual counts undamped.
         before, after = self._stiffness(scales)
-        late = self._residual(Probe(_LATE, attempt.at(_LATE)))
-        held_back = _exceeds(before, after, rules.SOFTER)
-        kinked = jnp.any(_changes(before, after, rules.KINKED))
-        undamped = GAMMA * self.h * (jnp.abs(late) + jnp.abs(self._residual(attempt.last)))
-        at_end = jnp.where(kinked, rules.AT_KINKS, 1.0) * (at_end + jnp.where(held_back, undamped, 0.0))
+        held_back = (after < before) & (rules.SOFTER * after < before)  # by the first, the compiler drops linear rows
+        at_end += jnp.where(held_back, GAMMA * self.h * jnp.abs(self._residual(attempt.last)), 0.0)
 
-        found = at_end, self._beside(attempt.early), linear.solve(late)
+        found = at_end, self._beside(attempt.early)
         excused = jax.lax.cond(is_instant, self._jumped, lambda: np.zeros(len(at_end), bool))  # it is seldom computed
         return Errors(*(jnp.where(excused, 0.0, error) for error in found))
 
@@ -76,26 +68,7 @@ class Tried(NamedTuple):
         return self.linear.solve(self._residual(probe) + apart * (1 / GAMMA / self.h)) - apart
 
     def _stiffness(self, scales: Vector) -> tuple[Vector, Vector]:
-        """The rows of I/(γh) − J, summed at the states' scales: at the step's start, and at its end.
-
-        The last stage stands in for the end, as its rate is known. But friction can break away between the two.
-        """
-        attempt, inertia = self.attempt, scales * (1 / GAMMA / self.h)
-
-        def at(y: Vector) -> Vector:
-            _, slopes = derivatives(lambda y: self.system.rate(self.t + self.h, y, 1.0), (y,), (np.eye(len(y)),))
-            return inertia + jnp.abs(slopes.T) @ scales
-
-        before, after = inertia + jnp.abs(self.linear.jacobian) @ scales, at(attempt.last.y)
-        is_unsettled = jnp.abs(attempt.end - attempt.last.y) > rules.UNSETTLED * jnp.abs(attempt.end - self.y)
-        in_doubt = _changes(before, after, rules.BENT) & is_unsettled
-        at_end = jax.lax.cond(jnp.any(in_doubt), lambda: at(attempt.end), lambda: after)
-        return before, jnp.where(in_doubt, smaller(at_end, after), after)
-
-
-def _exceeds(high: Vector, low: Vector, factor: float) -> Bool[Array, " n"]:
-    return (low < high) & (factor * low < high)  # the first test lets the compiler drop the rows that are linear
-
-
-def _changes(before: Vector, after: Vector, factor: float) -> Bool[Array, " n"]:
-    return _exceeds(before, after, factor) | _exceeds(after, before, factor)
+        """The rows of I/(γh) − J, summed at the states' scales: at the step's start, and at its last stage."""
+        last, inertia = self.attempt.last.y, scales * (1 / GAMMA / self.h)
+        _, slopes = derivatives(lambda y: self.system.rate(self.t + self.h, y, 1.0), (last,), (np.eye(len(last)),))
+        return inertia + jnp.abs(self.linear.jacobian) @ scales, inertia + jnp.abs(slopes.T) @ scales

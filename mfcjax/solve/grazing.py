@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from mfcjax.solve import rules
 from mfcjax.solve.estimates import Tried
 from mfcjax.systems.stretch import FRACTIONS, Stretch
 from mfcjax.systems.types import Scalar
-
-_NEGLIGIBLE = 1e-5  # as a part of the request: one that rests at the limit must not stop the run
 
 
 def grazes(tried: Tried) -> Bool[Array, ""] | bool:
@@ -25,4 +24,4 @@ def grazes(tried: Tried) -> Bool[Array, ""] | bool:
 
     stretch = Stretch(tuple(map(at, FRACTIONS)), at, tried.t, tried.h, 0.0)
     highest, lowest = (0.5 + 0.25 * stretch.highest(side)[1] for side in (jnp.positive, jnp.negative))
-    return (is_cut(highest, _NEGLIGIBLE) | is_cut(lowest, _NEGLIGIBLE)) & ~(is_cut(0.0, 0.0) | is_cut(1.0, 0.0))
+    return (is_cut(highest, rules.GRAZES) | is_cut(lowest, rules.GRAZES)) & ~(is_cut(0.0, 0.0) | is_cut(1.0, 0.0))

@@ -62,7 +62,7 @@ def factor(jacobian: Matrix, shift: Scalar, pattern: Bool[np.ndarray, "n n"]) ->
     factors, reciprocals = lu.factored(jacobian, shift, order)
     terms = shift + jnp.abs(jnp.diagonal(jacobian))
     has_digits = jnp.all(jnp.abs(reciprocals) * (rules.CANCELLATION * terms) < 1)
-    outgrows = jnp.any(jax.lax.reduce_xor(groups & (reciprocals < 0), (1,)))
+    outgrows = jnp.any(jax.lax.reduce_xor(groups & (reciprocals < 0)[None], (1,)))
     return lambda b: lu.solved(factors, b, order), has_digits & ~outgrows
 
 

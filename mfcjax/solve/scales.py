@@ -38,7 +38,7 @@ class Scales(NamedTuple):
     @classmethod
     def at_start(cls, x: Vector, y: Scalar, metrics: int) -> "Scales":
         x, y = jax.lax.stop_gradient((x, y))
-        return cls(rules.UNMOVED * jnp.abs(x), jnp.zeros(metrics), jnp.zeros(metrics), larger(jnp.abs(y), 1.0))
+        return cls(jnp.zeros_like(x), jnp.zeros(metrics), jnp.zeros(metrics), larger(jnp.abs(y), 1.0))
 
     @property
     def floors(self) -> PerMetric:

@@ -67,8 +67,7 @@ def solve_segment(watcher: Watcher, length: Scalar, course: Course, reverse_mode
     def scaled_rate(s: Any, x: Vector, _: Any) -> Vector:
         return length * system.rate(s * length, system.extended(s * length, x), 1.0)[: len(x)]
 
-    first_step = jnp.minimum(jnp.fmin(watcher.first_step(zero, x0, watch), pace.step), max_step)
-    first_step, max_step = jax.lax.stop_gradient((first_step / length, max_step / length))
+    first_step, max_step = jax.lax.stop_gradient((jnp.minimum(pace.step, max_step) / length, max_step / length))
     solution: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(scaled_rate),
         _Stepper(watcher.method.order),

@@ -5,9 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from mfcjax.compiler.derivative import derivative
 from mfcjax.solve import rules
 from mfcjax.solve.attempt import Linearised, Method, linearised
 from mfcjax.solve.estimates import Errors, Tried
@@ -15,7 +13,7 @@ from mfcjax.solve.grazing import grazes
 from mfcjax.solve.linear import Vector, factor
 from mfcjax.solve.scales import PerMetric, Scales, rounding_noise
 from mfcjax.solve.smooth import Smooth
-from mfcjax.solve.watch import TINY, Standards, Watch
+from mfcjax.solve.watch import Standards, Watch
 from mfcjax.systems.stretch import FRACTIONS, Stretch, larger
 from mfcjax.systems.types import Scalar, Tree
 
@@ -33,30 +31,6 @@ class Watcher:
     def horizon(self) -> Scalar:
         return self.standards.horizon
 
-    def first_step(self, t: Scalar, x: Vector, watch: Watch) -> Scalar:
-        """A step that resolves whatever a breakpoint has excited.
-
-        An L-stable method would step over a fast transient with a small error at the end, and miss its peak.
-        A mode of rate λ and size A curves by λ²A, so this step has λh under a few wherever A matters.
-        What starts from nothing has no size to compare with: it gets a short step, and the error control does the rest.
-        """
-        system, y = self.system, self.system.extended(t, x)
-        rate, now = system.rate(t, y, 1.0), system.watched(t, y)
-        curvature = derivative(lambda t, y: system.rate(t, y, 1.0), (t, y), (np.float64(1), rate))
-        signals = jnp.abs(derivative(lambda y: system.signals(t, y), (y,), (curvature,)))
-        standards, scales = self.standards, watch.scales._replace(signals=watch.scales.signals + now.sizes)
-        peaks = [0.0 if m.accumulates else tally[0] for m, tally in zip(standards.metrics, watch.tallies, strict=True)]
-        levels = rules.SIGNAL * (jnp.abs(now.signals) + jnp.array(peaks, float))
-        signal_bounds = standards.on_signals(standards.tolerance, levels, scales)
-        state_bounds = standards.on_states(standards.tolerance, scales.states + jnp.abs(x))
-
-        def relative(curvature: Vector, bounds: Vector) -> Vector:
-            unknown = jnp.where(curvature == 0, 0.0, (rules.FIRST_STEP / rules.FROM_NOTHING / self.horizon) ** 2)
-            return jnp.where(bounds > TINY, curvature / bounds, unknown)
-
-        bends = _squared(relative(curvature[: len(x)], state_bounds), relative(signals, signal_bounds))
-        return larger(rules.FIRST_STEP / jnp.sqrt(jnp.sqrt(bends)), rules.INSTANT / 2 * self.horizon)
-
     def step(
         self, t: Scalar, h: Scalar, x: Vector, taken: Scalar, solver_state: Tree, watch: Watch
     ) -> tuple[Vector, Scalar, Tree, Watch]:
@@ -64,8 +38,8 @@ class Watcher:
 
         Where a loop rings, the errors at the steps' ends add up. So the more are `taken`, the less is allowed.
         """
-        system, standards, tolerance = self.system, self.standards, self.standards.tolerance
-        lasting = tolerance / jnp.clip(taken / rules.MANY_STEPS, 1, rules.STRICTEST)
+        system, standards = self.system, self.standards
+        lasting = standards.tolerance / jnp.clip(taken / rules.MANY_STEPS, 1, rules.STRICTEST)
         y = system.extended(t, x)
         linear = linearised(system, t, h, y)
         attempt = self.method.attempt(system, t, h, y, linear, solver_state)
@@ -79,16 +53,14 @@ class Watcher:
 
         state_scales = jnp.concatenate([scales.states, jnp.abs(attempt.end[len(x) :])])
         errors = tried.errors(state_scales, h < rules.INSTANT * self.horizon)
-        states = larger(
-            rules.LATE_STATES * jnp.abs(errors.late) * (1 / tolerance), jnp.abs(errors.at_end) * (1 / lasting)
-        )
-        states = states[: len(x)] / standards.on_states(1.0, scales.states)
+        states = jnp.abs(errors.at_end[: len(x)]) / standards.on_states(lasting, scales.states)
         in_signals = linear.signal_slopes @ errors.at_end
         ends = jnp.abs(in_signals) / standards.at_end(lasting, readings, scales)
         inside = self._on_the_way(h, linear, errors, stretches) / standards.inside(readings, scales)
 
-        is_sound = linear.trusted & scales.admit(end.y) & jnp.logical_not(grazes(tried) & (rules.GRAZES > 0))
-        error = jnp.where(is_sound, _squared(states, jnp.maximum(ends, inside)), jnp.inf)
+        is_sound = linear.trusted & scales.admit(end.y) & jnp.logical_not(grazes(tried))
+        error = _squared(states, jnp.maximum(ends, inside))
+        error = jnp.where(is_sound & (error < jnp.inf), error, jnp.inf)  # a NaN, too, only asks for a shorter step
         spent = standards.spending(watch, errors.at_end[: len(x)], in_signals)
         watch = Watch([reading.tally for reading in readings], scales, spent)
         return attempt.end[: len(x)], jax.lax.stop_gradient(error), attempt.solver_state, watch
@@ -121,10 +93,7 @@ class Watcher:
 
     def _on_the_way(self, h: Scalar, linear: Linearised, errors: Errors, stretches: Sequence[Stretch]) -> PerMetric:
         """How wrong each signal is inside the step, by the dense output's errors and by its own shape."""
-        strayed = larger(
-            rules.EARLY * jnp.abs(linear.signal_slopes @ errors.early),
-            rules.LATE * jnp.abs(linear.signal_slopes @ errors.late),
-        )
+        strayed = rules.EARLY * jnp.abs(linear.signal_slopes @ errors.early)
         misfits = jnp.where(h > rules.MOMENT * self.horizon, jnp.array([stretch.misfit for stretch in stretches]), 0.0)
         return self.standards.in_window(strayed + rules.MISFIT * misfits)
 

@@ -6,7 +6,6 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
-from mfcjax.solve import rules
 from mfcjax.systems.stretch import larger, smaller
 from mfcjax.systems.types import Scalar
 
@@ -51,9 +50,7 @@ class StepSize(diffrax.AbstractStepSizeController):
         excess = larger(_SAFETY / _GROW, smaller(_SAFETY / _SHRINK, root))  # a NaN stays
         step = smaller(self.longest, _SAFETY * taken / excess)
         # A last step that was cut short says nothing against the size that was planned.
-        step = jnp.where(
-            keep & (rules.KEEP_PLAN > 0) & (t1 == 1) & (step > taken), jnp.maximum(step, controller_state.step), step
-        )
+        step = jnp.where(keep & (t1 == 1) & (step > taken), jnp.maximum(step, controller_state.step), step)
         t, steps_left = jnp.where(keep, t1, t0), controller_state.steps_left - 1
         results = diffrax.RESULTS
         result = results.where(steps_left >= 0, results.successful, results.max_steps_reached)

@@ -51,5 +51,5 @@ def _misses(
         np.abs(wide) * steps[:, None] > _ROUNDING * np.abs(values[:, None])
     )
     is_apart = np.abs(wide - slopes) > _APART * np.abs(wide)
-    is_less = np.abs(slopes) < np.abs(wide)
-    return np.maximum(*((is_sure & is_apart & side).mean(0) for side in (is_less, ~is_less))) >= _MOST
+    sides = (slopes < wide, slopes > wide, np.abs(slopes) < np.abs(wide))
+    return np.max([(is_sure & is_apart & side).mean(0) for side in sides], 0) >= _MOST

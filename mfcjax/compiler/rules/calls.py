@@ -16,7 +16,7 @@ from mfcjax.compiler.graph import Node
 from mfcjax.compiler.ops import CallResult, Op
 from mfcjax.compiler.rules.control import flattened, shaped
 from mfcjax.compiler.rules.registry import result_type, rule
-from mfcjax.compiler.translate import Translator
+from mfcjax.compiler.translate import Translator, Unhandled
 
 
 @rule("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "custom_vmap_call")
@@ -156,3 +156,16 @@ def _derivatives(context: Translator, eqn: Any, *operands: Value) -> list[Value]
 
     pairs = [both(i, result, len(nodes)) for i, (result, nodes) in enumerate(zip(results, outputs, strict=True))]
     return [value for value, _ in pairs] + [tangent for _, tangent in pairs]
+
+
+@rule("pure_callback")
+def _callback(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
+    """An error that equinox raises at run time, as in a root finder, gives NaN instead.
+
+    A solver tries states that it then rejects, and one run of a batch must not end the others.
+    """
+    function = getattr(eqn.params["callback"], "callback_func", None)
+    if not getattr(function, "__module__", "").startswith("equinox._errors"):
+        raise Unhandled
+    kinds = [(result_type(eqn, i), variable.aval.shape) for i, variable in enumerate(eqn.outvars)]
+    return [arrays.constants(context.graph, np.full(shape, np.nan if t.kind == "f" else 0), t) for t, shape in kinds]
