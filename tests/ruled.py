@@ -23,6 +23,7 @@ WITHOUT = {
     "the dense output's error": {"EARLY": 0},
     "the signal's misfit": {"MISFIT": 0},
     "lost stiffness": {"SOFTER": NEVER},
+    "kinks": {"AT_KINKS": 1},
     "grazes": {"GRAZES": NEVER},
     "jumps in a rate": {"SUDDEN": NEVER},
     "jumps in a signal": {"MOMENT": 0},

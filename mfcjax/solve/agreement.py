@@ -16,6 +16,8 @@ AGREED = 0.25
 """Two solves agree if they differ by no more than this part of the promise. Two that are wrong seldom come so close."""
 
 _FINEST, _COARSER = 5, -0.6  # levels of `Fineness`. The second is four times the tolerance
+_DELICATE = 1e5  # a metric under so many times its floor is a small difference of large values
+_SETTLES = 3.0  # the most by which one level is believed to shrink a gap
 _FLAT = 1e-5  # a relative sensitivity under this counts as none
 _MORE_STEPS, _SPARE_STEPS = 20, 2000
 
@@ -65,8 +67,16 @@ def _gradient_gaps(xp: Any, found: Answer, other: Answer, varied: Any) -> list[A
     return gaps
 
 
+def _is_delicate(xp: Any, run: Evaluation) -> Any:
+    return xp.any(xp.stack([xp.abs(value) < _DELICATE * run.floors[name] for name, value in run.metrics.items()]), 0)
+
+
 class Standing(NamedTuple):
-    """A run's `gap` is that between its two finest solves. While it `is_open`, it needs another."""
+    """A run's `gap` is that between its two finest solves. While it `is_open`, it needs another.
+
+    Two wrong solves can agree by chance. So a gap cannot shrink at will, and a delicate run needs a finer solve even if
+    the coarser one agrees: the errors of all its steps add up in its metric.
+    """
 
     gap: Any
     is_open: Any
@@ -89,10 +99,13 @@ class Standing(NamedTuple):
         """
         has_ended = found[0].status != Status.step_limit
         gaps = [*value_gaps(xp, best[0], found[0]).values(), *_gradient_gaps(xp, best, found, varied)]
+        gaps.append(xp.where(self.gap < xp.inf, self.gap / _SETTLES, 0.0))
         gap = xp.where(has_ended, xp.max(xp.stack(gaps), 0), self.gap)
-        agrees = gap <= AGREED * xp.maximum(tolerance / PROMISE, 1.0)
+        agrees = (gap <= AGREED * xp.maximum(tolerance / PROMISE, 1.0)) & (is_finer | ~_is_delicate(xp, best[0]))
         is_stuck = is_finer & ~has_ended
-        return Standing(xp.where(is_stuck, xp.maximum(gap, 1.0), gap), ~agrees & ~is_stuck), is_finer & has_ended
+        return Standing(
+            xp.where(is_stuck & (gap > AGREED), xp.maximum(gap, 1.0), gap), ~agrees & ~is_stuck
+        ), is_finer & has_ended
 
     def estimate(self, xp: Any) -> Any:
         """A run whose solves never agreed is marked by an estimate of 1 at least."""

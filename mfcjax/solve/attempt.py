@@ -91,6 +91,7 @@ class Stock(eqx.Module):
         end, error, dense, state, result = self.solver.step(_term(system), t, t + h, y, None, state, jumped)
         path = self.solver.interpolation_cls(t0=t, t1=t + h, **dense)
         error = jnp.where(result == diffrax.RESULTS.successful, _STOCK_MARGIN * error, jnp.inf)
+        error = jnp.where(system.end > system.start, error, 0.0)  # between events that coincide, no iteration settles
 
         def at(fraction: Scalar) -> Vector:
             return path.evaluate(t + fraction * h)

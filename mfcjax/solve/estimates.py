@@ -43,10 +43,13 @@ class Tried(NamedTuple):
         at_end = attempt.error + jnp.pad(rules.DRIFT * drift, (system.size, 0))
 
         # If a state loses its stiffness, as when friction breaks away, the Jacobian of the step's start holds it back,
-        # and every estimate too. So its residual counts undamped.
+        # and every estimate too. So its residual counts undamped. And across any kink, such as a contact's, the
+        # solution is no better than the estimate, as it otherwise is.
         before, after = self._stiffness(scales)
-        held_back = (after < before) & (rules.SOFTER * after < before)  # by the first, the compiler drops linear rows
-        at_end += jnp.where(held_back, GAMMA * self.h * jnp.abs(self._residual(attempt.last)), 0.0)
+        undamped = GAMMA * self.h * jnp.abs(self._residual(attempt.last))
+        at_end += jnp.where(_exceeds(before, after, rules.SOFTER), undamped, 0.0)
+        kinked = jnp.any(_exceeds(before, after, rules.KINKED) | _exceeds(after, before, rules.KINKED))
+        at_end *= jnp.where(kinked, rules.AT_KINKS, 1.0)
 
         found = at_end, self._beside(attempt.early)
         excused = jax.lax.cond(is_instant, self._jumped, lambda: np.zeros(len(at_end), bool))  # it is seldom computed
@@ -72,3 +75,7 @@ class Tried(NamedTuple):
         last, inertia = self.attempt.last.y, scales * (1 / GAMMA / self.h)
         _, slopes = derivatives(lambda y: self.system.rate(self.t + self.h, y, 1.0), (last,), (np.eye(len(last)),))
         return inertia + jnp.abs(self.linear.jacobian) @ scales, inertia + jnp.abs(slopes.T) @ scales
+
+
+def _exceeds(high: Vector, low: Vector, factor: float) -> Bool[Array, " n"]:
+    return (low < high) & (factor * low < high)  # the first test lets the compiler drop the rows that are linear

@@ -24,6 +24,9 @@ EARLY, MISFIT = 1.0, 1.0
 SOFTER = 2.0
 """A state whose stiffness falls by this factor within a step, as when friction breaks away, has been held back."""
 
+KINKED, AT_KINKS = 1.1, 10.0
+"""A step in which a state's stiffness changes by the first factor has crossed a kink. Its error counts by the second."""
+
 GRAZES = 1e-5
 """A hedged request that passes its limit by this part of it within a step rejects the step. One may rest there."""
 
