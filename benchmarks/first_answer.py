@@ -1,10 +1,12 @@
 """In a running process: the wait for the first sweep of a new plant, from its class to its results."""
 
+import importlib
 import json
 import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
 from common import standard_rows, table, timed
@@ -69,11 +71,18 @@ def masses(mfcjax, jnp, count):
     return mfcjax.Scenario(Masses(), mfcjax.SetPoint([1.0]), model=Masses(stiffness=0.9), t_end=10, settle_time=7)
 
 
+def from_the_tests():
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    return importlib.import_module("cases")
+
+
 PLANTS = {
     "the car": lambda mfcjax, jnp: mfcjax.cruise.acceleration(),
     "a crane of 4 states, with a mass matrix": cart_pole,
     "18 coupled states": lambda *libraries: masses(*libraries, 9),
     "40 coupled states": lambda *libraries: masses(*libraries, 20),
+    "`rod(150)`": lambda *_: from_the_tests().rod(150),
+    "`dense(80)`": lambda *_: from_the_tests().dense(80),
 }
 DIFFRAX = "plain diffrax compiles the car"
 

@@ -70,9 +70,9 @@ def robustness():
 def sampling():
     precision = results("sampled_control")["precision"]
     ratio = (precision.idxmin("epsilon") / precision["sample_time"]).sel(sample_time=slice(0.001, None))
-    yield "docs/robustness.md", "the best ε is {} to {} times the sample time, from 1 ms", ratio.min(), ratio.max()
+    yield "docs/real-loop.md", "The best ε is {} to {} times the sample time, from 1 ms", ratio.min(), ratio.max()
     best = precision.min("epsilon").interp(sample_time=[0.01, 0.001])
-    yield "docs/robustness.md", "At 10 ms the precision stops at {} rad/s, and at 1 ms near {}.", *best
+    yield "docs/real-loop.md", "At 10 ms the precision stops at {} rad/s, and at 1 ms near {}.", *best
 
 
 def stability():
