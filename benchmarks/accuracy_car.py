@@ -1,6 +1,6 @@
 """The accuracy of the default settings on the car, over random cases far beyond the reference values.
 
-Each case is checked, and compared with the same run at a tolerance ten thousand times tighter; the tests tie that solver to
+Each case is checked, and compared with a run at a tolerance ten thousand times tighter; the tests tie that solver to
 SciPy. The figures are errors as parts of the promise, so they must stay under 1.
 """
 

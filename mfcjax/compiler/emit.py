@@ -3,8 +3,8 @@
     i64 kernel(double **columns, i64 *strides, ptr *tables, double *results, i64 row, ptr scratch, i8 *stop, i64 runs)
 
 Input i of run r is at `columns[i][r × strides[i]]`, where a stride is 0 or 1; row j of the results starts at
-`results + j × row`, and they are all zero before. `runs` is a multiple of the lanes. Loops end early once `*stop` is set.
-With no runs it touches no memory, and gives the size of its frame in bytes.
+`results + j × row`, and they are all zero before. `runs` is a multiple of the lanes. Loops end early once `*stop` is
+set. With no runs it touches no memory, and gives the size of its frame in bytes.
 """
 
 import contextlib

@@ -78,8 +78,8 @@ def _xi_sensors(model: AbstractModel, sensors: Sequence[str], order: int, plant_
         )
     if direct := [name for name in lacking if int(name.removeprefix("xi")) > plant_order]:
         raise InputError(
-            f"The model has relative degree {order}, and the plant only {plant_order}. So the {direct[0]} that the model "
-            "reads depends on the very input that is computed from it. Simplify the model, add the lag that the plant "
-            "lacks, or write both in states of the same names."
+            f"The model has relative degree {order}, and the plant only {plant_order}. So the {direct[0]} that the "
+            "model reads depends on the very input that is computed from it. Simplify the model, add the lag that the "
+            "plant lacks, or write both in states of the same names."
         )
     return tuple(lacking)

@@ -1,4 +1,4 @@
-"""The LU of `compiler/lu.py`, on the non-zeros. A small one is written out, and a large one runs in loops over memory."""
+"""The LU of `compiler/lu.py`, on the non-zeros. A small one is written out; a large one loops over memory."""
 
 import itertools
 from collections.abc import Sequence

@@ -71,8 +71,8 @@ class CheapStep:
     @loosely()
     def judged(
         self, t: Scalar, end: Scalar, held: Held, edge: Edge, step: Stepped, watch: Watch
-    ) -> tuple[Watch, PerMetric, Bool[Array, ""]]:
-        """The running metrics after the `step`, its errors in their signals, and whether all are within bounds."""
+    ) -> tuple[Watch, Bool[Array, ""]]:
+        """The running metrics after the `step`, and whether its errors are within bounds."""
         standards, h = self.standards, end - t
         last, (slopes, signal_errors) = self._watched(end, step.x, held, [1.0, 0.0], [step.rate, step.error])
         scales = watch.scales.reached(step.x - standards.origin, last)
@@ -91,7 +91,18 @@ class CheapStep:
             & jnp.all(misfits <= standards.inside(readings, scales))
         )
         watch = Watch([reading.tally for reading in readings], scales, watch.spent)
-        return watch, signal_errors, is_accurate & scales.admit(last.y)
+        return watch, is_accurate & scales.admit(last.y)
+
+    @loosely()
+    def own_errors(
+        self, t: Scalar, end: Scalar, x: Vector, held: Held, edge: Edge, step: Stepped
+    ) -> tuple[Vector, PerMetric]:
+        """Of the states and the signals, by Simpson's rule of order 4. The pair's estimate is of its lower order."""
+        h = end - t
+        midway = (x + step.x) / 2 + h / 8 * (edge.rate - step.rate)
+        rate = self.driven.rate(self.inside(t + h / 2), midway, held.arriving, 1.0)
+        error = h / 6 * (edge.rate + 4 * rate + step.rate) - (step.x - x)
+        return error, self._watched(end, step.x, held, [0.0], [error])[1][0]
 
     @loosely()
     def is_stiff(self, t: Scalar, x: Vector, held: Held, h: Scalar) -> Bool[Array, ""]:

@@ -17,7 +17,6 @@ from mfcjax.solve.linear import Vector
 from mfcjax.solve.sampled.between import Between, Driven
 from mfcjax.solve.sampled.cheap import CheapStep, Edge, Stepped
 from mfcjax.solve.sampled.unit import Held, Queue, Unit
-from mfcjax.solve.scales import PerMetric
 from mfcjax.solve.segment import Course, solve_segment
 from mfcjax.solve.smooth import inside, unpacked
 from mfcjax.solve.step import Watcher
@@ -100,7 +99,7 @@ class _Piece:
         watch = self.standards.tallied(now.course.watch, course.watch, later.t > now.t)
         return later._replace(course=course._replace(watch=watch))
 
-    def _looked_at(self, now: _Now, stop: Scalar, step: Stepped, in_signals: PerMetric) -> tuple[Flag, Any]:
+    def _looked_at(self, now: _Now, stop: Scalar, step: Stepped) -> tuple[Flag, Any]:
         """Whether the loop is stiff, and the errors that have been spent, by a look at one sample in so many.
 
         A fast mode at rest shows in no estimate, but would ruin a derivative. One that sets in abruptly is not at rest.
@@ -109,7 +108,8 @@ class _Piece:
         watch, rounds = now.course.watch, now.held.sample.number * (1 / _LOOK_EVERY)
 
         def look() -> tuple[Flag, Any]:
-            spent = self.standards.spending(watch, _LOOK_EVERY * step.error, _LOOK_EVERY * in_signals)
+            in_states, in_signals = self.cheap.own_errors(now.t, stop, now.course.x, now.held, now.edge, step)
+            spent = self.standards.spending(watch, _LOOK_EVERY * in_states, _LOOK_EVERY * in_signals)
             return self.cheap.is_stiff(stop, step.x, now.held, stop - now.t), spent
 
         return jax.lax.cond(now.is_wary | (rounds == jnp.floor(rounds)), look, lambda: (False, watch.spent))
@@ -118,8 +118,8 @@ class _Piece:
         stop, (x, watch, pace, status) = self._next_stop(now), now.course
         step = self.cheap(now.t, stop.t, x, now.held, now.edge)
         later = self._at_stop(now, stop, step.x)  # before the judging, which the next step need not wait for
-        watch, in_signals, is_accurate = self.cheap.judged(now.t, stop.t, now.held, now.edge, step, watch)
-        is_stiff, spent = self._looked_at(now, stop.t, step, in_signals)
+        watch, is_accurate = self.cheap.judged(now.t, stop.t, now.held, now.edge, step, watch)
+        is_stiff, spent = self._looked_at(now, stop.t, step)
         course = Course(step.x, watch._replace(spent=spent), pace._replace(steps_left=pace.steps_left - 1), status)
         later = self._tallied(now, later, course)._replace(is_wary=now.is_wary & (stop.t == now.t))
         will_do = is_accurate & ~is_stiff & (pace.steps_left >= 1)
