@@ -173,10 +173,11 @@ def test_a_metric_of_the_estimates_name_keeps_it():
     assert found["error_estimate"] == 2 and found["solver_error_estimate"] < 1
 
 
-def slope(metric, scenario, name, values):
-    return jax.grad(lambda x: mfcjax.simulate(scenario, values | {name: x}, metrics=[metric]).metrics[metric])(
-        values[name]
-    )
+def slope(metric, scenario, name, values, **settings):
+    def value(x):
+        return mfcjax.simulate(scenario, values | {name: x}, metrics=[metric], **settings).metrics[metric]
+
+    return jax.grad(value)(values[name])
 
 
 def test_a_gradient_includes_that_a_tables_cells_move():
@@ -187,11 +188,13 @@ def test_a_gradient_includes_that_a_contact_moves():
     assert slope("dent", spool(), "k1", {"k1": 100.0}) == pytest.approx(7.122e-7, rel=0.01)
 
 
-def test_a_gradient_includes_that_a_metrics_own_jump_moves():
+@pytest.mark.parametrize("reverse_mode", [False, True])
+def test_a_gradient_includes_that_a_metrics_own_jump_moves(reverse_mode):
     """y = 1 − exp(−k t) stays under ½ for ln 2 / k."""
     waiting = {"waiting": mfcjax.Integral(lambda s: jnp.where(s["y"] < 0.5, 1.0, 0.0))}
     scenario = mfcjax.Scenario(control.tf([1], [1, 0]), mfcjax.SetPoint(1.0), t_end=2, metrics=waiting)
-    assert slope("waiting", scenario, "k1", {"k1": 2.0}) == pytest.approx(-np.log(2) / 4, rel=0.01)
+    options = mfcjax.Options(reverse_mode=reverse_mode)
+    assert slope("waiting", scenario, "k1", {"k1": 2.0}, options=options) == pytest.approx(-np.log(2) / 4, rel=0.01)
 
 
 def test_the_cars_gradient_as_it_loses_traction():

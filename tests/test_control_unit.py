@@ -74,6 +74,16 @@ def test_a_reading_is_rounded_after_its_bias_and_its_noise():
     assert len(np.unique(np.round(rounded, 6))) > 5 and np.std(fine - fine_outputs) == pytest.approx(0.01, rel=0.15)
 
 
+def test_a_reading_on_the_edge_of_a_count_is_rounded_the_right_way():
+    """ẏ = −y + u under u = 1 − y. The second sample reads 1 − exp(−T), which is a hair from half a count."""
+    scenario = mfcjax.Scenario(control.tf([1], [1, 1]), mfcjax.SetPoint(1.0), t_end=0.02, settle_time=0.01)
+    counts = 0.5 + np.array([-1e-6, -1e-8, -1e-9, 1e-9, 1e-8, 1e-6])
+    steps = -np.expm1(-T) / counts
+    values = {"controller": "pid", "pid_kp": 1.0, "sample_time": T}
+    found = mfcjax.sweep(scenario, {"resolution.y": steps}, set=values, metrics=["input_energy"])
+    np.testing.assert_allclose(found["input_energy"], T * (1 + (1 - steps * np.round(counts)) ** 2), rtol=1e-3)
+
+
 def test_tuning_finds_its_way_with_a_rounded_reading():
     """A dense grid is the judge. Under high gain each count of the encoder kicks the input."""
     values = {"controller": "single_loop_observer", "sample_time": 0.01, "resolution.y": 0.001, "epsilon": 1}

@@ -164,8 +164,8 @@ def of_sweep(experiment: Experiment, batch: Batch, asked: Asked) -> Audit:
     if asked == 0 or experiment.metrics == (MARGIN,):
         return Audit(Checks(), {"runs": 0, "worst_error": 0.0})
     runs = _values(experiment, _chosen(experiment, _count(asked)))
-    audit = _Auditor(experiment, batch, runs).audit(Checks(Check.unless_sure))
-    if asked == "all" or experiment.runs <= MOST_ALWAYS_CHECKED or audit.checks != Checks(Check.unless_sure):
+    audit = _Auditor(experiment, batch, runs).audit(Checks(Check.always if asked == "all" else Check.unless_sure))
+    if experiment.runs <= MOST_ALWAYS_CHECKED or audit.checks != Checks(Check.unless_sure):
         return audit
     sample = _chosen(experiment, _SAMPLE)
     once, checked = (batch.under(checks)(_values(experiment, sample)) for checks in (Checks(), audit.checks))

@@ -10,6 +10,14 @@ from mfcjax.analysis.nominal import describe
 from mfcjax.analysis.statistics import pieces
 from mfcjax.batch.storing import store
 
+_DISAGREED = (
+    "ever finer solves did not agree, so error_estimate is 1 or more. An unstable loop magnifies any error, and so "
+    "does a rounded reading that flips. Only the size of such a run's metrics means something."
+)
+_LOOSE = (
+    "error_estimate is 1 or more, which the loose tolerance allows. Leave tolerance out of [solver] to refine them."
+)
+
 
 def summary(data: xr.Dataset, name: str) -> dict[str, Any]:
     """How many runs were checked and how many are unresolved, where the first of those is, and the others' worst."""
@@ -30,11 +38,8 @@ def _place(array: xr.DataArray, run: int) -> str:
     return describe({str(name): coordinate.values.item() for name, coordinate in there.coords.items()}, digits=6)
 
 
-def warnings(found: dict[str, Any]) -> Iterator[str]:
+def warnings(found: dict[str, Any], is_loose: bool) -> Iterator[str]:
     if count := found["unresolved"]:
         where = f", such as the one with {found['at']}" if count > 1 else f", with {found['at']}"
-        yield (
-            f"{count:,} run{'s are' if count > 1 else ' is'} not resolved{where * bool(found['at'])}: ever finer "
-            "solves did not agree, so error_estimate is 1 or more. An unstable loop magnifies any error, and so does "
-            "a rounded reading that flips. Only the size of such a run's metrics means something."
-        )
+        runs = f"{count:,} run{'s are' if count > 1 else ' is'} not resolved{where * bool(found['at'])}"
+        yield f"{runs}: {_LOOSE if is_loose else _DISAGREED}"

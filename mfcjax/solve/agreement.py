@@ -18,6 +18,7 @@ AGREED = 0.25
 _FINEST, _COARSER = 5, -0.6  # levels of `Fineness`. The second is four times the tolerance
 _DELICATE = 1e5  # a metric under so many times its floor is a small difference of large values
 _SETTLES = 3.0  # the most by which one level is believed to shrink a gap
+_CLEAR = 0.5  # the most by which two solves may differ in a clearance, as a part of it
 _FLAT = 1e-5  # a relative sensitivity under this counts as none
 _MORE_STEPS, _SPARE_STEPS = 20, 2000
 
@@ -67,6 +68,14 @@ def _gradient_gaps(xp: Any, found: Answer, other: Answer, varied: Any) -> list[A
     return gaps
 
 
+def _rounding_gaps(xp: Any, found: Evaluation, other: Evaluation) -> list[Any]:
+    """Two solves may flip the same count wrongly. So they must also agree on how close any came to flipping."""
+    if found.clearance is None or other.clearance is None:
+        return []
+    is_clear = xp.abs(found.clearance - other.clearance) <= _CLEAR * other.clearance
+    return [xp.where(is_clear | (other.status != Status.ok), 0.0, 2 * AGREED)]
+
+
 def _is_delicate(xp: Any, run: Evaluation) -> Any:
     return xp.any(xp.stack([xp.abs(value) < _DELICATE * run.floors[name] for name, value in run.metrics.items()]), 0)
 
@@ -87,7 +96,7 @@ class Standing(NamedTuple):
         run, slopes = answer
         is_due = (check != Check.none) & ((run.status == Status.ok) | (run.status == Status.diverged))
         is_sure = (check == Check.unless_sure) & (run.status == Status.ok) & (run.error_estimate <= AGREED)
-        is_sure &= slopes is None
+        is_sure &= slopes is None and (run.clearance is None or run.clearance == 0.5)
         return cls(xp.where(is_due, xp.where(is_sure, run.error_estimate, xp.inf), xp.nan), is_due & ~is_sure)
 
     def after(
@@ -99,7 +108,9 @@ class Standing(NamedTuple):
         """
         has_ended = found[0].status != Status.step_limit
         gaps = [*value_gaps(xp, best[0], found[0]).values(), *_gradient_gaps(xp, best, found, varied)]
-        gaps.append(xp.where(self.gap < xp.inf, self.gap / _SETTLES, 0.0))
+        gaps += _rounding_gaps(xp, best[0], found[0])
+        earlier = self.gap if found[0].clearance is None else xp.minimum(self.gap, 2 * AGREED)  # a flip is gone at once
+        gaps.append(xp.where(self.gap < xp.inf, earlier / _SETTLES, 0.0))
         gap = xp.where(has_ended, xp.max(xp.stack(gaps), 0), self.gap)
         agrees = (gap <= AGREED * xp.maximum(tolerance / PROMISE, 1.0)) & (is_finer | ~_is_delicate(xp, best[0]))
         is_stuck = is_finer & ~has_ended

@@ -26,6 +26,7 @@ class Evaluation(NamedTuple):
     status: Scalar
     steps: Scalar
     error_estimate: Scalar  # by the steps' own estimates, which only a sampled run has, until a check replaces it
+    clearance: Scalar | None  # the closest that a rounded reading came to flipping, in counts
 
 
 def evaluate(
@@ -40,15 +41,16 @@ def evaluate(
     """The metrics of a run that is not `ok` are NaN, with a zero derivative. The margin alone needs no run."""
     loop, valid = scenario.configure(template, values)
     names = [name for name in metrics if name != MARGIN]
-    found, floors, signals, linear = {}, {}, {}, None
+    found, floors, signals, linear, clearance = {}, {}, {}, None, None
     status, steps, estimate = jnp.where(valid, Status.ok, Status.invalid), jnp.zeros(()), jnp.full((), jnp.nan)
     if names or times is not None:
         outcome = integrate(loop, [scenario.all_metrics[name] for name in names], options, fineness, valid, times)
         found, floors = (dict(zip(names, part, strict=True)) for part in (outcome.values, outcome.floors))
         status, steps, signals, estimate = outcome.status, outcome.steps, outcome.signals, outcome.error_estimate
+        clearance = outcome.clearance
     if MARGIN in metrics:
         linear, steady = linear_loop(loop)
         status = jnp.where((status == Status.ok) & ~steady, Status.diverged, status)
         linear = jax.tree.map(lambda x: jnp.where(status == Status.ok, x, jnp.nan), linear)
     found = {name: jnp.where(status == Status.ok, value, jnp.nan) for name, value in found.items()}
-    return Evaluation(found, signals, linear, floors, status.astype(float), steps, estimate)
+    return Evaluation(found, signals, linear, floors, status.astype(float), steps, estimate, clearance)

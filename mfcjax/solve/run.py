@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
     steps: Scalar
     signals: Named
     error_estimate: Scalar
+    clearance: Scalar | None
 
 
 class _Progress(NamedTuple):
@@ -176,4 +177,5 @@ def integrate(
     results = [m.result(watch.tallies[i], watch.scales.floors[i], run.terms[i]) for i, m in enumerate(metrics)]
     values, floors = ([result[i] for result in results] for i in range(2))
     estimate = jnp.nan if now.sampling is None else jax.lax.stop_gradient(run.standards(now.settled).summed_up(watch))
-    return Outcome(values, floors, status, budget - pace.steps_left, signals, jnp.asarray(estimate))
+    clearance = now.sampling[0].sample.clearance if now.sampling else None
+    return Outcome(values, floors, status, budget - pace.steps_left, signals, jnp.asarray(estimate), clearance)

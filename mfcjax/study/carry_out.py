@@ -105,7 +105,7 @@ class Computation:
 
     def _count_checks(self, data: xr.Dataset) -> None:
         self.found.tables["checks"] = found = estimates.summary(data, self.experiment.estimate)
-        self.monitor.warn(*estimates.warnings(found))
+        self.monitor.warn(*estimates.warnings(found, self.experiment.looseness > 1))
 
     @contextlib.contextmanager
     def _simulated(self) -> Iterator[tuple[xr.Dataset, np.ndarray]]:

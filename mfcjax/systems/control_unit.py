@@ -44,6 +44,14 @@ class ControlUnit(eqx.Module):
             value += _noise(self.noise[name], self._draws(len(names), sample)[names.index(name)])
         return _rounded(value, self.resolution[name]) if self.resolution and name in self.resolution else value
 
+    def clearance(self, unrounded: Sensed) -> Scalar:
+        """The least distance of these readings from where their count flips, in counts."""
+        readings, least = unrounded.named | ({} if unrounded.y is None else {"y": unrounded.y}), jnp.array(0.5)
+        for name, resolution in (self.resolution or {}).items():
+            counts = _counts(readings.get(name, 0.0), resolution)
+            least = jnp.minimum(least, 0.5 - jnp.abs(counts - jnp.round(counts)))
+        return least
+
     def _draws(self, count: int, sample: Scalar) -> jax.Array:
         """White Gaussian noise. It depends on the seed, the sample's number and the sensor alone."""
         seed, sample = (jnp.asarray(number).astype(jnp.uint32) for number in (self.seed, sample))
@@ -55,8 +63,12 @@ def _noise(deviation: Scalar, draw: Scalar) -> Scalar:
     return moving_like(jax.lax.cond(deviation > 0, lambda: deviation * draw, lambda: 0 * deviation), deviation * draw)
 
 
+def _counts(value: Scalar, resolution: Scalar) -> Scalar:
+    return jax.lax.stop_gradient(value / jnp.where(resolution > 0, resolution, jnp.inf))
+
+
 def _rounded(value: Scalar, resolution: Scalar) -> Scalar:
     """A staircase has no slope to tune by. So a derivative takes the rounding for noise that scales with its steps."""
-    counts = jax.lax.stop_gradient(value / jnp.where(resolution > 0, resolution, jnp.inf))
+    counts = _counts(value, resolution)
     whole = jnp.round(counts)
     return moving_like(jnp.where(resolution > 0, whole * resolution, value), value + (whole - counts) * resolution)

@@ -31,7 +31,7 @@ def check_slopes(functions: Sequence[tuple[str, Callable[[Float[Array, " n"]], A
                     f"{names[index]} has a part whose slope JAX does not see, so the derivatives that the controller "
                     "is built from would be wrong. A root that is found by a loop needs jax.lax.custom_root, or a "
                     "solver of optimistix. A rounding, a table without interpolation or a stop_gradient needs a smooth "
-                    "stand-in, or a jax.custom_jvp."
+                    "stand-in, or a jax.custom_jvp. Or give the Scenario a smooth model=, and leave the plant as it is."
                 )
 
 

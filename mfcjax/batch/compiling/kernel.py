@@ -101,7 +101,7 @@ def make_kernel(
                 )
         else:
             result, slopes = derivatives(at, (point,), (directions,))
-        return result, slopes._replace(floors={}, status=None, steps=None, error_estimate=None)
+        return result, slopes._replace(floors={}, status=None, steps=None, error_estimate=None, clearance=None)
 
     solver = eqx.tree_pformat(options.solver), _source_of(type(options.solver)), options.reverse_mode
     twins = _twins(scenario)

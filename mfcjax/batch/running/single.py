@@ -30,7 +30,7 @@ from mfcjax.solve.agreement import Answer, Check
 from mfcjax.solve.evaluate import Evaluation
 from mfcjax.solve.margins import LinearLoop, margin_slopes, margins
 from mfcjax.solve.options import NUMBERS, Options
-from mfcjax.solve.switches import check_differentiable
+from mfcjax.solve.switches import check_differentiable, jumps_at_a_state
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.types import Named, Scalar
 
@@ -162,6 +162,14 @@ class SingleRun:
         twin, runs = _KEPT[scenario]
         return runs.setdefault(key, cls(twin, controller, template, request, options))
 
+    @functools.cached_property
+    def _backpropagates(self) -> bool:
+        """Backpropagation would not see that a jump moves."""
+        with eval_context():
+            return self.options.reverse_mode and not jumps_at_a_state(
+                self.scenario, self.template, self.request.metrics
+            )
+
     def _function(self, wrt: tuple[str, ...]) -> Callable[[Any, Any], Any]:
         if wrt not in self._functions:
             with without_collecting(), eval_context():
@@ -181,7 +189,7 @@ class SingleRun:
     def __call__(self, values: Named, times: Any) -> Evaluation:
         values = values | AS_ASKED
         row = [value if isinstance(value, Tracer) else np.float64(value) for value in values.values()]
-        if self.options.reverse_mode or not _is_traced(row, times):
+        if not _is_traced(row, times) or self._backpropagates:
             return self._function(())(row, times)[0]
         differentiable = jax.custom_jvp(lambda row, times: self._function(())(row, times)[0])
         differentiable.defjvp(functools.partial(self._with_tangents, list(values)), symbolic_zeros=True)

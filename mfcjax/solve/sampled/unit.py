@@ -1,5 +1,6 @@
 """The control unit around the step function: its clock, the reference that it makes, and the commands on their way."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -50,6 +51,7 @@ class Sample(NamedTuple):
     memory: Memory
     reference: Moving
     expected: State  # the digital states at the next sample, as far as this one foretells them
+    clearance: Scalar | None = None  # the closest that a rounded reading has come to flipping
 
 
 class Held(NamedTuple):
@@ -75,6 +77,7 @@ class Unit:
         reference = as_floats(loop.reference.initial_state(sensed.named))
         inputs = Inputs(zero, sensed, loop.desired(zero, reference, sensed.named))
         sample = self._taken(zero, jnp.zeros((), int), inputs, self._step.first(inputs), reference)
+        sample = sample._replace(clearance=jnp.array(0.5) if loop.unit.resolution else None)
         queue, due = self._queued(buffer(self._dead.room) if self._dead.room else None, sample)
         awaits = False if self._dead.rest is None else self._dead.rest > 0
         held = Held(sample, jnp.where(awaits, self._idle, due), jnp.array(self._dead.rest is not None))
@@ -115,7 +118,12 @@ class Unit:
         sensed = loop.sensed(t, state.plant, number)
         reference = self._followed(t, last.reference, sensed)
         inputs = Inputs(t, sensed, loop.desired(t, reference, sensed.named))
-        return self._taken(number, self._later(last.slot, 1), inputs, self._step(last.memory, inputs), reference)
+        sample = self._taken(number, self._later(last.slot, 1), inputs, self._step(last.memory, inputs), reference)
+        if last.clearance is None:
+            return sample
+        unrounded = dataclasses.replace(loop, unit=dataclasses.replace(loop.unit, resolution=None))
+        clearance = loop.unit.clearance(unrounded.sensed(t, state.plant, number))
+        return sample._replace(clearance=jnp.minimum(last.clearance, clearance))
 
     def _taken(self, number: Scalar, slot: Int[Array, ""], inputs: Inputs, memory: Memory, reference: Named) -> Sample:
         t, sensed, _ = inputs
