@@ -73,6 +73,10 @@ def sampling():
     yield "docs/real-loop.md", "The best ε is {} to {} times the sample time, from 1 ms", ratio.min(), ratio.max()
     best = precision.min("epsilon").interp(sample_time=[0.01, 0.001])
     yield "docs/real-loop.md", "At 10 ms the precision stops at {} rad/s, and at 1 ms near {}.", *best
+    fine, coarse = results("encoder")["epsilon"].isel({"resolution.y": [0, -1]}).transpose("resolution.y", ...)
+    for ratio in (fine / fine["sample_time"]).sel(sample_time=slice(0.0019, None)):
+        yield "docs/real-loop.md", "1 µrad, the best ε is {} times the sample time", ratio
+    yield "docs/real-loop.md", "1 mrad it stays between {} and {}", coarse.min(), coarse.max()
 
 
 def stability():

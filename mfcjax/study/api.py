@@ -31,7 +31,7 @@ Table: TypeAlias = Mapping[str, Any]
 def _check_room(plan: Plan, folder: Folder, fingerprint: str) -> None:
     experiment, kept = plan.experiment, folder.checkpoints(fingerprint).folder
     drawn = experiment.samples * len(experiment.draws.distributions) if experiment.draws else 0
-    needed = 0 if plan.task else experiment.runs * (11 + 16 * len(experiment.metrics)) + 8 * drawn
+    needed = 0 if plan.task else experiment.runs * (27 + 16 * len(experiment.metrics)) + 8 * drawn
     needed += 2_000_000 - sum(file.stat().st_size for file in kept.glob("*.npz") if kept)  # pyright: ignore
     folder.check_room(needed)
 

@@ -17,16 +17,17 @@ from jax.experimental import serialize_executable
 
 from mfcjax.batch.compiling import cache
 from mfcjax.batch.compiling.kernel import Kernel, Request
+from mfcjax.systems.actuator import MAX_DEAD_SAMPLES
 
 _CPU_LANES, _FEWEST_LANES, MOST_LANES = 64, 256, 65_536
 
 
-def widest(device: Any, request: Request) -> int:
+def widest(device: Any, request: Request, is_sampled: bool = False) -> int:
     """The most runs in a block. An accelerator takes as many as a quarter of its memory holds."""
     if device.platform == "cpu":
         return _CPU_LANES
     signals = request.points * (32 if request.signals is None else len(request.signals))
-    bytes_per_run = 8 * (2_000 + 2 * signals) * (1 + len(request.wrt))
+    bytes_per_run = 8 * (2_000 + 2 * signals + 2 * MAX_DEAD_SAMPLES * is_sampled) * (1 + len(request.wrt))
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     return int(np.clip(2 ** np.floor(np.log2(memory / 4 / bytes_per_run)), _FEWEST_LANES, MOST_LANES))
 
@@ -72,7 +73,7 @@ class XlaRunner:
         self._kernel, self._function, self._lock = kernel, function, threading.Lock()
         devices = jax.local_devices()
         self._turns = itertools.cycle(devices)
-        self.lanes = self.block = min(widest(device, kernel.request) for device in devices)
+        self.lanes = self.block = min(widest(device, kernel.request, kernel.is_sampled) for device in devices)
 
     def compiled(self, device: Any, lanes: int) -> Any:
         hardware = _processor(), device.client.platform_version, device.device_kind, device.id
