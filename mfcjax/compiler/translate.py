@@ -91,6 +91,10 @@ class Translator:
             self._kept[id(owner), key] = owner, make()
         return self._kept[id(owner), key][1]
 
+    def keeps_rolled(self, scan: core.JaxprEqn) -> bool:
+        """Whether it is to stay a loop, though it would be faster written out."""
+        return False
+
     def by_own_rule(self, call: int, *arguments: Any) -> list[Node]:
         return self.own_rules[call](*arguments)
 

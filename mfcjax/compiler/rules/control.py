@@ -113,7 +113,8 @@ def _scan(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
         results = context.call(body, [*consts, *carry, *(_row(x, index) for x in xs)])
         return results[: len(start)], results[len(start) :]
 
-    if length <= 1 or length * context.once(eqn, lambda: _operations(body.jaxpr)) <= _WORTH_UNROLLING:
+    is_short = length * context.once(eqn, lambda: _operations(body.jaxpr)) <= _WORTH_UNROLLING
+    if length <= 1 or (is_short and not context.keeps_rolled(eqn)):
         carry, ys = start, [np.empty((length, *shape), object) for shape in row_shapes]
         for count in range(length):
             carry, rows = step(graph.constant(count, I64), [x if isinstance(x, Buffer) else apart(x) for x in carry])
