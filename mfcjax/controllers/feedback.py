@@ -25,8 +25,10 @@ class HighGain(eqx.Module):
     epsilon: Scalar = parameter(name="epsilon", above=0)
 
     def __call__(self, xi: Scalars, target: Scalars) -> Scalar:
-        n = len(self.k)
-        return state_feedback([k / self.epsilon ** (n - i) for i, k in enumerate(self.k)], xi, target)
+        return state_feedback(self.scaled(), xi, target)
+
+    def scaled(self) -> Scalars:
+        return tuple(k / self.epsilon ** (len(self.k) - i) for i, k in enumerate(self.k))
 
 
 class PI(eqx.Module):

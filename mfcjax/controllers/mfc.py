@@ -1,5 +1,9 @@
 """Model-following control in its efficient form."""
 
+from typing import ClassVar
+
+import jax.numpy as jnp
+
 from mfcjax.controllers.feedback import HighGain, ModelLoop
 from mfcjax.systems.controller import AbstractController, Command
 from mfcjax.systems.plant import AbstractModel
@@ -14,6 +18,8 @@ class MFC(AbstractController):
 
     model_loop: ModelLoop
     process_loop: HighGain
+
+    state_names: ClassVar = "xi_star"
 
     def initial_state(self, model: AbstractModel, estimate: Tree, desired: Scalars) -> Scalars:
         return self.model_loop.initial_state(model.normal_form(0.0, estimate, len(desired) - 1).xi, desired)
@@ -31,6 +37,11 @@ class MFC(AbstractController):
         if self.model_loop.hedge is None:
             return rate
         return self.model_loop.hedged(rate, model.normal_form(t, estimate, len(state)).b * command.shortfall)
+
+    def absorbing(self, state: Scalars, shift: Scalar) -> Scalars:
+        """y* acts on u through both loops, with opposite signs. Where they nearly cancel, it would have to go far."""
+        is_high_gain = self.process_loop.scaled()[0] >= 2 * self.model_loop.k[0]
+        return (state[0] + jnp.where(is_high_gain, shift, 0.0), *state[1:])
 
     def signals(self, t: Scalar, state: Scalars, model: AbstractModel, order: int) -> Named:
         return {"y_model": state[0]}

@@ -1,5 +1,7 @@
 """Model-following control in its classical form."""
 
+from typing import ClassVar
+
 import jax
 
 from mfcjax.controllers.feedback import HighGain, hedge_field, model_gain, state_feedback
@@ -20,6 +22,8 @@ class NonlinearMFC(AbstractController):
     process_loop: HighGain
     k: Scalars = model_gain()
     hedge: Scalar | None = hedge_field()
+
+    state_names: ClassVar = "x_star"
 
     def initial_state(self, model: AbstractModel, estimate: Tree, desired: Scalars) -> Tree:
         return estimate

@@ -18,6 +18,7 @@ class MFCObserver(AbstractController):
     observer: Observer
 
     measures_only_y: ClassVar = True
+    state_names: ClassVar = ("xi_star", "z")
 
     def with_initial_gain(self, b: Scalar) -> Self:
         return dataclasses.replace(self, observer=self.observer.with_defaults(b, self.process_loop))
@@ -45,6 +46,10 @@ class MFCObserver(AbstractController):
         return past.part(0).integrated(), self.observer.advanced(
             past.state[1], estimate, command.clipped, past.duration
         )
+
+    def absorbing(self, state: Tree, shift: Scalar) -> Tree:
+        xi_star, z = state
+        return xi_star, (*z[:-1], z[-1] + shift)
 
     def signals(self, t: Scalar, state: Tree, model: AbstractModel, order: int) -> Named:
         xi_star, z = state

@@ -1,5 +1,7 @@
 """Model-following control with a PI controller in the process loop."""
 
+from typing import ClassVar
+
 from mfcjax.controllers.feedback import PI, ModelLoop
 from mfcjax.systems.controller import AbstractController, Command, Past
 from mfcjax.systems.plant import AbstractModel
@@ -11,6 +13,8 @@ class MFCPI(AbstractController):
 
     model_loop: ModelLoop
     process_loop: PI
+
+    state_names: ClassVar = ("xi_star", "integral")
 
     def initial_state(self, model: AbstractModel, estimate: Tree, desired: Scalars) -> Tree:
         xi = model.normal_form(0.0, estimate, len(desired) - 1).xi
@@ -33,6 +37,10 @@ class MFCPI(AbstractController):
 
     def advanced(self, past: Past, estimate: Tree | None, command: Command) -> Tree:
         return past.part(0).integrated(), past.part(1).summed()
+
+    def absorbing(self, state: Tree, shift: Scalar) -> Tree:
+        xi_star, integral = state
+        return xi_star, integral + shift
 
     def signals(self, t: Scalar, state: Tree, model: AbstractModel, order: int) -> Named:
         return {"y_model": state[0][0]}

@@ -63,10 +63,11 @@ class Observer(eqx.Module):
         if y is None:
             return predicted
         innovation = y - predicted[0]
-        return tuple(p + gain * innovation for p, gain in zip(predicted, self._gains(len(z), duration), strict=True))
+        return tuple(p + gain * innovation for p, gain in zip(predicted, self.gains(duration), strict=True))
 
-    def _gains(self, size: int, duration: Scalar) -> Scalars:
+    def gains(self, duration: Scalar) -> Scalars:
         """The L that puts all poles at q = exp(−T/ε₀)."""
+        size = len(self.offset)
         decay = -jnp.expm1(-duration / self.epsilon)  # 1 − q
         in_samples = (sum(c * decay**power for power, c in enumerate(row) if c) for row in _gain_polynomials(size))
         return tuple(gain / duration**i for i, gain in enumerate(in_samples))

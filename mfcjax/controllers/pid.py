@@ -63,3 +63,10 @@ class PID(AbstractController):
     def advanced(self, past: Past, estimate: Scalar | None, command: Command) -> Named:
         integral = {} if self.k_i is None else {"integral": past.part("integral").summed()}
         return integral | ({} if self.k_d is None else {"filtered": past.part("filtered").integrated()})
+
+    def absorbing(self, state: Named, shift: Scalar) -> Named:
+        return (
+            state
+            if self.k_i is None
+            else state | {"integral": state["integral"] + jnp.where(self.k_i == 0, 0.0, shift)}
+        )

@@ -17,6 +17,7 @@ class SingleLoopObserver(AbstractController):
     observer: Observer
 
     measures_only_y: ClassVar = True
+    state_names: ClassVar = "z"
 
     def with_initial_gain(self, b: Scalar) -> Self:
         return dataclasses.replace(self, observer=self.observer.with_defaults(b, self.feedback))
@@ -37,6 +38,9 @@ class SingleLoopObserver(AbstractController):
 
     def advanced(self, past: Past, estimate: Scalar | None, command: Command) -> Scalars:
         return self.observer.advanced(past.state, estimate, command.clipped, past.duration)
+
+    def absorbing(self, state: Scalars, shift: Scalar) -> Scalars:
+        return (*state[:-1], state[-1] + shift)
 
     def signals(self, t: Scalar, state: Scalars, model: AbstractModel, order: int) -> Named:
         return {"y_hat": state[0], "a_hat": state[-1]}

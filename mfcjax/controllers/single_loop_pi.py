@@ -1,5 +1,7 @@
 """A PI controller around the feedback linearisation."""
 
+from typing import ClassVar
+
 from mfcjax.controllers.feedback import PI
 from mfcjax.systems.controller import AbstractController, Command, Past
 from mfcjax.systems.plant import AbstractModel
@@ -10,6 +12,8 @@ class SingleLoopPI(AbstractController):
     """u = (−a + y_d⁽ⁿ⁾ + v) / b, with v from a PI controller on y_d − y. The state is the integral."""
 
     feedback: PI
+
+    state_names: ClassVar = "integral"
 
     def initial_state(self, model: AbstractModel, estimate: Tree, desired: Scalars) -> Scalar:
         return 0.0
@@ -28,3 +32,6 @@ class SingleLoopPI(AbstractController):
 
     def advanced(self, past: Past, estimate: Tree | None, command: Command) -> Scalar:
         return past.summed()
+
+    def absorbing(self, state: Scalar, shift: Scalar) -> Scalar:
+        return state + shift

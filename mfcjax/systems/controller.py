@@ -53,6 +53,9 @@ class AbstractController(eqx.Module):
     measures_only_y: ClassVar[bool] = False
     """If true, the measured y takes the place of `estimate`."""
 
+    state_names: ClassVar[str | tuple[str, ...]] = "x"
+    """What exported code calls the state, or each of its parts. The keys of a dict need no other names."""
+
     @abc.abstractmethod
     def initial_state(self, model: AbstractModel, estimate: Tree, desired: Scalars) -> Tree:
         """The controller's own state at t = 0: a pytree of scalars."""
@@ -75,6 +78,10 @@ class AbstractController(eqx.Module):
         Without an `estimate`, it is the state that is expected before the sensors are read.
         """
         return past.integrated()
+
+    def absorbing(self, state: Tree, shift: Scalar) -> Tree:
+        """`state`, with `shift` added to the entry that takes up the bump when exported code changes its gains."""
+        return state
 
     def with_initial_gain(self, b: Scalar) -> Self:
         """A controller that measures only y is told the model's b at the start, once before the run."""
