@@ -16,7 +16,6 @@ from mfcjax.solve.smooth import packed, unpacked
 from mfcjax.systems.loop import as_floats
 from mfcjax.systems.references import taylor
 from mfcjax.systems.singular import traced_once
-from mfcjax.systems.stretch import larger, smaller
 from mfcjax.systems.types import Scalar, Scalars, Tree
 
 _LARGEST_EXACT = 12  # states; the exponential's code grows with their cube
@@ -68,18 +67,18 @@ def _hold_weights(jacobian: Matrix, duration: Scalar) -> tuple[Matrix, Matrix]:
     """T φ₁(TJ) and T φ₂(TJ), with φ₁(z) = (eᶻ − 1)/z and φ₂(z) = (φ₁(z) − 1)/z.
 
     They start from their series for a tiny part of T, which is doubled again and again. It is exp − I that is carried
-    along, so that no digits are lost to the many doublings.
+    along, so that no digits are lost to the many doublings. After k of them, the others are 2ᵏ φ₁ and 4ᵏ φ₂.
     """
-    tiny, identity = jacobian * (duration / 2**_HALVINGS), jnp.eye(len(jacobian))
+    part = duration / 2**_HALVINGS
+    tiny, identity = jacobian * part, jnp.eye(len(jacobian))
 
     def doubled(functions: tuple[Matrix, Matrix, Matrix], _: None) -> tuple[tuple[Matrix, Matrix, Matrix], None]:
         growth, first, second = functions
-        return (2 * growth + growth @ growth, first + growth @ first / 2, second / 2 + first @ first / 4), None
+        return (2 * growth + growth @ growth, 2 * first + growth @ first, 2 * second + first @ first), None
 
-    second = identity / 2 + tiny / 6
-    first = identity + tiny @ second
-    (_, first, second), _ = jax.lax.scan(doubled, (tiny @ first, first, second), length=_HALVINGS)
-    return duration * first, duration * second
+    first = identity + tiny / 2
+    (_, first, second), _ = jax.lax.scan(doubled, (tiny @ first, first, identity / 2), length=_HALVINGS)
+    return part * first, part / 2**_HALVINGS * second
 
 
 @loosely()
@@ -90,8 +89,7 @@ def continued(before: Scalars, now: Scalars, duration: Scalar) -> Scalars:
     that changes evenly. Its mean is what the move of y_d⁽ⁿ⁻¹⁾ tells, as far as that lies between the two readings. That
     is right to second order for a smooth reference, and also where y_d⁽ⁿ⁾ itself jumps, as at a spline's knot.
     """
-    first, last = before[-1], now[-1]
-    mean = (now[-2] - before[-2]) / duration
-    mean = smaller(larger(mean, jnp.minimum(first, last)), jnp.maximum(first, last))
-    series = (*before, (mean - first) * (2 / duration))
+    told, read = (now[-2] - before[-2]) / duration - before[-1], now[-1] - before[-1]
+    rise = jnp.where(told * read > 0, jnp.where(jnp.abs(told) < jnp.abs(read), told, read), 0.0)  # to the mean
+    series = (*before, rise * (2 / duration))
     return tuple(taylor(series[i:], duration) for i in range(len(before)))

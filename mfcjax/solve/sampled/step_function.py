@@ -4,6 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
+import jax.numpy as jnp
+
 from mfcjax.solve.sampled.discretise import Interval, continued
 from mfcjax.systems.control_unit import Sensed
 from mfcjax.systems.controller import Command
@@ -38,6 +41,13 @@ class Memory(NamedTuple):
     controller: Moving
     desired: Scalars
     command: Command
+    calls: Scalar | None = None  # before this one. They are counted in a `ProgrammedLoop` alone
+
+
+class ProgrammedLoop(ClosedLoop):
+    """A loop in which a program has the last word on each sample: `overrule(loop, inputs, memory)`."""
+
+    overrule: Callable[[ClosedLoop, Inputs, Memory], Memory] = eqx.field(static=True, kw_only=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,13 +57,23 @@ class StepFunction:
     loop: ClosedLoop
 
     def first(self, inputs: Inputs) -> Memory:
+        return self._final(inputs, self.decided(inputs, *self.started(inputs)), None)
+
+    def __call__(self, memory: Memory, inputs: Inputs) -> Memory:
+        return self._final(inputs, self.decided(inputs, *self.advanced(memory, inputs)), memory.calls)
+
+    def _final(self, inputs: Inputs, memory: Memory, calls: Scalar | None) -> Memory:
+        if not isinstance(self.loop, ProgrammedLoop):
+            return memory
+        counted = memory._replace(calls=jnp.zeros(()) if calls is None else calls + 1)
+        return self.loop.overrule(self.loop, inputs, counted)
+
+    def started(self, inputs: Inputs) -> tuple[Tree, Tree]:
+        """The observer's and the controller's states at the first sample."""
         loop = self.loop
         observer = loop.model.initial_observer(inputs.sensed.named)
         controller = loop.controller.initial_state(loop.model, loop.estimate(inputs.sensed, observer), inputs.desired)
-        return self.decided(inputs, *as_floats((observer, controller)))
-
-    def __call__(self, memory: Memory, inputs: Inputs) -> Memory:
-        return self.decided(inputs, *self.advanced(memory, inputs))
+        return as_floats((observer, controller))
 
     def advanced(self, memory: Memory, inputs: Inputs) -> tuple[Tree, Tree]:
         """The observer's and the controller's states, brought up to this sample."""
@@ -63,11 +83,11 @@ class StepFunction:
         past = memory.controller.until_next(self._field(inputs.t, estimate, desired, memory.command), self._duration)
         return observer, self.loop.controller.advanced(past, estimate, memory.command)
 
-    def decided(self, inputs: Inputs, observer: Tree, controller: Tree) -> Memory:
-        """The command, from states that are up to date."""
+    def decided(self, inputs: Inputs, observer: Tree, controller: Tree, command: Command | None = None) -> Memory:
+        """The command, unless it is given, and the rates under it, from states that are up to date."""
         loop, estimate = self.loop, self.loop.estimate(inputs.sensed, observer)
         u, rate = loop.controller(inputs.t, controller, loop.model, estimate, inputs.desired)
-        command = Command(u, loop.clipped(u))
+        command = command or Command(u, loop.clipped(u))
         rate = loop.controller.commanded_rate(inputs.t, controller, loop.model, estimate, rate, command)
         observed = Moving(observer, self._observer_field(inputs)(observer))
         return as_floats(Memory(observed, Moving(controller, rate), inputs.desired, command))
