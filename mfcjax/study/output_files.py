@@ -61,6 +61,7 @@ def write_replays(folder: Folder, plan: Plan, summary: dict[str, Any]) -> None:
     tables, experiment = identity.resolved(plan), plan.experiment
     if not isinstance(plan.study.scenario, str):
         return  # a file cannot name a Python object
+    folder.note_source(_seen_from(folder.path, plan.source.folder))
 
     def moved(path: str) -> str:
         return _seen_from(folder.path, plan.source.folder / path)

@@ -38,6 +38,13 @@ def _unless_open(path: Path) -> Iterator[None]:
         ) from error
 
 
+def source_of(results: Path) -> Path | None:
+    """The folder from which the paths of the study in `results` start, if that was noted."""
+    with contextlib.suppress(OSError, ValueError):
+        return results.resolve() / (results / ".mfcjax" / "source").read_text(encoding="utf-8")
+    return None
+
+
 class Folder:
     """Our own bookkeeping is in `.mfcjax`: the lock, the names of the files we wrote, and checkpoints."""
 
@@ -112,6 +119,16 @@ class Folder:
         with _unless_open(target), replacing(target, durable) as temporary:
             yield temporary
             self._remember(written | {name: [*written.get(name, ())[-1:], _stamp(temporary)]})
+
+    def discard(self, name: str) -> None:
+        """Remove the file `name`. One that is not ours, or was edited, moves aside."""
+        target = self.path / name
+        if target.exists() and _stamp(target) in self._written().get(name, ()):
+            target.unlink()
+        self._set_aside(name)
+
+    def note_source(self, seen_from_here: str) -> None:
+        (self._private / "source").write_text(seen_from_here, encoding="utf-8")
 
     def relabel(self, attributes: dict[str, str]) -> None:
         """Change attributes of `results.nc`. A copy takes its place, so it is whole throughout."""
