@@ -18,6 +18,7 @@ _HOMES = {
     "batch.compiling.backends": ["use_fast_flags"],
     "controllers.feedback": ["PI", "gains_from_poles"],
     "errors": ["InputError", "NoGuarantee", "StudyWarning"],
+    "exporting.api": ["export"],
     "scenario": ["Scenario"],
     "solve.options": ["Options"],
     "solve.rodas4": ["Rodas4"],
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from mfcjax.batch.running.simulate import Run, open_loop, poles, simulate
     from mfcjax.controllers.feedback import PI, gains_from_poles
     from mfcjax.errors import InputError, NoGuarantee, StudyWarning
+    from mfcjax.exporting.api import export
     from mfcjax.scenario import Scenario
     from mfcjax.solve.options import Options
     from mfcjax.solve.rodas4 import Rodas4
@@ -78,6 +80,7 @@ __all__ = [
     "Spline",
     "StudyWarning",
     "cruise",
+    "export",
     "findings",
     "gains_from_poles",
     "guarantee",

@@ -132,6 +132,45 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     typer.echo(printable(f"Report: {folder / 'report.html'}"))
 
 
+def _assignments(texts: list[str]) -> dict[str, float | str]:
+    found: dict[str, float | str] = {}
+    for text in texts:
+        name, sign, value = (part.strip() for part in text.partition("="))
+        if not (name and sign and value):
+            raise InputError(f"--set takes NAME=VALUE, as in --set sample_time=0.001, but got {text!r}.")
+        try:
+            found[name] = float(value)
+        except ValueError:
+            found[name] = value.strip("\"'")
+    return found
+
+
+@app.command()
+def export(
+    source: Annotated[Path, typer.Argument(metavar="STUDY.toml|DIR", show_default=False)],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default `export`, in the study's output.")] = None,
+    name: Annotated[str, typer.Option(help="What the files, types and functions begin with.")] = "controller",
+    dtype: Annotated[str, typer.Option(metavar="float32|float64", help="The precision of the C.")] = "float32",
+    assignments: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Pick a grid point, or change a value.")
+    ] = None,
+    best: Annotated[str | None, typer.Option(metavar="METRIC", help="Choose among the results by this.")] = None,
+) -> None:
+    """Write a study's controller as C, and check it in the study's closed loop."""
+    with _plain_errors():
+        with dask_hidden("xarray" not in sys.modules):
+            from mfcjax.exporting import api
+
+        design = api.chosen(source, _assignments(assignments or []), best, {})
+        results = (
+            source if source.is_dir() else source.parent if source.suffix == ".nc" else Path("outputs") / source.stem
+        )
+        out = out or results / "export"
+        result = api.exported(design, out, name, dtype)
+    typer.echo(printable(f"{result}\nIn {out}: {', '.join(file.name for file in result.files)}"))
+    raise typer.Exit(1 if result.verdict == "failed" else 0)
+
+
 def _allow_any_character(stream: object) -> None:
     """Windows writes to a file or a pipe in its code page, which has no ε."""
     if isinstance(stream, io.TextIOWrapper):

@@ -1,0 +1,133 @@
+"""From a design to checked C in a folder."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from mfcjax.cruise.scenarios import BUILT_IN
+from mfcjax.errors import InputError, StudyWarning, unknown
+from mfcjax.exporting import choice
+from mfcjax.exporting.code import REALS, Code, check_name
+from mfcjax.exporting.design import Design
+from mfcjax.exporting.figure import figure
+from mfcjax.exporting.law import Law
+from mfcjax.exporting.proof import prove
+from mfcjax.exporting.result import Export, doubts, report
+from mfcjax.exporting.selftest import selftest
+from mfcjax.scenario import Scenario
+from mfcjax.study.output_folder import Folder
+from mfcjax.study.plan import Plan
+from mfcjax.study.progress import Monitor
+from mfcjax.study.study_file import Source
+
+Table = Mapping[str, Any]
+
+
+class _Listener(Monitor):
+    """Keeps what the folder says when it moves a user's files aside."""
+
+    def __init__(self) -> None:
+        super().__init__(talkative=False)
+        self.said: list[str] = []
+
+    def say(self, message: str) -> None:
+        self.said.append(message)
+
+
+def chosen(source: Any, given: Table, best: str | None, tables: Table) -> Design:
+    """`tables` are those of a study, for a `source` that is a scenario."""
+    is_scenario = isinstance(source, str) and (source in (*BUILT_IN, "cycle") or ".py:" in source)
+    if not (is_scenario or isinstance(source, Scenario | str | os.PathLike)):
+        raise InputError(
+            f"Give a Scenario, a study file or a folder of results to export, not a {type(source).__name__}. For a "
+            "design that `tune` returned, pass its scenario, with the tuned values as `set`."
+        )
+    if is_scenario or isinstance(source, Scenario):
+        plan = Plan(Source({"scenario": source, "set": given, **tables}))
+        given = {}
+    elif tables:
+        raise InputError(f"A study has its own {' and '.join(tables)}. Leave that out here, or change the study.")
+    elif Path(source).is_dir() or Path(source).suffix == ".nc":
+        return choice.of_results(Path(source), given, best)
+    elif not Path(source).exists():
+        raise InputError(f"{source} does not exist. Give a study file, or the folder that `mfcjax run` wrote.")
+    else:
+        plan = Plan(Source.read(Path(source)))
+    if best is not None:
+        raise InputError("`best` chooses among results. Run the study, and export the folder that it writes.")
+    return choice.of_study(plan, given)
+
+
+def exported(design: Design, out: Path, name: str, dtype: str) -> Export:
+    """Nothing is written until all is known."""
+    check_name(name)
+    if dtype not in REALS:
+        raise unknown("dtype", dtype, REALS)
+    code = Code(Law(design), name, dtype)
+    proof = prove(code)
+    text, listener = report(design, proof), _Listener()
+    in_comment = (
+        "UNCHECKED: this code has not run in the study's loop." if proof.verdict == "unchecked" else proof.sentence
+    )
+    texts = code.files(in_comment) | {f"{name}_selftest.c": selftest(code, proof), f"{name}_proof.txt": text}
+    contents = {file: content and content.encode() for file, content in texts.items()}
+    contents[f"{name}_proof.png"] = figure(code, proof) if proof.code else None
+    with Folder.locked(out, listener) as folder:
+        for file, content in contents.items():
+            if not content:
+                folder.discard(file)  # an earlier export's would speak for this one
+                continue
+            with folder.writing(file) as path:
+                path.write_bytes(content)
+    return Export(
+        verdict=proof.verdict,
+        design={"controller": design.controller, **design.given},
+        study=proof.study.metrics,
+        code=proof.code.metrics if proof.code else {},
+        remedies=proof.remedies,
+        warnings=(
+            *[" ".join([proof.sentence, *proof.remedies])] * (proof.verdict != "passed"),
+            *doubts(design, proof),
+            *listener.said,
+        ),
+        files=tuple(out / file for file, content in contents.items() if content),
+        text=text + "".join(f"- {line}\n" for line in listener.said),
+    )
+
+
+def export(
+    scenario: Scenario | str | os.PathLike[str],
+    set: Table | None = None,
+    out: str | os.PathLike[str] = "export",
+    name: str = "controller",
+    dtype: Literal["float32", "float64"] = "float32",
+    *,
+    metrics: Sequence[str] | None = None,
+    limits: Table | None = None,
+    solver: Table | None = None,
+    best: str | None = None,
+) -> Export:
+    """Write a sampled controller as C99, and check it in the closed loop that it was studied in.
+
+    Args:
+        scenario: A `Scenario` or its name, a study file, or a folder of results.
+        set: The design: `controller`, `sample_time` and any other parameters. For a study, it picks a grid point or
+            changes values.
+        out: The folder for `NAME.h`, `NAME.c`, the self-test and the proof.
+        name: What the files, types and functions begin with.
+        dtype: The precision that the C computes in.
+        metrics, limits, solver: As for `sweep`. A study brings its own.
+        best: The metric by which to choose among the results' designs that keep the limits.
+
+    Returns:
+        The `verdict`, the metrics and the files. Unless it has passed, there is a `StudyWarning` too.
+    """
+    if not isinstance(set, Mapping | None):
+        raise InputError(f'set must be a dict such as {{"sample_time": 0.001}}, but is {set!r}.')
+    tables = {key: x for key, x in {"metrics": metrics, "limits": limits, "solver": solver}.items() if x is not None}
+    result = exported(chosen(scenario, set or {}, best, tables), Path(out), name, dtype)
+    for message in result.warnings:
+        warnings.warn(message, StudyWarning, stacklevel=2)
+    return result

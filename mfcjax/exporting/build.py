@@ -1,0 +1,88 @@
+"""The files, compiled with this machine's C compiler and called through their own interface."""
+
+import ctypes
+import os
+import shlex
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfcjax.exporting.code import Code
+
+_COMPILERS = ("cc", "gcc", "clang")
+_FLAGS = ("-std=c99", "-O2", "-shared", *["-fPIC"] * (os.name != "nt"))
+_PATIENCE = 600  # seconds
+
+
+class NotBuilt(Exception):
+    """The message says why, and what to do."""
+
+
+def _compiler() -> list[str]:
+    if named := os.environ.get("CC", "").strip():
+        words = [named] if shutil.which(named) else shlex.split(named)
+        if not shutil.which(words[0]):
+            raise NotBuilt(f"CC names {Path(words[0]).name}, which was not found. Correct it, and export again")
+        return words
+    for name in filter(shutil.which, _COMPILERS):
+        return [name]
+    raise NotBuilt("no C compiler was found. Install gcc or clang, or name one in CC, and export again")
+
+
+def _loaded(files: Mapping[str, str]) -> ctypes.CDLL:
+    command = _compiler()
+    # Windows cannot remove a library that is loaded.
+    with tempfile.TemporaryDirectory(prefix="mfcjax-export-", ignore_cleanup_errors=True) as folder:
+        for name, text in files.items():
+            Path(folder, name).write_text(text, encoding="ascii")
+        sources, library = [name for name in files if name.endswith(".c")], f"{Path(folder).name}.so"
+        try:
+            command = [*command, *_FLAGS, *sources, "-o", library, "-lm"]
+            done = subprocess.run(command, cwd=folder, capture_output=True, errors="replace", timeout=_PATIENCE)
+            if done.returncode == 0:
+                return ctypes.CDLL(str(Path(folder, library)))
+            reason = next((line for line in done.stderr.splitlines() if "error" in line), f"status {done.returncode}")
+        except (OSError, subprocess.TimeoutExpired) as error:
+            reason = str(error)
+    raise NotBuilt(f"{Path(command[0]).name} made no library for this machine ({reason}). Name another compiler in CC")
+
+
+class Built:
+    """Raises `NotBuilt`. A controller is a block of memory, which `controller()` makes."""
+
+    def __init__(self, code: Code) -> None:
+        self.code, self._real = code, ctypes.c_float if code.real == "float" else ctypes.c_double
+        library = _loaded(code.files())
+        self._init, self._step = (library[f"{code.name}_{call}"] for call in ("init", "step"))
+        self._parameters = self._real * len(code.parameters)
+        self._defaults = self._parameters.in_dll(library, f"{code.name}_defaults")
+        self._input = self._real * len(code.law.row(code.law.example.reading))
+        kinds = {"int": ctypes.c_int, "long long": ctypes.c_longlong}
+        members = [(f"c{i}", kinds.get(member.kind, self._real)) for i, member in enumerate(code.coefficients)]
+        coefficients = type("Coefficients", (ctypes.Structure,), {"_fields_": members or [("none", ctypes.c_int)]})
+        fields = [("coefficients", coefficients), ("state", self._real * len(code.state)), ("phase", ctypes.c_int)]
+        self.controller: Any = type("Controller", (ctypes.Structure,), {"_fields_": fields})
+
+    def init(self, controller: Any, row: Sequence[float], changes: Mapping[str, float]) -> int:
+        """With the file's own defaults, but for the `changes`."""
+        defaults = zip(self.code.law.parameters, self._defaults, strict=True)
+        parameters = self._parameters(*(changes.get(name, default) for name, default in defaults))
+        return self._init(ctypes.byref(controller), parameters, self._input(*row))
+
+    def step(self, controller: Any, row: Sequence[float]) -> tuple[int, float]:
+        command = self._real()
+        return self._step(ctypes.byref(controller), self._input(*row), ctypes.byref(command)), command.value
+
+    def replayed(self, rows: np.ndarray) -> np.ndarray:
+        """The request and the command for these inputs, from the first on."""
+        law, controller, found = self.code.law, self.controller(), []
+        self.init(controller, rows[0].tolist(), {})
+        for row in rows.tolist():
+            _, command = self.step(controller, row)
+            found.append([controller.state[law.slots.index(law.outputs[0])], command])
+        return np.array(found)

@@ -1,0 +1,37 @@
+"""One controller with its values, in the loop that it was studied in."""
+
+import dataclasses
+import functools
+from typing import Any
+
+from mfcjax.analysis.limits import Limit
+from mfcjax.scenario import Scenario
+from mfcjax.solve.options import Options
+from mfcjax.systems.loop import ClosedLoop
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """`origin` says where it came from, a line each. `stored` has its metrics, if results hold them."""
+
+    scenario: Scenario
+    controller: str
+    given: dict[str, float]
+    metrics: tuple[str, ...]
+    limits: tuple[Limit, ...]
+    options: Options
+    origin: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    stored: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    def __str__(self) -> str:
+        return ", ".join([self.controller, *(f"{name} = {value:.10g}" for name, value in self.given.items())])
+
+    @functools.cached_property
+    def template(self) -> ClosedLoop:
+        return self.scenario.template(self.controller, self.given)
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """Of every parameter. NaN stands for "not given"."""
+        return {name: p.default for name, p in self.scenario.parameters.items()} | self.given

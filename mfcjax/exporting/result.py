@@ -1,0 +1,73 @@
+"""What an export found, for the terminal, a file and a program."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from mfcjax.exporting.design import Design
+from mfcjax.exporting.proof import TOLERATED, Proof, broken, change, percent
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Export:
+    """What `mfcjax.export` did. Printed, it is the proof's report.
+
+    `verdict` is "passed", "failed" or "unchecked". `study` has the metrics of the simulated controller, and `code`
+    those with the compiled C in its place, if it ran. `remedies` were tried. `design` has the values that were set.
+    """
+
+    verdict: str
+    design: dict[str, float | str]
+    study: dict[str, float]
+    code: dict[str, float]
+    remedies: tuple[str, ...]
+    warnings: tuple[str, ...]
+    files: tuple[Path, ...]
+    text: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def doubts(design: Design, proof: Proof) -> Iterator[str]:
+    """About the design, whatever its C does."""
+    study = proof.study
+    if study.status != "ok":
+        return
+    for limit in broken(design, study):
+        yield f"The design itself breaks the limit {limit}."
+    for metric, stored in design.stored.items():
+        if not math.isclose(
+            stored, study.metrics[metric], rel_tol=TOLERATED["float32"], abs_tol=2 * study.floors[metric]
+        ):
+            yield (
+                f"The stored results have {metric} {stored:.4g}, but the design now gives {study.metrics[metric]:.4g}. "
+                "If the plant's file has changed since, run the study again."
+            )
+
+
+def _table(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _comparison(design: Design, proof: Proof) -> list[str]:
+    study, code = proof.study, proof.code
+    if code is None:
+        return []
+    rows = [("metric", "study", "C", "change", "unit")]
+    for name in design.metrics:
+        values = (f"{outcome.metrics[name]:.6g}" for outcome in (study, code))
+        rows.append((name, *values, percent(change(study, code, name)), design.scenario.metric_unit(name)))
+    if design.limits:
+        rows += [("",) * 5, ("limit", "study", "C", "", "")]
+    for limit in map(str, design.limits):
+        rows.append((limit, *("BROKEN" if limit in broken(design, run) else "kept" for run in (study, code)), "", ""))
+    return [*_table(rows), ""]
+
+
+def report(design: Design, proof: Proof) -> str:
+    lines = [*design.origin, f"Design: {design}.", "", *_comparison(design, proof), proof.sentence]
+    lines += [f"- {line}" for line in (*proof.remedies, *doubts(design, proof), *design.notes)]
+    return "\n".join(lines) + "\n"
