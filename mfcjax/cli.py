@@ -57,6 +57,10 @@ def _plain_errors() -> Iterator[None]:
         signal.signal(signal.SIGINT, before)
 
 
+def _quoted(path: Path) -> str:
+    return subprocess.list2cmdline([path]) if os.name == "nt" else shlex.quote(str(path))
+
+
 def _plan(study: Path) -> Any:
     from mfcjax.study.plan import Plan
     from mfcjax.study.study_file import Source
@@ -83,6 +87,8 @@ def run(
         with dask_hidden(is_fresh) if scheduler is None else connect(scheduler) as client:
             summary = findings(api.execute(plan, out, client, Monitor(talkative=True), studio))
     typer.echo(printable(f"Report: {out / 'report.html'}"))
+    if "sample_time" in plan.experiment.given:
+        typer.echo(printable(f"The controller as C: mfcjax export {_quoted(out)}"))
     raise typer.Exit(0 if summary.get("feasible", True) else 1)
 
 
@@ -117,8 +123,7 @@ def new(name: Annotated[str, typer.Argument(metavar="NAME")]) -> None:
             file.write(starter)
     except OSError as error:
         _fail(f"Cannot write {path}: {error.strerror}. Choose another name.", 2)
-    quoted = subprocess.list2cmdline([path]) if os.name == "nt" else shlex.quote(str(path))
-    typer.echo(printable(f"Wrote {path}. Next: mfcjax run {quoted}"))
+    typer.echo(printable(f"Wrote {path}. Next: mfcjax run {_quoted(path)}"))
 
 
 @app.command()

@@ -72,7 +72,7 @@ def exported(design: Design, out: Path, name: str, dtype: str) -> Export:
         "UNCHECKED: this code has not run in the study's loop." if proof.verdict == "unchecked" else proof.sentence
     )
     texts = code.files(in_comment) | {f"{name}_selftest.c": selftest(code, proof), f"{name}_proof.txt": text}
-    contents = {file: content and content.encode() for file, content in texts.items()}
+    contents = {file: content.encode() if content else None for file, content in texts.items()}
     contents[f"{name}_proof.png"] = figure(code, proof) if proof.code else None
     with Folder.locked(out, listener) as folder:
         for file, content in contents.items():

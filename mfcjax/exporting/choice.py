@@ -60,8 +60,8 @@ def _design(plan: Plan, values: Mapping[str, Any], how: str, stored: Mapping[str
     given = {name: float(value) for name, value in values.items() if name in scenario.parameters}
     if "sample_time" not in given:
         raise InputError(
-            "Only a sampled controller can be exported, and this study has no sample_time. Put one under [set], so that "
-            "the design is studied with it, or give `--set sample_time=0.001` (in Python, in `set`)."
+            "Only a sampled controller can be exported, and this study has no sample_time. Put one under [set], so "
+            "that the design is studied with it, or give `--set sample_time=0.001` (in Python, in `set`)."
         )
     limits = [dataclasses.replace(x, value=float(x.bound(values))) for x in plan.limits if x.metric != MARGIN]
     metrics = tuple(name for name in experiment.metrics if name != MARGIN) or scenario.metric_names(None)
@@ -157,12 +157,13 @@ def _best(
         )
     scores, how = np.zeros(kept.shape), "the only design that keeps the limits"
     if kept.sum() > 1:
-        free = [name for name in plan.experiment.metrics if name not in (limit.metric for limit in plan.limits)]
+        metrics = plan.experiment.metrics
+        free = [name for name in metrics if name not in (limit.metric for limit in plan.limits)]
         metric = metric or (plan.task.objective if plan.task else free[0] if len(free) == 1 else None)
         if metric is None:
             raise InputError(
                 f"{kept.sum():,} designs {'keep the limits' if plan.limits else 'ran'}. Say by which of "
-                f"{', '.join(plan.experiment.metrics)} to choose, as in `--best {(free or plan.experiment.metrics)[0]}` "
+                f"{', '.join(metrics)} to choose, as in `--best {(free or metrics)[0]}` "
                 f"(in Python, `best`). Or pick one, {_picking(axes)}"
             )
         tune = plan.study.tune

@@ -27,7 +27,7 @@ from mfcjax.solve.sampled.step_function import Inputs, Memory, ProgrammedLoop
 from mfcjax.systems.loop import ClosedLoop
 
 _POINTS = 1500  # of the figure
-_SIGNALS = ("t", "y", "y_d", "error", "u", "u_applied")
+_SIGNALS = ("t", "y", "error", "u")
 _MOST_RECORDED = 200_000  # samples
 _LEADING = 3  # arguments of a question before the input: the slot, the study's own value, the sample's number
 
@@ -89,10 +89,11 @@ def _overruled(law: Law, loop: ClosedLoop, inputs: Inputs, memory: Memory) -> Me
     reference = tuple(entry / loop.model.reference_gain() for entry in inputs.desired)
     row, own = law.row(Reading(inputs.t, sensors, reference)), law.arguments.kept.memory
     wanted = set(jax.tree.leaves((own.observer.state, own.controller.state, own.command)))
+    assert memory.calls is not None
     leaves, structure = jax.tree.flatten(memory)
-    for place, slot in enumerate(law.slots):
+    for number, slot in enumerate(law.slots):
         if slot.before in wanted:
-            leaves[slot.index] = foreign.ask(place, leaves[slot.index], memory.calls, *row)
+            leaves[slot.place] = foreign.ask(number, leaves[slot.place], memory.calls, *row)
     return structure.unflatten(leaves)
 
 
@@ -111,11 +112,11 @@ class Loop:
         scenario = copy.copy(design.scenario)
         scenario.configure = programmed  # pyright: ignore
         kernel = make_kernel(scenario, design.controller, design.template, request, design.options, {})
-        interface = law.sensors, law.reads_time, [slot.index for slot in law.slots]
+        interface = law.sensors, law.reads_time, [slot.place for slot in law.slots]
         self.kernel = dataclasses.replace(kernel, key=cache.digest(studied.key, "exported", interface))
 
     @functools.cached_property
-    def _solve(self) -> Callable[[int, Sequence[Any], np.ndarray], Answer]:
+    def _solve(self) -> Callable[[Sequence[Any], np.ndarray], Answer]:
         kernel = self.kernel
 
         def natively() -> native.NativeRunner:
@@ -124,10 +125,10 @@ class Loop:
         with without_collecting():
             runner, _ = backends.natively(kernel, "cpu", natively)
         if runner:
-            return lambda count, row, stop: runner(count, row, kernel.data, stop)
+            return lambda row, stop: runner(1, row, kernel.data, stop)
         by_xla = jax.jit(lambda row: kernel.function(row, kernel.data))
 
-        def solve(count: int, row: Sequence[Any], stop: np.ndarray) -> Answer:
+        def solve(row: Sequence[Any], stop: np.ndarray) -> Answer:
             return jax.tree.map(lambda x: np.asarray(x)[..., None], by_xla([np.ravel(x)[0] * 1.0 for x in row]))
 
         return solve
@@ -138,14 +139,14 @@ class Loop:
         values = design.values | dict(changes or {}) | design.options.numbers() | AS_ASKED
         row = [np.float64(values[name]) for name in self.kernel.names]
         with foreign.answering(samples, _LEADING + samples.width) as stop:
-            solve = functools.partial(self._solve, stop=stop)  # pyright: ignore
-            run, _ = checked.on_host(self.kernel, solve, 1, row, Check.unless_sure)
+            answer = checked.on_host(self.kernel, lambda _, row: self._solve(row, stop), 1, row, Check.unless_sure)
+        run = jax.tree.map(lambda x: np.asarray(x)[..., 0], answer[0])
         return Outcome(
-            status=Status(int(run.status[0])).name,
-            metrics={name: float(run.metrics[name][0]) for name in design.metrics},
-            floors={name: float(run.floors[name][0]) for name in design.metrics},
-            is_resolved=not run.error_estimate[0] >= 1,
-            signals={name: np.asarray(signal)[:, 0] for name, signal in run.signals.items()},
+            status=Status(int(run.status)).name,
+            metrics={name: float(run.metrics[name]) for name in design.metrics},
+            floors={name: float(run.floors[name]) for name in design.metrics},
+            is_resolved=not run.error_estimate >= 1,
+            signals=run.signals,
             faults=len(samples.faults),
             rows=np.array(samples.rows).reshape(-1, samples.width),
             commands=np.array(samples.commands),

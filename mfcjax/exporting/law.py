@@ -68,9 +68,9 @@ class Results(NamedTuple):
 
 
 class Slot(NamedTuple):
-    """A number that is kept: its `index` among the leaves of `Kept`, its node, and those that take its place."""
+    """A number that is kept: its `place` among the leaves of `Kept`, its node, and those that take its place."""
 
-    index: int
+    place: int
     name: str
     before: Node
     started: Node
@@ -255,8 +255,8 @@ class Law:
         loop, is_running = self._configured(arguments.parameters), arguments.is_running > 0
         step, inputs = _at(loop, arguments.reading)
         stepped = _stepped(step, inputs, kept.memory, is_running)
-        calls = as_floats((_started(step, inputs, kept), stepped, _retuned(loop, kept)))
-        return Results(*calls, is_running, as_floats(_named(step, inputs, stepped.memory)))
+        started, stepped, retuned = as_floats((_started(step, inputs, kept), stepped, _retuned(loop, kept)))
+        return Results(started, stepped, retuned, is_running, as_floats(_named(step, inputs, stepped.memory)))
 
     def _slot_names(self) -> list[str]:
         """In the order of the leaves of `Kept`."""
@@ -308,5 +308,5 @@ class Law:
         kept, found = self._evaluate(np.r_[rows[0], blank, 0][None])[0][0], []
         for number, row in enumerate(rows):
             kept = self._evaluate(np.r_[row, kept, number][None])[1][0]
-            found.append([kept[slot.index] for slot in self.outputs])
+            found.append([kept[slot.place] for slot in self.outputs])
         return np.array(found)

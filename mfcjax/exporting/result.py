@@ -49,14 +49,14 @@ def doubts(design: Design, proof: Proof) -> Iterator[str]:
 
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return ["  ".join(["", *map(str.ljust, row, widths)]).rstrip() for row in rows]
 
 
 def _comparison(design: Design, proof: Proof) -> list[str]:
     study, code = proof.study, proof.code
     if code is None:
         return []
-    rows = [("metric", "study", "C", "change", "unit")]
+    rows: list[Sequence[str]] = [("metric", "study", "C", "change", "unit")]
     for name in design.metrics:
         values = (f"{outcome.metrics[name]:.6g}" for outcome in (study, code))
         rows.append((name, *values, percent(change(study, code, name)), design.scenario.metric_unit(name)))

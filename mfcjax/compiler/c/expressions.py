@@ -72,7 +72,7 @@ def literal(value: float, kind: str) -> Expression:
 
 
 def _infix(op: Op, a: Expression, b: Expression) -> Expression:
-    """Floats do not associate, so brackets on the right stay. Compilers warn of bare operands in bits and comparisons."""
+    """Floats do not associate, so brackets on the right stay. Compilers warn of a bare sum among bits."""
     sign, binding = _INFIX[op]
     left = {Binding.BITS: Binding.PREFIX, Binding.COMPARISON: Binding.SUM}.get(binding, binding)
     return Expression(f"{a.within(left)} {sign} {b.within(max(left, binding + 1))}", binding)

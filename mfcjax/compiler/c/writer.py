@@ -36,7 +36,7 @@ class Writer:
         self._table_names: dict[Node, str] = {}
 
     def body(self, outputs: Sequence[Node], known: Mapping[Node, str], labels: Mapping[Node, str]) -> Body:
-        """`known` has an expression for each input, and for anything else that is at hand. `labels` are wished names."""
+        """`known` has an expression for each input, and for all else that is at hand. `labels` are wished names."""
         if not outputs:
             return Body([], [])
         cut = Cut(outputs, known)
