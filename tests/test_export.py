@@ -145,7 +145,7 @@ def test_every_controller_bears_bad_input_and_changes_its_gain_without_a_bump(tm
 
 def test_the_car_on_a_changing_road_gives_the_studys_metrics(tmp_path):
     """Its model has an observer and a Schedule. The limit binds, and the sensors are noisy and late."""
-    values = {"sample_time": 0.003, "torque_limit": 200, "hedge": 1, "noise.v_x": 1e-4, "delay_samples": 1}
+    values = {"sample_time": 0.003, "torque_limit": 120, "hedge": 1, "noise.v_x": 1e-4, "delay_samples": 1}
     scenario = mfcjax.cruise.cycle(
         mfcjax.cruise.SpeedProfile.from_arrays([0, 1, 2], [14, 17, 15], "m/s"), mu={0.9: 0.6}, mu_hat={0.9: 0.5}
     )
@@ -154,7 +154,7 @@ def test_the_car_on_a_changing_road_gives_the_studys_metrics(tmp_path):
     result = mfcjax.export(scenario, values, tmp_path, dtype="float64", metrics=metrics)
     expected = mfcjax.simulate(scenario, values, metrics=metrics).metrics
     assert result.verdict == "passed" and result.code == pytest.approx(jax.tree.map(float, expected), rel=1e-3)
-    assert result.code["peak_torque"] > 200
+    assert result.code["peak_torque"] == pytest.approx(120, rel=0.01)
     fields = re.search(r"at a sample. \*/(.*?)controller_input;", (tmp_path / "controller.h").read_text(), re.DOTALL)
     assert re.findall(r"_real (\w+)", fields[1]) == ["y", "dy", "omega_r", "v_x", "t", "reference"]
     target.sanitised(tmp_path, "-DCONTROLLER_SELFTEST_MAIN", "controller.c", "controller_selftest.c")

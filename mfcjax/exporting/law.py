@@ -130,7 +130,7 @@ def _retuned(loop: ClosedLoop, kept: Kept) -> Kept:
     bump = decided(0.0).command.requested - memory.command.requested
     slope = derivative(lambda shift: decided(shift).command.requested, (jnp.zeros(()),), (1.0,))
     held = memory.command._replace(clipped=step.loop.clipped(memory.command.clipped))
-    return kept._replace(memory=decided(jnp.where(slope == 0, 0.0, -bump / slope), held))
+    return kept._replace(memory=decided(bump * jnp.where(slope == 0, 0.0, -1 / slope), held))
 
 
 def _named(step: StepFunction, inputs: Inputs, memory: Memory) -> Named:

@@ -21,7 +21,7 @@ KNOTS = np.linspace(-3, 3, 200)
 
 
 def whole(x, dtype):
-    return (40 * jnp.tanh(x)).astype(jnp.int32).astype(dtype)
+    return (40.5 * jnp.tanh(x)).astype(jnp.int32).astype(dtype)
 
 
 def looped(a, b):

@@ -74,7 +74,8 @@ def _hold_weights(jacobian: Matrix, duration: Scalar) -> tuple[Matrix, Matrix]:
 
     def doubled(functions: tuple[Matrix, Matrix, Matrix], _: None) -> tuple[tuple[Matrix, Matrix, Matrix], None]:
         growth, first, second = functions
-        return (2 * growth + growth @ growth, 2 * first + growth @ first, 2 * second + first @ first), None
+        gain = 2 * identity + growth  # exp + I
+        return (gain @ growth, gain @ first, 2 * second + first @ first), None
 
     first = identity + tiny / 2
     (_, first, second), _ = jax.lax.scan(doubled, (tiny @ first, first, identity / 2), length=_HALVINGS)
