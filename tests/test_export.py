@@ -202,6 +202,17 @@ def test_a_design_that_float32_spoils_is_caught(stage, tmp_path):
     assert "FAILED" in (tmp_path / "controller.h").read_text()
 
 
+def test_a_limit_that_only_the_c_breaks_fails_the_proof(stage, tmp_path):
+    """The limit lies between the study's value and that of the C, which are within 1 % of each other."""
+    one = stage[0] / "studies" / "one.toml"
+    free = mfcjax.export(one, out=tmp_path)
+    study, narrow = free.study["precision"], free.code["precision"]
+    side = "max" if narrow > study else "min"
+    (limited := one.with_stem("limited")).write_text(f"{STUDY}limits.precision.{side} = {(study + narrow) / 2}")
+    with pytest.warns(mfcjax.StudyWarning, match="the limit precision . [0-9.e-]+ breaks.*sits on its limit"):
+        assert mfcjax.export(limited, out=tmp_path).verdict == "failed"
+
+
 def test_wrong_c_fails_the_proof(stage, tmp_path, monkeypatch):
     files = Code.files
     monkeypatch.setattr(

@@ -82,7 +82,7 @@ def _origin(plan: Plan) -> list[str]:
     """Without a path of this machine."""
     scenario, named = plan.experiment.scenario, plan.study.scenario
     plant = type(scenario.plant).__name__
-    where = f"Plant: {plant}" + (f", in {PurePath(named).name}" if isinstance(named, str) else "") + "."
+    where = f"Plant: {plant}." + (f" Scenario: {PurePath(named).name}." if isinstance(named, str) else "")
     return [f"Study: {plan.title.rstrip('.')}.", where] if plan.source.text or plan.study.title else [where]
 
 

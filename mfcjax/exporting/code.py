@@ -198,6 +198,7 @@ class Code:
         about = {
             "about": [*design.origin, f"Design: {design}.", *[verdict] * bool(verdict)],
             "units": {key: comment(self._unit(key)) for key in ("u", "reference", "y")},
+            "has_limits": len({slot.stepped for slot in law.outputs}) > 1,
             "has_gain": not law.results.named["reference_gain"].is_number(1),
         }
         source = {

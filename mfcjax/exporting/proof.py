@@ -15,6 +15,10 @@ TOLERATED = {"float32": 0.01, "float64": PROMISE}
 
 _SOFTENING = ("observer_epsilon", "epsilon", "pid_filter")  # the larger, the less of the rounding is amplified
 _FACTORS = (2, 4)
+_TOO_SENSITIVE = (
+    "A loop that rings, chatters between a sensor's counts or sits exactly on a limit can turn on a last bit. Then the "
+    "study's own figures are no surer. Give the design more margin."
+)
 
 
 def change(study: Outcome, code: Outcome, metric: str) -> float:
@@ -75,19 +79,34 @@ def _softer(loop: Loop, built: Built) -> Iterator[str]:
                 return
 
 
-def _remedies(loop: Loop, built: Built, study: Outcome) -> Iterator[str]:
+def _chance(loop: Loop, study: Outcome) -> Iterator[str]:
+    """Once one reading falls on another count of its sensor, the rest of the run differs as with other noise."""
+    design = loop.law.design
+    nudged = {name: value * (1 + 1e-6) for name, value in design.given.items() if name.startswith("resolution.")}
+    if not nudged:
+        return
+    other = loop.run(None, nudged)
+    metric = max(design.metrics, key=lambda metric: abs(change(study, other, metric)))
+    if abs(change(study, other, metric)) > TOLERATED["float32"]:
+        yield (
+            f"This may be chance. With a resolution that differs by a millionth, the study's own {metric} moves by "
+            f"{percent(change(study, other, metric))}, since readings fall on other counts. Leave that much margin."
+        )
+
+
+def _remedies(loop: Loop, built: Built, study: Outcome, narrow: Outcome) -> Iterator[str]:
+    yield from _chance(loop, study)
     wide = loop.run(Built(Code(loop.law, built.code.name, "float64")))
     if left := complaints(loop.law.design, study, wide, "float64"):
         yield f"float64 fails too: {'; '.join(left)}. {_TOO_SENSITIVE}"
     else:
         yield 'With --dtype float64 (in Python, dtype="float64"), it passes.'
     yield from _softer(loop, built)
-
-
-_TOO_SENSITIVE = (
-    "A loop that rings, chatters between a sensor's counts or sits exactly on a limit can turn on a last bit. Then the "
-    "study's own figures are no surer. Give the design more margin."
-)
+    if (
+        all(abs(change(study, narrow, metric)) <= TOLERATED["float32"] for metric in study.metrics)
+        and not narrow.faults
+    ):
+        yield "The design sits on its limit, so any rounding may break it. Tune it against a limit that is 1 % tighter."
 
 
 def prove(code: Code) -> Proof:
@@ -102,7 +121,7 @@ def prove(code: Code) -> Proof:
         return Proof("unchecked", f"UNCHECKED: {reason}.", study)
     outcome = loop.run(built)
     if found := complaints(design, study, outcome, dtype):
-        remedies = tuple(_remedies(loop, built, study)) if dtype == "float32" else (_TOO_SENSITIVE,)
+        remedies = tuple(_remedies(loop, built, study, outcome)) if dtype == "float32" else (_TOO_SENSITIVE,)
         sentence = f"FAILED in {dtype}. With this code in the study's loop, {'; '.join(found)}."
         sentence += " Every limit is kept." * bool(design.limits and not broken(design, outcome))
         return Proof("failed", sentence, study, outcome, built, remedies)
