@@ -80,7 +80,7 @@ def plants():
         "car": (mfcjax.cruise.acceleration(), limited(-200, 250, 0.001, pid_kp=20, pid_ki=10)),
         "arm": (
             mfcjax.Scenario(Arm(), mfcjax.SetPoint([0.5]), t_end=2, settle_time=1, **arm),
-            limited(-1, 1, 0.0005, pid_kp=2, pid_ki=3),
+            limited(-0.6, 0.6, 0.0005, pid_kp=2, pid_ki=3),
         ),
         "table": (mfcjax.Scenario(table, mfcjax.SetPoint(1), **second), limited(-2, 2, 0.002, **pid)),
         "transfer": (
