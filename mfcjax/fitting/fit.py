@@ -1,0 +1,241 @@
+"""A fit, step by step: search, refine, judge the spread, validate, and draw."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from mfcjax.batch.running.batch import Site
+from mfcjax.batch.storing.checkpoints import Checkpoints
+from mfcjax.errors import InputError
+from mfcjax.fitting.logs import Pieces
+from mfcjax.fitting.problem import BEFORE, Problem, is_initial
+from mfcjax.fitting.search import Searches, descend, settled
+from mfcjax.fitting.spread import Cube, Spread
+from mfcjax.fitting.task import Task
+from mfcjax.outcomes import PROMISE
+from mfcjax.solve.agreement import AGREED
+
+DRAWS, _TRIED_DRAWS = 8192, 32
+_FINER, _FINEST = 0.01, 1e-9  # from one tolerance to the next
+_SECONDS_BETWEEN_SAVES = 2.0
+_POOR = 0.25  # of the output's deviation. With more left over, the columns may be swapped
+_FAR_BETTER = 0.5  # times the residual, or with `_BETTER` that of a validation from the log's own initial state
+_BETTER = 0.7
+_SETTLING, _LONG_SETTLING = 4, 30  # steps that the windows' states get before a search, and without one
+
+
+class Point(NamedTuple):
+    """Values for the unknowns of a problem."""
+
+    problem: Problem
+    z: Float[np.ndarray, " shared"]
+    own: Float[np.ndarray, "pieces own"]
+
+    @property
+    def values(self) -> dict[str, float]:
+        return {label: float(value) for label, value in self.problem.box.values(self.z).items()}
+
+    def changed(self, **settings: object) -> "Point":
+        return self._replace(problem=dataclasses.replace(self.problem, **settings))
+
+    def residual(self) -> Float[np.ndarray, "pieces points"]:
+        return self.changed(noise=None).problem.linear(self.z, self.own).residual
+
+    def refined(self, iterations: int) -> tuple["Point", Searches]:
+        found = descend(self.problem, Searches.at(self.problem, self.z[None], self.own[None]), iterations)
+        return Point(self.problem, found.z[0], found.own[0]), found
+
+
+class Comparison(NamedTuple):
+    """A log beside its simulation. The residual is NaN where that failed."""
+
+    pieces: Pieces
+    residual: Float[np.ndarray, "pieces points"]
+    from_own_start: bool = True
+
+    @property
+    def rms(self) -> float:
+        return float(np.sqrt(np.mean(self.residual[self.pieces.is_sample] ** 2)))
+
+    @property
+    def deviation(self) -> float:
+        """Of the measured output, about each piece's mean."""
+        output, is_sample = self.pieces.output, self.pieces.is_sample
+        return float(np.sqrt(np.mean((output - output.mean(1, keepdims=True, where=is_sample))[is_sample] ** 2)))
+
+    @property
+    def scatter(self) -> float:
+        """The deviation of the residual's white part, by its changes from sample to sample."""
+        return float(np.sqrt(np.mean(np.diff(self.residual)[self.pieces.is_sample[:, 1:]] ** 2) / 2))
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitted:
+    best: Point
+    converged: bool
+    error_estimate: float  # of the simulated output, in parts of the promise
+    spread: Spread
+    has_rival: Bool[np.ndarray, " shared"]  # whether a fit that is as good lies outside its interval
+    rival: dict[str, float]
+    fitted: Comparison
+    validations: list[Comparison]
+    draws: dict[str, np.ndarray]
+    draws_rms: float  # the median residual of some of them
+    starts: dict[str, np.ndarray]
+    start_rms: Float[np.ndarray, " starts"]  # where each ended
+    begins_steady: bool  # whether each log's first input acted before it, in place of the plant's initial one
+
+
+class Fitter:
+    def __init__(self, task: Task, site: Site | None) -> None:
+        self.task, self._site, self.batch = task, site, task.batch(site)
+        self._problem = task.problem(self.batch, range(len(task.logs)), task.bounds, {})
+
+    def run(self, kept: Checkpoints, advance: Callable[[int], None]) -> Fitted:
+        task, problem = self.task, self._problem
+        searches = self._searched(kept, advance)
+        if not np.isfinite(searches.cost).any():
+            raise InputError(_no_start(task))
+        winner = int(searches.cost.argmin())
+        best, begins_steady = self._with_input_before(Point(problem, searches.z[winner], searches.own[winner]))
+        self._refuse_swapped(best)
+        best, converged, error_estimate = self._resolved(best)
+        spread = _spread(best)
+        if task.window_length and spread.noise.white < 1:
+            # Feedback puts correlated noise into the input, and plain least squares is then biased.
+            best, found = best.changed(noise=spread.noise).refined(task.iterations)
+            spread, converged = _spread(best), not found.is_open[0]
+        draws = spread.draws(DRAWS, np.random.default_rng(task.seed))
+        later = range(len(task.logs), len(task.every_log))
+        return Fitted(
+            best,
+            converged,
+            error_estimate,
+            spread,
+            *_rivals(problem, searches, spread),
+            Comparison(problem.pieces, best.residual()),
+            [self._validated(best, log, begins_steady) for log in later],
+            draws,
+            _median_rms(best, draws),
+            problem.box.values(task.first_points(problem)),
+            np.sqrt(searches.cost[searches.ends] / problem.pieces.is_sample.sum()),
+            begins_steady,
+        )
+
+    def _searched(self, kept: Checkpoints, advance: Callable[[int], None]) -> Searches:
+        problem, saved, ended = self._problem, time.monotonic(), 0
+
+        def after_step(searches: Searches) -> None:
+            nonlocal saved, ended
+            advance(int((~searches.is_open).sum()) - ended)
+            ended = int((~searches.is_open).sum())
+            if time.monotonic() > saved + _SECONDS_BETWEEN_SAVES or not searches.is_open.any():
+                kept.write("searches", searches._asdict())
+                saved = time.monotonic()
+
+        if stored := kept.read("searches"):
+            kept.reused += 1
+            return descend(problem, Searches(**stored), self.task.iterations, after_step)
+        z, guess = self.task.first_points(problem), self.task.own_guess(problem)
+        own = settled(problem, z, np.tile(guess, (len(z), 1, 1)), _SETTLING)
+        return descend(problem, Searches.at(problem, z, own), self.task.iterations, after_step)
+
+    def _with_input_before(self, best: Point) -> tuple[Point, bool]:
+        """A step test starts from the plant's initial input. A log that was cut from a longer run starts from its own."""
+        task, first = self.task, self.task.first_inputs(best.problem)
+        if not task.asks_what_was_before or (first == task.plant_start[BEFORE]).all():
+            return best, False
+        steady, found = best.changed(held={**best.problem.held, BEFORE: first}).refined(task.iterations)
+        is_better = bool(found.cost[0] < np.sum(best.residual() ** 2))
+        return (steady if is_better else best), is_better
+
+    def _refuse_swapped(self, best: Point) -> None:
+        """By trial: a poor fit is made again the other way round."""
+        if (left := _share_left(best)) < _POOR:
+            return
+        try:
+            other = Fitter(self.task.swapped(), self._site)
+        except InputError:  # the other way round, the windows hold too few samples
+            return
+        searches = other._searched(Checkpoints(), lambda _: None)
+        winner = int(searches.cost.argmin())
+        other_left = _share_left(Point(other._problem, searches.z[winner], searches.own[winner]))
+        if other_left < _FAR_BETTER * min(left, 1.0):
+            raise InputError(
+                f"The log's input and output seem mistaken for each other. As they are given, the residual is "
+                f"{left:.0%} of the output's deviation, and the other way round {other_left:.0%}. Swap them."
+            )
+
+    def _resolved(self, best: Point) -> tuple[Point, bool, float]:
+        """The fit at ever tighter tolerances, until a still tighter solve gives the same output."""
+        pieces = best.problem.pieces
+        allowed = PROMISE * np.ptp(pieces.output[pieces.is_sample])
+        while True:
+            tolerance = max(_FINER * best.problem.tolerance, _FINEST)
+            finer, found = best.changed(tolerance=tolerance).refined(self.task.iterations)
+            if not np.isfinite(found.cost[0]):
+                return best, False, np.inf
+            gap = np.abs(finer.residual() - finer.changed(tolerance=_FINER * tolerance).residual()).max()
+            best, estimate = finer, float(np.nan_to_num(gap / allowed, nan=np.inf, posinf=np.inf))
+            if estimate <= AGREED or tolerance == _FINEST:
+                return best, not found.is_open[0], estimate
+
+    def _validated(self, best: Point, log: int, begins_steady: bool) -> Comparison:
+        """From the fit's initial state, unless the log plainly starts from another. Windows always have their own."""
+        task, values = self.task, {name: best.values[name] for name in self.task.bounds}
+
+        def point(bounds: dict[str, tuple[float, float]]) -> Point:
+            problem = task.problem(self.batch, range(log, log + 1), bounds, values)
+            held = {**problem.held, **({BEFORE: task.first_inputs(problem)} if begins_steady else {})}
+            problem = dataclasses.replace(problem, held=held, tolerance=best.problem.tolerance)
+            z = problem.box.place(values) if bounds else np.zeros(0)
+            return Point(problem, z, settled(problem, z[None], task.own_guess(problem)[None], _LONG_SETTLING)[0])
+
+        alike = point({})
+        same = Comparison(alike.problem.pieces, alike.residual(), bool(task.window_length))
+        if task.window_length or not (initial := {k: ends for k, ends in task.bounds.items() if is_initial(k)}):
+            return same
+        own = Comparison(same.pieces, point(initial).refined(task.iterations)[0].residual())
+        return own if own.rms < _BETTER * same.rms else same
+
+
+def _share_left(point: Point) -> float:
+    compared = Comparison(point.problem.pieces, point.residual())
+    return float(np.nan_to_num(compared.rms / max(compared.deviation, 1e-300), nan=np.inf))
+
+
+def _spread(best: Point) -> Spread:
+    cube = Cube(best.problem.box.bounds)
+    z = cube.place(best.values)
+    return Spread.of(cube, z, dataclasses.replace(best.problem, box=cube).linear(z, best.own), best.problem.pieces.time)
+
+
+def _rivals(problem: Problem, searches: Searches, spread: Spread) -> tuple[Bool[np.ndarray, " shared"], dict[str, float]]:
+    """The parameters in which another minimum, as good as the best, differs from it; and the farthest such minimum."""
+    cost, values = searches.cost, problem.box.values(searches.z)
+    places = spread.cube.place(values)
+    has_ended = ~searches.is_open & (searches.ends == np.arange(len(cost)))
+    distances = np.abs(places - places[cost.argmin()]) / (2 * spread.reach + 1e-3)
+    distances *= (has_ended & (cost < cost.min() + spread.chance))[:, None] & ~spread.is_undetermined
+    farthest = distances.max(1).argmax()
+    return (distances > 1).any(0), {label: float(column[farthest]) for label, column in values.items()}
+
+
+def _median_rms(best: Point, draws: dict[str, np.ndarray]) -> float:
+    """Draws follow the slopes at the best fit. Only simulating them shows whether the valley bends away from those."""
+    problem = best.changed(noise=None).problem
+    z = problem.box.place({label: column[:_TRIED_DRAWS] for label, column in draws.items()})
+    own = settled(problem, z, np.tile(best.own, (len(z), 1, 1)), 2)
+    return float(np.sqrt(np.median(Searches.at(problem, z, own).cost) / problem.pieces.is_sample.sum()))
+
+
+def _no_start(task: Task) -> str:
+    remedy = "Shorten fit.window_length" if task.window_length else "If it is unstable, give fit.window_length in seconds"
+    return (
+        f"From none of the {task.starts} starts can the plant be simulated through the log, with finite slopes. "
+        f"{remedy}. Otherwise check the bounds, the log's units, and the initial state: a root has no slope at zero."
+    )

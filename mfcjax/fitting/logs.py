@@ -1,0 +1,125 @@
+"""What was recorded on a rig, and the pieces of it that are each simulated in one run."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from mfcjax.errors import InputError
+
+Samples = Float[np.ndarray, " n"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Log:
+    """The input and the output, each at its own ascending times, in seconds from the log's start.
+
+    The input may reach back before the start, where it is known there.
+    """
+
+    name: str
+    input_time: Samples
+    input: Samples
+    time: Samples
+    output: Samples
+
+    def swapped(self) -> "Log":
+        known = self.input_time >= 0
+        return Log(self.name, self.time, self.output, self.input_time[known], self.input[known])
+
+    def between(self, start: float, end: float) -> "Log":
+        """That part, moved to start at 0."""
+        kept, acts = (self.time >= start) & (self.time <= end), self.input_time <= end
+        return Log(self.name, self.input_time[acts] - start, self.input[acts], self.time[kept] - start, self.output[kept])
+
+    def input_at(self, times: Samples) -> Samples:
+        """As it was last recorded."""
+        return self.input[np.maximum(np.searchsorted(self.input_time, times, side="right") - 1, 0)]
+
+
+def standard(count: int, least: int) -> int:
+    """`count`, rounded up by a quarter at the most, so that logs of like length share a kernel."""
+    step = max(1 << max(count.bit_length() - 3, 0), least)
+    return math.ceil(count / step) * step
+
+
+class Recording(NamedTuple):
+    """The inputs of all logs in a row, as straight lines. Each log's first, without a value, is the time before it."""
+
+    log: Samples
+    end: Samples
+    start: Samples
+    value: Samples
+    slope: Samples
+
+    @classmethod
+    def of(cls, logs: Sequence[Log], is_held: bool) -> Self:
+        lines = np.hstack([_lines(i, log, is_held) for i, log in enumerate(logs)])
+        room = standard(sum(max(len(log.input), len(log.output)) + 1 for log in logs), 2048)
+        padding = np.broadcast_to([[np.inf], [np.inf], [0], [0], [0]], (5, room - lines.shape[1]))
+        return cls(*np.hstack([lines, padding]))
+
+
+def _lines(number: int, log: Log, is_held: bool) -> Float[np.ndarray, "5 lines"]:
+    """Where the input stays as it is, the solver need not stop."""
+    slopes = np.zeros(len(log.input)) if is_held else np.append(np.diff(log.input) / np.diff(log.input_time), 0)
+    is_new = (np.diff(log.input, prepend=np.nan) != 0) | (slopes != 0) | (np.roll(slopes, 1) != 0)
+    time, values, slopes = log.input_time[is_new], log.input[is_new], slopes[is_new]
+    ends, starts = np.append(time, np.inf), np.append(0, time)
+    return np.array([np.full(len(ends), number), ends, starts, np.append(np.nan, values), np.append(0, slopes)])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pieces:
+    """Whole logs, or windows of them. Rows are filled up to one length, at an infinite time."""
+
+    log: Int[np.ndarray, " pieces"]
+    start: Float[np.ndarray, " pieces"]
+    time: Float[np.ndarray, "pieces points"]  # in its log
+    output: Float[np.ndarray, "pieces points"]
+
+    @classmethod
+    def of(cls, logs: Sequence[Log], window_length: float | None, fewest: int) -> Self:
+        """A window needs the `fewest` samples."""
+        cuts = [(i, cut) for i, log in enumerate(logs) for cut in _cuts(log, window_length, fewest)]
+        longest = max(cut.stop - cut.start for _, cut in cuts)
+        shape = len(cuts), standard(longest, 32 if window_length else 1024)
+        time, output = np.full(shape, np.inf), np.zeros(shape)
+        for row, (i, cut) in enumerate(cuts):
+            count = cut.stop - cut.start
+            time[row, :count], output[row, :count] = logs[i].time[cut], logs[i].output[cut]
+        start = np.array([logs[i].time[cut.start] if cut.start else 0.0 for i, cut in cuts])
+        return cls(np.array([i for i, _ in cuts]), start, time, output)
+
+    @property
+    def is_sample(self) -> Bool[np.ndarray, "pieces points"]:
+        return np.isfinite(self.time)
+
+    @property
+    def is_first(self) -> Bool[np.ndarray, " pieces"]:
+        """Of its log."""
+        return np.diff(self.log, prepend=-1) > 0
+
+    @property
+    def end(self) -> Float[np.ndarray, " pieces"]:
+        return self.time.max(1, where=self.is_sample, initial=0.0)
+
+
+def _cuts(log: Log, window_length: float | None, fewest: int) -> list[slice]:
+    """Windows of equal length. One that a gap leaves too few samples is left out."""
+    if window_length is None:
+        return [slice(0, len(log.time))]
+    count = int(np.clip(round(log.time[-1] / window_length), 1, len(log.time)))
+    edges = [*np.searchsorted(log.time, np.linspace(0, log.time[-1], count + 1)[:-1]).tolist(), len(log.time)]
+    cuts = [slice(a, b) for a, b in itertools.pairwise(edges) if b - a >= fewest]
+    if sum(cut.stop - cut.start for cut in cuts) < len(log.time) / 2:
+        least = fewest * np.median(np.diff(log.time))
+        raise InputError(
+            f"Windows of {window_length:g} s hold too few samples of the {log.name} to give each its own initial "
+            f"state. Raise fit.window_length to {1.2 * least:.2g} s or more."
+        )
+    return cuts

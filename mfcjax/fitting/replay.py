@@ -1,0 +1,193 @@
+"""The loop with a recorded input in the controller's place, and the batch that simulates its pieces."""
+
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from mfcjax.batch.compiling import cache
+from mfcjax.batch.compiling.kernel import Kernel, Request
+from mfcjax.batch.running.batch import Batch, Site
+from mfcjax.fitting.logs import Pieces, Recording, standard
+from mfcjax.scenario import Scenario
+from mfcjax.solve.agreement import Answer
+from mfcjax.solve.options import Options
+from mfcjax.solve.switches import jumps_at_a_state
+from mfcjax.systems import parameters
+from mfcjax.systems.controller import AbstractController
+from mfcjax.systems.loop import ClosedLoop
+from mfcjax.systems.metrics import RMS
+from mfcjax.systems.piecewise import AbstractPiecewise
+from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm
+from mfcjax.systems.references import AbstractReference
+from mfcjax.systems.types import Named, Scalar, Scalars, Tree
+
+PIECE, LOG, START = "log piece", "log number", "log start"
+"""A run's piece, the log that it is of, and the time at which it starts there. No parameter can have such a name."""
+
+_CONTROLLER, _OUTPUT = "recording", "output"
+
+
+class _NoModel(AbstractModel):
+    def estimate(self, measured: Named, observer: Named) -> Tree:
+        return ()
+
+    def normal_form(self, t: Scalar, estimate: Tree, order: int) -> NormalForm:
+        return NormalForm((0.0,), 0.0, 1.0)
+
+    def nominal_rate(self, t: Scalar, estimate: Tree, u: Scalar) -> Tree:
+        return ()
+
+
+class _NoReference(AbstractReference):
+    def derivatives(self, t: Scalar, state: Named, measured: Named, order: int) -> Scalars:
+        return (0.0,) * (order + 1)
+
+
+class _Line(AbstractController):
+    origin: Scalar
+    value: Scalar
+    slope: Scalar
+
+    def initial_state(self, model: AbstractModel, estimate: Tree, desired: Scalars) -> Tree:
+        return ()
+
+    def __call__(
+        self, t: Scalar, state: Tree, model: AbstractModel, estimate: Tree, desired: Scalars
+    ) -> tuple[Scalar, Tree]:
+        return self.value + self.slope * (t - self.origin), ()
+
+
+class _Playback(AbstractController, AbstractPiecewise):
+    """One `log` of the recording, `later` by so many seconds. The input `before` it acts until it starts."""
+
+    recording: Recording = parameters.data()
+    log: Any = None
+    later: Any = None
+    before: Any = None
+
+    def breakpoints(self) -> Any:
+        """Those of the logs before this one have all passed, and those after it never come."""
+        owner = self.recording.log
+        return jnp.where(owner == self.log, self.recording.end + self.later, (owner - self.log) * jnp.inf)
+
+    def piece(self, index: Int[Array, ""]) -> _Line:
+        _, _, start, value, slope = (jnp.asarray(column)[index] for column in self.recording)
+        return _Line(start + self.later, jnp.where(jnp.isnan(value), self.before, value), slope)
+
+    def initial_state(self, model: AbstractModel, estimate: Tree, desired: Scalars) -> Tree:
+        return ()
+
+    def __call__(
+        self, t: Scalar, state: Tree, model: AbstractModel, estimate: Tree, desired: Scalars
+    ) -> tuple[Scalar, Tree]:
+        return self.piece(jnp.searchsorted(self.breakpoints(), t, side="right"))(t, state, model, estimate, desired)
+
+
+class _Earlier(AbstractPiecewise):
+    """A part of a plant, in the time of a run that begins at its `start`."""
+
+    part: AbstractPiecewise
+    start: Scalar
+
+    def breakpoints(self) -> Any:
+        return jnp.asarray(self.part.breakpoints(), float) - self.start
+
+    def piece(self, index: Int[Array, ""]) -> Any:
+        return self.part.piece(index)
+
+
+class _Underway(AbstractPlant):
+    """A plant whose clock reads `start` when the run begins."""
+
+    plant: AbstractPlant
+    start: Scalar
+    jumps: Scalars
+
+    @classmethod
+    def of(cls, plant: AbstractPlant, start: Scalar) -> "_Underway":
+        def is_piecewise(node: Any) -> bool:
+            return isinstance(node, AbstractPiecewise)
+
+        moved = jax.tree.map(lambda x: _Earlier(x, start) if is_piecewise(x) else x, plant, is_leaf=is_piecewise)
+        return cls(moved, start, tuple(time - start for time in plant.breakpoints()))
+
+    def initial_state(self) -> Named:
+        return self.plant.initial_state()
+
+    def rate(self, t: Scalar, state: Named, u: Scalar) -> Named:
+        return self.plant.rate(t + self.start, state, u)
+
+    def external_state(self, t: Scalar, state: Named, order: int) -> Scalars:
+        return self.plant.external_state(t + self.start, state, order)
+
+    def breakpoints(self) -> Sequence[Scalar]:
+        return self.jumps
+
+    def saturation(self) -> Scalar:
+        return self.plant.saturation()
+
+    def initial_input(self) -> Scalar:
+        return self.plant.initial_input()
+
+    def relative_degree(self) -> int:
+        return self.plant.relative_degree()
+
+
+class Replay(Scenario):
+    """A scenario's plant and actuator, with its parameters, driven by a recording."""
+
+    def __init__(self, scenario: Scenario, recording: Recording) -> None:
+        vars(self).update(vars(scenario))
+        self.parameters = scenario.parameters | dict.fromkeys((PIECE, LOG, START), parameters.Parameter(0.0))
+        self.metrics = {_OUTPUT: RMS("y")}
+        parts = {"model": _NoModel(), "reference": _NoReference(), "controller": _Playback(recording)}
+        self._loop = dataclasses.replace(self._loop, **parts, order=1, plant_order=1, xi_sensors=())
+
+    def template(self, controller: str, given: Collection[str]) -> ClosedLoop:
+        return parameters.switched_on(self._loop, lambda name: name in given and self.parameters[name].optional)
+
+    def configure(self, template: ClosedLoop, values: Mapping[str, Any], xp: Any = jnp) -> tuple[ClosedLoop, Any]:
+        idle = dataclasses.replace(template, controller=_Line(0.0, 0.0, 0.0))
+        loop, valid = super().configure(idle, {**values, "settle_time": 0.0}, xp)
+        assert isinstance(template.controller, _Playback)
+        later = (0.0 if loop.actuator.delay is None else loop.actuator.delay) - values[START]
+        playback = _Playback(template.controller.recording, values[LOG], later, loop.initial_input())
+        return dataclasses.replace(loop, plant=_Underway.of(loop.plant, values[START]), controller=playback), valid
+
+
+def slope_of(name: str) -> str:
+    """The signal that holds the output's derivative in this parameter."""
+    return f"y by {name}"
+
+
+def _piecewise(kernel: Kernel, pieces: Pieces) -> Kernel:
+    """The kernel with each run recorded at its own piece's times, and with the output's slopes among the signals."""
+    count, points = pieces.time.shape
+    times = np.pad(pieces.time - pieces.start[:, None], [(0, standard(count, 4) - count), (0, 0)]).ravel()
+
+    def function(row: list[Any], data: list[Any]) -> Answer:
+        first, every = row[kernel.names.index(PIECE)].astype(int) * points, jnp.asarray(data[-1])
+        _, own = jax.lax.scan(lambda i, _: (i + 1, every[i]), first, length=points)
+        result, slopes = kernel.function(row, [*data[:-1], own])
+        assert slopes
+        signals = {slope_of(name): slopes.signals["y"][i] for i, name in enumerate(kernel.request.wrt)}
+        return result._replace(metrics={}, floors={}, signals=result.signals | signals), None
+
+    key = cache.digest(kernel.key, "piecewise", times.shape)
+    return dataclasses.replace(kernel, key=key, function=function, data=[*kernel.data[:-1], times])
+
+
+def replay_batch(
+    replay: Replay, pieces: Pieces, given: Collection[str], wrt: Sequence[str], options: Options, site: Site | None
+) -> Batch:
+    """Its signals are y and its slopes. Where the equations jump at a state, a metric has the kernel see to that."""
+    jumps = jumps_at_a_state(replay, replay.template(_CONTROLLER, given), [_OUTPUT])
+    request = Request((_OUTPUT,) * jumps, tuple(wrt), ("y",), pieces.time.shape[1], evenly=False)
+    batch = Batch.of(replay, [_CONTROLLER], given, request, options, site)
+    batch.kernels, batch.grouped = {_CONTROLLER: _piecewise(batch.kernels[_CONTROLLER], pieces)}, False
+    return batch

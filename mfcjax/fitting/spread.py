@@ -1,0 +1,139 @@
+"""How far the fitted values may be off, from the residuals and their slopes at the best fit."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from mfcjax.analysis.descent import Box
+from mfcjax.fitting import noise
+from mfcjax.fitting.noise import Columns, Noise
+from mfcjax.fitting.problem import Linear
+
+_BLIND = 1e-6  # a combination of parameters with this part of their single effects has none that a solver resolves
+_INVOLVED = 1e-2  # a parameter's part in such a combination
+_BATCHES, _EXCESS = 16, 3.0  # a variance between so many parts of the log is seldom this many times too large
+_FEWEST_DEGREES = 4.0
+_FLAT = 3.0  # a deviation of so many times the bounds' width is as good as none
+_SWEEPS = 30
+_WIDEST_RATIO = 25.0  # of an interval's ends. Over more, slopes at its middle say nothing
+
+
+class Cube(Box):
+    """Every positive parameter is logarithmic: where a log tells only a product or a ratio, the valley is straight."""
+
+    def is_logarithmic(self, name: str) -> bool:
+        return self.bounds[name][0] > 0
+
+
+class _Basis(NamedTuple):
+    """Orthonormal columns for the slopes. Those that a log is blind to are zero."""
+
+    own: Columns
+    shared: Columns
+    to_parameters: Float[np.ndarray, "shared shared"]
+    blind: Float[np.ndarray, "shared directions"]
+    is_blind: Bool[np.ndarray, " shared"]
+
+    @classmethod
+    def of(cls, linear: Linear) -> "_Basis":
+        own = linear.own
+        if own.shape[-1]:
+            own, sizes, _ = np.linalg.svd(own / _or_one(np.linalg.norm(own, axis=1, keepdims=True)), full_matrices=False)
+            own = own * (sizes > _BLIND)[:, None]
+        scales = _or_one(np.linalg.norm(linear.shared, axis=(0, 1)))
+        left = (linear.shared - own @ (own.swapaxes(1, 2) @ linear.shared)) / scales
+        shared, sizes, axes = np.linalg.svd(left.reshape(-1, len(scales)), full_matrices=False)
+        is_seen, directions = sizes > _BLIND, axes.T / scales[:, None]
+        to_parameters = directions * is_seen / np.maximum(sizes, _BLIND)
+        is_blind = np.linalg.norm(axes[~is_seen], axis=0) > _INVOLVED
+        blind = np.linalg.qr(directions[:, ~is_seen] * is_blind[:, None])[0]
+        return cls(own, (shared * is_seen).reshape(left.shape), to_parameters, blind, is_blind)
+
+    @property
+    def rank(self) -> int:
+        return int(self.own.any(1).sum() + self.shared.any((0, 1)).sum())
+
+
+def _or_one(sizes: np.ndarray) -> np.ndarray:
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _shortfall(basis: _Basis, linear: Linear, is_sample: np.ndarray, covariance: np.ndarray) -> float:
+    """By how much parts of the log disagree more than the noise's model allows, if that is beyond chance."""
+    pulls = (basis.shared * linear.residual[..., None])[is_sample] @ basis.to_parameters.T
+    measured = sum(part.sum(0) ** 2 for part in np.array_split(pulls, _BATCHES))
+    ratio = float(np.max(measured / _or_one(np.diag(covariance)), where=~basis.is_blind, initial=0))
+    return ratio if ratio > _EXCESS else 1.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spread:
+    """In the `cube`, about the fit `z`. 1.96 deviations of the covariance make a 95 % interval."""
+
+    cube: Cube
+    z: Float[np.ndarray, " shared"]
+    covariance: Float[np.ndarray, "shared shared"]
+    is_blind: Bool[np.ndarray, " shared"]
+    noise: Noise
+    chance: float  # by so much a fit's sum of squares may exceed the best by chance
+
+    @classmethod
+    def of(cls, cube: Cube, z: np.ndarray, linear: Linear, time: Float[np.ndarray, "pieces points"]) -> "Spread":
+        """The slopes of `linear` are those in the cube."""
+        from scipy.special import ndtri, stdtrit
+
+        basis, is_sample = _Basis.of(linear), np.isfinite(time)
+        free = max(int(is_sample.sum()) - basis.rank, 1)
+        found, variance = noise.estimated(time, basis.own, basis.shared, linear.residual, free)
+        in_basis = variance * found.covariance(basis.shared)
+        in_basis *= _shortfall(basis, linear, is_sample, basis.to_parameters @ in_basis @ basis.to_parameters.T)
+        degrees = max(found.independent * free / is_sample.sum(), _FEWEST_DEGREES)
+        in_basis *= (stdtrit(degrees, 0.975) / ndtri(0.975)) ** 2
+        covariance = basis.to_parameters @ in_basis @ basis.to_parameters.T + _FLAT**2 * basis.blind @ basis.blind.T
+        return cls(cube, z, covariance, basis.is_blind, found, 1.96**2 * np.trace(in_basis) / len(z))
+
+    @property
+    def reach(self) -> Float[np.ndarray, " shared"]:
+        """Half of each interval."""
+        return 1.96 * np.sqrt(np.diag(self.covariance))
+
+    @property
+    def correlation(self) -> Float[np.ndarray, "shared shared"]:
+        deviations = _or_one(np.sqrt(np.diag(self.covariance)))
+        return np.clip(self.covariance / deviations / deviations[:, None], -1, 1)
+
+    @functools.cached_property
+    def is_undetermined(self) -> Bool[np.ndarray, " shared"]:
+        """Whether the log says less of it than its bounds do, or too little for an interval."""
+        spans = [np.log(b / a) if self.cube.is_logarithmic(k) else 0.0 for k, (a, b) in self.cube.bounds.items()]
+        return self.is_blind | (2 * self.reach > 1) | (2 * self.reach * spans > np.log(_WIDEST_RATIO))
+
+    def draws(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """From the normal distribution, cut off at the bounds. Clipping them instead would leave a narrow valley."""
+        variances, axes = np.linalg.eigh(self.covariance)
+        steps = axes * np.sqrt(np.clip(variances, 1e-30, _FLAT**2))
+        z = self.z + rng.standard_normal((count, len(self.z))) @ steps.T
+        outside = ((z < 0) | (z > 1)).any(1)
+        if outside.any():
+            z[outside] = _within_bounds(self.z, steps, int(outside.sum()), rng)
+        return self.cube.values(z)
+
+
+def _within_bounds(centre: np.ndarray, steps: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Gibbs's sampler along the distribution's axes, with a chain for each draw."""
+    from scipy.special import ndtr, ndtri
+
+    margin = min(np.linalg.norm(steps, axis=0).min(), 0.1)  # in a corner, every axis could be blocked both ways
+    z = np.tile(np.clip(centre, margin, 1 - margin), (count, 1))
+    along = np.tile(np.linalg.solve(steps, z[0] - centre), (count, 1))
+    for axis in np.tile(np.arange(len(centre)), _SWEEPS):
+        step = np.where(steps[:, axis] == 0, 1e-300, steps[:, axis])
+        ends = np.array([-z / step, (1 - z) / step])
+        low, high = along[:, axis] + ends.min(0).max(1), along[:, axis] + ends.max(0).min(1)
+        drawn = np.clip(ndtri(ndtr(low) + rng.random(count) * (ndtr(high) - ndtr(low))), low, high)
+        z = np.clip(z + (drawn - along[:, axis])[:, None] * step, 0, 1)
+        along[:, axis] = drawn
+    return z
