@@ -10,12 +10,14 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from mfcjax.compiler.derivative import derivatives
+from mfcjax.compiler.hints import loosely
+from mfcjax.solve import rules
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.sampled.between import Driven
 from mfcjax.solve.sampled.unit import Held
 from mfcjax.solve.scales import PerMetric
 from mfcjax.solve.smooth import Watched
-from mfcjax.solve.watch import STRICTEST, Standards, Watch
+from mfcjax.solve.watch import Standards, Watch
 from mfcjax.systems.stretch import Plateau, ShortStretch
 from mfcjax.systems.types import Scalar
 
@@ -47,11 +49,13 @@ class CheapStep:
     standards: Standards
     inside: Callable[[Scalar], Scalar]
 
+    @loosely()
     def edge(self, t: Scalar, x: Vector, held: Held) -> Edge:
         rate = self.driven.rate(self.inside(t), x, held.arriving, 1.0)
         now, (slopes,) = self._watched(t, x, held, [1.0], [rate])
         return Edge(rate, now.signals, slopes)
 
+    @loosely()
     def __call__(self, t: Scalar, end: Scalar, x: Vector, held: Held, edge: Edge) -> Stepped:
         """The last stage lies at the new state."""
         rates, h, y = [edge.rate], end - t, x
@@ -64,6 +68,7 @@ class CheapStep:
             rates.append(self.driven.rate(self.inside(end if node == 1 else t + node * h), y, held.arriving, 1.0))
         return Stepped(y, rates[-1], move(_TABLEAU.b_error.tolist()))
 
+    @loosely()
     def judged(
         self, t: Scalar, end: Scalar, held: Held, edge: Edge, step: Stepped, watch: Watch
     ) -> tuple[Watch, PerMetric, Bool[Array, ""]]:
@@ -78,7 +83,7 @@ class CheapStep:
         ]
         readings = standards.readings(stretches, watch)
 
-        lasting = standards.tolerance / STRICTEST  # the samples are many, and their errors add up
+        lasting = standards.tolerance / rules.STRICTEST  # the samples are many, and their errors add up
         misfits = standards.in_window(jnp.array([stretch.misfit for stretch in stretches], float))
         is_accurate = (
             jnp.all(jnp.abs(step.error) <= standards.on_states(lasting, scales.states))
@@ -88,6 +93,7 @@ class CheapStep:
         watch = Watch([reading.tally for reading in readings], scales, watch.spent)
         return watch, signal_errors, is_accurate & scales.admit(last.y)
 
+    @loosely()
     def is_stiff(self, t: Scalar, x: Vector, held: Held, h: Scalar) -> Bool[Array, ""]:
         """Whether a mode may be too fast for a step of `h`, in any units: Σ λ² is Σ Jᵢⱼ Jⱼᵢ."""
         _, slopes = derivatives(
