@@ -22,7 +22,7 @@ _HOMES = {
     "solve.options": ["Options"],
     "solve.rodas4": ["Rodas4"],
     "batch.running.simulate": ["Run", "open_loop", "poles", "simulate"],
-    "study.api": ["load", "monte_carlo", "report", "run", "sweep", "tune"],
+    "study.api": ["fit", "load", "monte_carlo", "report", "run", "sweep", "tune"],
     "study.summary_records": ["findings"],
     "systems.controller": ["AbstractController"],
     "systems.forms": ["AbstractNormalFormPlant", "AbstractPhysicalPlant"],
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from mfcjax.scenario import Scenario
     from mfcjax.solve.options import Options
     from mfcjax.solve.rodas4 import Rodas4
-    from mfcjax.study.api import load, monte_carlo, report, run, sweep, tune
+    from mfcjax.study.api import fit, load, monte_carlo, report, run, sweep, tune
     from mfcjax.study.summary_records import findings
     from mfcjax.systems.controller import AbstractController
     from mfcjax.systems.forms import AbstractNormalFormPlant, AbstractPhysicalPlant
@@ -79,6 +79,7 @@ __all__ = [
     "StudyWarning",
     "cruise",
     "findings",
+    "fit",
     "gains_from_poles",
     "guarantee",
     "load",

@@ -17,3 +17,12 @@ class Status(enum.IntEnum):
     diverged = 1
     step_limit = 2
     invalid = 3
+
+
+class Verdict(enum.StrEnum):
+    """On a fitted parameter. Only one that is `determined` has an interval."""
+
+    determined = "determined"
+    undetermined = "undetermined"
+    on_bound = "on a bound"
+    ambiguous = "ambiguous"

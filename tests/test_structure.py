@@ -11,7 +11,7 @@ from mfcjax.study import report_process
 
 LEAVES = ["_float64", "_imported", "collector", "errors", "text", "outcomes", "tables", "compiler"]
 ORDER = [*LEAVES, "files", "systems", "controllers", "scenario", "solve", "cruise", "batch", "analysis"]
-ORDER += ["plot", "reports", "study", "cli", "__main__"]
+ORDER += ["fitting", "plot", "reports", "study", "cli", "__main__"]
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "mfcjax").rglob("*.py")}
 
 

@@ -22,7 +22,7 @@ def sobol_indices(
     variance over only the other runs would mislead. So does a deviation under `resolution` times the mean, which
     may be all the error of `evaluate`.
     """
-    d = len(draws.distributions)
+    d = len(draws.factors)
     cube, sums, centre = UnitCube(2 * d, [draws.seed, 2], draws.sampler), 0.0, None
     for start in range(0, draws.count, _AT_ONCE):
         a, b = np.hsplit(cube.points(start, min(start + _AT_ONCE, draws.count)), 2)

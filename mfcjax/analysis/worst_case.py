@@ -47,14 +47,17 @@ def worst_case(experiment: Experiment, data: xr.Dataset, metric: str, box: Box) 
             df = -sign * slope[:, None] * solved.gradients[metric].T * box.slopes(z)
         return Local(f, df, np.zeros((len(z), 0)), np.zeros((len(z), 0, z.shape[1])))
 
-    starts = box.place({name: np.full(runs.size, experiment.nominal(name)) for name in box.bounds} | drawn)
-    search = descend(evaluate, starts, 0.1, 300)
-    winners = np.arange(len(runs)) * runs.shape[1] + search.merit.reshape(runs.shape).argmin(1)
-    worst = values(winners, search.best[winners])
+    winners = np.arange(len(runs)) * runs.shape[1]
+    worst, converged = values(winners, np.zeros((len(runs), len(box.bounds)))), np.ones(len(runs), bool)
+    if box.bounds:  # or else all is drawn jointly, and the worst draw is the worst case
+        starts = box.place({name: np.full(runs.size, experiment.nominal(name)) for name in box.bounds} | drawn)
+        search = descend(evaluate, starts, 0.1, 300)
+        winners += search.merit.reshape(runs.shape).argmin(1)
+        worst, converged = values(winners, search.best[winners]), search.converged[winners]
     solved = verifier.under(batch.checks._replace(check=Check.always))(experiment.at(points[winners]) | worst)
     outcome = {
         "status": store.STATUS_NAMES[solved.status],
         metric: solved.metrics[metric],
         experiment.estimate: solved.error_estimate,
     }
-    return worst | outcome | {"converged": search.converged[winners]}
+    return worst | outcome | {"converged": converged}

@@ -1,7 +1,7 @@
 """A signal over time, from a file as loggers, spreadsheets and people save it. It knows nothing of plants.
 
-`read_signal` shows the four stages. They share `request` (what is wanted), `table` with `boundary` and `header` (the
-columns), `names` and `units` (what a name says), `cells` and `times` (what the data say), and `choice` (which column
+`read_signal` shows the four stages. They share `request` (what is wanted), `table` with `boundary`, `header` and
+`settings` (the columns), `names` and `units` (what a name says), `cells` and `times` (what the data say), and `choice` (which column
 and unit to take, or what to ask).
 """
 
@@ -21,12 +21,13 @@ def read_signal(path: str | os.PathLike[str], quantity: Quantity, keys: Keys) ->
     try:
         table = formats.load(Path(path), quantity, keys)  # 1. bytes → named columns of text
         series = layouts.read(table, quantity, keys)  # 2. → times and values, as they were written
-        series = order.in_order(series)  # 3. → one value at each time, ascending from 0
+        series = order.in_order(series, quantity)  # 3. → one value at each time, ascending from 0
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    values = series.values * quantity.factor_from(series.unit)  # 4. → the wanted unit, and what looks wrong
+    values = quantity.converted(series.values, series.unit)  # 4. → the wanted unit, and what looks wrong
     doubts = (
         *quantity.doubts(series.time, values, series.unit.name, series.place),
+        *[f"The {quantity.name} is 0 throughout. Check that its channel was connected."] * (not series.values.any()),
         *smoothing.advice(series.time, series.values, quantity),
     )
     return Signal(series.time, values, series.notes, series.warnings + doubts)

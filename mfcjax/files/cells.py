@@ -18,7 +18,7 @@ MISSING = {"", "-", "--", "–", "nan", "na", "n/a", "#n/a", "#nv", "null", "non
 DATE = re.compile(r"\d{1,4}[-./](?:\d\d?|[a-z]{3})[-./]\d{1,4}", re.IGNORECASE)
 STAMP = re.compile(
     rf"(?:(?P<date>{DATE.pattern}|(?:[a-z]{{3}},? )?(?:[a-z]{{3,9}} \d\d?|\d\d? [a-z]{{3,9}})(?:,? \d{{4}})?)"
-    r"(?:[T_]|,? +))?(?P<clock>\d{1,4}:[0-5]?\d(?::[0-5]?\d)?(?:[.,]\d+)?)\s?(?P<half>[ap]m)?"
+    r"(?:[T_/]|,? +))?(?P<clock>\d{1,4}:[0-5]?\d(?::[0-5]?\d)?(?:[.,]\d+)?)\s?(?P<half>[ap]m)?"
     r" ?(?:Z|GMT|UTC|[a-z]{2,3}T)? ?(?P<offset>[-+]\d\d(?::?\d\d)?)?(?P<year> \d{4})?",
     re.IGNORECASE | re.ASCII,
 )

@@ -75,6 +75,20 @@ def marked_as_time(table: Table) -> list[Column]:
     return found or [c for c in table.columns if any(map(STAMP.fullmatch, table.sampled(c)[:1]))]
 
 
+def fraction_of(table: Table, seconds: Column) -> Column | None:
+    """The column that holds what these whole seconds leave, as stamp.nsecs does for stamp.secs."""
+    stem, _, last = words(seconds.name).rpartition(" ")
+    if units.parse(last) != units.SECOND or (rough_numbers(table.sampled(seconds)) % 1).any():
+        return None
+    for column in table.columns:
+        own_stem, _, last = words(column.name).rpartition(" ")
+        if own_stem == stem and (unit := units.parse(last, units.TIME)) and unit.factor < 1:
+            parts = rough_numbers(table.sampled(column)) * unit.factor
+            if parts.size and ((parts >= 0) & (parts < 1)).all():
+                return column
+    return None
+
+
 def time_columns(table: Table, quantity: Quantity, keys: Keys) -> list[Column]:
     """The columns that may be the time, or its date. Timers that run beside a clock are left out."""
     if keys.time_column is not None:
@@ -109,11 +123,21 @@ def value_column(table: Table, quantity: Quantity, keys: Keys, times: Sequence[C
     others = [c for c in table.columns if c not in times and c not in clocks]
     if keys.column is None:
         numeric = [c for c in others if quantity.is_in(c) or rough_numbers(table.sampled(c)[:50]).size]
+        _ask_among_live(table, [c for c in numeric if quantity.is_in(c)], quantity)
         return one_of(numeric, quantity, "column", alone=len(others) == 1)
     column = named(table, "column", keys.column, [c for c in others if quantity.may_be_in(c)])
     if column in times:
         raise InputError(f"The time and the {quantity.name} are both {column.title}. Change one in [reference].")
     return column
+
+
+def _ask_among_live(table: Table, marked: Sequence[Column], quantity: Quantity) -> None:
+    """Of several channels, one that never changes is not the one to suggest."""
+    read = table.read(marked) if len(marked) > 1 else []
+    dead = [c for c, cells in zip(marked, read, strict=False) if len(set(rough_numbers(set(cells.texts)))) < 2]
+    if 0 < len(dead) < len(marked):
+        cause = f"Several columns hold a {quantity.name}, and it never changes in {listing(dead)}."
+        raise ask(cause, "column", [*(c for c in marked if c not in dead), *dead])
 
 
 def one_of(candidates: Sequence[Column], quantity: Quantity, noun: str, alone: bool) -> Column:

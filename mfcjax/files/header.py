@@ -17,10 +17,20 @@ def read(above: Rows, data: Rows, separator: str | None) -> tuple[list[Column], 
     filled = sorted({i for cells in data for i, cell in enumerate(cells) if cell})
     if separator == " ":  # later rows may be footers or damaged
         filled = list(range(width))
+        above = [_rejoined(cells, above) if len(cells) > width else cells for cells in above]
     columns = _columns(above, filled, width, separator) or [Column(i) for i in range(width)]
     last = max((c.index for c in columns if c.name), default=len(columns) - 1)
     used = [c for c in columns if c.name or (c.index in filled and c.index <= last)]
     return [_with_listed_unit(c, above) for c in used], len(columns)
+
+
+def _rejoined(cells: list[str], above: Rows) -> list[str]:
+    """A row of names, with those in one cell that hold spaces and are also listed on a line of their own."""
+    for listed in above:
+        places = [i for i in range(len(cells)) if 1 < len(listed) < len(cells) and cells[i : i + len(listed)] == listed]
+        if places:
+            cells = [*cells[: places[0]], " ".join(listed), *cells[places[0] + len(listed) :]]
+    return cells
 
 
 def _columns(above: Rows, filled: list[int], width: int, separator: str | None) -> list[Column]:

@@ -5,14 +5,15 @@ import dataclasses
 import numpy as np
 
 from mfcjax.errors import InputError
+from mfcjax.files.request import Quantity
 from mfcjax.files.signal import Samples, Series, check_increasing
 
 
-def in_order(series: Series) -> Series:
+def in_order(series: Series, quantity: Quantity) -> Series:
     if not (np.diff(series.time) > 0).any():
         check_increasing(series.time, series.place)
     series = _merge_repeats(_join_laps(series))
-    return dataclasses.replace(series, warnings=series.warnings + _gaps(series))
+    return dataclasses.replace(series, warnings=series.warnings + (() if quantity.is_measured else _gaps(series)))
 
 
 def usual_step(time: Samples) -> float:
@@ -80,6 +81,9 @@ def _merge_repeats(series: Series) -> Series:
     said = f"The time repeats {repeats}. Rows of the same time are merged to their mean."
     if is_apart.any():
         remarks = {"warnings": (*series.warnings, f"{said} They are {spreads.max():.4g} apart at {widest}: check it.")}
+    elif 2 * np.count_nonzero(spreads) > len(firsts) and len(values) > 3 * len(firsts):
+        lost = f"That leaves {len(firsts):,} of {len(values):,} samples. Choose or save a time with more digits."
+        remarks = {"warnings": (*series.warnings, f"{said} {lost}")}
     else:
         remarks = {"notes": (*series.notes, said)}
     return dataclasses.replace(series, time=series.time[firsts], values=means, lines=series.lines[firsts], **remarks)

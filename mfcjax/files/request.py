@@ -61,6 +61,8 @@ class Quantity:
     """How many of its derivatives will be used."""
     doubts: Callable[[Samples, Samples, str, Place], tuple[str, ...]] = lambda *_: ()
     """Warnings, from the time, the converted values, the file's unit and the place of each sample."""
+    is_measured: bool = False
+    """Whether only its samples count, and no curve through them. Then it may have gaps."""
 
     @classmethod
     def in_unit(cls, name: str, unit: str, derivatives: int) -> "Quantity":
@@ -69,8 +71,15 @@ class Quantity:
         named = "|".join(filter(None, [_REFERENCE, _NAMES.get(wanted.kind)]))
         return cls(name, wanted, named, unit_is_default=True, derivatives=derivatives)
 
-    def factor_from(self, unit: Unit) -> float:
-        return unit.factor / self.unit.factor if unit.kind == self.unit.kind else 1.0
+    @classmethod
+    def measured(cls, name: str, unit: str) -> "Quantity":
+        """A channel of a rig's log. Its column is always named, so nothing need mark it."""
+        return cls(name, units.named(unit), "(?!)", unit_is_default=True, is_measured=True)
+
+    def converted(self, values: Samples, unit: Unit) -> Samples:
+        if unit.kind != self.unit.kind:
+            return values
+        return values * (unit.factor / self.unit.factor) + (unit.offset - self.unit.offset) / self.unit.factor
 
     def foreign_unit(self, column: Column) -> str | None:
         return column.foreign_unit(self.unit.kind) if self.unit.name else None

@@ -9,6 +9,7 @@ from mfcjax.files.request import Quantity
 from mfcjax.files.signal import Samples, Signal
 
 _REMEDY = "Its derivatives are fed forward, so the input will jitter. Add smooth = "
+_MOST_LOST = 0.1  # of the range, to a suggested width
 _FEWEST = 30  # samples to judge by
 
 
@@ -85,9 +86,21 @@ def advice(time: Samples, values: Samples, quantity: Quantity) -> tuple[str, ...
     resolution = _coarse_resolution(values)
     if stride == 1 and not resolution:
         return ()
-    width = max(2 * stride, 3) * np.median(np.diff(time))
+    width, loss = _harmless(Signal(time, values), max(2 * stride, 3))
     fault = f"rounded to steps of {resolution:.3g}" if resolution else "noisy, or has corners or too few digits"
-    return (f"The {quantity.name} is {fault}. {_REMEDY}{float(f'{width:.1g}'):g} to [reference].",)
+    guess = f"That width is a guess, and takes about {100 * loss:.0f} % off the values' range."
+    return (f"The {quantity.name} is {fault}. {_REMEDY}{width:g} to [reference]. {guess}",)
+
+
+def _harmless(signal: Signal, samples: float) -> tuple[float, float]:
+    """A width of at most so many `samples` that keeps the signal's range if any does, and the part of that it loses."""
+    step, everywhere = np.median(np.diff(signal.time)), np.full(len(signal.time), np.inf)
+    while True:
+        width = float(f"{samples * step:.1g}")
+        loss = max(1 - np.ptp(averaged(signal, width, everywhere).values) / np.ptp(signal.values), 0)
+        if loss <= _MOST_LOST or samples < 6:
+            return width, loss
+        samples /= 2
 
 
 def _is_jitter(time: Samples, values: Samples, order: int, stride: int) -> bool:

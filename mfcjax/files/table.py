@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Self
 
 from mfcjax.errors import InputError
-from mfcjax.files import boundary, header
+from mfcjax.files import boundary, header, settings
 from mfcjax.files.cells import MAX_COLUMNS, Cells, decimal_mark, is_comment, is_data, is_number, is_value, suffix
 from mfcjax.files.names import Column
 
@@ -27,6 +27,7 @@ class Table:
     preamble: str = ""  # the text above the data
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    step: float | None = None  # in seconds, where the header gives it in place of a column of times
 
     @classmethod
     def of_columns(cls, rows: Rows, columns: list[Column]) -> Self:
@@ -39,6 +40,8 @@ class Table:
         head = top(rows())
         if wide := [line for line, cells in head if any(cells[MAX_COLUMNS:])]:
             raise InputError(f"Line {wide[0]} has more than {MAX_COLUMNS:,} columns. Give each sample a row.")
+        stated, first_rows = settings.parted([cells for _, cells in head])
+        head = [(line, cells) for (line, _), cells in zip(head, first_rows, strict=True) if any(cells)]
         first_rows = [cells for _, cells in head]
         least = boundary.values_in_a_row(first_rows)
         start = boundary.first_data(first_rows, least)
@@ -50,9 +53,14 @@ class Table:
 
         def data() -> Iterator[Row]:
             below = itertools.dropwhile(lambda row: row[0] < head[start][0], rows())
-            return (row for row in below if row[1] and not is_comment(row[1]))
+            kept = (row for row in below if row[1] and not is_comment(row[1]))
+            return ((line, settings.blanked(cells, stated.margin)) for line, cells in kept) if stated.margin else kept
 
-        return cls(data, [_with_suffix(c, sample) for c in columns], width, sample, separator, preamble)
+        columns = stated.described([_with_suffix(c, sample) for c in columns])
+        table = cls(data, columns, width, sample, separator, preamble)
+        if stated.step and (channels := settings.without_counter(columns, sample)):
+            return dataclasses.replace(table, columns=channels, step=stated.step)
+        return table
 
     def noting(self, note: str) -> Self:
         return dataclasses.replace(self, notes=(*self.notes, note))

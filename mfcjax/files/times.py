@@ -15,6 +15,8 @@ from mfcjax.files.signal import Samples
 from mfcjax.files.units import Unit
 
 DAY = 86400
+_EPOCH = 0.9e9, 2.5e9  # the seconds since 1970 in the years from 1998 to 2049
+_SLOWEST_LOGGER = 2.0  # seconds between samples
 _MINUTE = units.named("min")
 _DATE_FORMATS = (
     *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"),
@@ -48,12 +50,36 @@ def read(
     # Loggers often leave milliseconds unmarked, and spreadsheets fractions of a day.
     step = usual_step(seconds)
     if unit is None and (step >= (10 if len(seconds) > 100 else 100) or 0 < step < 9e-4):
-        likely = '"ms" if they are milliseconds' if step > 1 else '"d" if they are days'
-        raise InputError(
-            f"The time in {cells.title} has no unit, and its steps of {step:g} are unusual for seconds. "
-            f"Add to [reference] time_unit = {likely}, or another of {', '.join(units.of_kind(units.TIME))}."
-        )
+        cause = f"The time in {cells.title} has no unit, and its steps of {step:g} are unusual for seconds."
+        raise InputError(f"{cause} {_possible_units(values, step)}")
     return Times(seconds, values[0] * factor, f"in {unit.name}" if unit else "taken as seconds")
+
+
+def _possible_units(values: Samples, step: float) -> str:
+    """Each with the duration that it would give, the likeliest first."""
+    possible = [units.named(name) for name in (("s", "ms", "us", "ns") if step > 1 else ("s", "d", "h", "min"))]
+    if step > 1:
+        since_1970 = [unit for unit in possible if _EPOCH[0] < values[0] * unit.factor < _EPOCH[1]]
+        likely = [*since_1970, *(unit for unit in possible if step * unit.factor <= _SLOWEST_LOGGER), possible[-1]][0]
+    else:  # a logger's step is a round number of seconds
+        likely = min(
+            possible[:2], key=lambda unit: abs(float(f"{step * unit.factor:.2g}") / step / unit.factor - 1) > 2e-3
+        )
+
+    def lasting(unit: Unit) -> str:
+        return f'{np.ptp(values) * unit.factor:,.6g} s with "{unit.name}"'
+
+    others = ", ".join(lasting(unit) for unit in possible if unit != likely)
+    return (
+        f'Add its unit to [reference]. A guess is time_unit = "{likely.name}": the samples then last '
+        f"{np.ptp(values) * likely.factor:,.6g} s. They would last {others}."
+    )
+
+
+def in_two_columns(whole: Cells, fraction: Cells, unit: Unit) -> Times:
+    seconds, parts = whole.numbers(), fraction.numbers() * unit.factor
+    elapsed = np.round((seconds - seconds[0]) + (parts - parts[0]), 9)
+    return Times(elapsed, seconds[0] + parts[0], f"in s, with the {unit.name} of {fraction.title}")
 
 
 def _numbers(cells: Cells, table_mark: str | None) -> Samples:

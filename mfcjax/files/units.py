@@ -12,12 +12,13 @@ TIME, SPEED, ACCELERATION = "time", "speed", "acceleration"
 
 
 class Unit(NamedTuple):
-    """Units of one `kind` convert into each other: `factor` leads to the SI unit."""
+    """Units of one `kind` convert into each other: `factor`, and then `offset`, lead to the SI unit."""
 
     name: str
     kind: str
     factor: float = 1.0
     spelt: str = ""  # a pattern over `words`. Without one, only the exact name counts, and only where a unit belongs
+    offset: float = 0.0
 
 
 _PER = " ?(per |pro )?"
@@ -46,7 +47,7 @@ UNITS = (
     Unit("mm/s", SPEED, 1e-3, rf"mm (per )?{_SECOND}"),
     Unit("m/min", SPEED, 1 / 60, "m min"),
     Unit("us", TIME, 1e-6, r"[uμ]s|usecs?|micros|mi[ck]ro ?se[ck](ond|unde)?[sn]?"),
-    Unit("ns", TIME, 1e-9, r"ns|nanos|nano ?se[ck](ond|unde)?[sn]?"),
+    Unit("ns", TIME, 1e-9, r"ns|nsecs?|nanos|nano ?se[ck](ond|unde)?[sn]?"),
     CLOCK := Unit("hhmmss", TIME, 1.0, r"hhmmss( ?[sf]+)?"),
     SECOND := Unit("s", TIME, 1.0, r"(hh? )?mm ss|s|secs?|seconds?|sek|sekunden?"),
     Unit("min", TIME, 60.0, r"mins?|minute[sn]?|hh mm"),
@@ -59,9 +60,9 @@ UNITS = (
     Unit("km", "length", 1e3, r"km|kilomet(er|re)s?"),
     Unit("ft", "length", 0.3048, r"ft|feet"),
     Unit("mi", "length", 1609.344, r"mi|miles"),
-    Unit("°C", "Celsius temperature", 1.0, r"deg ?c|celsius"),
-    Unit("°F", "Fahrenheit temperature", 1.0, r"deg ?f|fahrenheit"),
-    Unit("K", "temperature"),
+    Unit("°C", "temperature", 1.0, r"deg ?c|celsius", 273.15),
+    Unit("°F", "temperature", 5 / 9, r"deg ?f|fahrenheit", 459.67 * 5 / 9),
+    Unit("K", "temperature", 1.0, "kelvin"),
     Unit("rad", "angle", 1.0, r"rad|radians?"),
     Unit("deg", "angle", math.pi / 180, _DEGREE),
     Unit("mrad", "angle", 1e-3, "mrad"),

@@ -214,7 +214,9 @@ def _spread(best: Point) -> Spread:
     return Spread.of(cube, z, dataclasses.replace(best.problem, box=cube).linear(z, best.own), best.problem.pieces.time)
 
 
-def _rivals(problem: Problem, searches: Searches, spread: Spread) -> tuple[Bool[np.ndarray, " shared"], dict[str, float]]:
+def _rivals(
+    problem: Problem, searches: Searches, spread: Spread
+) -> tuple[Bool[np.ndarray, " shared"], dict[str, float]]:
     """The parameters in which another minimum, as good as the best, differs from it; and the farthest such minimum."""
     cost, values = searches.cost, problem.box.values(searches.z)
     places = spread.cube.place(values)
@@ -234,7 +236,9 @@ def _median_rms(best: Point, draws: dict[str, np.ndarray]) -> float:
 
 
 def _no_start(task: Task) -> str:
-    remedy = "Shorten fit.window_length" if task.window_length else "If it is unstable, give fit.window_length in seconds"
+    remedy = (
+        "Shorten fit.window_length" if task.window_length else "If it is unstable, give fit.window_length in seconds"
+    )
     return (
         f"From none of the {task.starts} starts can the plant be simulated through the log, with finite slopes. "
         f"{remedy}. Otherwise check the bounds, the log's units, and the initial state: a root has no slope at zero."

@@ -34,7 +34,9 @@ class Log:
     def between(self, start: float, end: float) -> "Log":
         """That part, moved to start at 0."""
         kept, acts = (self.time >= start) & (self.time <= end), self.input_time <= end
-        return Log(self.name, self.input_time[acts] - start, self.input[acts], self.time[kept] - start, self.output[kept])
+        return Log(
+            self.name, self.input_time[acts] - start, self.input[acts], self.time[kept] - start, self.output[kept]
+        )
 
     def input_at(self, times: Samples) -> Samples:
         """As it was last recorded."""

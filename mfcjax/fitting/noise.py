@@ -74,7 +74,9 @@ class Noise:
         whitened = self.whitened(columns)
         products = whitened.swapaxes(1, 2) @ whitened
         blocks = products[:, :own, :own] + _RIDGE * np.eye(own)
-        rest = (products[:, own:, own:] - products[:, own:, :own] @ np.linalg.solve(blocks, products[:, :own, own:])).sum(0)
+        rest = (
+            products[:, own:, own:] - products[:, own:, :own] @ np.linalg.solve(blocks, products[:, :own, own:])
+        ).sum(0)
         shared = rest[:-1, :-1] + _RIDGE * np.eye(len(rest) - 1)
         squares = max(rest[-1, -1] - rest[-1, :-1] @ np.linalg.solve(shared, rest[:-1, -1]), 1e-300)
         volumes = 2 * np.log(self._root[0]).sum() + np.linalg.slogdet(blocks)[1].sum() + np.linalg.slogdet(shared)[1]

@@ -41,7 +41,9 @@ class _Basis(NamedTuple):
     def of(cls, linear: Linear) -> "_Basis":
         own = linear.own
         if own.shape[-1]:
-            own, sizes, _ = np.linalg.svd(own / _or_one(np.linalg.norm(own, axis=1, keepdims=True)), full_matrices=False)
+            own, sizes, _ = np.linalg.svd(
+                own / _or_one(np.linalg.norm(own, axis=1, keepdims=True)), full_matrices=False
+            )
             own = own * (sizes > _BLIND)[:, None]
         scales = _or_one(np.linalg.norm(linear.shared, axis=(0, 1)))
         left = (linear.shared - own @ (own.swapaxes(1, 2) @ linear.shared)) / scales

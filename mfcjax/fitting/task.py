@@ -102,6 +102,8 @@ class Task:
         from scipy.stats import qmc
 
         known = {name: p.default for name, p in self.scenario.parameters.items()} | self.plant_start
-        as_it_stands = problem.box.place({label: known.get(name, math.nan) for label, (name, _) in problem.acts.items()})
+        as_it_stands = problem.box.place(
+            {label: known.get(name, math.nan) for label, (name, _) in problem.acts.items()}
+        )
         others = qmc.Sobol(problem.size, rng=self.seed).random_base2((self.starts - 1).bit_length())
         return np.vstack([as_it_stands, others[: self.starts - 1]])

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from mfcjax.outcomes import MARGIN
-from mfcjax.plot import robustness, signals, theorems, tuning
+from mfcjax.plot import fit, robustness, signals, theorems, tuning
 from mfcjax.plot.curves import bars, curves
 from mfcjax.plot.maps import draw, metric_map
 from mfcjax.plot.tradeoff import against_precision
@@ -94,6 +94,15 @@ def _of_tuning(view: View) -> Iterator[Picture]:
             yield Picture(f"map_{name}_{x}_{y}", caption, draw(view, view.along(x, y), name, x, y, view.held(x, y)))
 
 
+def _of_fit(data: xr.Dataset) -> Iterator[Picture]:
+    for number, logs in enumerate(fit.groups_of_logs(data), 1):
+        caption = "The measured output beside the fitted model's, what is left between them, and the recorded input."
+        yield Picture("fit" if number == 1 else f"fit_{number}", caption, fit.over_time(data, logs))
+    if data.sizes["parameter"] > 1:
+        caption = "How the parameters' errors go together. Near ±1, the log tells a combination far better than either."
+        yield Picture("correlations", caption, fit.correlations(data))
+
+
 def _of_groups(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]:
     if "landscape" in groups:
         caption = "The objective over the tuned parameters, with the design that the searches found."
@@ -116,7 +125,9 @@ def _of_groups(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture
 
 
 def pictures(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]:
-    if view.layout["objective"]:
+    if view.is_fit:
+        main = _of_fit(view.data)
+    elif view.layout["objective"]:
         main = _of_tuning(view)
     else:
         main = _of_draws(view, groups.get("statistics")) if "sample" in view.dims else _of_sweep(view, groups)

@@ -51,6 +51,10 @@ class View:
         """The study's tables, with its defaults filled in."""
         return tomllib.loads(self.data.attrs["study"])
 
+    @property
+    def is_fit(self) -> bool:
+        return "fit" in self.summary
+
     def require(self, metrics: list[Any], axes: list[str]) -> None:
         for kind, names, known in (("metric", metrics, self.metrics), ("axis", axes, self.axes)):
             for name in names:

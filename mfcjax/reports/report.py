@@ -48,6 +48,8 @@ class Report:
         counts = ", ".join(f"{count:,} {status}" for status, count in summary["status"].items() if count)
         seconds = "in {run_seconds:.1f} s, after {compile_seconds:.1f} s for the kernels".format(**summary)
         backend = f" ({summary['backend']})" if summary.get("backend") else ""
+        if self.view.is_fit:
+            return f"Fitted to {counted(summary['residuals'][0]['samples'], 'sample')} {seconds}{backend}."
         return f"{counted(summary['runs'], 'design' if 'designs' in summary else 'run')} ({counts}) {seconds}{backend}."
 
     def as_text(self) -> str:

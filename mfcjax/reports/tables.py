@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from mfcjax.plot import wording
 from mfcjax.plot.view import View
+from mfcjax.reports.sentences.fit import value_and_interval
 
 _CAPTIONS = {
     "results": "Results",
@@ -112,8 +113,27 @@ def _rows(view: View, key: str, records: list[Record], without: Collection[str])
     return _by_event(view, rows) if key == "probabilities" else rows
 
 
+def _of_fit(view: View) -> Iterator[Table]:
+    bounds = zip(view.data["lower_bound"].values.tolist(), view.data["upper_bound"].values.tolist(), strict=True)
+    rows = [
+        [name, *value_and_interval(record), " to ".join(map(_plain, ends)), record["unit"]]
+        for (name, record), ends in zip(view.summary["fit"].items(), bounds, strict=True)
+    ]
+    yield Table("fit", "Fitted parameters", ["parameter", "value", "95 % interval", "bounds", "unit"], rows, 0)
+    unit = f" ({unit})" if (unit := wording.unit(view.data["measured"])) else ""
+    columns = ["log", "samples", f"RMS residual{unit}", f"output's deviation{unit}", "missed beyond white noise"]
+    rows = [
+        [_plain(record[key]) for key in ("log", "samples", "rms", "deviation")]
+        + ["–" if record["missed"] is None else wording.percent(record["missed"])]
+        for record in view.summary["residuals"]
+    ]
+    yield Table("residuals", "Residuals", columns, rows, 0)
+
+
 def tables(view: View, most_rows: int, without: Collection[str] = ()) -> Iterator[Table]:
     """They lack the columns in `without`. A wide table of a few rows is turned on its side."""
+    if view.is_fit:
+        yield from _of_fit(view)
     for key, caption in _CAPTIONS.items():
         found = view.summary.get(key)
         if not found or (key == "ranges" and "results" in view.summary):

@@ -59,6 +59,7 @@ def _worst_case(plan: Plan, data: xr.Dataset, found: Found, monitor: Monitor, ke
         columns = kept.keep("worst case", functools.partial(worst_case, experiment, data, asked.metric, box))
     on_grid = {name: (tuple(experiment.axes), column.reshape(experiment.grid)) for name, column in columns.items()}
     found.tables["worst_case_box"] = [{"parameter": k, "low": a, "high": b} for k, (a, b) in box.bounds.items()]
+    found.tables["drawn_jointly"] = list(plan.measured.drawn)
     found.tables["worst_case"] = records(xr.Dataset(on_grid, store.coordinates(experiment)), list(columns))
     if (columns[experiment.estimate] >= 1).any():
         monitor.warn(f"The worst case is not resolved, so only the size of its {asked.metric} means something.")
@@ -106,7 +107,7 @@ def _sensitivity(experiment: Experiment, found: Found, monitor: Monitor, kept: C
 
         return {"indices": sobol_indices(evaluate, draws, resolution)}
 
-    with monitor.stage("Estimating Sobol indices", experiment.runs * (len(draws.distributions) + 2)) as advance:
+    with monitor.stage("Estimating Sobol indices", experiment.runs * (len(draws.factors) + 2)) as advance:
         indices = np.array(
             [kept.keep(f"indices {p}", functools.partial(at, p))["indices"] for p in range(experiment.points)]
         )
@@ -116,7 +117,7 @@ def _sensitivity(experiment: Experiment, found: Found, monitor: Monitor, kept: C
         for i, order in enumerate(("first_order", "total"))
         for j, bound in enumerate(("", "_low", "_high"))
     }
-    labels = {"metric": list(experiment.metrics), "parameter": list(draws.distributions)}
+    labels = {"metric": list(experiment.metrics), "parameter": draws.factors}
     found.groups["sensitivity"] = table = xr.Dataset(columns, store.coordinates(experiment) | labels)
     found.tables["sensitivity"] = records(table, list(columns))
     if np.isnan(indices).any():

@@ -9,6 +9,7 @@ from mfcjax.analysis import bounds
 from mfcjax.analysis.descent import Box
 from mfcjax.analysis.limits import Limit
 from mfcjax.analysis.tuning_problem import Task
+from mfcjax.batch.drawing.draws import Joint
 from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.errors import InputError, NoGuarantee
 from mfcjax.solve.switches import check_differentiable
@@ -47,18 +48,23 @@ def tuning(tune: Tune, experiment: Experiment, box: Box, limits: list[Limit]) ->
 
 
 def worst_box(asked: WorstCase, experiment: Experiment) -> Box:
-    """By default the extent of each distribution but a choice, within the parameter's physical range."""
+    """By default the extent of each distribution but a choice, within the parameter's physical range.
+
+    What is drawn jointly has no box: its corners would be plants that no measurement has shown.
+    """
     assert experiment.draws
     table = asked.box
     if table is None:
         table = {}
         for name, distribution in experiment.draws.distributions.items():
             (low, high), known = distribution.extent(), experiment.scenario.parameters[name]
-            if distribution.kind != "choice":
+            if distribution.kind != "choice" and not isinstance(distribution, Joint):
                 low, high = max(low, known.at_least), min(high, known.at_most)
                 if low <= known.above:  # that end is itself out of range
                     low = known.above + 1e-3 * (high - known.above)
                 table[name] = [low, high]
+        if not table and any(isinstance(d, Joint) for d in experiment.draws.distributions.values()):
+            return Box({})
     box = parameter_tables.box(experiment.scenario, "worst_case.box", table)
     for name in box.bounds.keys() & experiment.axes.keys():
         raise InputError(f"{name} stands in both [sweep] and worst_case.box. Keep it in one.")

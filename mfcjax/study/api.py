@@ -18,7 +18,7 @@ from mfcjax.study.output_folder import Folder
 from mfcjax.study.plan import Plan
 from mfcjax.study.progress import Monitor
 from mfcjax.study.report_process import Studio, in_this_process, stored_groups
-from mfcjax.study.schema import Tune
+from mfcjax.study.schema import Fit, Tune
 from mfcjax.study.study_file import Source
 from mfcjax.study.summary_records import findings
 
@@ -26,6 +26,8 @@ _MOST_IN_MEMORY = 20_000_000
 
 Table: TypeAlias = Mapping[str, Any]
 """A table of a study file."""
+
+Fitted: TypeAlias = str | os.PathLike[str] | xr.Dataset
 
 
 def _check_room(plan: Plan, folder: Folder, fingerprint: str) -> None:
@@ -107,6 +109,8 @@ def sweep(
     worst_case: Table | None = None,
     guarantee: Table | None = None,
     peaking: Table | None = None,
+    fitted: Fitted | None = None,
+    draws: Any = None,
     reference: Table | None = None,
     road: Table | None = None,
     solver: Table | None = None,
@@ -128,6 +132,9 @@ def sweep(
         tune: The arguments of `tune` as a table, to tune a design at each grid point.
         guarantee: Asks for the theorem's bounds: `precision`, `delta`, `lipschitz`, `r_d`, `region`.
         peaking: Asks up to which ε MFC's peak input is the lower: `initial`, `epsilon`.
+        fitted: A fit's folder or results. Plant and model take its values; with `sample`, even an empty one, the
+            plant's are drawn jointly from it.
+        draws: A DataFrame, a dict or a file with a column for each parameter, whose rows are drawn.
         reference, road: A reference from a file or from knots, and the friction of the scenario "cycle".
         solver: The solver's settings, such as `{"tolerance": 1e-5}`.
         plot: What the figures show.
@@ -145,7 +152,7 @@ def sweep(
 
 def monte_carlo(
     scenario: Scenario | str,
-    sample: Table,
+    sample: Table | None = None,
     *,
     set: Table | None = None,
     sweep: Table | None = None,
@@ -159,6 +166,8 @@ def monte_carlo(
     worst_case: Table | None = None,
     guarantee: Table | None = None,
     peaking: Table | None = None,
+    fitted: Fitted | None = None,
+    draws: Any = None,
     reference: Table | None = None,
     road: Table | None = None,
     solver: Table | None = None,
@@ -184,7 +193,9 @@ def monte_carlo(
     Returns:
         `status` and each metric, over the axes and `sample`. `findings` gives the probabilities and quantiles.
     """
-    return _run_arguments(dict(locals()))
+    if sample is None and fitted is None and draws is None:
+        raise InputError("A Monte Carlo study needs something to draw. Give sample, fitted or draws.")
+    return _run_arguments(dict(locals()) | {"sample": {} if sample is None else sample})
 
 
 def tune(
@@ -206,6 +217,8 @@ def tune(
     sampler: Literal["sobol", "random"] | None = None,
     metrics: Sequence[str] | None = None,
     limits: Table | None = None,
+    fitted: Fitted | None = None,
+    draws: Any = None,
     reference: Table | None = None,
     road: Table | None = None,
     solver: Table | None = None,
@@ -235,6 +248,56 @@ def tune(
     arguments = dict(locals())
     own = {key: arguments.pop(key) for key in Tune.model_fields}
     return _run_arguments(arguments | {"tune": own})
+
+
+def _as_tables(log: Any) -> Any:
+    """A DataFrame as its columns, and a path as text."""
+    if isinstance(log, list | tuple):
+        return [_as_tables(one) for one in log]
+    if not hasattr(log, "items"):
+        return log
+    return {key: os.fspath(value) if isinstance(value, os.PathLike) else value for key, value in log.items()}
+
+
+def fit(
+    scenario: Scenario | str,
+    log: Table | Sequence[Table],
+    bounds: Mapping[str, Sequence[float]],
+    *,
+    validation: Table | Sequence[Table] | None = None,
+    window_length: float | None = None,
+    between_samples: Literal["held", "linear"] | None = None,
+    starts: int | None = None,
+    iterations: int | None = None,
+    set: Table | None = None,
+    seed: int | None = None,
+    solver: Table | None = None,
+    plot: Table | None = None,
+    title: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    **misspelt: Never,
+) -> xr.Dataset:
+    """Fit the scenario's plant to a recorded input and output. The keywords that are not listed are those of `sweep`.
+
+    Args:
+        log: `{"t": …, "u": …, "y": …}` with arrays, in which a NaN in y is a gap; or `{"file": …, "input": …,
+            "output": …}` with the reader's other keys; or a list of such.
+        bounds: `[low, high]` for each of `plant.*`, `initial.*`, `actuator.*` and `bias.y` that is to be fitted.
+        validation: Logs that the model is judged on, and not fitted to.
+        window_length: In seconds, for a plant that integrates or is unstable. Each window has its own initial state.
+        between_samples: Whether the input is held, the default, or goes straight to the next sample.
+        starts: The number of searches, by default 16.
+        iterations: The most steps of a search, by default 200.
+        set: Values of the rig that are known.
+
+    Returns:
+        `value`, `low` and `high` over `parameter`, and `measured` and `simulated`. `findings(results)["fit"]` has
+        the first three by name. Any study takes the results as `fitted`.
+    """
+    arguments = dict(locals()) | {"log": _as_tables(log), "validation": _as_tables(validation)}
+    own = {key: arguments.pop(key) for key in Fit.model_fields}
+    return _run_arguments(arguments | {"fit": own})
 
 
 def load(path: str | os.PathLike[str], group: str | None = None, *, lazy: bool = False) -> xr.Dataset:

@@ -23,6 +23,9 @@ from mfcjax.batch.running.cluster import Cluster
 from mfcjax.batch.running.local import here
 from mfcjax.batch.storing import store
 from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
+from mfcjax.fitting import results, verdicts
+from mfcjax.fitting.fit import Fitter
+from mfcjax.fitting.task import Task
 from mfcjax.outcomes import MARGIN
 from mfcjax.study import after_runs, identity
 from mfcjax.study.plan import Plan
@@ -84,8 +87,11 @@ class Computation:
     def _compile(self, *batches: Batch) -> None:
         with self.monitor.stage("Preparing kernels"):
             prepare(*batches, *filter(None, [self._signals]), self._margins)
-        self.found.tables["backend"] = batches[0].backend
-        for note in set(batches[0].notes[:1]) - {*self.notes}:
+        self._note_backend(batches[0])
+
+    def _note_backend(self, batch: Batch) -> None:
+        self.found.tables["backend"] = batch.backend
+        for note in set(batch.notes[:1]) - {*self.notes}:
             self.notes.append(note)
             self.monitor.note(note)
 
@@ -178,6 +184,27 @@ class Computation:
             data.to_netcdf(self.path, engine="h5netcdf")
         return data, (data["status"].values.reshape(-1, 1) == store.STATUS_NAMES).sum(0)
 
+    def _fit(self, task: Task) -> tuple[xr.Dataset, np.ndarray]:
+        with self.monitor.stage("Preparing kernels"):
+            fitter = Fitter(task, self.cluster)
+            prepare(fitter.batch)
+        self._note_backend(fitter.batch)
+        with self.monitor.stage(f"Fitting from {task.starts:,} start{'s' * (task.starts > 1)}", task.starts) as advance:
+            fitted = fitter.run(self.kept, advance)
+        found = verdicts.parameters(task, fitted)
+        self.monitor.warn(*verdicts.warnings(task, fitted, found))
+        self.found.tables |= results.findings(task, fitted, found)
+        data = results.dataset(task, fitted, found)
+        if self.path:
+            data.to_netcdf(self.path, engine="h5netcdf")
+        return data, (store.STATUS_NAMES == "ok").astype(int)
+
+    def _computed(self) -> tuple[xr.Dataset, np.ndarray]:
+        """The results, and the count of each status."""
+        if self.plan.fit:
+            return self._fit(self.plan.fit.task)
+        return self._tune() if self.plan.task else self._sweep()
+
     def _summary(self, status: dict[str, int], seconds: float, compiling: float) -> dict[str, Any]:
         """What `findings` gives."""
         return {
@@ -226,7 +253,7 @@ class Computation:
 
         start, compiled_before = time.perf_counter(), here().compile_seconds
         with contextlib.closing(self.cluster) if self.cluster else contextlib.nullcontext():
-            data, counts = self._tune() if self.plan.task else self._sweep()
+            data, counts = self._computed()
         seconds, compiling = time.perf_counter() - start, here().compile_seconds - compiled_before
 
         status = dict(zip(store.STATUS_NAMES, counts, strict=True))

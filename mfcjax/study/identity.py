@@ -13,18 +13,40 @@ from mfcjax.batch.compiling.equations import equations_key
 from mfcjax.study.plan import Plan
 
 
+def _set(plan: Plan) -> dict[str, Any]:
+    """With a fit's values, but for those that are drawn about them."""
+    return {name: value for name, value in plan.experiment.fixed.items() if name not in plan.measured.drawn}
+
+
+def _without_arrays(log: Any) -> Any:
+    if isinstance(log, list):
+        return [_without_arrays(one) for one in log]
+    return {key: f"<{len(value):,} values>" if key in ("t", "u", "y") else value for key, value in log.items()}
+
+
+def _measurements(plan: Plan) -> list[bytes]:
+    logs = plan.fit.task.every_log if plan.fit else ()
+    columns = [column for log in logs for column in (log.input_time, log.input, log.time, log.output)]
+    columns += [np.array(joint.arguments) for joint in plan.measured.drawn.values()]
+    return [column.tobytes() for column in columns]
+
+
 def resolved(plan: Plan) -> dict[str, Any]:
     """The study's tables with plain names and with its defaults filled in. What TOML cannot hold is described."""
     study, experiment = plan.study, plan.experiment
     tables = study.model_dump(exclude_none=True, exclude={"scenario": True, "solver": {"method"}}) | plan.tables
     tables["solver"]["method"] = type(experiment.options.solver).__name__
-    tables |= {"metrics": list(experiment.metrics), "set": experiment.fixed}
+    tables |= {"metrics": list(experiment.metrics), "set": _set(plan)}
     tables |= {"samples": experiment.samples} if experiment.draws else {}
     tables |= {"tune": study.tune.model_dump(exclude_unset=True)} if study.tune else {}
+    if plan.fit:
+        logs = {key: _without_arrays(tables["fit"][key]) for key in ("log", "validation")}
+        tables |= {"fit": tables["fit"] | logs, "set": dict(plan.fit.task.fixed), "metrics": {}}
     name = study.scenario
     if not isinstance(name, str):
         name = f"<Scenario of {type(experiment.scenario.plant).__name__}>"
-    return {"scenario": name} | {key: value for key, value in tables.items() if value != {} or key == "sensitivity"}
+    telling = ["sensitivity", *["sample"] * bool(plan.measured.drawn)]  # even if they are empty
+    return {"scenario": name} | {key: value for key, value in tables.items() if value != {} or key in telling}
 
 
 def fingerprint(plan: Plan) -> str:
@@ -39,6 +61,7 @@ def fingerprint(plan: Plan) -> str:
         [(p.default, p.unit) for p in scenario.parameters.values()],
         [scenario.shown, scenario.plant.units, [peak.unit for peak in scenario.metrics.values()], plan.guarantee],
         *(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(templates) if eqx.is_array(leaf)),
+        *_measurements(plan),
     )
 
 

@@ -38,7 +38,9 @@ def _cells(column: np.ndarray, repeats: bool) -> list[str]:
 
 def _write_table(path: Path, data: xr.Dataset) -> None:
     """Every text in it is a fixed word or a checked name, so no cell can start a formula."""
-    names, count = [str(name) for name in data.data_vars], min(data["status"].size, MOST_CSV_ROWS)
+    if "fit" in findings(data):
+        data = data.drop_dims(set(data.dims) - {"parameter"}).drop_vars(["status", "unit"])
+    names, count = [str(name) for name in data.data_vars], min(math.prod(data.sizes.values()), MOST_CSV_ROWS)
     with path.open("w", encoding="utf-8", newline="") as file:
         for start in range(0, count, _ROWS_AT_ONCE):
             columns = rows(data, names, start, min(start + _ROWS_AT_ONCE, count))

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,7 +20,8 @@ from mfcjax.cruise.scenarios import BUILT_IN
 from mfcjax.cruise.tables import Cycle, read_cycle
 from mfcjax.errors import InputError, unknown
 from mfcjax.scenario import Scenario
-from mfcjax.study import analysis_tables, parameter_tables, plot_table
+from mfcjax.study import analysis_tables, fit_table, parameter_tables, plot_table
+from mfcjax.study.measured import Measured
 from mfcjax.study.reference_table import Trajectory, read_trajectory
 from mfcjax.study.schema import MAX_DESIGNS, MAX_RUNS, Study
 from mfcjax.study.standstill_warning import low_speed_warning
@@ -35,9 +37,18 @@ _MOST_TUNING_DRAWS = 100_000
 def _check_placement(tables: Any) -> None:
     """In TOML, a key that follows a table's header belongs to that table."""
     for name, table in tables.items() if isinstance(tables, dict) else ():
-        for key in ("scenario", "title", "metrics", "samples", "seed", "sampler"):
+        for key in ("scenario", "title", "metrics", "samples", "seed", "sampler", "fitted", "draws"):
             if isinstance(table, dict) and key in table:
                 raise InputError(f"{key} stands in [{name}]. Move it to the top of the file, above the first table.")
+
+
+def _described(tables: Any) -> Any:
+    """The tables with a text in place of each of Python's objects that `fitted` and `draws` may be."""
+    if not isinstance(tables, Mapping):
+        return tables
+    given = {key: tables[key] for key in ("fitted", "draws") if tables.get(key) is not None}
+    texts = {k: os.fspath(x) if isinstance(x, str | os.PathLike) else f"<{type(x).__name__}>" for k, x in given.items()}
+    return {**tables, **texts}
 
 
 def _scenario(study: Study, source: Source) -> tuple[Scenario, Cycle | Trajectory | None]:
@@ -103,13 +114,16 @@ def _limits(sides: Mapping[Limit, Any], is_tuned: bool) -> tuple[list[Limit], di
 class Plan:
     def __init__(self, source: Source) -> None:
         _check_placement(source.tables)
-        study = Study.parse(source.tables)
+        study = Study.parse(_described(source.tables))
         self.source, self.study, self.title = source, study, printable(study.title or source.name)
         scenario, self.reference = _scenario(study, source)
+        self.fit = fit_table.read(scenario, study, source.folder) if study.fit else None
 
-        self.tables = _named_tables(scenario, study, source)
+        # A fit's [set] is about the rig alone, and is no part of a closed loop.
+        self.tables = _named_tables(scenario, study.model_copy(update={"set": {}}) if self.fit else study, source)
         tuned = parameter_tables.box(scenario, "tune.bounds", study.tune.bounds) if study.tune else Box({})
         _check_apart(self.tables | {"tune": tuned.bounds})
+        self.measured = self._measured(scenario, [*itertools.chain(*self.tables.values()), *tuned.bounds])
         sides = parameter_tables.limit_sides(scenario, study.limits)
         self._check_size([*self.tables["sweep"].values(), *sides.values()])  # before any axis is built
         self.limits, limit_axes = _limits(sides, study.tune is not None)
@@ -125,10 +139,25 @@ class Plan:
         profile = self.reference.profile if self.reference else None
         self.notes = [*source.notes, *(profile.notes if profile else ())]
         self.warnings = [*scenario.warnings, *(profile.warnings if profile else ()), *self._unused(), *self._unfair()]
+        self.notes += [*self.measured.notes, *(self.fit.notes if self.fit else ())]
+        self.warnings = self.fit.warnings if self.fit else self.warnings + self.measured.warnings
+
+    def _measured(self, scenario: Scenario, given: list[str]) -> Measured:
+        study, source, measured = self.study, self.source, Measured()
+        if study.draws is not None:
+            measured.take_rows(scenario, source.tables["draws"], source.folder, given)
+        if study.fitted is not None:
+            is_drawn = "sample" in study.model_fields_set
+            measured.take_fit(scenario, source.tables["fitted"], source.folder, [*given, *measured.drawn], is_drawn)
+        return measured
+
+    @property
+    def _is_drawn(self) -> bool:
+        return bool(self.study.sample or self.measured.drawn)
 
     @property
     def _samples(self) -> int:
-        return (self.study.samples or _DEFAULT_SAMPLES) if self.study.sample else 1
+        return (self.study.samples or _DEFAULT_SAMPLES) if self._is_drawn else 1
 
     def _experiment(self, scenario: Scenario, limit_axes: dict[str, np.ndarray], tuned: tuple[str, ...]) -> Experiment:
         study, tables = self.study, self.tables
@@ -136,6 +165,7 @@ class Plan:
         axes = {name: parameter_tables.axis(scenario, name, spec) for name, spec in tables["sweep"].items()}
         axes |= limit_axes
         distributions = {k: parameter_tables.distribution(scenario, k, spec) for k, spec in tables["sample"].items()}
+        fixed, distributions = self.measured.values | fixed, self.measured.drawn | distributions
 
         given = [*fixed, *axes, *distributions, *tuned]
         needs_noise_seed = any(name.startswith("noise.") for name in given) and "noise_seed" not in given
@@ -173,7 +203,7 @@ class Plan:
     def _check_combination(self) -> None:
         study, experiment, scenario = self.study, self.experiment, self.experiment.scenario
         for key in ("samples", "sensitivity", "worst_case"):
-            if getattr(study, key) is not None and not study.sample:
+            if getattr(study, key) is not None and not self._is_drawn:
                 raise InputError(f"{key} needs a [sample] table that says what to draw. Add one, or remove it.")
         for key in ("sensitivity", "worst_case", "guarantee", "peaking"):
             if getattr(study, key) is not None and study.tune:
@@ -205,7 +235,7 @@ class Plan:
         return [
             f"{name} has no effect on {' or '.join(experiment.controllers)} in this study."
             for name in experiment.given
-            if name not in used
+            if name not in used and name not in self.measured.values
         ]
 
     def _unfair(self) -> list[str]:

@@ -50,7 +50,7 @@ def _signal(reference: Reference, quantity: Quantity, folder: Path) -> Signal:
         return read_signal(folder / reference.file, quantity, reference.file_keys)
     unit, known = choice.unit_of_values(Column(0), quantity, reference.unit)
     knots = Signal.from_arrays(*reference.knot_arrays(), "value")
-    return Signal(knots.time, knots.values * quantity.factor_from(unit), (f"Reference: knots, {known}.",))
+    return Signal(knots.time, quantity.converted(knots.values, unit), (f"Reference: knots, {known}.",))
 
 
 def _joined(signal: Signal, order: int, are_knots: bool) -> tuple[Spline, str]:

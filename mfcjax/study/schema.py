@@ -32,6 +32,33 @@ class Tune(Table):
     probability: Probability = 0.95
 
 
+class LogTable(Table):
+    t: Any = None
+    u: Any = None
+    y: Any = None
+    file: str | None = None
+    input: str | int | None = None
+    output: str | int | None = None
+    input_unit: str | None = None
+    output_unit: str | None = None
+    unit: str | None = None  # the output's, as [reference] calls it
+    time_column: str | int | None = None
+    time_unit: str | None = None
+    time_step: Positive | None = None
+    sheet: str | int | None = None
+    window: Pair | None = None
+
+
+class Fit(Table):
+    log: Any
+    bounds: dict[str, Any]
+    validation: Any = Field(default_factory=list)
+    window_length: Positive | None = None
+    between_samples: Literal["held", "linear"] = "held"
+    starts: Annotated[int, Field(ge=1, le=1024)] = 16
+    iterations: Annotated[int, Field(ge=1, le=100_000)] = 200
+
+
 class Sensitivity(Table):
     pass
 
@@ -83,11 +110,14 @@ class Study(Table):
     samples: Annotated[int, Field(ge=1, le=MAX_RUNS)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     sampler: Literal["sobol", "random"] = "sobol"
+    fitted: str | None = None
+    draws: str | None = None
     set: dict[str, Any] = Field(default_factory=dict)
     sweep: dict[str, Any] = Field(default_factory=dict)
     sample: dict[str, Any] = Field(default_factory=dict)
     limits: dict[str, Any] = Field(default_factory=dict)
     tune: Tune | None = None
+    fit: Fit | None = None
     sensitivity: Sensitivity | None = None
     worst_case: WorstCase | None = None
     guarantee: Guarantee | None = None

@@ -90,6 +90,24 @@ class Distribution:
         return float(tails[0] if unbounded_below else low), float(tails[1] if np.isinf(high) else high)
 
 
+@dataclasses.dataclass(frozen=True)
+class Joint(Distribution):
+    """A column of a table. Those of one table, their `kind`, are drawn a row at a time."""
+
+    @classmethod
+    def of(cls, table: str, column: Float[np.ndarray, " rows"]) -> "Joint":
+        return cls(table, tuple(column.tolist()))
+
+    def quantile(self, p: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return np.quantile(self.arguments, p, method="inverted_cdf")
+
+    def extent(self) -> tuple[float, float]:
+        return min(self.arguments), max(self.arguments)
+
+    def in_rows(self, p: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return np.array(self.arguments)[(p * len(self.arguments)).astype(int)]
+
+
 class UnitCube:
     """Points of the open unit cube by their index. Reading on from where one stopped is cheapest."""
 
@@ -120,7 +138,7 @@ class UnitCube:
 
 @dataclasses.dataclass
 class Draws:
-    """`count` joint draws of independent parameters. Another `stream` gives fresh ones from the same seed."""
+    """`count` draws of all the parameters. Another `stream` gives fresh ones from the same seed."""
 
     distributions: dict[str, Distribution]
     count: int
@@ -137,11 +155,24 @@ class Draws:
         seeds = {"noise_seed": Distribution("seed", ())}
         return dataclasses.replace(self, distributions=self.distributions | seeds, noisy=False)
 
+    @property
+    def factors(self) -> list[str]:
+        """What is drawn independently, a dimension each: a parameter, or a table of them."""
+        return list(dict.fromkeys(self._factor(name) for name in self.distributions))
+
+    def _factor(self, name: str) -> str:
+        distribution = self.distributions[name]
+        return distribution.kind if isinstance(distribution, Joint) else name
+
     def from_unit(self, points: Float[np.ndarray, "points dimensions"]) -> dict[str, np.ndarray]:
-        return {name: d.quantile(p) for (name, d), p in zip(self.distributions.items(), points.T, strict=True)}
+        columns = dict(zip(self.factors, points.T, strict=True))
+        return {
+            name: (d.in_rows if isinstance(d, Joint) else d.quantile)(columns[self._factor(name)])
+            for name, d in self.distributions.items()
+        }
 
     def values(self, start: int, stop: int) -> dict[str, np.ndarray]:
-        self._cube = self._cube or UnitCube(len(self.distributions), [self.seed, self.stream], self.sampler)
+        self._cube = self._cube or UnitCube(len(self.factors), [self.seed, self.stream], self.sampler)
         values = self.from_unit(self._cube.points(start, stop))
         if self.noisy:
             first = np.random.SeedSequence([self.seed, self.stream]).generate_state(1).item()

@@ -13,6 +13,15 @@ from mfcjax.text import decode
 
 MAX_BYTES = 200_000_000
 SHORTEN = "Keep only the rows and columns that you need."
+_NOT_READ = {  # by their first bytes: the format, and what converts it
+    (b"MDF     ", b"UnFinMF "): ("ASAM MDF", "asammdf"),
+    (b"ULog\x01\x12\x35",): ("PX4's ULog", "ulog2csv, of pyulog"),
+    (b"TDSm",): ("LabVIEW's TDMS", "npTDMS"),
+    (b"#ROSBAG V",): ("a ROS bag", "rostopic echo -p"),
+    (b"\x89MCAP",): ("MCAP", "PlotJuggler"),
+    (b"PAR1\x15",): ("Parquet", "pandas"),
+    (b"\x89HDF\r\n",): ("HDF5", "h5py or pandas"),
+}
 
 
 def load(path: Path, quantity: Quantity, keys: Keys) -> Table:
@@ -21,6 +30,9 @@ def load(path: Path, quantity: Quantity, keys: Keys) -> Table:
         return workbook.load(data, keys.sheet)
     if matlab.SIGNATURE.match(data):
         return matlab.load(data, quantity, keys)
+    for signatures, (name, converter) in _NOT_READ.items():
+        if data.startswith(signatures):
+            raise InputError(f"The file is binary: {name}, which is not read. Export it as CSV, with {converter}.")
     if keys.sheet is not None:
         raise InputError("This is a text file, which has no sheets. Remove sheet from [reference].")
     text = _text(data)

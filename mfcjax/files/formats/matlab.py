@@ -1,6 +1,7 @@
 """The table in a MATLAB file: a matrix, or vectors of one length."""
 
 import io
+import itertools
 import re
 import struct
 import warnings
@@ -10,6 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from mfcjax.errors import InputError
+from mfcjax.files import units
 from mfcjax.files.cells import MAX_COLUMNS, number_text
 from mfcjax.files.choice import find, listing
 from mfcjax.files.names import Column
@@ -27,8 +29,9 @@ MAX_ELEMENTS = 100_000
 MAX_DEPTH = 16
 _SAVE = "Save only the time and the values, as plain arrays: save('cycle.mat', 't', 'v', '-v7')."
 _PACKED = 15  # a type of element, like these:
+_WIDE_TEXT = (4, 17)  # those of two bytes a character
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-_STRUCT, _NUMERIC, _COMPLEX = 2, range(6, 16), 0x800  # the classes of matrix, and a flag
+_STRUCT, _TEXT, _NUMERIC, _COMPLEX = 2, 4, range(6, 16), 0x800  # the classes of matrix, and a flag
 
 Vectors = dict[str, np.ndarray]
 
@@ -115,6 +118,7 @@ class _Version5:
     def __init__(self, data: bytes) -> None:
         self._body, self._order = memoryview(data)[128:], "<" if data[126:128] == b"IM" else ">"
         self._bytes_left, self._elements_left = MAX_UNPACKED_BYTES, MAX_ELEMENTS
+        self._labels: set[str] = set()
 
     def variables(self) -> Iterator[tuple[str, np.ndarray]]:
         for kind, body in self._elements(self._body):
@@ -163,9 +167,40 @@ class _Version5:
         elif flag & 0xFF == _STRUCT:
             (_, length), (_, names), *fields = content
             (width,) = struct.unpack(f"{self._order}I", length)
-            if len(fields) * width == len(names):  # one struct, and no array of them
-                for i, (_, field) in enumerate(fields):
-                    yield from self._numbers(field, (*path, _name(names[i * width :][:width])))
+            keys = [_name(names[at : at + width]) for at in range(0, len(names), width)] if fields else []
+            for first in range(0, len(fields), len(keys) or 1):
+                members = {key: field for key, (_, field) in zip(keys, fields[first : first + len(keys)], strict=True)}
+                number = first // len(keys) + 1 if len(fields) > len(keys) else None
+                yield from self._of_struct(members, path, number)
+
+    def _of_struct(
+        self, fields: dict[str, memoryview], path: tuple[str, ...], number: int | None
+    ) -> Iterator[tuple[str, np.ndarray]]:
+        """A struct with one array is a channel, which its texts may describe. `number` is its place in an array."""
+        place = path if number is None else (*path[:-1], f"{path[-1]} #{number}")
+        found = [array for key, field in fields.items() for array in self._numbers(field, (*place, key))]
+        long = [(name, array) for name, array in found if array.size > 1]
+        if len(long) != 1:
+            yield from found
+            return
+        texts = {key.lower(): self._text(field) for key, field in fields.items()}
+        label, unit = texts.get("label") or texts.get("name"), texts.get("unit") or texts.get("units")
+        name, array = long[0]
+        if unit and not label and units.parse(unit, units.TIME) and not _is_time(name):
+            unit = f"time in {unit}"
+        name = label if label and number and label not in self._labels else name
+        self._labels.add(name)
+        yield f"{name} ({unit})" if unit else name, array
+
+    def _text(self, matrix: memoryview) -> str:
+        if not matrix:
+            return ""
+        (_, flags), _, _, *content = itertools.islice(self._elements(matrix), 4)
+        if struct.unpack_from(f"{self._order}I", flags)[0] & 0xFF != _TEXT or not content:
+            return ""
+        wide = "utf-16-le" if self._order == "<" else "utf-16-be"
+        kind, characters = content[0]
+        return bytes(characters[:200]).decode(wide if kind in _WIDE_TEXT else "utf-8", "replace").strip()
 
 
 def _name(data: memoryview) -> str:

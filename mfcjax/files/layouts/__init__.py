@@ -10,8 +10,8 @@ from mfcjax.files.table import Table
 
 def read(table: Table, quantity: Quantity, keys: Keys) -> Series:
     table, keys = signals.select(table, quantity, keys)
-    if keys.time_step is not None:
-        series = untimed.read(table, quantity, keys, keys.time_step)
+    if step := untimed.step_of(table, keys):
+        series = untimed.read(table, quantity, keys, step)
     else:
         series = segments.read(table, quantity, keys) or samples.read(table, quantity, keys)
     return dataclasses.replace(series, notes=table.notes + series.notes, warnings=table.warnings + series.warnings)

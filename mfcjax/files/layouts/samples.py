@@ -21,12 +21,16 @@ def read(table: Table, quantity: Quantity, keys: Keys) -> Series:
     candidates = choice.time_columns(table, quantity, keys)
     column = with_unit_beside(table, choice.value_column(table, quantity, keys, candidates))
     unit, known = choice.unit_of_values(column, quantity, keys.unit)
-    values, *clocks = table.read([column, *candidates])
+    fractions = {c: fraction for c in candidates if (fraction := choice.fraction_of(table, c))}
+    candidates = [c for c in candidates if c not in fractions.values()]
+    values, *clocks = table.read([column, *candidates, *fractions.values()])
     is_one_of_many = keys.column is not None and len(table.columns) > 2
-    rows, notes, warnings = rows_with_values(values, clocks, is_one_of_many)
+    rows, notes, warnings = rows_with_values(values, clocks, is_one_of_many, quantity.is_measured)
     values = values[rows]
     numbers = values.numbers()
-    used, time, passed_over = _time(table, keys, {c: cells[rows] for c, cells in zip(candidates, clocks, strict=True)})
+    cells = {c: cells[rows] for c, cells in zip([*candidates, *fractions.values()], clocks, strict=True)}
+    parts = {whole: (part, cells.pop(part)) for whole, part in fractions.items()}
+    used, time, passed_over = _time(table, keys, cells, parts)
     notes = (
         f"Time: {used[0].title}, {time.how}.",
         f"{quantity.name.capitalize()}: {column.title}, {known}.",
@@ -70,7 +74,7 @@ def find_footer(columns: Sequence[Cells]) -> tuple[int, str | None]:
 
 
 def rows_with_values(
-    values: Cells, clocks: Sequence[Cells], is_one_of_many: bool
+    values: Cells, clocks: Sequence[Cells], is_one_of_many: bool, may_have_gaps: bool = False
 ) -> tuple[slice | list[int], list[str], list[str]]:
     """The rows to use, and the notes and warnings on the others."""
     notes, warnings = [], []
@@ -83,7 +87,8 @@ def rows_with_values(
         raise InputError(f"There are fewer than two samples in {values.title}. A profile needs two or more.")
     rows = slice(given[0], given[-1] + 1)
     holes = np.count_nonzero(np.diff(given) > 1)
-    if clocks and holes >= max(3, len(given) / 2):  # a channel that is logged less often than the others
+    is_slower = clocks and holes >= max(3, len(given) / 2)  # a channel that is logged less often than the others
+    if is_slower or (may_have_gaps and len(given) < end):
         return given, [*notes, f"Rows without a value in {values.title} are left out: {end - len(given):,}."], warnings
     if left_out := end - (rows.stop - rows.start):
         # Cycles of different lengths, side by side, leave the shorter columns empty.
@@ -94,7 +99,9 @@ def rows_with_values(
     return rows, notes, warnings
 
 
-def _time(table: Table, keys: Keys, clocks: dict[Column, Cells]) -> tuple[list[Column], Times, list[str]]:
+def _time(
+    table: Table, keys: Keys, clocks: dict[Column, Cells], fractions: dict[Column, tuple[Column, Cells]]
+) -> tuple[list[Column], Times, list[str]]:
     """The columns used, the time, and warnings. The most regular time is taken, and its equals must agree."""
     dates = [c for c, cells in clocks.items() if _holds_dates(c, cells)][: len(clocks) - 1]
     readings: dict[Column, Times] = {}
@@ -106,7 +113,11 @@ def _time(table: Table, keys: Keys, clocks: dict[Column, Cells]) -> tuple[list[C
             try:
                 unit = choice.unit_of_time(column, keys.time_unit)
                 beside = clocks[dates[0]].texts if dates else None
-                readings[column] = times.read(cells, unit, keys.time_unit is not None, beside, mark)
+                if column in fractions:
+                    part, its_cells = fractions[column]
+                    readings[column] = times.in_two_columns(cells, its_cells, part.units_of(units.TIME)[0])
+                else:
+                    readings[column] = times.read(cells, unit, keys.time_unit is not None, beside, mark)
             except InputError as error:
                 faults[column] = error
     if not readings:
@@ -120,7 +131,7 @@ def _time(table: Table, keys: Keys, clocks: dict[Column, Cells]) -> tuple[list[C
     causes = {c: str(error) for c, error in faults.items()}
     causes |= {c: "The two disagree." for c in differing if 10 * flaws[c] < len(readings[c].seconds)}
     warnings = [f"The time is from {best.title}, not {c.title}. {cause}" for c, cause in causes.items()]
-    return [best, *dates[:1]], readings[best], warnings
+    return [best, *dates[:1], *fractions.get(best, ())[:1]], readings[best], warnings
 
 
 def _holds_dates(column: Column, cells: Cells) -> bool:

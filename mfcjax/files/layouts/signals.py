@@ -5,7 +5,7 @@ import itertools
 
 from mfcjax.errors import InputError
 from mfcjax.files import choice, names
-from mfcjax.files.cells import MAX_COLUMNS, is_value, quote, suffix
+from mfcjax.files.cells import MAX_COLUMNS, is_value, quote, rough_numbers, suffix
 from mfcjax.files.names import Column
 from mfcjax.files.request import Keys, Quantity
 from mfcjax.files.table import Table
@@ -67,12 +67,17 @@ def _labels_and_values(table: Table, quantity: Quantity, keys: Keys) -> tuple[Co
         return None
     is_plain = value.says(names.VALUE)
     naming = [] if value.says(quantity.named) else [c for c in texts if _names_it(table, c, quantity)]
-    headed = [c for c in others if c.says(_LABEL)]
+    headed = [c for c in others if c.says(_LABEL) and not _is_a_channel(table, c)]
     if is_plain and (sure := naming + [c for c in headed if c in texts]):
         return sure[0], value
     # Where the headers leave it open, the rows tell.
     possible = naming + headed + texts * is_plain
     return next(((label, value) for label in possible if _overlap(table, label, clocks or table.columns[:1])), None)
+
+
+def _is_a_channel(table: Table, column: Column) -> bool:
+    """A column named Sensor may hold a sensor's readings. Labels have neither a unit nor fractions."""
+    return bool(column.slots) or bool((rough_numbers(table.sampled(column)) % 1).any())
 
 
 def _names_it(table: Table, label: Column, quantity: Quantity) -> bool:

@@ -11,6 +11,18 @@ from mfcjax.files.signal import MAX_SAMPLES, Series
 from mfcjax.files.table import Table
 
 
+def step_of(table: Table, keys: Keys) -> float | None:
+    """That of the key or of the file's header, which must not contradict each other."""
+    if table.step is None:
+        return keys.time_step
+    stated = f"The file's header says that its samples are {table.step:g} s apart."
+    if keys.time_column is not None or keys.time_unit is not None:
+        raise InputError(f"{stated} Remove time_column and time_unit from [reference].")
+    if keys.time_step is not None and not np.isclose(keys.time_step, table.step, 1e-3, 0):
+        raise InputError(f"{stated} Remove time_step from [reference].")
+    return table.step
+
+
 def read(table: Table, quantity: Quantity, keys: Keys, step: float) -> Series:
     if clocks := [c for c in choice.marked_as_time(table) if choice.rises(table, c)]:
         raise InputError(f"The file has a time, in {clocks[0].title}. Remove time_step from [reference].")
@@ -18,21 +30,21 @@ def read(table: Table, quantity: Quantity, keys: Keys, step: float) -> Series:
         column, values, source, unused = table.columns[0], _line_by_line(table), "the values line by line", ()
     else:
         column = samples.with_unit_beside(table, choice.value_column(table, quantity, keys, []))
-        values, *_ = table.read([column, *table.columns[:2]])  # with others, so that a hole shows
+        others = table.columns if quantity.is_measured else table.columns[:2]  # so that a hole shows
+        values, *_ = table.read([column, *others])
         source, unused = column.title, choice.unused(table, [column])
     unit, known = choice.unit_of_values(column, quantity, keys.unit)
-    rows, notes, warnings = samples.rows_with_values(values, [], keys.column is not None)
-    values = values[rows]
+    rows, notes, warnings = samples.rows_with_values(values, [], keys.column is not None, quantity.is_measured)
+    values, time = values[rows], float(step) * np.arange(len(values.lines))[rows]
     notes = (
-        f"Time: none in the file; the values are {step:g} s apart.",
+        f"Time: {'by the header,' if table.step else 'none in the file;'} the values are {step:g} s apart.",
         f"{quantity.name.capitalize()}: {source}, {known}.",
         f"{len(values.lines):,} samples, on lines {values.lines[0]} to {values.lines[-1]}.",
         *unused,
         *notes,
     )
     warnings = (*warnings, *samples.other_unit_above(table, column, unit))
-    time = float(step) * np.arange(len(values.lines))
-    return Series(time, values.numbers(), unit, np.array(values.lines), notes, warnings)
+    return Series(time - time[0], values.numbers(), unit, np.array(values.lines), notes, warnings, time[0])
 
 
 def _runs_on(table: Table) -> bool:

@@ -103,6 +103,7 @@ def _influence(view: View, indices: xr.Dataset | None, point: Point) -> Iterator
 def _worst_case(view: View, point: Point) -> Iterator[str]:
     coordinates = {dim: view.data[dim].values[i] for dim, i in point.items()}
     searched = [side["parameter"] for side in view.summary.get("worst_case_box", ())]
+    searched += view.summary.get("drawn_jointly", ())
     for found in view.summary.get("worst_case", ()):
         if all(found[dim] == value for dim, value in coordinates.items()):
             (metric,) = (name for name in view.metrics if name in found)

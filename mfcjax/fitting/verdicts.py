@@ -1,0 +1,118 @@
+"""What a fit comes to: each value with its interval or the reason why it has none, and whether to trust the model."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mfcjax.fitting.fit import Comparison, Fitted
+from mfcjax.fitting.task import Task
+from mfcjax.outcomes import Verdict
+
+_ON_BOUND = 1e-6
+_TOGETHER = 0.95  # the correlation from which two undetermined parameters are named as a pair
+_MOST_MISSED = 0.2  # of the output's deviation: the residual, beyond white noise, of a model that is trusted
+_FALLS_OFF, _NEGLIGIBLE = 2.0, 0.05  # a validation may be so many times worse, or else miss that little
+_MOST_LEFT = 0.9  # with more of the output's deviation left, white or not, the model explains next to nothing
+_DRAWS_STRAY = 1.5  # times the fit's residual
+
+Record = dict[str, Any]
+
+
+def parameters(task: Task, fitted: Fitted) -> dict[str, Record]:
+    spread, found = fitted.spread, {}
+    ends = spread.cube.values(np.array([spread.z - spread.reach, spread.z + spread.reach]))
+    for i, (label, value) in enumerate(fitted.best.values.items()):
+        reasons = {
+            Verdict.undetermined: spread.is_undetermined[i],
+            Verdict.on_bound: not _ON_BOUND < spread.z[i] < 1 - _ON_BOUND,
+            Verdict.ambiguous: fitted.has_rival[i],
+        }
+        verdict = next((reason for reason, holds in reasons.items() if holds), Verdict.determined)
+        low, high = ends[label] if verdict == Verdict.determined else (np.nan, np.nan)
+        unit = task.scenario.parameters[fitted.best.problem.acts[label][0]].unit
+        unit = unit or (task.scenario.unit("y") if label == "bias.y" else "")
+        found[label] = {"value": value, "low": low, "high": high, "unit": unit, "verdict": verdict.value}
+    return found
+
+
+def _residual(name: str, compared: Comparison) -> Record:
+    beyond_noise = np.sqrt(np.maximum(compared.rms**2 - compared.scatter**2, 0))
+    return {
+        "log": name,
+        "samples": int(compared.pieces.is_sample.sum()),
+        "rms": compared.rms,
+        "deviation": compared.deviation,
+        "missed": beyond_noise / compared.deviation,
+        "initial_state": "own" if compared.from_own_start else "the fit's",
+    }
+
+
+def residuals(task: Task, fitted: Fitted) -> list[Record]:
+    """Those of all fitted logs together, and then of each validation log."""
+    validations = (_residual(log.name, one) for log, one in zip(task.validation, fitted.validations, strict=True))
+    return [_residual("fitted log" + "s" * (len(task.logs) > 1), fitted.fitted), *validations]
+
+
+def objections(records: list[Record]) -> Iterator[str]:
+    """Why the model is not to be trusted."""
+    for record in records:
+        log, missed = record["log"], record["missed"]
+        if not np.isfinite(missed):
+            yield f"it cannot be simulated through the {log}"
+        elif missed > _MOST_MISSED:
+            yield f"beyond white noise, it misses {100 * missed:.0f} % of the output's deviation in the {log}"
+        elif record["rms"] > _MOST_LEFT * record["deviation"]:
+            yield f"it explains next to nothing of the {log}, whose output is mostly noise"
+        elif missed > _NEGLIGIBLE and record["rms"] > _FALLS_OFF * records[0]["rms"]:
+            yield f"its residual is {record['rms'] / records[0]['rms']:.1f} times as large in the {log}"
+
+
+def _undetermined(fitted: Fitted) -> Iterator[str]:
+    labels, spread = np.array(list(fitted.best.values)), fitted.spread
+    is_pair = (np.abs(spread.correlation) > _TOGETHER) | np.outer(spread.is_blind, spread.is_blind) & (
+        np.abs(spread.correlation) > 1 - _TOGETHER
+    )
+    is_pair |= np.eye(len(labels), dtype=bool)
+    groups = dict.fromkeys(tuple(labels[row & spread.is_undetermined]) for row in is_pair[spread.is_undetermined])
+    for *others, last in groups:
+        if others:
+            yield (
+                f"The log cannot tell {', '.join(others)} and {last} apart: only a combination of them is known, and "
+                "they get no interval. Put one that you know in [set], or record a test that parts them."
+            )
+        else:
+            yield (
+                f"The log does not determine {last}, which gets no interval. Put it in [set], or record a test in "
+                "which it matters more."
+            )
+
+
+def warnings(task: Task, fitted: Fitted, found: dict[str, Record]) -> Iterator[str]:
+    yield from _undetermined(fitted)
+    for label, record in found.items():
+        if record["verdict"] == Verdict.on_bound:
+            yield (
+                f"{label} rests on its bound of {record['value']:.6g}, and gets no interval. Widen the bounds; or, if "
+                "it can go no further, put it in [set]."
+            )
+    if rivals := [f"{k} = {fitted.rival[k]:.4g}" for k, r in found.items() if r["verdict"] == Verdict.ambiguous]:
+        yield (
+            f"Another fit is as good, with {', '.join(rivals)}. These get no interval, and the draws hold only the "
+            "first. Narrow the bounds to the one that is right."
+        )
+    if not fitted.converged:
+        yield "The search stopped before converging, so the values may be off. Raise fit.iterations."
+    if fitted.error_estimate >= 1:
+        yield "The simulation at the fitted values is not resolved: ever tighter solves disagree. The values may be off."
+    if fitted.draws_rms > _DRAWS_STRAY * fitted.fitted.rms + 1e-3 * fitted.fitted.deviation:
+        yield (
+            f"The draws fit the log worse than they should: their median residual is {fitted.draws_rms:.3g}, against "
+            f"{fitted.fitted.rms:.3g}. A study on them errs on the wide side. Fit fewer parameters, or a longer log."
+        )
+    if reasons := list(objections(residuals(task, fitted))):
+        windows = " A plant that integrates or is unstable needs fit.window_length." * (not task.window_length)
+        yield (
+            f"Do not trust this model: {reasons[0]}. Check the equations, the bounds and the log's units, and whether a "
+            f"dead time, an offset or the initial state should be fitted too.{windows}"
+        )

@@ -1,0 +1,69 @@
+"""A fit's answer: whether to trust the model, each value with its interval, and the residuals."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from mfcjax.outcomes import Verdict
+from mfcjax.plot.view import View
+from mfcjax.plot.wording import counted, listed, percent, setting, unit, words
+
+WHY_NOT = {
+    Verdict.undetermined: "not determined by the log",
+    Verdict.on_bound: "on its bound",
+    Verdict.ambiguous: "another value fits as well",
+}
+
+
+def value_and_interval(record: dict[str, Any]) -> tuple[str, str]:
+    """To the second digit of the interval's width."""
+    if record["verdict"] != Verdict.determined:
+        return setting(record["value"], 3), WHY_NOT[record["verdict"]]
+    last = math.floor(math.log10(max(record["high"] - record["low"], 1e-300))) - 1
+
+    def written(value: float) -> str:
+        value = round(value, -last)
+        return setting(value, min(max(math.floor(math.log10(abs(value) or 1)) - last + 1, 1), 9))
+
+    return written(record["value"]), f"{written(record['low'])} to {written(record['high'])}"
+
+
+def _trust(summary: dict[str, Any]) -> str:
+    if not summary["trusted"]:
+        return f"Do not trust this model: {listed(summary['objections'])}."
+    missed = max(record["missed"] for record in summary["residuals"])
+    size = f"{'under 1 %' if missed < 0.01 else percent(missed)} of the output's deviation"
+    scope = "within each window" if summary["windows"] else "for inputs like the log's"
+    is_open = any(record["verdict"] != Verdict.determined for record in summary["fit"].values())
+    but = " Not all of its parameters are known, though." * is_open
+    if len(summary["residuals"]) == 1:
+        return f"The model follows its log, but is not validated on another: beyond white noise, it misses {size}.{but}"
+    return f"The model is good enough to trust {scope}: beyond white noise, it misses {size} at the most.{but}"
+
+
+def _residuals(view: View) -> str:
+    def amount(record: dict[str, Any]) -> str:
+        size = "unknown" if record["rms"] is None else f"{setting(record['rms'], 3)} {unit(view.data['measured'])}"
+        is_own = record is not records[0] and record["initial_state"] == "own" and not view.summary["windows"]
+        return f"{size.rstrip()} in the {record['log']}{' (from an initial state fitted to it)' * is_own}"
+
+    records, windows = view.summary["residuals"], view.summary["windows"]
+    pieces = f" Each of {counted(windows, 'window')} has its own initial state." * bool(windows)
+    return f"The RMS residual is {listed(map(amount, records))}.{pieces}"
+
+
+def sentences(view: View) -> Iterator[str]:
+    summary = view.summary
+    yield _trust(summary)
+    for name, record in summary["fit"].items():
+        value, interval = value_and_interval(record)
+        interval = f"95 %: {interval}" if record["verdict"] == Verdict.determined else f"no interval: {interval}"
+        yield f"{words(name)} = {value} {record['unit']}".rstrip() + f" ({interval})."
+    yield _residuals(view)
+    if summary["is_correlated"]:
+        yield f"Successive residuals correlate by {summary['residual_correlation']:.2f}, and the intervals allow for that."
+    if summary["begins_steady"]:
+        yield "Before a log starts, its first input is taken to have acted: that fits better than the plant's initial one."
+    tried, at_best = summary["starts"]["tried"], summary["starts"]["at_best"]
+    advice = " There may be a better one: raise fit.starts." * (at_best == 1)
+    yield f"{at_best} of {counted(tried, 'start')} ended at this fit.{advice}"

@@ -1,0 +1,94 @@
+"""What measurements give a study: the values and the spread of `fitted`, and the rows of `draws`."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mfcjax.batch.drawing.draws import Joint, numbers
+from mfcjax.batch.storing import store
+from mfcjax.errors import InputError
+from mfcjax.files.columns import read_columns
+from mfcjax.fitting.problem import BIAS, is_initial
+from mfcjax.outcomes import Verdict
+from mfcjax.scenario import Scenario
+from mfcjax.study import parameter_tables
+from mfcjax.study.summary_records import findings
+
+_FEW_ROWS = 100
+
+
+@dataclasses.dataclass
+class Measured:
+    values: dict[str, float] = dataclasses.field(default_factory=dict)
+    drawn: dict[str, Joint] = dataclasses.field(default_factory=dict)
+    notes: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+
+    def take_rows(self, scenario: Scenario, draws: Any, folder: Path, given: Collection[str]) -> None:
+        columns = _columns(scenario, draws, folder)
+        for name in columns.keys() & set(given):
+            raise InputError(f"{name} stands in both draws and another table. Keep it in one.")
+        self.drawn |= {name: Joint.of("the measured set", column) for name, column in columns.items()}
+        rows = len(next(iter(columns.values())))
+        caution = " The intervals are about these rows, and not about all that could have been measured."
+        self.notes.append(f"{', '.join(columns)}: drawn from the {rows:,} rows of draws.{caution * (rows < _FEW_ROWS)}")
+
+    def take_fit(self, scenario: Scenario, fitted: Any, folder: Path, given: Collection[str], is_drawn: bool) -> None:
+        """What the study gives itself comes first. The initial state and the sensor's offset belong to the log."""
+        results = _fit_results(fitted, folder)
+        summary = findings(results)
+        found = summary["held"] | {name: record["value"] for name, record in summary["fit"].items()}
+        found = {name: value for name, value in found.items() if not (is_initial(name.split()[0]) or name == BIAS)}
+        if "sample_time" not in given and (delay := found.pop("actuator.delay", 0)):
+            self.warnings.append(
+                f"The fitted dead time of {delay:.3g} s is left out, since only a sampled loop can have one. The results "
+                "are too kind without it. Give a sample_time."
+            )
+        for name in found.keys() - scenario.parameters.keys():
+            raise InputError(f"The fit has {name}, and this scenario does not. Use the plant that was fitted.")
+        believed = {re.sub(r"^plant\.", "model.", name): value for name, value in found.items()}
+        taken = {k: v for k, v in (found | believed).items() if k in scenario.parameters and k not in given}
+        self.values |= {name: scenario.check(name, np.inf if x is None else x) for name, x in taken.items()}
+        varied = [name for name in summary["fit"] if is_drawn and name in taken and name not in self.drawn]
+        self.drawn |= {name: Joint.of("the fitted set", results["draws"].sel(parameter=name).values) for name in varied}
+
+        self.notes.append(f"From the fit: {', '.join(f'{k} = {v:.5g}' for k, v in self.values.items()) or 'nothing'}.")
+        if varied:
+            self.notes.append(f"{', '.join(varied)}: drawn jointly from the fit.")
+        if loose := [name for name in taken if summary["fit"].get(name, {}).get("verdict") == Verdict.undetermined]:
+            self.notes.append(
+                f"The fit's log left {', '.join(loose)} open: any draws range as far as the bounds allow."
+            )
+        if not summary["trusted"]:
+            self.warnings.append(f"This study rests on a fit that is not to be trusted: {summary['objections'][0]}.")
+
+
+def _fit_results(fitted: Any, folder: Path) -> xr.Dataset:
+    if isinstance(fitted, str | os.PathLike):
+        fitted = store.load(folder / fitted)
+    if not (isinstance(fitted, xr.Dataset) and "summary" in fitted.attrs and "fit" in findings(fitted)):
+        raise InputError("fitted must be the folder of a study with [fit], or the Dataset that mfcjax.fit gave you.")
+    return fitted
+
+
+def _columns(scenario: Scenario, draws: Any, folder: Path) -> dict[str, np.ndarray]:
+    if isinstance(draws, str | os.PathLike):
+        draws = read_columns(folder / draws)
+    if not (isinstance(draws, Mapping) or hasattr(draws, "columns")):
+        raise InputError("draws must be a file's name, a DataFrame, or a table with a list for each parameter.")
+    named = parameter_tables.by_name(scenario, {str(name): column for name, column in draws.items()})
+    columns = {name: numbers(f"The column {name} of draws", column) for name, column in named.items()}
+    if len(lengths := {len(column) for column in columns.values()}) != 1 or 0 in lengths:
+        raise InputError("draws needs at least one column and one row, and a value in every row of each column.")
+    for name, column in columns.items():
+        for row in np.flatnonzero(~scenario.parameter(name).admits(column))[:1]:
+            raise InputError(
+                f"{name} must be {scenario.parameter(name).rule}, but is {column[row]:g} in row {row + 1} of draws."
+            )
+    return columns
