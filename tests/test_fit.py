@@ -237,7 +237,7 @@ def test_plant_and_model_take_a_fits_values_unless_the_study_has_its_own(fitted)
     taken = {name: found[name] for name in ("plant.gain", "plant.tau", "actuator.delay")}
     assert experiment.fixed == taken | SAMPLED | {"model.gain": found["plant.gain"], "model.tau": 50}
     assert experiment.draws is None
-    assert "dead time of 7" in plan(fitted=fitted).warnings[0]
+    assert "s is left out" in plan(fitted=fitted).warnings[0]
     with pytest.raises(InputError, match="The fit has .*, and this scenario does not"):
         Plan(Source({"scenario": "acceleration", "fitted": fitted}))
 

@@ -35,7 +35,7 @@ def find(key: str, wanted: str | int, names: Sequence[str], offered: Sequence[st
     """The index of a name, given in any case and with or without its unit, or of a number from 1."""
     if isinstance(wanted, str):
         bare = [re.sub(r"\s*[(\[][^(\[]*$", "", name[:200]) for name in names]
-        for same, among in ((str, names), (str.casefold, names), (words, names), (words, bare)):
+        for same, among in ((str, names), (str.casefold, names), (words, names), (str, bare), (words, bare)):
             found = [i for i, name in enumerate(among) if name and same(name) == same(wanted)]
             if len(found) == 1:
                 return found[0]

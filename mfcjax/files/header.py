@@ -55,7 +55,8 @@ def _row_of_names(rows: Rows, filled: list[int] | None) -> int | None:
         return max(known, key=lambda i: (known_names(rows[i]), i))
     end = max(candidates, default=-1) + 1  # only rows of units follow
     last = rows[end - 1] if end else []
-    is_complete = filled and all(any(last[i : i + 1]) for i in filled)
+    to_name = [i for i in filled or () if i or not is_text(last)]  # pandas leaves its index without a name
+    is_complete = to_name and all(any(last[i : i + 1]) for i in to_name)
     if is_complete and (end == len(rows) or is_text(last)):
         return end - 1
     return end if end < len(rows) else None

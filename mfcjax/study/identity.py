@@ -54,7 +54,7 @@ def fingerprint(plan: Plan) -> str:
     experiment, scenario = plan.experiment, plan.experiment.scenario
     templates = {name: scenario.template(name, experiment.given) for name in experiment.controllers}
     return cache.digest(
-        tomli_w.dumps(resolved(plan) | {"title": "", "plot": {}}),
+        tomli_w.dumps({key: value for key, value in resolved(plan).items() if key not in ("title", "plot")}),
         cache.software(but=("plot", "reports", "cli.py")),
         eqx.tree_pformat(experiment.options.solver),
         [equations_key(scenario, name, template, experiment.keys) for name, template in templates.items()],
