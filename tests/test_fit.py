@@ -288,3 +288,11 @@ def test_the_shipped_example_is_understood():
     result = CliRunner().invoke(app, ["check", str(ROOT / "studies" / "oven" / "oven_fit.toml"), "--json"])
     understood = json.loads(result.stdout)
     assert not understood["warnings"] and list(understood["logs"]) == ["log", "validation log"]
+
+
+def test_a_dropout_in_which_the_input_changes_gets_a_warning():
+    def warned(first, last):
+        log = {name: np.delete(column, np.s_[first:last]) for name, column in LOG.items()}
+        return plan(fit={"log": log, "bounds": HEATER_BOUNDS}).warnings
+
+    assert "nothing for 41 s after 59 s" in warned(60, 100)[0] and not warned(80, 120)

@@ -34,7 +34,7 @@ def ask(cause: str, key: str, choices: Sequence[Column], any_will_do: bool = Tru
 def find(key: str, wanted: str | int, names: Sequence[str], offered: Sequence[str] | None = None) -> int:
     """The index of a name, given in any case and with or without its unit, or of a number from 1."""
     if isinstance(wanted, str):
-        bare = [re.sub(r"\s*[(\[][^(\[]*$", "", name[:200]) for name in names]
+        bare = [re.sub(r"\s*[(\[（][^(\[（]*$", "", name[:200]) for name in names]
         for same, among in ((str, names), (str.casefold, names), (words, names), (str, bare), (words, bare)):
             found = [i for i, name in enumerate(among) if name and same(name) == same(wanted)]
             if len(found) == 1:
@@ -125,7 +125,7 @@ def value_column(table: Table, quantity: Quantity, keys: Keys, times: Sequence[C
         numeric = [c for c in others if quantity.is_in(c) or rough_numbers(table.sampled(c)[:50]).size]
         _ask_among_live(table, [c for c in numeric if quantity.is_in(c)], quantity)
         return one_of(numeric, quantity, "column", alone=len(others) == 1)
-    column = named(table, "column", keys.column, [c for c in others if quantity.may_be_in(c)])
+    column = named(table, "column", keys.column, [c for c in others if quantity.is_measured or quantity.may_be_in(c)])
     if column in times:
         raise InputError(f"The time and the {quantity.name} are both {column.title}. Change one in [reference].")
     return column

@@ -241,5 +241,6 @@ def _no_start(task: Task) -> str:
     )
     return (
         f"From none of the {task.starts} starts can the plant be simulated through the log, with finite slopes. "
-        f"{remedy}. Otherwise check the bounds, the log's units, and the initial state: a root has no slope at zero."
+        f"{remedy}. Otherwise check the bounds, the log's units, and the initial state: a root has no slope at zero. "
+        "Friction that sticks must be smooth, such as tanh(v / v0) in place of sign(v)."
     )

@@ -123,7 +123,7 @@ class _Underway(AbstractPlant):
         return self.plant.rate(t + self.start, state, u)
 
     def external_state(self, t: Scalar, state: Named, order: int) -> Scalars:
-        return self.plant.external_state(t + self.start, state, order)
+        return self.plant.external_state(t + self.start, state, order)[:order]
 
     def breakpoints(self) -> Sequence[Scalar]:
         return self.jumps

@@ -60,10 +60,10 @@ def objections(records: list[Record]) -> Iterator[str]:
         log, missed = record["log"], record["missed"]
         if not np.isfinite(missed):
             yield f"it cannot be simulated through the {log}"
+        elif record["rms"] > _MOST_LEFT * record["deviation"]:
+            yield f"it explains next to nothing of the {log}, which may have too little excitation"
         elif missed > _MOST_MISSED:
             yield f"beyond white noise, it misses {100 * missed:.0f} % of the output's deviation in the {log}"
-        elif record["rms"] > _MOST_LEFT * record["deviation"]:
-            yield f"it explains next to nothing of the {log}, whose output is mostly noise"
         elif missed > _NEGLIGIBLE and record["rms"] > _FALLS_OFF * records[0]["rms"]:
             yield f"its residual is {record['rms'] / records[0]['rms']:.1f} times as large in the {log}"
 

@@ -20,6 +20,7 @@ from mfcjax.study.schema import LogTable, Study
 from mfcjax.systems import parameters
 
 _SAMPLES_AN_UNKNOWN = 4
+_DROPOUT = 20  # usual steps
 _ONLY_NOISE = 1.5  # an output whose variance is under so many times that of its white part shows no response
 _NOT_WITH_A_FIT = ("sweep", "sample", "samples", "limits", "tune", "sensitivity", "worst_case", "guarantee", "peaking")
 _NOT_WITH_A_FIT += ("metrics", "draws", "fitted", "reference", "road")
@@ -122,6 +123,18 @@ def _excitation(log: Log, fewest: int) -> list[str]:
     return [f"{still}. All that it tells comes from how the output leaves its start. Better record a step as well."]
 
 
+def _dropouts(log: Log) -> list[str]:
+    """A warning if the input changed while nothing was recorded. One that is logged only as it changes is no such case."""
+    steps, usual = np.diff(log.input_time), np.median(np.diff(log.time))
+    outputs_within = np.diff(np.searchsorted(log.time, log.input_time)) - 1
+    is_lost = (steps > _DROPOUT * usual) & (np.diff(log.input) != 0) & (outputs_within <= 0) & (log.input_time[1:] > 0)
+    return [
+        f"The {log.name} records nothing for {steps[i]:.3g} s after {log.input_time[i]:.6g} s, and its input changes "
+        "meanwhile. The fit cannot know when. Give the parts before and after as two logs, each with a window."
+        for i in np.flatnonzero(is_lost)[:1]
+    ]
+
+
 def _rig_parameters(scenario: Scenario) -> set[str]:
     """Those that a replay of the input depends on."""
     own = {name for place in parameters.places({"plant": scenario.plant}) for name in place.entries}
@@ -162,7 +175,7 @@ def read(scenario: Scenario, study: Study, folder: Path) -> Asked:
             name = f"{noun} {number}" if len(entries) > 1 else noun
             log, signals = _log(scenario, entry, f"fit.{key}", name, folder)
             unknowns = len(bounds) if (key, len(entries)) == ("log", 1) else sum(map(is_initial, bounds)) + 1
-            warnings += _excitation(log, _SAMPLES_AN_UNKNOWN * unknowns)
+            warnings += _excitation(log, _SAMPLES_AN_UNKNOWN * unknowns) + _dropouts(log)
             warnings += dict.fromkeys(f"{name.capitalize()}: {text}" for signal in signals for text in signal.warnings)
             if said := dict.fromkeys(note for signal in signals for note in signal.notes):
                 notes.append(f"{name.capitalize()}, {entry['file']}. {' '.join(said)}")

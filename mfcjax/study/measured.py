@@ -43,7 +43,8 @@ class Measured:
         """What the study gives itself comes first. The initial state and the sensor's offset belong to the log."""
         results = _fit_results(fitted, folder)
         summary = findings(results)
-        found = summary["held"] | {name: record["value"] for name, record in summary["fit"].items()}
+        held = {name: value for name, value in summary["held"].items() if value is not None}  # a limit at infinity
+        found = held | {name: record["value"] for name, record in summary["fit"].items()}
         found = {name: value for name, value in found.items() if not (is_initial(name.split()[0]) or name == BIAS)}
         if "sample_time" not in given and (delay := found.pop("actuator.delay", 0)):
             self.warnings.append(
@@ -54,11 +55,13 @@ class Measured:
             raise InputError(f"The fit has {name}, and this scenario does not. Use the plant that was fitted.")
         believed = {re.sub(r"^plant\.", "model.", name): value for name, value in found.items()}
         taken = {k: v for k, v in (found | believed).items() if k in scenario.parameters and k not in given}
-        self.values |= {name: scenario.check(name, np.inf if x is None else x) for name, x in taken.items()}
+        self.values |= {name: scenario.check(name, x) for name, x in taken.items()}
         varied = [name for name in summary["fit"] if is_drawn and name in taken and name not in self.drawn]
         self.drawn |= {name: Joint.of("the fitted set", results["draws"].sel(parameter=name).values) for name in varied}
 
         self.notes.append(f"From the fit: {', '.join(f'{k} = {v:.5g}' for k, v in self.values.items()) or 'nothing'}.")
+        if BIAS in summary["fit"]:
+            self.notes.append(f"The sensor is taken to be calibrated: its fitted offset, {BIAS}, is left out.")
         if varied:
             self.notes.append(f"{', '.join(varied)}: drawn jointly from the fit.")
         if loose := [name for name in taken if summary["fit"].get(name, {}).get("verdict") == Verdict.undetermined]:

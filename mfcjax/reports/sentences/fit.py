@@ -30,7 +30,7 @@ def value_and_interval(record: dict[str, Any]) -> tuple[str, str]:
 
 def _trust(summary: dict[str, Any]) -> str:
     if not summary["trusted"]:
-        return f"Do not trust this model: {listed(summary['objections'])}."
+        return f"Do not trust this model: {listed(summary['objections'][:2])}. Its intervals hold only if its equations are right."
     missed = max(record["missed"] for record in summary["residuals"])
     size = f"{'under 1 %' if missed < 0.01 else percent(missed)} of the output's deviation"
     scope = "within each window" if summary["windows"] else "for inputs like the log's"
