@@ -238,7 +238,7 @@ def test_plant_and_model_take_a_fits_values_unless_the_study_has_its_own(fitted)
     assert experiment.fixed == taken | SAMPLED | {"model.gain": found["plant.gain"], "model.tau": 50}
     assert experiment.draws is None
     assert "s is left out" in plan(fitted=fitted).warnings[0]
-    with pytest.raises(InputError, match="The fit has .*, and this scenario does not"):
+    with pytest.raises(InputError, match=r"The fit has .*, and this scenario does not"):
         Plan(Source({"scenario": "acceleration", "fitted": fitted}))
 
 

@@ -1,8 +1,8 @@
 """A signal over time, from a file as loggers, spreadsheets and people save it. It knows nothing of plants.
 
 `read_signal` shows the four stages. They share `request` (what is wanted), `table` with `boundary`, `header` and
-`settings` (the columns), `names` and `units` (what a name says), `cells` and `times` (what the data say), and `choice` (which column
-and unit to take, or what to ask).
+`settings` (the columns), `names` and `units` (what a name says), `cells` and `times` (what the data say), and `choice`
+(which column and unit to take, or what to ask). `log` reads two signals on one clock, and `columns` a table without.
 """
 
 import os

@@ -16,7 +16,10 @@ DURATION = r"duration|\w*dauer"
 VALUE = r"^(value|val|wert|messwert|reading|data)"
 UNIT = r"units?|einheit"
 _DISTANCE = r"distance|dist|\w*strecke|weg|distanz|odometer"
-_TIME = r"time|time ?stamp|datetime|elapsed|date|datum|utc|epoch|\w*zeit|zeitstempel|zeitpunkt|temps|tiempo|sekunden?|^x value"
+_TIME = (
+    r"time|time ?stamp|datetime|elapsed|date|datum|utc|epoch|\w*zeit|zeitstempel|zeitpunkt|temps|tiempo|sekunden?"
+    r"|^x value"  # LabVIEW's
+)
 _NOT_TIME = rf"step|delta|dt|diff|interval|zone|stop|stopped|idle|standzeit|haltezeit|{DURATION}|{SPEED}"
 
 _RATES = (units.SPEED, units.ACCELERATION, "angular speed", "frequency")  # their spellings are not also plain words

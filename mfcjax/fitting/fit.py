@@ -145,7 +145,7 @@ class Fitter:
         return descend(problem, Searches.at(problem, z, own), self.task.iterations, after_step)
 
     def _with_input_before(self, best: Point) -> tuple[Point, bool]:
-        """A step test starts from the plant's initial input. A log that was cut from a longer run starts from its own."""
+        """A step test starts from the plant's initial input, and a log that was cut from a longer run from its own."""
         task, first = self.task, self.task.first_inputs(best.problem)
         if not task.asks_what_was_before or (first == task.plant_start[BEFORE]).all():
             return best, False

@@ -7,6 +7,7 @@ Pieces count as independent.
 import dataclasses
 import functools
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -21,7 +22,7 @@ _RIDGE = 1e-12
 
 def _solved(band: Float[np.ndarray, "2 n"], columns: Float[np.ndarray, "n k"], trans: str = "N") -> np.ndarray:
     """With the lower bidiagonal matrix of this band, or its transpose."""
-    from scipy.linalg.lapack import dtbtrs
+    from scipy.linalg.lapack import dtbtrs  # pyright: ignore[reportAttributeAccessIssue]
 
     return dtbtrs(band, columns, uplo="L", trans=trans)[0]
 
@@ -111,10 +112,10 @@ def estimated(
     step = spans.sum() / max(is_sample.sum() - len(time), 1)
     memories = np.log(step / 2), np.log(_LONGEST * spans.max())
 
-    def noise(x: tuple[float, float]) -> Noise:
+    def noise(x: Sequence[float]) -> Noise:
         return Noise(time, 1 / (1 + np.exp(-x[0])), np.exp(x[1]))
 
-    def badness(x: tuple[float, float]) -> float:
+    def badness(x: Sequence[float]) -> float:
         return noise(x)._judged(columns, own.shape[-1], free)[0]
 
     start = np.array(min(itertools.product([-6.0, -1.0, 3.0], np.linspace(*memories, 6)[1:-1]), key=badness))

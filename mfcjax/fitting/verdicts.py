@@ -104,7 +104,7 @@ def warnings(task: Task, fitted: Fitted, found: dict[str, Record]) -> Iterator[s
     if not fitted.converged:
         yield "The search stopped before converging, so the values may be off. Raise fit.iterations."
     if fitted.error_estimate >= 1:
-        yield "The simulation at the fitted values is not resolved: ever tighter solves disagree. The values may be off."
+        yield "The fitted simulation is not resolved: ever tighter solves disagree. The values may be off."
     if fitted.draws_rms > _DRAWS_STRAY * fitted.fitted.rms + 1e-3 * fitted.fitted.deviation:
         yield (
             f"The draws fit the log worse than they should: their median residual is {fitted.draws_rms:.3g}, against "
@@ -113,6 +113,6 @@ def warnings(task: Task, fitted: Fitted, found: dict[str, Record]) -> Iterator[s
     if reasons := list(objections(residuals(task, fitted))):
         windows = " A plant that integrates or is unstable needs fit.window_length." * (not task.window_length)
         yield (
-            f"Do not trust this model: {reasons[0]}. Check the equations, the bounds and the log's units, and whether a "
-            f"dead time, an offset or the initial state should be fitted too.{windows}"
+            f"Do not trust this model: {reasons[0]}. Check the equations, the bounds and the log's units, and whether "
+            f"a dead time, an offset or the initial state should be fitted too.{windows}"
         )

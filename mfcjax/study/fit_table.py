@@ -115,16 +115,16 @@ def _excitation(log: Log, fewest: int) -> list[str]:
             f"The {log.name}'s output stays at {log.output[0]:g}, so it shows no response to any excitation. Check that "
             "its channel was connected, and record a test in which the input steps."
         )
-    if np.ptp(log.input) > 0:
+    if np.ptp(acting := log.input_at(np.append(0, log.input_time.clip(0)))) > 0:
         return []
-    still = f"The {log.name} has no excitation: its input stays at {log.input[0]:g}"
+    still = f"The {log.name} has no excitation: its input stays at {acting[0]:g}"
     if np.var(log.output) < _ONLY_NOISE * np.mean(np.diff(log.output) ** 2) / 2:
         raise InputError(f"{still}, and its output is only noise. Record a test in which the input steps.")
-    return [f"{still}. All that it tells comes from how the output leaves its start. Better record a step as well."]
+    return [f"{still}. It tells only how the output leaves its start. Better record a step as well."]
 
 
 def _dropouts(log: Log) -> list[str]:
-    """A warning if the input changed while nothing was recorded. One that is logged only as it changes is no such case."""
+    """A warning if the input changed while nothing was recorded, not even the output."""
     steps, usual = np.diff(log.input_time), np.median(np.diff(log.time))
     outputs_within = np.diff(np.searchsorted(log.time, log.input_time)) - 1
     is_lost = (steps > _DROPOUT * usual) & (np.diff(log.input) != 0) & (outputs_within <= 0) & (log.input_time[1:] > 0)
@@ -185,5 +185,6 @@ def read(scenario: Scenario, study: Study, folder: Path) -> Asked:
     search = parameter_tables.options(study.solver), fit.starts, fit.iterations, study.seed
     manner = fit.window_length, fit.between_samples == "held"
     task = Task(scenario, tuple(logs["log"]), tuple(logs["validation"]), bounds, fixed, *search, *manner)
-    task.pieces  # noqa: B018  windows that are too short are refused here, before anything runs
+    if task.window_length:
+        notes.append(f"{len(task.pieces.log):,} windows of about {task.window_length:g} s.")
     return Asked(task, notes, warnings)

@@ -48,8 +48,8 @@ class Measured:
         found = {name: value for name, value in found.items() if not (is_initial(name.split()[0]) or name == BIAS)}
         if "sample_time" not in given and (delay := found.pop("actuator.delay", 0)):
             self.warnings.append(
-                f"The fitted dead time of {delay:.3g} s is left out, since only a sampled loop can have one. The results "
-                "are too kind without it. Give a sample_time."
+                f"The fitted dead time of {delay:.3g} s is left out, since only a sampled loop can have one. The "
+                "results are too kind without it. Give a sample_time."
             )
         for name in found.keys() - scenario.parameters.keys():
             raise InputError(f"The fit has {name}, and this scenario does not. Use the plant that was fitted.")

@@ -30,7 +30,8 @@ def value_and_interval(record: dict[str, Any]) -> tuple[str, str]:
 
 def _trust(summary: dict[str, Any]) -> str:
     if not summary["trusted"]:
-        return f"Do not trust this model: {listed(summary['objections'][:2])}. Its intervals hold only if its equations are right."
+        reasons = "; and ".join(summary["objections"][:2])
+        return f"Do not trust this model: {reasons}. Its intervals hold only if its equations are right."
     missed = max(record["missed"] for record in summary["residuals"])
     size = f"{'under 1 %' if missed < 0.01 else percent(missed)} of the output's deviation"
     scope = "within each window" if summary["windows"] else "for inputs like the log's"
@@ -61,9 +62,10 @@ def sentences(view: View) -> Iterator[str]:
         yield f"{words(name)} = {value} {record['unit']}".rstrip() + f" ({interval})."
     yield _residuals(view)
     if summary["is_correlated"]:
-        yield f"Successive residuals correlate by {summary['residual_correlation']:.2f}, and the intervals allow for that."
+        correlation = setting(summary["residual_correlation"], 2 if summary["residual_correlation"] < 0.99 else 4)
+        yield f"Successive residuals correlate by {correlation}, and the intervals allow for that."
     if summary["begins_steady"]:
-        yield "Before a log starts, its first input is taken to have acted: that fits better than the plant's initial one."
+        yield "A log's first input is taken to have acted before it too: that fits better than the plant's own."
     tried, at_best = summary["starts"]["tried"], summary["starts"]["at_best"]
     advice = " There may be a better one: raise fit.starts." * (at_best == 1)
     yield f"{at_best} of {counted(tried, 'start')} ended at this fit.{advice}"
