@@ -70,25 +70,28 @@ def objections(records: list[Record]) -> Iterator[str]:
 
 def _undetermined(fitted: Fitted) -> Iterator[str]:
     labels, spread = np.array(list(fitted.best.values)), fitted.spread
-    is_pair = (np.abs(spread.correlation) > _TOGETHER) | np.outer(spread.is_blind, spread.is_blind) & (
-        np.abs(spread.correlation) > 1 - _TOGETHER
-    )
-    is_pair |= np.eye(len(labels), dtype=bool)
+    closeness = np.where(np.outer(spread.is_blind, spread.is_blind), 1 - _TOGETHER, _TOGETHER)
+    is_pair = (np.abs(spread.correlation) > closeness) | np.eye(len(labels), dtype=bool)
     groups = dict.fromkeys(tuple(labels[row & spread.is_undetermined]) for row in is_pair[spread.is_undetermined])
-    for *others, last in groups:
-        if others:
-            yield (
-                f"The log cannot tell {', '.join(others)} and {last} apart: only a combination of them is known, and "
-                "they get no interval. Put one that you know in [set], or record a test that parts them."
-            )
-        else:
-            yield (
-                f"The log does not determine {last}, which gets no interval. Put it in [set], or record a test in "
-                "which it matters more."
-            )
+    for *others, last in (group for group in groups if len(group) > 1):
+        yield (
+            f"The log cannot tell {', '.join(others)} and {last} apart: only a combination of them is known, and "
+            "they get no interval. Put one that you know in [set], or record a test that parts them."
+        )
+    if lone := [group[0] for group in groups if len(group) == 1]:
+        yield (
+            f"The log does not determine {', '.join(lone)}, so there is no interval. Put what you know in [set], or "
+            "record a test with more excitation."
+        )
 
 
 def warnings(task: Task, fitted: Fitted, found: dict[str, Record]) -> Iterator[str]:
+    if reasons := list(objections(residuals(task, fitted))):
+        windows = " A plant that integrates or is unstable needs fit.window_length." * (not task.window_length)
+        yield (
+            f"Do not trust this model: {reasons[0]}. Check the equations, the bounds and the log's units, and whether "
+            f"a dead time, an offset or the initial state should be fitted too.{windows}"
+        )
     yield from _undetermined(fitted)
     for label, record in found.items():
         if record["verdict"] == Verdict.on_bound:
@@ -109,10 +112,4 @@ def warnings(task: Task, fitted: Fitted, found: dict[str, Record]) -> Iterator[s
         yield (
             f"The draws fit the log worse than they should: their median residual is {fitted.draws_rms:.3g}, against "
             f"{fitted.fitted.rms:.3g}. A study on them errs on the wide side. Fit fewer parameters, or a longer log."
-        )
-    if reasons := list(objections(residuals(task, fitted))):
-        windows = " A plant that integrates or is unstable needs fit.window_length." * (not task.window_length)
-        yield (
-            f"Do not trust this model: {reasons[0]}. Check the equations, the bounds and the log's units, and whether "
-            f"a dead time, an offset or the initial state should be fitted too.{windows}"
         )

@@ -112,15 +112,15 @@ def _excitation(log: Log, fewest: int) -> list[str]:
         raise InputError(f"The {log.name} has {len(log.time)} samples of the output. This fit needs at least {fewest}.")
     if np.ptp(log.output) == 0:
         raise InputError(
-            f"The {log.name}'s output stays at {log.output[0]:g}, so it shows no response to any excitation. Check that "
-            "its channel was connected, and record a test in which the input steps."
+            f"The {log.name}'s output stays at {log.output[0]:g}, so it shows no response to any excitation. Check "
+            "that its channel was connected, and record a test in which the input steps."
         )
     if np.ptp(acting := log.input_at(np.append(0, log.input_time.clip(0)))) > 0:
         return []
     still = f"The {log.name} has no excitation: its input stays at {acting[0]:g}"
     if np.var(log.output) < _ONLY_NOISE * np.mean(np.diff(log.output) ** 2) / 2:
         raise InputError(f"{still}, and its output is only noise. Record a test in which the input steps.")
-    return [f"{still}. It tells only how the output leaves its start. Better record a step as well."]
+    return [f"{still}. It tells only how the output leaves its start. Record a step as well."]
 
 
 def _dropouts(log: Log) -> list[str]:
