@@ -290,6 +290,14 @@ def test_the_shipped_example_is_understood():
     assert not understood["warnings"] and list(understood["logs"]) == ["log", "validation log"]
 
 
+def test_swapped_columns_of_a_slow_test_are_found_although_they_fit_fairly_well():
+    t = np.arange(900.0)
+    u = np.where(t < 450, 30.0, 80.0)
+    y = heater_output(t, t, u, dict(zip(HEATER, [0.75, 12, 0.5, 42.5], strict=True)), before=30)
+    with pytest.raises(InputError, match=r"mistaken for each other.*residual is 2\d %"):
+        fit({"t": t, "u": y, "y": u}, HEATER_BOUNDS | {"bias.y": [-60, 60], "initial.T": [0, 100]})
+
+
 def test_a_dropout_in_which_the_input_changes_gets_a_warning():
     def warned(first, last):
         log = {name: np.delete(column, np.s_[first:last]) for name, column in LOG.items()}

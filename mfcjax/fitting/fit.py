@@ -19,12 +19,15 @@ from mfcjax.fitting.task import Task
 from mfcjax.outcomes import PROMISE
 from mfcjax.solve.agreement import AGREED
 
+ON_BOUND = 1e-6
+"""A value rests on a bound within this part of their distance."""
+
 DRAWS, _TRIED_DRAWS = 8192, 32
 _FINER, _FINEST = 0.01, 1e-9  # from one tolerance to the next
 _SECONDS_BETWEEN_SAVES = 2.0
-_POOR = 0.25  # of the output's deviation. With more left over, the columns may be swapped
-_FAR_BETTER = 0.5  # times the residual, or with `_BETTER` that of a validation from the log's own initial state
-_BETTER = 0.7
+_POOR, _DOUBTFUL = 0.25, 0.05  # of the output's deviation: the residual of a poor fit, and of one that is on a bound
+_FAR_BETTER = 0.5  # times that residual, with input and output swapped
+_BETTER = 0.7  # times a validation's residual, from the log's own initial state
 _SETTLING, _LONG_SETTLING = 4, 30  # steps that the windows' states get before a search, and without one
 
 
@@ -155,7 +158,8 @@ class Fitter:
 
     def _refuse_swapped(self, best: Point) -> None:
         """By trial: a poor fit is made again the other way round."""
-        if (left := _share_left(best)) < _POOR:
+        left, is_pinned = _share_left(best), bool((np.minimum(best.z, 1 - best.z) < ON_BOUND).any())
+        if left < (_DOUBTFUL if is_pinned else _POOR) or any(np.ptp(log.input) == 0 for log in self.task.logs):
             return
         try:
             other = Fitter(self.task.swapped(), self._site)
@@ -164,10 +168,11 @@ class Fitter:
         searches = other._searched(Checkpoints(), lambda _: None)
         winner = int(searches.cost.argmin())
         other_left = _share_left(Point(other._problem, searches.z[winner], searches.own[winner]))
-        if other_left < _FAR_BETTER * min(left, 1.0):
+        if other_left < min(_FAR_BETTER * left, _POOR):
             raise InputError(
                 f"The log's input and output seem mistaken for each other. As they are given, the residual is "
-                f"{left:.0%} of the output's deviation, and the other way round {other_left:.0%}. Swap them."
+                f"{100 * left:.0f} % of the output's deviation, and the other way round {100 * other_left:.0f} %. Swap "
+                "them. If they are right, the bounds or the equations are not."
             )
 
     def _resolved(self, best: Point) -> tuple[Point, bool, float]:

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.fitting.fit import Comparison, Fitted
+from mfcjax.fitting.fit import ON_BOUND, Comparison, Fitted
 from mfcjax.fitting.task import Task
 from mfcjax.outcomes import Verdict
 
-_ON_BOUND = 1e-6
 _TOGETHER = 0.95  # the correlation from which two undetermined parameters are named as a pair
 _MOST_MISSED = 0.2  # of the output's deviation: the residual, beyond white noise, of a model that is trusted
 _FALLS_OFF, _NEGLIGIBLE = 2.0, 0.05  # a validation may be so many times worse, or else miss that little
@@ -25,7 +24,7 @@ def parameters(task: Task, fitted: Fitted) -> dict[str, Record]:
     for i, (label, value) in enumerate(fitted.best.values.items()):
         reasons = {
             Verdict.undetermined: spread.is_undetermined[i],
-            Verdict.on_bound: not _ON_BOUND < spread.z[i] < 1 - _ON_BOUND,
+            Verdict.on_bound: not ON_BOUND < spread.z[i] < 1 - ON_BOUND,
             Verdict.ambiguous: fitted.has_rival[i],
         }
         verdict = next((reason for reason, holds in reasons.items() if holds), Verdict.determined)
