@@ -2,13 +2,14 @@
 
 import json
 
+import independent
 import numpy as np
 import pandas as pd
 import pytest
 import rigs
 from conftest import ROOT
 from rigs import HEATER, HEATER_BOUNDS, MOTOR, MOTOR_BOUNDS, heater_log, heater_output
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 from typer.testing import CliRunner
 
 import mfcjax
@@ -304,3 +305,28 @@ def test_a_dropout_in_which_the_input_changes_gets_a_warning():
         return plan(fit={"log": log, "bounds": HEATER_BOUNDS}).warnings
 
     assert "nothing for 41 s after 59 s" in warned(60, 100)[0] and not warned(80, 120)
+
+
+def test_the_cars_mass_and_shaft_from_a_log_by_scipy():
+    t = np.linspace(0, 3, 301)
+    u = 100.0 * (t >= 0.5) - 60.0 * (t >= 2)
+
+    def rate(time, x):
+        of_loop = independent.loop([*x, 0, 0], (0, 0, 0), 1.0, k_c=4000.0)[0]
+        return [(u[np.searchsorted(t, time, "right") - 1] - x[0]) / independent.TAU, *of_loop[1:5]]
+
+    start = independent.rolling(10.0)[:5]
+    y = integrate.solve_ivp(rate, (0, 3), start, "LSODA", t, rtol=1e-8, atol=1e-10).y[2] / independent.I_G
+    known = dict(zip([f"initial.{name}" for name in ("T_m", "phi_c", "omega_c", "omega_r", "v_x")], start, strict=True))
+    bounds = {"plant.m": [1000, 3000], "plant.k_c": [2000, 8000]}
+    results = mfcjax.fit("acceleration", {"t": t, "u": u, "y": y}, bounds, set=known, starts=8)
+    assert values(results) == pytest.approx({"plant.m": 1950, "plant.k_c": 4000}, rel=1e-3)
+
+
+def test_a_cluster_gives_the_same_fit(fitted):
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with distributed.Client(n_workers=1, set_as_default=False, **options) as client:
+        with distributed.get_task_stream(client) as tasks:
+            results = fit(heater_log(1, correlation=0.95), client=client)
+    assert values(results) == pytest.approx(values(fitted), rel=1e-9) and len(tasks.data) > 5
