@@ -326,7 +326,9 @@ def test_the_cars_mass_and_shaft_from_a_log_by_scipy():
 def test_a_cluster_gives_the_same_fit(fitted):
     distributed = pytest.importorskip("distributed")
     options = {"processes": False, "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with distributed.Client(n_workers=1, set_as_default=False, **options) as client:
-        with distributed.get_task_stream(client) as tasks:
-            results = fit(heater_log(1, correlation=0.95), client=client)
+    with (
+        distributed.Client(n_workers=1, set_as_default=False, **options) as client,
+        distributed.get_task_stream(client) as tasks,
+    ):
+        results = fit(heater_log(1, correlation=0.95), client=client)
     assert values(results) == pytest.approx(values(fitted), rel=1e-9) and len(tasks.data) > 5
