@@ -47,7 +47,7 @@ def our_tanks():
 
 
 def tanks_residual(p, u, y):
-    """In plain floats, and with a step a sample, which is the fastest that `solve_ivp` gets."""
+    """In plain floats, and with two even steps a sample. Adaptive ones would spoil the finite differences."""
     (a, b, c, d, e, *start), t = p.tolist(), 4.0 * np.arange(len(y))
 
     def rate(time, x):
@@ -56,7 +56,7 @@ def tanks_residual(p, u, y):
         drain = b * math.sqrt(max(lower, 1e-9)) - e * lower + max(lower - 10, 0)
         return c * u[int(time / 4)] - flow - spill, flow + d * spill - drain
 
-    return solve_ivp(rate, (0, t[-1]), start, t_eval=t, first_step=4, max_step=4).y[1] - y
+    return solve_ivp(rate, (0, t[-1]), start, t_eval=t, first_step=2, max_step=2, atol=1e3).y[1] - y
 
 
 def scipy_search(start, bounds):
