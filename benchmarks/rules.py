@@ -10,34 +10,15 @@ import sys
 
 import numpy as np
 from common import table
-from verdicts import FAMILIES, draw
+from verdicts import FAMILIES
 
 import ruled  # isort: skip
-import scaled  # isort: skip
-
-import mfcjax  # isort: skip
-
-
-def log_uniform(rng, low, high, count):
-    return np.exp(rng.uniform(np.log(low), np.log(high), count))
-
-
-def workloads(count):
-    rng, car = np.random.default_rng(5), mfcjax.cruise.acceleration()
-    for name in FAMILIES:
-        units = [scaled.random_units(name, rng) for _ in range(count)]
-        yield name, scaled.scenario(name), scaled.columns(name, draw(name, count), units), scaled.METRICS[:2]
-    plain = {"epsilon": log_uniform(rng, 0.001, 0.25, count), "mu": rng.uniform(0.5, 1, count)}
-    plain |= {"inconsistency_kmh": rng.uniform(-20, 20, count), "mcl_start": rng.choice([0.0, 1.0], count)}
-    yield "car", car, plain, ("peak_torque", "precision")
-    hedged = {"epsilon": log_uniform(rng, 0.006, 0.1, count), "torque_limit": rng.uniform(150, 400, count)}
-    yield "hedged car", car, hedged | {"hedge": 1.0, "actuator.lag": 0.005}, ("peak_torque", "precision")
 
 
 def measure(count):
     failed, once, work = ({rule: {} for rule in ["none", *ruled.WITHOUT]} for _ in range(3))
-    for name, scenario, values, metrics in workloads(count):
-        solver = ruled.Solver(scenario, values, metrics)
+    for name in [*FAMILIES, "car", "hedged car"]:
+        solver = ruled.Solver(*ruled.workload(name, count))
         truth = solver.tight()
         for rule in failed:
             once[rule][name] = int((ruled.errors(solver(rule, checked=False)[0], truth) > 1).sum())
@@ -47,7 +28,7 @@ def measure(count):
 
 
 if __name__ == "__main__":
-    failed, once, work = measure(int(sys.argv[1]) if sys.argv[1:] else 1000)
+    failed, once, work = measure(int(sys.argv[1]) if sys.argv[1:] else 500)
     rows = [("taken out", "misses of one solve", "failed", "most of them", "work", "for the car", "the most")]
     for rule in failed:
         ratios = {name: steps / work["none"][name] for name, steps in work[rule].items()}

@@ -4,6 +4,8 @@ import dataclasses
 from unittest import mock
 
 import numpy as np
+import scaled
+from families import FAMILIES
 
 import mfcjax
 from mfcjax.batch.compiling.kernel import SHORTER, Request
@@ -33,6 +35,26 @@ WITHOUT = {
     "small pivots": {"CANCELLATION": 0},
 }
 CONSTANTS = {name: float(value) for name, value in vars(rules).items() if name.isupper()}
+
+
+def workload(name, count):
+    """A scenario, random values and two metrics: of a family, the "car" or the "hedged car"."""
+    rng = np.random.default_rng(5)
+
+    def log_uniform(low, high):
+        return np.exp(rng.uniform(np.log(low), np.log(high), count))
+
+    if name in FAMILIES:
+        cases = [FAMILIES[name].draw(rng) for _ in range(count)]
+        units = [scaled.random_units(name, rng) for _ in cases]
+        return scaled.scenario(name), scaled.columns(name, cases, units), scaled.METRICS[:2]
+    if name == "car":
+        values = {"epsilon": log_uniform(0.001, 0.25), "mu": rng.uniform(0.5, 1, count)}
+        values |= {"inconsistency_kmh": rng.uniform(-20, 20, count), "mcl_start": rng.choice([0.0, 1.0], count)}
+    else:
+        values = {"epsilon": log_uniform(0.006, 0.1), "torque_limit": rng.uniform(150, 400, count)}
+        values |= {"hedge": 1.0, "actuator.lag": 0.005}
+    return mfcjax.cruise.acceleration(), values, ("peak_torque", "precision")
 
 
 def errors(found, truth):
