@@ -27,7 +27,7 @@ WITHOUT = {
     "lost stiffness": {"SOFTER": NEVER},
     "kinks": {"AT_KINKS": 1},
     "grazes": {"GRAZES": NEVER},
-    "jumps in a rate": {"SUDDEN": NEVER},
+    "jumps in a rate": {"INSTANT": 0},
     "jumps in a signal": {"MOMENT": 0},
     "rounding": {"ROUNDING": 0},
     "the input's rounding": {"IN_STAGES": 0},

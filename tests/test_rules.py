@@ -2,9 +2,12 @@
 
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import ruled
+
+import mfcjax
 
 
 @functools.cache
@@ -45,3 +48,26 @@ def test_single_solves_miss_without(workload, rule):
 def test_checked_runs_take_more_steps_without(workload, rule):
     solve, _, _, with_all = solver(workload)
     assert solve(rule)[1] > 1.05 * with_all
+
+
+class Tripped(mfcjax.AbstractPhysicalPlant):
+    def x0(self):
+        return [0.0, 0.0, 0.0]
+
+    def f(self, x):
+        return [0.0, jnp.where(x[0] > 0.5, 1.0, 0.0), x[1]]
+
+    def g(self, x):
+        return [1.0, 0.0, 0.0]
+
+    def h(self, x):
+        return x[0]
+
+
+def test_a_jump_that_sets_a_state_in_motion_stops_the_run_without_its_rule():
+    """y = 1 − exp(−k t) passes ½ at ln 2 / k, and a mass then falls."""
+    scenario = mfcjax.Scenario(Tripped(), mfcjax.SetPoint(1.0), t_end=2, metrics={"fall": mfcjax.Peak("x3")})
+    gains = np.array([1.0, 10.0])
+    solve = ruled.Solver(scenario, {"k1": gains, "max_steps": 2000}, ["fall"])
+    np.testing.assert_allclose(solve()[0].metrics["fall"], (2 - np.log(2) / gains) ** 2 / 2, rtol=1e-3)
+    assert np.isnan(solve("jumps in a rate")[0].metrics["fall"]).all()
