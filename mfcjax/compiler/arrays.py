@@ -90,9 +90,8 @@ def from_nodes(nodes: Sequence[Node], shape: Sequence[int]) -> np.ndarray:
 
 def _is_sparse(values: np.ndarray) -> bool:
     """A large matrix with a few entries in each row, such as the identity. It is no table to look things up in."""
-    return (
-        values.ndim == 2 and min(values.shape) > 4 * _FEW_A_ROW and np.count_nonzero(values) <= _FEW_A_ROW * len(values)
-    )
+    is_large = values.ndim == 2 and min(values.shape) > 4 * _FEW_A_ROW
+    return is_large and bool(np.count_nonzero(values) <= _FEW_A_ROW * len(values))
 
 
 def constants(graph: Graph, values: Any, dtype: np.dtype) -> Value:

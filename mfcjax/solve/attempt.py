@@ -103,7 +103,7 @@ Method = Rosenbrock | Stock
 
 
 def _term(system: Smooth) -> diffrax.ODETerm:
-    return diffrax.ODETerm(lambda t, y, _: system.rate(t, y, 1.0))
+    return diffrax.ODETerm(lambda t, y, _: system.rate(jnp.asarray(t), y, 1.0))
 
 
 def method(options: Options) -> Method:

@@ -23,7 +23,7 @@ from mfcjax.solve.switches import jumps_at_a_state
 from mfcjax.systems.loop import ClosedLoop
 
 LEVEL, SHORTER = "solver level", "solver shorter"
-AS_ASKED = dict(zip((LEVEL, SHORTER), Fineness(), strict=True))
+AS_ASKED = {LEVEL: float(Fineness().level), SHORTER: float(Fineness().shorter)}
 """The end of a kernel's row: its `Fineness`, under names that no parameter can have."""
 
 

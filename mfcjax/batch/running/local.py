@@ -38,9 +38,8 @@ def _finished(result: Evaluation, slopes: Evaluation | None) -> Solved:
             terms = (np.moveaxis(outer, 0, -1) * np.asarray(inner) for outer, inner in parts)
             gradients[MARGIN] = sum(term.sum(tuple(range(1, term.ndim - 1))) for term in terms)
     status = np.asarray(result.status).astype(np.uint8)
-    return Solved(
-        metrics, gradients, dict(result.signals), floors, status, np.asarray(result.steps), result.error_estimate
-    )
+    steps, estimate = np.asarray(result.steps), np.asarray(result.error_estimate)
+    return Solved(metrics, gradients, dict(result.signals), floors, status, steps, estimate)
 
 
 class Local:
