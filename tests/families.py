@@ -276,7 +276,7 @@ class Escape(Family):
 class Beam(Family):
     """A ball on a beam, of relative degree 4. What is left of its error is a millionth of its swing."""
 
-    order, defaults = 4, {"coupling": 0.5}
+    order, defaults, is_stiff = 4, {"coupling": 0.5}, False
 
     def x0(self, p):
         return [0.5, 0.0, 0.0, 0.0]

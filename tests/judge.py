@@ -75,7 +75,7 @@ def judge(family, case, tolerance=1e-11):
             nudges = 1e-9 * sizes
             return (np.array([field(z + nudge, t) for nudge in np.diag(nudges)]) - field(z, t)).T / nudges
 
-        if not family.is_stiff:  # LSODA can get stuck at a jump
+        if not family.is_stiff:  # LSODA can get stuck at a jump, or in the rounding of a high gain
             settings = {"rtol": 100 * rtol, "atol": 100 * rtol * sizes, "max_step": t_end / 500}
             return solve_ivp(lambda t, z: field(z, t), times[[0, -1]], z, "RK45", times, **settings).y.T
         with warnings.catch_warnings(action="error", category=ODEintWarning):
