@@ -23,7 +23,7 @@ from scipy.optimize import least_squares
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
 TANKS = ROOT.parent / "shared" / "rigs" / "cascaded_tanks.csv"
-MOST_SECONDS = 150  # for SciPy
+MOST_SECONDS = 60  # for SciPy
 LOGS = 200
 
 

@@ -25,6 +25,7 @@ WITHOUT = {
     "the dense output's error": {"EARLY": 0},
     "the signal's misfit": {"MISFIT": 0},
     "lost stiffness": {"SOFTER": NEVER},
+    "a late break-away": {"UNSETTLED": NEVER},
     "kinks": {"AT_KINKS": 1},
     "grazes": {"GRAZES": NEVER},
     "jumps in a rate": {"INSTANT": 0},

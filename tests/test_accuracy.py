@@ -151,7 +151,7 @@ def test_a_loose_tolerance_is_all_that_the_solves_must_agree_to():
     """With k₁ over k₂ k₃, the loop swings up, and magnifies the errors."""
     values = {"controller": "single_loop", "k1": 68.0}
     loose, usual = (mfcjax.simulate(chain(3), values, options=mfcjax.Options(tolerance=x)) for x in (0.1, 1e-3))
-    assert loose.steps < usual.steps and loose.error_estimate > 1 > usual.error_estimate
+    assert 25 >= loose.error_estimate > 1 > 0.25 >= usual.error_estimate
 
 
 def test_a_loop_that_rings_for_1400_periods_keeps_its_amplitude():

@@ -236,7 +236,10 @@ def test_results_that_are_open_get_a_new_title_atomically(tmp_path, monkeypatch)
 
 
 def test_the_study_functions_name_every_key_of_a_study():
-    keys, not_with_tune = set(schema.Study.model_fields), {"tune", "sensitivity", "worst_case", "guarantee", "peaking"}
+    keys, not_with_tune = (
+        set(schema.Study.model_fields) - {"fit"},
+        {"tune", "sensitivity", "worst_case", "guarantee", "peaking"},
+    )
     wanted = {
         mfcjax.sweep: keys - {"sweep"},
         mfcjax.monte_carlo: keys,

@@ -13,6 +13,7 @@ from mfcjax.solve.attempt import Attempt, Linearised, Probe
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.rodas4 import GAMMA
 from mfcjax.solve.smooth import Smooth
+from mfcjax.systems.stretch import smaller
 from mfcjax.systems.types import Scalar
 
 
@@ -48,7 +49,7 @@ class Tried(NamedTuple):
         before, after = self._stiffness(scales)
         undamped = GAMMA * self.h * jnp.abs(self._residual(attempt.last))
         at_end += jnp.where(_exceeds(before, after, rules.SOFTER), undamped, 0.0)
-        kinked = jnp.any(_exceeds(before, after, rules.KINKED) | _exceeds(after, before, rules.KINKED))
+        kinked = jnp.any(_changes(before, after, rules.KINKED))
         at_end *= jnp.where(kinked, rules.AT_KINKS, 1.0)
 
         found = at_end, self._beside(attempt.early)
@@ -71,11 +72,26 @@ class Tried(NamedTuple):
         return self.linear.solve(self._residual(probe) + apart * (1 / GAMMA / self.h)) - apart
 
     def _stiffness(self, scales: Vector) -> tuple[Vector, Vector]:
-        """The rows of I/(γh) − J, summed at the states' scales: at the step's start, and at its last stage."""
-        last, inertia = self.attempt.last.y, scales * (1 / GAMMA / self.h)
-        _, slopes = derivatives(lambda y: self.system.rate(self.t + self.h, y, 1.0), (last,), (np.eye(len(last)),))
-        return inertia + jnp.abs(self.linear.jacobian) @ scales, inertia + jnp.abs(slopes.T) @ scales
+        """The rows of I/(γh) − J, summed at the states' scales: at the step's start, and at its end.
+
+        The last stage stands in for the end, as its rate is known. But friction can break away between the two.
+        """
+        attempt, inertia = self.attempt, scales * (1 / GAMMA / self.h)
+
+        def at(y: Vector) -> Vector:
+            _, slopes = derivatives(lambda y: self.system.rate(self.t + self.h, y, 1.0), (y,), (np.eye(len(y)),))
+            return inertia + jnp.abs(slopes.T) @ scales
+
+        before, after = inertia + jnp.abs(self.linear.jacobian) @ scales, at(attempt.last.y)
+        is_unsettled = jnp.abs(attempt.end - attempt.last.y) > rules.UNSETTLED * jnp.abs(attempt.end - self.y)
+        in_doubt = _changes(before, after, rules.BENT) & is_unsettled
+        at_end = jax.lax.cond(jnp.any(in_doubt), lambda: at(attempt.end), lambda: after)
+        return before, jnp.where(in_doubt, smaller(at_end, after), after)
 
 
 def _exceeds(high: Vector, low: Vector, factor: float) -> Bool[Array, " n"]:
     return (low < high) & (factor * low < high)  # the first test lets the compiler drop the rows that are linear
+
+
+def _changes(before: Vector, after: Vector, factor: float) -> Bool[Array, " n"]:
+    return _exceeds(before, after, factor) | _exceeds(after, before, factor)

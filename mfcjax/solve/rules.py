@@ -24,6 +24,9 @@ EARLY, MISFIT = 1.0, 1.0
 SOFTER = 2.0
 """A state whose stiffness falls by this factor within a step, as when friction breaks away, has been held back."""
 
+BENT, UNSETTLED = 1.001, 0.1
+"""Where a stiffness changes by the first factor and the last stage is this far from the end, the end's own is taken."""
+
 KINKED, AT_KINKS = 1.1, 10.0
 """A step in which a state's stiffness changes by the first factor crosses a kink. Its error counts by the second."""
 
