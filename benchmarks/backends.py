@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from common import table
 
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.compiling.kernel import Request
-from mfcjax.outcomes import MARGIN
 from mfcjax.study.plan import Plan
 from mfcjax.study.study_file import Source
 

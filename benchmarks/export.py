@@ -20,7 +20,7 @@ import numpy as np
 import mfcjax
 
 HERE = Path(__file__).parent
-sys.path[:0] = [str(HERE.parent / "tests"), str(HERE.parent / "studies")]
+sys.path[:0] = [str(HERE.parent / "tests" / "support"), str(HERE.parent / "studies")]
 
 import target  # noqa: E402
 from arm import Arm  # noqa: E402

@@ -72,7 +72,7 @@ def masses(mfcjax, jnp, count):
 
 
 def from_the_tests():
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
     return importlib.import_module("cases")
 
 

@@ -21,7 +21,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT / "tests"))
+sys.path.insert(0, str(ROOT / "tests" / "support"))
 TANKS = ROOT.parent / "shared" / "rigs" / "cascaded_tanks.csv"
 MOST_SECONDS = 60  # for SciPy
 LOGS = 200

@@ -1,4 +1,4 @@
-"""The peers for the scenarios of tests/cases.py, under MFC. Each compiles, and gives a function that solves."""
+"""The peers for the scenarios of tests/support/cases.py, under MFC. Each compiles, and gives a function that solves."""
 
 import ctypes
 import subprocess

@@ -30,7 +30,7 @@ OBSERVER = SAMPLED | {"controller": "mfc_observer", "observer_epsilon": 0.005, "
 
 
 class Workload(NamedTuple):
-    scenario: tuple  # a function of tests/cases.py and its arguments, or the car's name
+    scenario: tuple  # a function of tests/support/cases.py and its arguments, or the car's name
     axes: dict
     fixed: dict
     peers: tuple
@@ -66,7 +66,7 @@ def without_avx512():
 
 def by_mfcjax(name):
     """The clocks, and the precision of each run."""
-    sys.path.append(str(HERE.parent / "tests"))
+    sys.path.append(str(HERE.parent / "tests" / "support"))
     import cases
 
     import mfcjax

@@ -12,7 +12,7 @@ from scipy.interpolate import PchipInterpolator
 
 import mfcjax
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 import independent
 
 rows = [("profile", "kappa", "status at ε = 0.02 and 0.05", "steps", "seconds")]

@@ -5,19 +5,19 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import mfcjax._imported
+import mfcjax.base.imported
 
 # The command imports JAX only once it has work for it, so that `--help` answers at once. The process that draws its
 # report never does.
 _PROGRAMS = (["-m", "mfcjax"], ["-m", "mfcjax.study.report_process"])
 if Path(sys.argv[0] if sys.argv else "").stem != "mfcjax" and sys.orig_argv[1:3] not in _PROGRAMS:
-    import mfcjax._float64  # noqa: F401
+    import mfcjax.base.float64  # noqa: F401
 
 _HOMES = {
     "analysis.bounds": ["Guarantee", "guarantee"],
     "batch.compiling.backends": ["use_fast_flags"],
     "controllers.feedback": ["PI", "gains_from_poles"],
-    "errors": ["InputError", "NoGuarantee", "StudyWarning"],
+    "base.errors": ["InputError", "NoGuarantee", "StudyWarning"],
     "exporting.api": ["export"],
     "scenario": ["Scenario"],
     "solve.options": ["Options"],
@@ -37,10 +37,10 @@ _HOMES = {
 if TYPE_CHECKING:
     from mfcjax import cruise, plot
     from mfcjax.analysis.bounds import Guarantee, guarantee
+    from mfcjax.base.errors import InputError, NoGuarantee, StudyWarning
     from mfcjax.batch.compiling.backends import use_fast_flags
     from mfcjax.batch.running.simulate import Run, open_loop, poles, simulate
     from mfcjax.controllers.feedback import PI, gains_from_poles
-    from mfcjax.errors import InputError, NoGuarantee, StudyWarning
     from mfcjax.exporting.api import export
     from mfcjax.scenario import Scenario
     from mfcjax.solve.options import Options

@@ -16,10 +16,10 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
+from mfcjax.base.text import printable
 from mfcjax.study.report_process import in_this_process, next_door
 from mfcjax.study.without_dask import dask_hidden
-from mfcjax.text import printable
 
 app = typer.Typer(
     help="Batch simulation of high-gain model-following control.",

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mfcjax.analysis.nominal import checked_points, describe
+from mfcjax.base.outcomes import MARGIN, Status
 from mfcjax.batch.compiling.kernel import LEVEL, SHORTER
 from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.running.batch import Batch, Checks
 from mfcjax.batch.running.solved import Solved
-from mfcjax.outcomes import MARGIN, Status
 from mfcjax.solve.agreement import Check, budget, value_gaps
 from mfcjax.solve.step import FEWEST_STEPS
 

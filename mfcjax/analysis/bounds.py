@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Float
 
 from mfcjax.analysis.matching import mismatch
+from mfcjax.base.errors import InputError, NoGuarantee, unknown
 from mfcjax.controllers.feedback import companion, is_hurwitz
-from mfcjax.errors import InputError, NoGuarantee, unknown
 from mfcjax.scenario import Scenario
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.parameters import places

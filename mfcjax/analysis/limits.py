@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.outcomes import MARGIN
+from mfcjax.base.outcomes import MARGIN
 
 
 def badness(metric: str) -> int:

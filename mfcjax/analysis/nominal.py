@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from mfcjax.base.outcomes import LEAST_GROWTH, MARGIN
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
-from mfcjax.outcomes import LEAST_GROWTH, MARGIN
 
 _MOST_POINTS, _FEWEST_POINTS, _SMALL = 256, 8, 20  # the last in states
 _MOST_SAMPLED = 65_536  # a sampled run costs far more than its margin does, so nearly every study is checked in full

@@ -8,11 +8,11 @@ import xarray as xr
 
 from mfcjax.analysis.nominal import describe
 from mfcjax.analysis.statistics import highest, safest
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
 from mfcjax.batch.storing import store
-from mfcjax.outcomes import MARGIN
 from mfcjax.scenario.features import NO_DEFAULT
 from mfcjax.systems.metrics import Peak
 

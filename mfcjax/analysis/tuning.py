@@ -12,13 +12,13 @@ from mfcjax.analysis.evolution import evolve, members
 from mfcjax.analysis.intervals import probability_interval
 from mfcjax.analysis.limits import unscaled
 from mfcjax.analysis.tuning_problem import Drawn, Problem, Task, weighted_sum
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.drawing.draws import SCRAMBLES, UnitCube
 from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.running.batch import Batch, prepare
 from mfcjax.batch.storing import store
 from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
-from mfcjax.outcomes import MARGIN
 from mfcjax.scenario.features import NO_DEFAULT
 from mfcjax.solve.agreement import Check
 

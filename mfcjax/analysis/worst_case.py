@@ -6,11 +6,11 @@ import xarray as xr
 from mfcjax.analysis.descent import Box, Local, descend
 from mfcjax.analysis.limits import badness, scaled
 from mfcjax.analysis.statistics import highest
+from mfcjax.base.outcomes import Status
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.storing import store
 from mfcjax.batch.storing.checkpoints import Arrays
-from mfcjax.outcomes import Status
 from mfcjax.solve.agreement import Check
 
 _STARTS = 32

@@ -3,7 +3,7 @@
 import functools
 import os
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 
 _first_to_work = functools.cache(os.getpid)
 

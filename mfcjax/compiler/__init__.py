@@ -13,4 +13,4 @@ It knows nothing of control or of differential equations. The way of a function:
 `verify` checks a graph or a schedule, and `show` prints one.
 """
 
-import mfcjax._float64  # noqa: F401
+import mfcjax.base.float64  # noqa: F401

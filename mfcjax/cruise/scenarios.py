@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from mfcjax.base.errors import InputError
 from mfcjax.controllers.feedback import PI
 from mfcjax.cruise.following import GapKeeper
 from mfcjax.cruise.profile import SpeedProfile
 from mfcjax.cruise.vehicle import KMH, Vehicle, VehicleModel, road
-from mfcjax.errors import InputError
 from mfcjax.scenario import Gauge, Hazard, Scenario
 from mfcjax.systems.metrics import Peak
 from mfcjax.systems.references import AbstractReference, SetPoint, Spline

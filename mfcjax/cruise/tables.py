@@ -5,13 +5,13 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from mfcjax.base.errors import InputError
+from mfcjax.base.tables import Number, Pair, Table
 from mfcjax.cruise import scenarios
 from mfcjax.cruise.files import read_profile
 from mfcjax.cruise.profile import SpeedProfile
-from mfcjax.errors import InputError
 from mfcjax.files.section import Reference
 from mfcjax.scenario import Scenario
-from mfcjax.tables import Number, Pair, Table
 
 
 class Road(Table):

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from mfcjax.errors import NoGuarantee
+from mfcjax.base.errors import NoGuarantee
 from mfcjax.systems.parameters import data, parameter
 from mfcjax.systems.piecewise import Schedule
 from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm

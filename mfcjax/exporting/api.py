@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
+from mfcjax.base.errors import InputError, StudyWarning, unknown
 from mfcjax.cruise.scenarios import BUILT_IN
-from mfcjax.errors import InputError, StudyWarning, unknown
 from mfcjax.exporting import choice
 from mfcjax.exporting.code import REALS, Code, check_name
 from mfcjax.exporting.design import Design

@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.analysis.limits import badness
+from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.storing import store
-from mfcjax.errors import InputError, unknown
 from mfcjax.exporting.design import Design
-from mfcjax.outcomes import MARGIN
 from mfcjax.study import parameter_tables
 from mfcjax.study.output_folder import source_of
 from mfcjax.study.plan import Plan

@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mfcjax.base.collector import without_collecting
+from mfcjax.base.outcomes import Status
 from mfcjax.batch.compiling import backends, cache, native
 from mfcjax.batch.compiling.kernel import AS_ASKED, Request, make_kernel
 from mfcjax.batch.running import checked
-from mfcjax.collector import without_collecting
 from mfcjax.compiler import foreign
 from mfcjax.exporting.build import Built
 from mfcjax.exporting.law import Law, Reading
-from mfcjax.outcomes import Status
 from mfcjax.solve.agreement import Answer, Check
 from mfcjax.solve.sampled.step_function import Inputs, Memory, ProgrammedLoop
 from mfcjax.systems.loop import ClosedLoop

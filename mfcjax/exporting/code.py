@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import jinja2
 import numpy as np
 
+from mfcjax.base.errors import InputError
 from mfcjax.compiler.c.expressions import literal
 from mfcjax.compiler.c.finite import bears_any_input, witnesses
 from mfcjax.compiler.c.names import Names, comment
 from mfcjax.compiler.c.staging import handed_on, inputs_of
 from mfcjax.compiler.c.writer import Body, Writer
 from mfcjax.compiler.graph import BOOL, Node
-from mfcjax.errors import InputError
 from mfcjax.exporting.law import Law, Slot
 
 REALS = {"float32": "float", "float64": "double"}

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mfcjax.base.errors import InputError
 from mfcjax.compiler.c import tracing
 from mfcjax.compiler.c.staging import inputs_of
 from mfcjax.compiler.derivative import derivative
@@ -18,7 +19,6 @@ from mfcjax.compiler.evaluate import at_points
 from mfcjax.compiler.graph import Node
 from mfcjax.compiler.program import Unsupported
 from mfcjax.controllers import HighGain, Observer
-from mfcjax.errors import InputError
 from mfcjax.exporting.design import Design
 from mfcjax.solve.sampled.step_function import Inputs, Memory, StepFunction
 from mfcjax.systems import parameters

@@ -4,11 +4,11 @@ import dataclasses
 import math
 from collections.abc import Iterator
 
+from mfcjax.base.outcomes import PROMISE
 from mfcjax.exporting.build import Built, NotBuilt
 from mfcjax.exporting.closed_loop import Loop, Outcome
 from mfcjax.exporting.code import Code
 from mfcjax.exporting.design import Design
-from mfcjax.outcomes import PROMISE
 
 TOLERATED = {"float32": 0.01, "float64": PROMISE}
 """The part by which a metric may move."""

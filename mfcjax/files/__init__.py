@@ -8,7 +8,7 @@
 import os
 from pathlib import Path
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files import formats, layouts, order, smoothing
 from mfcjax.files.request import Keys, Quantity
 from mfcjax.files.signal import Signal

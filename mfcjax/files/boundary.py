@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files.cells import MISSING, is_comment, is_data, is_value, rough_numbers
 from mfcjax.files.header import Rows, is_text, is_units, known_names
 from mfcjax.files.names import Column

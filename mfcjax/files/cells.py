@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files import units
 from mfcjax.files.signal import LARGEST, Samples
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mfcjax.errors import InputError, unknown
+from mfcjax.base.errors import InputError, unknown
 from mfcjax.files import units
 from mfcjax.files.cells import DATE, STAMP, quote, rough_numbers
 from mfcjax.files.names import DATE_NAME, DURATION, Column

@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files import formats, layouts, order
 from mfcjax.files.request import Keys, Quantity
 from mfcjax.files.signal import Series, Signal

@@ -4,7 +4,7 @@ import dataclasses
 import numbers
 from collections.abc import Callable
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files import names, units
 from mfcjax.files.names import Column
 from mfcjax.files.signal import Place, Samples

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
+from mfcjax.base.tables import Pair, Positive, Table
 from mfcjax.files.request import Keys
 from mfcjax.files.signal import Samples
-from mfcjax.tables import Pair, Positive, Table
 
 
 class Reference(Table):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files.units import Unit
 
 Samples = Float[np.ndarray, " n"]

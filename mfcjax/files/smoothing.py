@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files.request import Quantity
 from mfcjax.files.signal import Samples, Signal
 

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Self
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files import boundary, header, settings
 from mfcjax.files.cells import MAX_COLUMNS, Cells, decimal_mark, is_comment, is_data, is_number, is_value, suffix
 from mfcjax.files.names import Column

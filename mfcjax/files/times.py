@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files import units
 from mfcjax.files.cells import DATE, STAMP, Cells, decimal_mark, is_value
 from mfcjax.files.order import usual_step

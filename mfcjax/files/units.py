@@ -6,7 +6,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from mfcjax.errors import unknown
+from mfcjax.base.errors import unknown
 
 TIME, SPEED, ACCELERATION = "time", "speed", "acceleration"
 

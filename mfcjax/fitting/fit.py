@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from mfcjax.base.errors import InputError
+from mfcjax.base.outcomes import PROMISE
 from mfcjax.batch.running.batch import Site
 from mfcjax.batch.storing.checkpoints import Checkpoints
-from mfcjax.errors import InputError
 from mfcjax.fitting.logs import Pieces
 from mfcjax.fitting.problem import BEFORE, Problem, is_initial
 from mfcjax.fitting.search import Searches, descend, settled
 from mfcjax.fitting.spread import Cube, Spread
 from mfcjax.fitting.task import Task
-from mfcjax.outcomes import PROMISE
 from mfcjax.solve.agreement import AGREED
 
 ON_BOUND = 1e-6

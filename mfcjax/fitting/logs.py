@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 
 Samples = Float[np.ndarray, " n"]
 

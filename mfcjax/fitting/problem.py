@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from mfcjax.analysis.descent import Box
+from mfcjax.base.outcomes import Status
 from mfcjax.batch.running.batch import Batch
 from mfcjax.fitting.logs import Pieces
 from mfcjax.fitting.noise import Noise
 from mfcjax.fitting.replay import LOG, PIECE, START, slope_of
-from mfcjax.outcomes import Status
 
 BIAS, BEFORE = "bias.y", "actuator.initial"
 _MOST_POINTS = 1_000_000  # of a call to the batch, which holds that many values of each slope several times over

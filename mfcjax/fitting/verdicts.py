@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from mfcjax.base.outcomes import Verdict
 from mfcjax.fitting.fit import ON_BOUND, Comparison, Fitted
 from mfcjax.fitting.task import Task
-from mfcjax.outcomes import Verdict
 
 _TOGETHER = 0.95  # the correlation from which two undetermined parameters are named as a pair
 _MOST_MISSED = 0.2  # of the output's deviation: the residual, beyond white noise, of a model that is trusted

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mfcjax.outcomes import MARGIN
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot import fit, robustness, signals, theorems, tuning
 from mfcjax.plot.curves import bars, curves
 from mfcjax.plot.maps import draw, metric_map

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
 
-from mfcjax.outcomes import MARGIN
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot import style, wording
 from mfcjax.plot.view import UNRESOLVED, View
 

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mfcjax.outcomes import MARGIN
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot import maps, style, wording
 from mfcjax.plot.view import View
 

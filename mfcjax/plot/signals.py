@@ -9,7 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mfcjax.errors import unknown
+from mfcjax.base.errors import unknown
 from mfcjax.plot import style, wording
 from mfcjax.plot.view import View
 

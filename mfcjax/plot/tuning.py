@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib import colors
 from matplotlib.figure import Figure
 
-from mfcjax.outcomes import MARGIN
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot import style
 from mfcjax.plot.view import View
 

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.analysis.limits import Limit
-from mfcjax.errors import InputError, unknown
-from mfcjax.outcomes import MARGIN
+from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot import wording
 
 UNRESOLVED = "not resolved"

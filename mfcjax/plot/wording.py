@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.text import printable
+from mfcjax.base.text import printable
 
 PROMISE = 1e-3
 """The relative error that a metric may have, on top of its floor."""

@@ -13,7 +13,7 @@ import xarray as xr
 from matplotlib import colormaps, colors
 
 from mfcjax.analysis.limits import badness
-from mfcjax.outcomes import MARGIN
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot import maps, style, wording
 from mfcjax.plot.view import UNRESOLVED, View
 from mfcjax.reports.grids import thinned

@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 
+from mfcjax.base.errors import InputError
 from mfcjax.controllers import MFC
 from mfcjax.controllers.feedback import HighGain, ModelLoop, gains_from_poles
-from mfcjax.errors import InputError
 from mfcjax.scenario.checks import check_part, inspecting
 from mfcjax.systems import linear
 from mfcjax.systems.loop import ClosedLoop

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.systems.diagnosis import concerns, misspellings
 from mfcjax.systems.forms import AbstractPhysicalPlant
 from mfcjax.systems.loop import ClosedLoop

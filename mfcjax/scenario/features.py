@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.systems import parameters
 from mfcjax.systems.actuator import MAX_DEAD_SAMPLES
 from mfcjax.systems.control_unit import ControlUnit

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.errors import InputError, unknown
+from mfcjax.base.errors import InputError, unknown
 from mfcjax.systems.forms import UNEVEN_LIMITS
 from mfcjax.systems.parameters import Parameter
 

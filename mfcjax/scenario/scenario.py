@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from mfcjax.collector import without_collecting
+from mfcjax.base.collector import without_collecting
+from mfcjax.base.errors import InputError, StudyWarning, unknown
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.controllers import built_in
 from mfcjax.controllers.feedback import PI
-from mfcjax.errors import InputError, StudyWarning, unknown
-from mfcjax.outcomes import MARGIN
 from mfcjax.scenario import checks, features, names
 from mfcjax.scenario.assembly import assembled
 from mfcjax.systems import parameters

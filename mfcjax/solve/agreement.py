@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfcjax.outcomes import GRADIENT_PROMISE, PROMISE, Status
+from mfcjax.base.outcomes import GRADIENT_PROMISE, PROMISE, Status
 from mfcjax.solve.evaluate import Evaluation
 
 AGREED = 0.25

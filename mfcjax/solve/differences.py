@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfcjax.outcomes import Status
+from mfcjax.base.outcomes import Status
 from mfcjax.solve.evaluate import Evaluation
 from mfcjax.systems.types import Scalar
 

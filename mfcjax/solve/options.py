@@ -6,8 +6,8 @@ from typing import NamedTuple
 import diffrax
 import equinox as eqx
 
-from mfcjax.errors import InputError, unknown
-from mfcjax.outcomes import Status as Status
+from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.outcomes import Status as Status
 from mfcjax.solve.rodas4 import Rodas4
 from mfcjax.systems.types import Scalar
 

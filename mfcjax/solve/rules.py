@@ -1,6 +1,6 @@
 """The constants of the step control, each with its reason.
 
-benchmarks/rules.py measures what is lost without each rule, and tests/test_rules.py shows a case of it.
+benchmarks/rules.py measures what is lost without each rule, and tests/solve/test_rules.py shows a case of it.
 """
 
 STATE, SIGNAL, SIGNAL_INSIDE = 0.2, 0.1, 0.2

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mfcjax.errors import InputError
-from mfcjax.outcomes import Status
+from mfcjax.base.errors import InputError
+from mfcjax.base.outcomes import Status
 from mfcjax.solve.attempt import method
 from mfcjax.solve.options import Fineness, Options
 from mfcjax.solve.sampled.samples import solve_samples

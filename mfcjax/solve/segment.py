@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from mfcjax.base.outcomes import Status
 from mfcjax.compiler.hints import loosely
-from mfcjax.outcomes import Status
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.step import Watcher
 from mfcjax.solve.stepsize import Pace, StepSize

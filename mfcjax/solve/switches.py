@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from mfcjax.base.errors import InputError
 from mfcjax.compiler.analyse import Dependence, dependence
-from mfcjax.errors import InputError
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.systems.control_unit import ControlUnit
 from mfcjax.systems.loop import ClosedLoop

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from mfcjax.outcomes import PROMISE
+from mfcjax.base.outcomes import PROMISE
 from mfcjax.solve import rules
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.scales import FLOOR, PerMetric, Scales

@@ -9,9 +9,9 @@ from mfcjax.analysis import bounds
 from mfcjax.analysis.descent import Box
 from mfcjax.analysis.limits import Limit
 from mfcjax.analysis.tuning_problem import Task
+from mfcjax.base.errors import InputError, NoGuarantee
 from mfcjax.batch.drawing.draws import Joint
 from mfcjax.batch.drawing.experiment import Experiment
-from mfcjax.errors import InputError, NoGuarantee
 from mfcjax.solve.switches import check_differentiable
 from mfcjax.study import parameter_tables
 from mfcjax.study.schema import MAX_DESIGNS, Guarantee, Peaking, Tune, WorstCase

@@ -7,8 +7,8 @@ from typing import Any, Literal, Never, TypeAlias
 
 import xarray as xr
 
+from mfcjax.base.errors import InputError
 from mfcjax.batch.storing import store
-from mfcjax.errors import InputError
 from mfcjax.reports import notebook
 from mfcjax.scenario import Scenario
 from mfcjax.study import identity

@@ -15,6 +15,7 @@ import xarray as xr
 
 from mfcjax.analysis import audit, estimates, nominal, signals
 from mfcjax.analysis.tuning import Tuner
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.compiling import cache
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.running import stream
@@ -26,7 +27,6 @@ from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 from mfcjax.fitting import results, verdicts
 from mfcjax.fitting.fit import Fitter
 from mfcjax.fitting.task import Task
-from mfcjax.outcomes import MARGIN
 from mfcjax.study import after_runs, identity
 from mfcjax.study.plan import Plan
 from mfcjax.study.progress import Monitor

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files import Keys, Quantity, Signal
 from mfcjax.files.log import read_log
 from mfcjax.files.signal import LARGEST, check_increasing

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mfcjax.base.errors import InputError
+from mfcjax.base.outcomes import Verdict
 from mfcjax.batch.drawing.draws import Joint, numbers
 from mfcjax.batch.storing import store
-from mfcjax.errors import InputError
 from mfcjax.files.columns import read_columns
 from mfcjax.fitting.problem import BIAS, is_initial
-from mfcjax.outcomes import Verdict
 from mfcjax.scenario import Scenario
 from mfcjax.study import parameter_tables
 from mfcjax.study.summary_records import findings

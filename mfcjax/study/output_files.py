@@ -10,7 +10,7 @@ import numpy as np
 import tomli_w
 import xarray as xr
 
-from mfcjax.collector import without_collecting
+from mfcjax.base.collector import without_collecting
 from mfcjax.study import identity
 from mfcjax.study.output_folder import Folder
 from mfcjax.study.plan import Plan

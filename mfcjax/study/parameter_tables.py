@@ -8,8 +8,8 @@ import numpy as np
 
 from mfcjax.analysis.descent import Box
 from mfcjax.analysis.limits import Limit
+from mfcjax.base.errors import InputError, unknown
 from mfcjax.batch.drawing.draws import Distribution, numbers
-from mfcjax.errors import InputError, unknown
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.options import Options
 from mfcjax.solve.rodas4 import Rodas4

@@ -12,13 +12,14 @@ import numpy as np
 from mfcjax.analysis import nominal
 from mfcjax.analysis.descent import Box
 from mfcjax.analysis.limits import Limit
+from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.text import printable
 from mfcjax.batch.drawing.draws import SCRAMBLES, Draws
 from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
 from mfcjax.controllers import PID
 from mfcjax.cruise.scenarios import BUILT_IN
 from mfcjax.cruise.tables import Cycle, read_cycle
-from mfcjax.errors import InputError, unknown
 from mfcjax.scenario import Scenario
 from mfcjax.study import analysis_tables, fit_table, parameter_tables, plot_table
 from mfcjax.study.measured import Measured
@@ -27,7 +28,6 @@ from mfcjax.study.schema import MAX_DESIGNS, MAX_RUNS, Study
 from mfcjax.study.standstill_warning import low_speed_warning
 from mfcjax.study.study_file import Source, user_scenario
 from mfcjax.systems import parameters
-from mfcjax.text import printable
 
 _DEFAULT_SAMPLES = 1024
 _MOST_ANALYSED_POINTS = 1024

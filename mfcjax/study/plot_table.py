@@ -4,8 +4,8 @@ import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from mfcjax.base.errors import InputError, unknown
 from mfcjax.batch.drawing.experiment import Experiment
-from mfcjax.errors import InputError, unknown
 from mfcjax.study.schema import Map, Plot
 
 _FORMATS = ("png", "pdf", "svg")

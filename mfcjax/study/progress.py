@@ -10,9 +10,9 @@ from rich import progress
 from rich.console import Console
 from rich.text import Text
 
-from mfcjax.errors import StudyWarning
+from mfcjax.base.errors import StudyWarning
+from mfcjax.base.text import printable
 from mfcjax.reports import notebook
-from mfcjax.text import printable
 
 Advance = Callable[[int], None]
 _SECONDS_BETWEEN_UPDATES = 0.2

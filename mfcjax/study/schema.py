@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from mfcjax.base.tables import Number, Pair, Positive, Table
 from mfcjax.cruise.tables import Road
 from mfcjax.files.section import Reference
-from mfcjax.tables import Number, Pair, Positive, Table
 
 MAX_RUNS = 10**9
 MAX_AXIS = 10**7

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from mfcjax.analysis.nominal import checked_points, describe, is_unstable
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
 from mfcjax.cruise.profile import SpeedProfile
-from mfcjax.outcomes import MARGIN
 
 
 def low_speed_warning(

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from mfcjax.errors import InputError, StudyWarning, unknown
+from mfcjax.base.errors import InputError, StudyWarning, unknown
 from mfcjax.scenario import Scenario
 from mfcjax.study import toml_text
 

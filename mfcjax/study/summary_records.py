@@ -10,8 +10,8 @@ import xarray as xr
 
 from mfcjax.analysis.limits import Limit
 from mfcjax.analysis.statistics import pieces
+from mfcjax.base.errors import InputError
 from mfcjax.batch.storing import store
-from mfcjax.errors import InputError
 
 MOST_ROWS = 2000
 """Longer tables are cut here. `results.nc` holds them whole."""

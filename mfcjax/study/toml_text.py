@@ -5,8 +5,8 @@ import tomllib
 import unicodedata
 from typing import Any
 
-from mfcjax.errors import InputError
-from mfcjax.text import decode, is_unicode
+from mfcjax.base.errors import InputError
+from mfcjax.base.text import decode, is_unicode
 
 _STRING_OR_COMMENT = r'''"""(?s:.*?)(?:"""|\Z)|'{3}(?s:.*?)(?:'{3}|\Z)|"(?:\\.|[^"\\\n])*+"?|'[^'\n]*+'?|#.*'''
 _PASTED = re.compile(

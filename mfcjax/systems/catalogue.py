@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.core import Tracer, eval_context
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.systems.parameters import MOST_ENTRIES, Parameter, Path, Place, among, is_real, name_at, places
 from mfcjax.systems.types import Tree
 

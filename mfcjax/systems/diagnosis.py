@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mfcjax.base.errors import InputError
 from mfcjax.compiler.derivative import derivatives
-from mfcjax.errors import InputError
 from mfcjax.systems.parameters import is_real
 from mfcjax.systems.plant import AbstractPlant
 from mfcjax.systems.probing import UNITS, around, numbers, probed

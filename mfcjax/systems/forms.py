@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mfcjax.base.errors import InputError
 from mfcjax.compiler.derivative import derivative
-from mfcjax.errors import InputError
 from mfcjax.systems.diagnosis import relative_degree
 from mfcjax.systems.parameters import parameter
 from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm

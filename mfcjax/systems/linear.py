@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.systems.forms import ONE_OF_EACH, AbstractNormalFormPlant, AbstractPhysicalPlant, Vector
 from mfcjax.systems.types import Named, Scalar, Scalars
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from mfcjax.base.errors import InputError, unknown
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.compiler.hints import loosely
-from mfcjax.errors import InputError, unknown
 from mfcjax.systems.stretch import Stretch, larger, moving_like
 from mfcjax.systems.types import Named, Scalar, Scalars
 

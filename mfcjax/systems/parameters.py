@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.systems.types import Tree
 
 MOST_ENTRIES = 64

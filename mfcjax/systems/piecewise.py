@@ -14,7 +14,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.systems.parameters import MOST_ENTRIES, data
 from mfcjax.systems.types import Scalar, Tree
 

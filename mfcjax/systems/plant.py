@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 
-from mfcjax.errors import NoGuarantee
+from mfcjax.base.errors import NoGuarantee
 from mfcjax.systems.types import Named, Scalar, Scalars, Tree
 
 

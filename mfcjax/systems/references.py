@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.systems.parameters import data
 from mfcjax.systems.piecewise import AbstractPiecewise, Schedule, check_times, floats, pad
 from mfcjax.systems.types import Named, Scalar, Scalars

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.systems.types import Scalar
 
 MAY_TAKE_TIME = ("f", "g", "h", "a", "b", "q")

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mfcjax.base.errors import InputError
 from mfcjax.compiler.derivative import derivatives
-from mfcjax.errors import InputError
 from mfcjax.systems.probing import UNITS, around, probed, sizes
 
 _STEPS = (1e-3, 1e-6)  # as parts of a state's size. Each is tried beside a quarter of it

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import target
-from judges import by_jax
+from compiled import by_jax
 
 from mfcjax.compiler.c import tracing
 from mfcjax.compiler.c.finite import witnesses

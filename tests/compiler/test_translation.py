@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiled import by_jax, native
 from jax import lax
-from judges import by_jax, native
 from scipy import special
 
 from mfcjax.compiler import program

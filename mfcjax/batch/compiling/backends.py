@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import jax
 import numpy as np
 
+from mfcjax.base.errors import InputError, StudyWarning
 from mfcjax.batch.compiling import native, xla
 from mfcjax.batch.compiling.kernel import Kernel
 from mfcjax.compiler.program import Unsupported
-from mfcjax.errors import InputError, StudyWarning
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from mfcjax.errors import InputError, unknown
+from mfcjax.base.errors import InputError, unknown
 
 SCRAMBLES = 16
 """Draw i belongs to the independently scrambled Sobol sequence i mod 16. Their scatter gives the intervals."""

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from mfcjax.base.outcomes import ESTIMATE, PROMISE
 from mfcjax.batch.compiling.equations import Keys
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.drawing.draws import Draws
 from mfcjax.batch.running.batch import Batch, Checks, Site
-from mfcjax.outcomes import ESTIMATE, PROMISE
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.options import Options
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from mfcjax.base.collector import without_collecting
 from mfcjax.batch.compiling.equations import Keys
 from mfcjax.batch.compiling.kernel import AS_ASKED, SHORTER, Kernel, Request, make_kernel
 from mfcjax.batch.running.local import here
 from mfcjax.batch.running.solved import CHECK, Progress, Solved, Values
-from mfcjax.collector import without_collecting
 from mfcjax.scenario import Scenario
 from mfcjax.solve.agreement import Check
 from mfcjax.solve.options import Options

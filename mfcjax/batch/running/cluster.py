@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from mfcjax.base.errors import ClusterError, InputError
 from mfcjax.batch.compiling import xla
 from mfcjax.batch.running import gate, parcel
 from mfcjax.batch.running.batch import Batch
 from mfcjax.batch.running.solved import Progress, Solved, Values, count_runs, joined
-from mfcjax.errors import ClusterError, InputError
 
 _FEWEST_RUNS, _MOST_RUNS = 256, 8192  # of a task
 _PATIENCE = 3.0  # seconds without any worker, before the user hears of it

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from mfcjax.base.collector import without_collecting
 from mfcjax.batch.compiling import backends
 from mfcjax.batch.running import checked, grouping
 from mfcjax.batch.running.solved import CHECK, Progress, Solved, Values, count_runs, joined
 from mfcjax.batch.running.waiting import awaited
-from mfcjax.collector import without_collecting
 from mfcjax.scenario import MARGIN
 from mfcjax.solve.agreement import Answer
 from mfcjax.solve.evaluate import Evaluation

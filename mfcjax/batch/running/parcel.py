@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 
 import jax
 
+from mfcjax.base.collector import without_collecting
+from mfcjax.base.errors import InputError
 from mfcjax.batch.compiling import backends, cache, native, xla
 from mfcjax.batch.compiling.kernel import Kernel
 from mfcjax.batch.running.batch import Batch
 from mfcjax.batch.running.local import here
 from mfcjax.batch.running.solved import Solved, Values
-from mfcjax.collector import without_collecting
 from mfcjax.compiler import machine, program
-from mfcjax.errors import InputError
 
 _compiling = threading.Lock()
 

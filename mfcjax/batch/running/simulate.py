@@ -11,9 +11,9 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from mfcjax.base.errors import InputError, unknown
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.running.single import SingleRun, margin
-from mfcjax.errors import InputError, unknown
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.scenario.names import SYMMETRIC_LIMITS
 from mfcjax.solve import margins

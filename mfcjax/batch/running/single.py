@@ -18,13 +18,13 @@ import numpy as np
 from jax.core import Tracer, eval_context
 from jax.custom_derivatives import SymbolicZero
 
+from mfcjax.base.collector import without_collecting
+from mfcjax.base.errors import InputError, StudyWarning
 from mfcjax.batch.compiling import backends, native
 from mfcjax.batch.compiling.kernel import AS_ASKED, Kernel, Request, make_kernel
 from mfcjax.batch.running import checked
 from mfcjax.batch.running.local import here
 from mfcjax.batch.running.waiting import awaited
-from mfcjax.collector import without_collecting
-from mfcjax.errors import InputError, StudyWarning
 from mfcjax.scenario import Scenario
 from mfcjax.solve.agreement import Answer, Check
 from mfcjax.solve.evaluate import Evaluation

@@ -7,12 +7,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import numpy as np
 from jaxtyping import Int
 
+from mfcjax.base.outcomes import ESTIMATE
 from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
 from mfcjax.batch.running.solved import CHECK, Progress, Values
 from mfcjax.batch.running.waiting import awaited
 from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
-from mfcjax.outcomes import ESTIMATE
 from mfcjax.solve.agreement import Check
 
 _MOST_THREADS = 1024  # they only wait

@@ -13,9 +13,9 @@ import h5py
 import numpy as np
 import xarray as xr
 
+from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.outcomes import ESTIMATE, Status
 from mfcjax.batch.storing.checkpoints import Arrays
-from mfcjax.errors import InputError, unknown
-from mfcjax.outcomes import ESTIMATE, Status
 
 if TYPE_CHECKING:
     from mfcjax.batch.drawing.experiment import Experiment

@@ -4,12 +4,12 @@ import re
 import stat
 from pathlib import Path
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
+from mfcjax.base.text import decode
 from mfcjax.files.formats import delimited, gpx, matlab, workbook
 from mfcjax.files.request import Keys, Quantity
 from mfcjax.files.signal import MAX_SAMPLES
 from mfcjax.files.table import Table
-from mfcjax.text import decode
 
 MAX_BYTES = 200_000_000
 SHORTEN = "Keep only the rows and columns that you need."

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files.cells import COMMENT, is_data, is_value, rough_numbers, suffix
 from mfcjax.files.names import UNIT
 from mfcjax.files.table import TOP_ROWS, Row, Table

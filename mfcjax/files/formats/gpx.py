@@ -8,7 +8,7 @@ from xml.parsers import expat
 
 import numpy as np
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files import times
 from mfcjax.files.cells import Cells, number_text
 from mfcjax.files.names import Column

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files import units
 from mfcjax.files.cells import MAX_COLUMNS, number_text
 from mfcjax.files.choice import find, listing

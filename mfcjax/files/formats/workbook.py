@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files.cells import is_data, number_text
 from mfcjax.files.choice import find, listing
 from mfcjax.files.table import Row, Table, top

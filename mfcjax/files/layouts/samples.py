@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files import choice, times, units
 from mfcjax.files.cells import DATE, MISSING, Cells, is_value
 from mfcjax.files.layouts.signals import unit_column

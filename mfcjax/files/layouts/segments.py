@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files import choice, names, units
 from mfcjax.files.cells import Cells
 from mfcjax.files.layouts.samples import find_footer

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files import choice, names
 from mfcjax.files.cells import MAX_COLUMNS, is_value, quote, rough_numbers, suffix
 from mfcjax.files.names import Column

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfcjax.errors import InputError
+from mfcjax.base.errors import InputError
 from mfcjax.files import choice
 from mfcjax.files.cells import Cells, rough_numbers
 from mfcjax.files.layouts import samples

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from mfcjax.outcomes import Verdict
+from mfcjax.base.outcomes import Verdict
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import counted, listed, percent, setting, unit, words
 

@@ -9,8 +9,8 @@ import xarray as xr
 
 from mfcjax.analysis.limits import badness
 from mfcjax.analysis.statistics import highest
+from mfcjax.base.outcomes import LEAST_GROWTH, MARGIN
 from mfcjax.batch.storing import store
-from mfcjax.outcomes import LEAST_GROWTH, MARGIN
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import PROMISE, counted, listed, percent, result, unit, words
 from mfcjax.reports.grids import Designs, thinned

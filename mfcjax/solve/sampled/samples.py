@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from mfcjax.base.outcomes import Status
 from mfcjax.compiler.hints import in_any_lane
-from mfcjax.outcomes import Status
 from mfcjax.solve.attempt import Method, Rosenbrock
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.sampled.between import Between, Driven

@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
+from mfcjax.base.errors import InputError
 from mfcjax.cruise import read_profile
-from mfcjax.errors import InputError
 from mfcjax.files.formats import gpx, matlab
 
-LOGS = Path(__file__).parent / "logs"
+LOGS = Path(__file__).parents[1] / "data" / "logs"
 KMH = {"unit": "km/h"}
 NEEDS = {
     "acceleration_duration.txt": {"unit": "m/s²"},

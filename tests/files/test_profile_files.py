@@ -8,12 +8,12 @@ import numpy as np
 import openpyxl
 import pytest
 
+from mfcjax.base.errors import InputError
 from mfcjax.cruise.files import read_profile
-from mfcjax.errors import InputError
 from mfcjax.files import formats
 from mfcjax.files.formats import workbook
 
-CYCLES = Path(__file__).parents[2] / "shared" / "cycles"
+CYCLES = Path(__file__).parents[3] / "shared" / "cycles"
 published = pytest.mark.skipif(not CYCLES.is_dir(), reason="the published cycles are not in ../shared/cycles")
 KMH = {"unit": "km/h"}
 

@@ -98,10 +98,13 @@ def test_figures_are_drawn_again_without_simulating(written, tmp_path):
 
 def test_results_of_the_first_format_still_open():
     """The file is as the first release wrote it. Its error is ε·push/k₁."""
-    results = mfcjax.load(ROOT / "tests" / "format_1.nc")
+    results = mfcjax.load(ROOT / "tests" / "data" / "format_1.nc")
     np.testing.assert_allclose(results["precision"], results["epsilon"] * results["plant.push"] / 2, rtol=1e-3)
     assert mfcjax.findings(results)["status"]["ok"] == 32
-    assert mfcjax.load(ROOT / "tests" / "format_1.nc", "statistics")["probability"].dims == ("epsilon", "event")
+    assert mfcjax.load(ROOT / "tests" / "data" / "format_1.nc", "statistics")["probability"].dims == (
+        "epsilon",
+        "event",
+    )
     assert [name for name, _ in mfcjax.plot.figures(results)] == ["distributions"]
 
 
@@ -271,7 +274,7 @@ def test_a_bad_plot_table_is_refused(plot, message):
 
 
 def test_results_of_the_first_format_get_the_answer(tmp_path):
-    shutil.copy(ROOT / "tests" / "format_1.nc", tmp_path / "results.nc")
+    shutil.copy(ROOT / "tests" / "data" / "format_1.nc", tmp_path / "results.nc")
     assert invoke("report", tmp_path).stdout.startswith("- The safest of the 2 grid points is ε = ")
     assert 'id="explorer"' in (tmp_path / "report.html").read_text(encoding="utf-8")
 

@@ -3,7 +3,7 @@
 import contextlib
 from pathlib import Path
 
-ROOT = Path(__file__).parent
+ROOT = Path(__file__).parents[1]
 
 
 def stamps() -> dict[Path, tuple[int, int]]:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self, TypeAlias, get_args
 import numpy as np
 import pydantic
 
-from mfcjax.errors import InputError, unknown
+from mfcjax.base.errors import InputError, unknown
 
 Number: TypeAlias = Annotated[float, pydantic.Field(allow_inf_nan=False)]
 Positive: TypeAlias = Annotated[Number, pydantic.Field(gt=0)]

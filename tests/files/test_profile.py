@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from mfcjax.base.errors import InputError
+from mfcjax.base.text import decode
 from mfcjax.cruise.profile import SpeedProfile
-from mfcjax.errors import InputError
-from mfcjax.text import decode
 
 
 def profile(time, speed):

@@ -11,7 +11,6 @@ from jax import lax
 from processes import elsewhere
 
 import mfcjax
-from mfcjax import _imported
 from mfcjax.batch.compiling import cache
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.running.batch import Batch
@@ -99,19 +98,19 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_code_that_was_updated_after_its_import_shares_no_key_and_stores_nothing(tmp_path, folder, monkeypatch):
-    def imported():
-        monkeypatch.setattr(_imported, "STAMPS", _imported.stamps())
+    def as_imported():
+        monkeypatch.setattr(imported, "STAMPS", imported.stamps())
         return cache.sources.__wrapped__()
 
-    monkeypatch.setattr(_imported, "ROOT", tmp_path)
+    monkeypatch.setattr(imported, "ROOT", tmp_path)
     (tmp_path / "solver.py").write_text("old")
-    old = imported()
+    old = as_imported()
     (tmp_path / "solver.py").write_text("newer")
     mixed = cache.sources.__wrapped__()
     cache.keep("mixed", 0, lambda: 0)
-    new = imported()
+    new = as_imported()
     cache.keep("new", 0, lambda: 0)
-    assert len({old, mixed, new}) == 3 and new == imported()
+    assert len({old, mixed, new}) == 3 and new == as_imported()
     assert [path.stem for path in folder.iterdir()] == ["new"]
 
 

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mfcjax.base.errors import InputError
 from mfcjax.cruise.files import read_profile
-from mfcjax.errors import InputError
 
 TIME = [0, 0.5, 1.5, 2, 3.25, 4, 5]
 SPEED = [0, 1.5, 4.125, 7, 12.25, 13, 11.5]

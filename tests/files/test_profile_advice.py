@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
+from mfcjax.base.errors import InputError
 from mfcjax.cruise import read_profile
-from mfcjax.errors import InputError
 
 TIME = np.arange(15.0)
 KMH = np.array([0, 5, 11, 18, 24, 29, 33, 36, 35, 31, 24, 16, 9, 3, 0.0])

@@ -14,7 +14,7 @@ from mfcjax import cruise
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.running.batch import Batch
 
-CASES = [json.loads(line) for line in Path(__file__).with_name("cruise.jsonl").read_text().splitlines()]
+CASES = [json.loads(line) for line in (Path(__file__).parents[1] / "data" / "cruise.jsonl").read_text().splitlines()]
 CYCLE = next(case for case in CASES if case["scenario"] == "cycle")
 OTHERS = [case for case in CASES if case is not CYCLE]
 CLASSICAL = [

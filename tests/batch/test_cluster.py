@@ -15,13 +15,13 @@ from plants import chain
 from typer.testing import CliRunner
 
 import mfcjax
+from mfcjax.base.errors import ClusterError
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.running import cluster as client_side
 from mfcjax.batch.running import parcel, stream
 from mfcjax.batch.running.batch import Batch
 from mfcjax.batch.storing.checkpoints import Checkpoints
 from mfcjax.cli import app
-from mfcjax.errors import ClusterError
 from mfcjax.study.progress import Monitor
 
 SAMPLE = {"plant.push": {"uniform": [0, 1]}, "plant.slope": {"uniform": [0, 1]}}

@@ -7,11 +7,11 @@ import pytest
 from conftest import ROOT
 from scipy.io import savemat
 
+from mfcjax.base.errors import InputError
 from mfcjax.cruise import read_profile
-from mfcjax.errors import InputError
 from mfcjax.files import Keys, Quantity, read_signal
 
-BENCH = ROOT / "tests" / "bench"
+BENCH = ROOT / "tests" / "data" / "bench"
 
 
 def read(path, wanted, **keys):
