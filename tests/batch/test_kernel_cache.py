@@ -11,6 +11,7 @@ from jax import lax
 from processes import elsewhere
 
 import mfcjax
+from mfcjax.base import imported
 from mfcjax.batch.compiling import cache
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.running.batch import Batch
