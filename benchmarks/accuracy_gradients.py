@@ -3,7 +3,7 @@
 python benchmarks/accuracy_gradients.py FOLDER [CASES [FAMILY …]]    # FOLDER keeps SciPy's verdicts
 
 Central differences of tight solves judge every case, and those of SciPy each case of a family that differs from them.
-Where two step sizes disagree, the metric has a corner, and the case is left out. Errors are parts of the promise.
+Where two step sizes or the two sides disagree, the metric has a corner, and the case is left out. Errors are parts of the promise.
 """
 
 import sys
@@ -16,10 +16,10 @@ STEPS = (2e-3, 5e-4)
 TIGHT = {"solver level": 4.0, "max_steps": 3e5}
 
 
-def differences(solve, values, wrt, step):
+def differences(solve, values, wrt, step, sides=(1, -1)):
     """By metric, the sensitivities to relative changes. `solve(values)` gives the metrics by name."""
-    ends = [[solve(values | {name: values[name] * (1 + side * step)}) for side in (1, -1)] for name in wrt]
-    return {m: np.array([(high[m] - low[m]) / (2 * step) for high, low in ends]) for m in ends[0][0]}
+    ends = [[solve(values | {name: values[name] * (1 + side * step)}) for side in sides] for name in wrt]
+    return {m: np.array([(high[m] - low[m]) / (np.ptp(sides) * step) for high, low in ends]) for m in ends[0][0]}
 
 
 def errors(found, truth, solved):
@@ -38,10 +38,12 @@ def row(label, scenario, values, metrics, wrt, by_scipy=None):
 
     plain, sloped = (Batch.of(scenario, ["mfc"], values, Request(metrics, x), Options()) for x in ((), wrt))
     wide, truth = (differences(lambda v: plain(v | TIGHT).metrics, values, wrt, step) for step in STEPS)
+    one_sided = differences(lambda v: plain(v | TIGHT).metrics, values, wrt, STEPS[1], (1, 0))
     once, checked = sloped(values), sloped.under(Checks(Check.always))(values)
     point = np.array([values[name] for name in wrt])
     first, found = ({m: point * slopes for m, slopes in solved.gradients.items()} for solved in (once, checked))
-    is_judged, is_resolved = errors(wide, truth, checked) < 0.25, checked.error_estimate < 1
+    is_judged = (errors(wide, truth, checked) < 0.25) & (errors(one_sided, truth, checked) < 0.5)
+    is_resolved = checked.error_estimate < 1
     for i in np.flatnonzero(is_judged & is_resolved & (errors(found, truth, checked) > 1)) if by_scipy else ():
         for metric, slopes in by_scipy(i).items():
             truth[metric][:, i] = slopes

@@ -11,6 +11,7 @@ import numpy as np
 from jax.core import eval_context
 
 from mfcjax.base.errors import InputError
+from mfcjax.systems.controller import AbstractController
 from mfcjax.systems.diagnosis import concerns, misspellings
 from mfcjax.systems.forms import AbstractPhysicalPlant
 from mfcjax.systems.loop import ClosedLoop
@@ -104,16 +105,29 @@ def _signals(whole: ClosedLoop, t: Any) -> dict[str, Any]:
     return loop.signals(t, state)
 
 
-def check_derivatives(loop: ClosedLoop) -> None:
-    """Those that ξ, a, b and the reference's rates come from."""
+def missing_slope(loop: ClosedLoop) -> str | None:
+    """What is wrong with the derivatives that ξ, a, b and the reference's rates come from."""
     with inspecting():
-        if isinstance(loop.model, AbstractPhysicalPlant):
-            loop.model.check_slopes(loop.order)
-        if isinstance(loop.plant, AbstractPhysicalPlant) and len(loop.xi_sensors) > 1:
-            loop.plant.check_slopes(loop.order - 1)
-        if isinstance(reference := loop.reference, Function):
-            value = "The reference's function", lambda t: reference.derivatives(t[0], {}, {}, 0)[0]
-            check_slopes([value], np.array([0.37 * loop.t_end]))
+        try:
+            _check_slopes(loop)
+        except InputError as error:
+            return str(error)
+    return None
+
+
+def needs_slopes(controller: AbstractController) -> bool:
+    """A law that reads y alone and wants no b, as the PID, runs a plant whose slopes are missing."""
+    return not controller.measures_only_y or controller.with_initial_gain(1.0) is not controller
+
+
+def _check_slopes(loop: ClosedLoop) -> None:
+    if isinstance(loop.model, AbstractPhysicalPlant):
+        loop.model.check_slopes(loop.order)
+    if isinstance(loop.plant, AbstractPhysicalPlant) and len(loop.xi_sensors) > 1:
+        loop.plant.check_slopes(loop.order - 1)
+    if isinstance(reference := loop.reference, Function):
+        value = "The reference's function", lambda t: reference.derivatives(t[0], {}, {}, 0)[0]
+        check_slopes([value], np.array([0.37 * loop.t_end]))
 
 
 def doubts(loop: ClosedLoop) -> list[str]:

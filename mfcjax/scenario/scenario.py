@@ -102,10 +102,11 @@ class Scenario:
 
         self._take_stock()
         self.warnings: list[str] = []
+        self._missing_slope: str | None = None
         is_linear = any(isinstance(part, TransferFunction | StateSpace) for part in (self.plant, self._loop.model))
         if is_linear or not self.packaged:
             self._check_equations()
-            self.warnings = checks.doubts(self._loop)
+            self.warnings = [self._missing_slope] if self._missing_slope else checks.doubts(self._loop)
         for message in self.warnings:
             warnings.warn(message, StudyWarning, stacklevel=3)
 
@@ -115,6 +116,8 @@ class Scenario:
         other._loop = dataclasses.replace(self._loop, reference=reference, t_end=float(t_end))
         other._take_stock()
         other._check_equations()
+        if other._missing_slope and other._missing_slope != self._missing_slope:
+            warnings.warn(other._missing_slope, StudyWarning, stacklevel=2)
         return other
 
     def _take_stock(self) -> None:
@@ -141,8 +144,9 @@ class Scenario:
         def configured(controller: str) -> ClosedLoop:
             return self.configure(self.template(controller, ()), {})[0]
 
+        self._missing_slope = None
         checks.check_equations(configured, self.controllers, [*self.metrics.values(), *map(Peak, self.shown)])
-        checks.check_derivatives(self._loop)
+        self._missing_slope = checks.missing_slope(self._loop)
 
     def __repr__(self) -> str:
         return (
@@ -183,6 +187,8 @@ class Scenario:
                     f"{controller} needs gains for this plant: Scenario(…, pi=mfcjax.PI(a, b0, k_p, k_i))."
                 )
             raise unknown("controller", controller, self.controllers)
+        if self._missing_slope and checks.needs_slopes(self.controllers[controller]):
+            raise InputError(self._missing_slope)
         loop = self._with_unit(controller, given)
         wanted = {name for name in given if name in self.parameters and self.parameters[name].optional}
         return parameters.switched_on(loop, wanted.__contains__) if wanted else loop

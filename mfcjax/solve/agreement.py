@@ -11,6 +11,7 @@ import numpy as np
 
 from mfcjax.base.outcomes import GRADIENT_PROMISE, PROMISE, Status
 from mfcjax.solve.evaluate import Evaluation
+from mfcjax.systems.control_unit import CLEAREST
 
 AGREED = 0.25
 """Two solves agree if they differ by no more than this part of the promise. Two that are wrong seldom come so close."""
@@ -32,9 +33,13 @@ class Check(enum.IntEnum):
     always = 2
 
 
-def levels(is_sampled: bool) -> list[float]:
-    """Those of the solves after the first. The samples leave no room for a coarser one."""
-    return [_COARSER] * (not is_sampled) + [float(level) for level in range(1, _FINEST + 1)]
+def levels(is_sampled: bool, has_slopes: bool) -> list[float]:
+    """Those of the solves after the first. A coarser one is the cheapest check, but samples leave no room for it.
+
+    Nor does it check slopes: no step is sized for their errors, so it often shares those.
+    """
+    finer = [float(level) for level in range(1, _FINEST + 1)]
+    return finer if is_sampled or has_slopes else [_COARSER, *finer]
 
 
 def budget(steps: Any) -> Any:
@@ -76,6 +81,11 @@ def _rounding_gaps(xp: Any, found: Evaluation, other: Evaluation) -> list[Any]:
     return [xp.where(is_clear | (other.status != Status.ok), 0.0, 2 * AGREED)]
 
 
+def _gap(xp: Any, found: Answer, other: Answer, varied: Any) -> Any:
+    gaps = [*value_gaps(xp, found[0], other[0]).values(), *_gradient_gaps(xp, found, other, varied)]
+    return xp.max(xp.stack([*gaps, *_rounding_gaps(xp, found[0], other[0])]), 0)
+
+
 def _is_delicate(xp: Any, run: Evaluation) -> Any:
     return xp.any(xp.stack([xp.abs(value) < _DELICATE * run.floors[name] for name, value in run.metrics.items()]), 0)
 
@@ -83,11 +93,12 @@ def _is_delicate(xp: Any, run: Evaluation) -> Any:
 class Standing(NamedTuple):
     """A run's `gap` is that between its two finest solves. While it `is_open`, it needs another.
 
-    Two wrong solves can agree by chance. So a gap cannot shrink at will, and a delicate run needs a finer solve even if
-    the coarser one agrees: the errors of all its steps add up in its metric.
+    Two wrong solves can agree by chance. So the `doubt` is at least a part of the gap before, and a delicate run needs
+    a finer solve even if the coarser one agrees: the errors of all its steps add up in its metric.
     """
 
     gap: Any
+    doubt: Any
     is_open: Any
 
     @classmethod
@@ -96,8 +107,9 @@ class Standing(NamedTuple):
         run, slopes = answer
         is_due = (check != Check.none) & ((run.status == Status.ok) | (run.status == Status.diverged))
         is_sure = (check == Check.unless_sure) & (run.status == Status.ok) & (run.error_estimate <= AGREED)
-        is_sure &= slopes is None and (run.clearance is None or run.clearance == 0.5)
-        return cls(xp.where(is_due, xp.where(is_sure, run.error_estimate, xp.inf), xp.nan), is_due & ~is_sure)
+        is_sure &= slopes is None and (run.clearance is None or run.clearance == CLEAREST)
+        doubt = xp.where(is_due, xp.where(is_sure, run.error_estimate, xp.inf), xp.nan)
+        return cls(xp.zeros_like(doubt), doubt, is_due & ~is_sure)
 
     def after(
         self, xp: Any, best: Answer, found: Answer, is_finer: Any, tolerance: Any, varied: Any
@@ -107,17 +119,16 @@ class Standing(NamedTuple):
         A `tolerance` that is looser than the promise is all that the solves need to agree to.
         """
         has_ended = found[0].status != Status.step_limit
-        gaps = [*value_gaps(xp, best[0], found[0]).values(), *_gradient_gaps(xp, best, found, varied)]
-        gaps += _rounding_gaps(xp, best[0], found[0])
-        earlier = self.gap if found[0].clearance is None else xp.minimum(self.gap, 2 * AGREED)  # a flip is gone at once
-        gaps.append(xp.where(self.gap < xp.inf, earlier / _SETTLES, 0.0))
-        gap = xp.where(has_ended, xp.max(xp.stack(gaps), 0), self.gap)
-        agrees = (gap <= AGREED * xp.maximum(tolerance / PROMISE, 1.0)) & (is_finer | ~_is_delicate(xp, best[0]))
+        gap = xp.where(has_ended, _gap(xp, best, found, varied), self.gap)
+        earlier = xp.where(self.gap < xp.inf, self.gap / _SETTLES, 0.0)
+        doubt = xp.where(has_ended, xp.maximum(gap, earlier), self.doubt)
+
+        is_close = doubt <= AGREED * xp.maximum(tolerance / PROMISE, 1.0)
+        is_settled = is_close & (is_finer | ~_is_delicate(xp, best[0]))
         is_stuck = is_finer & ~has_ended
-        return Standing(
-            xp.where(is_stuck & (gap > AGREED), xp.maximum(gap, 1.0), gap), ~agrees & ~is_stuck
-        ), is_finer & has_ended
+        doubt = xp.where(is_stuck & (doubt > AGREED), xp.maximum(doubt, 1.0), doubt)
+        return Standing(gap, doubt, ~is_settled & ~is_stuck), is_finer & has_ended
 
     def estimate(self, xp: Any) -> Any:
         """A run whose solves never agreed is marked by an estimate of 1 at least."""
-        return xp.where(self.is_open, xp.maximum(self.gap, 1.0), self.gap)
+        return xp.where(self.is_open, xp.maximum(self.doubt, 1.0), self.doubt)

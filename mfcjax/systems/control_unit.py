@@ -11,6 +11,7 @@ from mfcjax.systems.parameters import parameter
 from mfcjax.systems.stretch import moving_like
 from mfcjax.systems.types import Named, Scalar
 
+CLEAREST = 0.5  # counts. No reading is farther from flipping, and one that is not rounded is always so far
 MAX_DELAY = 32
 
 
@@ -46,10 +47,10 @@ class ControlUnit(eqx.Module):
 
     def clearance(self, unrounded: Sensed) -> Scalar:
         """The least distance of these readings from where their count flips, in counts."""
-        readings, least = unrounded.named | ({} if unrounded.y is None else {"y": unrounded.y}), jnp.array(0.5)
+        readings, least = unrounded.named | ({} if unrounded.y is None else {"y": unrounded.y}), jnp.array(CLEAREST)
         for name, resolution in (self.resolution or {}).items():
             counts = _counts(readings.get(name, 0.0), resolution)
-            least = jnp.minimum(least, 0.5 - jnp.abs(counts - jnp.round(counts)))
+            least = jnp.minimum(least, CLEAREST - jnp.abs(counts - jnp.round(counts)))
         return least
 
     def _draws(self, count: int, sample: Scalar) -> jax.Array:

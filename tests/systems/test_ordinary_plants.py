@@ -132,13 +132,36 @@ BLIND["wrong rule"].defjvps(lambda t, _, x: 3 * t)
 def test_a_missing_slope_is_named(method, kind):
     methods = {"f": lambda self, x: [x[1] + 6 * BLIND[kind](x[0]), 0.0], "h": lambda self, x: x[0] + BLIND[kind](x[0])}
     plant = type("Blind", (cases.Servo,), {method: methods[method]})
-    with pytest.raises(mfcjax.InputError, match=rf"Blind\.{method} has a part whose slope .* jax\.lax\.custom_root"):
-        mfcjax.Scenario(plant(), mfcjax.SetPoint(0.1), t_end=1)
+    named = rf"Blind\.{method} has a part whose slope .* jax\.lax\.custom_root"
+    with pytest.warns(mfcjax.StudyWarning, match=named):
+        scenario = mfcjax.Scenario(plant(), mfcjax.SetPoint(0.1), t_end=1)
+    for controller in ("mfc", "single_loop_observer"):
+        with pytest.raises(mfcjax.InputError, match=named):
+            mfcjax.simulate(scenario, {"controller": controller})
 
 
 def test_a_missing_slope_in_a_reference_is_named():
+    with pytest.warns(mfcjax.StudyWarning, match="reference's function has a part whose slope"):
+        scenario = mfcjax.Scenario(cases.Servo(), mfcjax.Function(cases.by_bisection), t_end=1)
     with pytest.raises(mfcjax.InputError, match="reference's function has a part whose slope"):
-        mfcjax.Scenario(cases.Servo(), mfcjax.Function(cases.by_bisection), t_end=1)
+        mfcjax.simulate(scenario)
+
+
+def test_a_pid_needs_no_slope():
+    class Hidden(cases.Servo):
+        def f(self, x):
+            return [jax.lax.stop_gradient(x[1]) / 2 + x[1] / 2, -2 * x[1]]
+
+        def g(self, x):
+            return [0.0, 1.0]
+
+        def x0(self):
+            return [0.0, 0.0]
+
+    with pytest.warns(mfcjax.StudyWarning, match="slope"):
+        scenario = mfcjax.Scenario(Hidden(), mfcjax.SetPoint(1.0), t_end=30)
+    run = mfcjax.simulate(scenario, {"controller": "pid"}, metrics=["iae"])
+    assert run.metrics["iae"] == pytest.approx(2, rel=1e-3)  # the error is (1 + t) exp(−t)
 
 
 def test_a_root_with_its_slope_gives_the_right_run():

@@ -36,14 +36,14 @@ def on_host(kernel: Kernel, solve: Callable[[int, Row], Answer], count: int, row
     best = solve(count, row)
     standing = Standing.after_first(np, best, check if best[0].metrics else Check.none)
     best = jax.tree.map(np.array, best) if standing.is_open.any() else best  # to be written to
-    for level in levels(kernel.is_sampled):
+    for level in levels(kernel.is_sampled, bool(kernel.request.wrt)):
         if not len(runs := np.flatnonzero(standing.is_open)):
             break
         part, before = _some(list(row), runs), _some(best, runs)
         found = solve(len(runs), _again(kernel, part, level, budget(before[0].steps)))
         tolerance, *varied = np.broadcast_arrays(runs, *_inputs(kernel, part, ["tolerance", *kernel.request.wrt]))[1:]
         now, is_better = _some(standing, runs).after(np, before, found, level > 0, tolerance, np.array(varied))
-        standing.gap[runs], standing.is_open[runs] = now
+        standing.gap[runs], standing.doubt[runs], standing.is_open[runs] = now
         for whole, own in zip(jax.tree.leaves(best), jax.tree.leaves(found), strict=True):
             whole[..., runs[is_better]] = own[..., is_better]
     return _with_estimate(best, standing.estimate(np))
@@ -51,7 +51,7 @@ def on_host(kernel: Kernel, solve: Callable[[int, Row], Answer], count: int, row
 
 def _refined(kernel: Kernel, solve: Callable[[Row], Answer], row: Row) -> tuple[Answer, Any, Any]:
     """The best solve, its level and its estimate. One loop makes the first solve too, so it is compiled once."""
-    turns = jnp.array([0.0, *levels(kernel.is_sampled)])
+    turns = jnp.array([0.0, *levels(kernel.is_sampled, bool(kernel.request.wrt))])
     tolerance, max_steps, *varied = _inputs(kernel, row, ["tolerance", "max_steps", *kernel.request.wrt])
 
     def solved(carry: Any) -> Any:
@@ -62,7 +62,7 @@ def _refined(kernel: Kernel, solve: Callable[[Row], Answer], row: Row) -> tuple[
         return turn + 1, *choose(is_better, (found, turns[turn]), (best, level)), standing
 
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(solve, row))
-    start = 0, nothing, jnp.zeros(()), Standing(jnp.zeros(()), jnp.array(True))
+    start = 0, nothing, jnp.zeros(()), Standing(jnp.zeros(()), jnp.zeros(()), jnp.array(True))
     _, best, level, standing = jax.lax.while_loop(lambda c: c[-1].is_open & (c[0] < len(turns)), solved, start)
     return best, level, standing.estimate(jnp)
 

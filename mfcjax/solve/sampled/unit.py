@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mfcjax.compiler.hints import buffer
 from mfcjax.solve.sampled.step_function import Inputs, Memory, Moving, StepFunction
 from mfcjax.systems.actuator import MAX_DEAD_SAMPLES
-from mfcjax.systems.control_unit import MAX_DELAY, Sensed
+from mfcjax.systems.control_unit import CLEAREST, MAX_DELAY, Sensed
 from mfcjax.systems.loop import ClosedLoop, State, Wires, as_floats
 from mfcjax.systems.stretch import moving_like
 from mfcjax.systems.types import Named, Scalar
@@ -77,7 +77,7 @@ class Unit:
         reference = as_floats(loop.reference.initial_state(sensed.named))
         inputs = Inputs(zero, sensed, loop.desired(zero, reference, sensed.named))
         sample = self._taken(zero, jnp.zeros((), int), inputs, self._step.first(inputs), reference)
-        sample = sample._replace(clearance=jnp.array(0.5) if loop.unit.resolution else None)
+        sample = sample._replace(clearance=jnp.array(CLEAREST) if loop.unit.resolution else None)
         queue, due = self._queued(buffer(self._dead.room) if self._dead.room else None, sample)
         awaits = False if self._dead.rest is None else self._dead.rest > 0
         held = Held(sample, jnp.where(awaits, self._idle, due), jnp.array(self._dead.rest is not None))
