@@ -3,7 +3,8 @@
 python benchmarks/accuracy_gradients.py FOLDER [CASES [FAMILY …]]    # FOLDER keeps SciPy's verdicts
 
 Central differences of tight solves judge every case, and those of SciPy each case of a family that differs from them.
-Where two step sizes or the two sides disagree, the metric has a corner, and the case is left out. Errors are parts of the promise.
+Where two step sizes or the two sides disagree, the metric has a corner, and the case is left out.
+Errors are parts of the promise.
 """
 
 import sys
@@ -38,7 +39,8 @@ def row(label, scenario, values, metrics, wrt, by_scipy=None):
 
     plain, sloped = (Batch.of(scenario, ["mfc"], values, Request(metrics, x), Options()) for x in ((), wrt))
     wide, truth = (differences(lambda v: plain(v | TIGHT).metrics, values, wrt, step) for step in STEPS)
-    one_sided = differences(lambda v: plain(v | TIGHT).metrics, values, wrt, STEPS[1], (1, 0))
+    far, near = (differences(lambda v: plain(v | TIGHT).metrics, values, wrt, step, (1, 0)) for step in STEPS)
+    one_sided = {metric: (4 * near[metric] - far[metric]) / 3 for metric in metrics}  # without the curvature
     once, checked = sloped(values), sloped.under(Checks(Check.always))(values)
     point = np.array([values[name] for name in wrt])
     first, found = ({m: point * slopes for m, slopes in solved.gradients.items()} for solved in (once, checked))

@@ -17,7 +17,7 @@ from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.running.batch import Batch, Checks
 from mfcjax.batch.running.solved import Solved
 from mfcjax.solve.agreement import Check, budget, value_gaps
-from mfcjax.solve.step import FEWEST_STEPS
+from mfcjax.solve.options import FEWEST_STEPS
 
 MOST_ALWAYS_CHECKED = 16_384
 """A study with more runs checks them all only if a sample of them shows the need."""
@@ -176,7 +176,7 @@ def of_sweep(experiment: Experiment, batch: Batch, asked: Asked) -> Audit:
 
 def of_designs(experiment: Experiment, batch: Batch, asked: Asked, designs: Runs, tolerance: float) -> Audit:
     """After tuning: designs spread over the grid, each on another draw if there are draws."""
-    if asked == 0 or not any(kernel.hot for kernel in batch.kernels.values()):
+    if asked == 0 or not any(kernel.takes_steps for kernel in batch.kernels.values()):
         return Audit(Checks(), {"runs": 0, "worst_error": 0.0})
     points = np.linspace(0, experiment.points - 1, min(_count(asked), experiment.runs)).round().astype(int)
     drawn = experiment.draws.values(0, len(points)) if experiment.draws else {}

@@ -17,6 +17,7 @@ from mfcjax.scenario.features import NO_DEFAULT
 from mfcjax.systems.metrics import Peak
 
 _POINTS, _MOST_RUNS, _MOST_DRAWS = 1001, 6, 512
+_SMALL = 20  # states
 _CLOSER = 10  # the first such part of a corner's run is recorded as many times more finely
 BANDS = [0.05, 0.25, 0.5, 0.75, 0.95]
 
@@ -32,7 +33,8 @@ def signal_batch(experiment: Experiment) -> Batch | None:
         return None
     shown = experiment.scenario.shown
     points = _POINTS if experiment.horizon < 200 or experiment.draws else 10 * _POINTS - 9
-    request = Request(("precision",), signals=(*shown, "y_d") if "y" in shown else shown, points=points)
+    is_brief = experiment.horizon < 200 and not experiment.draws and experiment.scenario.size <= _SMALL
+    request = Request(("precision",), (), (*shown, "y_d") if "y" in shown else shown, points, is_brief=is_brief)
     return experiment.batch(request, local=True)
 
 

@@ -19,7 +19,7 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple) or (isinstance(value, range) and len(value) <= 10**7):
         return [plain(item) for item in value]
-    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+    return np.asanyarray(value).tolist() if hasattr(value, "__array__") else value
 
 
 class Table(pydantic.BaseModel):

@@ -94,7 +94,8 @@ class Standing(NamedTuple):
     """A run's `gap` is that between its two finest solves. While it `is_open`, it needs another.
 
     Two wrong solves can agree by chance. So the `doubt` is at least a part of the gap before, and a delicate run needs
-    a finer solve even if the coarser one agrees: the errors of all its steps add up in its metric.
+    a finer solve even if the coarser one agrees: the errors of all its steps add up in its metric. For its slopes it
+    needs two, since those errors may decide which of several crests is the highest.
     """
 
     gap: Any
@@ -112,19 +113,20 @@ class Standing(NamedTuple):
         return cls(xp.zeros_like(doubt), doubt, is_due & ~is_sure)
 
     def after(
-        self, xp: Any, best: Answer, found: Answer, is_finer: Any, tolerance: Any, varied: Any
+        self, xp: Any, best: Answer, found: Answer, level: Any, tolerance: Any, varied: Any
     ) -> tuple["Standing", Any]:
-        """After one more solve, and whether that takes the place of the `best` so far.
+        """After one more solve, at this `level`, and whether that takes the place of the `best` so far.
 
         A `tolerance` that is looser than the promise is all that the solves need to agree to.
         """
-        has_ended = found[0].status != Status.step_limit
+        has_ended, is_finer = found[0].status != Status.step_limit, level > 0
         gap = xp.where(has_ended, _gap(xp, best, found, varied), self.gap)
         earlier = xp.where(self.gap < xp.inf, self.gap / _SETTLES, 0.0)
         doubt = xp.where(has_ended, xp.maximum(gap, earlier), self.doubt)
 
         is_close = doubt <= AGREED * xp.maximum(tolerance / PROMISE, 1.0)
-        is_settled = is_close & (is_finer | ~_is_delicate(xp, best[0]))
+        is_fine = level >= (1 if found[1] is None else 2)
+        is_settled = is_close & (is_fine | ~_is_delicate(xp, best[0]))
         is_stuck = is_finer & ~has_ended
         doubt = xp.where(is_stuck & (doubt > AGREED), xp.maximum(doubt, 1.0), doubt)
         return Standing(gap, doubt, ~is_settled & ~is_stuck), is_finer & has_ended

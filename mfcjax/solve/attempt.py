@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.solve.linear import Matrix, Solve, Vector, factor
 from mfcjax.solve.options import Options
-from mfcjax.solve.rodas4 import GAMMA, NODES, Rodas4, rosenbrock_step
+from mfcjax.solve.rosenbrock import GAMMA, NODES, rosenbrock_step
 from mfcjax.solve.smooth import Smooth
 from mfcjax.systems.types import Scalar, Tree
 
@@ -109,7 +109,7 @@ def _term(system: Smooth) -> diffrax.ODETerm:
 def method(options: Options) -> Method:
     """For a stock solver, this does what `diffeqsolve` would, had it been given that solver directly."""
     solver: Any = options.solver
-    if isinstance(solver, Rodas4):
+    if options.other_solver is None:
         return Rosenbrock()
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         settings = (1e-4 * options.tolerance, 1e-5 * options.tolerance, diffrax.PIDController(1, 1).norm)

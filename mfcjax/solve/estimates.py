@@ -11,7 +11,7 @@ from mfcjax.compiler.derivative import derivative, derivatives
 from mfcjax.solve import rules
 from mfcjax.solve.attempt import Attempt, Linearised, Probe
 from mfcjax.solve.linear import Vector
-from mfcjax.solve.rodas4 import GAMMA
+from mfcjax.solve.rosenbrock import GAMMA
 from mfcjax.solve.smooth import Smooth
 from mfcjax.systems.stretch import smaller
 from mfcjax.systems.types import Scalar

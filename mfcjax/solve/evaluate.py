@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.margins import LinearLoop
 from mfcjax.solve.options import Fineness, Options, Status
-from mfcjax.solve.run import integrate
 from mfcjax.solve.stability import linear_loop
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.types import Named, Scalar
@@ -39,6 +38,8 @@ def evaluate(
     times: Float[Array, " times"] | None = None,
 ) -> Evaluation:
     """The metrics of a run that is not `ok` are NaN, with a zero derivative. The margin alone needs no run."""
+    from mfcjax.solve.run import integrate  # and with it diffrax, which a kernel from the cache does not need
+
     loop, valid = scenario.configure(template, values)
     names = [name for name in metrics if name != MARGIN]
     found, floors, signals, linear, clearance = {}, {}, {}, None, None

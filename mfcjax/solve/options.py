@@ -1,15 +1,19 @@
 """How a run is solved, and how it can end."""
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 
 from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.outcomes import Status as Status
-from mfcjax.solve.rodas4 import Rodas4
 from mfcjax.systems.types import Scalar
+
+if TYPE_CHECKING:
+    import diffrax
+
+FEWEST_STEPS = 50
+"""By default no step is longer than this part of the run."""
 
 BACKENDS = ("auto", "native", "xla")
 NUMBERS = ("tolerance", "max_steps", "max_step")
@@ -27,10 +31,23 @@ class Fineness(NamedTuple):
     shorter: Scalar = 1.0
 
 
+def _rodas4() -> "diffrax.AbstractSolver":
+    from mfcjax.solve.rodas4 import Rodas4
+
+    return Rodas4()
+
+
+def _check_solver(solver: Any) -> None:
+    import diffrax
+
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError(f"solver must be a diffrax solver such as diffrax.Tsit5(), but is {solver!r}.")
+
+
 class Options(eqx.Module):
     """The numerical settings. The defaults keep the promise that docs/accuracy.md states.
 
-    - `solver`: any diffrax solver for ODEs.
+    - `solver`: any diffrax solver for ODEs. `None` is Rodas4 too, without the wait for diffrax's import.
     - `tolerance`: the relative accuracy to aim at in the metrics.
     - `max_steps`: the limit on steps, rejected ones included. By default it grows with the run's length.
     - `reverse_mode`: differentiate by backpropagation through the steps, under XLA. `jax.grad` works either way,
@@ -40,7 +57,7 @@ class Options(eqx.Module):
     - `backend`: `native`, `xla`, or `auto`, which is `native` on a CPU wherever that can compile the equations.
     """
 
-    solver: diffrax.AbstractSolver = Rodas4()
+    solver: "diffrax.AbstractSolver | None" = eqx.field(default_factory=_rodas4)
     tolerance: Scalar = 1e-3
     max_steps: Scalar = math.nan
     reverse_mode: bool = eqx.field(static=True, default=False)
@@ -48,8 +65,8 @@ class Options(eqx.Module):
     backend: str = eqx.field(static=True, default="auto")
 
     def __check_init__(self) -> None:
-        if not isinstance(self.solver, diffrax.AbstractSolver):
-            raise InputError(f"solver must be a diffrax solver such as diffrax.Tsit5(), but is {self.solver!r}.")
+        if self.solver is not None:
+            _check_solver(self.solver)
         if isinstance(self.tolerance, int | float) and not 1e-9 <= self.tolerance <= 0.1:
             raise InputError(f"tolerance must be between 1e-9 and 0.1, but is {self.tolerance}.")
         if isinstance(self.max_steps, int | float) and self.max_steps < 1:
@@ -60,6 +77,11 @@ class Options(eqx.Module):
             raise unknown("backend", self.backend, BACKENDS)
         if self.backend == "native" and self.reverse_mode:
             raise InputError('reverse_mode needs XLA. Leave it off, since jax.grad still works, or set backend="xla".')
+
+    @property
+    def other_solver(self) -> "diffrax.AbstractSolver | None":
+        """The solver, unless it is Rodas4."""
+        return None if self.solver is None or isinstance(self.solver, type(_rodas4())) else self.solver
 
     def numbers(self) -> dict[str, Scalar]:
         return {name: getattr(self, name) for name in NUMBERS}

@@ -11,14 +11,15 @@ from jaxtyping import Array, Bool, Float, Int
 from mfcjax.base.errors import InputError
 from mfcjax.base.outcomes import Status
 from mfcjax.solve.attempt import method
-from mfcjax.solve.options import Fineness, Options
+from mfcjax.solve.lanes import choose
+from mfcjax.solve.options import FEWEST_STEPS, Fineness, Options
 from mfcjax.solve.sampled.samples import solve_samples
 from mfcjax.solve.sampled.unit import DeadTime, Held, Queue, Unit
 from mfcjax.solve.segment import Course, solve_segment
 from mfcjax.solve.smooth import SmoothLoop, packed, unpacked
-from mfcjax.solve.step import FEWEST_STEPS, Watcher
+from mfcjax.solve.step import Watcher
 from mfcjax.solve.stepsize import Pace
-from mfcjax.solve.watch import Standards, Watch, choose
+from mfcjax.solve.watch import Standards, Watch
 from mfcjax.systems.loop import ClosedLoop, as_floats, count_up_to
 from mfcjax.systems.metrics import AbstractMetric, Terms
 from mfcjax.systems.types import Named, Scalar

@@ -17,9 +17,6 @@ from mfcjax.solve.watch import Standards, Watch
 from mfcjax.systems.stretch import FRACTIONS, Stretch, larger
 from mfcjax.systems.types import Scalar, Tree
 
-FEWEST_STEPS = 50
-"""By default no step is longer than this part of the run."""
-
 
 @dataclasses.dataclass(frozen=True)
 class Watcher:

@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from mfcjax.base.outcomes import PROMISE
 from mfcjax.solve import rules
+from mfcjax.solve.lanes import Flag, choose
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.scales import FLOOR, PerMetric, Scales
 from mfcjax.systems.metrics import AbstractMetric, Reading, Terms
@@ -17,12 +17,6 @@ from mfcjax.systems.stretch import Plateau, Stretch
 from mfcjax.systems.types import Scalar, Scalars
 
 TINY = 1e-290  # so that no error is in parts of zero
-
-Flag = Bool[Array, ""] | bool
-
-
-def choose(condition: Flag, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
 class Watch(NamedTuple):

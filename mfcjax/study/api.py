@@ -61,11 +61,9 @@ def execute(
             with folder.writing("results.nc", durable=True) as path:
                 Computation(plan, monitor, client, path, folder.checkpoints(fingerprint)).run(fingerprint=fingerprint)
         folder.drop_checkpoints(fingerprint)
-        with monitor.stage("Writing the table, the figures and the report"):
-            text = write_report(folder, studio)
+        write_report(folder, monitor.conclude, studio)
         results = load(out, lazy=plan.experiment.runs > 100_000)
         write_replays(folder, plan, findings(results))
-        monitor.conclude(text)
         return results
 
 
@@ -323,4 +321,4 @@ def redraw(folder: str | os.PathLike[str], monitor: Monitor) -> None:
     if path.is_file() and path.name != "results.nc":
         raise InputError(f"A report is made in a folder that holds results.nc. Move {path} to one, under that name.")
     with Folder.locked(path if path.is_dir() else path.parent, monitor) as locked:
-        monitor.conclude(write_report(locked))
+        write_report(locked, monitor.conclude)

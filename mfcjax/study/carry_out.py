@@ -29,7 +29,7 @@ from mfcjax.fitting.fit import Fitter
 from mfcjax.fitting.task import Task
 from mfcjax.study import after_runs, identity
 from mfcjax.study.plan import Plan
-from mfcjax.study.progress import Monitor
+from mfcjax.study.progress import Advance, Monitor
 from mfcjax.study.summary_records import jsonable, records
 
 
@@ -61,6 +61,25 @@ def _status_warnings(status: dict[str, int], metrics: tuple[str, ...]) -> Iterat
 
 
 @dataclasses.dataclass
+class _Overlap:
+    """The kernels of the figures are compiled while the runs go on. That time counts as the runs'."""
+
+    progress: Advance
+    signals: Batch | None
+    last_run: float = 0.0
+
+    def advance(self, count: int) -> None:
+        self.last_run = time.perf_counter()
+        self.progress(count)
+
+    def compile(self) -> None:
+        if self.signals:
+            start = time.perf_counter()
+            prepare(self.signals)
+            here().compile_seconds -= max(self.last_run - start, 0.0)
+
+
+@dataclasses.dataclass
 class Computation:
     """With a `path`, results stream to that file and what the figures need is computed too."""
 
@@ -86,7 +105,7 @@ class Computation:
 
     def _compile(self, *batches: Batch) -> None:
         with self.monitor.stage("Preparing kernels"):
-            prepare(*batches, *filter(None, [self._signals]), self._margins)
+            prepare(*batches, self._margins)
         self._note_backend(batches[0])
 
     def _note_backend(self, batch: Batch) -> None:
@@ -123,11 +142,11 @@ class Computation:
         self._heed(audited)
         batch = batch.under(audited.checks)
         description = f"Simulating {experiment.runs:,} run{'s' * (experiment.runs > 1)}"
-        with (
-            self.monitor.stage(description, experiment.runs) as advance,
-            contextlib.closing(stream.chunks(experiment, batch, self.kept, advance, audited.sample)) as chunks,
-        ):
-            data, counts = self._stored(chunks)
+        with self.monitor.stage(description, experiment.runs) as advance:
+            overlap = _Overlap(advance, self._signals)
+            chunks = stream.chunks(experiment, batch, self.kept, overlap.advance, audited.sample, overlap.compile)
+            with contextlib.closing(chunks):
+                data, counts = self._stored(chunks)
         with data:
             self._count_checks(data)
             yield data, counts
@@ -157,7 +176,7 @@ class Computation:
         experiment, task = self.experiment, self.plan.task
         assert task
         tuner = Tuner(experiment, task)
-        self._compile(tuner.problem.batch, tuner.verifier)
+        self._compile(tuner.problem.batch, tuner.verifier, *filter(None, [self._signals]))
         description = f"Tuning {experiment.points:,} design{'s' * (experiment.points > 1)}"
         with self.monitor.stage(description, experiment.points) as advance:
             data, paths = tuner.run(self.kept, advance)

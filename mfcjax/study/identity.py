@@ -35,7 +35,7 @@ def resolved(plan: Plan) -> dict[str, Any]:
     """The study's tables with plain names and with its defaults filled in. What TOML cannot hold is described."""
     study, experiment = plan.study, plan.experiment
     tables = study.model_dump(exclude_none=True, exclude={"scenario": True, "solver": {"method"}}) | plan.tables
-    tables["solver"]["method"] = type(experiment.options.solver).__name__
+    tables["solver"]["method"] = type(experiment.options.solver).__name__ if experiment.options.solver else "Rodas4"
     tables |= {"metrics": list(experiment.metrics), "set": _set(plan)}
     tables |= {"samples": experiment.samples} if experiment.draws else {}
     tables |= {"tune": study.tune.model_dump(exclude_unset=True)} if study.tune else {}
@@ -56,7 +56,7 @@ def fingerprint(plan: Plan) -> str:
     return cache.digest(
         tomli_w.dumps({key: value for key, value in resolved(plan).items() if key not in ("title", "plot")}),
         cache.software(but=("plot", "reports", "cli.py")),
-        eqx.tree_pformat(experiment.options.solver),
+        eqx.tree_pformat(experiment.options.other_solver),
         [equations_key(scenario, name, template, experiment.keys) for name, template in templates.items()],
         [(p.default, p.unit) for p in scenario.parameters.values()],
         [scenario.shown, scenario.plant.units, [peak.unit for peak in scenario.metrics.values()], plan.guarantee],

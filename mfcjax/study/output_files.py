@@ -3,8 +3,9 @@
 import json
 import math
 import os
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import tomli_w
@@ -88,16 +89,15 @@ def write_replays(folder: Folder, plan: Plan, summary: dict[str, Any]) -> None:
 
 
 @without_collecting()
-def write_report(folder: Folder, studio: Studio = in_this_process) -> str:
-    """Everything that `results.nc` alone is enough for. Gives the short version, for the terminal."""
-    collect = studio(folder.path)
+def write_report(folder: Folder, tell: Callable[[str], None], studio: Studio = in_this_process) -> None:
+    """Everything that `results.nc` alone is enough for. The short version is told first."""
+    drawing = cast(Iterator[Any], studio(folder.path))
     with opened(folder.path) as data:
         with folder.writing("summary.json") as path:
             path.write_text(json.dumps(findings(data), indent=1, ensure_ascii=False, allow_nan=False), encoding="utf-8")
+        tell(next(drawing))
         with folder.writing("results.csv") as path:
             _write_table(path, data)
-    drawn = collect()
-    for name, content in drawn.files.items():
+    for name, content in drawing:
         with folder.writing(name) as path:
             path.write_bytes(content)
-    return drawn.text

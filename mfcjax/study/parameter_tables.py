@@ -1,9 +1,9 @@
 """The entries of a study's tables, checked against the scenario: values, axes, boxes and limits."""
 
+import importlib
 from collections.abc import Mapping
 from typing import Any
 
-import diffrax
 import numpy as np
 
 from mfcjax.analysis.descent import Box
@@ -12,12 +12,9 @@ from mfcjax.base.errors import InputError, unknown
 from mfcjax.batch.drawing.draws import Distribution, numbers
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.options import Options
-from mfcjax.solve.rodas4 import Rodas4
 from mfcjax.study.schema import Range, Solver
 
-_METHODS = {"Rodas4": Rodas4} | {
-    name: getattr(diffrax, name) for name in ("Tsit5", "Dopri5", "Dopri8", "Kvaerno3", "Kvaerno4", "Kvaerno5")
-}
+_METHODS = ("Rodas4", "Tsit5", "Dopri5", "Dopri8", "Kvaerno3", "Kvaerno4", "Kvaerno5")
 
 
 def by_name(scenario: Scenario, table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -146,6 +143,6 @@ def options(solver: Solver) -> Options:
     if isinstance(method, str):
         if method not in _METHODS:
             raise unknown("solver.method", method, _METHODS)
-        method = _METHODS[method]()
+        method = None if method == "Rodas4" else getattr(importlib.import_module("diffrax"), method)()
     max_steps, max_step = (np.nan if given is None else float(given) for given in (solver.max_steps, solver.max_step))
     return Options(method, solver.tolerance, max_steps, max_step=max_step, backend=solver.backend)

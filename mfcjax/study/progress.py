@@ -48,11 +48,12 @@ class Monitor:
             self._console.print(Text(printable(message)))
 
     def conclude(self, text: str) -> None:
-        """The findings go to standard output."""
+        """The findings go to standard output, before the files that take longer."""
         if self._talkative:
             import typer
 
             typer.echo(printable(text))
+            self.say("Writing the table, the figures and the report")
 
     def note(self, message: str) -> None:
         """Not a warning about the results, but a Python caller should hear of it too."""

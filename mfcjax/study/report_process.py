@@ -7,6 +7,7 @@ imported. Nothing here needs JAX.
 import contextlib
 import gc
 import io
+import itertools
 import json
 import os
 import pickle
@@ -14,7 +15,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from mfcjax.study.without_dask import dask_hidden
 
@@ -24,13 +25,11 @@ if TYPE_CHECKING:
 MOST_CSV_ROWS = 1_000_000
 
 
-class Drawn(NamedTuple):
-    files: dict[str, bytes]  # by name, the page last
-    text: str  # the short version, for the terminal
+Drawn = str | tuple[str, bytes]
+"""First comes the short version, for the terminal. Then each file with its name, the page last."""
 
-
-Studio = Callable[[Path], Callable[[], Drawn]]
-"""It is given the results' folder, and gives a function that waits for what is drawn."""
+Studio = Callable[[Path], Iterator[Drawn]]
+"""It is given the results' folder."""
 
 
 @contextlib.contextmanager
@@ -52,26 +51,23 @@ def stored_groups(results: "xr.Dataset") -> dict[str, "xr.Dataset"]:
     return groups
 
 
-def _draw(folder: Path) -> Drawn:
+def in_this_process(folder: Path) -> Iterator[Drawn]:
     from mfcjax.plot.gallery import pictures
     from mfcjax.reports.page import Image, page
     from mfcjax.reports.report import Report
 
     with opened(folder) as data:
-        report, files, images = Report(data, stored_groups(data)), {}, []
+        report, images = Report(data, stored_groups(data)), []
+        yield report.as_text()
         for picture in pictures(report.view, report.groups):
             images.append(Image.of(picture))
-            files[f"{picture.name}.png"] = images[-1].png
+            yield f"{picture.name}.png", images[-1].png
             for kind in report.view.asked.get("formats", ()):
                 picture.figure.savefig(file := io.BytesIO(), format=kind)
-                files[f"{picture.name}.{kind}"] = file.getvalue()
+                yield f"{picture.name}.{kind}", file.getvalue()
         is_cut = report.view.summary["runs"] > MOST_CSV_ROWS
         remark = "results.csv holds the first million runs, and results.nc all." if is_cut else ""
-        return Drawn(files | {"report.html": page(report, images, remark).encode()}, report.as_text())
-
-
-def in_this_process(folder: Path) -> Callable[[], Drawn]:
-    return lambda: _draw(folder)
+        yield "report.html", page(report, images, remark).encode()
 
 
 @contextlib.contextmanager
@@ -86,17 +82,21 @@ def next_door() -> Iterator[Studio]:
         yield in_this_process
         return
 
-    def order(folder: Path) -> Callable[[], Drawn]:
+    def received(folder: Path) -> Iterator[Drawn]:
+        count = 0
+        try:
+            for _ in range(2):
+                for drawn in pickle.load(process.stdout):  # pyright: ignore[reportArgumentType]
+                    count += 1
+                    yield drawn
+        except (EOFError, pickle.UnpicklingError):
+            yield from itertools.islice(in_this_process(folder), count, None)
+
+    def order(folder: Path) -> Iterator[Drawn]:
         with contextlib.suppress(OSError):
             pickle.dump(folder, process.stdin)  # pyright: ignore[reportArgumentType]
             process.stdin.flush()  # pyright: ignore[reportOptionalMemberAccess]
-
-        def collect() -> Drawn:
-            with contextlib.suppress(EOFError, pickle.UnpicklingError):
-                return Drawn(*pickle.load(process.stdout))  # pyright: ignore[reportArgumentType]
-            return _draw(folder)
-
-        return collect
+        return received(folder)
 
     try:
         yield order
@@ -113,8 +113,10 @@ def _serve() -> None:
     from mfcjax.plot.render import warm_up
 
     warm_up()
-    pickle.dump(tuple(_draw(pickle.load(sys.stdin.buffer))), replies)
-    replies.flush()
+    drawing = in_this_process(pickle.load(sys.stdin.buffer))
+    for part in (itertools.islice(drawing, 1), drawing):  # the files go at once, or a full pipe would hold them up
+        pickle.dump(list(part), replies)
+        replies.flush()
 
 
 if __name__ == "__main__":

@@ -215,7 +215,7 @@ def test_the_bounds_hold_in_any_unit_of_time(rate):
 
 
 def test_results_that_are_open_get_a_new_title_atomically(tmp_path, monkeypatch):
-    monkeypatch.setattr("mfcjax.study.api.write_report", lambda folder, studio: None)
+    monkeypatch.setattr("mfcjax.study.api.write_report", lambda *_: None)
 
     def study(title):
         return mfcjax.sweep(chain(1), {"epsilon": [0.1, 0.2]}, title=title, out=tmp_path)

@@ -8,6 +8,7 @@ import importlib.metadata
 import os
 import pickle
 import platform
+import sys
 import time
 import uuid
 from collections.abc import Callable
@@ -76,7 +77,7 @@ def sources(but: tuple[str, ...] = _AFTER_KERNELS) -> str:
 def _running_versions() -> list[str | None]:
     """A package may have been updated since it was imported."""
     installed = (name for name in _TRACED if name in versions())
-    return [getattr(importlib.import_module(name), "__version__", None) for name in installed]
+    return [getattr(sys.modules.get(name), "__version__", versions()[name]) for name in installed]
 
 
 def software(but: tuple[str, ...] = _AFTER_KERNELS) -> str:
@@ -84,8 +85,8 @@ def software(but: tuple[str, ...] = _AFTER_KERNELS) -> str:
     return digest(versions(), _running_versions(), sources(but))
 
 
-def _path(key: str) -> Path:
-    return Path(os.environ.get("MFCJAX_CACHE") or platformdirs.user_cache_dir("mfcjax")) / f"{key}.kernel"
+def _path(key: str, suffix: str = "kernel") -> Path:
+    return Path(os.environ.get("MFCJAX_CACHE") or platformdirs.user_cache_dir("mfcjax")) / f"{key}.{suffix}"
 
 
 def full_key(*parts: Any) -> str:
@@ -95,30 +96,51 @@ def full_key(*parts: Any) -> str:
     return digest(*parts, software(), settings)
 
 
+def _read(key: str, suffix: str) -> Any:
+    """Raises if it is absent, unreadable or damaged in any way."""
+    content = _path(key, suffix).read_bytes()
+    if digest(key, content[32:]).encode() != content[:32]:
+        raise ValueError("damaged")
+    with contextlib.suppress(OSError):
+        _path(key, suffix).touch()
+    return pickle.loads(content[32:])
+
+
+def _write(key: str, suffix: str, stored: Callable[[], Any]) -> None:
+    """Nothing depends on its success."""
+    with contextlib.suppress(Exception):
+        content, path = pickle.dumps(stored()), _path(key, suffix)
+        if len(content) < _MOST_BYTES and _is_as_imported(_AFTER_KERNELS):  # the key may be older than an edit
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with replacing(path) as temporary:
+                temporary.write_bytes(digest(key, content).encode() + content)
+            _tidy(path.parent, suffix)
+
+
 def find(key: str, revive: Callable[[Any], T]) -> T | None:
     """What was kept under `key`. `revive` makes it of what was stored on disk."""
     if key not in _loaded:
-        with contextlib.suppress(Exception):  # absent, unreadable or damaged in any way
-            content = _path(key).read_bytes()
-            if digest(key, content[32:]).encode() == content[:32]:
-                _loaded[key] = revive(pickle.loads(content[32:]))
-                counts["loaded"] += 1
-                _path(key).touch()
+        with contextlib.suppress(Exception):
+            _loaded[key] = revive(_read(key, "kernel"))
+            counts["loaded"] += 1
     return _loaded.get(key)
 
 
 def keep(key: str, compiled: T, stored: Callable[[], Any]) -> T:
     """Remember something newly `compiled`, and put what `stored` gives on disk."""
-    _loaded[key], path = compiled, _path(key)
+    _loaded[key] = compiled
     counts["compiled"] += 1
-    with contextlib.suppress(Exception):
-        content = pickle.dumps(stored())
-        if len(content) < _MOST_BYTES and _is_as_imported(_AFTER_KERNELS):  # the key may be older than an edit
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            with replacing(path) as temporary:
-                temporary.write_bytes(digest(key, content).encode() + content)
-            _tidy(path.parent)
+    _write(key, "kernel", stored)
     return compiled
+
+
+def remembered(key: str, work_out: Callable[[], str]) -> str:
+    """Another key, which is slow to work out."""
+    with contextlib.suppress(Exception):
+        return _read(key, "key")
+    found = work_out()
+    _write(key, "key", lambda: found)
+    return found
 
 
 def _newest_first(folder: Path, pattern: str) -> list[tuple[Path, os.stat_result]]:
@@ -129,13 +151,13 @@ def _newest_first(folder: Path, pattern: str) -> list[tuple[Path, os.stat_result
     return sorted(found, key=lambda entry: -entry[1].st_mtime)
 
 
-def _tidy(folder: Path) -> None:
-    """Remove the kernels that were used longest ago, and what writers that were killed have left."""
+def _tidy(folder: Path, suffix: str) -> None:
+    """Remove the files that were used longest ago, and what writers that were killed have left."""
     total = 0
-    for count, (path, status) in enumerate(_newest_first(folder, "*.kernel"), start=1):
+    for count, (path, status) in enumerate(_newest_first(folder, f"*.{suffix}"), start=1):
         total += status.st_size
         if count > _MOST_FILES or total > _MOST_BYTES:
             path.unlink(missing_ok=True)
-    for path, status in _newest_first(folder, f".*.kernel.*{PARTIAL}"):
+    for path, status in _newest_first(folder, f".*.{suffix}.*{PARTIAL}"):
         if time.time() - status.st_mtime > _ABANDONED_AFTER:
             path.unlink(missing_ok=True)

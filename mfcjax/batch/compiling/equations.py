@@ -7,6 +7,7 @@ takes a small part of a kernel's time to trace.
 import contextlib
 import importlib
 import itertools
+import pickle
 import uuid
 import weakref
 from collections.abc import Iterator
@@ -44,10 +45,22 @@ def equations_key(scenario: Scenario, controller: str, template: ClosedLoop, kno
     known = _PACKAGED.setdefault(scenario, {}) if scenario.packaged else known
     place = controller, jax.tree.structure(template), tuple(scenario.metrics.items())
     if place not in known:
-        if not scenario.packaged:
-            _forget_traced_bodies()
-        known[place] = _traced_key(scenario, template)
+        known[place] = _packaged_key(scenario, template) if scenario.packaged else _own_key(scenario, template)
     return known[place]
+
+
+def _own_key(scenario: Scenario, template: ClosedLoop) -> str:
+    _forget_traced_bodies()
+    return _traced_key(scenario, template)
+
+
+def _packaged_key(scenario: Scenario, template: ClosedLoop) -> str:
+    """Our own classes hide nothing, so the same objects have the same key, and the cache can remember it."""
+    try:
+        place = cache.full_key(pickle.dumps((scenario, template)))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return _traced_key(scenario, template)
+    return cache.remembered(place, lambda: _traced_key(scenario, template))
 
 
 def _forget_traced_bodies() -> None:

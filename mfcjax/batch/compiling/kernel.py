@@ -36,6 +36,7 @@ class Request:
     signals: tuple[str, ...] | None = ()  # `None` for all
     points: int = 0  # the number of times at which they are recorded
     evenly: bool = True  # from 0 to each run's t_end, or else at the times that are the kernel's last array
+    is_brief: bool = False  # so few short runs that compiling is all their cost
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,9 +61,13 @@ class Kernel:
         return len(self.names)
 
     @property
+    def takes_steps(self) -> bool:
+        return self.request.metrics != (MARGIN,)
+
+    @property
     def hot(self) -> bool:
         """Whether it is worth optimising. Eigenvalues take longer than the kernel that comes before them."""
-        return self.request.metrics != (MARGIN,)
+        return self.takes_steps and not self.request.is_brief
 
 
 def make_kernel(
@@ -103,7 +108,7 @@ def make_kernel(
             result, slopes = derivatives(at, (point,), (directions,))
         return result, slopes._replace(floors={}, status=None, steps=None, error_estimate=None, clearance=None)
 
-    solver = eqx.tree_pformat(options.solver), _source_of(type(options.solver)), options.reverse_mode
+    solver = eqx.tree_pformat(options.other_solver), _source_of(type(options.other_solver)), options.reverse_mode
     twins = _twins(scenario)
     key = cache.digest(equations_key(scenario, controller, template, keys), request, solver, twins, by_differences)
     data += [np.linspace(0, 1, request.points)] if request.points else []
@@ -120,5 +125,5 @@ def _twins(scenario: Scenario) -> tuple[tuple[int, int], ...]:
 
 @functools.cache
 def _source_of(solver: type) -> Any:
-    """A solver from outside mfcjax and diffrax is never taken from the disk."""
-    return solver.__module__ if solver.__module__.startswith(("mfcjax.", "diffrax.")) else uuid.uuid4()
+    """A solver from outside diffrax is never taken from the disk."""
+    return solver.__module__ if solver.__module__.startswith(("builtins", "diffrax.")) else uuid.uuid4()

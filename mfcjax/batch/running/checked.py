@@ -9,7 +9,7 @@ import numpy as np
 
 from mfcjax.batch.compiling.kernel import LEVEL, Kernel
 from mfcjax.solve.agreement import Answer, Check, Standing, budget, levels
-from mfcjax.solve.watch import choose
+from mfcjax.solve.lanes import choose
 
 Row = Sequence[Any]
 
@@ -42,7 +42,7 @@ def on_host(kernel: Kernel, solve: Callable[[int, Row], Answer], count: int, row
         part, before = _some(list(row), runs), _some(best, runs)
         found = solve(len(runs), _again(kernel, part, level, budget(before[0].steps)))
         tolerance, *varied = np.broadcast_arrays(runs, *_inputs(kernel, part, ["tolerance", *kernel.request.wrt]))[1:]
-        now, is_better = _some(standing, runs).after(np, before, found, level > 0, tolerance, np.array(varied))
+        now, is_better = _some(standing, runs).after(np, before, found, level, tolerance, np.array(varied))
         standing.gap[runs], standing.doubt[runs], standing.is_open[runs] = now
         for whole, own in zip(jax.tree.leaves(best), jax.tree.leaves(found), strict=True):
             whole[..., runs[is_better]] = own[..., is_better]
@@ -57,7 +57,7 @@ def _refined(kernel: Kernel, solve: Callable[[Row], Answer], row: Row) -> tuple[
     def solved(carry: Any) -> Any:
         turn, best, level, standing = carry
         found = solve(_again(kernel, row, turns[turn], jnp.where(turn == 0, max_steps, budget(best[0].steps))))
-        later = standing.after(jnp, best, found, turns[turn] > 0, tolerance, jnp.array(varied))
+        later = standing.after(jnp, best, found, turns[turn], tolerance, jnp.array(varied))
         standing, is_better = choose(turn == 0, (Standing.after_first(jnp, found, Check.always), True), later)
         return turn + 1, *choose(is_better, (found, turns[turn]), (best, level)), standing
 
@@ -69,7 +69,7 @@ def _refined(kernel: Kernel, solve: Callable[[Row], Answer], row: Row) -> tuple[
 
 def in_jax(kernel: Kernel, solve: Callable[[Row], Answer], row: Row, reverse_mode: bool) -> Answer:
     """Of one run. In `reverse_mode` the best solve is made once more, where backpropagation can reach it."""
-    if not kernel.hot:
+    if not kernel.takes_steps:
         return solve(row)
     if not reverse_mode:
         best, _, estimate = _refined(kernel, solve, row)

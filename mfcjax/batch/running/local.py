@@ -50,6 +50,7 @@ class Local:
         devices = jax.local_device_count()
         self.threads = max(cores, devices) if jax.default_backend() == "cpu" else 2 * devices
         self.pool = ThreadPoolExecutor(self.threads, "mfcjax")
+        self._compilers = ThreadPoolExecutor(cores, "mfcjax-compiler")  # they do not queue behind runs
         self.compile_seconds = 0.0
 
     def appetite(self) -> int:
@@ -65,7 +66,7 @@ class Local:
             for kernel in (kernel for batch in batches for kernel in batch.kernels.values()):
                 if (name := kernel.key + kernel.backend) not in under_way:
                     finish, note = backends.begin(kernel)
-                    under_way[name] = self.pool.submit(finish), note
+                    under_way[name] = self._compilers.submit(finish), note
             for batch in batches:
                 futures, notes = zip(*(under_way[k.key + k.backend] for k in batch.kernels.values()), strict=True)
                 runners = [awaited(future) for future in futures]

@@ -1,7 +1,7 @@
 """Solve an experiment chunk by chunk, with a bounded number of chunks in memory."""
 
 import collections
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
@@ -16,6 +16,7 @@ from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 from mfcjax.solve.agreement import Check
 
 _MOST_THREADS = 1024  # they only wait
+_MEANWHILE = 12  # chunks: a second or two of the quickest runs
 
 
 def chunk_size(experiment: Experiment, batch: Batch) -> int:
@@ -35,12 +36,18 @@ def _solve(experiment: Experiment, batch: Batch, values: Values, progress: Progr
 
 
 def chunks(
-    experiment: Experiment, batch: Batch, kept: Checkpoints, progress: Progress, sample: Int[np.ndarray, " n"]
+    experiment: Experiment,
+    batch: Batch,
+    kept: Checkpoints,
+    progress: Progress,
+    sample: Int[np.ndarray, " n"],
+    meanwhile: Callable[[], None] | None = None,
 ) -> Generator[tuple[int, Arrays], None, None]:
     """(first run, results) for each chunk, in order. Chunks that were kept are not solved again.
 
     Several are under way at once, so that the site stays busy while one is being generated or stored. The runs of
-    the `sample` are checked even if the batch checks no others.
+    the `sample` are checked even if the batch checks no others. The work to do `meanwhile` is done in this thread,
+    once the first chunks are under way.
     """
     size, stop = chunk_size(experiment, batch), np.zeros(1, np.uint8)
     under_way = collections.deque[tuple[int, str, Arrays | Future[Arrays]]]()
@@ -64,7 +71,10 @@ def chunks(
                     values = experiment.values(start, end) | {CHECK: checks}
                     result = pool.submit(_solve, experiment, batch, values, progress, stop)
                 under_way.append((start, name, result))
-                while len(under_way) > batch.site.appetite():
+                if meanwhile and (len(under_way) == _MEANWHILE or end == experiment.runs):
+                    meanwhile()
+                    meanwhile = None
+                while not meanwhile and len(under_way) > batch.site.appetite():
                     yield finish()
             while under_way:
                 yield finish()

@@ -11,7 +11,7 @@ from mfcjax.compiler.analyse import dependence
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.compiler.hints import loosely
 from mfcjax.solve.linear import Matrix, Vector, factor, sparsity
-from mfcjax.solve.rodas4 import GAMMA, rosenbrock_step
+from mfcjax.solve.rosenbrock import GAMMA, rosenbrock_step
 from mfcjax.solve.smooth import packed, unpacked
 from mfcjax.systems.loop import as_floats
 from mfcjax.systems.references import taylor

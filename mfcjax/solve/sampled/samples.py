@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool
 from mfcjax.base.outcomes import Status
 from mfcjax.compiler.hints import in_any_lane
 from mfcjax.solve.attempt import Method, Rosenbrock
+from mfcjax.solve.lanes import choose
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.sampled.between import Between, Driven
 from mfcjax.solve.sampled.cheap import CheapStep, Edge, Stepped
@@ -20,7 +21,7 @@ from mfcjax.solve.sampled.unit import Held, Queue, Unit
 from mfcjax.solve.segment import Course, solve_segment
 from mfcjax.solve.smooth import inside, unpacked
 from mfcjax.solve.step import Watcher
-from mfcjax.solve.watch import Standards, choose
+from mfcjax.solve.watch import Standards
 from mfcjax.systems.loop import State
 from mfcjax.systems.stretch import moving_like
 from mfcjax.systems.types import Scalar
