@@ -2,12 +2,11 @@
 
 import datetime as dt
 import io
+import random
 
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from mfcjax.base.errors import InputError
 from mfcjax.cruise.files import read_profile
@@ -23,15 +22,14 @@ CLOCKS = {
     "iso": lambda t: (START + dt.timedelta(seconds=t)).isoformat(),
     "german": lambda t: f"{START + dt.timedelta(seconds=t):%d.%m.%Y %H:%M:%S.%f}",
 }
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=250)
+SIGNS = b'",;\t\n .:-#e09'
 
 
-@st.composite
-def layouts(draw):
+def layout(rng):
     """The bytes of a file, the keys that it needs, and the factor from its speeds to m/s."""
 
     def pick(*choices):
-        return draw(st.sampled_from(choices))
+        return rng.choice(choices)
 
     clock, unit, units_in = pick(*CLOCKS), pick(*FACTORS), pick("name", "row", "key")
     columns = [
@@ -39,7 +37,7 @@ def layouts(draw):
         (pick("Speed", "v", "Geschwindigkeit", "vehicle_speed"), unit, SPEED),
         *pick([], [("Steigung", "%", [0.5] * 7)], [("Engine_speed", "rpm", [800] * 7), ("Höhe", "m", [9] * 7)]),
     ]
-    names, units, values = zip(*draw(st.permutations(columns)), strict=True)
+    names, units, values = zip(*rng.sample(columns, len(columns)), strict=True)
     case, form = pick(str, str.upper, str.lower), pick("{} ({})", "{} [{}]", "{}_{}")
     if units_in == "name":
         rows = [[case(form.format(n, u)) for n, u in zip(names, units, strict=True)]]
@@ -72,38 +70,37 @@ def layouts(draw):
     )
 
 
+def damaged(data, rng):
+    """In up to four places, often at an end, some bytes give way to others."""
+    for _ in range(rng.choice([1, 1, 2, 4])):
+        at = rng.choice([0, len(data), *rng.choices(range(len(data) + 1), k=6)])
+        junk = bytes(rng.choices(rng.choice([SIGNS, SIGNS, range(256)]), k=rng.randint(0, 4)))
+        data = data[:at] + junk + data[at + rng.choice([0, 1, rng.randint(0, 30)]) :]
+    return data
+
+
 @pytest.fixture(scope="module")
-def path(tmp_path_factory):
-    return tmp_path_factory.mktemp("layouts") / "cycle"
+def layouts():
+    """Drawn once for both tests. Hypothesis would take longer to draw a file than the reader takes to read it."""
+    return [layout(random.Random(seed)) for seed in range(250)]
 
 
-@seeded
-@given(layouts())
-def test_every_layout_reads_the_same(path, layout):
-    data, keys, factor = layout
-    path.write_bytes(data)
-    profile = read_profile(path, **keys)
-    np.testing.assert_allclose(profile.time, TIME, atol=1e-9)
-    np.testing.assert_allclose(profile.speed, np.multiply(SPEED, factor), rtol=1e-12)
-
-
-junk = st.binary(max_size=4) | st.text('",;\t\n .:-#e09', max_size=4).map(str.encode)
-
-
-@seeded
-@given(layouts(), st.lists(st.tuples(st.floats(0, 1), st.integers(0, 30), junk), min_size=1, max_size=4))
-def test_damage_gives_a_message_or_a_valid_profile(path, layout, damage):
-    data, keys, _ = layout
-    for where, lost, new in damage:
-        at = int(where * len(data))
-        data = data[:at] + new + data[at + lost :]
-    path.write_bytes(data)
-    try:
+def test_every_layout_reads_the_same(tmp_path, layouts):
+    for seed, (data, keys, factor) in enumerate(layouts):
+        (path := tmp_path / f"cycle {seed}").write_bytes(data)
         profile = read_profile(path, **keys)
-    except InputError as error:
-        assert str(error).startswith(str(path))
-    else:
-        assert len(profile.time) == len(profile.speed) >= 2
-        assert profile.time[0] == 0
-        assert (np.diff(profile.time) > 0).all()
-        assert np.isfinite([profile.duration_s, profile.distance_km, *profile.speed]).all()
+        np.testing.assert_allclose(profile.time, TIME, atol=1e-9, err_msg=str(path))
+        np.testing.assert_allclose(profile.speed, np.multiply(SPEED, factor), rtol=1e-12, err_msg=str(path))
+
+
+def test_damage_gives_a_message_or_a_valid_profile(tmp_path, layouts):
+    for seed, (data, keys, _) in enumerate(layouts):
+        (path := tmp_path / f"cycle {seed}").write_bytes(damaged(data, random.Random(1000 + seed)))
+        try:
+            profile = read_profile(path, **keys)
+        except InputError as error:
+            assert str(error).startswith(str(path))
+        else:
+            assert len(profile.time) == len(profile.speed) >= 2, path
+            assert profile.time[0] == 0 and (np.diff(profile.time) > 0).all(), path
+            assert np.isfinite([profile.duration_s, profile.distance_km, *profile.speed]).all(), path
