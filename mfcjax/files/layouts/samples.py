@@ -22,15 +22,14 @@ def read(table: Table, quantity: Quantity, keys: Keys) -> Series:
     column = with_unit_beside(table, choice.value_column(table, quantity, keys, candidates))
     unit, known = choice.unit_of_values(column, quantity, keys.unit)
     fractions = {c: fraction for c in candidates if (fraction := choice.fraction_of(table, c))}
-    candidates = [c for c in candidates if c not in fractions.values()]
-    values, *clocks = table.read([column, *candidates, *fractions.values()])
+    of_time = [*(c for c in candidates if c not in fractions.values()), *fractions.values()]
+    values, *clocks = table.read([column, *of_time])
     is_one_of_many = keys.column is not None and len(table.columns) > 2
     rows, notes, warnings = rows_with_values(values, clocks, is_one_of_many, quantity.is_measured)
     values = values[rows]
     numbers = values.numbers()
-    cells = {c: cells[rows] for c, cells in zip([*candidates, *fractions.values()], clocks, strict=True)}
-    parts = {whole: (part, cells.pop(part)) for whole, part in fractions.items()}
-    used, time, passed_over = _time(table, keys, cells, parts)
+    cells = {c: cells[rows] for c, cells in zip(of_time, clocks, strict=True)}
+    used, time, passed_over = _time(table, keys, cells, fractions)
     notes = (
         f"Time: {used[0].title}, {time.how}.",
         f"{quantity.name.capitalize()}: {column.title}, {known}.",
@@ -100,38 +99,47 @@ def rows_with_values(
 
 
 def _time(
-    table: Table, keys: Keys, clocks: dict[Column, Cells], fractions: dict[Column, tuple[Column, Cells]]
+    table: Table, keys: Keys, cells: dict[Column, Cells], fractions: dict[Column, Column]
 ) -> tuple[list[Column], Times, list[str]]:
-    """The columns used, the time, and warnings. The most regular time is taken, and its equals must agree."""
-    dates = [c for c, cells in clocks.items() if _holds_dates(c, cells)][: len(clocks) - 1]
-    readings: dict[Column, Times] = {}
-    faults: dict[Column, InputError] = {}
-    for column, cells in clocks.items():
-        if column not in dates:
-            is_pointed = table.separator == "," and any("." in text for text in cells.texts)
-            mark = table.decimal_mark or ("." if is_pointed else None)
-            try:
-                unit = choice.unit_of_time(column, keys.time_unit)
-                beside = clocks[dates[0]].texts if dates else None
-                if column in fractions:
-                    part, its_cells = fractions[column]
-                    readings[column] = times.in_two_columns(cells, its_cells, part.units_of(units.TIME)[0])
-                else:
-                    readings[column] = times.read(cells, unit, keys.time_unit is not None, beside, mark)
-            except InputError as error:
-                faults[column] = error
-    if not readings:
-        raise next(iter(faults.values()))
+    """The columns used, the time, and warnings. `fractions` has the column that goes with one of whole seconds."""
+    clocks = [c for c in cells if c not in fractions.values()]
+    dates = [c for c in clocks if _holds_dates(c, cells[c])][: len(clocks) - 1]
 
+    def reading(clock: Column) -> Times:
+        unit = choice.unit_of_time(clock, keys.time_unit)
+        if fraction := fractions.get(clock):
+            return times.in_two_columns(cells[clock], cells[fraction], fraction.units_of(units.TIME)[0])
+        beside = cells[dates[0]].texts if dates else None
+        return times.read(cells[clock], unit, keys.time_unit is not None, beside, _decimal_mark(table, cells[clock]))
+
+    readings: dict[Column, Times] = {}
+    faults: dict[Column, str] = {}
+    for clock in (c for c in clocks if c not in dates):
+        try:
+            readings[clock] = reading(clock)
+        except InputError as error:
+            faults[clock] = str(error)
+    if not readings:
+        raise InputError(next(iter(faults.values())))
+    best, disagreeing = _most_regular(readings)
+    faults |= dict.fromkeys(disagreeing, "The two disagree.")
+    warnings = [f"The time is from {best.title}, not {c.title}. {cause}" for c, cause in faults.items()]
+    return [best, *dates[:1], *filter(None, [fractions.get(best)])], readings[best], warnings
+
+
+def _decimal_mark(table: Table, cells: Cells) -> str | None:
+    is_pointed = table.separator == "," and any("." in text for text in cells.texts)
+    return table.decimal_mark or ("." if is_pointed else None)
+
+
+def _most_regular(readings: dict[Column, Times]) -> tuple[Column, list[Column]]:
+    """That clock, and those that are nearly as regular and disagree with it. Its equals must agree."""
     flaws = {c: np.count_nonzero(np.diff(time.seconds) <= 0) for c, time in readings.items()}
     best = min(readings, key=lambda c: (flaws[c], not c.units_of(units.TIME)))
     differing = [c for c in readings if not np.allclose(readings[c].seconds, readings[best].seconds, 1e-3, 1)]
     if any(flaws[c] == flaws[best] for c in differing):
         raise choice.ask("Several columns hold a time, and they disagree.", "time_column", list(readings), False)
-    causes = {c: str(error) for c, error in faults.items()}
-    causes |= {c: "The two disagree." for c in differing if 10 * flaws[c] < len(readings[c].seconds)}
-    warnings = [f"The time is from {best.title}, not {c.title}. {cause}" for c, cause in causes.items()]
-    return [best, *dates[:1], *fractions.get(best, ())[:1]], readings[best], warnings
+    return best, [c for c in differing if 10 * flaws[c] < len(readings[c].seconds)]
 
 
 def _holds_dates(column: Column, cells: Cells) -> bool:

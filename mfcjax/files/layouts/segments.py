@@ -37,22 +37,12 @@ def read(table: Table, quantity: Quantity, keys: Keys) -> Series | None:
         return None
     *cells, length = (column[:count] for column in columns)
     time_unit = choice.unit_of_time(lengths[0], keys.time_unit) or units.SECOND
-    durations = length.numbers() * time_unit.factor
-    if (empty := np.flatnonzero(durations <= 0)).size:
-        raise length.refuse(empty[0], "a positive duration")
-    knots = np.append(0, np.cumsum(durations))
-    if knots[-1] + count > MAX_SAMPLES:
-        raise InputError(f"The segments last over {MAX_SAMPLES:,} s. Check time_unit in [reference].")
-    check_increasing(knots, lambda i: length.place(max(i - 1, 0)))
+    durations = _durations(length, time_unit)
     if len(shape) == 2:
         corners = _between_ends(shape, cells, quantity, keys)
     else:
         corners = _from_slopes(shape[0], cells[0], durations, keys)
-
-    # Samples are later joined by curves, so a straight segment needs more than its two ends.
-    pieces = np.ceil(durations).astype(int)
-    time = np.interp(np.arange(pieces.sum() + 1), np.append(0, np.cumsum(pieces)), knots)
-    lines = np.append(np.repeat(length.lines, pieces), length.lines[-1])
+    time, values, lines = _sampled(durations, corners.values, length.lines)
     notes = (
         f"{count:,} straight segments, sampled at least once a second.",
         f"Time: the sum of {length.title}, in {time_unit.name}.",
@@ -60,7 +50,24 @@ def read(table: Table, quantity: Quantity, keys: Keys) -> Series | None:
         *choice.unused(table, [*shape, *lengths]),
         *filter(None, [footer]),
     )
-    return Series(time, np.interp(time, knots, corners.values), corners.unit, lines, notes)
+    return Series(time, values, corners.unit, lines, notes)
+
+
+def _durations(length: Cells, unit: Unit) -> Samples:
+    durations = length.numbers() * unit.factor
+    if (empty := np.flatnonzero(durations <= 0)).size:
+        raise length.refuse(empty[0], "a positive duration")
+    if durations.sum() + len(durations) > MAX_SAMPLES:
+        raise InputError(f"The segments last over {MAX_SAMPLES:,} s. Check time_unit in [reference].")
+    check_increasing(np.append(0, np.cumsum(durations)), lambda i: length.place(max(i - 1, 0)))
+    return durations
+
+
+def _sampled(durations: Samples, corners: Samples, lines: list[int]) -> tuple[Samples, Samples, np.ndarray]:
+    """Times, values and lines. Samples are later joined by curves, so a straight segment needs more than its ends."""
+    knots, pieces = np.append(0, np.cumsum(durations)), np.ceil(durations).astype(int)
+    time = np.interp(np.arange(pieces.sum() + 1), np.append(0, np.cumsum(pieces)), knots)
+    return time, np.interp(time, knots, corners), np.append(np.repeat(lines, pieces), lines[-1])
 
 
 def _shape(table: Table, quantity: Quantity, keys: Keys) -> list[Column]:
