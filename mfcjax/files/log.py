@@ -1,15 +1,14 @@
 """A rig's input and output from one file, on one clock."""
 
-import dataclasses
-import os
+import contextlib
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from mfcjax.base.errors import InputError
 from mfcjax.files import formats, layouts, order
 from mfcjax.files.request import Keys, Quantity
 from mfcjax.files.signal import Series, Signal
-from mfcjax.files.table import Table
 
 
 def _in_own_words(text: str, role: str, place: str) -> str:
@@ -19,27 +18,32 @@ def _in_own_words(text: str, role: str, place: str) -> str:
     return text.replace("[reference]", f"[{place}]").replace("A profile", "A log")
 
 
-def _series(table: Table, quantity: Quantity, keys: Keys, place: str) -> Series:
+@contextlib.contextmanager
+def _speaking_of(path: Path, role: str, place: str) -> Iterator[None]:
     try:
-        series = order.in_order(layouts.read(table, quantity, keys), quantity)
+        yield
     except InputError as error:
-        raise InputError(_in_own_words(str(error), quantity.name, place)) from None
-    warnings = tuple(_in_own_words(warning, quantity.name, place) for warning in series.warnings)
-    return dataclasses.replace(series, values=quantity.converted(series.values, series.unit), warnings=warnings)
+        raise InputError(f"{path}: {_in_own_words(str(error), role, place)}") from None
 
 
-def read_log(path: str | os.PathLike[str], channels: dict[Quantity, Keys], place: str) -> list[Signal]:
+def read_log(path: Path, channels: dict[Quantity, Keys], place: str) -> list[Signal]:
     """A signal for each channel, in seconds from the first sample of any. `place` is the table that holds the keys."""
-    try:
-        try:
-            table = formats.load(Path(path), *list(channels.items())[-1])
-        except InputError as error:
-            raise InputError(_in_own_words(str(error), "output", place)) from None
-        found = [_series(table, quantity, keys, place) for quantity, keys in channels.items()]
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    first = min(series.origin for series in found)
-    notes = [
-        tuple(note for note in series.notes if not note.startswith(("Columns not", "Each row"))) for series in found
+    with _speaking_of(path, "output", place):
+        table = formats.load(path, *list(channels.items())[-1])
+    found: dict[Quantity, Series] = {}
+    for quantity, keys in channels.items():
+        with _speaking_of(path, quantity.name, place):
+            found[quantity] = order.in_order(layouts.read(table, quantity, keys), quantity)
+    if len({series.day for series in found.values()}) > 1:
+        begins = " and ".join(f"the {q.name} on {series.day}, at {series.place(0)}" for q, series in found.items())
+        raise InputError(f"{path}: The channels begin on different days: {begins}. Remove the earlier days' rows.")
+    first = min(series.origin for series in found.values())
+    return [
+        Signal(
+            series.time + (series.origin - first),
+            quantity.converted(series.values, series.unit),
+            tuple(note for note in series.notes if not note.startswith(("Columns not", "Each row"))),
+            tuple(_in_own_words(warning, quantity.name, place) for warning in series.warnings),
+        )
+        for quantity, series in found.items()
     ]
-    return [Signal(s.time + (s.origin - first), s.values, own, s.warnings) for s, own in zip(found, notes, strict=True)]

@@ -8,12 +8,18 @@ from mfcjax.base.errors import InputError
 from mfcjax.files.request import Quantity
 from mfcjax.files.signal import Samples, Series, check_increasing
 
+_MOST_JUMPS = 1 / 3  # of the rows. More repeats come from a coarse clock, or from several signals
+_INSTANT = 1e-6  # of the usual step
+
 
 def in_order(series: Series, quantity: Quantity) -> Series:
     if not (np.diff(series.time) > 0).any():
         check_increasing(series.time, series.place)
-    series = _merge_repeats(_join_laps(series))
-    return dataclasses.replace(series, warnings=series.warnings + (() if quantity.is_measured else _gaps(series)))
+    if quantity.is_measured:
+        _check_one_test(series)
+        return _merge_repeats(_part_jumps(series), is_measured=True)
+    series = _merge_repeats(_join_laps(series), is_measured=False)
+    return dataclasses.replace(series, warnings=series.warnings + _gaps(series))
 
 
 def usual_step(time: Samples) -> float:
@@ -23,6 +29,29 @@ def usual_step(time: Samples) -> float:
 
 def _counted(count: int, first: str) -> str:
     return f"at {first}" if count == 1 else f"{count:,} times, first at {first}"
+
+
+def _check_one_test(series: Series) -> None:
+    """Laps are not joined in a rig's log: nothing says how long the rig ran between them."""
+    for i in np.flatnonzero(np.diff(series.time) < 0)[:1]:
+        raise InputError(
+            f"The time at {series.place(i + 1)} runs backwards from {series.place(i)}. Correct it; or, if another "
+            "test begins there, save each in a file of its own, and give a list of logs."
+        )
+
+
+def _part_jumps(series: Series) -> Series:
+    """Simulators and event loggers write a jump as two rows of one time. The second then comes an instant later."""
+    repeats = np.diff(series.time, prepend=-np.inf) == 0
+    jumps = repeats & (np.diff(series.values, prepend=np.nan) != 0)
+    if not jumps.any() or repeats.mean() > _MOST_JUMPS:
+        return series
+    count = np.cumsum(jumps)
+    since_new_time = count - np.maximum.accumulate(np.where(repeats, 0, count))
+    time = series.time + since_new_time * _INSTANT * usual_step(series.time)
+    where = _counted(count[-1], series.place(int(jumps.argmax())))
+    note = f"The time repeats with another value {where}. That is read as a jump."
+    return dataclasses.replace(series, time=time, notes=(*series.notes, note))
 
 
 def _join_laps(series: Series) -> Series:
@@ -57,7 +86,7 @@ def _join_laps(series: Series) -> Series:
     )
 
 
-def _merge_repeats(series: Series) -> Series:
+def _merge_repeats(series: Series, is_measured: bool) -> Series:
     """Rows of one time give their mean, unless they look like different signals."""
     firsts = np.flatnonzero(np.diff(series.time, prepend=-np.inf) > 0)
     counts = np.diff(firsts, append=len(series.time))
@@ -79,9 +108,10 @@ def _merge_repeats(series: Series) -> Series:
         )
     repeats = _counted(len(values) - len(firsts), series.place(firsts[np.argmax(counts > 1)] + 1))
     said = f"The time repeats {repeats}. Rows of the same time are merged to their mean."
+    loses_detail = 2 * np.count_nonzero(spreads) > len(firsts) and len(values) > 3 * len(firsts)
     if is_apart.any():
         remarks = {"warnings": (*series.warnings, f"{said} They are {spreads.max():.4g} apart at {widest}: check it.")}
-    elif 2 * np.count_nonzero(spreads) > len(firsts) and len(values) > 3 * len(firsts):
+    elif spreads.any() if is_measured else loses_detail:
         lost = f"That leaves {len(firsts):,} of {len(values):,} samples. Choose or save a time with more digits."
         remarks = {"warnings": (*series.warnings, f"{said} {lost}")}
     else:

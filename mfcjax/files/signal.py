@@ -29,6 +29,7 @@ class Series:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     origin: float = 0.0  # the first time as it was written, in seconds
+    day: str = ""  # the date from whose midnight that counts, if there is one
 
     def place(self, i: int) -> str:
         return f"line {self.lines[i]}"

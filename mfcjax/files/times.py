@@ -29,6 +29,7 @@ class Times(NamedTuple):
     seconds: Samples  # from the first, in the order of the rows
     origin: float  # the first as it was written, in seconds
     how: str  # they were read
+    day: str = ""  # the first date as it was written, if `origin` counts from its midnight
 
 
 def read(
@@ -173,7 +174,7 @@ def _from_clock(cells: Cells, clock: Samples, dates: list[str] | None, period: i
     else:
         steps = np.diff(seconds, prepend=0)
         seconds += period * np.cumsum((steps > -period) & (steps < -period * 23 / 24))
-    return Times(np.round(seconds, 9), clock[0], how)
+    return Times(np.round(seconds, 9), clock[0], how, dates[0] if dates else "")
 
 
 def _is_hours_and_minutes(cells: Cells, unit: Unit | None) -> bool:

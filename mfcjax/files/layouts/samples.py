@@ -38,7 +38,7 @@ def read(table: Table, quantity: Quantity, keys: Keys) -> Series:
         *notes,
     )
     warnings = (*passed_over, *warnings, *other_unit_above(table, column, unit))
-    return Series(time.seconds, numbers, unit, np.array(values.lines), notes, warnings, time.origin)
+    return Series(time.seconds, numbers, unit, np.array(values.lines), notes, warnings, time.origin, time.day)
 
 
 def with_unit_beside(table: Table, column: Column) -> Column:
