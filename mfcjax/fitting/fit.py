@@ -12,7 +12,7 @@ from mfcjax.base.errors import InputError
 from mfcjax.base.outcomes import PROMISE
 from mfcjax.batch.running.batch import Site
 from mfcjax.batch.storing.checkpoints import Checkpoints
-from mfcjax.fitting.logs import Pieces
+from mfcjax.fitting.comparison import Comparison
 from mfcjax.fitting.problem import BEFORE, Problem, is_initial
 from mfcjax.fitting.search import Searches, descend, settled
 from mfcjax.fitting.spread import Cube, Spread
@@ -38,6 +38,11 @@ class Point(NamedTuple):
     z: Float[np.ndarray, " shared"]
     own: Float[np.ndarray, "pieces own"]
 
+    @classmethod
+    def best_of(cls, problem: Problem, searches: Searches) -> "Point":
+        winner = int(searches.cost.argmin())
+        return cls(problem, searches.z[winner], searches.own[winner])
+
     @property
     def values(self) -> dict[str, float]:
         return {label: float(value) for label, value in self.problem.box.values(self.z).items()}
@@ -48,32 +53,12 @@ class Point(NamedTuple):
     def residual(self) -> Float[np.ndarray, "pieces points"]:
         return self.changed(noise=None).problem.linear(self.z, self.own).residual
 
+    def compared(self) -> Comparison:
+        return Comparison(self.problem.pieces, self.residual())
+
     def refined(self, iterations: int) -> tuple["Point", Searches]:
         found = descend(self.problem, Searches.at(self.problem, self.z[None], self.own[None]), iterations)
-        return Point(self.problem, found.z[0], found.own[0]), found
-
-
-class Comparison(NamedTuple):
-    """A log beside its simulation. The residual is NaN where that failed."""
-
-    pieces: Pieces
-    residual: Float[np.ndarray, "pieces points"]
-    from_own_start: bool = True
-
-    @property
-    def rms(self) -> float:
-        return float(np.sqrt(np.mean(self.residual[self.pieces.is_sample] ** 2)))
-
-    @property
-    def deviation(self) -> float:
-        """Of the measured output, about each piece's mean."""
-        output, is_sample = self.pieces.output, self.pieces.is_sample
-        return float(np.sqrt(np.mean((output - output.mean(1, keepdims=True, where=is_sample))[is_sample] ** 2)))
-
-    @property
-    def scatter(self) -> float:
-        """The deviation of the residual's white part, by its changes from sample to sample."""
-        return float(np.sqrt(np.mean(np.diff(self.residual)[self.pieces.is_sample[:, 1:]] ** 2) / 2))
+        return Point.best_of(self.problem, found), found
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,30 +88,27 @@ class Fitter:
         searches = self._searched(kept, advance)
         if not np.isfinite(searches.cost).any():
             raise InputError(_no_start(task))
-        winner = int(searches.cost.argmin())
-        best, begins_steady = self._with_input_before(Point(problem, searches.z[winner], searches.own[winner]))
+        best, begins_steady = self._with_input_before(Point.best_of(problem, searches))
         self._refuse_swapped(best)
         best, converged, error_estimate = self._resolved(best)
-        spread = _spread(best)
-        if task.window_length and spread.noise.white < 1:
-            # Feedback puts correlated noise into the input, and plain least squares is then biased.
-            best, found = best.changed(noise=spread.noise).refined(task.iterations)
-            spread, converged = _spread(best), not found.is_open[0]
+        best, converged, spread = self._with_spread(best, converged)
+        has_rival, rival = _rivals(problem, searches, spread)
         draws = spread.draws(DRAWS, np.random.default_rng(task.seed))
         later = range(len(task.logs), len(task.every_log))
         return Fitted(
-            best,
-            converged,
-            error_estimate,
-            spread,
-            *_rivals(problem, searches, spread),
-            Comparison(problem.pieces, best.residual()),
-            [self._validated(best, log, begins_steady) for log in later],
-            draws,
-            _median_rms(best, draws),
-            problem.box.values(task.first_points(problem)),
-            np.sqrt(searches.cost[searches.ends] / problem.pieces.is_sample.sum()),
-            begins_steady,
+            best=best,
+            converged=converged,
+            error_estimate=error_estimate,
+            spread=spread,
+            has_rival=has_rival,
+            rival=rival,
+            fitted=best.compared(),
+            validations=[self._validated(best, log, begins_steady) for log in later],
+            draws=draws,
+            draws_rms=_median_rms(best, draws),
+            starts=problem.box.values(task.first_points(problem)),
+            start_rms=np.sqrt(searches.cost[searches.ends] / problem.pieces.is_sample.sum()),
+            begins_steady=begins_steady,
         )
 
     def _searched(self, kept: Checkpoints, advance: Callable[[int], None]) -> Searches:
@@ -165,9 +147,7 @@ class Fitter:
             other = Fitter(self.task.swapped(), self._site)
         except InputError:  # the other way round, the windows hold too few samples
             return
-        searches = other._searched(Checkpoints(), lambda _: None)
-        winner = int(searches.cost.argmin())
-        other_left = _share_left(Point(other._problem, searches.z[winner], searches.own[winner]))
+        other_left = _share_left(Point.best_of(other._problem, other._searched(Checkpoints(), lambda _: None)))
         if other_left < min(_FAR_BETTER * left, _POOR):
             raise InputError(
                 f"The log's input and output seem mistaken for each other. As they are given, the residual is "
@@ -183,11 +163,19 @@ class Fitter:
             tolerance = max(_FINER * best.problem.tolerance, _FINEST)
             finer, found = best.changed(tolerance=tolerance).refined(self.task.iterations)
             if not np.isfinite(found.cost[0]):
-                return best, False, np.inf
+                return best, True, np.inf  # more iterations would not help
             gap = np.abs(finer.residual() - finer.changed(tolerance=_FINER * tolerance).residual()).max()
             best, estimate = finer, float(np.nan_to_num(gap / allowed, nan=np.inf, posinf=np.inf))
             if estimate <= AGREED or tolerance == _FINEST:
                 return best, not found.is_open[0], estimate
+
+    def _with_spread(self, best: Point, converged: bool) -> tuple[Point, bool, Spread]:
+        """Feedback puts correlated noise into the input and biases least squares. So windows are fitted without it."""
+        spread = _spread(best)
+        if not self.task.window_length or spread.noise.white == 1:
+            return best, converged, spread
+        best, found = best.changed(noise=spread.noise).refined(self.task.iterations)
+        return best, not found.is_open[0], _spread(best)
 
     def _validated(self, best: Point, log: int, begins_steady: bool) -> Comparison:
         """From the fit's initial state, unless the log plainly starts from another. Windows always have their own."""
@@ -200,16 +188,15 @@ class Fitter:
             z = problem.box.place(values) if bounds else np.zeros(0)
             return Point(problem, z, settled(problem, z[None], task.own_guess(problem)[None], _LONG_SETTLING)[0])
 
-        alike = point({})
-        same = Comparison(alike.problem.pieces, alike.residual(), bool(task.window_length))
+        same = point({}).compared()._replace(from_own_start=bool(task.window_length))
         if task.window_length or not (initial := {k: ends for k, ends in task.bounds.items() if is_initial(k)}):
             return same
-        own = Comparison(same.pieces, point(initial).refined(task.iterations)[0].residual())
+        own = point(initial).refined(task.iterations)[0].compared()
         return own if own.rms < _BETTER * same.rms else same
 
 
 def _share_left(point: Point) -> float:
-    compared = Comparison(point.problem.pieces, point.residual())
+    compared = point.compared()
     return float(np.nan_to_num(compared.rms / max(compared.deviation, 1e-300), nan=np.inf))
 
 

@@ -27,6 +27,11 @@ class Log:
     time: Samples
     output: Samples
 
+    @property
+    def step(self) -> float:
+        """The usual one between the output's samples."""
+        return float(np.median(np.diff(self.time)))
+
     def swapped(self) -> "Log":
         known = self.input_time >= 0
         return Log(self.name, self.time, self.output, self.input_time[known], self.input[known])
@@ -119,9 +124,8 @@ def _cuts(log: Log, window_length: float | None, fewest: int) -> list[slice]:
     edges = [*np.searchsorted(log.time, np.linspace(0, log.time[-1], count + 1)[:-1]).tolist(), len(log.time)]
     cuts = [slice(a, b) for a, b in itertools.pairwise(edges) if b - a >= fewest]
     if sum(cut.stop - cut.start for cut in cuts) < len(log.time) / 2:
-        least = fewest * np.median(np.diff(log.time))
         raise InputError(
             f"Windows of {window_length:g} s hold too few samples of the {log.name} to give each its own initial "
-            f"state. Raise fit.window_length to {1.2 * least:.2g} s or more."
+            f"state. Raise fit.window_length to {1.2 * fewest * log.step:.2g} s or more."
         )
     return cuts

@@ -48,7 +48,7 @@ def dataset(task: Task, fitted: Fitted, found: dict[str, verdicts.Record]) -> xr
 
 def findings(task: Task, fitted: Fitted, found: dict[str, verdicts.Record]) -> dict[str, Any]:
     records, noise = verdicts.residuals(task, fitted), fitted.spread.noise
-    objections = list(verdicts.objections(records))
+    objections = verdicts.objections(fitted, records)
     is_sample, residual = fitted.fitted.pieces.is_sample, fitted.fitted.residual
     return {
         "fit": found,

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from mfcjax.base.outcomes import Verdict
-from mfcjax.fitting.fit import ON_BOUND, Comparison, Fitted
+from mfcjax.fitting.comparison import Comparison
+from mfcjax.fitting.fit import ON_BOUND, Fitted
 from mfcjax.fitting.task import Task
 
 _TOGETHER = 0.95  # the correlation from which two undetermined parameters are named as a pair
@@ -35,26 +36,36 @@ def parameters(task: Task, fitted: Fitted) -> dict[str, Record]:
     return found
 
 
-def _residual(name: str, compared: Comparison) -> Record:
-    beyond_noise = np.sqrt(np.maximum(compared.rms**2 - compared.scatter**2, 0))
-    return {
-        "log": name,
-        "samples": int(compared.pieces.is_sample.sum()),
-        "rms": compared.rms,
-        "deviation": compared.deviation,
-        "missed": beyond_noise / compared.deviation,
-        "initial_state": "own" if compared.from_own_start else "the fit's",
-    }
-
-
 def residuals(task: Task, fitted: Fitted) -> list[Record]:
     """Those of all fitted logs together, and then of each validation log."""
-    validations = (_residual(log.name, one) for log, one in zip(task.validation, fitted.validations, strict=True))
-    return [_residual("fitted log" + "s" * (len(task.logs) > 1), fitted.fitted), *validations]
+    names = ["fitted log" + "s" * (len(task.logs) > 1), *(log.name for log in task.validation)]
+    return [
+        {
+            "log": name,
+            "samples": int(compared.pieces.is_sample.sum()),
+            "rms": compared.rms,
+            "deviation": compared.deviation,
+            "missed": np.divide(compared.beyond_noise(task.every_log), compared.deviation),
+            "initial_state": "own" if compared.from_own_start else "the fit's",
+        }
+        for name, compared in zip(names, (fitted.fitted, *fitted.validations), strict=True)
+    ]
 
 
-def objections(records: list[Record]) -> Iterator[str]:
+def objections(fitted: Fitted, records: list[Record]) -> list[str]:
     """Why the model is not to be trusted."""
+    return [*_misfits(records), *(cause for cause, _ in _unfinished(fitted))]
+
+
+def _unfinished(fitted: Fitted) -> Iterator[tuple[str, str]]:
+    """Each cause with its remedy."""
+    if not fitted.converged:
+        yield "the search stopped before converging", "Raise fit.iterations."
+    if fitted.error_estimate >= 1:
+        yield "ever tighter solves disagree", "Smooth the equations' jumps, or fit in windows: fit.window_length."
+
+
+def _misfits(records: list[Record]) -> Iterator[str]:
     for record in records:
         log, missed = record["log"], record["missed"]
         if not np.isfinite(missed):
@@ -65,6 +76,17 @@ def objections(records: list[Record]) -> Iterator[str]:
             yield f"beyond white noise, it misses {100 * missed:.0f} % of the output's deviation in the {log}"
         elif missed > _NEGLIGIBLE and record["rms"] > _FALLS_OFF * records[0]["rms"]:
             yield f"its residual is {record['rms'] / records[0]['rms']:.1f} times as large in the {log}"
+
+
+def _spikes(task: Task, compared: Comparison) -> Iterator[str]:
+    is_spike, pieces = compared.is_spike, compared.pieces
+    if count := int(is_spike.sum()):
+        row, point = np.unravel_index(np.abs(compared.residual * is_spike).argmax(), is_spike.shape)
+        yield (
+            f"The {task.every_log[pieces.log[row]].name}'s output leaps to {pieces.output[row, point]:.6g} at "
+            f"{pieces.time[row, point]:.6g} s, far from the simulation{f', as one of {count} such' * (count > 1)}. "
+            "Least squares gives such a sample great weight. If it is a fault, empty its cell, or make it NaN."
+        )
 
 
 def _undetermined(fitted: Fitted) -> Iterator[str]:
@@ -84,13 +106,28 @@ def _undetermined(fitted: Fitted) -> Iterator[str]:
         )
 
 
-def warnings(task: Task, fitted: Fitted, found: dict[str, Record]) -> Iterator[str]:
-    if reasons := list(objections(residuals(task, fitted))):
-        windows = " A plant that integrates or is unstable needs fit.window_length." * (not task.window_length)
-        yield (
-            f"Do not trust this model: {reasons[0]}. Check the equations, the bounds and the log's units, and whether "
-            f"a dead time, an offset or the initial state should be fitted too.{windows}"
+def _remedy(task: Task, records: list[Record]) -> str:
+    """For a model that misses a log."""
+    if not task.window_length and not any(_misfits(records[:1])):
+        return (
+            "It follows the fitted log. If the other starts from another state, put every initial.* in fit.bounds, "
+            "with room for that state. Otherwise check the equations, and whether the rig was the same."
         )
+    windows = " A plant that integrates or is unstable needs fit.window_length." * (not task.window_length)
+    return (
+        "Check the equations, the bounds, the log's units and signs, and whether a dead time, an offset or the "
+        f"initial state should be fitted too.{windows}"
+    )
+
+
+def warnings(task: Task, fitted: Fitted, found: dict[str, Record]) -> Iterator[str]:
+    for compared in (fitted.fitted, *fitted.validations):
+        yield from _spikes(task, compared)
+    for cause, remedy in _unfinished(fitted):
+        yield f"Do not trust these values: {cause}. {remedy}"
+    records = residuals(task, fitted)
+    if reason := next(_misfits(records), None):
+        yield f"Do not trust this model: {reason}. {_remedy(task, records)}"
     yield from _undetermined(fitted)
     for label, record in found.items():
         if record["verdict"] == Verdict.on_bound:
@@ -103,10 +140,6 @@ def warnings(task: Task, fitted: Fitted, found: dict[str, Record]) -> Iterator[s
             f"Another fit is as good, with {', '.join(rivals)}. These get no interval, and the draws hold only the "
             "first. Narrow the bounds to the one that is right."
         )
-    if not fitted.converged:
-        yield "The search stopped before converging, so the values may be off. Raise fit.iterations."
-    if fitted.error_estimate >= 1:
-        yield "The fitted simulation is not resolved: ever tighter solves disagree. The values may be off."
     if fitted.draws_rms > _DRAWS_STRAY * fitted.fitted.rms + 1e-3 * fitted.fitted.deviation:
         yield (
             f"The draws fit the log worse than they should: their median residual is {fitted.draws_rms:.3g}, against "

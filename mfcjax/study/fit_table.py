@@ -1,7 +1,8 @@
 """The study file's [fit] table, checked against the scenario, with its logs read."""
 
 import dataclasses
-from collections.abc import Mapping
+import itertools
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from mfcjax.fitting.problem import BIAS, is_initial
 from mfcjax.fitting.task import Task
 from mfcjax.scenario import Scenario
 from mfcjax.study import parameter_tables
-from mfcjax.study.schema import LogTable, Study
+from mfcjax.study.schema import Fit, LogTable, Study
 from mfcjax.systems import parameters
 
 _SAMPLES_AN_UNKNOWN = 4
@@ -28,6 +29,12 @@ _NOT_WITH_A_FIT += ("metrics", "draws", "fitted", "reference", "road")
 
 class Asked(NamedTuple):
     task: Task
+    notes: list[str]
+    warnings: list[str]
+
+
+class _Read(NamedTuple):
+    log: Log
     notes: list[str]
     warnings: list[str]
 
@@ -91,7 +98,7 @@ def _from_file(scenario: Scenario, table: LogTable, place: str, folder: Path) ->
         raise InputError(f"{error} By their units, input and output are mistaken for each other. Swap them.") from None
 
 
-def _log(scenario: Scenario, entry: Any, place: str, name: str, folder: Path) -> tuple[Log, list[Signal]]:
+def _log(scenario: Scenario, entry: Any, place: str, name: str, folder: Path, fewest: int) -> _Read:
     table = LogTable.parse(entry, place)
     has_arrays = [getattr(table, key) is not None for key in "tuy"]
     if any(has_arrays) == (table.file is not None) or any(has_arrays) != all(has_arrays):
@@ -103,7 +110,32 @@ def _log(scenario: Scenario, entry: Any, place: str, name: str, folder: Path) ->
             f"The {name} has no output from {start:g} s to {end:g} s, counted from its first sample. It ends at "
             f"{y.time[-1]:g} s. Check {place}.window, and that the input was recorded before the output."
         )
-    return Log(name, u.time, u.values, y.time, y.values).between(max(start, u.time[0]), end), [u, y]
+    log = Log(name, u.time, u.values, y.time, y.values).between(max(start, u.time[0]), end)
+    said = " ".join(dict.fromkeys(u.notes + y.notes))
+    doubts = [f"{name.capitalize()}: {text}" for text in dict.fromkeys(u.warnings + y.warnings)]
+    notes = [f"{name.capitalize()}, {table.file}. {said}"] if said else []
+    return _Read(log, notes, _excitation(log, fewest) + _dropouts(log) + doubts)
+
+
+def _logs(scenario: Scenario, fit: Fit, key: str, bounds: Collection[str], folder: Path) -> list[_Read]:
+    """Those under this key of [fit]. A lone fitted log must tell all the unknowns, and any other its initial state."""
+    entries = getattr(fit, key) if isinstance(getattr(fit, key), list) else [getattr(fit, key)]
+    noun = "log" if key == "log" else f"{key} log"
+    names = [noun] if len(entries) == 1 else [f"{noun} {i + 1}" for i in range(len(entries))]
+    unknowns = len(bounds) if names == ["log"] else sum(map(is_initial, bounds)) + 1
+    return [
+        _log(scenario, entry, f"fit.{key}", name, folder, _SAMPLES_AN_UNKNOWN * unknowns)
+        for entry, name in zip(entries, names, strict=True)
+    ]
+
+
+def _check_apart(logs: Collection[Log]) -> None:
+    for earlier, later in itertools.combinations(logs, 2):
+        if later.output.tobytes() in earlier.output.tobytes():
+            raise InputError(
+                f"The {later.name} holds only samples that the {earlier.name} has too, and they would count twice. "
+                "Give another test, or give each a window of its own."
+            )
 
 
 def _excitation(log: Log, fewest: int) -> list[str]:
@@ -125,13 +157,13 @@ def _excitation(log: Log, fewest: int) -> list[str]:
 
 def _dropouts(log: Log) -> list[str]:
     """A warning if the input changed while nothing was recorded, not even the output."""
-    steps, usual = np.diff(log.input_time), np.median(np.diff(log.time))
+    steps = np.diff(log.input_time)
     outputs_within = np.diff(np.searchsorted(log.time, log.input_time)) - 1
-    is_lost = (steps > _DROPOUT * usual) & (np.diff(log.input) != 0) & (outputs_within <= 0) & (log.input_time[1:] > 0)
+    is_silent = (steps > _DROPOUT * log.step) & (outputs_within <= 0) & (log.input_time[1:] > 0)
     return [
         f"The {log.name} records nothing for {steps[i]:.3g} s after {log.input_time[i]:.6g} s, and its input changes "
         "meanwhile. The fit cannot know when. Give the parts before and after as two logs, each with a window."
-        for i in np.flatnonzero(is_lost)[:1]
+        for i in np.flatnonzero(is_silent & (np.diff(log.input) != 0))[:1]
     ]
 
 
@@ -166,25 +198,24 @@ def read(scenario: Scenario, study: Study, folder: Path) -> Asked:
     bounds = parameter_tables.box(scenario, "fit.bounds", fit.bounds).bounds
     fixed = parameter_tables.by_name(scenario, study.set)
     _check_names(scenario, bounds, fixed)
-    fixed = {name: scenario.check(name, value) for name, value in fixed.items()}
-
-    notes, warnings, logs = [], [], {"log": [], "validation": []}
-    for key, noun in (("log", "log"), ("validation", "validation log")):
-        entries = getattr(fit, key) if isinstance(getattr(fit, key), list) else [getattr(fit, key)]
-        for number, entry in enumerate(entries, 1):
-            name = f"{noun} {number}" if len(entries) > 1 else noun
-            log, signals = _log(scenario, entry, f"fit.{key}", name, folder)
-            unknowns = len(bounds) if (key, len(entries)) == ("log", 1) else sum(map(is_initial, bounds)) + 1
-            warnings += _excitation(log, _SAMPLES_AN_UNKNOWN * unknowns) + _dropouts(log)
-            warnings += dict.fromkeys(f"{name.capitalize()}: {text}" for signal in signals for text in signal.warnings)
-            if said := dict.fromkeys(note for signal in signals for note in signal.notes):
-                notes.append(f"{name.capitalize()}, {entry['file']}. {' '.join(said)}")
-            logs[key].append(log)
-    if not logs["log"]:
+    fitted, validation = (_logs(scenario, fit, key, bounds, folder) for key in ("log", "validation"))
+    if not fitted:
         raise InputError("fit.log is empty. Give it at least one log.")
-    search = parameter_tables.options(study.solver), fit.starts, fit.iterations, study.seed
-    manner = fit.window_length, fit.between_samples == "held"
-    task = Task(scenario, tuple(logs["log"]), tuple(logs["validation"]), bounds, fixed, *search, *manner)
+    task = Task(
+        scenario,
+        logs=tuple(one.log for one in fitted),
+        validation=tuple(one.log for one in validation),
+        bounds=bounds,
+        fixed={name: scenario.check(name, value) for name, value in fixed.items()},
+        options=parameter_tables.options(study.solver),
+        starts=fit.starts,
+        iterations=fit.iterations,
+        seed=study.seed,
+        window_length=fit.window_length,
+        is_held=fit.between_samples == "held",
+    )
+    _check_apart(task.every_log)
+    notes = [note for one in fitted + validation for note in one.notes]
     if task.window_length:
         notes.append(f"{len(task.pieces.log):,} windows of about {task.window_length:g} s.")
-    return Asked(task, notes, warnings)
+    return Asked(task, notes, [warning for one in fitted + validation for warning in one.warnings])

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -40,9 +40,26 @@ class Measured:
         self.notes.append(f"{', '.join(columns)}: drawn from the {rows:,} rows of draws.{caution * (rows < _FEW_ROWS)}")
 
     def take_fit(self, scenario: Scenario, fitted: Any, folder: Path, given: Collection[str], is_drawn: bool) -> None:
-        """What the study gives itself comes first. The initial state and the sensor's offset belong to the log."""
+        """What the study gives itself comes first."""
         results = _fit_results(fitted, folder)
         summary = findings(results)
+        of_rig = self._of_rig(scenario, summary, given)
+        believed = {re.sub(r"^plant\.", "model.", name): value for name, value in of_rig.items()}
+        taken = {k: v for k, v in (of_rig | believed).items() if k in scenario.parameters and k not in given}
+        self.values |= {name: scenario.check(name, x) for name, x in taken.items()}
+        self.notes.append(f"From the fit: {', '.join(f'{k} = {v:.5g}' for k, v in self.values.items()) or 'nothing'}.")
+        if BIAS in summary["fit"]:
+            self.notes.append(f"The sensor is taken to be calibrated: its fitted offset, {BIAS}, is left out.")
+        if varied := [name for name in summary["fit"] if is_drawn and name in taken]:
+            for name in varied:
+                self.drawn[name] = Joint.of("the fitted set", results["draws"].sel(parameter=name).values)
+            self.notes.append(f"{', '.join(varied)}: drawn jointly from the fit.")
+        if loose := _judged(summary, Verdict.undetermined, varied):
+            self.notes.append(f"The fit's log left {loose} open: the draws range as far as the bounds allow.")
+        self.warnings += _doubts(summary, taken, given, is_drawn)
+
+    def _of_rig(self, scenario: Scenario, summary: dict[str, Any], given: Collection[str]) -> dict[str, float]:
+        """The fitted and the held values, without the initial state and the sensor's offset: they belong to the log."""
         held = {name: value for name, value in summary["held"].items() if value is not None}  # a limit at infinity
         found = held | {name: record["value"] for name, record in summary["fit"].items()}
         found = {name: value for name, value in found.items() if not (is_initial(name.split()[0]) or name == BIAS)}
@@ -53,23 +70,39 @@ class Measured:
             )
         for name in found.keys() - scenario.parameters.keys():
             raise InputError(f"The fit has {name}, and this scenario does not. Use the plant that was fitted.")
-        believed = {re.sub(r"^plant\.", "model.", name): value for name, value in found.items()}
-        taken = {k: v for k, v in (found | believed).items() if k in scenario.parameters and k not in given}
-        self.values |= {name: scenario.check(name, x) for name, x in taken.items()}
-        varied = [name for name in summary["fit"] if is_drawn and name in taken and name not in self.drawn]
-        self.drawn |= {name: Joint.of("the fitted set", results["draws"].sel(parameter=name).values) for name in varied}
+        return found
 
-        self.notes.append(f"From the fit: {', '.join(f'{k} = {v:.5g}' for k, v in self.values.items()) or 'nothing'}.")
-        if BIAS in summary["fit"]:
-            self.notes.append(f"The sensor is taken to be calibrated: its fitted offset, {BIAS}, is left out.")
-        if varied:
-            self.notes.append(f"{', '.join(varied)}: drawn jointly from the fit.")
-        if loose := [name for name in taken if summary["fit"].get(name, {}).get("verdict") == Verdict.undetermined]:
-            self.notes.append(
-                f"The fit's log left {', '.join(loose)} open: any draws range as far as the bounds allow."
-            )
-        if not summary["trusted"]:
-            self.warnings.append(f"This study rests on a fit that is not to be trusted: {summary['objections'][0]}.")
+
+def _judged(summary: dict[str, Any], verdict: Verdict, among: Collection[str]) -> str:
+    """The names with this verdict, as a list in words."""
+    return ", ".join(name for name, record in summary["fit"].items() if name in among and record["verdict"] == verdict)
+
+
+def _doubts(summary: dict[str, Any], taken: Collection[str], given: Collection[str], is_drawn: bool) -> Iterator[str]:
+    """Why the plant that a study takes from this fit, and its draws, may not be the rig's."""
+    if not summary["trusted"]:
+        yield f"This study rests on a fit that is not to be trusted: {summary['objections'][0]}."
+    loose, replaced = (_judged(summary, Verdict.undetermined, among) for among in (taken, given))
+    if loose and replaced:
+        yield (
+            f"The fit's log left {loose} and {replaced} open. It may tell only a combination of them, which this "
+            f"study's own {replaced} breaks. Put what you know in the fit's [set], and fit again."
+        )
+    elif loose and not is_drawn:
+        yield (
+            f"The fit's log left {loose} open, and this study takes one choice of many. Add [sample] to draw from "
+            "all; or put what you know in the fit's [set], and fit again."
+        )
+    if pinned := _judged(summary, Verdict.on_bound, taken):
+        yield (
+            f"The fit ended on a bound of {pinned}, and neither its values nor its draws go past that. Fit again with "
+            "wider bounds; or, if it can go no further, with it in [set]."
+        )
+    if rivalled := _judged(summary, Verdict.ambiguous, taken):
+        yield (
+            f"Other values of {rivalled} fit the log as well, and this study knows nothing of them. Fit again, with "
+            "bounds that hold only the right ones."
+        )
 
 
 def _fit_results(fitted: Any, folder: Path) -> xr.Dataset:

@@ -97,19 +97,42 @@ def test_an_input_that_goes_straight_between_its_samples():
 
 
 def test_each_log_has_its_own_initial_state():
-    logs = [
-        heater_log(i, deviation=0, samples=450, truth=HEATER | {"initial.T": x}) for i, x in enumerate([23, 31, 15])
-    ]
-    results = fit(logs[:2], validation=[logs[0], logs[2]])
+    truths = [HEATER | {"initial.T": x} for x in (23, 31, 23, 15)]
+    logs = [heater_log(i, deviation=0, samples=450, truth=truth) for i, truth in enumerate(truths)]
+    results = fit(logs[:2], validation=logs[2:])
     assert values(results) == pytest.approx(HEATER | {"initial.T (log 2)": 31}, rel=1e-4)
     _, same, other = findings(results)["residuals"]
     assert (same["initial_state"], other["initial_state"]) == ("the fit's", "own") and other["rms"] < 1e-3
 
 
 def test_a_model_that_fails_its_validation_is_not_trusted_nor_is_a_study_on_it():
-    with pytest.warns(StudyWarning, match="Do not trust this model.*validation log"):
+    with pytest.warns(StudyWarning, match=r"Do not trust this model.*validation log.*every initial.\* in fit.bounds"):
         results = fit(heater_log(0), validation=heater_log(1, truth=HEATER | {"plant.gain": 1.1}))
     assert "not to be trusted" in plan(fitted=results, set=SAMPLED).warnings[0]
+
+
+def test_a_models_error_is_no_white_noise_under_an_input_that_is():
+    """A dead time of 25 s is held at 0, and the input is drawn afresh every 60 s. The noise is known."""
+    rng, t = np.random.default_rng(0), 60 * np.arange(900.0)
+    u, noise = rng.choice([-30.0, 30.0], 900), rng.normal(0, 2, 900)
+    truth = heater_output(t, t, u, HEATER | {"actuator.delay": 25})
+    with pytest.warns(StudyWarning, match="does not determine actuator.delay"):
+        results = fit({"t": t, "u": u, "y": truth + noise}, HEATER_BOUNDS | {"actuator.delay": [0, 0.1]}, starts=1)
+    error = np.sqrt(np.mean((results["simulated"].values - truth - noise) ** 2 - noise**2))
+    assert findings(results)["residuals"][0]["missed"] == pytest.approx(error / np.std(truth + noise), rel=0.05)
+
+
+def test_a_search_that_was_cut_short_is_not_trusted():
+    with pytest.warns(StudyWarning, match="stopped before converging. Raise fit.iterations"):
+        results = fit(heater_log(0), starts=1, iterations=1)
+    assert "not to be trusted: the search stopped" in plan(fitted=results, set=SAMPLED).warnings[0]
+
+
+def test_a_loggers_spike_is_named():
+    log = heater_log(0)
+    log["y"][[400, 500]] = -100, 0
+    with pytest.warns(StudyWarning, match="output leaps to -100 at 400 s, far from the simulation, as one of 2"):
+        fit(log, starts=1)
 
 
 def test_parameters_that_act_as_a_product_get_no_interval_and_are_drawn_along_their_valley():
@@ -119,12 +142,16 @@ def test_parameters_that_act_as_a_product_get_no_interval_and_are_drawn_along_th
     gain, efficiency = results["draws"].sel(parameter=["plant.gain", "plant.efficiency"]).values
     assert gain * efficiency == pytest.approx(0.8, rel=0.01)
     assert np.quantile(efficiency, [0.1, 0.5, 0.9]) == pytest.approx(0.3 ** np.array([0.9, 0.5, 0.1]), rel=0.05)
+    assert not plan(fitted=results, set=SAMPLED, sample={}).warnings
+    assert "one choice of many" in plan(fitted=results, set=SAMPLED).warnings[0]
+    assert "own plant.efficiency breaks" in plan(fitted=results, set=SAMPLED | {"plant.efficiency": 1}).warnings[0]
 
 
 def test_a_parameter_on_its_bound_gets_no_interval():
     with pytest.warns(StudyWarning, match="plant.tau rests on its bound of 58"):
         results = fit(heater_log(0), HEATER_BOUNDS | {"plant.tau": [5, 58]})
     assert [name for name, low in values(results, "low").items() if low is None] == ["plant.tau"]
+    assert "on a bound of plant.tau" in plan(fitted=results, set=SAMPLED).warnings[0]
 
 
 def test_two_lags_that_can_change_places_are_named():
@@ -139,6 +166,7 @@ def test_two_lags_that_can_change_places_are_named():
             set={"plant.gain": 0.8, "actuator.delay": 7.3},
         )
     assert sorted(values(results).values()) == pytest.approx([15, 60], rel=0.01) and results["low"].isnull().all()
+    assert "Other values of plant.tau, actuator.lag fit" in plan(fitted=results, set=SAMPLED).warnings[0]
 
 
 def test_an_unstable_plant_is_fitted_in_windows_on_the_logs_clock():
@@ -179,6 +207,8 @@ NOISE = 20 + np.random.default_rng(0).normal(0, 0.1, 900)
         ({"t": LOG["t"], "u": LOG["u"]}, {}, "needs either file"),
         ({"file": "log.csv"}, {}, "needs input"),
         ([], {}, "fit.log is empty"),
+        ([LOG, LOG], {}, "log 2 holds only samples that the log 1 has too"),
+        (LOG, {"validation": LOG | {"window": [450, 900]}}, "validation log holds only samples that the log has too"),
         (LOG, {"bounds": {"model.gain": [0, 1]}}, "Write plant.gain"),
         (LOG, {"set": {"epsilon": 0.1}}, "epsilon stands in .set., but has no effect"),
         (LOG, {"set": {"plant.gain": 1}}, "both .set. and fit.bounds"),
@@ -207,6 +237,26 @@ def test_a_file_in_other_units_with_gaps_in_either_channel(tmp_path):
         read(input="T", output="u")
     with pytest.raises(InputError, match=r'output_unit = "°F"\. Remove output_unit from \[fit.log\]'):
         read(input="u", output="T", output_unit="°F")
+
+
+def test_a_repeated_time_is_a_jump_and_one_that_starts_again_is_refused(tmp_path):
+    def planned(time, u):
+        file = tmp_path / "log.csv"
+        pd.DataFrame({"t (s)": time, "u (%)": u, "T (degC)": 20 + np.sin(time)}).to_csv(file, index=False)
+        return plan(fit={"log": {"file": str(file), "input": "u", "output": "T"}, "bounds": HEATER_BOUNDS})
+
+    (log,) = planned(np.r_[0:11, 10:30], [0] * 11 + [60] * 20).fit.task.logs
+    assert log.input_at(np.array([9.999, 10.001])).tolist() == [0, 60] and log.time.tolist() == list(range(30))
+    assert "merged to their mean" in planned(np.arange(60) // 2, np.arange(60)).warnings[0]
+    with pytest.raises(InputError, match=r"line 22 runs backwards.*a list of logs"):
+        planned(np.r_[0:20, 0:20], np.arange(40))
+
+
+def test_channels_that_begin_on_different_days_are_not_taken_for_one_days(tmp_path):
+    time, values = pd.date_range("2024-03-05 23:50", periods=60, freq="min"), np.arange(60.0)
+    pd.DataFrame({"time": time, "u": values, "y": np.where(values < 15, np.nan, values)}).to_csv(tmp_path / "log.csv")
+    with pytest.raises(InputError, match="input on 2024-03-05, at line 2 and the output on 2024-03-06, at line 17"):
+        fit({"file": str(tmp_path / "log.csv"), "input": "u", "output": "y"})
 
 
 def test_a_stored_fit_is_resumed_reported_and_taken_by_its_folder(tmp_path, monkeypatch, fitted):

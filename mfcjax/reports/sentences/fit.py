@@ -8,6 +8,7 @@ from mfcjax.base.outcomes import Verdict
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import counted, listed, percent, setting, unit, words
 
+_TELLING = 0.05  # of the output's deviation: a miss that can bias the values
 WHY_NOT = {
     Verdict.undetermined: "not determined by the log",
     Verdict.on_bound: "on its bound",
@@ -37,6 +38,7 @@ def _trust(summary: dict[str, Any]) -> str:
     scope = "within each window" if summary["windows"] else "for inputs like the log's"
     is_open = any(record["verdict"] != Verdict.determined for record in summary["fit"].values())
     but = " Not all of its parameters are known, though." * is_open
+    but += " If its equations lack that part, the values may lie outside their intervals." * (missed > _TELLING)
     if len(summary["residuals"]) == 1:
         return f"The model follows its log, but is not validated on another: beyond white noise, it misses {size}.{but}"
     return f"The model is good enough to trust {scope}: beyond white noise, it misses {size} at the most.{but}"
@@ -63,7 +65,9 @@ def sentences(view: View) -> Iterator[str]:
     yield _residuals(view)
     if summary["is_correlated"]:
         correlation = setting(summary["residual_correlation"], 2 if summary["residual_correlation"] < 0.99 else 4)
-        yield f"Successive residuals correlate by {correlation}, and the intervals allow for that."
+        feedback = " In a closed loop, much such noise biases the values: check them with longer windows."
+        but = feedback * bool(summary["windows"])
+        yield f"Successive residuals correlate by {correlation}, and the intervals allow for that.{but}"
     if summary["begins_steady"]:
         yield "A log's first input is taken to have acted before it too: that fits better than the plant's own."
     tried, at_best = summary["starts"]["tried"], summary["starts"]["at_best"]
