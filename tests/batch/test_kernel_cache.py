@@ -1,6 +1,8 @@
 """A kernel is never stale, and the cache stays small."""
 
+import copy
 import dataclasses
+import itertools
 import multiprocessing
 import os
 import time
@@ -12,7 +14,7 @@ from processes import elsewhere
 
 import mfcjax
 from mfcjax.base import imported
-from mfcjax.batch.compiling import cache
+from mfcjax.batch.compiling import cache, equations
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.running.batch import Batch
 from mfcjax.batch.storing.atomic import PARTIAL
@@ -147,3 +149,16 @@ def simulating_in_a_fork():
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
 def test_a_forked_child_says_why_it_cannot_simulate(tmp_path):
     assert elsewhere(simulating_in_a_fork, folder=tmp_path) == 0
+
+
+def test_a_packaged_loops_key_is_remembered_for_the_same_objects_alone(tmp_path, monkeypatch):
+    monkeypatch.setenv("MFCJAX_CACHE", str(tmp_path))
+    traces = itertools.count()
+    monkeypatch.setattr(equations, "_traced_key", lambda *_: str(next(traces)))
+
+    def key(name, controller="mfc", given=()):
+        scenario = copy.copy(getattr(mfcjax.cruise, name)())
+        return equations.equations_key(scenario, controller, scenario.template(controller, given), {})
+
+    loops = [("acceleration",), ("overtaking",), ("acceleration", "pid"), ("acceleration", "mfc", ["sample_time"])]
+    assert [key(*loop) for loop in loops * 2] == list("01230123")

@@ -6,6 +6,8 @@ takes a small part of a kernel's time to trace.
 
 import contextlib
 import importlib
+import inspect
+import io
 import itertools
 import pickle
 import uuid
@@ -54,13 +56,23 @@ def _own_key(scenario: Scenario, template: ClosedLoop) -> str:
     return _traced_key(scenario, template)
 
 
+class _Describer(pickle.Pickler):
+    """A lambda of ours is known by its place in the source, and by what it has captured."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if not (inspect.isfunction(obj) and "<" in obj.__qualname__ and obj.__module__.startswith("mfcjax.")):
+            return NotImplemented
+        captured = [cell.cell_contents for cell in obj.__closure__ or ()], obj.__defaults__, obj.__kwdefaults__
+        return tuple, ((obj.__module__, list(obj.__code__.co_positions()), captured),)
+
+
 def _packaged_key(scenario: Scenario, template: ClosedLoop) -> str:
     """Our own classes hide nothing, so the same objects have the same key, and the cache can remember it."""
     try:
-        place = cache.full_key(pickle.dumps((scenario, template)))
-    except (pickle.PicklingError, AttributeError, TypeError):
+        _Describer(description := io.BytesIO()).dump((scenario, template))
+    except (pickle.PicklingError, AttributeError, TypeError, RecursionError):
         return _traced_key(scenario, template)
-    return cache.remembered(place, lambda: _traced_key(scenario, template))
+    return cache.remembered(cache.full_key(description.getvalue()), lambda: _traced_key(scenario, template))
 
 
 def _forget_traced_bodies() -> None:
