@@ -111,21 +111,36 @@ def _sensitivity(experiment: Experiment, found: Found, monitor: Monitor, kept: C
         indices = np.array(
             [kept.keep(f"indices {p}", functools.partial(at, p))["indices"] for p in range(experiment.points)]
         )
-    dims = (*experiment.axes, "metric", "parameter")
-    columns = {
-        order + bound: (dims, indices[:, :, i, :, j].reshape(*experiment.grid, len(experiment.metrics), -1))
-        for i, order in enumerate(("first_order", "total"))
-        for j, bound in enumerate(("", "_low", "_high"))
-    }
-    labels = {"metric": list(experiment.metrics), "parameter": draws.factors}
-    found.groups["sensitivity"] = table = xr.Dataset(columns, store.coordinates(experiment) | labels)
-    found.tables["sensitivity"] = records(table, list(columns))
+    found.groups["sensitivity"] = table = _labelled_indices(experiment, draws.factors, indices)
+    found.tables["sensitivity"] = records(table, [str(name) for name in table.data_vars])
     if np.isnan(indices).any():
         monitor.warn(
             "Some Sobol indices are undefined: a run failed, or the metric is infinite, or it varies too little to "
             "tell from the solver's error. Narrow the distributions in the first two cases, and lower "
             "solver.tolerance in the last."
         )
+
+
+def _labelled_indices(experiment: Experiment, factors: list[str], indices: np.ndarray) -> xr.Dataset:
+    dims = (*experiment.axes, "metric", "parameter")
+    columns = {
+        order + bound: (dims, indices[:, :, i, :, j].reshape(*experiment.grid, len(experiment.metrics), -1))
+        for i, order in enumerate(("first_order", "total"))
+        for j, bound in enumerate(("", "_low", "_high"))
+    }
+    labels = {"metric": list(experiment.metrics), "parameter": factors}
+    return xr.Dataset(columns, store.coordinates(experiment) | labels)
+
+
+def _bound(guarantee: bounds.Guarantee, method: str, epsilon: float, wanted: float | None) -> dict[str, Any]:
+    bounded = "|y − y_d|" if method.endswith("output") else "‖ξ − ξ_d‖"
+    found = {
+        "method": method,
+        "bounds": bounded,
+        "epsilon": epsilon,
+        "guaranteed": guarantee.precision(epsilon, method),
+    }
+    return found | {"wanted": wanted, "largest epsilon": guarantee.epsilon(wanted, method)} if wanted else found
 
 
 def _guarantee(plan: Plan, guarantee: bounds.Guarantee, found: Found) -> None:
@@ -138,20 +153,7 @@ def _guarantee(plan: Plan, guarantee: bounds.Guarantee, found: Found) -> None:
         "holds while": nominal.describe(asked.region),
         "at": _slice(experiment),
     }
-    found.tables["bounds"] = [
-        {
-            "method": method,
-            "bounds": "|y − y_d|" if method.endswith("output") else "‖ξ − ξ_d‖",
-            "epsilon": epsilon,
-            "guaranteed": guarantee.precision(epsilon, method),
-        }
-        | (
-            {"wanted": asked.precision, "largest epsilon": guarantee.epsilon(asked.precision, method)}
-            if asked.precision
-            else {}
-        )
-        for method in bounds.METHODS
-    ]
+    found.tables["bounds"] = [_bound(guarantee, method, epsilon, asked.precision) for method in bounds.METHODS]
     swept = experiment.axes.get("epsilon", [epsilon / 10, epsilon])
     epsilons = np.geomspace(np.min(swept), np.max(swept), 64)
     curves = {method: ("epsilon", [guarantee.precision(e, method) for e in epsilons]) for method in bounds.METHODS}

@@ -73,6 +73,7 @@ if __name__ == "__main__":
         print(commit, flush=True)
         with tempfile.TemporaryDirectory() as folder:
             archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-            tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+                files.extractall(folder, filter="data")
             run_manual(Path(folder))
             open_results(Path(folder))

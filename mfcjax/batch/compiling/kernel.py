@@ -70,50 +70,66 @@ class Kernel:
         return self.takes_steps and not self.request.is_brief
 
 
-def make_kernel(
-    scenario: Scenario, controller: str, template: ClosedLoop, request: Request, options: Options, keys: Keys
-) -> Kernel:
-    names, (data, with_data) = (*scenario.parameters, *NUMBERS, *AS_ASKED), split(template)
-    arrays, is_sampled = len(data), template.unit.sample_time is not None
-    by_differences = bool(request.wrt) and jumps_at_a_state(scenario, template, request.metrics)
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Function:
+    """A kernel's `function`. `loop` makes the closed loop of the arrays in `data`."""
 
-    def run(values: dict[str, Any], data: list[Any], metrics: Sequence[str] = request.metrics) -> Evaluation:
-        settings = dataclasses.replace(options, **{name: values[name] for name in NUMBERS})
-        times = data[-1] if request.points else None
-        if request.points and request.evenly:
-            times = data[-1] * jax.lax.stop_gradient(values["t_end"])
+    scenario: Scenario
+    loop: Callable[[list[Any]], ClosedLoop]
+    names: tuple[str, ...]
+    request: Request
+    options: Options
+    by_differences: bool
+
+    def of_row(self, row: list[Any], data: list[Any]) -> Answer:
+        values = dict(zip(self.names, row, strict=True))
+        if not self.request.wrt:
+            return self._run(values, data, self.request.metrics), None
+        result, slopes = self._with_slopes(values, data)
+        return result, slopes._replace(floors={}, status=None, steps=None, error_estimate=None, clearance=None)
+
+    def _run(self, values: dict[str, Any], data: list[Any], metrics: Sequence[str]) -> Evaluation:
+        request, times = self.request, None
+        if request.points:
+            *data, times = data
+            times = times * jax.lax.stop_gradient(values["t_end"]) if request.evenly else times
+        options = dataclasses.replace(self.options, **{name: values[name] for name in NUMBERS})
         fineness = Fineness(values[LEVEL], values[SHORTER])
-        result = evaluate(scenario, with_data(data[:arrays]), values, metrics, settings, fineness, times)
+        result = evaluate(self.scenario, self.loop(data), values, metrics, options, fineness, times)
         if request.signals is None:
             return result
         absent = np.full(request.points, np.nan)  # such as y_model in the single loop
         return result._replace(signals={name: result.signals.get(name, absent) for name in request.signals})
 
-    def function(row: list[Any], data: list[Any]) -> Answer:
-        values = dict(zip(names, row, strict=True))
-        if not request.wrt:
-            return run(values, data), None
-        point, directions = jnp.stack([values[name] for name in request.wrt]), np.eye(len(request.wrt))
+    def _with_slopes(self, values: dict[str, Any], data: list[Any]) -> tuple[Evaluation, Evaluation]:
+        wrt, asked = self.request.wrt, self.request.metrics
+        point, directions = jnp.stack([values[name] for name in wrt]), np.eye(len(wrt))
 
-        def at(point: Any, level: Any = values[LEVEL], metrics: Sequence[str] = request.metrics) -> Evaluation:
-            return run(values | dict(zip(request.wrt, point, strict=True)) | {LEVEL: level}, data, metrics)
+        def at(point: Any, level: Any = values[LEVEL], metrics: Sequence[str] = asked) -> Evaluation:
+            return self._run(values | dict(zip(wrt, point, strict=True)) | {LEVEL: level}, data, metrics)
 
-        if by_differences:
-            result, slopes = differences(at, point, values[LEVEL])
-            if MARGIN in request.metrics:  # no jump moves at an equilibrium
-                slopes = slopes._replace(
-                    linear=derivatives(lambda x: at(x, 0, [MARGIN]).linear, (point,), (directions,))[1]
-                )
-        else:
-            result, slopes = derivatives(at, (point,), (directions,))
-        return result, slopes._replace(floors={}, status=None, steps=None, error_estimate=None, clearance=None)
+        if not self.by_differences:
+            return derivatives(at, (point,), (directions,))
+        result, slopes = differences(at, point, values[LEVEL])
+        if MARGIN in asked:  # no jump moves at an equilibrium
+            _, linear = derivatives(lambda x: at(x, 0, [MARGIN]).linear, (point,), (directions,))
+            slopes = slopes._replace(linear=linear)
+        return result, slopes
+
+
+def make_kernel(
+    scenario: Scenario, controller: str, template: ClosedLoop, request: Request, options: Options, keys: Keys
+) -> Kernel:
+    names, (data, with_data) = (*scenario.parameters, *NUMBERS, *AS_ASKED), split(template)
+    data += [np.linspace(0, 1, request.points)] if request.points else []
+    by_differences = bool(request.wrt) and jumps_at_a_state(scenario, template, request.metrics)
+    function = _Function(scenario, with_data, names, request, options, by_differences).of_row
 
     solver = eqx.tree_pformat(options.other_solver), _source_of(type(options.other_solver)), options.reverse_mode
     twins = _twins(scenario)
     key = cache.digest(equations_key(scenario, controller, template, keys), request, solver, twins, by_differences)
-    data += [np.linspace(0, 1, request.points)] if request.points else []
     backend = "xla" if options.reverse_mode else options.backend
-    return Kernel(key, function, names, data, request, backend, twins, is_sampled)
+    return Kernel(key, function, names, data, request, backend, twins, template.unit.sample_time is not None)
 
 
 def _twins(scenario: Scenario) -> tuple[tuple[int, int], ...]:
