@@ -164,13 +164,10 @@ def export(
     """Write a study's controller as C, and check it in the study's closed loop."""
     with _plain_errors():
         with dask_hidden("xarray" not in sys.modules):
-            from mfcjax.exporting import api
+            from mfcjax.exporting import api, choice
 
         design = api.chosen(source, _assignments(assignments or []), best, {})
-        results = (
-            source if source.is_dir() else source.parent if source.suffix == ".nc" else Path("outputs") / source.stem
-        )
-        out = out or results / "export"
+        out = out or (choice.results_folder(source) or Path("outputs") / source.stem) / "export"
         result = api.exported(design, out, name, dtype)
     typer.echo(printable(f"{result}\nIn {out}: {', '.join(file.name for file in result.files)}"))
     raise typer.Exit(1 if result.verdict == "failed" else 0)

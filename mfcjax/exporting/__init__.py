@@ -1,9 +1,10 @@
 """A sampled controller as C, and the proof that it is the one that was studied.
 
-choice                   which design a study file or its results mean
+choice, design           which design a study file or its results mean
 law                      its step function as a graph: what it reads, what it keeps, what can be tuned
 code                     the header and the source, from that graph
 build, closed_loop       the files compiled and loaded, and the study's loop closed around them
-proof, figure, selftest  what that shows, and the recorded samples for the user's own target
-folder, api              the files on disk, and all of it in one call
+comparison, proof        what has moved there, and the verdict
+figure, selftest         the two runs drawn, and the recorded samples for the user's own target
+result, api              the report, the files on disk, and all of it in one call
 """

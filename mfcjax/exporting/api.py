@@ -13,8 +13,8 @@ from mfcjax.exporting.code import REALS, Code, check_name
 from mfcjax.exporting.design import Design
 from mfcjax.exporting.figure import figure
 from mfcjax.exporting.law import Law
-from mfcjax.exporting.proof import prove
-from mfcjax.exporting.result import Export, doubts, report
+from mfcjax.exporting.proof import Proof, prove
+from mfcjax.exporting.result import Export, in_the_code, report, warnings_of
 from mfcjax.exporting.selftest import selftest
 from mfcjax.scenario import Scenario
 from mfcjax.study.output_folder import Folder
@@ -36,28 +36,58 @@ class _Listener(Monitor):
         self.said.append(message)
 
 
-def chosen(source: Any, given: Table, best: str | None, tables: Table) -> Design:
-    """`tables` are those of a study, for a `source` that is a scenario."""
-    is_scenario = isinstance(source, str) and (source in (*BUILT_IN, "cycle") or ".py:" in source)
-    if not (is_scenario or isinstance(source, Scenario | str | os.PathLike)):
+def _is_a_scenario(source: Any) -> bool:
+    is_named = isinstance(source, str) and (source in (*BUILT_IN, "cycle") or ".py:" in source)
+    return is_named or isinstance(source, Scenario)
+
+
+def _study_or_results(source: Any, tables: Table) -> Path:
+    if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"Give a Scenario, a study file or a folder of results to export, not a {type(source).__name__}. For a "
             "design that `tune` returned, pass its scenario, with the tuned values as `set`."
         )
-    if is_scenario or isinstance(source, Scenario):
-        plan = Plan(Source({"scenario": source, "set": given, **tables}))
-        given = {}
-    elif tables:
+    if tables:
         raise InputError(f"A study has its own {' and '.join(tables)}. Leave that out here, or change the study.")
-    elif Path(source).is_dir() or Path(source).suffix == ".nc":
-        return choice.of_results(Path(source), given, best)
-    elif not Path(source).exists():
+    if not Path(source).exists():
         raise InputError(f"{source} does not exist. Give a study file, or the folder that `mfcjax run` wrote.")
-    else:
-        plan = Plan(Source.read(Path(source)))
+    return Path(source)
+
+
+def chosen(source: Any, given: Table, best: str | None, tables: Table) -> Design:
+    """`tables` are those of a study, for a `source` that is a scenario."""
+    path = None if _is_a_scenario(source) else _study_or_results(source, tables)
+    if path and choice.results_folder(path):
+        return choice.of_results(path, given, best)
     if best is not None:
         raise InputError("`best` chooses among results. Run the study, and export the folder that it writes.")
-    return choice.of_study(plan, given)
+    if path:
+        return choice.of_study(Plan(Source.read(path)), given)
+    return choice.of_study(Plan(Source({"scenario": source, "set": given, **tables})), {})
+
+
+def _contents(code: Code, proof: Proof) -> dict[str, bytes | None]:
+    """Of each file that an export may have, and `None` if this one has not."""
+    design = code.law.design
+    texts = code.files(in_the_code(design, proof)) | {
+        f"{code.name}_selftest.c": selftest(code, proof),
+        f"{code.name}_proof.txt": report(design, proof),
+    }
+    contents = {file: text.encode() if text else None for file, text in texts.items()}
+    return contents | {f"{code.name}_proof.png": figure(code, proof) if proof.code else None}
+
+
+def _write(contents: Mapping[str, bytes | None], out: Path) -> list[str]:
+    """Gives what there is to say about files that were in the way."""
+    listener = _Listener()
+    with Folder.locked(out, listener) as folder:
+        for file, content in contents.items():
+            if content:
+                with folder.writing(file) as path:
+                    path.write_bytes(content)
+            else:
+                folder.discard(file)  # an earlier export's would speak for this one
+    return listener.said
 
 
 def exported(design: Design, out: Path, name: str, dtype: str) -> Export:
@@ -67,33 +97,17 @@ def exported(design: Design, out: Path, name: str, dtype: str) -> Export:
         raise unknown("dtype", dtype, REALS)
     code = Code(Law(design), name, dtype)
     proof = prove(code)
-    text, listener = report(design, proof), _Listener()
-    in_comment = (
-        "UNCHECKED: this code has not run in the study's loop." if proof.verdict == "unchecked" else proof.sentence
-    )
-    texts = code.files(in_comment) | {f"{name}_selftest.c": selftest(code, proof), f"{name}_proof.txt": text}
-    contents = {file: content.encode() if content else None for file, content in texts.items()}
-    contents[f"{name}_proof.png"] = figure(code, proof) if proof.code else None
-    with Folder.locked(out, listener) as folder:
-        for file, content in contents.items():
-            if not content:
-                folder.discard(file)  # an earlier export's would speak for this one
-                continue
-            with folder.writing(file) as path:
-                path.write_bytes(content)
+    contents = _contents(code, proof)
+    moves = _write(contents, out)
     return Export(
         verdict=proof.verdict,
         design={"controller": design.controller, **design.given},
         study=proof.study.metrics,
         code=proof.code.metrics if proof.code else {},
         remedies=proof.remedies,
-        warnings=(
-            *[" ".join([proof.sentence, *proof.remedies])] * (proof.verdict != "passed"),
-            *doubts(design, proof),
-            *listener.said,
-        ),
+        warnings=(*warnings_of(design, proof), *moves),
         files=tuple(out / file for file, content in contents.items() if content),
-        text=text + "".join(f"- {line}\n" for line in listener.said),
+        text=report(design, proof) + "".join(f"- {line}\n" for line in moves),
     )
 
 
@@ -122,7 +136,8 @@ def export(
         best: The metric by which to choose among the results' designs that keep the limits.
 
     Returns:
-        The `verdict`, the metrics and the files. Unless it has passed, there is a `StudyWarning` too.
+        The `verdict`, the metrics and the files. Unless it has passed with every metric as in the study, there is
+        a `StudyWarning` too.
     """
     if not isinstance(set, Mapping | None):
         raise InputError(f'set must be a dict such as {{"sample_time": 0.001}}, but is {set!r}.')

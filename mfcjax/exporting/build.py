@@ -17,10 +17,15 @@ from mfcjax.exporting.code import Code
 _COMPILERS = ("cc", "gcc", "clang")
 _FLAGS = ("-std=c99", "-O2", "-shared", *["-fPIC"] * (os.name != "nt"))
 _PATIENCE = 600  # seconds
+_PROBE = {"probe.c": "#include <math.h>\ndouble probe(double x) { return sin(x); }\n"}
 
 
 class NotBuilt(Exception):
     """The message says why, and what to do."""
+
+
+class Rejected(NotBuilt):
+    """By a compiler that works, so the fault is in the code."""
 
 
 def _compiler() -> list[str]:
@@ -34,8 +39,8 @@ def _compiler() -> list[str]:
     raise NotBuilt("no C compiler was found. Install gcc or clang, or name one in CC, and export again")
 
 
-def _loaded(files: Mapping[str, str]) -> ctypes.CDLL:
-    command = _compiler()
+def _library(files: Mapping[str, str], command: list[str]) -> ctypes.CDLL | str:
+    """Or why there is none."""
     # Windows cannot remove a library that is loaded.
     with tempfile.TemporaryDirectory(prefix="mfcjax-export-", ignore_cleanup_errors=True) as folder:
         for name, text in files.items():
@@ -46,10 +51,22 @@ def _loaded(files: Mapping[str, str]) -> ctypes.CDLL:
             done = subprocess.run(command, cwd=folder, capture_output=True, errors="replace", timeout=_PATIENCE)
             if done.returncode == 0:
                 return ctypes.CDLL(str(Path(folder, library)))
-            reason = next((line for line in done.stderr.splitlines() if "error" in line), f"status {done.returncode}")
+            return next((line for line in done.stderr.splitlines() if "error" in line), f"status {done.returncode}")
         except (OSError, subprocess.TimeoutExpired) as error:
-            reason = str(error)
-    raise NotBuilt(f"{Path(command[0]).name} made no library for this machine ({reason}). Name another compiler in CC")
+            return str(error)
+
+
+def _loaded(files: Mapping[str, str]) -> ctypes.CDLL:
+    command = _compiler()
+    compiler, found = Path(command[0]).name, _library(files, command)
+    if not isinstance(found, str):
+        return found
+    if isinstance(_library(_PROBE, command), str):
+        raise NotBuilt(f"{compiler} made no library for this machine ({found}). Name another compiler in CC")
+    raise Rejected(
+        f"{compiler} works, but does not compile this code ({found}). Unless a flag in CC is the cause, the fault is "
+        "mfcjax's"
+    )
 
 
 class Built:

@@ -29,6 +29,10 @@ _MEANINGS = {
     "y_d": "the desired output",
 }
 _MOST_SOURCES = 5
+_HEADERS = """
+    assert complex ctype errno features fenv float inttypes iso646 limits locale math setjmp signal stdarg stdbool
+    stddef stdint stdio stdlib string tgmath time wchar wctype
+"""
 
 
 class Member(NamedTuple):
@@ -67,11 +71,13 @@ _TEMPLATES.tests["reads"] = lambda text, pointer: re.search(rf"\b{pointer}", tex
 
 def check_name(name: Any) -> None:
     is_identifier = isinstance(name, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", name)
-    if not is_identifier or len(name) > 40 or name.lower() == "math":
+    if not is_identifier or len(name) > 40:
         raise InputError(
             f"The name {name!r} cannot begin the files' and functions' names. Give up to 40 letters, digits and single "
-            "underscores, with a letter first, such as speed_loop; and not math."
+            "underscores, with a letter first, such as speed_loop."
         )
+    if name.lower() in _HEADERS.split():
+        raise InputError(f"{name}.h would hide the C library's own. Give another name, such as {name}_loop.")
 
 
 class Code:

@@ -5,8 +5,9 @@ import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from mfcjax.exporting.comparison import TOLERATED, broken, change, percent
 from mfcjax.exporting.design import Design
-from mfcjax.exporting.proof import TOLERATED, Proof, broken, change, percent
+from mfcjax.exporting.proof import Proof
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -45,6 +46,19 @@ def doubts(design: Design, proof: Proof) -> Iterator[str]:
                 f"The stored results have {metric} {stored:.4g}, but the design now gives {study.metrics[metric]:.4g}. "
                 "If the plant's file has changed since, run the study again."
             )
+
+
+def in_the_code(design: Design, proof: Proof) -> str:
+    """For the files' first comment. Why there was no compiler concerns this machine alone."""
+    never_ran = proof.verdict == "unchecked" and proof.code is None
+    verdict = "UNCHECKED: this code has not run in the study's loop." if never_ran else proof.sentence
+    return " ".join([verdict, *doubts(design, proof)])
+
+
+def warnings_of(design: Design, proof: Proof) -> Iterator[str]:
+    if proof.verdict != "passed" or proof.remedies:
+        yield " ".join([proof.sentence, *proof.remedies])
+    yield from doubts(design, proof)
 
 
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -1,9 +1,12 @@
 """The exported C: what it computes, what it does with bad input, and what its proof says."""
 
 import functools
+import math
 import os
 import re
 import shutil
+from pathlib import Path
+from types import SimpleNamespace
 
 import cases
 import jax
@@ -17,8 +20,9 @@ from typer.testing import CliRunner
 
 import mfcjax
 from mfcjax.cli import app
-from mfcjax.exporting import api
+from mfcjax.exporting import api, comparison
 from mfcjax.exporting.build import Built
+from mfcjax.exporting.closed_loop import Outcome
 from mfcjax.exporting.code import Code
 from mfcjax.exporting.law import Law
 
@@ -66,6 +70,13 @@ def code(scenario, values, name="c", dtype="float64"):
 def write(folder, code):
     for name, text in code.files().items():
         (folder / name).write_text(text)
+
+
+def miswrite(monkeypatch, right, wrong):
+    files = Code.files
+    monkeypatch.setattr(
+        Code, "files", lambda *x: {name: text.replace(right, wrong) for name, text in files(*x).items()}
+    )
 
 
 def invoke(*words):
@@ -181,6 +192,20 @@ def test_results_give_the_best_design_that_keeps_the_limits(stage, exported):
         target.output("g++", "-pedantic", "-Werror", "-fsyntax-only", "-x", "c++", "controller.h", folder=folder)
 
 
+def test_the_best_design_is_the_one_that_the_report_names(stage):
+    """The effort has the limit. The report names the design with the least of it, and not the most precise one."""
+    study = stage[0] / "studies" / "effort.toml"
+    study.write_text(STUDY + "sweep = { epsilon = [0.1, 0.8] }\nlimits = { peak_input = 40 }")
+    runs = mfcjax.run(study, out=stage[0] / "effort")
+    assert runs["precision"].idxmin() == 0.1 and runs["peak_input"].idxmin() == 0.8
+    assert api.chosen(stage[0] / "effort", {}, None, {}).given["epsilon"] == 0.8
+
+
+def test_a_value_that_does_nothing_is_pointed_out(stage):
+    design = api.chosen(stage[0] / "studies" / "one.toml", {"pid_kp": 3}, None, {})
+    assert design.notes == ("pid_kp has no effect on mfc_observer in this study.",)
+
+
 @needs_the_target
 def test_the_self_test_passes_on_a_cortex_m4f_unless_the_code_is_wrong(exported, tmp_path):
     shutil.copytree(exported[0], tmp_path, dirs_exist_ok=True)
@@ -202,6 +227,39 @@ def test_a_design_that_float32_spoils_is_caught(stage, tmp_path):
     assert "FAILED" in (tmp_path / "controller.h").read_text()
 
 
+def test_an_error_that_is_next_to_nothing_may_move_unless_the_code_is_wrong(stage, tmp_path, monkeypatch):
+    """After a step of 1, the study's error dies away. Floats near 1 are 1e-7 apart, so that of the C cannot."""
+    one, settled = stage[0] / "studies" / "one.toml", {"reference.values1": 1, "t_end": 8, "settle_time": 7.5}
+    with pytest.warns(mfcjax.StudyWarning, match="Passed in float32.*precision goes from.*under 0.001 %.*float64"):
+        result = mfcjax.export(one, settled | {"sample_time": 0.01}, tmp_path)
+    assert result.verdict == "passed" and 1e-5 > result.code["precision"] > 2 * result.study["precision"]
+    miswrite(
+        monkeypatch, "const controller_real request = ", "const controller_real request = (controller_real)1e-3 + "
+    )
+    with pytest.warns(mfcjax.StudyWarning, match="FAILED in float32.*float64 fails too"):
+        mfcjax.export(one, settled | {"sample_time": 0.01, "epsilon": 0.25}, tmp_path)
+
+
+def outcome(y=(0.0, 1.0), **metrics):
+    floors = dict.fromkeys(metrics, 1e-8 * max(y))
+    return Outcome("ok", metrics, floors, True, {"y": np.array(y)}, 0, np.zeros(0), np.zeros(0))
+
+
+def test_what_is_negligible_goes_by_the_range_of_y_and_not_by_its_offset():
+    for y in ((0.0, 1.0), (100.0, 101.0)):
+        assert list(comparison.negligible(outcome(y, a=0.0, b=0.0), outcome(y, a=0.9e-5, b=1.1e-5))) == ["a"]
+
+
+def test_chance_excuses_a_metric_as_far_as_the_study_itself_scatters():
+    def loop(**given):
+        others = iter([outcome(a=1.0, b=1.0), outcome(a=0.97, b=1.01), *[outcome(a=1.0, b=math.inf)] * 4])
+        return SimpleNamespace(law=SimpleNamespace(design=SimpleNamespace(given=given)), run=lambda *_: next(others))
+
+    runs = outcome(a=1.0, b=1.0), outcome(a=1.05, b=1.05)
+    assert list(comparison.by_chance(loop(**{"resolution.y": 0.1}), *runs, ["a", "b"])) == ["a"]
+    assert not comparison.by_chance(loop(epsilon=0.1), *runs, ["a", "b"])
+
+
 def test_a_limit_that_only_the_c_breaks_fails_the_proof(stage, tmp_path):
     """The limit lies between the study's value and that of the C, which are within 1 % of each other."""
     one = stage[0] / "studies" / "one.toml"
@@ -213,13 +271,11 @@ def test_a_limit_that_only_the_c_breaks_fails_the_proof(stage, tmp_path):
         assert mfcjax.export(limited, out=tmp_path).verdict == "failed"
 
 
-def test_wrong_c_fails_the_proof(stage, tmp_path, monkeypatch):
-    files = Code.files
-    monkeypatch.setattr(
-        Code, "files", lambda *x: {k: v.replace(".k1 = 9.0", ".k1 = 9.2") for k, v in files(*x).items()}
-    )
+@pytest.mark.parametrize(("wrong", "said"), [("9.2", "FAILED in float64"), ("nine", "does not compile this code")])
+def test_wrong_c_fails_the_proof(stage, tmp_path, monkeypatch, wrong, said):
+    miswrite(monkeypatch, ".k1 = 9.0", f".k1 = {wrong}")
     result = invoke("export", stage[0] / "studies" / "one.toml", "--dtype", "float64", "--out", tmp_path)
-    assert result.exit_code == 1 and "FAILED in float64" in result.output
+    assert result.exit_code == 1 and said in result.output
 
 
 def test_without_a_compiler_the_code_is_unchecked_and_no_file_is_lost(stage, exported, tmp_path, monkeypatch):
@@ -247,6 +303,9 @@ def test_without_a_compiler_the_code_is_unchecked_and_no_file_is_lost(stage, exp
         (["studies/many.toml"], "several designs.*--set epsilon=0.1"),
         (["studies/one.toml", "--name", "a-b"], "letters, digits"),
         (["studies/one.toml", "--dtype", "half"], "float32, float64"),
+        (["studies/one.toml", "--name", "time"], "hide the C library's own"),
+        (["out", "--set", "epsilon=0.2001"], "no such epsilon"),
+        ([Path(__file__).parents[2] / "studies" / "oven" / "oven_fit.toml", "--set", "sample_time=1"], "no controller"),
         (["nowhere"], "does not exist"),
     ],
 )
