@@ -7,10 +7,10 @@ It knows nothing of control or of differential equations. The way of a function:
     optimise (with exact, elementary/)   cheaper arithmetic where no last bit decides; sin and the like as polynomials
     twins                                what two equal inputs would compute twice is skipped
     schedule (with order, branches)      the graph becomes steps, in loops and in blocks that can be skipped
-    emit, machine, stack                 LLVM IR, machine code, and room for its frame
+    emit/, machine, stack                LLVM IR, machine code, and room for its frame
     program                              all of that in one call, and the calling convention
 
-`verify` checks a graph or a schedule, and `show` prints one.
+`verify` checks a graph or a schedule, and `show` prints one. `c/` writes a graph as C99 instead.
 """
 
 import mfcjax.base.float64  # noqa: F401

@@ -14,8 +14,8 @@ import numpy as np
 from mfcjax.compiler import arrays, machine, stack, verify
 from mfcjax.compiler.arrays import Table, Value
 from mfcjax.compiler.elementary import EXPANSIONS
-from mfcjax.compiler.emit import Emitter
-from mfcjax.compiler.graph import F64, Node, needed
+from mfcjax.compiler.emit.emitter import emitted
+from mfcjax.compiler.graph import F64, Graph, Node, needed
 from mfcjax.compiler.ops import Obstacle, Op, Shared
 from mfcjax.compiler.optimise import optimised
 from mfcjax.compiler.rules import RULES
@@ -133,6 +133,19 @@ def obstacles(translator: Translator, nodes: Sequence[Node]) -> list[Obstacle]:
     return [*translator.effects, *(node.detail_as(Obstacle) for node in nodes if node.op is Op.UNSUPPORTED)]
 
 
+def _rewritten(graph: Graph, outputs: list[Node], twins: Sequence[tuple[int, int]]) -> list[Node]:
+    passes: dict[str, Callable[[list[Node]], list[Node]]] = {
+        "optimise": lambda outputs: optimised(graph, outputs, EXPANSIONS),
+        "twins": lambda outputs: shared_between_twins(graph, outputs, twins),
+        "outputs": _copied_by_loops,
+    }
+    for name, rewrite in passes.items():
+        with or_unsupported():
+            outputs = rewrite(outputs)
+        verify.after_pass(name, outputs)
+    return outputs
+
+
 def source(
     function: Callable[..., Any],
     inputs: int,
@@ -147,16 +160,7 @@ def source(
     processor by default. Results do not depend on them. `twins` are pairs of places in the row that are usually equal.
     """
     translator, outputs, results = translated(function, inputs, shared)
-    graph, lanes = translator.graph, lanes or machine.host().lanes
-    passes: dict[str, Callable[[list[Node]], list[Node]]] = {
-        "optimise": lambda outputs: optimised(graph, outputs, EXPANSIONS),
-        "twins": lambda outputs: shared_between_twins(graph, outputs, twins),
-        "outputs": _copied_by_loops,
-    }
-    for name, rewrite in passes.items():
-        with or_unsupported():
-            outputs = rewrite(outputs)
-        verify.after_pass(name, outputs)
+    outputs, lanes = _rewritten(translator.graph, outputs, twins), lanes or machine.host().lanes
     with or_unsupported():
         nodes = needed(outputs)
         for obstacle in obstacles(translator, nodes):
@@ -164,12 +168,11 @@ def source(
         schedule = scheduled(outputs)
     verify.after_scheduling(schedule)
     with or_unsupported():
-        emitter = Emitter(schedule, len(shared), lanes)
-        module = emitter.module()
-    if emitter.frame_bound > stack.LARGEST_FRAME:
+        module = emitted(schedule, len(shared), lanes)
+    if module.frame_bound > stack.LARGEST_FRAME:
         raise Unsupported(f"equations of {len(nodes):,} operations")
     level = int(hot and len(nodes) <= _MOST_TO_OPTIMISE)
-    return Source(module, Layout(lanes, results, emitter.tables, emitter.scratch, emitter.frame_bound), level)
+    return Source(module.text, Layout(lanes, results, module.tables, module.scratch, module.frame_bound), level)
 
 
 def _addresses(buffers: Sequence[np.ndarray]) -> np.ndarray:
@@ -180,6 +183,19 @@ def _aligned(size: int) -> np.ndarray:
     """Bytes of memory in which no vector straddles two lines of the cache."""
     memory = np.empty(size + _LINE, np.uint8)
     return memory[-int(_addresses([memory])[0]) % _LINE :]
+
+
+def _columns(row: Sequence[Any], runs: int, padded: int, lanes: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """Where each input starts, its stride, and the memory that must outlive the call."""
+    varied = np.array([isinstance(x, np.ndarray) and x.ndim > 0 for x in row], bool)
+    fixed = np.repeat([0.0 if varies else x for x, varies in zip(row, varied, strict=True)], lanes).astype(F64)
+    columns = np.empty((varied.sum(), padded))
+    for column, i in zip(columns, np.flatnonzero(varied).tolist(), strict=True):
+        column[:runs] = row[i]
+        column[runs:] = column[runs - 1]  # idle lanes repeat a run, and so hold nobody up
+    starts = _addresses([fixed]) + 8 * lanes * np.arange(len(row), dtype=np.uint64)
+    starts[varied] = _addresses(list(columns))
+    return starts, varied.astype(np.int64), [fixed, columns]
 
 
 class Executable:
@@ -206,19 +222,11 @@ class Executable:
         An entry of `row` is a number, or an array with one for each run.
         """
         padded = -(-runs // self.lanes) * self.lanes
-        varied = np.array([isinstance(x, np.ndarray) and x.ndim > 0 for x in row], bool)
-        fixed = np.repeat([0.0 if varies else x for x, varies in zip(row, varied, strict=True)], self.lanes).astype(F64)
-        columns = np.empty((varied.sum(), padded))
-        for column, i in zip(columns, np.flatnonzero(varied).tolist(), strict=True):
-            column[:runs] = row[i]
-            column[runs:] = column[runs - 1]  # idle lanes repeat a run, and so hold nobody up
-        starts = _addresses([fixed]) + 8 * self.lanes * np.arange(len(row), dtype=np.uint64)
-        starts[varied] = _addresses(list(columns))
-
+        starts, strides, inputs = _columns(row, runs, padded, self.lanes)
         tables = [np.ascontiguousarray(x, arrays.wide(x.dtype)) for x in shared] + self._layout.tables
         sizes = [math.prod(result.shape) for result in self._results]
         results, scratch = np.zeros((sum(sizes), padded)), _aligned(self._layout.scratch)
-        buffers = [starts, varied.astype(np.int64), _addresses(tables), results, scratch]
+        buffers = [starts, strides, _addresses(tables), results, scratch]
         buffers.append(np.zeros(1, np.uint8) if stop is None else stop)
 
         def call(*_kept_alive: Any) -> None:
@@ -226,9 +234,10 @@ class Executable:
             self._function(*pointers[:4], padded, *pointers[4:], padded)
 
         if runs:
-            stack.with_room(self.frame, functools.partial(call, fixed, columns, tables))
+            stack.with_room(self.frame, functools.partial(call, inputs, tables))
+        return self._unpacked(np.split(results[:, :runs], np.cumsum(sizes)[:-1]), runs)
 
-        parts = np.split(results[:, :runs], np.cumsum(sizes)[:-1])
+    def _unpacked(self, parts: Sequence[np.ndarray], runs: int) -> Any:
         return self._structure.unflatten(
             part.view(arrays.wide(result.dtype)).astype(result.dtype, copy=False).reshape(*result.shape, runs)
             for part, result in zip(parts, self._results, strict=True)

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,12 +11,14 @@ from jax.extend import core
 
 from mfcjax.compiler import arrays
 from mfcjax.compiler.arrays import Table, Value, apart, each
-from mfcjax.compiler.differentiate import differentiate
-from mfcjax.compiler.graph import Node
+from mfcjax.compiler.differentiate import Tangent, differentiate
+from mfcjax.compiler.graph import Graph, Node
 from mfcjax.compiler.ops import CallResult, Op
 from mfcjax.compiler.rules.control import flattened, shaped
 from mfcjax.compiler.rules.registry import result_type, rule
 from mfcjax.compiler.translate import Translator, Unhandled
+
+Pair = tuple[Node, Tangent]
 
 
 @rule("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "custom_vmap_call")
@@ -69,7 +71,7 @@ def with_own_derivative(context: Translator, eqn: Any, operands: Sequence[Value]
     tables = tuple(x if _is_fixed(x) else None for x in operands)
 
     def registered() -> int:
-        context.own_rules.append(_derivative_by_jax(context, eqn, tables))
+        context.own_rules.append(_DerivativeByJax(context, eqn, tables))
         return len(context.own_rules) - 1
 
     graph, call = context.graph, context.once(eqn, registered, tables)
@@ -80,40 +82,51 @@ def with_own_derivative(context: Translator, eqn: Any, operands: Sequence[Value]
     return shaped(marked, [result.shape for result in results])
 
 
-def _derivative_by_jax(context: Translator, eqn: Any, tables: Sequence[Value | None]) -> Callable[..., list[Node]]:
+class _DerivativeByJax:
     """(guard, inputs, their tangents or None) → the outputs' tangents. The inputs are the operands but for `tables`."""
-    avals, calls = [atom.aval for atom in eqn.invars], list(context.calls)
-    open_places = [i for i, table in enumerate(tables) if table is None]
-    ends = list(itertools.accumulate(avals[i].size for i in open_places))
-    spans = dict(zip(open_places, map(slice, [0, *ends], ends), strict=False))
 
-    @functools.cache
-    def traced(moved: tuple[int, ...]) -> core.ClosedJaxpr:
-        def push_forward(operands: list[Any], tangents: dict[int, Any]) -> list[Any]:
-            def of_moved(values: dict[int, Any]) -> list[Any]:
-                return _bound(eqn, [values.get(i, operand) for i, operand in enumerate(operands)])
+    def __init__(self, context: Translator, eqn: Any, tables: Sequence[Value | None]) -> None:
+        self._context, self._eqn, self._tables, self._calls = context, eqn, tables, list(context.calls)
+        open_places = [i for i, table in enumerate(tables) if table is None]
+        ends = list(itertools.accumulate(eqn.invars[i].aval.size for i in open_places))
+        self._spans = dict(zip(open_places, map(slice, [0, *ends], ends), strict=False))
+        self._traced = functools.cache(functools.partial(_pushed_forward, eqn))
+        self._found: dict[Any, list[Node]] = {}
 
-            values, slopes = jax.jvp(of_moved, ({i: operands[i] for i in moved},), (tangents,))
-            return [v if s.dtype == jax.dtypes.float0 else s for v, s in zip(values, slopes, strict=True)]
+    def __call__(self, guard: Node, inputs: Sequence[Node], tangents: Sequence[Node | None]) -> list[Node]:
+        key = self._context.graph.strict, guard, inputs, tangents
+        if key not in self._found:
+            self._found[key] = self._translated(guard, inputs, tangents)
+        return self._found[key]
 
-        shapes = _shapes(eqn)
-        return jax.make_jaxpr(push_forward)(shapes, {i: shapes[i] for i in moved})
+    def _operand(self, nodes: Sequence[Node], place: int) -> Value:
+        return arrays.from_nodes(nodes[self._spans[place]], self._eqn.invars[place].aval.shape)
 
-    @functools.cache
-    def derivative(strict: bool, guard: Node, inputs: Sequence[Node], tangents: Sequence[Node | None]) -> list[Node]:
-        def operand(nodes: Sequence[Node], i: int) -> Value:
-            return arrays.from_nodes(nodes[spans[i]], avals[i].shape)
-
-        moved = tuple(i for i in open_places if any(tangents[spans[i]]))
+    def _translated(self, guard: Node, inputs: Sequence[Node], tangents: Sequence[Node | None]) -> list[Node]:
+        moved = tuple(i for i, span in self._spans.items() if any(tangents[span]))
         filled = [tangent or node.like(0) for node, tangent in zip(inputs, tangents, strict=True)]
-        operands = [operand(inputs, i) if table is None else table for i, table in enumerate(tables)]
-        outer, context.calls = context.calls, list(calls)
+        operands = [self._operand(inputs, i) if table is None else table for i, table in enumerate(self._tables)]
+        operands += [self._operand(filled, i) for i in moved]
+        context = self._context
+        outer, context.calls = context.calls, list(self._calls)
         try:
-            return flattened(context.call(traced(moved), [*operands, *(operand(filled, i) for i in moved)], guard))
+            return flattened(context.call(self._traced(moved), operands, guard))
         finally:
             context.calls = outer
 
-    return lambda *arguments: derivative(context.graph.strict, *arguments)
+
+def _pushed_forward(eqn: Any, moved: tuple[int, ...]) -> core.ClosedJaxpr:
+    """From the equation's operands, and the tangents of those that are `moved`, to its results' tangents."""
+
+    def push_forward(operands: list[Any], tangents: dict[int, Any]) -> list[Any]:
+        def of_moved(values: dict[int, Any]) -> list[Any]:
+            return _bound(eqn, [values.get(i, operand) for i, operand in enumerate(operands)])
+
+        values, slopes = jax.jvp(of_moved, ({i: operands[i] for i in moved},), (tangents,))
+        return [v if s.dtype == jax.dtypes.float0 else s for v, s in zip(values, slopes, strict=True)]
+
+    shapes = _shapes(eqn)
+    return jax.make_jaxpr(push_forward)(shapes, {i: shapes[i] for i in moved})
 
 
 def _bound(eqn: Any, operands: list[Any]) -> list[Any]:
@@ -128,34 +141,44 @@ def _bound(eqn: Any, operands: list[Any]) -> list[Any]:
 def _derivatives(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
     graph, jaxpr, captured = context.graph, eqn.params["jaxpr"], eqn.params["captured"]
     primals, tangents = operands[captured : len(jaxpr.in_avals)], operands[len(jaxpr.in_avals) :]
-    directions = range(tangents[0].shape[0])
-    values = flattened(primals)
-    slopes = [row for tangent in tangents for row in apart(tangent).reshape(len(directions), -1).T]
-    variables = [graph.variable(value.dtype) for value in values]
-    seeds = {
-        variable: (value, {i: t for i, t in enumerate(slope) if not t.is_number(0)})
-        for variable, value, slope in zip(variables, values, slopes, strict=True)
-    }
-    results = context.call(jaxpr, [*operands[:captured], *shaped(variables, [x.shape for x in primals])])
+    directions = tangents[0].shape[0]
+    seeds = _seeds(graph, primals, tangents, directions)
+    results = context.call(jaxpr, [*operands[:captured], *shaped(list(seeds), [x.shape for x in primals])])
     outputs = [[arrays.stored(x)] if isinstance(x, Table) else flattened([x]) for x in results]
     found = iter(differentiate(graph, [node for nodes in outputs for node in nodes], seeds, context.by_own_rule))
 
-    def both(index: int, result: Value, count: int) -> tuple[Value, Value]:
-        """The value and the stacked tangents."""
-        pairs, dtype = list(itertools.islice(found, count)), result_type(eqn, index)
-        zero = graph.constant(0, dtype)
-        if not isinstance(result, Table):
-            stacked = [tangent.get(i, zero) for i in directions for _, tangent in pairs]
-            value = arrays.from_nodes([node for node, _ in pairs], result.shape)
-            return value, arrays.from_nodes(stacked, (len(directions), *result.shape))
-        ((table, tangent),) = pairs
-        value = arrays.in_memory(table, result.shape, dtype)
-        still = each(lambda _: zero, value)
-        parts = [arrays.in_memory(tangent[i], result.shape, dtype) if i in tangent else still for i in directions]
-        return value, arrays.rearranged(lambda *xs: np.stack(xs), *parts)[0]
+    values, stacks = [], []
+    for i, (result, nodes) in enumerate(zip(results, outputs, strict=True)):
+        pairs, zero = list(itertools.islice(found, len(nodes))), graph.constant(0, result_type(eqn, i))
+        gathered = _of_a_table if isinstance(result, Table) else _of_scalars
+        value, stacked = gathered(pairs, result.shape, directions, zero)
+        values.append(value)
+        stacks.append(stacked)
+    return values + stacks
 
-    pairs = [both(i, result, len(nodes)) for i, (result, nodes) in enumerate(zip(results, outputs, strict=True))]
-    return [value for value, _ in pairs] + [tangent for _, tangent in pairs]
+
+def _seeds(graph: Graph, primals: Sequence[Value], tangents: Sequence[Value], directions: int) -> dict[Node, Pair]:
+    """A new variable for each scalar of the `primals`, with what it stands for."""
+    values = flattened(primals)
+    slopes = [row for tangent in tangents for row in apart(tangent).reshape(directions, -1).T]
+    return {
+        graph.variable(value.dtype): (value, {i: t for i, t in enumerate(slope) if not t.is_number(0)})
+        for value, slope in zip(values, slopes, strict=True)
+    }
+
+
+def _of_scalars(pairs: Sequence[Pair], shape: tuple[int, ...], directions: int, zero: Node) -> tuple[Value, Value]:
+    """A result's value, and its stacked tangents."""
+    stacked = [tangent.get(i, zero) for i in range(directions) for _, tangent in pairs]
+    return arrays.from_nodes([node for node, _ in pairs], shape), arrays.from_nodes(stacked, (directions, *shape))
+
+
+def _of_a_table(pairs: Sequence[Pair], shape: tuple[int, ...], directions: int, zero: Node) -> tuple[Value, Value]:
+    ((table, tangent),) = pairs
+    value = arrays.in_memory(table, shape, zero.dtype)
+    still = each(lambda _: zero, value)
+    parts = [arrays.in_memory(tangent[i], shape, zero.dtype) if i in tangent else still for i in range(directions)]
+    return value, arrays.rearranged(lambda *xs: np.stack(xs), *parts)[0]
 
 
 @rule("pure_callback")
