@@ -21,7 +21,8 @@ from mfcjax.batch.compiling.kernel import AS_ASKED, Request, make_kernel
 from mfcjax.batch.running import checked
 from mfcjax.compiler import foreign
 from mfcjax.exporting.build import Built
-from mfcjax.exporting.law import Law, Reading
+from mfcjax.exporting.calls import Reading
+from mfcjax.exporting.law import Law
 from mfcjax.solve.agreement import Answer, Check
 from mfcjax.solve.sampled.step_function import Inputs, Memory, ProgrammedLoop
 from mfcjax.systems.loop import ClosedLoop

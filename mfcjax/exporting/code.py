@@ -115,18 +115,15 @@ class Code:
         return sensors + [Member(self._alias, "t", "s; the time of this sample in the study")] * self.law.reads_time
 
     def _state(self) -> list[Member]:
-        names, law, members = Names([*self._taken, "request", "command"]), self.law, []
-        for slot in law.slots:
-            if slot in law.outputs:
-                remark = comment("; ".join(filter(None, [self._unit("u"), _MEANINGS[slot.name]])))
-                members.append(Member(self._alias, slot.name, remark))
-            else:
-                members.append(
-                    self._member(
-                        names, slot.name, self._unit(slot.name.removeprefix("last_")), _MEANINGS.get(slot.name, "")
-                    )
-                )
-        return members
+        names = Names([*self._taken, "request", "command"])
+
+        def member(slot: Slot) -> Member:
+            if slot in self.law.outputs:  # the frame reads these by name
+                return self._member(Names(), slot.name, self._unit("u"), _MEANINGS[slot.name])
+            unit = self._unit(slot.name.removeprefix("last_"))
+            return self._member(names, slot.name, unit, _MEANINGS.get(slot.name, ""))
+
+        return list(map(member, self.law.slots))
 
     def _coefficients(self) -> dict[Node, Member]:
         outputs = [node for slot in self.law.slots for node in (slot.stepped, slot.retuned)]

@@ -1,0 +1,133 @@
+"""The C's three calls as one JAX function: init, step and set_parameters, each by the study's own step function."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mfcjax.compiler.derivative import derivative
+from mfcjax.controllers import HighGain, Observer
+from mfcjax.solve.sampled.step_function import Inputs, Memory, StepFunction
+from mfcjax.systems.control_unit import Sensed
+from mfcjax.systems.controller import Command
+from mfcjax.systems.loop import ClosedLoop, as_floats, count_up_to
+from mfcjax.systems.piecewise import AbstractPiecewise
+from mfcjax.systems.types import Named, Scalar, Scalars
+
+_SAME_TIME = 1e-15  # relative: 30 × 0.03 is 0.9, as it is to a run
+_PARTS = ("controller", "model", "plant")
+
+
+class Reading(NamedTuple):
+    """What the caller gives at a sample."""
+
+    t: Any
+    sensors: Named
+    reference: Scalars
+
+
+class Kept(NamedTuple):
+    """What may be kept between samples. The last reading serves a change of gains."""
+
+    memory: Memory
+    t: Any
+    sensors: Named
+
+
+class Arguments(NamedTuple):
+    parameters: Named
+    reading: Reading
+    kept: Kept
+    is_running: Any  # above 0 after the first step
+
+
+class Results(NamedTuple):
+    """What is kept after each of the three calls, and values on the way that have a name."""
+
+    started: Kept
+    stepped: Kept
+    retuned: Kept
+    is_running: Any
+    named: Named
+
+
+def _piece_at(loop: ClosedLoop, t: Scalar) -> ClosedLoop:
+    """As a run has it at that time."""
+
+    def is_piecewise(part: Any) -> bool:
+        return isinstance(part, AbstractPiecewise)
+
+    def piece(part: Any) -> Any:
+        if not is_piecewise(part):
+            return part
+        return part.piece(count_up_to(jnp.asarray(part.breakpoints(), float), t * (1 + _SAME_TIME)))
+
+    parts = {name: jax.tree.map(piece, getattr(loop, name), is_leaf=is_piecewise) for name in _PARTS}
+    return dataclasses.replace(loop, **parts)
+
+
+def _at(loop: ClosedLoop, reading: Reading) -> tuple[StepFunction, Inputs]:
+    loop = _piece_at(loop, reading.t)
+    sensed = Sensed(reading.sensors, reading.sensors["y"] if loop.controller.measures_only_y else None)
+    desired = tuple(loop.model.reference_gain() * entry for entry in reading.reference)
+    return StepFunction(loop), Inputs(reading.t, sensed, desired)
+
+
+def _started(step: StepFunction, inputs: Inputs, like: Kept) -> Kept:
+    """The states alone: the first step decides. Until then the command is the nearest to 0 that the limits allow."""
+    blank, (observer, controller) = jax.tree.map(jnp.zeros_like, like), step.started(inputs)
+    memory = blank.memory._replace(
+        observer=blank.memory.observer._replace(state=observer),
+        controller=blank.memory.controller._replace(state=controller),
+        command=Command(0.0, step.loop.clipped(0.0)),
+    )
+    return blank._replace(memory=memory)
+
+
+def _stepped(step: StepFunction, inputs: Inputs, memory: Memory, is_running: Any) -> Kept:
+    at_first = memory.observer.state, memory.controller.state
+    states = jax.lax.cond(is_running, lambda: as_floats(step.advanced(memory, inputs)), lambda: at_first)
+    return Kept(step.decided(inputs, *states), inputs.t, inputs.sensed.named)
+
+
+def _retuned(loop: ClosedLoop, kept: Kept) -> Kept:
+    """With the state from which this `loop` would have made the last request, if its law has such a one."""
+    memory = kept.memory
+    step, inputs = _at(loop, Reading(kept.t, kept.sensors, ()))
+    inputs = inputs._replace(desired=memory.desired)
+
+    def decided(shift: Scalar, command: Command | None = None) -> Memory:
+        state = step.loop.controller.absorbing(memory.controller.state, shift)
+        return step.decided(inputs, memory.observer.state, state, command)
+
+    bump = decided(0.0).command.requested - memory.command.requested
+    slope = derivative(lambda shift: decided(shift).command.requested, (jnp.zeros(()),), (1.0,))
+    held = memory.command._replace(clipped=step.loop.clipped(memory.command.clipped))
+    return kept._replace(memory=decided(bump * jnp.where(slope == 0, 0.0, -1 / slope), held))
+
+
+def _named(step: StepFunction, inputs: Inputs, memory: Memory) -> Named:
+    """The terms that the equations of the manual have a name for."""
+    loop, found = step.loop, {}
+    for part in jax.tree.leaves(loop.controller, is_leaf=lambda part: isinstance(part, HighGain | Observer)):
+        if isinstance(part, HighGain):
+            found |= {f"k{i}_scaled": k for i, k in enumerate(part.scaled(), 1)}
+        if isinstance(part, Observer) and loop.unit.sample_time is not None:
+            found |= {f"observer_gain{i}": gain for i, gain in enumerate(part.gains(loop.unit.sample_time), 1)}
+    if not loop.controller.measures_only_y:
+        xi, a, b = loop.model.normal_form(inputs.t, loop.estimate(inputs.sensed, memory.observer.state), loop.order)
+        found |= {f"xi{i}": entry for i, entry in enumerate(xi, 1)} | {"model_a": a, "model_b": b}
+    return found | {"reference_gain": loop.model.reference_gain()}
+
+
+def first_memory(loop: ClosedLoop, reading: Reading) -> Memory:
+    step, inputs = _at(loop, reading)
+    return step.first(inputs)
+
+
+def called(loop: ClosedLoop, reading: Reading, kept: Kept, is_running: Any) -> Results:
+    step, inputs = _at(loop, reading)
+    stepped = _stepped(step, inputs, kept.memory, is_running)
+    started, stepped, retuned = as_floats((_started(step, inputs, kept), stepped, _retuned(loop, kept)))
+    return Results(started, stepped, retuned, is_running, as_floats(_named(step, inputs, stepped.memory)))
