@@ -1,5 +1,6 @@
 """Random programs in C against JAX, under the strictest flags and the sanitisers."""
 
+import functools
 import random
 import shutil
 
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import target
-from compiled import by_jax
 
 from mfcjax.compiler.c import tracing
 from mfcjax.compiler.c.finite import witnesses
@@ -68,7 +68,7 @@ FORMS = [
 ]
 
 
-def program(seed):
+def program(seed, applied=lambda form, a, b: jnp.asarray(form(a, b), float)):
     draw = random.Random(seed)
     forms = [FORMS[seed % len(FORMS)], *draw.choices(FORMS[:-2], k=OPERATIONS - 1)]
     draw.shuffle(forms)
@@ -77,16 +77,31 @@ def program(seed):
     def function(*inputs):
         values = list(inputs)
         for form, (first, second) in zip(forms, operands, strict=True):
-            values.append(jnp.asarray(form(values[first], values[second]), float))
+            values.append(applied(form, values[first], values[second]))
         return values[3:]
 
     return function
 
 
-def in_two_stages(writer, seed):
-    """As a function of C. What depends on the first input alone is computed beforehand."""
+def by_jax(points):
+    """XLA compiles each form once, without its algebra, and not each of the programs."""
+    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "algsimp"}
+    every_form = jax.vmap(lambda a, b: [jnp.asarray(form(a, b), float) for form in FORMS])
+    compiled = jax.jit(every_form).lower(*points.T[:2]).compile(options)
+    programs = (program(seed, lambda form, a, b: compiled(a, b)[FORMS.index(form)]) for seed in range(PROGRAMS))
+    return np.array([function(*points.T) for function in programs])
+
+
+@functools.cache
+def traced(seed):
     inputs, outputs = tracing.traced(lambda inputs: program(seed)(*inputs), [0.0] * 3)
     tracing.check(outputs)
+    return inputs, outputs
+
+
+def in_two_stages(writer, seed):
+    """As a function of C. What depends on the first input alone is computed beforehand."""
+    inputs, outputs = traced(seed)
     known, steady = {node: f"x[{i}]" for i, node in enumerate(inputs)}, handed_on(outputs, inputs[:1])
     kinds = ["real" if node.dtype.kind == "f" else "int" if node.dtype == bool else "long long" for node in steady]
     first = writer.body(steady, known, {})
@@ -113,8 +128,7 @@ def test_random_programs_agree_with_jax(tmp_path):
     points = np.random.default_rng(0).uniform(-2, 2, (POINTS, 3))
     (tmp_path / "wide.c").write_text(source("double", points))
     found = np.array(target.sanitised(tmp_path, "wide.c").split(), float).reshape(PROGRAMS, POINTS, OPERATIONS)
-    expected = by_jax(lambda *x: [program(seed)(*x) for seed in range(PROGRAMS)], *points.T)
-    np.testing.assert_allclose(found, np.transpose(expected, (0, 2, 1)), rtol=1e-9, atol=1e-11)
+    np.testing.assert_allclose(found, by_jax(points).transpose(0, 2, 1), rtol=1e-9, atol=1e-11)
 
     (tmp_path / "narrow.c").write_text(narrow := source("float", points))
     target.output("gcc", *target.STRICT, "-fsyntax-only", "narrow.c", folder=tmp_path)

@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 from compiled import by_jax, native
 from jax import lax
-from plants import chain
 from processes import elsewhere
 
 import mfcjax
@@ -22,7 +21,8 @@ from mfcjax.compiler import machine, program
 from mfcjax.compiler.rules import RULES
 from mfcjax.compiler.translate import Translator
 
-WEIGHTS = np.arange(1.0, 81)
+STACK = 256 * 1024
+WEIGHTS = np.arange(1.0, 53)
 
 
 def with_a_huge_frame():
@@ -33,14 +33,14 @@ def with_a_huge_frame():
         return (products * products.sum()).sum()
 
     executable = program.Executable(program.source(function, 2, [], hot=False, lanes=16).compiled())
-    threading.stack_size(512 * 1024)
+    threading.stack_size(STACK)
     with ThreadPoolExecutor(1) as pool:
         return executable.frame, pool.submit(executable, 1, [1.0, 2.0]).result()
 
 
 def test_a_frame_may_be_larger_than_the_calling_threads_stack(tmp_path):
     frame, found = elsewhere(with_a_huge_frame, folder=tmp_path)
-    assert frame > 512 * 1024 and found == ((1 + WEIGHTS).sum() * (2 + WEIGHTS).sum()) ** 2
+    assert frame > STACK and found == ((1 + WEIGHTS).sum() * (2 + WEIGHTS).sum()) ** 2
 
 
 @pytest.fixture(scope="module")
@@ -113,20 +113,21 @@ def test_a_rule_that_fails_is_named_with_the_users_line(monkeypatch):
         native(lambda x: jnp.tanh(x), np.ones(1))
 
 
-def test_xla_needs_nothing_of_the_translator(monkeypatch):
-    monkeypatch.setattr(Translator, "call", broken)
-    batch = Batch.of(cases.disturbed(lambda p, y: 2.0), ["single_loop"], (), Request(("precision",)), mfcjax.Options())
-    assert batch({"epsilon": 0.1}).metrics["precision"] == pytest.approx(0.2, rel=1e-3)
+def test_xla_takes_over_where_the_translator_or_llvm_fails(monkeypatch):
+    """XLA compiles once, and does so without the translator."""
+    scenario = cases.disturbed(lambda p, y: 2.0)
+
+    def solved():
+        batch = Batch.of(scenario, ["single_loop"], (), Request(("precision",)), mfcjax.Options())
+        assert batch({"epsilon": 0.1}).metrics["precision"] == pytest.approx(0.2, rel=1e-3)
+        return batch
+
+    monkeypatch.setattr(machine, "host", lambda: machine.Target("unheard-of"))  # so that no kernel is in the cache
+    with monkeypatch.context() as patch:
+        patch.setattr(Translator, "call", broken)
+        batch = solved()
     assert batch.backend == "xla" and "nobody foresaw this" in batch.notes[0]
 
-
-def test_xla_takes_over_where_llvm_fails(monkeypatch):
-    def batch(backend):
-        request = Request(("peak_input", "precision", "state_error"))
-        return Batch.of(chain(2), ["mfc"], (), request, mfcjax.Options(backend=backend))
-
-    stand_in, expected = batch("auto"), batch("xla")({"plant.push": 1.0}).metrics
     monkeypatch.setattr(machine, "machine_code", broken)
-    monkeypatch.setattr(machine, "host", lambda: machine.Target("unheard-of"))  # so that no kernel is in the cache
     with pytest.warns(mfcjax.StudyWarning, match="nobody foresaw this.*XLA takes over"):
-        assert stand_in({"plant.push": 1.0}).metrics == expected
+        solved()
