@@ -16,8 +16,6 @@ from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.storing import store
 from mfcjax.exporting.design import Design
-from mfcjax.plot.view import View
-from mfcjax.reports.sentences import phrases
 from mfcjax.study import parameter_tables
 from mfcjax.study.output_folder import source_of
 from mfcjax.study.plan import Plan
@@ -26,8 +24,6 @@ from mfcjax.systems import parameters
 
 _DIGITS = range(4, 18)  # of a value that was copied from a report
 _MOST_LISTED = 8
-
-Axes = Mapping[str, np.ndarray]
 
 
 def _asked(plan: Plan, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -46,7 +42,7 @@ def _shown(value: Any) -> str:
     return value if isinstance(value, str) else f"{value:.4g}"
 
 
-def _picking(axes: Axes) -> str:
+def _picking(axes: Mapping[str, np.ndarray]) -> str:
     """What to give, and the choices."""
 
     def choices(values: np.ndarray) -> str:
@@ -123,6 +119,11 @@ def of_study(plan: Plan, given: Mapping[str, Any]) -> Design:
     return _design(plan, {name: axis.tolist()[0] for name, axis in experiment.axes.items()} | asked, "")
 
 
+def results_folder(source: Path) -> Path | None:
+    """Unless the `source` is a study file."""
+    return source if source.is_dir() else source.parent if source.suffix == ".nc" else None
+
+
 def _stored_plan(folder: Path, data: xr.Dataset) -> Plan:
     """The study as it was run. Its plant's file and its profile are looked for where the study file was."""
     tables = tomllib.loads(data.attrs["study_text"] or data.attrs["study"])
@@ -169,22 +170,9 @@ def _keeps_the_limits(plan: Plan, data: xr.Dataset) -> xr.DataArray:
     return kept.all("sample") if "sample" in kept.dims else kept
 
 
-def _deciding(plan: Plan, data: xr.Dataset) -> str | None:
-    """The metric by which the report names a best design, if it names just one."""
-    if plan.task:
-        return plan.task.objective
-    return phrases.leading(View(data))[0] if plan.limits or len(plan.experiment.metrics) == 1 else None
-
-
-def _scores(plan: Plan, data: xr.Dataset, metric: str) -> tuple[xr.DataArray, str]:
-    """The lowest is the best, and in words whether that has the lowest or the highest metric."""
-    tune = plan.study.tune
-    sign = (-1 if tune.maximise else 1) if tune and metric == tune.objective else badness(metric)
-    values = data[metric].mean("sample") if "sample" in data[metric].dims else data[metric]
-    return sign * values, "lowest" if sign > 0 else "highest"
-
-
-def _best(plan: Plan, data: xr.Dataset, axes: Axes, metric: str | None) -> tuple[dict[str, int], str]:
+def _best(
+    plan: Plan, data: xr.Dataset, axes: Mapping[str, np.ndarray], metric: str | None
+) -> tuple[dict[str, int], str]:
     """Its index on each of the `axes`, and how it was found."""
     if others := {name: axis for name, axis in axes.items() if not _is_the_designers(plan, name)}:
         raise InputError(f"The study varies more than the controller. Say which case is yours, {_picking(others)}")
@@ -193,59 +181,49 @@ def _best(plan: Plan, data: xr.Dataset, axes: Axes, metric: str | None) -> tuple
         raise InputError(
             f"No design of these results keeps the limits. To export one even so, pick it, {_picking(axes)}"
         )
-    designs = f"{kept.sum():,} designs that {'keep the limits' if plan.limits else 'ran'}"
-    if kept.sum() == 1:
-        scores, how = np.zeros(kept.shape), f"the only design that {'keeps the limits' if plan.limits else 'ran'}"
-    elif metric is None:
+    scores, how = np.zeros(kept.shape), "the only design that keeps the limits"
+    if kept.sum() > 1:
         metrics = plan.experiment.metrics
-        raise InputError(
-            f"There are {designs}. Say by which of {', '.join(metrics)} to choose, as in `--best {metrics[0]}` "
-            f"(in Python, `best`). Or pick one, {_picking(axes)}"
-        )
-    else:
-        ranked, end = _scores(plan, data, metric)
-        scores = np.nan_to_num(ranked.transpose(*axes).values, nan=np.finfo(float).max)
-        how = f"the one with the {end} {metric} of the {designs}"
+        free = [name for name in metrics if name not in (limit.metric for limit in plan.limits)]
+        metric = metric or (plan.task.objective if plan.task else free[0] if len(free) == 1 else None)
+        if metric is None:
+            raise InputError(
+                f"{kept.sum():,} designs {'keep the limits' if plan.limits else 'ran'}. Say by which of "
+                f"{', '.join(metrics)} to choose, as in `--best {(free or metrics)[0]}` "
+                f"(in Python, `best`). Or pick one, {_picking(axes)}"
+            )
+        tune = plan.study.tune
+        sign = (-1 if tune.maximise else 1) if tune and metric == tune.objective else badness(metric)
+        values = data[metric].mean("sample") if "sample" in data[metric].dims else data[metric]
+        scores = np.nan_to_num(sign * values.transpose(*axes).values, nan=np.finfo(float).max)
+        among = f"the {kept.sum():,} designs that {'keep the limits' if plan.limits else 'ran'}"
+        how = f"the one with the {'lowest' if sign > 0 else 'highest'} {metric} of {among}"
     place = np.unravel_index(np.argmin(np.where(kept, scores, np.inf)), kept.shape)
     return dict(zip(axes, map(int, place), strict=True)), how
 
 
-def _picked(plan: Plan, asked: Mapping[str, Any]) -> dict[str, int]:
-    """The indices of the values that lie on the grid. One may lie off it only if no result has to be looked at."""
-    axes = plan.experiment.axes
-    found = {name: _index(name, axes[name], asked[name]) for name in axes if name in asked}
-    off_the_grid = {name: axes[name] for name, index in found.items() if index is None}
-    if off_the_grid and (plan.task or any(name not in asked and len(axes[name]) > 1 for name in axes)):
-        raise InputError(f"The results hold no such {' or '.join(off_the_grid)}. Pick one, {_picking(off_the_grid)}")
-    return {name: index for name, index in found.items() if index is not None}
-
-
-def _place(plan: Plan, data: xr.Dataset, asked: Mapping[str, Any], best: str | None) -> tuple[dict[str, int], str]:
-    """The design's index on each axis, and how it was found."""
-    axes, metrics = plan.experiment.axes, plan.experiment.metrics
-    if best is not None and best not in metrics:
-        raise unknown("metric", best, metrics)
-    indices = {name: 0 for name, axis in axes.items() if name in asked or len(axis) == 1} | _picked(plan, asked)
-    if open_axes := {name: axis for name, axis in axes.items() if name not in indices}:
-        found, how = _best(plan, data.isel(indices), open_axes, best or _deciding(plan, data))
-        return indices | found, how
-    return indices, "the design that was picked" if _picked(plan, asked) else "the tuned design" if plan.task else ""
-
-
-def results_folder(source: Path) -> Path | None:
-    """Unless the `source` is a study file."""
-    return source if source.is_dir() else source.parent if source.suffix == ".nc" else None
-
-
-def of_results(source: Path, given: Mapping[str, Any], best: str | None) -> Design:
+def of_results(folder: Path, given: Mapping[str, Any], best: str | None) -> Design:
     """What is `given` picks a grid point if it lies on one, and else changes the design."""
-    with store.load(source, lazy=True) as data:
-        plan = _stored_plan(results_folder(source) or source, data)
+    with store.load(folder, lazy=True) as data:
+        plan = _stored_plan(folder if folder.is_dir() else folder.parent, data)
         asked, experiment = _asked(plan, given), plan.experiment
-        indices, how = _place(plan, data, asked, best)
-        point, picked = data.isel(indices), _picked(plan, asked)
-        changes = {name: value for name, value in asked.items() if name not in picked}
-        values = {name: axis.tolist()[indices[name]] for name, axis in experiment.axes.items()}
+        if best is not None and best not in experiment.metrics:
+            raise unknown("metric", best, experiment.metrics)
+        axes = experiment.axes
+        picked = {name: _index(name, axes[name], asked[name]) for name in axes if name in asked}
+        off_the_grid = {name: axes[name] for name, index in picked.items() if index is None}
+        if off_the_grid and (plan.task or any(name not in asked and len(axes[name]) > 1 for name in axes)):
+            raise InputError(
+                f"The results hold no such {' or '.join(off_the_grid)}. Pick one, {_picking(off_the_grid)}"
+            )
+        changes = {name: value for name, value in asked.items() if picked.get(name) is None}
+        indices = {name: picked.get(name) or 0 for name in axes if name in picked or len(axes[name]) == 1}
+        how = "the design that was picked" if picked else "the tuned design" if plan.task else ""
+        if open_axes := {name: axis for name, axis in axes.items() if name not in indices}:
+            found, how = _best(plan, data.isel(indices), open_axes, best)
+            indices |= found
+        point = data.isel(indices)
+        values = {name: axes[name].tolist()[indices[name]] for name in axes}
         values |= {name: point[name].item() for name in experiment.tuned}
         is_as_stored = not changes and not experiment.draws
         stored = {name: point[name].item() for name in experiment.metrics if is_as_stored and name != MARGIN}

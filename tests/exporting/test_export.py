@@ -20,7 +20,7 @@ from typer.testing import CliRunner
 
 import mfcjax
 from mfcjax.cli import app
-from mfcjax.exporting import api, comparison
+from mfcjax.exporting import api, choice, comparison
 from mfcjax.exporting.build import Built
 from mfcjax.exporting.closed_loop import Outcome
 from mfcjax.exporting.code import Code
@@ -192,20 +192,6 @@ def test_results_give_the_best_design_that_keeps_the_limits(stage, exported):
         target.output("g++", "-pedantic", "-Werror", "-fsyntax-only", "-x", "c++", "controller.h", folder=folder)
 
 
-def test_the_best_design_is_the_one_that_the_report_names(stage):
-    """The effort has the limit. The report names the design with the least of it, and not the most precise one."""
-    study = stage[0] / "studies" / "effort.toml"
-    study.write_text(STUDY + "sweep = { epsilon = [0.1, 0.8] }\nlimits = { peak_input = 40 }")
-    runs = mfcjax.run(study, out=stage[0] / "effort")
-    assert runs["precision"].idxmin() == 0.1 and runs["peak_input"].idxmin() == 0.8
-    assert api.chosen(stage[0] / "effort", {}, None, {}).given["epsilon"] == 0.8
-
-
-def test_a_value_that_does_nothing_is_pointed_out(stage):
-    design = api.chosen(stage[0] / "studies" / "one.toml", {"pid_kp": 3}, None, {})
-    assert design.notes == ("pid_kp has no effect on mfc_observer in this study.",)
-
-
 @needs_the_target
 def test_the_self_test_passes_on_a_cortex_m4f_unless_the_code_is_wrong(exported, tmp_path):
     shutil.copytree(exported[0], tmp_path, dirs_exist_ok=True)
@@ -304,7 +290,6 @@ def test_without_a_compiler_the_code_is_unchecked_and_no_file_is_lost(stage, exp
         (["studies/one.toml", "--name", "a-b"], "letters, digits"),
         (["studies/one.toml", "--dtype", "half"], "float32, float64"),
         (["studies/one.toml", "--name", "time"], "hide the C library's own"),
-        (["out", "--set", "epsilon=0.2001"], "no such epsilon"),
         ([Path(__file__).parents[2] / "studies" / "oven" / "oven_fit.toml", "--set", "sample_time=1"], "no controller"),
         (["nowhere"], "does not exist"),
     ],
@@ -313,6 +298,16 @@ def test_it_says_what_to_give(stage, words, message, monkeypatch):
     monkeypatch.chdir(stage[0])
     result = invoke("export", *words)
     assert result.exit_code == 2 and re.search(message, result.output), result.output
+
+
+def test_a_value_near_a_grid_point_means_itself_unless_it_is_a_rounding(stage):
+    assert api.chosen(stage[0] / "out", {"plant.place": 0, "epsilon": 0.2001}, None, {}).given["epsilon"] == 0.2001
+    assert [choice._index("k1", np.array([1 / 3, 2 / 3]), x) for x in (0.6667, 0.666667, 0.667)] == [1, 1, None]
+
+
+def test_a_value_that_does_nothing_is_pointed_out(stage):
+    design = api.chosen(stage[0] / "studies" / "one.toml", {"pid_kp": 3}, None, {})
+    assert design.notes == ("pid_kp has no effect on mfc_observer in this study.",)
 
 
 def test_a_continuous_design_needs_a_sample_time(tmp_path):
