@@ -104,6 +104,9 @@ def coverage():
         for rig, fits, truth in (("heater", of_heater, rigs.HEATER), ("motor", of_motor, rigs.MOTOR)):
             shares = 100 * np.mean([covered(results, truth) for results in fits], 0)
             rows.append([rig, correlation, ", ".join(f"`{k}` {x:.1f}" for k, x in zip(truth, shares, strict=True))])
+    loud = (mfcjax.fit(motor, log, rigs.MOTOR_BOUNDS, window_length=1) for log in rigs.motor_logs(0, LOGS, 0.95, 0.05))
+    shares = 100 * np.mean([covered(results, rigs.MOTOR) for results in loud], 0)
+    rows.append(["motor, ten times the noise", 0.95, ", ".join(f"{x:.1f}" for x in shares)])
     table(["rig", "correlation of the noise", f"% of {LOGS} logs whose interval covers the truth"], *rows)
 
 

@@ -1,11 +1,13 @@
-"""Run every shipped study, and check the figures that the manual quotes. `make studies` runs it after the paper.
+"""Run every shipped study, check the figures that the manual quotes, and renew its pictures. `make studies` runs it.
 
 A quote is a piece of the manual with {} for each figure. The figures are read from the manual, so they stand once.
 """
 
 import re
+import shutil
 import sys
 import time
+import tomllib
 import warnings
 from pathlib import Path
 
@@ -17,6 +19,15 @@ import mfcjax
 ROOT = Path(__file__).parents[1]
 OUT = ROOT / "outputs"
 PROMISE = 1e-3
+STUDIES = [*sorted(ROOT.glob("studies/*.toml")), *sorted(ROOT.glob("studies/oven/*.toml"))]
+PICTURES = {
+    "map": "peaking_map/map_peak_torque_epsilon_inconsistency_kmh",
+    "tradeoff": "peaking_map/tradeoff",
+    "corners": "peaking_map/corners",
+    "pareto": "pareto/pareto",
+    "sampled": "sampled_control/map_precision_epsilon_sample_time",
+    "encoder": "encoder/map_epsilon_sample_time_resolution.y",
+}
 
 
 def results(study):
@@ -97,7 +108,7 @@ def stability():
 
 
 def theorems():
-    page, any_slip = "docs/theorems.md", mfcjax.guarantee(mfcjax.cruise.acceleration())
+    page, any_slip = "docs/paper.md", mfcjax.guarantee(mfcjax.cruise.acceleration())
     small_slip = mfcjax.findings(results("theorems"))["guarantee"]
     yield page, "any slip (δ = {}) | slip up to 0.03 (δ = {})", any_slip.delta, small_slip["delta"]
     yield page, "+ 1) = {}.", small_slip["lipschitz"]
@@ -111,8 +122,8 @@ def theorems():
 
 def paper():
     claims = (OUT / "paper" / "claims.md").read_text(encoding="utf-8")
-    yield "docs/theorems.md", "stops near {} km/h", float(re.search(r"([\d.]+) km/h at ε", claims)[1])
-    yield "docs/theorems.md", "{} do not hold as printed", claims.count("** |")
+    yield "docs/paper.md", "stops near {} km/h", float(re.search(r"([\d.]+) km/h at ε", claims)[1])
+    yield "docs/paper.md", "{} do not hold as printed", claims.count("** |")
 
 
 def real_loop():
@@ -127,6 +138,28 @@ def real_loop():
         best = error.isel(error.argmin(...))
         yield page, f"| `{controller}` | {{}} | ε = {{}}, ε₀ = {{}} |", best, best["epsilon"], best["observer_epsilon"]
     yield page, "| `pid` | {} |", 1000 * results("noisy_output_pid")["rms_error"]
+    observers, pid = (without_initial_error(study) for study in ("noisy_output", "noisy_output_pid"))
+    errors = 1000 * observers["rms_error"].where(observers["peak_input"] <= 2)
+    for controller in ("mfc_observer", "single_loop_observer"):
+        yield page, "both observers reach {} mrad", errors.sel(controller=controller).min()
+    yield page, "the PID, tuned again, {}.", 1000 * pid["rms_error"]
+
+
+def without_initial_error(study):
+    tables = tomllib.loads((ROOT / "studies" / f"{study}.toml").read_text(encoding="utf-8"))
+    tables["set"]["inconsistency"] = 0
+    with warnings.catch_warnings(action="ignore", category=mfcjax.StudyWarning):
+        return mfcjax.run(tables | {"scenario": str(ROOT / "studies" / tables["scenario"])})
+
+
+def oven():
+    page, found = "docs/tutorial.md", mfcjax.findings(results("oven_fit"))
+    for name, fit in found["fit"].items():
+        yield page, f"{name} = {{}} {fit['unit']} (95 %: {{}} to {{}})", fit["value"], fit["low"], fit["high"]
+    yield page, "is {} °C in the fitted log and {} °C", *(residual["rms"] for residual in found["residuals"])
+    design = results("oven_tuning")
+    yield page, "finds ε = {}, which keeps the power under 100 % in {} %", design["epsilon"], 100 * design["kept"]
+    assert mfcjax.export(OUT / "oven_tuning", out=OUT / "oven_tuning" / "export").verdict == "passed"
 
 
 def agrees(quoted, found):
@@ -150,15 +183,18 @@ def run(study):
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=mfcjax.StudyWarning):  # they are printed below
         found = mfcjax.findings(mfcjax.run(study, out=OUT / study.stem))
-    audit = f"audit {found['audit']['worst_error']:.2g} of the promise" if found["audit"]["runs"] else "no audit"
+    audit = found.get("audit", {})
+    audit = f"audit {audit['worst_error']:.2g} of the promise" if audit.get("runs") else "no audit"
     print(f"{study.name}: {found['backend']}, {audit}, {time.perf_counter() - start:.0f} s")
     print(*(f"  Warning: {warning}\n" for warning in found["warnings"]), sep="", end="", flush=True)
 
 
 if __name__ == "__main__":
-    for study in sorted((ROOT / "studies").glob("*.toml")):
+    for study in STUDIES:
         run(study)
-    topics = (peaking_map, tuning, robustness, sampling, stability, theorems, paper, real_loop)
+    for name, picture in PICTURES.items():
+        shutil.copyfile(OUT / f"{picture}.png", ROOT / "docs" / f"{name}.png")
+    topics = (peaking_map, tuning, robustness, sampling, stability, theorems, paper, real_loop, oven)
     quotes = [(page, quote, [float(x) for x in found]) for topic in topics for page, quote, *found in topic()]
     faults = [found for quote in quotes if (found := fault(*quote))]
     print(*faults, f"{len(quotes) - len(faults)} of the manual's {len(quotes)} quotes hold.", sep="\n")

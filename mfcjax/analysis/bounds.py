@@ -1,4 +1,4 @@
-"""Guaranteed precision: Theorem 1, and the tighter peak-to-peak bound that docs/theorems.md derives."""
+"""Guaranteed precision: Theorem 1, and the tighter peak-to-peak bound that docs/paper.md derives."""
 
 import dataclasses
 import functools

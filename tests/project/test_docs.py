@@ -45,6 +45,14 @@ def test_the_arm_tutorial_is_the_shipped_file_and_is_short():
     assert len([line for line in code.splitlines() if line.strip()]) <= 50
 
 
+def test_the_oven_tutorial_is_the_shipped_files():
+    page, oven = ROOT / "docs" / "tutorial.md", ROOT / "studies" / "oven"
+    assert blocks(page, "python")[-1] == (oven / "oven.py").read_text(encoding="utf-8")
+    for text, name in zip(blocks(page, "toml")[-2:], ("oven_fit.toml", "oven_tuning.toml"), strict=True):
+        shipped = tomllib.loads((oven / name).read_text(encoding="utf-8"))
+        assert tomllib.loads(text) | {"title": shipped["title"]} == shipped
+
+
 def test_every_public_name_exists_and_is_listed():
     listed = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     unlisted = [name for name in mfcjax.__all__ if getattr(mfcjax, name) is None or f"`{name}" not in listed]
