@@ -37,7 +37,7 @@ def checked_points(experiment: Experiment, most: int = _MOST_POINTS) -> np.ndarr
     return np.unique([*corners, *rng.integers(experiment.points, size=most // 2), *experiment.focus_points()])
 
 
-def _affordable(experiment: Experiment, count: int) -> int:
+def affordable(experiment: Experiment, count: int) -> int:
     """Fewer for a large plant, since the eigenvalues take the cube of its size."""
     return max(round(count * min(_SMALL / experiment.scenario.size, 1) ** 3), _FEWEST_POINTS)
 
@@ -49,7 +49,7 @@ def describe(coordinates: Mapping[str, Any], digits: int = 4) -> str:
 def instability(experiment: Experiment, batch: Batch, designs: Mapping[str, np.ndarray] = {}) -> list[str]:
     """A warning if the loop is unstable at grid points. `designs` holds tuned parameters, a value a point."""
     is_sampled = "sample_time" in experiment.given
-    points = checked_points(experiment, _affordable(experiment, _MOST_SAMPLED if is_sampled else _MOST_POINTS))
+    points = checked_points(experiment, affordable(experiment, _MOST_SAMPLED if is_sampled else _MOST_POINTS))
     margins = batch(experiment.at(points) | {name: values[points] for name, values in designs.items()}).metrics[MARGIN]
     unstable = is_unstable(margins, experiment)
     if not unstable.any():
@@ -87,7 +87,7 @@ def _sampled_doubts(
         ]
     if not experiment.draws:
         return []
-    most = _affordable(experiment, _MOST_SAMPLED)
+    most = affordable(experiment, _MOST_SAMPLED)
     points = checked_points(experiment, max(most // experiment.samples, 2))
     count = min(experiment.samples, most)
     runs = np.repeat(points, count)

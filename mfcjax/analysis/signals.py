@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.analysis.nominal import describe
-from mfcjax.analysis.statistics import highest, safest
+from mfcjax.analysis.statistics import highest
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.drawing.experiment import Experiment
@@ -39,11 +39,11 @@ def signal_batch(experiment: Experiment) -> Batch | None:
 
 
 def of_runs(
-    experiment: Experiment, batch: Batch, data: xr.Dataset, statistics: xr.Dataset | None
+    experiment: Experiment, batch: Batch, data: xr.Dataset, safest: dict[str, int] | None
 ) -> dict[str, xr.Dataset]:
     """The group of signals that suits a sweep or a Monte Carlo study, whose results are `data`."""
-    if statistics is not None:
-        return {"signals": _bands(experiment, batch, safest(statistics))}
+    if safest is not None:
+        return {"signals": _bands(experiment, batch, safest)}
     is_small = experiment.runs <= _MOST_RUNS and len(experiment.axes.get("t_end", ())) <= 1
     if is_small or not _swept(experiment):
         return {"signals": _runs(experiment, batch)}

@@ -102,17 +102,6 @@ def statistics(data: xr.Dataset, metrics: Sequence[str], limits: Sequence[Limit]
     )
 
 
-def safest(table: xr.Dataset) -> dict[str, int]:
-    """The grid point of `statistics` at which the fewest draws break a limit. It is empty without limits."""
-    if "any limit broken" not in table["event"]:
-        return {}
-    risks = table["probability"].sel(event="any limit broken")
-    return {
-        str(dim): int(i)
-        for dim, i in zip(risks.dims, np.unravel_index(risks.values.argmin(), risks.shape), strict=True)
-    }
-
-
 def highest(score: Callable[[int, int], np.ndarray], start: int, stop: int, count: int) -> Int[np.ndarray, " count"]:
     """The runs with the highest `score(first, last + 1)`, the highest first. A NaN score does not compete."""
     runs, scores = np.empty(0, int), np.empty(0)

@@ -102,9 +102,8 @@ class Tuner:
             first_step,
             self.task.iterations,
         )
-        paths = {
-            f"path {p}": search.path[:, owner == p] for p in np.intersect1d(points, self.experiment.focus_points())
-        }
+        in_focus = self.experiment.originals(self.experiment.focus_points())
+        paths = {f"path {p}": search.path[:, owner == p] for p in np.intersect1d(points, in_focus)}
         z, found = polish.best, self._verify(points, polish.best)
         if not self.draws and not found["feasible"].all():
             for i in np.flatnonzero(~found["feasible"]):
@@ -195,13 +194,16 @@ class Tuner:
         experiment, task = self.experiment, self.task
         prepare(self.problem.batch, self.verifier)
         size, parts = 1 if self.draws else 128, []
-        for start in range(0, experiment.points, size):
-            points = np.arange(start, min(start + size, experiment.points))
+        distinct, copied = np.unique(experiment.originals(np.arange(experiment.points)), return_inverse=True)
+        progress(experiment.points - len(distinct))
+        for start in range(0, len(distinct), size):
+            points = distinct[start : start + size]
             name = f"tuned {start} by steps {experiment.checks.shorter:g} times shorter"
             parts.append(kept.keep(name, lambda points=points: self._tune(points)))
             progress(len(points))
         paths = {int(key.split()[1]): part.pop(key) for part in parts for key in list(part) if key.startswith("path ")}
-        found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        paths = {int(point): paths[distinct[copied[point]]] for point in experiment.focus_points()}
+        found = {key: np.concatenate([part[key] for part in parts])[copied] for key in parts[0]}
 
         def variable(values: np.ndarray, unit_of: str = "") -> tuple[tuple[str, ...], np.ndarray, dict[str, str]]:
             values = values.astype(object) if values.dtype.kind == "U" else values

@@ -32,7 +32,8 @@ def worst_case(experiment: Experiment, data: xr.Dataset, metric: str, box: Box) 
         values = np.nan_to_num(sign * store.read_flat(data[metric], start, stop), nan=np.inf)
         return np.where(store.read_flat(data["status"], start, stop) == "invalid", -np.inf, values)
 
-    runs = np.array([highest(score, p * samples, (p + 1) * samples, _STARTS) for p in range(experiment.points)])
+    distinct, copied = np.unique(experiment.originals(np.arange(experiment.points)), return_inverse=True)
+    runs = np.array([highest(score, p * samples, (p + 1) * samples, _STARTS) for p in distinct.tolist()])
     points, sample = np.divmod(runs.ravel(), samples)
     drawn = {name: data[name].variable[sample].values for name in experiment.draws.values(0, 1)}
 
@@ -60,4 +61,4 @@ def worst_case(experiment: Experiment, data: xr.Dataset, metric: str, box: Box) 
         metric: solved.metrics[metric],
         experiment.estimate: solved.error_estimate,
     }
-    return worst | outcome | {"converged": converged}
+    return {name: column[copied] for name, column in (worst | outcome | {"converged": converged}).items()}

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfcjax.analysis.limits import badness
+from mfcjax.analysis.designs import Criteria, Designs
+from mfcjax.analysis.statistics import statistics
 from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.storing import store
@@ -20,7 +21,6 @@ from mfcjax.study import parameter_tables
 from mfcjax.study.output_folder import source_of
 from mfcjax.study.plan import Plan
 from mfcjax.study.study_file import Source
-from mfcjax.systems import parameters
 
 _DIGITS = range(4, 18)  # of a value that was copied from a report
 _MOST_LISTED = 8
@@ -151,55 +151,37 @@ def _index(name: str, axis: np.ndarray, value: Any) -> int | None:
     return nearest if any(math.isclose(rounded, value) for rounded in roundings) else None
 
 
-def _is_the_designers(plan: Plan, axis: str) -> bool:
-    """Whether the firmware decides it. The best plant, sensor or limit is no design."""
-    experiment = plan.experiment
-    loops = (experiment.scenario.template(name, experiment.given) for name in experiment.controllers)
-    own = (place for loop in loops for place in parameters.places(loop) if place.path[0].name == "controller")
-    return axis in ("controller", "sample_time") or any(
-        axis in place.entries or f"mcl_{axis}" == place.name for place in own
-    )
-
-
-def _keeps_the_limits(plan: Plan, data: xr.Dataset) -> xr.DataArray:
-    if plan.task:
-        return data["feasible"].astype(bool)
-    kept = data["status"] == "ok"
-    for limit in plan.limits:
-        kept &= ~limit.broken(data[limit.metric])
-    return kept.all("sample") if "sample" in kept.dims else kept
-
-
-def _best(
-    plan: Plan, data: xr.Dataset, axes: Mapping[str, np.ndarray], metric: str | None
-) -> tuple[dict[str, int], str]:
-    """Its index on each of the `axes`, and how it was found."""
-    if others := {name: axis for name, axis in axes.items() if not _is_the_designers(plan, name)}:
-        raise InputError(f"The study varies more than the controller. Say which case is yours, {_picking(others)}")
-    kept = _keeps_the_limits(plan, data).transpose(*axes).values
-    if not kept.any():
+def _best(plan: Plan, data: xr.Dataset, picked: Mapping[str, int], metric: str | None) -> tuple[dict[str, int], str]:
+    """Its index on each of the choices, and how it was found. It is judged over all that is not `picked`."""
+    criteria, part = Criteria.stored(data), data.isel({name: [index] for name, index in picked.items()})
+    drawn = statistics(part, criteria.metrics, plan.limits, plan.study.sampler) if "sample" in part.dims else None
+    designs, by = Designs(criteria, part, drawn), metric or criteria.objective
+    count, axes = int(designs.eligible.sum()), {name: axis for name, axis in designs.axes.items() if len(axis) > 1}
+    if count > 1 and not (metric or plan.limits or plan.task or len(criteria.metrics) == 1):
         raise InputError(
-            f"No design of these results keeps the limits. To export one even so, pick it, {_picking(axes)}"
+            f"{count:,} designs ran. Say by which of {', '.join(criteria.metrics)} to choose, as in `--best {by}` "
+            f"(in Python, `best`). Or pick one, {_picking(axes)}"
         )
-    scores, how = np.zeros(kept.shape), "the only design that keeps the limits"
-    if kept.sum() > 1:
-        metrics = plan.experiment.metrics
-        free = [name for name in metrics if name not in (limit.metric for limit in plan.limits)]
-        metric = metric or (plan.task.objective if plan.task else free[0] if len(free) == 1 else None)
-        if metric is None:
-            raise InputError(
-                f"{kept.sum():,} designs {'keep the limits' if plan.limits else 'ran'}. Say by which of "
-                f"{', '.join(metrics)} to choose, as in `--best {(free or metrics)[0]}` "
-                f"(in Python, `best`). Or pick one, {_picking(axes)}"
-            )
-        tune = plan.study.tune
-        sign = (-1 if tune.maximise else 1) if tune and metric == tune.objective else badness(metric)
-        values = data[metric].mean("sample") if "sample" in data[metric].dims else data[metric]
-        scores = np.nan_to_num(sign * values.transpose(*axes).values, nan=np.finfo(float).max)
-        among = f"the {kept.sum():,} designs that {'keep the limits' if plan.limits else 'ran'}"
-        how = f"the one with the {'lowest' if sign > 0 else 'highest'} {metric} of {among}"
-    place = np.unravel_index(np.argmin(np.where(kept, scores, np.inf)), kept.shape)
-    return dict(zip(axes, map(int, place), strict=True)), how
+    if (best := designs.best(by)) is None:
+        raise InputError(
+            "No design of these results keeps the limits, and is stable and resolved, under every condition. To "
+            f"export one even so, pick it, {_picking(axes)}"
+        )
+    among = f"of the {count:,} stable designs{' that keep the limits' * bool(plan.limits)}"
+    how = f"the one with the {'lowest' if criteria.badness(by) > 0 else 'highest'} {by} {among}"
+    how = how if count > 1 else "the only design that is stable and keeps the limits"
+    how += f", at its worst over {' and '.join(designs.conditions)}" * bool(designs.conditions)
+    return dict(zip(designs.axes, best, strict=True)) | dict(picked), how
+
+
+def _open_conditions(plan: Plan, picked: Mapping[str, int]) -> dict[str, int]:
+    """The index in focus of each that is not `picked`. A tuned design holds for its own condition alone."""
+    experiment = plan.experiment
+    axes = {name: axis for name, axis in experiment.axes.items() if name not in (*picked, *experiment.roles.choices)}
+    in_the_law = {name for reach in plan.reach.values() for name in reach.design}
+    if needed := {name: axis for name, axis in axes.items() if plan.task or name in in_the_law}:
+        raise InputError(f"The code depends on a condition of the study. Say which case is yours, {_picking(needed)}")
+    return {name: index for name, index in experiment.focus().items() if name in axes}
 
 
 def of_results(folder: Path, given: Mapping[str, Any], best: str | None) -> Design:
@@ -211,17 +193,20 @@ def of_results(folder: Path, given: Mapping[str, Any], best: str | None) -> Desi
             raise unknown("metric", best, experiment.metrics)
         axes = experiment.axes
         picked = {name: _index(name, axes[name], asked[name]) for name in axes if name in asked}
+        unread = experiment.roles.ignored.get(asked.get("controller", experiment.fixed.get("controller")), ())
+        indices = {name: picked.get(name) or 0 for name in axes if name in (*picked, *unread) or len(axes[name]) == 1}
+        is_open = any(name not in indices for name in experiment.roles.choices)
         off_the_grid = {name: axes[name] for name, index in picked.items() if index is None}
-        if off_the_grid and (plan.task or any(name not in asked and len(axes[name]) > 1 for name in axes)):
+        if off_the_grid and (plan.task or is_open):
             raise InputError(
                 f"The results hold no such {' or '.join(off_the_grid)}. Pick one, {_picking(off_the_grid)}"
             )
         changes = {name: value for name, value in asked.items() if picked.get(name) is None}
-        indices = {name: picked.get(name) or 0 for name in axes if name in picked or len(axes[name]) == 1}
         how = "the design that was picked" if picked else "the tuned design" if plan.task else ""
-        if open_axes := {name: axis for name, axis in axes.items() if name not in indices}:
-            found, how = _best(plan, data.isel(indices), open_axes, best)
-            indices |= found
+        held = _open_conditions(plan, indices)
+        if is_open:
+            indices, how = _best(plan, data, indices, best)
+        indices |= held
         point = data.isel(indices)
         values = {name: axes[name].tolist()[indices[name]] for name in axes}
         values |= {name: point[name].item() for name in experiment.tuned}
@@ -229,4 +214,7 @@ def of_results(folder: Path, given: Mapping[str, Any], best: str | None) -> Desi
         stored = {name: point[name].item() for name in experiment.metrics if is_as_stored and name != MARGIN}
     if changes and how:
         how += f", and then given another {', '.join(changes)}"
-    return _design(plan, values | changes, how, stored)
+    design = _design(plan, values | changes, how, stored)
+    cases = ", ".join(f"{name} = {_shown(values[name])}" for name in held)
+    notes = [f"Of the study's conditions, the code and its proof have {cases}. `--set` picks others."] * bool(held)
+    return dataclasses.replace(design, notes=(*design.notes, *notes))

@@ -1,6 +1,5 @@
 """Which figures a study gets, and what each shows."""
 
-import itertools
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -27,7 +26,22 @@ class Picture(NamedTuple):
 
 def _axes(view: View) -> list[str]:
     """ε comes first: it is what the others are mapped against."""
-    return sorted(view.axes, key=lambda name: name != "epsilon")[:_MOST_AXES]
+    return sorted(view.telling_axes, key=lambda name: name != "epsilon")
+
+
+def _own_axes(view: View) -> list[list[str]]:
+    """For each controller, the first of the axes that it has."""
+    return [view.axes_of(name, _axes(view))[:_MOST_AXES] for name in view.controller_names]
+
+
+def _lines(view: View, each: int = _MOST_AXES) -> list[str]:
+    """The axes to draw curves along: up to so many for `each` controller."""
+    return list(dict.fromkeys(axis for own in _own_axes(view) for axis in own[:each]))
+
+
+def _planes(view: View, each: int = _MOST_AXES) -> list[tuple[str, str]]:
+    """The axes to draw maps over: each controller's first against its others."""
+    return list(dict.fromkeys((own[0], y) for own in _own_axes(view) for y in own[1:][:each]))
 
 
 def _map(view: View, metric: str, x: str, y: str, suffix: str = "") -> Picture:
@@ -58,37 +72,41 @@ def _of_sweep(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]
     if "maps" in view.asked:
         yield from _asked_maps(view)
     else:
-        mapped = [view.effort or view.metrics[0], MARGIN, "precision" if "sample_time" in axes or not trades else None]
-        for y in axes[1:]:
-            yield from (_map(view, metric, axes[0], y) for metric in dict.fromkeys(mapped) if metric in view.metrics)
-    if axes:
-        yield Picture(f"metrics_{axes[0]}", f"Each metric along {words(axes[0])}.", curves(view, axes[0], view.metrics))
-    elif view.data.sizes.get("controller", 1) > 1:
+        mapped = [
+            view.effort or view.metrics[0],
+            MARGIN,
+            "precision" if "sample_time" in axes[:_MOST_AXES] or not trades else None,
+        ]
+        for x, y in _planes(view):
+            yield from (_map(view, metric, x, y) for metric in dict.fromkeys(mapped) if metric in view.metrics)
+    for axis in _lines(view, each=1):
+        yield Picture(f"metrics_{axis}", f"Each metric along {words(axis)}.", curves(view, axis, view.metrics))
+    if not axes and view.data.sizes.get("controller", 1) > 1:
         yield Picture("metrics_controller", "Each metric, for each controller.", bars(view))
 
 
 def _of_draws(view: View, statistics: xr.Dataset | None) -> Iterator[Picture]:
-    axes, risk = _axes(view), "a draw breaks a limit" if view.limits else "a run fails"
+    risk = "a draw breaks a limit" if view.limits else "a run fails"
     if statistics is not None:
-        for axis in axes:
+        for axis in _lines(view):
             caption = f"How likely {risk}, along {words(axis)}."
             yield Picture(f"failure_{axis}", caption, robustness.failure_curves(view, statistics, axis))
-        for y in axes[1:]:
-            caption = f"How likely {risk}, over {words(axes[0])} and {words(y)}."
-            yield Picture(f"failure_{axes[0]}_{y}", caption, robustness.failure_map(view, statistics, axes[0], y))
+        for x, y in _planes(view):
+            caption = f"How likely {risk}, over {words(x)} and {words(y)}."
+            yield Picture(f"failure_{x}_{y}", caption, robustness.failure_map(view, statistics, x, y))
     caption = "The share of draws that stay under each value of a metric."
     yield Picture("distributions", caption, robustness.distributions(view))
 
 
 def _of_tuning(view: View) -> Iterator[Picture]:
     fronts, objective = {x.axis: x.metric for x in view.limits if x.value is None}, view.layout["objective"]
-    for axis in _axes(view):
+    for axis in _lines(view):
         if axis in fronts:
             caption = f"The best {words(objective)} found for each limit on {words(fronts[axis])}."
             yield Picture(f"pareto_{axis.removesuffix('_limit')}", caption, tuning.pareto(view, axis, fronts[axis]))
         caption = f"The tuned designs along {words(axis)}."
         yield Picture(f"designs_{axis}", caption, curves(view, axis, [objective, *view.layout["tuned"]]))
-    for x, y in itertools.combinations(_axes(view)[:2], 2):
+    for x, y in _planes(view, each=1):
         for name in [*view.layout["tuned"][:_MOST_AXES], objective]:
             caption = f"The tuned designs' {words(name)} over {words(x)} and {words(y)}."
             yield Picture(f"map_{name}_{x}_{y}", caption, draw(view, view.along(x, y), name, x, y, view.held(x, y)))

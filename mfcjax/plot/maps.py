@@ -5,17 +5,20 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps, colors, patches, ticker
+from matplotlib import cm, colormaps, colors, patches, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
 
 from mfcjax.base.outcomes import MARGIN
-from mfcjax.plot import style, wording
+from mfcjax.plot import curves, style, wording
 from mfcjax.plot.view import UNRESOLVED, View
 
 _FAILED, _BEYOND, _INFINITE = "0.8", "#b2182b", "#f4a6c8"
+
+Keys = dict[str, Any]
+"""Entries of the legend."""
 
 
 def edges(centres: np.ndarray) -> np.ndarray:
@@ -42,7 +45,12 @@ def colour_range(values: np.ndarray) -> tuple[float, float, bool]:
     return float(finite.min()), float(high), style.is_wide(finite, 5)
 
 
-def _colouring(array: xr.DataArray) -> tuple[Any, Any]:
+def _colouring(array: xr.DataArray) -> cm.ScalarMappable:
+    cmap, norm = _scale(array)
+    return cm.ScalarMappable(norm, cmap.with_extremes(bad=_FAILED, over=_BEYOND))
+
+
+def _scale(array: xr.DataArray) -> tuple[Any, Any]:
     finite = array.values[np.isfinite(array.values)]
     low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
     if array.name == MARGIN:
@@ -81,65 +89,117 @@ def _contours(ax: Axes, array: xr.DataArray, levels: Sequence[float], colour: st
                     ax.text(at_x, at_y, f"{level:g}", fontsize=8, ha="center", va="center", bbox=box)
 
 
-def _colour_bar(axes: Sequence[Axes], mesh: Any, array: xr.DataArray, floor: float) -> None:
-    norm, finite = mesh.norm, array.values[np.isfinite(array.values)]
+def _colour_bar(axes: Sequence[Axes], colours: Any, array: xr.DataArray, floor: float) -> Any:
+    norm, finite = colours.norm, array.values[np.isfinite(array.values)]
     floored = f"; stops at the floor, {wording.setting(floor, 1)}" if floor and norm.vmin == floor else ""
     extend = "max" if (finite > norm.vmax).any() else "neither"
-    bar = axes[0].figure.colorbar(mesh, ax=list(axes), label=style.label(array) + floored, pad=0.02, extend=extend)
+    bar = axes[0].figure.colorbar(colours, ax=list(axes), label=style.label(array) + floored, pad=0.02, extend=extend)
     if bar.ax.get_yscale() == "log":
         style.plain_ticks(bar.ax.yaxis)
     if array.name == MARGIN:
         halves = (ticker.MaxNLocator(4).tick_values(*ends) for ends in ((norm.vmin, 0), (0, norm.vmax)))
         bar.set_ticks(sorted({tick for half in halves for tick in half if norm.vmin <= tick <= norm.vmax}))
+    return bar
+
+
+def _cells(ax: Axes, values: xr.DataArray, colours: Any) -> None:
+    y, x = (values[dim] for dim in values.dims)
+    x_edges, y_edges = edges(x.values), edges(y.values)
+    ax.pcolormesh(x_edges, y_edges, values.values, cmap=colours.cmap, norm=colours.norm)
+    style.scales(ax, style.is_geometric(x), style.is_geometric(y))
+    ax.set(xlabel=style.label(x), xlim=x_edges[[0, -1]], ylim=y_edges[[0, -1]])
+    for axis, ticks in ((ax.xaxis, x.values), (ax.yaxis, y.values)):
+        if len(ticks) <= 8:
+            axis.set_ticks(ticks, [f"{value:.3g}" if value < 1e3 else f"{value:.0f}" for value in ticks])
+            axis.set_ticks([], minor=True)
+
+
+def _covers(ax: Axes, view: View, piece: xr.Dataset, name: str) -> Keys:
+    """Mark the cells whose colour is not the whole story."""
+    values = piece[name]
+    marks = [(style.infinite(name), np.isinf(values.values), {"facecolor": _INFINITE})]
+    if "feasible" in piece:
+        crossed = {"fill": False, "hatch": "xx", "edgecolor": _BEYOND}
+        marks.append(("no design keeps the limits", ~piece["feasible"].values, crossed))
+    for hazard, occurs in view.hazards(piece):
+        hatched = {"fill": False, "hatch": ".." if hazard == UNRESOLVED else "//", "edgecolor": "0.25"}
+        marks.append((style.literal(hazard), occurs.transpose(*values.dims).values, hatched))
+    y, x = (edges(values[dim].values) for dim in values.dims)
+    keys = {"failed run": patches.Patch(facecolor=_FAILED)} if np.isnan(values.values).any() else {}
+    return keys | {label: _cover(ax, x, y, where, **look) for label, where, look in marks if where.any()}
+
+
+def _lines(ax: Axes, part: xr.Dataset, piece: xr.Dataset, name: str) -> Keys:
+    """The edge of stability, or else contours of the precision, at the same levels for all of `part`."""
+    if name == MARGIN:
+        _contours(ax, piece[name], [0.0], "black")
+        return {"edge of stability": Line2D([], [], color="black", linewidth=0.9)}
+    if name == "precision" or "precision" not in piece or np.isnan(part["precision"].values).all():
+        return {}
+    _contours(ax, piece["precision"], _levels(part["precision"]), "white")
+    return {f"contours: {style.label(part['precision'])}": Line2D([], [], linestyle="")}
+
+
+def _curve(ax: Axes, view: View, piece: xr.Dataset, name: str, controller: str) -> Keys:
+    """In place of a map, for a controller that has only one of its axes."""
+    dims = [str(dim) for dim in piece[name].dims]
+    (axis,) = view.axes_of(controller, dims)
+    line = piece.isel({dim: 0 for dim in dims if dim != axis})
+    curves.curve(style.tidy(ax), view, line, name, axis, controller)
+    curves.frame(ax, view, line[name], axis)
+    handles, labels = ax.get_legend_handles_labels()
+    return dict(zip(labels[1:], handles[1:], strict=True))  # the title names the curve
+
+
+def _level(bar: Any, view: View, values: xr.DataArray, controller: str) -> Keys:
+    """In place of a map, for a controller that has neither of its axes: its one value, on the colour bar."""
+    value, name = values.values.flat[0], str(values.name)
+    look = {"color": style.colour(controller, view.controller_names.index(controller)), "markeredgecolor": "white"}
+    if bar and np.isfinite(value):
+        bar.ax.plot(
+            0.5, np.clip(value, bar.norm.vmin, bar.norm.vmax), "D", clip_on=False, scalex=False, scaley=False, **look
+        )
+    amount = f"{wording.result(value, view.floor(name))} {wording.unit(values)}".rstrip()
+    text = f"{view.heading(controller, *map(str, values.dims[::-1]))}: {'failed run' if np.isnan(value) else amount}"
+    return {style.literal(text): Line2D([], [], marker="D", linestyle="", **look)}
+
+
+def _row(count: int, shares_y: bool) -> list[Axes]:
+    return list(style.new_figure(1, count, (4.8 if count > 1 else 6.4, 4.4), sharey=shares_y)[1][0])
 
 
 def draw(
     view: View, part: xr.Dataset, name: str, x: str, y: str, title: str, axes: Sequence[Axes] | None = None
 ) -> Figure:
+    """A controller gets a map, a curve or a mark on the colour bar, by how many of the two axes it has."""
     part = part.transpose(..., y, x)
-    pieces = list(view.controllers(part))
-    axes = axes if axes is not None else new_row(len(pieces))
-    figure: Any = axes[0].figure
-    cmap, norm = _colouring(part[name])
-    x_edges, y_edges, keys, mesh = edges(part[x].values), edges(part[y].values), {}, None
-    for ax, (controller, piece) in zip(axes, pieces, strict=True):
-        mesh = ax.pcolormesh(
-            x_edges, y_edges, piece[name].values, cmap=cmap.with_extremes(bad=_FAILED, over=_BEYOND), norm=norm
-        )
-        style.scales(ax, style.is_geometric(part[x]), style.is_geometric(part[y]))
-        ax.set(xlabel=style.label(part[x]), xlim=x_edges[[0, -1]], ylim=y_edges[[0, -1]])
-        for axis, values in ((ax.xaxis, part[x].values), (ax.yaxis, part[y].values)):
-            if len(values) <= 8:
-                axis.set_ticks(values, [f"{value:.3g}" if value < 1e3 else f"{value:.0f}" for value in values])
-                axis.set_ticks([], minor=True)
-        if np.isnan(piece[name].values).any():
-            keys["failed run"] = patches.Patch(facecolor=_FAILED)
-        if (endless := np.isinf(piece[name].values)).any():
-            keys[style.infinite(name)] = _cover(ax, x_edges, y_edges, endless, facecolor=_INFINITE)
-        if "feasible" in piece and not piece["feasible"].all():
-            crossed = {"fill": False, "hatch": "xx", "edgecolor": _BEYOND}
-            keys["no design keeps the limits"] = _cover(ax, x_edges, y_edges, ~piece["feasible"].values, **crossed)
-        for hazard, occurs in view.hazards(piece):
-            if occurs.any():
-                hatching = {"fill": False, "hatch": ".." if hazard == UNRESOLVED else "//", "edgecolor": "0.25"}
-                keys[style.literal(hazard)] = _cover(ax, x_edges, y_edges, occurs.transpose(y, x).values, **hatching)
-        if name == MARGIN:
-            _contours(ax, piece[name], [0.0], "black")
-            keys["edge of stability"] = Line2D([], [], color="black", linewidth=0.9)
-        elif name != "precision" and "precision" in piece and part["precision"].notnull().any():
-            _contours(ax, piece["precision"], _levels(part["precision"]), "white")
-            keys[f"contours: {style.label(part['precision'])}"] = Line2D([], [], linestyle="")
-        ax.set_title(style.words(controller), fontsize=11)
-    axes[0].set_ylabel(style.label(part[y]))
-    _colour_bar(axes, mesh, part[name], view.floor(name))
+    pieces = dict(view.controllers(part))
+    mapped, curved, levelled = ([c for c in pieces if len(view.axes_of(c, (x, y))) == count] for count in (2, 1, 0))
+    if axes is None:
+        drawn = [*curved, *mapped] or levelled
+        panels = dict(zip(drawn, _row(len(drawn), shares_y=not curved), strict=True))
+    else:
+        panels = dict(zip(pieces, axes, strict=True))
+    figure: Any = next(iter(panels.values())).figure
+    colours, keys, bar = _colouring(part[name]), {}, None
+    for controller, ax in panels.items():
+        if controller in mapped:
+            _cells(ax, pieces[controller][name], colours)
+            keys |= _covers(ax, view, pieces[controller], name) | _lines(ax, part, pieces[controller], name)
+        elif controller in curved:
+            keys |= _curve(ax, view, pieces[controller], name, controller)
+        else:
+            ax.set_axis_off()
+        ax.set_title(style.literal(view.heading(controller, x, y)), fontsize=11)
+    if mapped:
+        panels[mapped[0]].set_ylabel(style.label(part[y]))
+        bar = _colour_bar(list(panels.values()), colours, part[name], view.floor(name))
+    for controller in levelled:
+        keys |= _level(bar, view, pieces[controller][name], controller)
     if keys:
         style.key(figure, keys)
     style.title(figure, title)
     return figure
-
-
-def new_row(count: int) -> list[Axes]:
-    return list(style.new_figure(1, count, (4.8 if count > 1 else 6.4, 4.4), sharey=True)[1][0])
 
 
 def _levels(precision: xr.DataArray) -> Sequence[float]:

@@ -4,10 +4,11 @@ Constrained layout measures every tick several times over, which takes longer th
 grids, so `arrange` places their panels from one measure of each. Figures that users get keep constrained layout.
 """
 
+import functools
 import struct
 import textwrap
 import zlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -54,54 +55,120 @@ def _spans(start: float, end: float, before: np.ndarray, after: np.ndarray) -> n
     return np.stack([starts, np.full(len(before), size)], 1)
 
 
+def _place_headings(figure: Figure, renderer: Any) -> tuple[float, float]:
+    """The title above and the legend below. Gives the heights between which the panels lie."""
+    width, height = figure.get_size_inches()
+    for title in figure.texts:
+        _wrap(title, width - 2 * _GAP)
+        title.set_y(1 - 0.6 * _GAP / height)
+    bottom = sum(legend.get_window_extent(renderer).height / DPI + 0.6 * _GAP for legend in figure.legends)
+    return bottom, height - sum(_height(title) for title in figure.texts) - 0.4 * _GAP
+
+
+def _bar_width(bar: Axes, renderer: Any, room: float) -> float:
+    """With its ticks and its label, which is wrapped to the `room` upwards."""
+    ticks = _tick_width(bar.yaxis, renderer) + 0.05
+    _wrap(bar.yaxis.label, room - 0.5)
+    bar.yaxis.set_label_coords(1 + ticks / _BAR, 0.5)
+    return _BAR + ticks + _height(bar.yaxis.label) + _GAP
+
+
+class _Margins(NamedTuple):
+    """Of a panel, or of a grid of them."""
+
+    ticks: Any
+    label: Any
+    above: Any
+    below: Any
+
+    @classmethod
+    def of(cls, ax: Axes, renderer: Any, wide: float, high: float) -> "_Margins":
+        """Its texts are wrapped to a cell of that size."""
+        for text, room in ((ax.title, wide - 0.7), (ax.xaxis.label, wide - 0.7), (ax.yaxis.label, high - 0.15)):
+            _wrap(text, room)
+        ticks = _tick_width(ax.yaxis, renderer)
+        offset = 0.15 if ax.yaxis.get_major_formatter().get_offset() else 0.0  # such as 1e6, above the axis
+        below = _tick_height(ax) + _height(ax.xaxis.label) + 0.4 * _GAP
+        return cls(ticks, _height(ax.yaxis.label), max(_height(ax.title), offset) + _GAP, below)
+
+
+def _put(ax: Axes, across: Any, upwards: Any) -> None:
+    """Each is a start and a size. With the title's height given, drawing measures no tick."""
+    (x, wide), (y, high) = across / ax.figure.bbox_inches.width, upwards / ax.figure.bbox_inches.height  # pyright: ignore
+    ax.set_position((x, y, wide, high))
+    ax.set_title(ax.get_title(), fontsize=ax.title.get_fontsize(), y=1.0)
+
+
+def _place_panels(panels: list[Axes], renderer: Any, right: float, bottom: float, top: float) -> np.ndarray:
+    """Gives the start and size of the first row."""
+    cells = {ax: spec.get_geometry() for ax in panels if (spec := ax.get_subplotspec())}
+    rows, columns, *_ = next(iter(cells.values()))
+    measured = np.zeros((rows * columns, len(_Margins._fields)))
+    for ax, (_, _, cell, _) in cells.items():
+        measured[cell] = _Margins.of(ax, renderer, right / columns, (top - bottom) / rows)
+    margins = _Margins(*measured.T.reshape(-1, rows, columns))
+    ticks = margins.ticks.max(0)
+    across = _spans(0, right, margins.label.max(0) + ticks + _GAP, np.full(columns, 2 * _GAP))
+    upwards = _spans(bottom, top, margins.below.max(1)[::-1], margins.above.max(1)[::-1])[::-1]
+    for ax, (_, _, cell, _) in cells.items():
+        row, column = divmod(cell, columns)
+        _put(ax, across[column], upwards[row])
+        ax.xaxis.set_label_coords(0.5, -(_tick_height(ax) + 0.02) / upwards[row, 1])
+        ax.yaxis.set_label_coords(-(ticks[column] + 0.04) / across[column, 1], 0.5)
+    return upwards[0]
+
+
 def arrange(figure: Figure) -> None:
     """Place a grid of panels, with a title above, a legend below and a colour bar beside it, once and for all."""
     figure.set_layout_engine("none")
     figure.set_layout_engine(None)
     figure.set_dpi(DPI)
-    renderer, (width, height) = FigureCanvasAgg(figure).get_renderer(), figure.get_size_inches()
+    renderer = FigureCanvasAgg(figure).get_renderer()
+    bottom, top = _place_headings(figure, renderer)
     bars = [ax for ax in figure.axes if ax.get_label() == "<colorbar>"]
-    cells = {ax: spec.get_geometry() for ax in figure.axes if ax not in bars and (spec := ax.get_subplotspec())}
-    rows, columns, *_ = next(iter(cells.values()))
-
-    for title in figure.texts:
-        _wrap(title, width - 2 * _GAP)
-        title.set_y(1 - 0.6 * _GAP / height)
-    top = sum(_height(title) for title in figure.texts) + 0.4 * _GAP
-    bottom = sum(legend.get_window_extent(renderer).height / DPI + 0.6 * _GAP for legend in figure.legends)
-    bar_ticks = {bar: _tick_width(bar.yaxis, renderer) + 0.05 for bar in bars}
+    right = figure.get_figwidth() - sum(_bar_width(bar, renderer, top - bottom) for bar in bars)
+    first_row = _place_panels([ax for ax in figure.axes if ax not in bars], renderer, right, bottom, top)
     for bar in bars:
-        _wrap(bar.yaxis.label, height - top - bottom - 0.5)
-    beside = sum(_BAR + ticks + _height(bar.yaxis.label) + _GAP for bar, ticks in bar_ticks.items())
-
-    left, above, below, ticks = np.zeros(columns), np.zeros(rows), np.zeros(rows), np.zeros(columns)
-    for ax, (_, _, cell, _) in cells.items():
-        row, column = divmod(cell, columns)
-        _wrap(ax.title, (width - beside) / columns - 0.7)
-        _wrap(ax.xaxis.label, (width - beside) / columns - 0.7)
-        _wrap(ax.yaxis.label, (height - top - bottom) / rows - 0.15)
-        ticks[column] = max(ticks[column], _tick_width(ax.yaxis, renderer))
-        left[column] = max(left[column], _height(ax.yaxis.label))
-        offset = 0.15 if ax.yaxis.get_major_formatter().get_offset() else 0.0  # such as 1e6, above the axis
-        above[row] = max(above[row], max(_height(ax.title), offset) + _GAP)
-        below[row] = max(below[row], _tick_height(ax) + _height(ax.xaxis.label) + 0.4 * _GAP)
-    across = _spans(0, width - beside, left + ticks + _GAP, np.full(columns, 2 * _GAP))
-    upwards = _spans(bottom, height - top, below[::-1], above[::-1])[::-1]
-
-    for ax, (_, _, cell, _) in cells.items():
-        row, column = divmod(cell, columns)
-        (x, wide), (y, high) = across[column], upwards[row]
-        ax.set_position((x / width, y / height, wide / width, high / height))
-        # With these given, drawing measures no tick.
-        ax.xaxis.set_label_coords(0.5, -(_tick_height(ax) + 0.02) / high)
-        ax.yaxis.set_label_coords(-(ticks[column] + 0.04) / wide, 0.5)
-        ax.set_title(ax.get_title(), fontsize=ax.title.get_fontsize(), y=1.0)
-    for bar in bars:
-        y, high = upwards[0]
         bar.set_box_aspect(None)
-        bar.set_position(((width - beside) / width, y / height, _BAR / width, high / height))
-        bar.yaxis.set_label_coords(1 + bar_ticks[bar] / _BAR, 0.5)
-        bar.set_title("", y=1.0)
+        _put(bar, np.array([right, _BAR]), first_row)
+
+
+def _stamp(axis: Axis, renderer: Any) -> None:
+    """What `Axis.draw` draws, but with one tick that is moved along. Making a tick takes longer than drawing it."""
+    places, formatter = axis.get_majorticklocs(), axis.get_major_formatter()
+    labels = formatter.format_ticks(list(places))
+    if formatter.get_offset() or len(axis.get_minorticklocs()) or not axis.get_visible():
+        type(axis).draw(axis, renderer)
+        return
+    scale, tick = axis.get_transform(), axis.majorTicks[0]
+    low, high = np.sort(scale.transform(axis.get_view_interval()))
+    slack = 1e-10 * (high - low)
+    for place, scaled, label in zip(places, scale.transform(places), labels, strict=True):
+        if low - slack <= scaled <= high + slack:
+            tick.update_position(place)
+            tick.label1.set_text(label)
+            tick.label2.set_text(label)
+            tick.draw(renderer)
+    axis.label.draw(renderer)
+
+
+def _pixels(figure: Figure) -> np.ndarray:
+    canvas, axes = figure.canvas, [axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)]
+    assert isinstance(canvas, FigureCanvasAgg)
+    for axis in axes:
+        vars(axis)["draw"] = functools.partial(_stamp, axis)
+    try:
+        canvas.draw()
+    finally:
+        for axis in axes:
+            del vars(axis)["draw"]
+    return np.asarray(canvas.buffer_rgba())
+
+
+def _packed(pixels: np.ndarray) -> bytes:
+    """Each row starts with its filter: none."""
+    packer = zlib.compressobj(1)
+    return b"".join([*(packer.compress(part) for row in pixels for part in (b"\0", row.data)), packer.flush()])
 
 
 def _chunk(kind: bytes, content: bytes) -> bytes:
@@ -110,17 +177,13 @@ def _chunk(kind: bytes, content: bytes) -> bytes:
 
 def png(figure: Figure) -> bytes:
     """An arranged figure, drawn once. Pillow's search for each row's best filter would take three times as long."""
-    canvas = figure.canvas
-    assert isinstance(canvas, FigureCanvasAgg)
-    canvas.draw()
-    pixels = np.asarray(canvas.buffer_rgba())
+    pixels = _pixels(figure)
     height, width, _ = pixels.shape
-    rows = np.pad(pixels.reshape(height, -1), ((0, 0), (1, 0)))  # each starts with its filter: none
     per_metre = round(DPI / 0.0254)
     chunks = {
         b"IHDR": struct.pack(">IIBBBBB", width, height, 8, 6, 0, 0, 0),  # RGBA, 8 bits each
         b"pHYs": struct.pack(">IIB", per_metre, per_metre, 1),
-        b"IDAT": zlib.compress(rows.data, 1),
+        b"IDAT": _packed(pixels),
         b"IEND": b"",
     }
     return b"\x89PNG\r\n\x1a\n" + b"".join(_chunk(*chunk) for chunk in chunks.items())

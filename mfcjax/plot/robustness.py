@@ -43,9 +43,10 @@ def failure_curves(view: View, statistics: xr.Dataset, axis: str) -> Figure:
     figure, axes = style.panels(len(events))
     for ax, event in zip(axes, events, strict=True):
         for i, (controller, piece) in enumerate(view.controllers(part.sel(event=event))):
-            colour = style.colour(controller, i)
+            colour, name = style.colour(controller, i), style.literal(view.heading(controller, axis))
+            dashes = ":" if view.roles.ignores(controller, axis) else "o-"
             ax.fill_between(piece[axis], piece["low"], piece["high"], color=colour, alpha=0.2, linewidth=0)
-            ax.plot(piece[axis], piece["probability"], "o-", color=colour, markersize=3, label=style.words(controller))
+            ax.plot(piece[axis], piece["probability"], dashes, color=colour, markersize=3, label=name)
         style.scales(ax, style.is_geometric(part[axis]), False)
         ax.set(xlabel=style.label(part[axis]), ylabel="probability", ylim=(-0.03, 1.03))
         style.title(ax, event)

@@ -104,10 +104,24 @@ def _corner_names(view: View, corners: xr.Dataset) -> tuple[list[str], str]:
     return names, view.place(common)
 
 
+def _corner_looks(view: View, corners: xr.Dataset, controller: str, labels: Sequence[str]) -> dict[int, dict[str, Any]]:
+    """By corner. Those that are the same run for this controller are drawn once, and in no corner's colour."""
+    own = [corners[f"at_{name}"].values for name in view.axes_of(controller, view.axes)]
+    places, looks = [tuple(values[i] for values in own) for i in range(len(labels))], {}
+    for i, place in enumerate(places):
+        if places.count(place) == 1:
+            is_highest = corners["highest"].values[i]
+            looks[i] = {"color": _CORNERS[i], "label": style.literal(labels[i]), "zorder": 1 if is_highest else 2}
+        elif places.index(place) == i:
+            looks[i] = {"color": "black"}
+    return looks
+
+
 def at_corners(view: View, corners: xr.Dataset) -> Figure:
     """A column for each controller and a line for each corner. The first row is the peak, close up."""
     rows, time = [corners.attrs["peak"], *corners.attrs["order"].split("\n")], corners["time"].values
     controllers, (labels, common) = corners["controller"].values, _corner_names(view, corners)
+    looks = [_corner_looks(view, corners, controller, labels) for controller in controllers]
     figure, grid = style.new_figure(len(rows), len(controllers), (4.8 if len(controllers) > 1 else 7.5, 1.65))
     figure.set_figheight(figure.get_figheight() + 0.8)
     for row, (axes, name) in enumerate(zip(grid, rows, strict=True)):
@@ -115,9 +129,8 @@ def at_corners(view: View, corners: xr.Dataset) -> Figure:
         window = _around_peak(time, tame) if row == 0 else (0.0, time.max())
         shown = [tame]
         for column, ax in enumerate(axes):
-            for i, label in enumerate(labels):
-                look = {"color": _CORNERS[i], "linewidth": 1.2, "zorder": 1 if corners["highest"].values[i] else 2}
-                ax.plot(time[i], values[i, column], label=style.literal(label), **look)
+            for i, look in looks[column].items():
+                ax.plot(time[i], values[i, column], linewidth=1.2, **look)
             if (desired := corners.get(f"{name}_d")) is not None:
                 _reference(ax, time[-1], desired.values[(time == time[-1]).all(1), column])
                 shown.append(desired.values)
@@ -126,7 +139,7 @@ def at_corners(view: View, corners: xr.Dataset) -> Figure:
         _frame(axes, window, np.array(shown), labelled=row in (0, len(rows) - 1))
         axes[0].set_ylabel(style.label(corners[name]) + "\nclose up" * (row == 0))
     for top, bottom, controller in zip(grid[0], grid[-1], controllers, strict=True):
-        top.set_title(style.words(controller), fontsize=11)
+        top.set_title(style.literal(view.heading(controller, *view.axes)), fontsize=11)
         bottom.set_xlabel("time (s)")
     style.title(figure, common, "a line that ends early is a failed run" * bool(corners.attrs["failed"]))
     style.legend(figure)

@@ -1,11 +1,16 @@
 """What each ε buys in precision, and costs in peak."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 from mfcjax.plot import style, wording
 from mfcjax.plot.view import View, spread
+
+Label = tuple[tuple[float, float], str, str]
+"""A point, its text and its colour."""
 
 
 def tradeoff(results: xr.Dataset, metric: str | None = None, ax: Axes | None = None) -> Axes:
@@ -17,38 +22,62 @@ def tradeoff(results: xr.Dataset, metric: str | None = None, ax: Axes | None = N
     return against_precision(View(results), metric, ax)
 
 
-def against_precision(view: View, metric: str | None = None, ax: Axes | None = None) -> Axes:
-    metric = metric or view.effort
-    view.require([metric, "precision"], ["epsilon"])
-    ax = style.tidy(ax or style.new_figure()[1][0, 0])
-    part, failed, endless, labels, labelled = view.along("epsilon"), 0, 0, [], []
-    for i, (controller, curve) in enumerate(view.controllers(part)):
-        x, y, colour = curve["precision"].values, curve[metric].values, style.colour(controller, i)
-        ax.plot(x, y, color=colour, linewidth=2, label=style.words(controller))
+def _curve(ax: Axes, view: View, piece: xr.Dataset, metric: str, controller: str) -> list[Label]:
+    """Gives the labels of the values of ε that it marks. A controller without an ε is one point."""
+    x, y = piece["precision"].values, piece[metric].values
+    colour = style.colour(controller, view.controller_names.index(controller))
+    name, labels = style.literal(view.heading(controller, "epsilon")), []
+    if view.roles.ignores(controller, "epsilon"):
+        ax.plot(x, y, "D", color=colour, label=name)
+    else:
+        ax.plot(x, y, color=colour, linewidth=2, label=name)
         ok = np.flatnonzero(np.isfinite(x + y))
-        failed, endless = failed + int(np.isnan(x + y).sum()), endless + int(np.isinf(y).sum())
-        marked = ok[spread(len(ok), 6)]
+        marked, epsilon = ok[spread(len(ok), 6)], piece["epsilon"].values
         ax.plot(x[marked], y[marked], "o", color=colour, markersize=5)
-        labels += [
-            ((x[j], y[j]), f"{'ε = ' * int(j == marked[0])}{curve['epsilon'].values[j]:.2g}", colour) for j in marked
-        ]
-        for name, occurs in view.hazards(curve):
-            style.cross(ax, x, y, occurs.values, name)
-    if failed:
+        labels = [((x[i], y[i]), f"{'ε = ' * int(i == marked[0])}{epsilon[i]:.2g}", colour) for i in marked]
+    for hazard, occurs in view.hazards(piece):
+        style.cross(ax, x, y, occurs.values, hazard)
+    return labels
+
+
+def _count_gaps(ax: Axes, pieces: Iterable[xr.Dataset], metric: str) -> None:
+    """The legend says how many runs are not drawn."""
+    x, y = np.concatenate([[piece["precision"].values, piece[metric].values] for piece in pieces], 1)
+    if failed := int(np.isnan(x + y).sum()):
         ax.plot([], [], " ", label=f"{wording.counted(failed, 'failed run')} not drawn")
-    if endless:
+    if endless := int(np.isinf(y).sum()):
         ax.plot([], [], " ", label=f"{wording.counted(endless, 'run')} not drawn: {style.infinite(metric)}")
-    style.mark_floor(ax, part["precision"], view.floor("precision"), upright=True)
-    style.mark_floor(ax, part[metric], view.floor(metric))
+
+
+def _frame(ax: Axes, view: View, x: xr.DataArray, y: xr.DataArray) -> None:
+    style.mark_floor(ax, x, view.floor(x.name), upright=True)
+    style.mark_floor(ax, y, view.floor(y.name))
     ax.margins(0.08, 0.12)
-    log_y = style.is_wide(part[metric], 20)
-    style.scales(ax, style.is_wide(part["precision"]), log_y)
-    ax.set(xlabel=style.label(part["precision"]), ylabel=style.label(part[metric]))
+    style.scales(ax, style.is_wide(x), log_y := style.is_wide(y, 20))
+    ax.set(xlabel=style.label(x), ylabel=style.label(y))
     if not log_y:
         ax.set_ylim(0, 1.05 * ax.get_ylim()[1])  # with room for the labels
+
+
+def _annotate(ax: Axes, labels: Iterable[Label]) -> None:
+    taken = []
     for point, text, colour in labels:
-        if not style.crowded(ax, point, labelled):
+        if not style.crowded(ax, point, taken):
             ax.annotate(text, point, (0, 8), textcoords="offset points", ha="center", fontsize=8.5, color=colour)
+
+
+def against_precision(view: View, metric: str | None = None, ax: Axes | None = None) -> Axes:
+    metric = str(metric or view.effort)
+    view.require([metric, "precision"], ["epsilon"])
+    ax, part = style.tidy(ax or style.new_figure()[1][0, 0]), view.along("epsilon")
+    pieces = {
+        name: piece.isel(epsilon=[0]) if view.roles.ignores(name, "epsilon") else piece
+        for name, piece in view.controllers(part)
+    }
+    labels = [label for name, piece in pieces.items() for label in _curve(ax, view, piece, metric, name)]
+    _count_gaps(ax, pieces.values(), metric)
+    _frame(ax, view, part["precision"], part[metric])
+    _annotate(ax, labels)
     style.title(ax, view.held("epsilon"))
     style.legend(ax)
     return ax

@@ -3,73 +3,77 @@
 import numpy as np
 import xarray as xr
 from matplotlib import colors
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot import style
 from mfcjax.plot.view import View
 
+_SEARCH = style.PALETTE[1]
+
 
 def _objective_label(landscape: xr.Dataset) -> str:
     return style.label(landscape["objective"].rename(landscape.attrs["objective"]))
 
 
+def _profile(ax: Axes, found: xr.Dataset, objective: xr.DataArray) -> None:
+    """The landscape of a single parameter."""
+    x, broken = objective[objective.dims[0]], found["excess"].fillna(1) > 0
+    style.tidy(ax).plot(x, objective, color=style.PALETTE[0])
+    whole_height = ax.get_xaxis_transform()
+    ax.fill_between(x, 0, 1, where=broken, transform=whole_height, color="0.85", label="breaks a limit, or fails")
+    ax.axvline(x.attrs["best"], color=_SEARCH, label="design found")
+    style.scales(ax, style.is_geometric(x), style.is_wide(objective, 4))
+    ax.set_ylabel(_objective_label(found))
+
+
+def _relief(ax: Axes, x: xr.DataArray, y: xr.DataArray, objective: xr.DataArray, label: str) -> None:
+    finite, is_wide = objective.values[np.isfinite(objective.values)], style.is_wide(objective, 4)
+    ends = (finite.min(), np.quantile(finite, 0.95)) if finite.size else (None, None)
+    norm = (colors.LogNorm if is_wide else colors.Normalize)(*ends)
+    mesh = ax.pcolormesh(x, y, objective.T, shading="gouraud", norm=norm)
+    bar = ax.figure.colorbar(mesh, label=label, pad=0.02, extend="max")
+    if is_wide:
+        style.plain_ticks(bar.ax.yaxis)
+
+
+def _pale(ax: Axes, x: xr.DataArray, y: xr.DataArray, excess: xr.DataArray) -> None:
+    """Where a limit is broken, or the run fails."""
+    excess = excess.fillna(1).clip(-1, 1).T
+    if (excess > 0).any():
+        ax.contourf(x, y, excess, [0, 2], colors="white", alpha=0.55)
+        ax.fill([], [], color="0.8", label="pale: breaks a limit (on a coarse grid)")
+        if (excess <= 0).any():
+            ax.contour(x, y, excess, [0], colors="black", linewidths=1)
+
+
+def _searches(ax: Axes, x: xr.DataArray, y: xr.DataArray, found: xr.Dataset) -> None:
+    across, upwards = found[f"path_{x.name}"].values, found[f"path_{y.name}"].values
+    start = {"color": _SEARCH, "markersize": 5, "markeredgecolor": "white", "clip_on": False}
+    end = {"color": "white", "markersize": 15, "markeredgecolor": "black", "clip_on": False}
+    ax.plot(across, upwards, color=_SEARCH, linewidth=1.1)
+    ax.plot(across[0], upwards[0], "o", label="starts and paths", **start)
+    ax.plot(x.attrs["best"], y.attrs["best"], "*", label="design found", **end)
+
+
+def _plane(ax: Axes, found: xr.Dataset, objective: xr.DataArray) -> None:
+    """The landscape of two parameters."""
+    x, y = (objective[dim] for dim in objective.dims)
+    _relief(ax, x, y, objective, _objective_label(found))
+    _pale(ax, x, y, found["excess"])
+    _searches(ax, x, y, found)
+    ax.set(xlim=x.values[[0, -1]], ylim=y.values[[0, -1]], ylabel=style.label(y))
+    style.scales(ax, style.is_geometric(x), style.is_geometric(y))
+
+
 def landscape(view: View, found: xr.Dataset) -> Figure:
     figure, ((ax,),) = style.new_figure(size=(6.8, 5.4))
-    names = [str(dim) for dim in found["objective"].dims]
-    x, objective, broken = found[names[0]], found["objective"], found["excess"].fillna(1) > 0
+    objective = found["objective"]
     if found.attrs["objective"] != MARGIN:
         objective = objective.clip(min=view.floor(found.attrs["objective"]))
-    wide = style.is_wide(objective, 4)
-    if len(names) == 1:
-        style.tidy(ax).plot(x, objective, color=style.PALETTE[0])
-        ax.fill_between(
-            x, 0, 1, where=broken, transform=ax.get_xaxis_transform(), color="0.85", label="breaks a limit, or fails"
-        )
-        ax.axvline(x.attrs["best"], color=style.PALETTE[1], label="design found")
-        style.scales(ax, style.is_geometric(x), wide)
-        ax.set_ylabel(_objective_label(found))
-    else:
-        y = found[names[1]]
-        finite = objective.values[np.isfinite(objective.values)]
-        ends = (finite.min(), np.quantile(finite, 0.95)) if finite.size else (None, None)
-        mesh = ax.pcolormesh(
-            x, y, objective.T, shading="gouraud", norm=(colors.LogNorm if wide else colors.Normalize)(*ends)
-        )
-        bar = figure.colorbar(mesh, label=_objective_label(found), pad=0.02, extend="max")
-        if wide:
-            style.plain_ticks(bar.ax.yaxis)
-        if broken.any():
-            excess = found["excess"].fillna(1).clip(-1, 1).T
-            ax.contourf(x, y, excess, [0, 2], colors="white", alpha=0.55)
-            ax.fill([], [], color="0.8", label="pale: breaks a limit (on a coarse grid)")
-            if not broken.all():
-                ax.contour(x, y, excess, [0], colors="black", linewidths=1)
-        paths = found[f"path_{names[0]}"].values, found[f"path_{names[1]}"].values
-        ax.plot(*paths, color=style.PALETTE[1], linewidth=1.1)
-        ax.plot(
-            paths[0][0],
-            paths[1][0],
-            "o",
-            color=style.PALETTE[1],
-            markersize=5,
-            markeredgecolor="white",
-            label="starts and paths",
-            clip_on=False,
-        )
-        ax.plot(
-            x.attrs["best"],
-            y.attrs["best"],
-            "*",
-            color="white",
-            markersize=15,
-            markeredgecolor="black",
-            label="design found",
-            clip_on=False,
-        )
-        ax.set(xlim=x.values[[0, -1]], ylim=y.values[[0, -1]], ylabel=style.label(y))
-        style.scales(ax, style.is_geometric(x), style.is_geometric(y))
-    ax.set_xlabel(style.label(x))
+    (_profile if objective.ndim == 1 else _plane)(ax, found, objective)
+    ax.set_xlabel(style.label(found[objective.dims[0]]))
     style.title(ax, found.attrs["where"])
     style.legend(figure)
     return figure
@@ -93,30 +97,21 @@ def convergence(found: xr.Dataset) -> Figure:
     return figure
 
 
+def _front(ax: Axes, limits: xr.DataArray, front: xr.Dataset, objective: str, name: str, colour: str) -> None:
+    values, feasible = front[objective], front["feasible"]
+    ax.plot(limits, values.where(feasible), "o-", color=colour, markersize=3.5, label=f"{name}, tuned")
+    if not feasible.all():
+        ax.plot(limits, values.where(~feasible), "x", color=colour, label="limit not met")
+    if "untuned" in front and front["untuned_feasible"].any():
+        ax.plot(limits, front["untuned"].where(front["untuned_feasible"]), ":", color=colour, label=f"{name}, untuned")
+
+
 def pareto(view: View, axis: str, metric: str) -> Figure:
     """The tuned objective against the limit on `metric`, with the design before tuning."""
     figure, ((ax,),) = style.new_figure()
     part, objective = view.along(axis), view.layout["objective"]
     for i, (controller, front) in enumerate(view.controllers(part)):
-        colour, feasible = style.colour(controller, i), front["feasible"]
-        style.tidy(ax).plot(
-            front[axis],
-            front[objective].where(feasible),
-            "o-",
-            color=colour,
-            markersize=3.5,
-            label=f"{style.words(controller)}, tuned",
-        )
-        if not feasible.all():
-            ax.plot(front[axis], front[objective].where(~feasible), "x", color=colour, label="limit not met")
-        if "untuned" in front and front["untuned_feasible"].any():
-            ax.plot(
-                front[axis],
-                front["untuned"].where(front["untuned_feasible"]),
-                ":",
-                color=colour,
-                label=f"{style.words(controller)}, untuned",
-            )
+        _front(style.tidy(ax), part[axis], front, objective, style.words(controller), style.colour(controller, i))
     style.scales(ax, style.is_geometric(part[axis]), log_y := style.is_wide(part[objective], 20))
     if not log_y and objective != MARGIN:
         ax.set_ylim(bottom=0)

@@ -4,15 +4,17 @@ import functools
 import json
 import math
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from mfcjax.analysis.designs import Criteria
 from mfcjax.analysis.limits import Limit
 from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.outcomes import MARGIN
+from mfcjax.batch.drawing.roles import Roles
 from mfcjax.plot import wording
 
 UNRESOLVED = "not resolved"
@@ -51,6 +53,34 @@ class View:
         """The study's tables, with its defaults filled in."""
         return tomllib.loads(self.data.attrs["study"])
 
+    @functools.cached_property
+    def roles(self) -> Roles:
+        return Roles.stored(self.data)
+
+    @functools.cached_property
+    def criteria(self) -> Criteria:
+        """Of whole results: a selection is no longer what their findings are about."""
+        return Criteria.stored(self.data)
+
+    def axes_of(self, controller: str, among: Iterable[str]) -> list[str]:
+        """Those that the controller does not ignore."""
+        return [axis for axis in among if not self.roles.ignores(controller, axis)]
+
+    @property
+    def telling_axes(self) -> list[str]:
+        """Those that some controller does not ignore."""
+        return [axis for axis in self.axes if any(self.axes_of(name, [axis]) for name in self.controller_names)]
+
+    def heading(self, controller: str, *axes: str) -> str:
+        """Its name, which says so if it ignores any of a figure's `axes`."""
+        lacking = [wording.words(axis) for axis in axes if self.roles.ignores(controller, axis)]
+        return wording.words(controller) + (f" (has no {' or '.join(lacking)})" if lacking else "")
+
+    @functools.cached_property
+    def controller_names(self) -> list[str]:
+        given = self.data["controller"].values if "controller" in self.data.coords else self.layout["controller"]
+        return [str(name) for name in np.atleast_1d(given)]
+
     @property
     def is_fit(self) -> bool:
         return "fit" in self.summary
@@ -73,14 +103,15 @@ class View:
 
     def value(self, name: str, value: Any) -> str:
         """A parameter's value, with enough digits to find it on its axis."""
-        return wording.setting(float(value), self._digits.get(name, 4))
+        return wording.setting(float(value), self.digits.get(name, 4))
 
     @functools.cached_property
-    def _digits(self) -> dict[str, int]:
+    def digits(self) -> dict[str, int]:
         return {name: wording.digits_apart(self.data[name].values) for name in self.axes}
 
     def place(self, values: Mapping[str, Any]) -> str:
-        """Names a slice or a run."""
+        """Names a slice or a run, without the axes that mean nothing to it."""
+        controllers = [values["controller"]] if "controller" in values else self.controller_names
 
         def entry(name: str, value: Any) -> str:
             if name == "controller":
@@ -88,7 +119,8 @@ class View:
             unit = wording.unit(self.data[name]) if name in self.data.variables else ""
             return f"{wording.words(name)} = {self.value(name, value)} {unit}".rstrip()
 
-        return ", ".join(entry(name, value) for name, value in values.items())
+        ignored = {name for name in values if all(self.roles.ignores(one, name) for one in controllers)}
+        return ", ".join(entry(name, value) for name, value in values.items() if name not in ignored)
 
     def held_indices(self, *free: str) -> dict[str, int]:
         """Where the other axes are held: nearest to `at`, or else to the scenario's defaults."""
@@ -125,10 +157,8 @@ class View:
         return array.copy(data=np.where((values != 0) & (np.abs(values) < floor), np.sign(values) * floor, values))
 
     def controllers(self, part: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
-        if "controller" in part.dims:
-            yield from ((str(name), part.isel(controller=i)) for i, name in enumerate(part["controller"].values))
-        else:
-            yield (part["controller"].item() if "controller" in part.coords else self.layout["controller"], part)
+        for i, name in enumerate(self.controller_names):
+            yield name, part.isel(controller=i, missing_dims="ignore")
 
     def hazards(self, part: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
         """Each hazard's label, and where in `part` it occurs. That a run is not resolved is one."""

@@ -19,8 +19,11 @@
     return new { f4: Float32Array, f8: Float64Array, u1: Uint8Array }[type](raw.buffer);
   }
 
-  const { axes, quantities, limits, marks, draws } = study;
-  quantities.forEach((quantity) => (quantity.values = unpack(quantity.values)));
+  const { axes, quantities, limits, marks, draws, designs } = study;
+  [...quantities, ...axes].forEach((part) => (part.values &&= unpack(part.values)));
+  for (const table of designs ? [designs.choices, designs.worst] : []) {
+    for (const name in table) table[name] = unpack(table[name]);
+  }
   marks.forEach((mark) => (mark.bits = unpack(mark.bits)));
   limits.forEach((limit) => (limit.of = quantities.find((quantity) => quantity.name === limit.metric)));
   axes.reduceRight((stride, axis) => (axis.stride = stride) * axis.size, draws || 1);
@@ -39,6 +42,21 @@
       const bound = of.values instanceof Float32Array ? Math.fround(value) : value;
       return lower ? valueOf(of, run) >= bound : valueOf(of, run) <= bound;
     });
+  }
+
+  // A design is its index in `designs`, which holds only those that can be the best.
+
+  const worstOf = (metric, lower) => designs.worst[`${metric} ${lower ? "≥" : "≤"}`];
+  const controllerOf = (run) => study.controllers[controllers ? indexOn(controllers, run) : 0];
+  const heeded = (among, controller) => among.filter((axis) => !controller.ignored.includes(axis.name));
+
+  function bestDesign(panel, judged) {
+    const isOwn = (design) => (designs.choices.controller?.[design] ?? 0) === panel.index;
+    const keepsAll = (design) => active().every(({ metric, lower, value }) =>
+      lower ? worstOf(metric, true)[design] >= value : worstOf(metric, false)[design] <= value);
+    const score = (design) => judged.badness * worstOf(judged.name, judged.badness < 0)[design];
+    const eligible = range(designs.count).filter((design) => isOwn(design) && keepsAll(design));
+    return eligible.reduce((a, b) => (score(b) < score(a) ? b : a), eligible[0]);
   }
 
   // Text. Numbers follow `result` in wording.py.
@@ -60,8 +78,7 @@
     return size ? written(value, Math.max(decade(size) - last + 1, 1)) : "0";
   }
 
-  function amount(quantity, run) {
-    const value = valueOf(quantity, run);
+  function amount(quantity, value) {
     if (!Number.isFinite(value)) return `${quantity.words}: ${quantity.infinite}`;
     return `${quantity.words} ${quantity.key ? "= " : ""}${number(quantity, value)} ${quantity.unit}`.trim();
   }
@@ -73,17 +90,20 @@
   const placeOf = (run, among) => among.map((axis) => setting(axis, indexOn(axis, run)));
   const escaped = (text) => text.replace(/[&<>$]/g, (letter) => `&#${letter.charCodeAt(0)};`); // plotly reads markup
 
-  function describe(run) {
-    const parameters = quantities.filter((quantity) => quantity.key).map((quantity) => amount(quantity, run));
-    const outcome = failed(run) ? ["failed run"] : metrics.map((metric) => amount(metric, run));
+  function described(run) {
+    const told = (quantity) => amount(quantity, valueOf(quantity, run));
+    const parameters = quantities.filter((quantity) => quantity.key).map(told);
+    const outcome = failed(run) ? ["failed run"] : metrics.map(told);
     const marked = marks.filter(({ bits }) => (bits[run >> 3] >> (run & 7)) & 1).map((mark) => mark.label);
-    const place = [...placeOf(run, axes), ...parameters].join(", ");
-    find("#pointed").textContent = `${place}: ${[...outcome, ...marked].join(", ")}`;
+    const place = [...placeOf(run, heeded(axes, controllerOf(run))), ...parameters].join(", ");
+    return `${place}: ${[...outcome, ...marked].join(", ")}`;
   }
+
+  const describe = (run) => (find("#pointed").textContent = described(run));
 
   function replay(run) {
     const entries = [
-      ...axes.filter((axis) => axis.key).map((axis) => `${axis.key} = ${axis.toml[indexOn(axis, run)]}`),
+      ...heeded(axes, controllerOf(run)).filter((axis) => axis.key).map((axis) => `${axis.key} = ${axis.toml[indexOn(axis, run)]}`),
       ...quantities.filter((quantity) => quantity.key).map((quantity) => `${quantity.key} = ${valueOf(quantity, run)}`),
     ];
     find("#replay pre").textContent = ["[set]", ...study.fixed, ...entries, ""].join("\n");
@@ -104,10 +124,11 @@
   // Charts. Each kind takes the first run of its slice, and gives its runs, traces and axes.
 
   const first = quantities.find((quantity) => quantity.name === study.first);
-  const leading = swept.find((axis) => axis.name === "epsilon") ?? swept[0];
+  const mattering = swept.filter((axis) => study.controllers.some((controller) => heeded([axis], controller).length));
+  const leading = mattering.find((axis) => axis.name === "epsilon") ?? mattering[0];
   const chosen = draws
     ? { shown: first, x: metrics.find((metric) => metric !== first) ?? quantities.find((q) => q.drawn) }
-    : { shown: first, x: leading, y: swept.find((axis) => axis !== leading) };
+    : { shown: first, x: leading, y: mattering.find((axis) => axis !== leading) };
   const free = () => (draws ? [] : [chosen.x, chosen.y].filter(Boolean));
 
   function plotted(quantity, run) {
@@ -178,12 +199,11 @@
     };
     const endless = cover((run) => valueOf(shown, run) === Infinity, "#f4a6c8");
     const pale = cover((run) => !failed(run) && !keeps(run), "rgba(255,255,255,0.72)");
-    const point = (run) => [x.places[indexOn(x, run)], y.places[indexOn(y, run)]];
-    return { runs: runs.flat(), traces: [colours, ...endless, ...pale], point, x, y, background: "#ccc" };
+    return { runs: runs.flat(), traces: [colours, ...endless, ...pale], x, y, isMap: true };
   }
 
-  function points(start, colour) {
-    const { x, shown } = chosen;
+  function points(start, x, colour) {
+    const { shown } = chosen;
     const runs = draws ? range(draws).map((i) => start + i) : range(x.size).map((i) => start + i * x.stride);
     const point = (run) => [draws ? plotted(x, run) : x.places[indexOn(x, run)], plotted(shown, run)];
     const trace = {
@@ -191,57 +211,103 @@
       mode: draws ? "markers" : "lines+markers", line: { color: "#ccc" },
       marker: { size: draws ? 4 : 8, color: runs.map((run) => (keeps(run) ? colour : "#bbb")), line: { width: 0 } },
     };
-    return { runs, traces: [trace], point, x, y: shown, background: "#fff" };
+    return { runs, traces: [trace], x, y: shown, isMap: false };
+  }
+
+  function lineAt(name, value, color) {
+    const other = name === "x" ? "y" : "x";
+    const across = { [`${other}ref`]: "paper", [`${other}0`]: 0, [`${other}1`]: 1 };
+    return { type: "line", [`${name}0`]: value, [`${name}1`]: value, ...across, line: { color, dash: "dash", width: 1 } };
   }
 
   function limitLines(chart) {
-    const line = { color: "#444", dash: "dash", width: 1 };
-    return active().flatMap(({ of, value }) => [
-      ...(of === chart.x ? [{ type: "line", x0: value, x1: value, yref: "paper", y0: 0, y1: 1, line }] : []),
-      ...(of === chart.y ? [{ type: "line", y0: value, y1: value, xref: "paper", x0: 0, x1: 1, line }] : []),
-    ]);
+    return active().flatMap(({ of, value }) => ["x", "y"].filter((name) => chart[name] === of).map((name) => lineAt(name, value, "#444")));
   }
 
-  function bestOf(runs) {
-    const judged = chosen.shown.key ? first : chosen.shown, score = (run) => judged.badness * valueOf(judged, run);
-    const best = runs.reduce((a, b) => (score(b) < score(a) ? b : a));
-    return { best, text: `The best is at ${placeOf(best, free()).join(", ")}: ${amount(judged, best)}.` };
+  // The star stands on the design's choices. Along a condition it has no place, so a line runs across the chart.
+  function markDesign(chart, panel, design) {
+    const valueOn = (axis) => designs.choices[axis.name]?.[design];
+    const placeOn = (axis) => (axis.ranked ? axis.values.findIndex((value) => value >= valueOn(axis)) : valueOn(axis));
+    const [x, y] = [chart.x, chart.y].map((axis) => (swept.includes(axis) ? placeOn(axis) : undefined));
+    if (x === undefined && y === undefined) return;
+    const isElsewhere = heeded(swept, panel.controller).some((axis) =>
+      !free().includes(axis) && axis.name in designs.choices && axis.values[axis.index] !== valueOn(axis));
+    const side = (name, place, axis) => place === undefined
+      ? { [name]: 1, [`${name}ref`]: "paper" }
+      : { [name]: axis.log ? Math.log10(place) : place };
+    const font = { size: 20, color: isElsewhere ? "#888" : "#fff", shadow: "0 0 2px #000, 0 0 2px #000, 0 0 2px #000" };
+    const centred = { showarrow: false, xanchor: "center", yanchor: "middle" };
+    chart.notes.push({ text: "★", font, ...centred, ...side("x", x, chart.x), ...side("y", y, chart.y) });
+    const colour = chart.isMap ? "#fff" : "#888";
+    if (y === undefined) chart.shapes.push(lineAt("x", x, colour));
+    if (x === undefined) chart.shapes.push(lineAt("y", y, colour));
   }
 
-  async function drawPanel(panel) {
-    const held = swept.filter((axis) => !free().includes(axis));
-    const start = held.reduce((run, axis) => run + axis.index * axis.stride, panel.start);
-    const chart = chosen.y ? map(start) : points(start, panel.colour);
-    const kept = chart.runs.filter(keeps), failures = chart.runs.filter(failed).length;
-    const count = (part) => `${part.toLocaleString("en-US")} of ${chart.runs.length.toLocaleString("en-US")}`;
-    const said = active().length ? [`${count(kept.length)} ${draws ? "draws" : "runs"} keep the limits.`] : [];
-    if (failures) said.push(`${count(failures)} failed${chosen.y ? " (grey)" : ""}.`);
-    const endless = chart.runs.filter((run) => valueOf(chosen.shown, run) === Infinity).length;
-    if (endless) said.push(`${chosen.y ? "Pink" : "Not drawn"}: ${chosen.shown.infinite} (${count(endless)}).`);
-    if (kept.length && !draws) {
-      const { best, text } = bestOf(kept), [x, y] = chart.point(best);
-      const marker = { symbol: "star", size: 16, color: "#fff", line: { color: "#000", width: 1.2 } };
-      chart.traces.push({ x: [x], y: [y], mode: "markers", marker, hoverinfo: "skip", cliponaxis: false });
-      said.push(text);
+  function verdictOnDesigns(chart, panel) {
+    const judged = chosen.shown.key ? first : chosen.shown, design = bestDesign(panel, judged);
+    if (design === undefined) {
+      const everywhere = study.conditions && ` at every ${study.conditions}`;
+      return `No design is stable and resolved${active().length ? " and keeps the limits" : ""}${everywhere}.`;
     }
-    panel.verdict.textContent = said.join(" ");
-    const grid = { showgrid: !chosen.y };
+    if (chart) markDesign(chart, panel, design);
+    const place = heeded(swept, panel.controller).filter((axis) => axis.name in designs.choices).map((axis) => {
+      const value = designs.choices[axis.name][design];
+      return `${axis.words} = ${Number.isFinite(value) ? written(value, axis.digits) : value < 0 ? "−∞" : "∞"} ${axis.unit}`.trim();
+    });
+    const outcome = amount(judged, worstOf(judged.name, judged.badness < 0)[design]);
+    const which = place.length ? `The best design is ${place.join(", ")}` : "Its only design";
+    return `${which}: ${outcome}${study.conditions && ` at worst over ${study.conditions}`}.`;
+  }
+
+  function verdictOnRuns({ runs, isMap }) {
+    const count = (test) => `${runs.filter(test).length.toLocaleString("en-US")} of ${runs.length.toLocaleString("en-US")}`;
+    const isEndless = (run) => valueOf(chosen.shown, run) === Infinity;
+    return [
+      active().length && `${count(keeps)} ${draws ? "draws" : "runs"} keep the limits.`,
+      runs.some(failed) && `${count(failed)} failed${isMap ? " (grey)" : ""}.`,
+      runs.some(isEndless) && `${isMap ? "Pink" : "Not drawn"}: ${chosen.shown.infinite} (${count(isEndless)}).`,
+    ];
+  }
+
+  async function plot(panel, chart) {
+    const grid = { showgrid: !chart.isMap };
     const layout = {
-      xaxis: { ...scaleOf(chart.x), ...grid }, yaxis: { ...scaleOf(chart.y), ...grid }, shapes: limitLines(chart),
-      plot_bgcolor: chart.background, margin: { l: 50, r: 10, t: 10, b: 45 }, showlegend: false, hovermode: "closest",
-      dragmode: false, font: { family: "system-ui, sans-serif", size: 13, color: "#1c1c1c" },
+      xaxis: { ...scaleOf(chart.x), ...grid }, yaxis: { ...scaleOf(chart.y), ...grid }, shapes: chart.shapes,
+      annotations: chart.notes, plot_bgcolor: chart.isMap ? "#ccc" : "#fff", margin: { l: 50, r: 10, t: 14, b: 45 },
+      showlegend: false, hovermode: "closest", dragmode: false,
+      font: { family: "system-ui, sans-serif", size: 13, color: "#1c1c1c" },
     };
     await Plotly.react(panel.chart, chart.traces, layout, { displayModeBar: false, responsive: true });
+    if (panel.listens) return;
+    panel.listens = true;
+    panel.chart.on("plotly_hover", ({ points: [point] }) => describe(point.customdata));
+    panel.chart.on("plotly_click", ({ points: [point] }) => [describe, replay].forEach((tell) => tell(point.customdata)));
   }
 
-  const panels = range(controllers?.size ?? 1).map((i) => {
+  // A controller gets a map, a curve or a single run, by how many of the chosen axes it has.
+  async function drawPanel(panel) {
+    const held = mattering.filter((axis) => !free().includes(axis)), own = heeded(free(), panel.controller);
+    const start = held.reduce((run, axis) => run + axis.index * axis.stride, panel.index * (controllers?.stride ?? 0));
+    const lacking = free().filter((axis) => !own.includes(axis)).map((axis) => axis.words).join(" or ");
+    const x = draws ? chosen.x : own[0];
+    const chart = own.length > 1 ? map(start) : x && points(start, x, panel.controller.colour);
+    if (chart) Object.assign(chart, { shapes: limitLines(chart), notes: [] });
+    const said = [...(chart ? verdictOnRuns(chart) : [`${described(start)}.`]), designs && verdictOnDesigns(chart, panel)];
+    panel.heading.textContent = panel.controller.text + (lacking && ` (has no ${lacking})`);
+    panel.verdict.textContent = said.filter(Boolean).join(" ");
+    panel.chart.hidden = !chart;
+    Object.assign(panel.button, { hidden: Boolean(chart), onclick: () => replay(start) });
+    if (chart) await plot(panel, chart);
+  }
+
+  const panels = study.controllers.map((controller, index) => {
     const box = add(find("#charts"), "div");
-    add(box, "h3", { textContent: controllers?.texts[i] ?? study.controller.text });
     return {
-      start: i * (controllers?.stride ?? 0),
-      colour: controllers?.colours[i] ?? study.controller.colour,
+      controller, index,
+      heading: add(box, "h3"),
       chart: add(box, "div", { className: "chart" }),
       verdict: add(box, "p", { className: "verdict" }),
+      button: add(box, "button", { type: "button", textContent: "Replay this run" }),
     };
   });
 
@@ -249,7 +315,7 @@
 
   let waiting = false;
   function redraw() {
-    swept.forEach((axis) => (axis.control.hidden = free().includes(axis)));
+    mattering.forEach((axis) => (axis.control.hidden = free().includes(axis)));
     if (waiting) return;
     waiting = true;
     requestAnimationFrame(() => {
@@ -310,18 +376,12 @@
   }
 
   menu("shown", draws ? "Upwards" : "Show", quantities);
-  if (draws || chosen.y) menu("x", "Across", draws ? quantities : swept);
-  if (chosen.y) menu("y", "Upwards", swept);
-  swept.forEach(axisSlider);
-  swept.forEach((axis) => (axis.control.hidden = free().includes(axis)));
+  if (draws || chosen.y) menu("x", "Across", draws ? quantities : mattering);
+  if (chosen.y) menu("y", "Upwards", mattering);
+  mattering.forEach(axisSlider);
+  mattering.forEach((axis) => (axis.control.hidden = free().includes(axis)));
   limits.forEach(limitSlider);
 
   find("#explorer").hidden = false;
-  Promise.all(panels.map(drawPanel)).then(() => {
-    for (const { chart } of panels) {
-      chart.on("plotly_hover", ({ points: [point] }) => describe(point.customdata));
-      chart.on("plotly_click", ({ points: [point] }) => [describe, replay].forEach((tell) => tell(point.customdata)));
-    }
-    find("#explorer").dataset.ready = "true";
-  });
+  Promise.all(panels.map(drawPanel)).then(() => (find("#explorer").dataset.ready = "true"));
 })();

@@ -12,10 +12,11 @@ import tomli_w
 import xarray as xr
 from matplotlib import colormaps, colors
 
+from mfcjax.analysis.designs import Designs
 from mfcjax.analysis.limits import badness
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot import maps, style, wording
-from mfcjax.plot.view import UNRESOLVED, View
+from mfcjax.plot.view import UNRESOLVED, View, spread
 from mfcjax.reports.grids import thinned
 
 FEWEST_RUNS = 8  # fewer are seen at a glance, and not worth the charting library's 5 MB
@@ -59,7 +60,6 @@ def _axis(view: View, array: xr.DataArray) -> dict[str, Any]:
         return common | {
             "texts": [wording.words(value) for value in values],
             "toml": [_toml_value(str(value)) for value in values],
-            "colours": [style.colour(value, i) for i, value in enumerate(values)],
         }
     ranked = not np.isfinite(values).all()
     places = np.arange(len(values), dtype=float) if ranked else values
@@ -71,6 +71,8 @@ def _axis(view: View, array: xr.DataArray) -> dict[str, Any]:
         "edges": maps.edges(places).tolist(),
         "log": style.is_geometric(places),
         "ranked": ranked,
+        "values": _packed(values, "f8"),
+        "digits": view.digits[name] if name in view.axes else 4,
         "start": int(np.abs(values.clip(max=1e300) - min(held, 1e300)).argmin()),
     }
 
@@ -82,7 +84,6 @@ def _quantity(view: View, array: xr.DataArray) -> dict[str, Any]:
     low, high, log = maps.colour_range(finite)
     sizes = np.abs(finite[finite != 0])
     fits_single = is_metric and sizes.min(initial=1) > 1e-30 and sizes.max(initial=1) < 1e30
-    maximised = name == view.layout["objective"] and view.study["tune"].get("maximise")
     return _named(array) | {
         "key": None if is_metric else _toml_key(name),
         "values": _packed(values, "f4" if fits_single else "f8"),
@@ -93,7 +94,7 @@ def _quantity(view: View, array: xr.DataArray) -> dict[str, Any]:
         "clipped": bool((finite > high).any()),
         "log": log and name != MARGIN,
         "signed": name == MARGIN,
-        "badness": -1 if maximised else badness(name),
+        "badness": view.criteria.badness(name),
         "infinite": style.infinite(name),
     }
 
@@ -105,11 +106,44 @@ def _limits(view: View) -> list[dict[str, Any]]:
     return [{"metric": metric, "lower": lower, "value": value} for (metric, lower), value in sides.items()]
 
 
+def _unstable(view: View, grid: xr.Dataset) -> xr.DataArray:
+    found = xr.zeros_like(grid[view.metrics[0]], bool)
+    found.values[tuple(index for _, index in view.criteria.unstable_in(grid))] = True
+    return found
+
+
+def _candidates(view: View, designs: Designs | None) -> dict[str, Any] | None:
+    """The sound designs with each metric at its worst, for the star. They are judged on all runs, however thinned."""
+    if not designs or designs.count == 1 or "sample" in view.dims:
+        return None
+    sound = np.flatnonzero(designs.sound & ((designs.kept == 1) if view.layout["objective"] else True))
+    sides = {(x["metric"], x["lower"]) for x in _limits(view)} | {
+        (m, view.criteria.badness(m) < 0) for m in view.metrics
+    }
+    room = MOST_BYTES // 3 // (8 * (len(sides) + len(designs.axes)))
+    leaders = [np.ravel_multi_index(index, designs.shape) for _, index in designs.leaders()]
+    shown = np.union1d(sound[spread(len(sound), room)], leaders).astype(int)
+    columns = {name: axis for name, axis in designs.axes.items() if len(axis) > 1}
+    columns |= {"controller": np.arange(len(designs.controllers))} if "controller" in columns else {}
+    indices = dict(zip(designs.axes, np.unravel_index(shown, designs.shape), strict=True))
+    return {
+        "count": len(shown),
+        "choices": {name: _packed(axis[indices[name]], "f8") for name, axis in columns.items()},
+        "worst": {
+            f"{metric} {'≥' if lower else '≤'}": _packed(
+                (designs.low if lower else designs.high)[metric].flat[shown], "f8"
+            )
+            for metric, lower in sorted(sides)
+        },
+    }
+
+
 def _marks(view: View, grid: xr.Dataset) -> list[dict[str, Any]]:
     """Facts about single runs, a bit for each. A hazard's threshold is known over the grid, but not for each draw."""
     marks = [(label, bits) for label, bits in view.hazards(grid) if "sample" not in view.dims or label == UNRESOLVED]
     marks = [(label, bits) for label, bits in marks if label != UNRESOLVED or bits.any()]
     marks += [("the study's limits are not met", ~grid["feasible"])] if "feasible" in grid else []
+    marks += [("unstable", _unstable(view, grid))] if view.criteria.unstable else []
     return [
         {"label": label, "bits": _packed(np.packbits(occurs.transpose(*view.dims).values, bitorder="little"), "u1")}
         for label, occurs in marks
@@ -131,29 +165,34 @@ def _colour_scale(name: str) -> list[tuple[float, str]]:
     return [(place, colors.to_hex(colormaps[name](place))) for place in np.linspace(0, 1, 11).tolist()]
 
 
-def explorable(view: View) -> dict[str, Any] | None:
+def explorable(view: View, designs: Designs | None = None) -> dict[str, Any] | None:
     """`None` for a study with nothing to explore."""
-    if view.data["status"].size < FEWEST_RUNS or not (view.axes or "sample" in view.dims):
+    if view.data["status"].size < FEWEST_RUNS or not (view.telling_axes or "sample" in view.dims):
         return None
     tuned = list(view.layout["tuned"])
     bytes_a_run = 4 * len(view.metrics) + 8 * len(tuned) + math.ceil((len(view.layout["hazards"]) + 1) / 8)
-    grid = thinned(
-        view, [*view.metrics, *view.estimates, *tuned, *["feasible"] * bool(tuned)], MOST_BYTES // bytes_a_run
+    candidates, names = (
+        _candidates(view, designs),
+        [*view.metrics, *view.estimates, *tuned, *["feasible"] * bool(tuned)],
     )
+    taken = 8 * candidates["count"] * (len(candidates["choices"]) + len(candidates["worst"])) if candidates else 0
+    grid = thinned(view, names, (MOST_BYTES - taken) // bytes_a_run)
     drawn = [str(name) for name, coordinate in grid.coords.items() if coordinate.dims == ("sample",)]
     fixed = view.study.get("set", {})
     return {
         "axes": [_axis(view, grid[dim]) for dim in view.dims if dim != "sample"],
         "draws": grid.sizes.get("sample", 0),
         "quantities": [_quantity(view, grid[name]) for name in (*view.metrics, *tuned, *drawn)],
-        "first": view.layout["objective"] or view.effort or view.metrics[0],
+        "first": view.criteria.objective,
+        "designs": candidates,
+        "conditions": wording.listed(map(wording.words, designs.conditions if designs else ())),
         "limits": _limits(view),
         "marks": _marks(view, grid),
         "fixed": [f"{_toml_key(name)} = {_toml_value(value)}" for name, value in fixed.items()],
-        "controller": {
-            "text": wording.words(view.layout["controller"]),
-            "colour": style.colour(view.layout["controller"]),
-        },
+        "controllers": [
+            {"text": wording.words(name), "colour": style.colour(name, i), "ignored": view.roles.ignored.get(name, [])}
+            for i, name in enumerate(view.controller_names)
+        ],
         "thinning": _thinning(view, grid),
         "scales": {"plain": _colour_scale("viridis"), "signed": _colour_scale("RdBu")},
     }

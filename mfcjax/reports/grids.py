@@ -1,21 +1,15 @@
-"""A study's grid made small enough to hold: thinned, or reduced to each design's worst case."""
+"""A study's grid, thinned until it is small enough to hold."""
 
-import dataclasses
 import math
-import re
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-from mfcjax.analysis.limits import Limit, badness
-from mfcjax.analysis.statistics import pieces
 from mfcjax.batch.storing import store
 from mfcjax.plot.view import View, spread
 
 _MOST_ALONG_AXIS, _MOST_DRAWS = 256, 2048
-_MOST_DESIGNS = 5_000_000
-_CHOSEN = re.compile(r"controller|epsilon|hedge|k\d+|k_[pi]|(pi|mcl|observer)_\w+")
 
 
 def _sizes_within(view: View, most: int) -> dict[str, int]:
@@ -58,53 +52,3 @@ def thinned(view: View, names: Sequence[str], most: int) -> xr.Dataset:
     }
     variables = {k: (view.dims, _read(view.data[k].variable, list(picks.values())), view.data[k].attrs) for k in names}
     return xr.Dataset(variables, coords)
-
-
-@dataclasses.dataclass(frozen=True)
-class Designs:
-    """A design is a choice of the controller and its gains. The other axes are conditions, which it must all meet.
-
-    The arrays have an axis for each of `axes`. A failed run makes its design's `low` and `high` NaN.
-    """
-
-    axes: dict[str, np.ndarray]
-    conditions: list[str]
-    low: dict[str, np.ndarray]
-    high: dict[str, np.ndarray]
-    kept: np.ndarray  # the share of the conditions in which every limit is kept
-
-    @classmethod
-    def of(cls, view: View, data: xr.Dataset) -> "Designs | None":
-        """`data` holds the metrics over the grid. `None` if it has too many designs to hold."""
-        first = data[view.metrics[0]]
-        dims = [str(dim) for dim in first.dims]
-        axes = {dim: data[dim].values for dim in dims if _CHOSEN.fullmatch(dim)}
-        shape, others = tuple(map(len, axes.values())), tuple(i for i, dim in enumerate(dims) if dim not in axes)
-        if math.prod(shape) > _MOST_DESIGNS:
-            return None
-        low, high = ({name: np.full(shape, end) for name in view.metrics} for end in (np.inf, -np.inf))
-        kept = np.zeros(shape)
-        for box in (box for piece in pieces(0, first.size) for box in store.slabs(*piece, first.shape)):
-            where = tuple(side for dim, side in zip(dims, box, strict=True) if dim in axes)
-            values = {name: data[name].variable[box].values for name in view.metrics}
-            for name, slab in values.items():
-                low[name][where] = np.minimum(low[name][where], slab.min(others))
-                high[name][where] = np.maximum(high[name][where], slab.max(others))
-            if view.limits:
-                kept[where] += (~np.any([x.broken(values[x.metric]) for x in view.limits], 0)).sum(others)
-        conditions = [dim for dim in view.axes if dim not in axes]
-        return cls(axes, conditions, low, high, kept / (first.size // kept.size))
-
-    def worst(self, metric: str) -> np.ndarray:
-        return self.high[metric] if badness(metric) > 0 else self.low[metric]
-
-    def breaks(self, limit: Limit) -> np.ndarray:
-        return limit.broken((self.low if limit.lower else self.high)[limit.metric])
-
-    def at(self, index: Sequence[int]) -> dict[str, object]:
-        """The design's values, on those axes that offer a choice."""
-        return {name: axis[i] for (name, axis), i in zip(self.axes.items(), index, strict=True) if len(axis) > 1}
-
-    def of_controller(self, name: str, array: np.ndarray) -> np.ndarray:
-        place = list(self.axes["controller"]).index(name)
-        return np.take(array, place, list(self.axes).index("controller")).ravel()

@@ -42,7 +42,7 @@ def _filled(template: str, report: Report, images: Sequence[Image], **more: Any)
 
 
 def page(report: Report, images: Sequence[Image], remark: str = "") -> str:
-    attributes, explored = report.view.data.attrs, explorer.explorable(report.view)
+    attributes, explored = report.view.data.attrs, explorer.explorable(report.view, report.designs)
     return _filled(
         "report.html.jinja",
         report,

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 
 import xarray as xr
 
-from mfcjax.analysis.statistics import safest, statistics
+from mfcjax.analysis.designs import Designs
+from mfcjax.analysis.statistics import statistics
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import counted
 from mfcjax.reports.sentences import answer
@@ -26,21 +27,24 @@ def _as_lines(table: Table) -> str:
 class Report:
     """`groups` are the further tables of stored results. Results that were never stored have none.
 
-    A Monte Carlo study is shown at its safest grid point, unless its [plot] table says otherwise.
+    A Monte Carlo study with limits is shown at its safest design's hardest condition, unless [plot] says otherwise.
     """
 
     def __init__(self, data: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> None:
         self.view, self.groups = View(data), dict(groups)
         view = self.view
-        if "sample" in view.dims:
-            if "statistics" not in groups:
-                self.groups["statistics"] = statistics(data, view.metrics, view.limits, view.study["sampler"])
-            point = safest(self.groups["statistics"])
-            view.at = {name: float(data[name][point[name]]) for name in view.axes if name in point} | dict(view.at)
+        if "sample" in view.dims and "statistics" not in groups:
+            self.groups["statistics"] = statistics(data, view.metrics, view.limits, view.study["sampler"])
+        self.designs = None if view.is_fit else Designs.of(view.criteria, data, self.groups.get("statistics"))
+        if self.designs and "best" not in view.summary:  # earlier releases stored none
+            view.summary["best"] = self.designs.records()
+        if self.designs and "sample" in view.dims and view.limits:
+            point = self.designs.shown()
+            view.at = {name: float(data[name][point[name]]) for name in view.axes} | dict(view.at)
 
     @functools.cached_property
     def answer(self) -> list[str]:
-        return answer(self.view, self.groups)
+        return answer(self.view, self.groups, self.designs)
 
     @property
     def headline(self) -> str:

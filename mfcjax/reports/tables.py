@@ -9,6 +9,7 @@ from mfcjax.plot.view import View
 from mfcjax.reports.sentences.fit import value_and_interval
 
 _CAPTIONS = {
+    "best": "The best design in each metric, for each controller. Every value is its worst over the conditions",
     "results": "Results",
     "ranges": "Range of each metric over the runs that are ok",
     "limits": "Limits (a failed run breaks them all)",
@@ -68,6 +69,8 @@ def _metric_of(view: View, record: Record, column: str) -> str | None:
 
 def _is_infinite(view: View, record: Record, column: str) -> bool:
     """The summary has `null` both for a failed run and for an infinite value."""
+    if "best in" in record:
+        return True
     if "status" in record:
         return record["status"] == "ok" and (column != "untuned" or record["untuned_feasible"])
     return view.summary["status"]["ok"] == view.summary["runs"] or record.get("lowest") is not None
@@ -75,6 +78,8 @@ def _is_infinite(view: View, record: Record, column: str) -> bool:
 
 def _cell(view: View, record: Record, column: str) -> str:
     value = record[column]
+    if view.roles.ignores(record.get("controller", view.layout["controller"]), column):
+        return "any"
     if metric := _metric_of(view, record, column):
         missing = math.inf if _is_infinite(view, record, column) else math.nan
         return wording.result(missing if value is None else value, view.floor(metric))
@@ -110,6 +115,8 @@ def _rows(view: View, key: str, records: list[Record], without: Collection[str])
     merged = {"unit", *without, *(end for name, ends in _INTERVALS.items() if name in records[0] for end in ends)}
     columns = {name: _with_unit(view, name) for name in records[0] if name not in merged}
     rows = [{header: _cell(view, record, name) for name, header in columns.items()} for record in records]
+    if view.roles.ignored and key not in ("worst_draws", "worst_case"):  # whose rows are numbered
+        rows = list({tuple(row.values()): row for row in rows}.values())
     return _by_event(view, rows) if key == "probabilities" else rows
 
 
@@ -148,4 +155,5 @@ def tables(view: View, most_rows: int, without: Collection[str] = ()) -> Iterato
             turned = [list(row) for row in zip(columns, *rows, strict=True)]
             columns, rows = [""] * len(turned[0]), turned
         caption = _ROBUST_DESIGNS if "kept" in records[0] else caption
+        caption += ", as 95 % of the draws keep it" * (key == "best" and "sample" in view.dims)
         yield Table(key, caption, columns, rows, max(len(records) - count, 0))

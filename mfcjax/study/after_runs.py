@@ -107,10 +107,10 @@ def _sensitivity(experiment: Experiment, found: Found, monitor: Monitor, kept: C
 
         return {"indices": sobol_indices(evaluate, draws, resolution)}
 
-    with monitor.stage("Estimating Sobol indices", experiment.runs * (len(draws.factors) + 2)) as advance:
-        indices = np.array(
-            [kept.keep(f"indices {p}", functools.partial(at, p))["indices"] for p in range(experiment.points)]
-        )
+    points, copied = np.unique(experiment.originals(np.arange(experiment.points)), return_inverse=True)
+    runs = len(points) * experiment.samples * (len(draws.factors) + 2)
+    with monitor.stage("Estimating Sobol indices", runs) as advance:
+        indices = np.array([kept.keep(f"indices {p}", functools.partial(at, p))["indices"] for p in points])[copied]
     found.groups["sensitivity"] = table = _labelled_indices(experiment, draws.factors, indices)
     found.tables["sensitivity"] = records(table, [str(name) for name in table.data_vars])
     if np.isnan(indices).any():

@@ -102,6 +102,7 @@ def sweep(
     sampler: Literal["sobol", "random"] | None = None,
     metrics: Sequence[str] | None = None,
     limits: Table | None = None,
+    choices: Sequence[str] | None = None,
     tune: Table | None = None,
     sensitivity: Table | None = None,
     worst_case: Table | None = None,
@@ -127,6 +128,7 @@ def sweep(
         sample, samples, seed, sampler, sensitivity, worst_case: Draws at each grid point; see `monte_carlo`.
         metrics: The metrics to compute. By default the scenario's own.
         limits: For each metric an upper limit, or `{"min": x, "max": y}`. The findings count what breaks them.
+        choices: The axes that you choose. By default the controller's parameters; the others are conditions.
         tune: The arguments of `tune` as a table, to tune a design at each grid point.
         guarantee: Asks for the theorem's bounds: `precision`, `delta`, `lipschitz`, `r_d`, `region`.
         peaking: Asks up to which ε MFC's peak input is the lower: `initial`, `epsilon`.
@@ -159,6 +161,7 @@ def monte_carlo(
     sampler: Literal["sobol", "random"] | None = None,
     metrics: Sequence[str] | None = None,
     limits: Table | None = None,
+    choices: Sequence[str] | None = None,
     tune: Table | None = None,
     sensitivity: Table | None = None,
     worst_case: Table | None = None,
@@ -215,6 +218,7 @@ def tune(
     sampler: Literal["sobol", "random"] | None = None,
     metrics: Sequence[str] | None = None,
     limits: Table | None = None,
+    choices: Sequence[str] | None = None,
     fitted: Fitted | None = None,
     draws: Any = None,
     reference: Table | None = None,

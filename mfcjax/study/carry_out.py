@@ -27,7 +27,7 @@ from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 from mfcjax.fitting import results, verdicts
 from mfcjax.fitting.fit import Fitter
 from mfcjax.fitting.task import Task
-from mfcjax.study import after_runs, identity
+from mfcjax.study import after_runs, best, identity
 from mfcjax.study.plan import Plan
 from mfcjax.study.progress import Advance, Monitor
 from mfcjax.study.summary_records import jsonable, records
@@ -94,6 +94,7 @@ class Computation:
         self.cluster = Cluster(self.client, self.monitor.note, self.path is not None) if self.client else None
         self.experiment = self.plan.experiment = dataclasses.replace(self.plan.experiment, site=self.cluster)
         self.notes = list(self.plan.notes)
+        self.best = best.Best({}, [], None)
 
     @functools.cached_property
     def _margins(self) -> Batch:
@@ -165,10 +166,9 @@ class Computation:
         experiment = self.experiment
         with self._simulated() as (data, counts):
             after_runs.analyse(self.plan, data, self.found, self.monitor, self.kept)
+            self.best = best.choose(self.plan, data, self.found.groups.get("statistics"), self._margins)
             if self._signals:
-                self.found.groups |= signals.of_runs(
-                    experiment, self._signals, data, self.found.groups.get("statistics")
-                )
+                self.found.groups |= signals.of_runs(experiment, self._signals, data, self.best.safest)
         return data, counts
 
     def _tuned(self) -> tuple[Tuner, xr.Dataset, dict[int, np.ndarray]]:
@@ -189,6 +189,7 @@ class Computation:
         tuner, data, paths = self._tuned()
         experiment, designs = self.experiment, {name: data[name].values.ravel() for name in tuner.task.box.bounds}
         self._check_stability(designs)
+        self.best = best.choose(self.plan, data, None, self._margins)
         self._count_checks(data)
         self.found.tables["designs"] = records(data, [str(name) for name in data.data_vars])
         self.found.tables["feasible"] = bool(data["feasible"].all())
@@ -235,6 +236,7 @@ class Computation:
             **({"reference": self.plan.reference.summary} if self.plan.reference else {}),
             "notes": self.notes,
             "warnings": self.monitor.warnings,
+            **self.best.findings,
             **self.found.tables,
         }
 
@@ -249,6 +251,7 @@ class Computation:
             "objective": plan.task and plan.task.objective,
             "tuned": experiment.tuned,
             "estimate": experiment.estimate,
+            "unstable": self.best.unstable,
             "hazards": after_runs.hazards(experiment),
         }
 

@@ -13,9 +13,11 @@ from mfcjax.analysis import nominal
 from mfcjax.analysis.descent import Box
 from mfcjax.analysis.limits import Limit
 from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.base.text import printable
 from mfcjax.batch.drawing.draws import SCRAMBLES, Draws
 from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.drawing.roles import Roles
 from mfcjax.batch.running.batch import Batch
 from mfcjax.controllers import PID
 from mfcjax.cruise.scenarios import BUILT_IN
@@ -27,7 +29,7 @@ from mfcjax.study.reference_table import Trajectory, read_trajectory
 from mfcjax.study.schema import MAX_DESIGNS, MAX_RUNS, Study
 from mfcjax.study.standstill_warning import low_speed_warning
 from mfcjax.study.study_file import Source, user_scenario
-from mfcjax.systems import parameters
+from mfcjax.systems.catalogue import Reach
 
 _DEFAULT_SAMPLES = 1024
 _MOST_ANALYSED_POINTS = 1024
@@ -37,7 +39,7 @@ _MOST_TUNING_DRAWS = 100_000
 def _check_placement(tables: Any) -> None:
     """In TOML, a key that follows a table's header belongs to that table."""
     for name, table in tables.items() if isinstance(tables, dict) else ():
-        for key in ("scenario", "title", "metrics", "samples", "seed", "sampler", "fitted", "draws"):
+        for key in ("scenario", "title", "metrics", "choices", "samples", "seed", "sampler", "fitted", "draws"):
             if isinstance(table, dict) and key in table:
                 raise InputError(f"{key} stands in [{name}]. Move it to the top of the file, above the first table.")
 
@@ -111,6 +113,21 @@ def _limits(sides: Mapping[Limit, Any], is_tuned: bool) -> tuple[list[Limit], di
     return limits, axes
 
 
+def _reach(experiment: Experiment) -> dict[str, Reach]:
+    scenario, given = experiment.scenario, experiment.given
+    return {
+        name: Reach.of(scenario.template(name, given), scenario.parameters, given) for name in experiment.controllers
+    }
+
+
+def _check_choices(choices: list[str], experiment: Experiment, swept: Mapping[str, Any]) -> None:
+    for name in choices:
+        if name not in swept and (name in (*experiment.scenario.parameters, "controller") or not swept):
+            raise InputError(f"{name} stands in choices, but is not swept. Give it values in [sweep], or remove it.")
+        if name not in swept:
+            raise unknown("axis in choices:", name, swept)
+
+
 class Plan:
     def __init__(self, source: Source) -> None:
         _check_placement(source.tables)
@@ -127,7 +144,9 @@ class Plan:
         sides = parameter_tables.limit_sides(scenario, study.limits)
         self._check_size([*self.tables["sweep"].values(), *sides.values()])  # before any axis is built
         self.limits, limit_axes = _limits(sides, study.tune is not None)
-        self.experiment = experiment = self._experiment(scenario, limit_axes, tuple(tuned.bounds))
+        experiment = self._experiment(scenario, limit_axes, tuple(tuned.bounds))
+        self.reach = _reach(experiment)
+        self.experiment = experiment = dataclasses.replace(experiment, roles=self._roles(experiment))
 
         self.task = analysis_tables.tuning(study.tune, experiment, tuned, self.limits) if study.tune else None
         self._check_combination()
@@ -137,7 +156,7 @@ class Plan:
         self.plot = plot_table.checked(study.plot, experiment) if study.plot else {}
 
         profile = self.reference.profile if self.reference else None
-        self.notes = [*source.notes, *(profile.notes if profile else ())]
+        self.notes = [*source.notes, *(profile.notes if profile else ()), *self._copied()]
         self.warnings = [*scenario.warnings, *(profile.warnings if profile else ()), *self._unused(), *self._unfair()]
         self.notes += [*self.measured.notes, *(self.fit.notes if self.fit else ())]
         self.warnings = self.fit.warnings if self.fit else self.warnings + self.measured.warnings
@@ -179,6 +198,31 @@ class Plan:
         metrics = scenario.metric_names([*scenario.metric_names(study.metrics), *needed])
         return Experiment(scenario, fixed, axes, draws, metrics, parameter_tables.options(study.solver), tuned)
 
+    def _roles(self, experiment: Experiment) -> Roles:
+        """The one rule: the choices are the controller and what gets to its law, unless the study lists them."""
+        swept, chosen = self.tables["sweep"], self.study.choices
+        _check_choices(chosen or [], experiment, swept)
+        if chosen is None:
+            chosen = {name for reach in self.reach.values() for name in reach.design}
+        varied = [name for name in swept if name != "controller" and len(experiment.axes[name]) > 1]
+        ignored = {name: [axis for axis in varied if axis not in reach.loop] for name, reach in self.reach.items()}
+        choices = [name for name in swept if name == "controller" or name in chosen]
+        return Roles(choices, {name: axes for name, axes in ignored.items() if axes})
+
+    def _copied(self) -> list[str]:
+        return [
+            f"{name} has no {' or '.join(axes)}, so it runs at the first value only, and the results are copied."
+            for name, axes in self.experiment.roles.ignored.items()
+        ]
+
+    def is_unstable(self, margins: Batch, points: np.ndarray, designs: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Whether the nominal loop is, at these grid points. In a drive cycle its lowest speed counts too."""
+        values = self.experiment.at(points) | {name: design[points] for name, design in designs.items()}
+        cases = [values]
+        if isinstance(self.reference, Cycle):
+            cases.append(values | {"steady_speed_kmh": 3.6 * np.abs(self.reference.profile.speed).min()})
+        return np.any([nominal.is_unstable(margins(case).metrics[MARGIN], self.experiment) for case in cases], 0)
+
     def instability(self, margins: Batch, designs: Mapping[str, np.ndarray]) -> list[str]:
         """Warnings of an unstable loop. `margins` computes the margin, and `designs` holds any tuned parameters."""
         experiment, cycle = self.experiment, self.reference
@@ -210,8 +254,6 @@ class Plan:
                 raise InputError(f"[{key}] cannot be combined with [tune]. Tune first, then study the design found.")
         if study.sensitivity and experiment.samples < 4 * SCRAMBLES:
             raise InputError(f"[sensitivity] needs at least {4 * SCRAMBLES} samples, and better thousands.")
-        for controller in experiment.controllers:
-            scenario.template(controller, experiment.given)
 
         def extreme(name: str, pick: Any) -> float:
             bounds = self.task.box.bounds if self.task else {}
@@ -229,9 +271,7 @@ class Plan:
     def _unused(self) -> list[str]:
         experiment = self.experiment
         used = {"controller", *(limit.axis for limit in self.limits)}
-        for controller in experiment.controllers:
-            used |= parameters.find(experiment.scenario.template(controller, experiment.given)).keys()
-        used |= {name.removeprefix("mcl_") for name in used if name not in experiment.given}
+        used |= {name for reach in self.reach.values() for name in reach.loop}
         return [
             f"{name} has no effect on {' or '.join(experiment.controllers)} in this study."
             for name in experiment.given

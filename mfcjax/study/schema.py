@@ -107,6 +107,7 @@ class Study(Table):
     scenario: Any
     title: Annotated[str, Field(max_length=1000)] | None = None
     metrics: list[str] | None = None
+    choices: list[str] | None = None
     samples: Annotated[int, Field(ge=1, le=MAX_RUNS)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     sampler: Literal["sobol", "random"] = "sobol"

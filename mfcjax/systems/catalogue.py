@@ -6,7 +6,7 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -52,6 +52,56 @@ class Catalogue(NamedTuple):
             if constant in self.constants:
                 return InputError(f"{name} cannot be varied: {self.constants[constant]}")
         return None
+
+
+class Reach(NamedTuple):
+    """The parameters that get to one controller's loop: as one of its fields, or through a field that follows them."""
+
+    loop: set[str]
+    design: set[str]
+    """Those that get to the control law and nothing else, and its sample time: what a designer chooses. The model is
+    not among them, since a study varies it to see what a wrong belief does.
+    """
+
+    @classmethod
+    def of(cls, loop: Tree, known: Mapping[str, Parameter], given: Collection[str]) -> "Reach":
+        law, world = set[str](), set[str]()
+        for place in places(loop):
+            (law if place.path[0].name == "controller" or place.name == "sample_time" else world).update(place.entries)
+        law, world = (names | _followed(names, known, given) for names in (law, world))
+        return cls(law | world, law - world)
+
+
+class _Watched(Mapping[str, Any]):
+    """The parameters' defaults, which note who is read."""
+
+    def __init__(self, known: Mapping[str, Parameter]) -> None:
+        self._known, self.read = known, set[str]()
+
+    def __getitem__(self, name: str) -> Any:
+        self.read.add(name)
+        return np.float64(self._known.get(name, Parameter()).default)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._known)
+
+    def __len__(self) -> int:
+        return len(self._known)
+
+
+def _followed(names: Collection[str], known: Mapping[str, Parameter], given: Collection[str]) -> set[str]:
+    """The parameters from which those of `names` that are not given get their values, however indirectly."""
+    values, done = _Watched(known), set(given)
+    while waiting := {*names, *values.read} - done:
+        done |= waiting
+        for name in waiting & known.keys():
+            if (follows := known[name].follows) and math.isnan(known[name].default):
+                try:
+                    with np.errstate(all="ignore"):
+                        follows(values, name)
+                except Exception:  # the user's code, which may then read anything
+                    return set(known)
+    return values.read
 
 
 def _modules(tree: Tree, path: Path = ()) -> Iterator[tuple[Path, eqx.Module]]:

@@ -12,6 +12,7 @@ from mfcjax.base.outcomes import ESTIMATE, PROMISE
 from mfcjax.batch.compiling.equations import Keys
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.drawing.draws import Draws
+from mfcjax.batch.drawing.roles import Roles
 from mfcjax.batch.running.batch import Batch, Checks, Site
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.options import Options
@@ -31,6 +32,7 @@ class Experiment:
     site: Site | None = None  # by default this machine
     keys: Keys = dataclasses.field(default_factory=dict)
     checks: Checks = Checks()  # as the audit has decided
+    roles: Roles = dataclasses.field(default_factory=Roles)
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -77,6 +79,13 @@ class Experiment:
         """The value of each axis at these grid points."""
         indices = np.unravel_index(points, self.grid) if self.axes else ()
         return {name: axis[i] for (name, axis), i in zip(self.axes.items(), indices, strict=True)}
+
+    def originals(self, points: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+        """The grid points that these are copies of, or else themselves."""
+        if not self.roles.ignored:
+            return points
+        indices = dict(zip(self.axes, np.unravel_index(points, self.grid), strict=True))
+        return np.ravel_multi_index(tuple(self.roles.originals(self.controllers, indices).values()), self.grid)
 
     def at(self, points: Int[np.ndarray, " n"] | int) -> dict[str, Any]:
         """The parameters at these grid points. It holds at least one entry a point."""

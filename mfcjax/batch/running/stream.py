@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from mfcjax.base.outcomes import ESTIMATE
+from mfcjax.batch.drawing.copies import Copies
 from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
 from mfcjax.batch.running.solved import CHECK, Progress, Values
@@ -52,24 +53,35 @@ def chunks(
     size, stop = chunk_size(experiment, batch), np.zeros(1, np.uint8)
     under_way = collections.deque[tuple[int, str, Arrays | Future[Arrays]]]()
 
+    def name_of(start: int) -> str:
+        return f"runs {start}-{min(start + size, experiment.runs)}"
+
+    copies = Copies(experiment, size, (lambda start: kept.read_back(name_of(start))) if kept.folder else None)
+    sample = copies.originals(sample)
+
+    def solve(start: int, end: int) -> Arrays:
+        own = copies.to_solve(start)
+        progress(end - start - len(own))
+        checks = np.full(end - start, batch.checks.check, np.uint8)
+        checks[sample[(sample >= start) & (sample < end)] - start] = Check.unless_sure
+        values = {k: v[own] if np.ndim(v) else v for k, v in (experiment.values(start, end) | {CHECK: checks}).items()}
+        return _solve(experiment, batch, values, progress, stop) if len(own) else {}
+
     def finish() -> tuple[int, Arrays]:
         start, name, result = under_way.popleft()
         if isinstance(result, Future):
-            kept.write(name, result := awaited(result))
+            kept.write(name, result := copies.completed(start, awaited(result)))
         return start, result
 
     with ThreadPoolExecutor(_MOST_THREADS) as pool:
         try:
             for start in range(0, experiment.runs, size):
                 end = min(start + size, experiment.runs)
-                if result := kept.read(name := f"runs {start}-{end}"):
+                if result := kept.read(name := name_of(start)):
                     kept.reused += 1
                     progress(end - start)
                 else:
-                    checks = np.full(end - start, batch.checks.check, np.uint8)
-                    checks[sample[(sample >= start) & (sample < end)] - start] = Check.unless_sure
-                    values = experiment.values(start, end) | {CHECK: checks}
-                    result = pool.submit(_solve, experiment, batch, values, progress, stop)
+                    result = pool.submit(solve, start, end)
                 under_way.append((start, name, result))
                 if meanwhile and (len(under_way) == _MEANWHILE or end == experiment.runs):
                     meanwhile()

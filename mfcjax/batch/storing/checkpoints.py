@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mfcjax.base.errors import InputError
 from mfcjax.batch.storing.atomic import replacing
 
 Arrays = dict[str, np.ndarray]
@@ -27,6 +28,12 @@ class Checkpoints:
                 return dict(stored)
         except Exception:  # damaged in any way: compute it again
             return None
+
+    def read_back(self, name: str) -> Arrays:
+        """A piece that this study has just written or read."""
+        if (arrays := self.read(name)) is None:
+            raise InputError(f"The finished {name} in {self.folder} were removed or damaged. Run the study again.")
+        return arrays
 
     def write(self, name: str, arrays: Arrays) -> None:
         if self.folder is not None:

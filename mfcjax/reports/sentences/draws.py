@@ -5,54 +5,57 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import xarray as xr
 
-from mfcjax.analysis.limits import badness
-from mfcjax.analysis.statistics import safest
+from mfcjax.analysis.designs import Designs, Point
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import counted, estimate, listed, percent, words
-from mfcjax.reports.grids import Designs
 from mfcjax.reports.sentences import phrases
 
 _ANY = "any limit broken"
 _FEWEST_DRAWS, _MOST_DRAWS = 256, 50_000  # to tell which parameter matters
-
-Point = dict[str, int]
-
-
-def _first_lowest(scores: xr.DataArray) -> Point:
-    index = np.unravel_index(np.nan_to_num(scores.values, nan=np.inf).argmin(), scores.shape)
-    return {str(dim): int(i) for dim, i in zip(scores.dims, index, strict=True)}
 
 
 def _place(view: View, point: Point) -> str:
     return view.place({dim: view.data[dim].values[i] for dim, i in point.items() if view.data.sizes[dim] > 1})
 
 
-def _bad_tail(view: View, statistics: xr.Dataset) -> xr.Dataset:
-    """The value of each metric that one draw in twenty is worse than."""
-    return xr.Dataset(
-        {m: statistics[m].sel(quantile=0.95 if badness(m) > 0 else 0.05, drop=True) for m in view.metrics}
-    )
-
-
-def _risk(view: View, statistics: xr.Dataset, point: Point) -> Iterator[str]:
-    risks, here, draws = statistics.sel(event=_ANY), statistics.isel(point), counted(view.data.sizes["sample"], "draw")
+def _risk(view: View, here: xr.Dataset) -> str:
+    """`here` holds the statistics of one grid point."""
     risk, low, high = (here[name].sel(event=_ANY).item() for name in ("probability", "low", "high"))
-    if risk:
-        share, interval = estimate(risk, low, high)
-        text = f"{share} of {draws} break a limit (95 % interval: {interval})"
-        causes = {phrases.limit(view, x): here["probability"].sel(event=x.breach).item() for x in view.limits}
-        if here["probability"].sel(event="failed run") > risk / 2:
-            text += ", mostly because the run fails"
-        elif len(causes) > 1:
-            text += f", most often {max(causes, key=causes.__getitem__)}"
-    else:
-        text = f"none of {draws} breaks a limit, so the risk is under {percent(high)} with 95 % confidence"
-    if risks["probability"].size == 1:
+    draws = counted(view.data.sizes["sample"], "draw")
+    if not risk:
+        return f"none of {draws} breaks a limit, so the risk is under {percent(high)} with 95 % confidence"
+    share, interval = estimate(risk, low, high)
+    text = f"{share} of {draws} break a limit (95 % interval: {interval})"
+    if here["probability"].sel(event="failed run") > risk / 2:
+        return f"{text}, mostly because the run fails"
+    causes = {phrases.limit(view, x): here["probability"].sel(event=x.breach).item() for x in view.limits}
+    return text + f", most often {max(causes, key=causes.__getitem__)}" * (len(causes) > 1)
+
+
+def _safest(view: View, statistics: xr.Dataset, designs: Designs, point: Point) -> Iterator[str]:
+    index, condition = designs.nearest(view.criteria.objective), phrases.condition(view, designs, point)
+    text = _risk(view, statistics.isel(point)) + phrases.bracketed(condition and f"at its worst, with {condition}")
+    if designs.count == 1:
         yield f"With this design, {text}."
         return
-    yield f"The safest of the {risks['probability'].size:,} grid points is {_place(view, point)}: {text}."
-    if close := int((risks["low"] <= high).sum()) - 1:
-        yield f"The draws cannot tell it from {counted(close, 'other grid point')}: their intervals overlap."
+    noun = "grid point" if designs.count == statistics["low"].sel(event=_ANY).size else "design"
+    ruled_out = phrases.passed_over(designs, view.criteria.objective, index)
+    yield f"The safest of the {counted(designs.count, noun)} is {view.place(designs.at(index))}: {text}.{ruled_out}"
+    risks = statistics[["low", "high"]].sel(event=_ANY)
+    risks = risks.max([dim for dim in risks.dims if dim not in designs.axes])
+    overlaps = designs.distinct & (risks["low"].values <= risks["high"].values[index])
+    if close := int(overlaps.sum()) - 1:
+        yield f"The draws cannot tell it from {counted(close, f'other {noun}')}: their intervals overlap."
+
+
+def _best(view: View, designs: Designs) -> Iterator[str]:
+    objective = view.criteria.objective
+    index = designs.nearest(objective)
+    if designs.count > 1 and designs.sound[index] and np.isfinite(designs.worst(objective)[index]):
+        judged = f"Judged by the {words(objective)} that 95 % of the draws keep"
+        judged += phrases.bracketed(phrases.at_worst(designs))
+        ruled_out = phrases.passed_over(designs, objective, index)
+        yield f"{judged}, the best design is {view.place(designs.at(index))}.{ruled_out}"
 
 
 def _scatter(view: View, statistics: xr.Dataset, point: Point) -> str:
@@ -64,7 +67,7 @@ def _scatter(view: View, statistics: xr.Dataset, point: Point) -> str:
 
     failed = " A failed run counts as infinite." if here["probability"].sel(event="failed run") >= 0.05 else ""
     where = f"At {place}, nine" if (place := _place(view, point)) else "Nine"
-    return f"{where} draws in ten have {listed(map(span, phrases.leading(view)))}.{failed}"
+    return f"{where} draws in ten have {listed(map(span, view.criteria.leading))}.{failed}"
 
 
 def _explained(parameter: np.ndarray, metric: np.ndarray) -> float:
@@ -90,7 +93,7 @@ def _from_indices(indices: xr.Dataset, point: Point, metric: str) -> dict[str, f
 
 def _influence(view: View, indices: xr.Dataset | None, point: Point) -> Iterator[str]:
     claims = []
-    for metric in phrases.leading(view):
+    for metric in view.criteria.leading:
         shares = _from_draws(view, point, metric) if indices is None else _from_indices(indices, point, metric)
         if len(shares) > 1 and (most := max(shares.values())) > 0.1:
             claims.append(f"{words(max(shares, key=shares.__getitem__))} for {words(metric)} ({percent(most)})")
@@ -113,18 +116,10 @@ def _worst_case(view: View, point: Point) -> Iterator[str]:
             yield f"The worst case found{' there' * bool(_place(view, point))} is {outcome}, at {place}."
 
 
-def sentences(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[str]:
-    statistics = groups["statistics"]
-    tail, objective = _bad_tail(view, statistics), phrases.leading(view)[0]
-    if view.limits:
-        point = safest(statistics)
-        yield from _risk(view, statistics, point)
-    else:
-        point = _first_lowest(badness(objective) * tail[objective])
-        if (place := _place(view, point)) and np.isfinite(tail[objective].isel(point)):
-            yield f"Judged by the {words(objective)} that 95 % of the draws keep, the best grid point is {place}."
+def sentences(view: View, groups: Mapping[str, xr.Dataset], designs: Designs) -> Iterator[str]:
+    statistics, point = groups["statistics"], designs.shown()
+    yield from _safest(view, statistics, designs, point) if view.limits else _best(view, designs)
     scatter, influence = [_scatter(view, statistics, point)], list(_influence(view, groups.get("sensitivity"), point))
     yield from influence + scatter if "sensitivity" in groups else scatter + influence
     yield from _worst_case(view, point)
-    if designs := Designs.of(view, tail):
-        yield from phrases.savings(view, designs, "each as 95 % of the draws keep it")
+    yield from phrases.savings(view, designs, "each as 95 % of the draws keep it")

@@ -5,16 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from mfcjax.analysis.designs import Designs, Index, Point
 from mfcjax.analysis.limits import Limit
 from mfcjax.plot import wording
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import PROMISE, listed, percent, words
-from mfcjax.reports.grids import Designs
-
-
-def leading(view: View) -> list[str]:
-    """The metrics that sentences speak of: the effort and the precision, or else the first."""
-    return [name for name in (view.effort, "precision") if name in view.metrics] or view.metrics[:1]
+from mfcjax.plot.wording import PROMISE, counted, listed, percent, words
 
 
 def amounts(view: View, values: Mapping[str, Any]) -> str:
@@ -38,6 +33,23 @@ def bracketed(*parts: str) -> str:
 
 def at_worst(designs: Designs) -> str:
     return f"at worst over {listed(map(words, designs.conditions))}" if designs.conditions else ""
+
+
+def condition(view: View, designs: Designs, point: Point) -> str:
+    """Names the conditions at a grid point. It is empty if there are none."""
+    controller = designs.controllers[point.get("controller", 0)]
+    return view.place(
+        {name: view.data[name].values[point[name]] for name in view.axes_of(controller, designs.conditions)}
+    )
+
+
+def passed_over(designs: Designs, metric: str, best: Index) -> str:
+    """A sentence, if designs that seem better were ruled out."""
+    seem_better = (designs.kept >= designs.kept[best]) & (designs.scores(metric) < designs.scores(metric)[best])
+    if not (count := int((seem_better & designs.distinct & ~designs.sound).sum())):
+        return ""
+    verbs = ("seems", "is") if count == 1 else ("seem", "are")
+    return " {} that {} better {} ruled out, as unstable or not resolved.".format(counted(count, "design"), *verbs)
 
 
 def rivals(controllers: Sequence[str]) -> Iterator[tuple[str, str]]:
@@ -64,12 +76,12 @@ def savings(view: View, designs: Designs, statistic: str = "") -> Iterator[str]:
     """What MFC saves against the single loop at the same precision: the study's limit, or the finest of both."""
     if not view.effort or "precision" not in view.metrics:
         return
-    for pair in rivals([str(name) for name in designs.axes.get("controller", ())]):
+    for pair in rivals(designs.controllers):
         precisions, efforts = (
-            [designs.of_controller(name, designs.worst(metric)) for name in pair]
+            [designs.worst(metric)[designs.sound & designs.under(name)] for name in pair]
             for metric in ("precision", view.effort)
         )
-        finest = np.max([np.fmin.reduce(precision) for precision in precisions])
+        finest = np.max([precision.min(initial=np.inf) for precision in precisions])
         if not np.isfinite(finest):
             continue
         asked = [x.value for x in view.limits if x.metric == "precision" and not x.lower and x.value]

@@ -1,40 +1,26 @@
 """The answer of a sweep, or of a single run."""
 
 import functools
-import json
 from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
 
+from mfcjax.analysis.designs import Designs, Index
 from mfcjax.analysis.limits import badness
 from mfcjax.analysis.statistics import highest
-from mfcjax.base.outcomes import LEAST_GROWTH, MARGIN
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.storing import store
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import PROMISE, counted, listed, percent, result, unit, words
-from mfcjax.reports.grids import Designs, thinned
+from mfcjax.reports.grids import thinned
 from mfcjax.reports.sentences import phrases
 
 _MOST_RUNS = 200_000  # that shares and typical changes are taken from
 
-Index = tuple[int, ...]
-
-
-def _lowest(scores: np.ndarray, among: np.ndarray) -> Index:
-    """Where the lowest score is. An infinite one still beats a design that is not `among` the candidates."""
-    flat = np.flatnonzero(among)[np.argmin(scores[among])]
-    return tuple(map(int, np.unravel_index(flat, scores.shape)))
-
-
-def _is_unstable(view: View, margins: np.ndarray) -> np.ndarray:
-    known = json.loads(view.data.attrs["defaults"]) | view.study.get("set", {})
-    horizon = view.data["t_end"].values.max() if "t_end" in view.dims else known["t_end"]
-    return margins * horizon < -LEAST_GROWTH
-
 
 def _outcome(view: View, designs: Designs, index: Index) -> str:
-    names = dict.fromkeys([*phrases.leading(view), *(limit.metric for limit in view.limits)])
+    names = dict.fromkeys([*view.criteria.leading, view.criteria.objective, *(limit.metric for limit in view.limits)])
     values = phrases.amounts(view, {name: designs.worst(name)[index] for name in names})
     return values + phrases.bracketed(phrases.at_worst(designs))
 
@@ -54,9 +40,8 @@ def _neighbours(designs: Designs, index: Index) -> Iterator[tuple[str, Index]]:
 
 def _binding(view: View, designs: Designs, scores: np.ndarray, best: Index) -> str:
     """A limit binds if it rules out a neighbour that would be better."""
-    better = [
-        (scores[index], name, index) for name, index in _neighbours(designs, best) if scores[index] < scores[best]
-    ]
+    breaking = ((name, index) for name, index in _neighbours(designs, best) if designs.kept[index] < 1)
+    better = [(scores[index], name, index) for name, index in breaking if scores[index] < scores[best]]
     if better:
         _, name, index = min(better)
         broken = listed(phrases.limit(view, limit) for limit in view.limits if designs.breaks(limit)[index])
@@ -68,48 +53,57 @@ def _binding(view: View, designs: Designs, scores: np.ndarray, best: Index) -> s
     return "No limit binds it." if numeric else ""
 
 
-def _best_within_limits(view: View, designs: Designs) -> Iterator[str]:
-    objective = phrases.leading(view)[0]
-    scores, keeps = badness(objective) * designs.worst(objective), designs.kept == 1
-    everywhere = _everywhere(designs)
-    if keeps.any():
-        best = _lowest(scores, keeps)
-        yield (
-            f"Of {counted(keeps.size, 'design')}, {keeps.sum():,} keep{'s' * int(keeps.sum() == 1)} the limits"
-            f"{everywhere}. The best in {words(objective)} is {view.place(designs.at(best))}, with "
-            f"{_outcome(view, designs, best)}. {_binding(view, designs, scores, best)}"
-        ).rstrip()
-        return
+def _none_keeps_the_limits(view: View, designs: Designs) -> str:
     never = listed(phrases.limit(view, limit) for limit in view.limits if designs.breaks(limit).all())
-    text = f"No design keeps the limits{everywhere}" + (f": all break {never}." if never else ".")
-    if designs.kept.any():
-        nearest = _lowest(-designs.kept, designs.kept > 0)
-        place, share = view.place(designs.at(nearest)), percent(designs.kept[nearest])
-        text += f" The nearest, {place}, keeps them in {share} of its runs."
-    yield text
+    text = f"No design keeps the limits{_everywhere(designs)}" + (f": all break {never}." if never else ".")
+    nearest = designs.nearest(view.criteria.objective)
+    if share := designs.kept[nearest]:
+        text += f" The nearest, {view.place(designs.at(nearest))}, keeps them in {percent(share)} of its runs."
+    return text
+
+
+def _best_within_limits(view: View, designs: Designs) -> str:
+    objective, keeping = view.criteria.objective, int((designs.distinct & (designs.kept == 1)).sum())
+    if not keeping:
+        return _none_keeps_the_limits(view, designs)
+    text = f"Of {counted(designs.count, 'design')}, {keeping:,} keep{'s' * (keeping == 1)} the limits"
+    text += _everywhere(designs)
+    if (best := designs.best(objective)) is None:
+        return f"{text}, but none that is stable and resolved."
+    text += f". The best in {words(objective)} is {view.place(designs.at(best))}, with {_outcome(view, designs, best)}."
+    text += f" {_binding(view, designs, designs.scores(objective), best)}".rstrip()
+    return text + phrases.passed_over(designs, objective, best)
 
 
 def _best(view: View, designs: Designs, metric: str) -> Iterator[str]:
-    scores = badness(metric) * designs.worst(metric)
-    if not np.isfinite(scores).any():
+    if (best := designs.best(metric)) is None or np.isinf(designs.scores(metric)[best]):
         return
-    best = _lowest(scores, np.isfinite(scores))
-    place, outcome = view.place(designs.at(best)), _outcome(view, designs, best)
-    if metric == MARGIN and _is_unstable(view, designs.worst(metric)[best]):
-        yield f"No design is stable{_everywhere(designs)}. The nearest is {place}, with {outcome}."
-    else:
-        superlative = {"precision": "finest", MARGIN: "widest"}.get(metric, "lowest")
-        yield f"The design with the {superlative} {words(metric)} is {place}, with {outcome}."
+    superlative = {"precision": "finest", MARGIN: "widest"}.get(metric, "lowest")
+    which, place = f"The design with the {superlative} {words(metric)}", view.place(designs.at(best))
+    yield f"{which} is {place}, with {_outcome(view, designs, best)}.{phrases.passed_over(designs, metric, best)}"
+
+
+def _none_is_sound(view: View, designs: Designs) -> Iterator[str]:
+    if MARGIN in view.metrics:
+        nearest = designs.nearest(MARGIN)
+        if view.criteria.is_unstable(designs.worst(MARGIN)[nearest]):
+            place, outcome = view.place(designs.at(nearest)), _outcome(view, designs, nearest)
+            yield f"No design is stable{_everywhere(designs)}. The nearest is {place}, with {outcome}."
+            return
+    somewhere = f" at some {listed(map(words, designs.conditions))}" if designs.conditions else ""
+    yield f"No design is the best: each fails, is unstable or is not resolved{somewhere}."
+    yield from _extremes(view)
 
 
 def _only_design(view: View, designs: Designs) -> Iterator[str]:
     """Whether it keeps the limits, and its metrics: those of the one run, or the worst with their places."""
+    only = designs.nearest(view.metrics[0])
     if view.limits:
-        broken = listed(phrases.limit(view, limit) for limit in view.limits if designs.breaks(limit).any())
-        share = f" It keeps them all in {percent(designs.kept.item())} of the runs." if designs.kept.any() else ""
+        broken = listed(phrases.limit(view, limit) for limit in view.limits if designs.breaks(limit)[only])
+        share = f" It keeps them all in {percent(designs.kept[only])} of the runs." if designs.kept[only] else ""
         yield f"The design breaks {broken}.{share}" if broken else "The design keeps the limits in every run."
     if not designs.conditions:
-        yield f"The run has {phrases.amounts(view, {name: view.data[name].item() for name in view.metrics[:4]})}."
+        yield f"The run has {phrases.amounts(view, {name: designs.worst(name)[only] for name in view.metrics[:4]})}."
     else:
         yield from _extremes(view)
 
@@ -118,7 +112,7 @@ def _extremes(view: View) -> Iterator[str]:
     def worse(array: xr.DataArray, start: int, stop: int) -> np.ndarray:
         return badness(str(array.name)) * store.read_flat(array, start, stop)
 
-    for array in (view.data[name] for name in phrases.leading(view)):
+    for array in (view.data[name] for name in view.criteria.leading):
         (run,) = highest(functools.partial(worse, array), 0, array.size, 1)
         worst = array[np.unravel_index(run, array.shape)]
         place = view.place({dim: worst[dim].item() for dim in view.dims if view.data.sizes[dim] > 1})
@@ -140,7 +134,7 @@ def _typical_changes(array: xr.DataArray, axes: list[str]) -> list[tuple[float, 
 def _influence(view: View, grid: xr.Dataset) -> Iterator[str]:
     name, part = next(view.controllers(grid))
     claims = []
-    for metric in phrases.leading(view):
+    for metric in view.criteria.leading:
         changes = _typical_changes(part[metric], view.axes)
         noise = view.floor(metric) + PROMISE * np.ma.median(np.ma.masked_invalid(np.abs(part[metric].values)))
         if len(changes) > 1 and changes[0][0] > 2 * noise:
@@ -156,8 +150,8 @@ def _ends(view: View, grid: xr.Dataset) -> Iterator[str]:
     """What the only axis does to each controller, from end to end."""
     (axis,) = view.axes
     first, last = (view.value(axis, value) for value in grid[axis].values[[0, -1]])
-    for name, part in list(view.controllers(grid))[:2]:
-        ends = {metric: part[metric].values.ravel()[[0, -1]] for metric in phrases.leading(view)}
+    for name, part in [one for one in view.controllers(grid) if view.axes_of(one[0], [axis])][:2]:
+        ends = {metric: part[metric].values.ravel()[[0, -1]] for metric in view.criteria.leading}
         if not np.isnan(list(ends.values())).any():
             moves = (f"{words(k)} goes from {view.amount(k, a)} to {view.amount(k, b)}" for k, (a, b) in ends.items())
             span = f"{first} to {last} {unit(grid[axis])}".rstrip()
@@ -169,7 +163,7 @@ def _shares(view: View, grid: xr.Dataset) -> Iterator[str]:
     events: dict[str, list[tuple[str, float]]] = {}
     for name, part in view.controllers(grid):
         found = {f"{label[:1].upper()}{label[1:]} occurs": occurs.values for label, occurs in view.hazards(part)}
-        found |= {"The loop is unstable": _is_unstable(view, part[MARGIN].values)} if MARGIN in part else {}
+        found |= {"The loop is unstable": view.criteria.is_unstable(part[MARGIN].values)} if MARGIN in part else {}
         found |= {"The error never settles": np.isinf(part["settling_time"].values)} if "settling_time" in part else {}
         for event, occurs in found.items():
             events.setdefault(event, []).append((name, float(occurs.mean())))
@@ -184,19 +178,21 @@ def _shares(view: View, grid: xr.Dataset) -> Iterator[str]:
 
 
 def _of_designs(view: View, designs: Designs) -> Iterator[str]:
-    if designs.kept.size == 1:
-        yield from _only_design(view, designs)
-        return
     savings = list(phrases.savings(view, designs))
-    if view.limits:
-        yield from _best_within_limits(view, designs)
-    elif not savings:
-        yield from _best(view, designs, "precision" if "precision" in view.metrics else view.metrics[0])
-    yield from savings
+    if designs.count == 1:
+        yield from _only_design(view, designs)
+    elif view.limits:
+        yield from [_best_within_limits(view, designs), *savings]
+    elif not designs.sound.any():
+        yield from _none_is_sound(view, designs)
+    else:
+        yield from savings
+        for metric in view.criteria.leading[:1] if savings else reversed(view.criteria.leading):
+            yield from _best(view, designs, metric)
 
 
-def sentences(view: View) -> Iterator[str]:
-    designs, grid = Designs.of(view, view.data), thinned(view, view.metrics, _MOST_RUNS)
+def sentences(view: View, designs: Designs | None) -> Iterator[str]:
+    grid = thinned(view, view.metrics, _MOST_RUNS)
     yield from list(_of_designs(view, designs) if designs else ()) or _extremes(view)
     yield from _shares(view, grid)
     if view.axes:

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from mfcjax.analysis.limits import badness
+from mfcjax.analysis.designs import Designs
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import PROMISE, counted, estimate, listed, percent, words
 from mfcjax.reports.sentences import phrases
@@ -38,8 +39,8 @@ def _constraints(view: View, active: str) -> list[str]:
 
 
 def _saves(view: View, tuned: float, untuned: float) -> bool:
-    floor, maximised = view.floor(view.layout["objective"]), view.study["tune"].get("maximise")
-    return floor < tuned < (1 - 2 * PROMISE) * untuned < np.inf and not maximised
+    floor = view.floor(view.layout["objective"])
+    return floor < tuned < (1 - 2 * PROMISE) * untuned < np.inf and not view.criteria.maximise
 
 
 def _against_untuned(view: View, design: xr.Dataset) -> str:
@@ -54,15 +55,20 @@ def _against_untuned(view: View, design: xr.Dataset) -> str:
     return f" It is {before}."
 
 
-def _design(view: View, design: xr.Dataset) -> Iterator[str]:
-    metric = view.layout["objective"]
-    varied = [dim for dim in view.dims if view.data.sizes[dim] > 1]
-    place = view.place({name: design[name].item() for name in (*varied, *view.layout["tuned"])})
+def _design(view: View, designs: Designs) -> Iterator[str]:
+    """The best choice, where it does worst."""
+    metric, point = view.layout["objective"], designs.shown()
+    design, there = view.data.isel(point).compute(), ""
+    tuned = {name: design[name].item() for name in view.layout["tuned"]}
+    place = view.place(designs.at(designs.nearest(metric)) | tuned)
+    if condition := phrases.condition(view, designs, point):
+        there, whose = " there", ", for the choice that is best at its worst," * (designs.count > 1)
+        yield f"Each {listed(map(words, designs.conditions))} has its own design. The hardest{whose} is {condition}."
     if not design["feasible"]:
         values = phrases.amounts(view, {name: design[name] for name in view.metrics})
-        yield f"No design was found that keeps the limits. The nearest is {place}, with {values}."
+        yield f"No design was found that keeps the limits{there}. The nearest is {place}, with {values}."
     else:
-        which = "The best design found" + " that keeps the limits" * bool(view.limits)
+        which = f"The best design found{there}" + " that keeps the limits" * bool(view.limits)
         outcome = f"its {_objective(view)} is {view.amount(metric, design[metric])}"
         yield f"{which} is {place}: {outcome}.{_against_untuned(view, design)}"
     constraints = listed(_constraints(view, design["active"].item()))
@@ -75,7 +81,7 @@ def _design(view: View, design: xr.Dataset) -> Iterator[str]:
 def _savings(view: View, designs: xr.Dataset) -> Iterator[str]:
     """Both controllers are tuned to the same limits, so each grid point is a fair comparison."""
     metric, parts = view.layout["objective"], dict(view.controllers(designs))
-    if badness(metric) < 0 or view.study["tune"].get("maximise"):
+    if metric == MARGIN or view.criteria.maximise:
         return
     for pair in phrases.rivals(list(parts)):
         ours, theirs = (parts[name][metric].where(parts[name]["feasible"]).values.ravel() for name in pair)
@@ -106,25 +112,22 @@ def _front(view: View, axis: str, limited: str) -> Iterator[str]:
             )
 
 
-def sentences(view: View) -> Iterator[str]:
-    designs, metric = view.data.compute(), view.layout["objective"]
-    feasible, count = designs["feasible"].values, designs["feasible"].size
-    if count == 1:
-        yield from _design(view, designs.squeeze())
+def _binding(view: View, active: np.ndarray) -> Iterator[str]:
+    held = collections.Counter(constraint for entry in active for constraint in _constraints(view, entry))
+    if held:
+        most = listed(f"{constraint} binds {count:,}" for constraint, count in held.most_common(3))
+        yield f"Of the {counted(len(active), 'design')} that keep the limits, {most}."
+
+
+def sentences(view: View, designs: Designs) -> Iterator[str]:
+    data = view.data.compute()
+    feasible = data["feasible"].values
+    if feasible.size > 1 and not feasible.any():
+        yield f"No design was found that keeps the limits, at any of the {feasible.size:,} grid points."
         return
-    if not feasible.any():
-        yield f"No design was found that keeps the limits, at any of the {count:,} grid points."
-        return
-    yield from _savings(view, designs)
+    yield from _savings(view, data)
     if fronts := [limit for limit in view.limits if limit.axis in view.axes]:
         yield from _front(view, fronts[0].axis, fronts[0].metric)
-        held = collections.Counter(
-            c for active in designs["active"].values[feasible] for c in _constraints(view, active)
-        )
-        if held:
-            most = listed(f"{constraint} binds {n:,}" for constraint, n in held.most_common(3))
-            yield f"Of the {counted(int(feasible.sum()), 'design')} that keep the limits, {most}."
+        yield from _binding(view, data["active"].values[feasible])
     else:
-        scores = designs[metric].values[feasible] * (-1 if view.study["tune"].get("maximise") else 1)
-        best = np.unravel_index(np.flatnonzero(feasible)[scores.argmin()], feasible.shape)
-        yield from _design(view, designs.isel(dict(zip(view.dims, best, strict=True))))
+        yield from _design(view, designs)

@@ -1,0 +1,89 @@
+"""A study's best designs. An unstable run can end `ok`, so their loops' poles are looked at before they are named."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Bool, Int
+
+from mfcjax.analysis.designs import Criteria, Designs, Point
+from mfcjax.analysis.nominal import affordable
+from mfcjax.base.outcomes import MARGIN
+from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.running.batch import Batch
+from mfcjax.study.plan import Plan
+
+_MOST_POINTS = 2048  # in a grid up to this size, every point is looked at
+_MOST_CONDITIONS = 64  # of a design in a larger grid: corners, and others at random
+
+Points = Int[np.ndarray, " n"]
+
+
+class Best(NamedTuple):
+    findings: dict[str, Any]
+    unstable: list[int]  # the grid points that were found to be
+    safest: Point | None  # of a Monte Carlo study. It is empty without limits
+
+
+def _criteria(plan: Plan) -> Criteria:
+    experiment, task = plan.experiment, plan.task
+    tuning = (task.objective, task.maximise) if task else ()
+    metrics = list(dict.fromkeys([*experiment.metrics, *tuning[:1]]))
+    judged_by = metrics, plan.limits, experiment.estimate, experiment.horizon
+    return Criteria(experiment.roles, experiment.controllers[0], *judged_by, *tuning)
+
+
+def _conditions(experiment: Experiment, designs: Designs) -> dict[str, Points]:
+    """Indices on the axes that are no choices."""
+    sizes = {name: len(axis) for name, axis in experiment.axes.items() if name not in designs.axes}
+    count, most = math.prod(sizes.values()), affordable(experiment, _MOST_CONDITIONS)
+    if count <= most or experiment.points <= affordable(experiment, _MOST_POINTS):
+        return dict(zip(sizes, np.indices(tuple(sizes.values())).reshape(len(sizes), count), strict=True))
+    rng = np.random.default_rng(0)
+    return {k: np.append(rng.choice([0, n - 1], most // 2), rng.integers(n, size=most // 2)) for k, n in sizes.items()}
+
+
+def _points(experiment: Experiment, designs: Designs, chosen: Points) -> Int[np.ndarray, "n conditions"]:
+    indices = _conditions(experiment, designs)
+    indices |= dict(zip(designs.axes, np.unravel_index(chosen[:, None], designs.shape), strict=True))
+    return np.ravel_multi_index([indices[name] for name in experiment.axes], experiment.grid)
+
+
+def _front(designs: Designs, depth: int) -> Points:
+    """The first designs by each metric, for each controller."""
+    own = [designs.sound & designs.under(name) for name in designs.controllers]
+    return np.unique(
+        np.concatenate([designs.ranked(m, part)[:depth] for m in designs.criteria.metrics for part in own])
+    )
+
+
+def _rule_out(
+    experiment: Experiment, designs: Designs, is_unstable: Callable[[Points], Bool[np.ndarray, " n"]]
+) -> list[int]:
+    """Look ever further down the ranks, until every leader is stable. Gives the unstable grid points."""
+    seen, unstable = np.zeros(0, int), []
+    depth = designs.count if experiment.points <= affordable(experiment, _MOST_POINTS) else 1
+    while len(np.setdiff1d(_front(designs, 1), seen)):
+        chosen = np.setdiff1d(_front(designs, depth), seen)
+        points = _points(experiment, designs, chosen)
+        distinct, places = np.unique(points, return_inverse=True)
+        found = is_unstable(distinct)
+        designs.sound.flat[chosen[found[places].reshape(points.shape).any(1)]] = False
+        seen, depth, unstable = np.union1d(seen, chosen), 4 * depth, [*unstable, *distinct[found].tolist()]
+    return unstable
+
+
+def choose(plan: Plan, data: xr.Dataset, statistics: xr.Dataset | None, margins: Batch) -> Best:
+    experiment, roles = plan.experiment, plan.experiment.roles
+    swept = [name for name, axis in experiment.axes.items() if len(axis) > 1]
+    findings = {"choices": roles.choices, "conditions": [name for name in swept if name not in roles.choices]}
+    findings |= {"ignored": roles.ignored}
+    if not (designs := Designs.of(_criteria(plan), data, statistics)):
+        return Best(findings, [], None)
+    tuned, unstable = {name: data[name].values.ravel() for name in experiment.tuned}, []
+    if designs.count > 1 and MARGIN not in experiment.metrics:
+        unstable = _rule_out(experiment, designs, lambda points: plan.is_unstable(margins, points, tuned))
+    safest = None if statistics is None else designs.shown() if plan.limits else {}
+    return Best(findings | {"best": designs.records()}, unstable, safest)
