@@ -42,6 +42,8 @@ def records(study, table, **where):
 def peaking_map():
     found = results("peaking_map")
     yield "README.md", "simulates {} runs", found["status"].size
+    best = records("peaking_map", "best", controller="mfc")[0]
+    yield "docs/sweeps.md", "lowest at ε = {}, with {} N m", best["epsilon"], best["peak_torque"]
     found = found.sel(inconsistency_kmh=20, mu=1)
     mfc, single = found["peak_torque"].sel(controller=["mfc", "single_loop"])
     yield "docs/sweeps.md", "MFC's peak stays between {} and {} N m", mfc.min(), mfc.max()

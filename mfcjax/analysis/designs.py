@@ -79,10 +79,8 @@ class Criteria:
 
     @property
     def objective(self) -> str:
-        """What is best, unless the user says otherwise: the first metric that has no limit, the leading ones first."""
-        limited = {limit.metric for limit in self.limits}
-        free = (name for name in (*self.leading, *self.metrics) if name not in limited)
-        return self.tuned_for or next(free, self.leading[0])
+        """The metric in which the best design is the best, unless the user names another."""
+        return self.tuned_for or self.leading[0]
 
     def badness(self, metric: str) -> int:
         return (-1 if self.maximise else 1) if metric == self.tuned_for else badness(metric)
@@ -117,8 +115,8 @@ class Designs:
         self.criteria, self._grid, self._is_drawn = criteria, _grid(data), statistics is not None
         self._points = data if statistics is None else _of_draws(criteria, statistics)
         self.axes = {dim: data[dim].values for dim in self._grid if dim in criteria.roles.choices}
-        self.conditions = [dim for dim, size in self._grid.items() if dim not in self.axes and size > 1]
         self.controllers = [str(name) for name in self.axes.get("controller", [criteria.controller])]
+        self.conditions = criteria.roles.conditions(self.controllers, self._grid)
         self.shape = tuple(map(len, self.axes.values()))
         self.low, self.high, self.kept = self._over_conditions()
         self.distinct = self._distinct()

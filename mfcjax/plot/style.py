@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from mfcjax.base.text import printable
 from mfcjax.plot import wording
 
-PALETTE = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"]  # safe for colour blindness
+PALETTE = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c510a"]
+"""Safe for colour blindness, with one for each built-in controller."""
 
 
 class Sheet(Figure):

@@ -255,6 +255,7 @@
       return `${axis.words} = ${Number.isFinite(value) ? written(value, axis.digits) : value < 0 ? "−∞" : "∞"} ${axis.unit}`.trim();
     });
     const outcome = amount(judged, worstOf(judged.name, judged.badness < 0)[design]);
+    if (!place.length && !study.conditions) return "";
     const which = place.length ? `The best design is ${place.join(", ")}` : "Its only design";
     return `${which}: ${outcome}${study.conditions && ` at worst over ${study.conditions}`}.`;
   }

@@ -77,9 +77,8 @@ def _rule_out(
 
 def choose(plan: Plan, data: xr.Dataset, statistics: xr.Dataset | None, margins: Batch) -> Best:
     experiment, roles = plan.experiment, plan.experiment.roles
-    swept = [name for name, axis in experiment.axes.items() if len(axis) > 1]
-    findings = {"choices": roles.choices, "conditions": [name for name in swept if name not in roles.choices]}
-    findings |= {"ignored": roles.ignored}
+    conditions = roles.conditions(experiment.controllers, dict(zip(experiment.axes, experiment.grid, strict=True)))
+    findings = {"choices": roles.choices, "conditions": conditions, "ignored": roles.ignored}
     if not (designs := Designs.of(_criteria(plan), data, statistics)):
         return Best(findings, [], None)
     tuned, unstable = {name: data[name].values.ravel() for name in experiment.tuned}, []

@@ -192,6 +192,16 @@ def test_results_give_the_best_design_that_keeps_the_limits(stage, exported):
         target.output("g++", "-pedantic", "-Werror", "-fsyntax-only", "-x", "c++", "controller.h", folder=folder)
 
 
+def test_the_best_design_is_the_best_at_its_worst(stage):
+    study = stage[0] / "studies" / "free.toml"
+    study.write_text(STUDY + "sweep = { plant.place = [1, 0], epsilon = [0.1, 0.8, 0.2] }")
+    runs = mfcjax.run(study, out=stage[0] / "free")
+    for record in mfcjax.findings(runs)["best"]:
+        design = api.chosen(stage[0] / "free", {}, record["best in"], {})
+        assert design.given["epsilon"] == record["epsilon"] == runs[record["best in"]].max("plant.place").idxmin()
+        assert design.given["plant.place"] == 0 and "plant.place = 0" in design.notes[-1]
+
+
 @needs_the_target
 def test_the_self_test_passes_on_a_cortex_m4f_unless_the_code_is_wrong(exported, tmp_path):
     shutil.copytree(exported[0], tmp_path, dirs_exist_ok=True)
@@ -280,7 +290,7 @@ def test_without_a_compiler_the_code_is_unchecked_and_no_file_is_lost(stage, exp
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        (["out"], "Say which case is yours, as in `--set plant.place=0`"),
+        (["out"], "No design of these results keeps the limits.*under every condition.*--set epsilon=0.1`"),
         (["out", "--set", "plant.place=0.5"], "no such plant.place.*has 0, 1"),
         (["out", "--set", "plant.place=1"], "No design of these results keeps the limits"),
         (["out", "--set", "epsilom=1"], "Did you mean 'epsilon'"),

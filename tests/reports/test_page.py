@@ -90,10 +90,13 @@ def test_the_flagship_shows_the_stored_values(browser, tmp_path):
         page.locator("[type=range][name='precision ≤']").fill("100")
         drawn(page)
         plane = results.isel(controller=1, inconsistency_kmh=0)
-        kept = plane["precision"] <= float(page.input_value("[type=number][name='precision ≤']"))
+        limit = float(page.input_value("[type=number][name='precision ≤']"))
+        kept = plane["precision"] <= limit
         verdict = page.locator(".verdict").nth(1).inner_text()
         assert kept.any() and verdict.startswith(f"{kept.sum().item()} of 840 runs keep the limits")
-        assert f"peak torque {wording.result(plane['peak_torque'].where(kept).min().item())} N m" in verdict
+        worst = results[["peak_torque", "precision"]].isel(controller=1).max(["inconsistency_kmh", "mu"])
+        peaks = worst["peak_torque"].where(worst["precision"] <= limit)
+        assert f"is ε = {peaks.idxmin().item():.4g}: peak torque {wording.result(peaks.min().item())} N m at" in verdict
 
 
 def test_markup_stays_text_and_awkward_values_are_named(browser, tmp_path):
@@ -113,6 +116,19 @@ def test_markup_stays_text_and_awkward_values_are_named(browser, tmp_path):
         assert page.evaluate("document.documentElement.scrollWidth") == 390
     with opened(browser, tmp_path, java_script_enabled=False) as page:
         assert page.locator("#explorer").is_hidden() and page.locator("figure img").first.is_visible()
+
+
+def test_a_controller_has_no_chart_along_an_axis_that_it_ignores(browser, tmp_path, monkeypatch):
+    monkeypatch.setattr("mfcjax.plot.gallery.pictures", lambda *_: ())
+    with opened(browser, stored(invented.beside_a_pid(), tmp_path)) as page:
+        assert "The best design is ε = 0.2, k1 = 1: peak input 9.5 at worst over push." in page.inner_text(".verdict")
+        assert page.locator(".chart").nth(1).is_hidden()
+        page.click("text=Replay this run >> visible=true")
+        assert tomllib.loads(page.inner_text("#replay pre"))["set"] == {"t_end": 3, "controller": "pid", "push": 1}
+        page.select_option("[name=y]", "push")
+        drawn(page)
+        assert page.locator("#charts h3").nth(1).inner_text() == "PID (has no ε)"
+        assert page.locator(".chart").nth(1).evaluate("(chart) => chart.data[0].y") == [3, 9]
 
 
 def test_monte_carlo_steps_through_its_grid_points(browser, tmp_path):

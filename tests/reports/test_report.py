@@ -63,7 +63,8 @@ def test_a_share_is_never_rounded_to_all_or_nothing():
 
 
 def test_what_mfc_saves_and_what_matters_most():
-    saving, influence = answer(invented.peaking())
+    saving, best, influence = answer(invented.peaking())
+    assert best.startswith("The design with the lowest peak input is MFC, ε = 0.1, with peak input 13 V")
     assert saving == (
         "For a precision of 0.01 m, the finest that both reach, MFC saves 70 % of the single loop's peak input: "
         "13 V against 43 V (at worst over push)."
@@ -119,9 +120,10 @@ def test_a_tuned_design_and_what_binds_it():
 
 def test_tuned_controllers_are_compared_at_each_grid_point():
     axes = {"push": [1.0, 3.0], "controller": ["single_loop", "mfc"]}
-    saving, best, _ = answer(invented.tuned(axes, lambda p: 4 - 1 / p.push + p.push * (p.controller != "mfc")))
+    saving, hardest, best, _ = answer(invented.tuned(axes, lambda p: 4 - 1 / p.push + p.push * (p.controller != "mfc")))
     assert "at best MFC saves 45 % of the single loop's peak input: 3.67 against 6.67 (push = 3)" in saving
-    assert "At worst MFC saves 25 %" in saving and "is push = 1, MFC, k1 = 2: its peak input is 3." in best
+    assert "At worst MFC saves 25 %" in saving and hardest.endswith("is push = 3.")
+    assert "is MFC, k1 = 2: its peak input is 3.67." in best
 
 
 def test_the_safest_grid_point_and_the_parameter_behind_it():
@@ -178,6 +180,7 @@ def test_arranged_figures_keep_their_text_on_the_sheet_and_their_pixels(awkward)
     for _, figure in mfcjax.plot.figures(awkward):
         render.arrange(figure)
         decoded = Image.open(io.BytesIO(render.png(figure)))
+        figure.canvas.draw()  # with matplotlib's own ticks
         np.testing.assert_array_equal(decoded, figure.canvas.buffer_rgba())
         drawn = figure.get_tightbbox()
         assert min(drawn.min) >= 0 and (drawn.max <= figure.get_size_inches()).all()

@@ -62,3 +62,13 @@ def peaking(**more):
         "precision": lambda p: p.epsilon**2,
     }
     return results(axes, metrics, **{"units": {"peak_input": "V", "precision": "m"}} | more)
+
+
+def beside_a_pid():
+    """The PID has neither ε nor k1. Its peak, 3 · push, is the lowest at its worst, but not where the push is 1."""
+    axes = {"controller": ["mfc", "pid"], "epsilon": EPSILON, "k1": [1.0, 2.0], "push": [1.0, 3.0]}
+    metrics = {
+        "peak_input": lambda p: xr.where(p.controller == "pid", 3 * p.push, p.push**2 + 0.1 * p.k1 / p.epsilon),
+        "precision": lambda p: xr.where(p.controller == "pid", 0.3, p.epsilon),
+    }
+    return results(axes, metrics, limits={"precision": 0.35})

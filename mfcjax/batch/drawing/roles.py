@@ -36,6 +36,11 @@ class Roles:
     def ignores(self, controller: Any, axis: Any) -> bool:
         return axis in self.ignored.get(controller, ())
 
+    def conditions(self, controllers: Sequence[str], sizes: Mapping[str, int]) -> list[str]:
+        """Of a grid with these `sizes`. An axis that can change no run is none."""
+        others = (axis for axis, size in sizes.items() if size > 1 and axis not in self.choices)
+        return [axis for axis in others if not all(self.ignores(name, axis) for name in controllers)]
+
     def originals(self, controllers: Sequence[str], indices: Mapping[str, Any]) -> dict[str, Any]:
         """For places on the grid, as `indices` on each axis, the places that they are copies of, or else themselves."""
         controller = indices.get("controller", 0)
@@ -49,19 +54,14 @@ def _without_effect(data: xr.Dataset, choices: Sequence[str]) -> dict[str, list[
     """The choices along which a controller's results are the same to the last bit, while another's are not."""
     if "controller" not in choices or data["status"].size > store.MOST_RUNS_HELD:
         return {}
-    metrics = [data[name].compute() for name in json.loads(data.attrs["layout"])["metrics"] if name in data]
-    same = {
-        axis: [
-            all(
-                (part := array.isel(controller=i)).broadcast_equals(part.isel({axis: 0}, drop=True))
-                for array in metrics
-            )
-            for i in range(data.sizes["controller"])
-        ]
-        for axis in choices
-        if axis != "controller"
-    }
+    metrics = [data[name].variable.compute() for name in json.loads(data.attrs["layout"])["metrics"] if name in data]
+
+    def is_flat(controller: int, axis: str) -> bool:
+        parts = (metric.isel(controller=controller) for metric in metrics)
+        return all(part.broadcast_equals(part.isel({axis: 0})) for part in parts)
+
+    controllers = data["controller"].values.tolist()
+    flat = {axis: [is_flat(i, axis) for i in range(len(controllers))] for axis in choices if axis != "controller"}
     return {
-        name: [axis for axis, flags in same.items() if flags[i] and not all(flags)]
-        for i, name in enumerate(data["controller"].values)
+        name: [axis for axis in flat if flat[axis][i] and not all(flat[axis])] for i, name in enumerate(controllers)
     }
