@@ -202,7 +202,7 @@ class Tuner:
             parts.append(kept.keep(name, lambda points=points: self._tune(points)))
             progress(len(points))
         paths = {int(key.split()[1]): part.pop(key) for part in parts for key in list(part) if key.startswith("path ")}
-        paths = {int(point): paths[distinct[copied[point]]] for point in experiment.focus_points()}
+        paths = {int(point): paths[int(distinct[copied[point]])] for point in experiment.focus_points()}
         found = {key: np.concatenate([part[key] for part in parts])[copied] for key in parts[0]}
 
         def variable(values: np.ndarray, unit_of: str = "") -> tuple[tuple[str, ...], np.ndarray, dict[str, str]]:

@@ -193,7 +193,7 @@ def of_results(folder: Path, given: Mapping[str, Any], best: str | None) -> Desi
             raise unknown("metric", best, experiment.metrics)
         axes = experiment.axes
         picked = {name: _index(name, axes[name], asked[name]) for name in axes if name in asked}
-        unread = experiment.roles.ignored.get(asked.get("controller", experiment.fixed.get("controller")), ())
+        unread = experiment.roles.ignored.get(asked.get("controller", experiment.fixed.get("controller", "")), ())
         indices = {name: picked.get(name) or 0 for name in axes if name in (*picked, *unread) or len(axes[name]) == 1}
         is_open = any(name not in indices for name in experiment.roles.choices)
         off_the_grid = {name: axes[name] for name, index in picked.items() if index is None}

@@ -1,6 +1,7 @@
 """Each metric along one axis of a sweep, or for each controller if there is no other axis."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -24,7 +25,10 @@ def _mark_gaps(ax: Axes, x: np.ndarray, values: xr.DataArray, controller: str, n
 def curve(ax: Axes, view: View, piece: xr.Dataset, name: str, axis: str, controller: str) -> None:
     """One controller's `name` along `axis`. If it has no such axis, it gets a level to compare the others with."""
     number, x, y = view.controller_names.index(controller), piece[axis].values, piece[name].values
-    look = {"color": style.colour(controller, number), "label": style.literal(view.heading(controller, axis))}
+    look: dict[str, Any] = {
+        "color": style.colour(controller, number),
+        "label": style.literal(view.heading(controller, axis)),
+    }
     if view.roles.ignores(controller, axis):
         ax.axhline(y[0] if np.isfinite(y[0]) else np.nan, linestyle=":", **look)
         x, piece = x[:1], piece.isel({axis: [0]})

@@ -154,7 +154,10 @@ def _curve(ax: Axes, view: View, piece: xr.Dataset, name: str, controller: str) 
 def _level(bar: Any, view: View, values: xr.DataArray, controller: str) -> Keys:
     """In place of a map, for a controller that has neither of its axes: its one value, on the colour bar."""
     value, name = values.values.flat[0], str(values.name)
-    look = {"color": style.colour(controller, view.controller_names.index(controller)), "markeredgecolor": "white"}
+    look: dict[str, Any] = {
+        "color": style.colour(controller, view.controller_names.index(controller)),
+        "markeredgecolor": "white",
+    }
     if bar and np.isfinite(value):
         bar.ax.plot(
             0.5, np.clip(value, bar.norm.vmin, bar.norm.vmax), "D", clip_on=False, scalex=False, scaley=False, **look

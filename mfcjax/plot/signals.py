@@ -41,7 +41,7 @@ def plot_run(frame: Any, names: Sequence[str], unit: Callable[[str], str], axes:
 def _reference(ax: Axes, time: np.ndarray, lines: np.ndarray) -> None:
     """Runs mostly share their reference, so each is drawn once."""
     size = np.fmax.reduce(np.abs(lines), None, initial=0.0) or 1.0
-    for line in lines[np.unique((lines / size).round(6), axis=0, return_index=True)[1]]:
+    for line in {((line / size).round(6) + 0.0).tobytes(): line for line in lines[::-1]}.values():
         ax.plot(time, line, "--", color="0.3", linewidth=1, label="reference")
 
 

@@ -1,6 +1,7 @@
 """What each ε buys in precision, and costs in peak."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,7 +10,7 @@ from matplotlib.axes import Axes
 from mfcjax.plot import style, wording
 from mfcjax.plot.view import View, spread
 
-Label = tuple[tuple[float, float], str, str]
+Label = tuple[Any, str, str]
 """A point, its text and its colour."""
 
 

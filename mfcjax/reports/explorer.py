@@ -1,6 +1,7 @@
 """What the page's explorer shows, as plain data for explorer.js. Its size does not grow with the study."""
 
 import base64
+import functools
 import importlib.util
 import math
 import re
@@ -23,6 +24,7 @@ FEWEST_RUNS = 8  # fewer are seen at a glance, and not worth the charting librar
 MOST_BYTES = 3_000_000
 
 
+@functools.cache
 def scripts() -> list[str]:
     """plotly.js and our own. The first comes from plotly's package, which is too slow to import for one file."""
     package = importlib.util.find_spec("plotly")

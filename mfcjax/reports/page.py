@@ -1,6 +1,7 @@
 """The report as one self-contained page."""
 
 import base64
+import functools
 import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -33,12 +34,22 @@ class Image(NamedTuple):
         return "data:image/png;base64," + base64.b64encode(self.png).decode()
 
 
+@functools.cache
+def _template(name: str) -> jinja2.Template:
+    loader = jinja2.PackageLoader("mfcjax.reports", ".")
+    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True).get_template(name)
+
+
 def _filled(template: str, report: Report, images: Sequence[Image], **more: Any) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("mfcjax.reports", "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
-    )
     title, summary = report.view.data.attrs["title"], report.view.summary
-    return environment.get_template(template).render(title=title, summary=summary, report=report, images=images, **more)
+    return _template(template).render(title=title, summary=summary, report=report, images=images, **more)
+
+
+def warm_up() -> None:
+    """Do all that needs no results, while they are being computed."""
+    render.warm_up()
+    _template("report.html.jinja")
+    explorer.scripts()
 
 
 def page(report: Report, images: Sequence[Image], remark: str = "") -> str:

@@ -29,10 +29,10 @@ class Best(NamedTuple):
 
 def _criteria(plan: Plan) -> Criteria:
     experiment, task = plan.experiment, plan.task
-    tuning = (task.objective, task.maximise) if task else ()
-    metrics = list(dict.fromkeys([*experiment.metrics, *tuning[:1]]))
+    objective, maximise = (task.objective, task.maximise) if task else (None, False)
+    metrics = list(dict.fromkeys([*experiment.metrics, *filter(None, [objective])]))
     judged_by = metrics, plan.limits, experiment.estimate, experiment.horizon
-    return Criteria(experiment.roles, experiment.controllers[0], *judged_by, *tuning)
+    return Criteria(experiment.roles, experiment.controllers[0], *judged_by, objective, maximise)
 
 
 def _conditions(experiment: Experiment, designs: Designs) -> dict[str, Points]:

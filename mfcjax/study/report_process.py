@@ -109,8 +109,7 @@ def next_door() -> Iterator[Studio]:
 def _serve() -> None:
     gc.disable()
     replies, sys.stdout = sys.stdout.buffer, sys.stderr
-    import mfcjax.reports.page  # noqa: F401
-    from mfcjax.plot.render import warm_up
+    from mfcjax.reports.page import warm_up
 
     warm_up()
     drawing = in_this_process(pickle.load(sys.stdin.buffer))

@@ -85,7 +85,8 @@ class Experiment:
         if not self.roles.ignored:
             return points
         indices = dict(zip(self.axes, np.unravel_index(points, self.grid), strict=True))
-        return np.ravel_multi_index(tuple(self.roles.originals(self.controllers, indices).values()), self.grid)
+        first = self.roles.originals(self.controllers, indices)
+        return np.asarray(np.ravel_multi_index(tuple(first.values()), self.grid))
 
     def at(self, points: Int[np.ndarray, " n"] | int) -> dict[str, Any]:
         """The parameters at these grid points. It holds at least one entry a point."""
