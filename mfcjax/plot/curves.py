@@ -60,7 +60,8 @@ def curves(view: View, axis: str, names: Sequence[str]) -> Figure:
     pieces, (figure, axes) = list(view.controllers(part)), style.panels(len(names))
     for ax, name in zip(axes, names, strict=True):
         for controller, piece in pieces:
-            curve(ax, view, piece, name, axis, controller)
+            if not view.roles.ignores(controller, name):  # a tuned parameter that it does not have
+                curve(ax, view, piece, name, axis, controller)
         frame(ax, view, part[name], axis)
     style.title(figure, view.held(axis))
     style.legend(figure)

@@ -98,6 +98,12 @@ def _of_draws(view: View, statistics: xr.Dataset | None) -> Iterator[Picture]:
     yield Picture("distributions", caption, robustness.distributions(view))
 
 
+def _tuned(view: View, *axes: str) -> list[str]:
+    """The tuned parameters of the controllers that have these axes."""
+    having = [name for name in view.controller_names if len(view.axes_of(name, axes)) == len(axes)]
+    return [tuned for tuned in view.layout["tuned"] if any(view.axes_of(name, [tuned]) for name in having)]
+
+
 def _of_tuning(view: View) -> Iterator[Picture]:
     fronts, objective = {x.axis: x.metric for x in view.limits if x.value is None}, view.layout["objective"]
     for axis in _lines(view):
@@ -105,9 +111,9 @@ def _of_tuning(view: View) -> Iterator[Picture]:
             caption = f"The best {words(objective)} found for each limit on {words(fronts[axis])}."
             yield Picture(f"pareto_{axis.removesuffix('_limit')}", caption, tuning.pareto(view, axis, fronts[axis]))
         caption = f"The tuned designs along {words(axis)}."
-        yield Picture(f"designs_{axis}", caption, curves(view, axis, [objective, *view.layout["tuned"]]))
+        yield Picture(f"designs_{axis}", caption, curves(view, axis, [objective, *_tuned(view, axis)]))
     for x, y in _planes(view, each=1):
-        for name in [*view.layout["tuned"][:_MOST_AXES], objective]:
+        for name in [*_tuned(view, x, y)[:_MOST_AXES], objective]:
             caption = f"The tuned designs' {words(name)} over {words(x)} and {words(y)}."
             yield Picture(f"map_{name}_{x}_{y}", caption, draw(view, view.along(x, y), name, x, y, view.held(x, y)))
 

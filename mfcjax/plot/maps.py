@@ -147,6 +147,8 @@ def _curve(ax: Axes, view: View, piece: xr.Dataset, name: str, controller: str) 
     line = piece.isel({dim: 0 for dim in dims if dim != axis})
     curves.curve(style.tidy(ax), view, line, name, axis, controller)
     curves.frame(ax, view, line[name], axis)
+    if name == "probability":
+        ax.set_ylim(-0.03, 1.03)
     handles, labels = ax.get_legend_handles_labels()
     return dict(zip(labels[1:], handles[1:], strict=True))  # the title names the curve
 
@@ -177,6 +179,7 @@ def draw(
     """A controller gets a map, a curve or a mark on the colour bar, by how many of the two axes it has."""
     part = part.transpose(..., y, x)
     pieces = dict(view.controllers(part))
+    pieces = {c: piece for c, piece in pieces.items() if not view.roles.ignores(c, name)} or pieces  # if it is tuned
     mapped, curved, levelled = ([c for c in pieces if len(view.axes_of(c, (x, y))) == count] for count in (2, 1, 0))
     if axes is None:
         drawn = [*curved, *mapped] or levelled

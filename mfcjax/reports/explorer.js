@@ -92,7 +92,7 @@
 
   function described(run) {
     const told = (quantity) => amount(quantity, valueOf(quantity, run));
-    const parameters = quantities.filter((quantity) => quantity.key).map(told);
+    const parameters = heeded(quantities, controllerOf(run)).filter((quantity) => quantity.key).map(told);
     const outcome = failed(run) ? ["failed run"] : metrics.map(told);
     const marked = marks.filter(({ bits }) => (bits[run >> 3] >> (run & 7)) & 1).map((mark) => mark.label);
     const place = [...placeOf(run, heeded(axes, controllerOf(run))), ...parameters].join(", ");
@@ -104,7 +104,8 @@
   function replay(run) {
     const entries = [
       ...heeded(axes, controllerOf(run)).filter((axis) => axis.key).map((axis) => `${axis.key} = ${axis.toml[indexOn(axis, run)]}`),
-      ...quantities.filter((quantity) => quantity.key).map((quantity) => `${quantity.key} = ${valueOf(quantity, run)}`),
+      ...heeded(quantities, controllerOf(run)).filter((quantity) => quantity.key)
+        .map((quantity) => `${quantity.key} = ${valueOf(quantity, run)}`),
     ];
     find("#replay pre").textContent = ["[set]", ...study.fixed, ...entries, ""].join("\n");
     find("#replay button").textContent = "Copy";

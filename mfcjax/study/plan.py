@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -205,15 +205,15 @@ class Plan:
         if chosen is None:
             chosen = {name for reach in self.reach.values() for name in reach.design}
         varied = [name for name in swept if name != "controller" and len(experiment.axes[name]) > 1]
+        varied += experiment.tuned
         ignored = {name: [axis for axis in varied if axis not in reach.loop] for name, reach in self.reach.items()}
         choices = [name for name in swept if name == "controller" or name in chosen]
         return Roles(choices, {name: axes for name, axes in ignored.items() if axes})
 
-    def _copied(self) -> list[str]:
-        return [
-            f"{name} has no {' or '.join(axes)}, so it runs at the first value only, and the results are copied."
-            for name, axes in self.experiment.roles.ignored.items()
-        ]
+    def _copied(self) -> Iterator[str]:
+        for name, ignored in self.experiment.roles.ignored.items():
+            if axes := " or ".join(axis for axis in ignored if axis in self.experiment.axes):
+                yield f"{name} has no {axes}, so it runs at the first value only, and the results are copied."
 
     def is_unstable(self, margins: Batch, points: np.ndarray, designs: Mapping[str, np.ndarray]) -> np.ndarray:
         """Whether the nominal loop is, at these grid points. In a drive cycle its lowest speed counts too."""

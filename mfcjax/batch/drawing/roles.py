@@ -19,7 +19,8 @@ _EARLIER_CHOICES = re.compile(r"controller(\..+)?|epsilon|hedge|sample_time|k\d+
 class Roles:
     """A design is a value on each axis among the `choices`. Every other axis is a condition, which it must all meet.
 
-    `ignored` has, by controller, the axes that cannot change its runs. Along them, its first run is copied.
+    `ignored` has, by controller, the axes and tuned parameters that cannot change its runs. Along such an axis, its
+    first run is copied.
     """
 
     choices: Sequence[str] = ()

@@ -135,7 +135,7 @@ def _influence(view: View, grid: xr.Dataset) -> Iterator[str]:
     name, part = next(view.controllers(grid))
     claims = []
     for metric in view.criteria.leading:
-        changes = _typical_changes(part[metric], view.axes)
+        changes = _typical_changes(part[metric], view.axes_of(name, view.axes))
         noise = view.floor(metric) + PROMISE * np.ma.median(np.ma.masked_invalid(np.abs(part[metric].values)))
         if len(changes) > 1 and changes[0][0] > 2 * noise:
             change = f"{result(float(f'{changes[0][0]:.2g}'))} {unit(part[metric])}".rstrip()
