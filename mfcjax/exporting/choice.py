@@ -210,11 +210,13 @@ def of_results(folder: Path, given: Mapping[str, Any], best: str | None) -> Desi
         point = data.isel(indices)
         values = {name: axes[name].tolist()[indices[name]] for name in axes}
         values |= {name: point[name].item() for name in experiment.tuned}
+        controller = values.get("controller", experiment.controllers[0])
+        values = {name: value for name, value in values.items() if not experiment.roles.ignores(controller, name)}
         is_as_stored = not changes and not experiment.draws
         stored = {name: point[name].item() for name in experiment.metrics if is_as_stored and name != MARGIN}
     if changes and how:
         how += f", and then given another {', '.join(changes)}"
     design = _design(plan, values | changes, how, stored)
-    cases = ", ".join(f"{name} = {_shown(values[name])}" for name in held)
-    notes = [f"Of the study's conditions, the code and its proof have {cases}. `--set` picks others."] * bool(held)
+    cases = ", ".join(f"{name} = {_shown(values[name])}" for name in held if name in values)
+    notes = [f"Of the study's conditions, the code and its proof have {cases}. `--set` picks others."] * bool(cases)
     return dataclasses.replace(design, notes=(*design.notes, *notes))
