@@ -1,7 +1,7 @@
 """The answer of a sweep, or of a single run."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -75,12 +75,21 @@ def _best_within_limits(view: View, designs: Designs) -> str:
     return text + phrases.passed_over(designs, objective, best)
 
 
-def _best(view: View, designs: Designs, metric: str) -> Iterator[str]:
-    if (best := designs.best(metric)) is None or np.isinf(designs.scores(metric)[best]):
-        return
-    superlative = {"precision": "finest", MARGIN: "widest"}.get(metric, "lowest")
-    which, place = f"The design with the {superlative} {words(metric)}", view.place(designs.at(best))
-    yield f"{which} is {place}, with {_outcome(view, designs, best)}.{phrases.passed_over(designs, metric, best)}"
+def _best(view: View, designs: Designs, metrics: Sequence[str]) -> Iterator[str]:
+    """A design that is the best in several of the `metrics` is named once."""
+    leads: dict[Index, list[str]] = {}
+    for metric in metrics:
+        if (best := designs.best(metric)) is not None and np.isfinite(designs.scores(metric)[best]):
+            leads.setdefault(best, []).append(metric)
+    for best, (first, *others) in leads.items():
+        text = f"The design with the {_superlative(first)} is {view.place(designs.at(best))}"
+        text += f", with {_outcome(view, designs, best)}."
+        text += "".join(f" It also has the {_superlative(metric)}." for metric in others)
+        yield text + max(phrases.passed_over(designs, metric, best) for metric in (first, *others))
+
+
+def _superlative(metric: str) -> str:
+    return {"precision": "finest", MARGIN: "widest"}.get(metric, "lowest") + f" {words(metric)}"
 
 
 def _none_is_sound(view: View, designs: Designs) -> Iterator[str]:
@@ -186,9 +195,8 @@ def _of_designs(view: View, designs: Designs) -> Iterator[str]:
     elif not designs.sound.any():
         yield from _none_is_sound(view, designs)
     else:
-        yield from savings
-        for metric in view.criteria.leading[:1] if savings else reversed(view.criteria.leading):
-            yield from _best(view, designs, metric)
+        leading = view.criteria.leading
+        yield from [*savings, *_best(view, designs, leading[:1] if savings else leading[::-1])]
 
 
 def sentences(view: View, designs: Designs | None) -> Iterator[str]:
