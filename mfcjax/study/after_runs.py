@@ -132,7 +132,7 @@ def _labelled_indices(experiment: Experiment, factors: list[str], indices: np.nd
     return xr.Dataset(columns, store.coordinates(experiment) | labels)
 
 
-def _bound(guarantee: bounds.Guarantee, method: str, epsilon: float, wanted: float | None) -> dict[str, Any]:
+def _bound(guarantee: bounds.Guarantee, method: bounds.Method, epsilon: float, wanted: float | None) -> dict[str, Any]:
     bounded = "|y − y_d|" if method.endswith("output") else "‖ξ − ξ_d‖"
     found = {
         "method": method,

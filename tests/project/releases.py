@@ -53,16 +53,12 @@ def open_results(release):
     for name in STORED:
         python("-m", "mfcjax", "run", f"studies/{name}.toml", code=release, folder=release)
         folder = release / "outputs" / name
-        for path, stored in xr.load_datatree(folder / "results.nc", engine="h5netcdf").to_dict().items():
+        for path, stored in xr.open_groups(folder / "results.nc", engine="h5netcdf").items():
             found = mfcjax.load(folder, path.strip("/") or None)
-            own = xr.load_dataset(folder / "results.nc", engine="h5netcdf", group=path)
-            assert set(found.variables) >= set(own.variables) and found.attrs.keys() >= stored.attrs.keys(), (
-                name,
-                path,
-            )
-            for variable, values in own.data_vars.items():
-                if variable != "status":  # it is stored as a number, and given as a word
-                    xr.testing.assert_equal(found[variable], values)
+            assert found.variables.keys() >= stored.variables.keys() and found.attrs.keys() >= stored.attrs.keys()
+            for variable in stored.data_vars.keys() - {"status"}:  # that is stored as a number, and given as a word
+                xr.testing.assert_equal(found[variable], stored[variable])
+            stored.close()
         mfcjax.report(folder)
     print(f"  the results of {len(STORED)} studies open whole, and get their report", flush=True)
 
