@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import jax
@@ -146,6 +146,35 @@ def configured(scenario: Scenario, set: Mapping[str, Any]) -> tuple[ClosedLoop, 
     return loop, defaults | given | {place.name: place.leaf for place in places(loop)}
 
 
+def _obstacles(scenario: Scenario, loop: ClosedLoop, values: Mapping[str, Any], k: Sequence[float]) -> Iterator[str]:
+    """The reasons why the theorem does not apply to this loop."""
+    if loop.unit.sample_time is not None:
+        yield "The theorem is about a continuous controller, and this one is sampled."
+    if any(value for name, value in values.items() if name.startswith("bias.")):
+        yield "The theorem needs exact measurements, and these are biased."
+    if np.isfinite(np.array([loop.plant.saturation(), values["actuator.min"], values["actuator.max"]], float)).any():
+        yield "With a limit on the input, the clipped part of u is a perturbation that no δ bounds."
+    if loop.actuator.lag is not None:
+        yield "The theorem has no actuator: its lag makes Δ depend on the input."
+    if loop.order != loop.plant_order:
+        yield "The model's relative degree is lower than the plant's, and the theorem allows them to differ in a alone."
+    model_k = np.array([values.get(f"mcl_k{i + 1}", math.nan) for i in range(scenario.order)])
+    if not is_hurwitz(np.where(np.isnan(model_k), k, model_k)):
+        yield "The model loop's gain is not Hurwitz."
+    if scenario.warnings:
+        yield f"The theorem's premises fail. {' '.join(scenario.warnings)}"
+    if reason := mismatch(loop):
+        yield reason
+
+
+def _perturbation_bound(loop: ClosedLoop, region: Mapping[str, float]) -> tuple[float, float]:
+    """The plant's own δ and Lipschitz constant."""
+    accepted = list(inspect.signature(loop.plant.perturbation_bound).parameters)[1:]
+    for name in region.keys() - accepted:
+        raise unknown("key in region:", name, accepted or ["none, for this plant"])
+    return loop.plant.perturbation_bound(loop.model, **region)
+
+
 def guarantee(
     scenario: Scenario,
     set: Mapping[str, Any] | None = None,
@@ -166,33 +195,10 @@ def guarantee(
             f"The theorem is about high-gain feedback of the whole of ξ, and {controller} is another law."
         )
     loop, values = configured(scenario, set or {})
-    limits = np.array([loop.plant.saturation(), *(values[f"actuator.{end}"] for end in ("min", "max"))], float)
     k = [float(values[f"k{i + 1}"]) for i in range(scenario.order)]
-    model_k = np.array([values.get(f"mcl_k{i + 1}", math.nan) for i in range(scenario.order)])
-    obstacles = {
-        "The theorem is about a continuous controller, and this one is sampled.": loop.unit.sample_time is not None,
-        "The theorem needs exact measurements, and these are biased.": any(
-            v for n, v in values.items() if n.startswith("bias.")
-        ),
-        "With a limit on the input, the clipped part of u is a perturbation that no δ bounds.": np.isfinite(
-            limits
-        ).any(),
-        "The theorem has no actuator: its lag makes Δ depend on the input.": loop.actuator.lag is not None,
-        "The model's relative degree is lower than the plant's, and the theorem allows them to differ in a alone.": (
-            loop.order != loop.plant_order
-        ),
-        "The model loop's gain is not Hurwitz.": not is_hurwitz(np.where(np.isnan(model_k), k, model_k)),
-        f"The theorem's premises fail. {' '.join(scenario.warnings)}": bool(scenario.warnings),
-    }
-    for reason, applies in obstacles.items():
-        if applies:
-            raise NoGuarantee(reason)
-    if reason := mismatch(loop):
+    if reason := next(_obstacles(scenario, loop, values, k), None):
         raise NoGuarantee(reason)
     if delta is None or lipschitz is None:
-        accepted = list(inspect.signature(loop.plant.perturbation_bound).parameters)[1:]
-        for name in (region or {}).keys() - accepted:
-            raise unknown("key in region:", name, accepted or ["none, for this plant"])
-        own = loop.plant.perturbation_bound(loop.model, **(region or {}))
+        own = _perturbation_bound(loop, region or {})
         delta, lipschitz = own[0] if delta is None else delta, own[1] if lipschitz is None else lipschitz
     return Guarantee(k, delta, lipschitz, _reference_bounds(loop) if r_d is None else r_d)

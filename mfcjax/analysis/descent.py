@@ -156,40 +156,64 @@ def _adam() -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
     return at_points(update, 4)
 
 
+class _Searches:
+    """Where each search stands. The methods take the numbers of those that are `going`, and what they find `here`."""
+
+    def __init__(self, starts: Float[np.ndarray, "n d"], first_step: float) -> None:
+        n = len(starts)
+        self.z, self.best, self.size = starts.copy(), starts.copy(), np.full(n, first_step)
+        self.merit, self.blind_at_best = np.full(n, np.inf), np.zeros(n, bool)
+        self._record, self._stalled, self._moments = np.full(n, np.inf), np.zeros(n, int), np.zeros((starts.size, 3))
+
+    def place_on_path(self, going: np.ndarray, here: Local) -> Float[np.ndarray, "n d+2"]:
+        place = np.full((len(self.z), self.z.shape[1] + 2), np.nan)
+        place[going] = np.column_stack([self.z[going], here.f, here.c.max(1, initial=-np.inf)])
+        return place
+
+    def keep_best(self, going: np.ndarray, here: Local, failed: np.ndarray) -> Bool[np.ndarray, " m"]:
+        """And tell which of them gain."""
+        now, soft = here.merit(), here.f + 2 * here.violation()  # a slide along a curved constraint gains by `soft`
+        least_gain = _GAIN * np.where(here.violation() > 0, _INFEASIBLE, 1)
+        gains = (now < self.merit[going] - least_gain) | (soft < self._record[going] - _GAIN)
+        better = now < self.merit[going]
+        self.best[going[better]], self.blind_at_best[going[better]] = self.z[going[better]], failed[better]
+        self.merit[going], self._record[going] = np.minimum(self.merit[going], now), np.fmin(self._record[going], soft)
+        return gains
+
+    def resize(self, going: np.ndarray, gains: np.ndarray, failed: np.ndarray) -> None:
+        self._stalled[going] = np.where(gains, 0, self._stalled[going] + 1)
+        shrinks = failed | (self._stalled[going] >= _PATIENCE)
+        factors = np.where(shrinks, 0.5, np.where(gains, 1.15, 1))
+        self.size[going] = np.minimum(self.size[going] * factors, _LARGEST_STEP)
+        self._stalled[going[shrinks]] = 0
+
+    def move(self, going: np.ndarray, here: Local, failed: np.ndarray) -> None:
+        """Those that have `failed` go back to their best point."""
+        z, moving, df, dc = self.z, going[~failed], here.df[~failed], here.dc[~failed]
+        z[going[failed]] = self.best[going[failed]]
+        c = np.clip(here.c[~failed], -_FARTHEST, _FARTHEST) + SLACK
+        reach, length = self.size[moving, None], np.linalg.norm(df, axis=1, keepdims=True) + 1e-300
+        along = np.zeros_like(z)  # the gradient, less what the constraints and bounds within reach take up
+        along[moving] = -_project(-df / length * reach, z[moving], np.minimum(c, 0), dc, reach) * length / reach
+        direction, self._moments = _adam()(np.column_stack([along.ravel(), self._moments]))
+        z[moving] += _project(-reach * direction.reshape(z.shape)[moving], z[moving], c, dc, reach)
+
+
 def descend(evaluate: Evaluate, starts: Float[np.ndarray, "n d"], first_step: float, iterations: int) -> Descent:
     """`evaluate(searches, z)` is asked only about the searches that are still going.
 
     A step to a point without an answer, or without a gradient even by differences, is taken back.
     """
-    n, moments, path = len(starts), np.zeros((starts.size, 3)), []
-    z, best, merit, record = starts.copy(), starts.copy(), np.full(n, np.inf), np.full(n, np.inf)
-    size, stalled, count, going = np.full(n, first_step), np.zeros(n, int), np.zeros(n, int), np.arange(n)
-    blind_at_best = np.zeros(n, bool)
+    searches, path = _Searches(starts, first_step), []
+    going, count = np.arange(len(starts)), np.zeros(len(starts), int)
     while len(going) and len(path) < iterations:
-        here = _with_gradients(evaluate, going, z[going], size[going])
-        path.append(np.full((n, z.shape[1] + 2), np.nan))
-        path[-1][going] = np.column_stack([z[going], here.f, here.c.max(1, initial=-np.inf)])
+        here = _with_gradients(evaluate, going, searches.z[going], searches.size[going])
+        failed = np.isnan(here.f) | here.blind()
+        path.append(searches.place_on_path(going, here))
         count[going] += 1
-
-        now, failed = here.merit(), np.isnan(here.f) | here.blind()
-        soft = here.f + 2 * here.violation()  # a slide along a curved constraint gains by this
-        least_gain = _GAIN * np.where(here.violation() > 0, _INFEASIBLE, 1)
-        gains = (now < merit[going] - least_gain) | (soft < record[going] - _GAIN)
-        better = now < merit[going]
-        best[going[better]], blind_at_best[going[better]] = z[going[better]], failed[better]
-        merit[going], record[going] = np.minimum(merit[going], now), np.fmin(record[going], soft)
-        stalled[going] = np.where(gains, 0, stalled[going] + 1)
-        shrinks = failed | (stalled[going] >= _PATIENCE)
-        size[going] = np.minimum(size[going] * np.where(shrinks, 0.5, np.where(gains, 1.15, 1)), _LARGEST_STEP)
-        stalled[going[shrinks]] = 0
-
-        z[going[failed]] = best[going[failed]]
-        moving, df, dc = going[~failed], here.df[~failed], here.dc[~failed]
-        c = np.clip(here.c[~failed], -_FARTHEST, _FARTHEST) + SLACK
-        reach, length = size[moving, None], np.linalg.norm(df, axis=1, keepdims=True) + 1e-300
-        along = np.zeros_like(z)  # the gradient, less what the constraints and bounds within reach take up
-        along[moving] = -_project(-df / length * reach, z[moving], np.minimum(c, 0), dc, reach) * length / reach
-        direction, moments = _adam()(np.column_stack([along.ravel(), moments]))
-        z[moving] += _project(-reach * direction.reshape(z.shape)[moving], z[moving], c, dc, reach)
-        going = going[(size[going] >= _SMALLEST_STEP) & np.isfinite(merit[going])]
-    return Descent(best, merit, (size < _SMALLEST_STEP) & ~blind_at_best, count, np.array(path))
+        gains = searches.keep_best(going, here, failed)
+        searches.resize(going, gains, failed)
+        searches.move(going, here, failed)
+        going = going[(searches.size[going] >= _SMALLEST_STEP) & np.isfinite(searches.merit[going])]
+    converged = (searches.size < _SMALLEST_STEP) & ~searches.blind_at_best
+    return Descent(searches.best, searches.merit, converged, count, np.array(path))

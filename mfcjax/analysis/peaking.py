@@ -9,41 +9,52 @@ import xarray as xr
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.drawing.experiment import Experiment
 
+_TRIED = 33  # values of ε, and then as many again between the two at which the lead is lost
+_CONTROLLERS = ["mfc", "single_loop"]
+
+
+def _worst_peaks(base: Experiment, initial: dict[str, np.ndarray], epsilons: np.ndarray) -> np.ndarray:
+    """By controller and ε. It is NaN if a run failed, and then nothing is claimed."""
+    axes = {"controller": np.array(_CONTROLLERS), "epsilon": epsilons, **initial}
+    experiment = dataclasses.replace(base, axes=axes, draws=None)
+    peaks = experiment.batch(Request(("peak_input",)))(experiment.values(0, experiment.runs)).metrics["peak_input"]
+    return peaks.reshape(len(_CONTROLLERS), len(epsilons), -1).max(-1)
+
+
+def _lead(base: Experiment, peaks: np.ndarray) -> int:
+    """For how many ε in a row, from the smallest, MFC's peak is the lower by more than the solver's error."""
+    return int(np.cumprod(peaks[0] < peaks[1] * (1 - 2 * float(base.options.tolerance))).sum())
+
+
+def _threshold(
+    base: Experiment, initial: dict[str, np.ndarray], epsilons: np.ndarray, peaks: np.ndarray
+) -> tuple[float | None, str]:
+    """The largest ε up to which MFC leads, and that in words."""
+    count = _lead(base, peaks)
+    if count == len(epsilons):
+        return float(epsilons[-1]), f"MFC's worst peak input is the lower at every ε tried, up to {epsilons[-1]:g}"
+    failure = " (a run failed there)" if np.isnan(peaks[:, count]).any() else ""
+    if count == 0:
+        return None, f"MFC's worst peak input is not the lower at the smallest ε tried, {epsilons[0]:g}{failure}"
+    finer = np.geomspace(epsilons[count - 1], epsilons[count], _TRIED)
+    threshold = float(finer[max(_lead(base, _worst_peaks(base, initial, finer)) - 1, 0)])
+    return threshold, f"MFC's worst peak input is the lower for ε up to {threshold:.4g}{failure}"
+
 
 def compare_peaks(
     base: Experiment, initial: dict[str, np.ndarray], epsilon: tuple[float, float]
 ) -> tuple[dict[str, Any], xr.Dataset]:
     """The finding, and each controller's worst peak input over the `initial` states against ε."""
-
-    def worst(epsilons: np.ndarray) -> np.ndarray:
-        axes = {"controller": np.array(["mfc", "single_loop"]), "epsilon": epsilons, **initial}
-        experiment = dataclasses.replace(base, axes=axes, draws=None)
-        peaks = experiment.batch(Request(("peak_input",)))(experiment.values(0, experiment.runs)).metrics["peak_input"]
-        return peaks.reshape(2, len(epsilons), -1).max(-1)  # NaN if a run failed, and then nothing is claimed
-
-    def holds_until(peaks: np.ndarray) -> int:
-        return int(np.cumprod(peaks[0] < peaks[1] * (1 - 2 * float(base.options.tolerance))).sum())
-
-    epsilons = np.geomspace(*epsilon, 33)
-    peaks = worst(epsilons)
-    count = holds_until(peaks)
-    if count == 0:
-        threshold, words = (None, f"MFC's worst peak input is not the lower at the smallest ε tried, {epsilon[0]:g}")
-    elif count == len(epsilons):
-        threshold, words = (epsilon[1], f"MFC's worst peak input is the lower at every ε tried, up to {epsilon[1]:g}")
-    else:
-        finer = np.geomspace(epsilons[count - 1], epsilons[count], 33)
-        threshold = float(finer[max(holds_until(worst(finer)) - 1, 0)])
-        words = f"MFC's worst peak input is the lower for ε up to {threshold:.4g}"
-    words += " (a run failed there)" if count < len(epsilons) and np.isnan(peaks[:, count]).any() else ""
+    epsilons = np.geomspace(*epsilon, _TRIED)
+    peaks = _worst_peaks(base, initial, epsilons)
+    threshold, words = _threshold(base, initial, epsilons, peaks)
     states = int(np.prod([len(axis) for axis in initial.values()]))
     finding = {
         "epsilon": threshold,
         "method": "simulation",
         "statement": f"{words}. Found by simulation of {states} initial states; not a proof.",
     }
-    unit = {"units": base.unit("peak_input")}
     return finding, xr.Dataset(
-        {"peak_input": (("controller", "epsilon"), peaks, unit)},
-        {"controller": ["mfc", "single_loop"], "epsilon": epsilons},
+        {"peak_input": (("controller", "epsilon"), peaks, {"units": base.unit("peak_input")})},
+        {"controller": _CONTROLLERS, "epsilon": epsilons},
     )

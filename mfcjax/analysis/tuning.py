@@ -2,15 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from mfcjax.analysis.descent import Descent, descend
+from mfcjax.analysis.descent import Descent, Local, descend
 from mfcjax.analysis.evolution import evolve, members
 from mfcjax.analysis.intervals import probability_interval
-from mfcjax.analysis.limits import unscaled
+from mfcjax.analysis.limits import Limit, unscaled
 from mfcjax.analysis.tuning_problem import Drawn, Problem, Task, weighted_sum
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.compiling.kernel import Request
@@ -24,10 +25,16 @@ from mfcjax.solve.agreement import Check
 
 _CANDIDATES = 128
 _SCREENING_DRAWS, _SEARCH_DRAWS, _FEWEST_FRESH_DRAWS = 16, 128, 4096
-_TIGHTER = 0.01
+_SEARCH_STEP, _TIGHTER = 0.04, 0.01
 _TOGETHER = 2e-3  # searches whose objectives differ by this part have found one optimum
 _RETRIED = 32
 _ACTIVE = 2e-3  # a limit or bound is active within this part of it
+
+
+class _Verified(NamedTuple):
+    metrics: dict[str, Float[np.ndarray, "n draws"]]
+    status: Int[np.ndarray, "n draws"]
+    error_estimate: Float[np.ndarray, "n draws"]
 
 
 class Tuner:
@@ -83,40 +90,44 @@ class Tuner:
             )
         return best
 
-    def _tune(self, points: Int[np.ndarray, " n"]) -> Arrays:
-        n, starts, local = len(points), self._starts(points), self.problem.local
+    def _search(self, points: Int[np.ndarray, " n"]) -> tuple[Descent, Int[np.ndarray, " searches"]]:
+        """From several starts at each point, and the point that each search belongs to."""
+        starts = self._starts(points)
         owner = np.repeat(points, starts.shape[1])
-        search = descend(
-            lambda i, z: local(owner[i], z, self.few, self.tolerance),
-            starts.reshape(len(owner), -1),
-            0.04,
-            self.task.iterations,
-        )
-        winner = np.arange(n) * starts.shape[1] + search.merit.reshape(n, -1).argmin(1)
-        first_step = 0.01 if self.draws else 5e-4
-        # All the draws are dear, and the fresh ones decide. A single design is polished as it is verified.
-        tolerance = self.tolerance if self.draws else self.tight
-        polish = descend(
-            lambda i, z: local(points[i], z, self.draws, tolerance),
-            self._best_end(points, search),
-            first_step,
-            self.task.iterations,
-        )
-        in_focus = self.experiment.originals(self.experiment.focus_points())
-        paths = {f"path {p}": search.path[:, owner == p] for p in np.intersect1d(points, in_focus)}
+
+        def evaluate(searches: np.ndarray, z: np.ndarray) -> Local:
+            return self.problem.local(owner[searches], z, self.few, self.tolerance)
+
+        return descend(evaluate, starts.reshape(len(owner), -1), _SEARCH_STEP, self.task.iterations), owner
+
+    def _polish(self, points: Int[np.ndarray, " n"], starts: Float[np.ndarray, "n d"]) -> Descent:
+        """All the draws are dear, and the fresh ones decide. A single design is polished as it is verified."""
+        first_step, tolerance = (0.01, self.tolerance) if self.draws else (5e-4, self.tight)
+
+        def evaluate(searches: np.ndarray, z: np.ndarray) -> Local:
+            return self.problem.local(points[searches], z, self.draws, tolerance)
+
+        return descend(evaluate, starts, first_step, self.task.iterations)
+
+    def _tune(self, points: Int[np.ndarray, " n"]) -> Arrays:
+        search, owner = self._search(points)
+        polish = self._polish(points, self._best_end(points, search))
         z, found = polish.best, self._verify(points, polish.best)
         if not self.draws and not found["feasible"].all():
             for i in np.flatnonzero(~found["feasible"]):
                 seen = np.vstack([*search.path[:, owner == points[i]], polish.path[:, i]])
                 z[i] = self._on_the_feasible_side(points[i], seen, z[i])
             found = self._verify(points, z)
+        merits = search.merit.reshape(len(points), -1)
+        winner = np.arange(len(points)) * merits.shape[1] + merits.argmin(1)
+        in_focus = np.intersect1d(points, self.experiment.originals(self.experiment.focus_points()))
         return {
-            **paths,
+            **{f"path {point}": search.path[:, owner == point] for point in in_focus},
             **found,
             "z": z,
             "converged": search.converged[winner] & polish.converged,
             "iterations": search.iterations[winner] + polish.iterations,
-            "dropped_starts": np.isinf(search.merit).reshape(n, -1).sum(1),
+            "dropped_starts": np.isinf(merits).sum(1),
         }
 
     def _on_the_feasible_side(
@@ -136,54 +147,63 @@ class Tuner:
     def _checking(self) -> Batch:
         return self.verifier.under(self.verifier.checks._replace(check=Check.always))
 
-    def _verify(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"]) -> Arrays:
-        """Simulate the designs again at the tighter tolerance, on fresh draws if there are draws."""
-        task, n = self.task, len(points)
-        verifier = self._checking()
-        solved = self.problem.solve(verifier, points, task.box.values(z), self.fresh, self.tight)
-        untuned = self.problem.solve(verifier, points, {}, self.fresh, self.tight) if self._has_default() else None
-        status = solved.status.reshape(n, -1)
+    def _verified_runs(self, points: Int[np.ndarray, " n"], design: dict[str, np.ndarray]) -> _Verified:
+        """At the tighter tolerance, on fresh draws if there are draws."""
+        solved = self.problem.solve(self._checking(), points, design, self.fresh, self.tight)
+        shape = len(points), -1
+        metrics = {name: values.reshape(shape) for name, values in solved.metrics.items()}
+        return _Verified(metrics, solved.status.reshape(shape), solved.error_estimate.reshape(shape))
 
-        def statistic(values: np.ndarray, metric: str) -> np.ndarray:
-            values, higher_is_better = (
-                values.reshape(n, -1),
-                task.maximise if metric == task.objective else metric == MARGIN,
-            )
-            return weighted_sum(task.tail_weights(-values if higher_is_better else values), values)
+    def _statistic(self, runs: _Verified, metric: str) -> Float[np.ndarray, " n"]:
+        """The mean over the metric's worst draws."""
+        values = runs.metrics[metric]
+        higher_is_better = self.task.maximise if metric == self.task.objective else metric == MARGIN
+        return weighted_sum(self.task.tail_weights(-values if higher_is_better else values), values)
 
-        def broken(metrics: dict[str, np.ndarray]) -> np.ndarray:
-            each = [
-                limit.broken(metrics[limit.metric].reshape(n, -1), bound[:, None]) for limit, bound in bounds.items()
-            ]
-            return np.any([np.isnan(metrics[task.objective]).reshape(n, -1), *each], 0)
+    def _bounds(self, points: Int[np.ndarray, " n"]) -> dict[Limit, Float[np.ndarray, " n"]]:
+        coordinates = self.experiment.coordinates(points)
+        return {limit: np.broadcast_to(limit.bound(coordinates), len(points)) for limit in self.task.limits}
 
-        bounds = {limit: np.broadcast_to(limit.bound(self.experiment.coordinates(points)), n) for limit in task.limits}
-        found = {f"metric {m}": statistic(solved.metrics[m], m) for m in self.metrics}
-        found["status"] = np.where((status == 0).any(1), 0, status[:, 0])
-        found[self.experiment.estimate] = np.fmax.reduce(solved.error_estimate.reshape(n, -1), 1)
-        kept = 1 - broken(solved.metrics).mean(1)
-        needed = (task.probability if self.draws else 1) - 1e-12
-        found["feasible"] = kept >= needed
-        if untuned:
-            found["untuned"] = statistic(untuned.metrics[task.objective], task.objective)
-            found["untuned_feasible"] = 1 - broken(untuned.metrics).mean(1) >= needed
-        if self.experiment.draws:
-            low, high = probability_interval(~broken(solved.metrics), self.experiment.draws.sampler)
-            found |= {"kept": kept, "kept_low": low, "kept_high": high, "failed_draws": (status > 0).sum(1)}
-            near = self.blind.local(points, z, self.draws, self.tolerance).c.T > -_ACTIVE
-            active = {f"limits at probability {task.probability:g}": near[0]}
+    def _broken(self, points: Int[np.ndarray, " n"], runs: _Verified) -> Bool[np.ndarray, "n draws"]:
+        """Where a run has failed, or breaks a limit."""
+        bounds = self._bounds(points)
+        each = [limit.broken(runs.metrics[limit.metric], bound[:, None]) for limit, bound in bounds.items()]
+        return np.any([np.isnan(runs.metrics[self.task.objective]), *each], 0)
+
+    def _is_feasible(self, broken: Bool[np.ndarray, "n draws"]) -> Bool[np.ndarray, " n"]:
+        return 1 - broken.mean(1) >= (self.task.probability if self.draws else 1) - 1e-12
+
+    def _active(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], runs: _Verified) -> np.ndarray:
+        """The limits and bounds that each design rests on, in words."""
+        if self.draws:
+            excess = self.blind.local(points, z, self.draws, self.tolerance).c[:, 0]
+            active = {f"limits at probability {self.task.probability:g}": excess > -_ACTIVE}
         else:
-            horizon = self.experiment.horizon
-            active = {
-                f"{limit.metric} limit": limit.excess(found[f"metric {limit.metric}"], horizon, bound)[0] > -_ACTIVE
-                for limit, bound in bounds.items()
-            }
-        for name, x in zip(task.box.bounds, z.T, strict=True):
+            active = {}
+            for limit, bound in self._bounds(points).items():
+                excess, _ = limit.excess(self._statistic(runs, limit.metric), self.experiment.horizon, bound)
+                active[f"{limit.metric} limit"] = excess > -_ACTIVE
+        for name, x in zip(self.task.box.bounds, z.T, strict=True):
             active |= {f"{name} lower bound": x < _ACTIVE / 2, f"{name} upper bound": x > 1 - _ACTIVE / 2}
-        found["active"] = np.array(
-            [", ".join(name for name, holds in active.items() if holds[i]) or "none" for i in range(n)]
-        )
-        return found
+        return np.array([", ".join(name for name in active if active[name][i]) or "none" for i in range(len(z))])
+
+    def _verify(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"]) -> Arrays:
+        """What the results say of the designs, beside the scenario's own."""
+        runs = self._verified_runs(points, self.task.box.values(z))
+        broken = self._broken(points, runs)
+        found = {f"metric {metric}": self._statistic(runs, metric) for metric in self.metrics}
+        found["status"] = np.where((runs.status == 0).any(1), 0, runs.status[:, 0])
+        found[self.experiment.estimate] = np.fmax.reduce(runs.error_estimate, 1)
+        found["feasible"] = self._is_feasible(broken)
+        if self._has_default():
+            untuned = self._verified_runs(points, {})
+            found["untuned"] = self._statistic(untuned, self.task.objective)
+            found["untuned_feasible"] = self._is_feasible(self._broken(points, untuned))
+        if self.experiment.draws:
+            low, high = probability_interval(~broken, self.experiment.draws.sampler)
+            found |= {"kept": 1 - broken.mean(1), "kept_low": low, "kept_high": high}
+            found["failed_draws"] = (runs.status > 0).sum(1)
+        return found | {"active": self._active(points, z, runs)}
 
     def _has_default(self) -> bool:
         """Whether the scenario can run without the tuned parameters, to compare with."""

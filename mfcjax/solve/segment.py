@@ -12,6 +12,7 @@ from jaxtyping import Array, Int
 from mfcjax.base.outcomes import Status
 from mfcjax.compiler.hints import loosely
 from mfcjax.solve.linear import Vector
+from mfcjax.solve.smooth import Smooth
 from mfcjax.solve.step import Watcher
 from mfcjax.solve.stepsize import Pace, StepSize
 from mfcjax.solve.watch import Watch
@@ -48,6 +49,35 @@ class Course(NamedTuple):
     status: Int[Array, ""]
 
 
+def _scaled_step(watcher: Watcher, length: Scalar) -> Callable[..., Any]:
+    """The watcher's step, from one part of this `length` to another, with the count of those taken."""
+
+    @jax.jit  # diffrax traces its loop's body several times
+    def step(s0: Scalar, s1: Scalar, x: Vector, taken: Scalar, solver_state: Tree, watch: Watch) -> Any:
+        x, error, *carried = watcher.step(s0 * length, (s1 - s0) * length, x, taken, solver_state, watch)
+        return x, error, (taken + 1, *carried)
+
+    return step
+
+
+def _scaled_term(system: Smooth, length: Scalar) -> diffrax.ODETerm:
+    def rate(s: Any, x: Vector, _: Any) -> Vector:
+        return length * system.rate(s * length, system.extended(s * length, x), 1.0)[: len(x)]
+
+    return diffrax.ODETerm(rate)
+
+
+def _course_after(solution: Any, length: Scalar) -> Course:
+    results, (step_size, steps_left) = diffrax.RESULTS, solution.controller_state
+    failure = jnp.where(solution.result == results.max_steps_reached, Status.step_limit, Status.diverged)
+    return Course(
+        solution.ys[0],
+        solution.solver_state[-1],
+        Pace(jax.lax.stop_gradient(step_size * length), steps_left),
+        jnp.where(solution.result == results.successful, Status.ok, failure),
+    )
+
+
 @loosely()
 def solve_segment(watcher: Watcher, length: Scalar, course: Course, reverse_mode: bool = False) -> Course:
     """Go on for this `length` of time.
@@ -58,24 +88,15 @@ def solve_segment(watcher: Watcher, length: Scalar, course: Course, reverse_mode
     system, max_step, zero = watcher.system, watcher.standards.max_step, jnp.zeros(())
     x0, watch, pace, _ = course
     length += jnp.where(length > 0, 0.0, 1e-20 * watcher.horizon)
-
-    @jax.jit  # diffrax traces its loop's body several times
-    def step(s0: Scalar, s1: Scalar, x: Vector, taken: Scalar, solver_state: Tree, watch: Watch) -> Any:
-        x, error, *carried = watcher.step(s0 * length, (s1 - s0) * length, x, taken, solver_state, watch)
-        return x, error, (taken + 1, *carried)
-
-    def scaled_rate(s: Any, x: Vector, _: Any) -> Vector:
-        return length * system.rate(s * length, system.extended(s * length, x), 1.0)[: len(x)]
-
     first_step, max_step = jax.lax.stop_gradient((jnp.minimum(pace.step, max_step) / length, max_step / length))
-    solution: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(scaled_rate),
+    solution = diffrax.diffeqsolve(
+        _scaled_term(system, length),
         _Stepper(watcher.method.order),
         t0=0.0,
         t1=1.0,
         dt0=None,  # a given one would add a host callback, which no cache can store
         y0=x0,
-        args=step,
+        args=_scaled_step(watcher, length),
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
         stepsize_controller=StepSize(Pace(first_step, pace.steps_left), max_step),
         solver_state=(zero, watcher.method.start(system, length, system.extended(zero, x0)), watch),
@@ -83,11 +104,4 @@ def solve_segment(watcher: Watcher, length: Scalar, course: Course, reverse_mode
         max_steps=None,
         throw=False,
     )
-    results, (step_size, steps_left) = diffrax.RESULTS, solution.controller_state
-    failure = jnp.where(solution.result == results.max_steps_reached, Status.step_limit, Status.diverged)
-    return Course(
-        solution.ys[0],
-        solution.solver_state[-1],
-        Pace(jax.lax.stop_gradient(step_size * length), steps_left),
-        jnp.where(solution.result == results.successful, Status.ok, failure),
-    )
+    return _course_after(solution, length)

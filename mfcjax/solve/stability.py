@@ -1,8 +1,9 @@
 """The loop, linearised about a steady reference. Its poles need no kernel: see `margins`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -97,22 +98,24 @@ def _linearisation(loop: ClosedLoop, vectors: _Vectors) -> Callable[[Vector, Sca
     return at
 
 
+def _by_inverse(jacobian: Matrix, rate: Vector, terms: Vector) -> tuple[Vector, Vector]:
+    """Newton's step, and how far the rounding of the `terms` can move it."""
+    is_constant = (rate == 0) & (jacobian == 0).all(1)  # such as an integral without gain: it stays where it is
+    inverse = pivoted_inverse(jnp.where(np.eye(len(rate), dtype=bool) & is_constant, 1.0, jacobian))
+    return inverse @ rate, jnp.abs(inverse) @ terms
+
+
+def _by_lu(pattern: Any, horizon: Scalar, jacobian: Matrix, rate: Vector, terms: Vector) -> tuple[Vector, Vector]:
+    """The same for a large loop: an implicit Euler step, a thousand runs long."""
+    solve, _ = factor(jacobian, _SHIFT / jax.lax.stop_gradient(horizon), pattern)
+    return -solve(rate), jnp.abs(solve(terms))
+
+
 def _equilibrium(at: Callable[[Vector, Scalar], _Point], guess: Vector, horizon: Scalar) -> _Search:
     """By Newton's method. It sets out without the limits on the input, since a saturated loop shows it no way."""
-
-    def by_inverse(jacobian: Matrix, rate: Vector, terms: Vector) -> tuple[Vector, Vector]:
-        """The step, and how far the rounding of the `terms` can move it."""
-        is_constant = (rate == 0) & (jacobian == 0).all(1)  # such as an integral without gain: it stays where it is
-        inverse = pivoted_inverse(jnp.where(np.eye(len(rate), dtype=bool) & is_constant, 1.0, jacobian))
-        return inverse @ rate, jnp.abs(inverse) @ terms
-
-    def by_lu(jacobian: Matrix, rate: Vector, terms: Vector) -> tuple[Vector, Vector]:
-        """For a large loop: an implicit Euler step, a thousand runs long."""
-        pattern = sparsity(lambda x: at(x, _YES).rate, guess)
-        solve, _ = factor(jacobian, _SHIFT / jax.lax.stop_gradient(horizon), pattern)
-        return -solve(rate), jnp.abs(solve(terms))
-
-    solved = by_inverse if len(guess) <= _LARGEST_INVERTED else by_lu
+    solved = _by_inverse
+    if len(guess) > _LARGEST_INVERTED:
+        solved = functools.partial(_by_lu, sparsity(lambda x: at(x, _YES).rate, guess), horizon)
 
     def newton(search: _Search) -> _Search:
         """The last iteration starts from the solution, so it carries the implicit function's derivative."""

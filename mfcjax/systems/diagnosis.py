@@ -2,7 +2,7 @@
 
 import difflib
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -94,6 +94,48 @@ def _names_used(member: Any) -> set[str]:
     return {*code.co_names}.union(*map(_names_used, code.co_consts))
 
 
+def _linearised(plant: AbstractPlant, order: int, states: Sequence[str]) -> Callable[[np.ndarray], Any]:
+    """At rows (x, u): the rate and y, their Jacobian in (x, u), and b."""
+
+    def field(x: Array, u: Any) -> Array:
+        rate = plant.rate(0.0, dict(zip(states, x, strict=True)), u)
+        return jnp.array([rate[state] for state in states], float)
+
+    def xi(x: Array) -> Array:
+        return jnp.array(plant.external_state(0.0, dict(zip(states, x, strict=True)), order), float)
+
+    def linearised(z: Array) -> tuple[Array, Array, Array]:
+        both = traced_once(lambda z: (field(z[:-1], z[-1]), xi(z[:-1])), z)
+        (rate, outputs), (in_rate, in_outputs) = derivatives(both, (z,), (np.eye(len(z)),))
+        jacobian = jnp.column_stack([in_rate, in_outputs[:, 0]]).T
+        return jnp.append(rate, outputs[0]), jacobian, in_outputs[:-1, -1] @ in_rate[-1]
+
+    return probed(linearised, len(states) + 1)
+
+
+def _gains(evaluate: Callable[[np.ndarray], Any], point: np.ndarray) -> np.ndarray:
+    """b at the `point` (x, u), and then at states close by."""
+    b = evaluate(np.pad(around(point[:-1], UNITS[-1]), ((0, 0), (0, 1)), constant_values=point[-1]))[2]
+    return b if np.isfinite(b[0]) else evaluate(point[None])[2]
+
+
+def _of_a_small_gain(name: str, b: np.ndarray) -> Iterator[str]:
+    if np.nanmin(b / b[0]) < 0.1:
+        yield (
+            f"b is near zero at the initial state of {name}: it is {b[0]:.3g} there, and from "
+            f"{np.nanmin(b):.3g} to {np.nanmax(b):.3g} close by. The control law divides by b: expect huge inputs."
+        )
+
+
+def _of_unstable_zeros(name: str, zeros: np.ndarray) -> Iterator[str]:
+    if unstable := [z for z in zeros if z.real > 0 and z.imag >= 0]:
+        listed = ", ".join(f"{z.real:+.5g}" + (f" ± {z.imag:.5g}j" if z.imag else "") for z in unstable)
+        yield (
+            f"{name} is not minimum phase: its zero dynamics are unstable at the operating point, with a "
+            f"zero at {listed}. Tracking this output drives the internal state away; choose another output."
+        )
+
+
 def concerns(plant: AbstractPlant, order: int, given: Named) -> list[str]:
     """Warnings of a relative degree that is not well defined, a b near zero, and unstable zero dynamics.
 
@@ -101,48 +143,18 @@ def concerns(plant: AbstractPlant, order: int, given: Named) -> list[str]:
     """
     name = type(plant).__name__
     start = {state: given.get(state, value) for state, value in numbers(plant.initial_state).items()}
-    x0 = np.array(list(start.values()), float)
-
-    def field(x: Array, u: Any) -> Array:
-        rate = plant.rate(0.0, dict(zip(start, x, strict=True)), u)
-        return jnp.array([rate[state] for state in start], float)
-
-    def xi(x: Array) -> Array:
-        return jnp.array(plant.external_state(0.0, dict(zip(start, x, strict=True)), order), float)
-
-    def linearised(z: Array) -> tuple[Array, Array, Array]:
-        """The rate and y, their Jacobian in (x, u), and b."""
-        both = traced_once(lambda z: (field(z[:-1], z[-1]), xi(z[:-1])), z)
-        (rate, outputs), (in_rate, in_outputs) = derivatives(both, (z,), (np.eye(len(z)),))
-        jacobian = jnp.column_stack([in_rate, in_outputs[:, 0]]).T
-        return jnp.append(rate, outputs[0]), jacobian, in_outputs[:-1, -1] @ in_rate[-1]
-
-    evaluate = probed(linearised, len(x0) + 1)
+    point = np.append(np.array([*start.values()], float), numbers(lambda: jnp.asarray(plant.initial_input(), float)))
+    evaluate = _linearised(plant, order, list(start))
 
     def linearise(z: np.ndarray) -> list[np.ndarray]:
         return [part[0] for part in evaluate(z[None])[:2]]
 
-    point = np.append(x0, numbers(lambda: jnp.asarray(plant.initial_input(), float)))
     if not all(np.isfinite(part).all() for part in linearise(point)):
         return [f"The equations of {name}, or their derivatives, are not finite at the initial state."]
-    b = evaluate(np.pad(around(x0, UNITS[-1]), ((0, 0), (0, 1)), constant_values=point[-1]))[2]
-    b = b if np.isfinite(b[0]) else evaluate(point[None])[2]
+    b = _gains(evaluate, point)
     if abs(b[0]) <= 1e-9 * np.nanmax(np.abs(b)):
         return [
             f"The relative degree of {name} is not well defined at the initial state: b is zero there. "
             "The control law divides by b, so start elsewhere or choose another output."
         ]
-    found = []
-    if np.nanmin(b / b[0]) < 0.1:
-        found.append(
-            f"b is near zero at the initial state of {name}: it is {b[0]:.3g} there, and from "
-            f"{np.nanmin(b):.3g} to {np.nanmax(b):.3g} close by. The control law divides by b: expect huge inputs."
-        )
-    unstable = [z for z in _zeros(linearise, point, order) if z.real > 0 and z.imag >= 0]
-    if unstable:
-        listed = ", ".join(f"{z.real:+.5g}" + (f" ± {z.imag:.5g}j" if z.imag else "") for z in unstable)
-        found.append(
-            f"{name} is not minimum phase: its zero dynamics are unstable at the operating point, with a "
-            f"zero at {listed}. Tracking this output drives the internal state away; choose another output."
-        )
-    return found
+    return [*_of_a_small_gain(name, b), *_of_unstable_zeros(name, _zeros(linearise, point, order))]
