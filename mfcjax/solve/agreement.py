@@ -20,6 +20,7 @@ _FINEST, _COARSER = 5, -0.6  # levels of `Fineness`. The second is four times th
 _DELICATE = 1e5  # a metric under so many times its floor is a small difference of large values
 _SETTLES = 3.0  # the most by which one level is believed to shrink a gap
 _CLEAR = 0.5  # the most by which two solves may differ in a clearance, as a part of it
+_HARMLESS = AGREED / 100  # a gap so small, between solves whose counts differ, is seldom chance
 _FLAT = 1e-5  # a relative sensitivity under this counts as none
 _MORE_STEPS, _SPARE_STEPS = 20, 2000
 
@@ -73,17 +74,23 @@ def _gradient_gaps(xp: Any, found: Answer, other: Answer, varied: Any) -> list[A
     return gaps
 
 
-def _rounding_gaps(xp: Any, found: Evaluation, other: Evaluation) -> list[Any]:
-    """Two solves may flip the same count wrongly. So they must also agree on how close any came to flipping."""
+def _rounding_gap(xp: Any, found: Evaluation, other: Evaluation, gap: Any) -> Any:
+    """Two solves may flip the same count wrongly. So their readings must be closer than any came to flipping.
+
+    That cannot be asked of a fine resolution. There many counts differ, and a slight `gap` shows that none matters.
+    """
     if found.clearance is None or other.clearance is None:
-        return []
-    is_clear = xp.abs(found.clearance - other.clearance) <= _CLEAR * other.clearance
-    return [xp.where(is_clear | (other.status != Status.ok), 0.0, 2 * AGREED)]
+        return gap
+    (least, total), (other_least, other_total) = found.clearance, other.clearance
+    shift = xp.abs(total - other_total)  # the readings' differences add up in it as a random walk does
+    is_clear = (xp.abs(least - other_least) <= _CLEAR * other_least) & (shift <= other_least * xp.sqrt(other_total))
+    is_harmless = (shift > CLEAREST) & (gap < _HARMLESS)
+    return xp.where(is_clear | is_harmless | (other.status != Status.ok), gap, xp.maximum(gap, 2 * AGREED))
 
 
 def _gap(xp: Any, found: Answer, other: Answer, varied: Any) -> Any:
     gaps = [*value_gaps(xp, found[0], other[0]).values(), *_gradient_gaps(xp, found, other, varied)]
-    return xp.max(xp.stack([*gaps, *_rounding_gaps(xp, found[0], other[0])]), 0)
+    return _rounding_gap(xp, found[0], other[0], xp.max(xp.stack(gaps), 0))
 
 
 def _is_delicate(xp: Any, run: Evaluation) -> Any:
@@ -108,7 +115,7 @@ class Standing(NamedTuple):
         run, slopes = answer
         is_due = (check != Check.none) & ((run.status == Status.ok) | (run.status == Status.diverged))
         is_sure = (check == Check.unless_sure) & (run.status == Status.ok) & (run.error_estimate <= AGREED)
-        is_sure &= slopes is None and (run.clearance is None or run.clearance == CLEAREST)
+        is_sure &= slopes is None and (run.clearance is None or run.clearance.least == CLEAREST)
         doubt = xp.where(is_due, xp.where(is_sure, run.error_estimate, xp.inf), xp.nan)
         return cls(xp.zeros_like(doubt), doubt, is_due & ~is_sure)
 

@@ -11,6 +11,7 @@ from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.margins import LinearLoop
 from mfcjax.solve.options import Fineness, Options, Status
 from mfcjax.solve.stability import linear_loop
+from mfcjax.systems.control_unit import Clearance
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.types import Named, Scalar
 
@@ -25,7 +26,7 @@ class Evaluation(NamedTuple):
     status: Scalar
     steps: Scalar
     error_estimate: Scalar  # by the steps' own estimates, which only a sampled run has, until a check replaces it
-    clearance: Scalar | None  # the closest that a rounded reading came to flipping, in counts
+    clearance: Clearance | None  # only with rounded readings
 
 
 def evaluate(

@@ -20,6 +20,7 @@ from mfcjax.solve.smooth import SmoothLoop, packed, unpacked
 from mfcjax.solve.step import Watcher
 from mfcjax.solve.stepsize import Pace
 from mfcjax.solve.watch import Standards, Watch
+from mfcjax.systems.control_unit import Clearance
 from mfcjax.systems.loop import ClosedLoop, as_floats, count_up_to
 from mfcjax.systems.metrics import AbstractMetric, Terms
 from mfcjax.systems.types import Named, Scalar
@@ -36,7 +37,7 @@ class Outcome(NamedTuple):
     steps: Scalar
     signals: Named
     error_estimate: Scalar
-    clearance: Scalar | None
+    clearance: Clearance | None
 
 
 class _Progress(NamedTuple):

@@ -22,6 +22,19 @@ class Sensed(NamedTuple):
     y: Scalar | None
 
 
+class Clearance(NamedTuple):
+    """How far the rounded readings have stayed from where their counts flip, in counts: at least, and in total.
+
+    The total shifts with every reading. So two solves' totals show how far their readings are apart.
+    """
+
+    least: Scalar = CLEAREST
+    total: Scalar = 0.0
+
+    def after(self, distance: Scalar) -> "Clearance":
+        return Clearance(jnp.minimum(self.least, distance), self.total + distance)
+
+
 class ControlUnit(eqx.Module):
     """A field that is `None` is switched off, and then costs nothing."""
 

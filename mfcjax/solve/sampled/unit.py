@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mfcjax.compiler.hints import buffer
 from mfcjax.solve.sampled.step_function import Inputs, Memory, Moving, StepFunction
 from mfcjax.systems.actuator import MAX_DEAD_SAMPLES
-from mfcjax.systems.control_unit import CLEAREST, MAX_DELAY, Sensed
+from mfcjax.systems.control_unit import MAX_DELAY, Clearance, Sensed
 from mfcjax.systems.loop import ClosedLoop, State, Wires, as_floats
 from mfcjax.systems.stretch import moving_like
 from mfcjax.systems.types import Named, Scalar
@@ -51,7 +51,7 @@ class Sample(NamedTuple):
     memory: Memory
     reference: Moving
     expected: State  # the digital states at the next sample, as far as this one foretells them
-    clearance: Scalar | None = None  # the closest that a rounded reading has come to flipping
+    clearance: Clearance | None = None
 
 
 class Held(NamedTuple):
@@ -77,7 +77,7 @@ class Unit:
         reference = as_floats(loop.reference.initial_state(sensed.named))
         inputs = Inputs(zero, sensed, loop.desired(zero, reference, sensed.named))
         sample = self._taken(zero, jnp.zeros((), int), inputs, self._step.first(inputs), reference)
-        sample = sample._replace(clearance=jnp.array(CLEAREST) if loop.unit.resolution else None)
+        sample = sample._replace(clearance=as_floats(Clearance()) if loop.unit.resolution else None)
         queue, due = self._queued(buffer(self._dead.room) if self._dead.room else None, sample)
         awaits = False if self._dead.rest is None else self._dead.rest > 0
         held = Held(sample, jnp.where(awaits, self._idle, due), jnp.array(self._dead.rest is not None))
@@ -123,7 +123,7 @@ class Unit:
             return sample
         unrounded = dataclasses.replace(loop, unit=dataclasses.replace(loop.unit, resolution=None))
         clearance = loop.unit.clearance(unrounded.sensed(t, state.plant, number))
-        return sample._replace(clearance=jnp.minimum(last.clearance, clearance))
+        return sample._replace(clearance=last.clearance.after(clearance))
 
     def _taken(self, number: Scalar, slot: Int[Array, ""], inputs: Inputs, memory: Memory, reference: Named) -> Sample:
         t, sensed, _ = inputs
