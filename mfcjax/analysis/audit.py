@@ -4,6 +4,7 @@ A few runs are solved with far shorter steps. That shows a feature so narrow tha
 """
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
@@ -26,6 +27,8 @@ _AUDITED, _SAMPLE = 24, 1024  # runs
 _NEED = 0.5  # of the promise. With an error beyond it in a sample, some other run may well miss
 _SHORTEST = 37.3  # no whole number, so that the steps fall elsewhere
 _REMEDIES, _TRIES = (5, 20, 50), 8
+_TRUTHFUL, _MILD = 2.0, 100.0  # errors over their estimates: with no magnifying, and with no chaos nearby
+_SLIGHT = 1e-3  # of the promise. A smaller error tells nothing
 _FAR = 1e9  # stands for a disagreement without bound
 
 Asked = int | Literal["all"] | None
@@ -43,13 +46,25 @@ class Audit(NamedTuple):
     sample: Int[np.ndarray, " n"] = np.zeros(0, int)  # the runs to check even if the others are not
 
 
+def _all_corners(experiment: Experiment, most: int) -> list[int]:
+    """The grid points at the extremes of every axis, with each controller; or none if there are more than `most`."""
+    ends = [
+        sorted({axis.argmin(), axis.argmax()}) if axis.dtype.kind == "f" else range(len(axis))
+        for axis in experiment.axes.values()
+    ]
+    if not ends or np.prod([len(end) for end in ends]) > most:
+        return []
+    return [int(np.ravel_multi_index(corner, experiment.grid)) for corner in itertools.product(*ends)]
+
+
 def _chosen(experiment: Experiment, count: int) -> Int[np.ndarray, " n"]:
     """Corners of the grid, and then runs at random. The first draws are as random as any."""
     count, rng = min(count, experiment.runs), np.random.default_rng(0)
     draws = min(experiment.samples, count)
     points, samples = np.divmod(rng.choice(experiment.points * draws, count, replace=False), draws)
-    corners = checked_points(experiment, max(count // 2, 2))[: count // 2] if experiment.axes else np.zeros(0, int)
-    runs = [*(corners * experiment.samples).tolist(), *(points * experiment.samples + samples).tolist()]
+    spread = checked_points(experiment, max(count // 2, 2)).tolist() if experiment.axes else []
+    corners = list(dict.fromkeys([*_all_corners(experiment, count // 2), *spread]))[: count // 2]
+    runs = [*(corner * experiment.samples for corner in corners), *(points * experiment.samples + samples).tolist()]
     return np.array(list(dict.fromkeys(runs))[:count], int)
 
 
@@ -91,10 +106,25 @@ class _Auditor:
         settings = {LEVEL: level, SHORTER: _SHORTEST / 10 ** (level / 4), "max_steps": budget(_SHORTEST * steps / 10)}
         return self.batch.under(Checks(check))(self.runs | settings)
 
-    def _stricter(self, checks: Checks) -> Iterator[Checks]:
-        if self.is_sampled and checks.check == Check.unless_sure:
-            yield Checks(Check.always)
-        yield from (Checks(Check.always, shorter) for shorter in _REMEDIES)
+    def _vouches(self, found: Solved, fine: Solved) -> bool:
+        """Whether the steps' own estimates may stand in for the second solve, in the runs that are not audited too.
+
+        Where some runs need a second solve, the worst of the others lie at that border, which a sample seldom meets.
+        A loop that magnifies errors shows it in nearly any run, and then its estimates bound nothing. It passes only
+        if it does so mildly, and the audit has met its extremes.
+        """
+        once, errors = self.batch.under(Checks())(self.runs), _errors(found, fine).max(0)
+        were_sure = (once.status == Status.invalid) | (_is_judged(found, fine) & (once.steps == found.steps))
+        if not were_sure.all() or errors.max() > _NEED * self.experiment.looseness:
+            return False
+        most = _MILD if self._meets_the_extremes() else _TRUTHFUL
+        return not (errors > most * found.error_estimate + _SLIGHT).any()
+
+    def _meets_the_extremes(self) -> bool:
+        """Draws have tails, and over an axis that sets the steps' length, the error may peak anywhere."""
+        experiment, count = self.experiment, len(self.runs["controller"])
+        has_corners = bool(_all_corners(experiment, count // 2))
+        return has_corners and not experiment.draws and not experiment.axes.keys() & {"sample_time", "actuator.delay"}
 
     def _mends(self, checks: Checks, failed: Int[np.ndarray, " n"], fine: Solved) -> bool:
         """With room to spare, and wherever the steps fall: one may hit a narrow pulse by luck."""
@@ -125,11 +155,15 @@ class _Auditor:
     def audit(self, checks: Checks) -> Audit:
         found = self.batch.under(checks)(self.runs)
         fine, notes = self._finely(found, Check.none), []
+        if checks.check == Check.unless_sure and not self._vouches(found, fine):
+            checks = Checks(Check.always)
+            found = self.batch.under(checks)(self.runs)
         need = _NEED * self.experiment.looseness
         if _errors(found, fine).max() > need:
             fine = self._finely(found, Check.always)  # in case it is the finer solve that is off
         if len(failed := np.flatnonzero(_errors(found, fine).max(0) > need)):
-            checks = next((c for c in self._stricter(checks) if self._mends(c, failed, fine)), checks)
+            remedies = (Checks(Check.always, shorter) for shorter in _REMEDIES)
+            checks = next((remedy for remedy in remedies if self._mends(remedy, failed, fine)), checks)
             if checks.shorter > 1:
                 notes.append(f"{self._disagreement(found, fine)} {_shortened(self.experiment, checks)}")
             found = self.batch.under(checks)(self.runs)
@@ -163,9 +197,10 @@ def of_sweep(experiment: Experiment, batch: Batch, asked: Asked) -> Audit:
     """Before the runs. The margin alone takes no step, and so needs no check."""
     if asked == 0 or experiment.metrics == (MARGIN,):
         return Audit(Checks(), {"runs": 0, "worst_error": 0.0})
-    runs = _values(experiment, _chosen(experiment, _count(asked)))
-    audit = _Auditor(experiment, batch, runs).audit(Checks(Check.always if asked == "all" else Check.unless_sure))
-    if experiment.runs <= MOST_ALWAYS_CHECKED or audit.checks != Checks(Check.unless_sure):
+    auditor = _Auditor(experiment, batch, _values(experiment, _chosen(experiment, _count(asked))))
+    may_stand_in = auditor.is_sampled and asked != "all" and _SAMPLE < experiment.runs <= MOST_ALWAYS_CHECKED
+    audit = auditor.audit(Checks(Check.unless_sure if may_stand_in else Check.always))
+    if asked == "all" or experiment.runs <= MOST_ALWAYS_CHECKED or audit.checks.shorter > 1:
         return audit
     sample = _chosen(experiment, _SAMPLE)
     once, checked = (batch.under(checks)(_values(experiment, sample)) for checks in (Checks(), audit.checks))

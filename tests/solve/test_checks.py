@@ -7,9 +7,10 @@ import control
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pyadrc
 import pytest
 from plants import chain
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint
 
 import mfcjax
 from mfcjax.analysis import audit
@@ -18,7 +19,7 @@ from mfcjax.reports.sentences import answer
 
 escape, beam, rotor, spool = (functools.cache(make) for make in (cases.escape, cases.beam, cases.rotor, cases.spool))
 TWO = ["peak_input", "precision"]
-pytestmark = pytest.mark.filterwarnings("ignore:Not every run is ok")
+pytestmark = pytest.mark.filterwarnings("ignore:Not every run is ok", "ignore:The sampled loop.s stability is unknown")
 
 
 @pytest.mark.parametrize("audit", [0, None])
@@ -210,8 +211,124 @@ def test_a_sampled_loop_whose_errors_grow_is_not_taken_at_its_steps_word():
     values = {"controller": "pid", "pid_kp": 0.0, "pid_offset": 1.0}
     found = mfcjax.sweep(scenario, {"sample_time": [0.0002, 0.0005, 0.001, 0.005]}, set=values, metrics=["precision"])
     times = np.linspace(39, 40, 100_001)
-    exact = solve_ivp(lambda t, x: [x[1], -0.02 * x[1] - 2500 * x[0]], (0, 40), [1, 0], "DOP853", times, rtol=1e-9)
-    np.testing.assert_allclose(found["precision"], abs(exact.y[0]).max(), rtol=1e-3)
+    frequency = np.sqrt(2500 - 0.01**2)
+    exact = np.exp(-0.01 * times) * (np.cos(frequency * times) + 0.01 / frequency * np.sin(frequency * times))
+    np.testing.assert_allclose(found["precision"], abs(exact).max(), rtol=1e-3)
+    assert (found["error_estimate"] < 1).all()
+
+
+class Residue(mfcjax.AbstractPhysicalPlant):
+    """y = 1e-5 t under u = 1. The second state is exp(−decay t), and what the steps leave of it moves y later."""
+
+    decay: float = 10.0
+
+    def x0(self):
+        return [0.0, 1.0]
+
+    def f(self, x, t):
+        return [(t / 10) ** 8 * x[1], -self.decay * jnp.exp(-self.decay * t)]
+
+    def g(self, x):
+        return [1e-5, 0.0]
+
+    def h(self, x):
+        return x[0]
+
+
+@functools.cache
+def residue():
+    return mfcjax.Scenario(Residue(), mfcjax.SetPoint(0.0), t_end=10, settle_time=9)
+
+
+OPEN = {"set": {"controller": "pid", "pid_kp": 0.0, "pid_offset": 1.0}, "metrics": ["precision"]}
+ONE_SLOW = np.insert(np.linspace(0.001, 0.0015, 199), 100, 0.005)
+
+
+@pytest.mark.parametrize(
+    ("most", "sample"), [(16_384, 1024), (16_384, 50), (100, 200)], ids=["small", "medium", "large"]
+)
+def test_a_magnified_error_in_one_run_of_a_sweep_does_not_slip_past_the_audit(monkeypatch, most, sample):
+    monkeypatch.setattr(audit, "MOST_ALWAYS_CHECKED", most)
+    monkeypatch.setattr(audit, "_SAMPLE", sample)
+    found = mfcjax.sweep(residue(), {"sample_time": ONE_SLOW}, **OPEN)
+    np.testing.assert_allclose(found["precision"], 1e-4, rtol=1e-3)
+    assert (found["error_estimate"] < 1).all()
+
+
+def test_nor_does_one_in_the_tail_of_the_draws(monkeypatch):
+    monkeypatch.setattr(audit, "_SAMPLE", 50)
+    found = mfcjax.monte_carlo(residue(), {"sample_time": {"log_normal": [0.001, 0.45]}}, samples=1024, **OPEN)
+    np.testing.assert_allclose(found["precision"], 1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("sample_time", "stand_in"), [(0.00025, True), (0.002, False)])
+def test_the_steps_estimates_stand_in_only_where_the_audit_vouches_for_them(monkeypatch, sample_time, stand_in):
+    """They do not see the magnified error, and a second solve does. It is slight at the shorter sample time."""
+    monkeypatch.setattr(audit, "_SAMPLE", 20)
+    study = OPEN | {"set": OPEN["set"] | {"sample_time": sample_time}}
+    found = mfcjax.sweep(residue(), {"plant.decay": np.linspace(9, 10, 32)}, **study)
+    errors = abs(found["precision"] / 1e-4 - 1) / 1e-3
+    assert ((found["error_estimate"] < errors) == stand_in).all() and errors.max() < 0.1
+
+
+class Vane(mfcjax.AbstractPhysicalPlant):
+    def x0(self):
+        return [0.1, 0.0]
+
+    def f(self, x):
+        return [x[1], -0.8 * x[1] * jnp.sqrt(1 + x[1] ** 2) - 3 * jnp.sin(x[0])]
+
+    def g(self, x):
+        return [0.0, 2.0]
+
+    def h(self, x):
+        return x[0]
+
+
+@functools.cache
+def vane():
+    return mfcjax.Scenario(Vane(), mfcjax.SetPoint(1.0), k=[4, 4], t_end=4, settle_time=3)
+
+
+def vanes_precision(epsilon, resolution, delay):
+    """Under pyadrc at 50 Hz, with a dead time of one sample and a bit."""
+
+    def rate(t, x, u):
+        return [x[1], -0.8 * x[1] * np.hypot(1, x[1]) - 3 * np.sin(x[0]) + 2 * u]
+
+    x, commands, errors = [0.1, 0.0], [0.0, 0.0], []
+    start = np.round(0.1 / resolution) * resolution
+    law = pyadrc.StateSpace(2, 0.02, b0=2, w_cl=2 / epsilon, k_eso=10 * epsilon, eso_init=(start, 0, 0))
+    for sample in range(200):
+        commands.append(law(np.round(x[0] / resolution) * resolution, commands[-1], 1.0))
+        for length, u in zip([delay - 0.02, 0.04 - delay], commands[-3:-1], strict=True):
+            states = odeint(rate, x, np.linspace(0, length, 5), (u,), rtol=1e-13, atol=1e-14, tfirst=True)
+            x = states[-1]
+            errors.append(abs(states[:, 0] - 1).max() * (sample >= 150))
+    return max(errors)
+
+
+ENCODER = {"controller": "single_loop_observer", "sample_time": 0.02, "observer_epsilon": 0.05}
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        (0.6655554607564902, 3.64503351728804e-05, 0.024598103903733043),
+        (0.6409299913130749, 4.369741853785765e-05, 0.026384892289974024),
+    ],
+)
+def test_two_solves_that_flip_the_same_count_wrongly_are_not_believed(design):
+    """They come equally close to a flip, by chance, and are off by 6 and by 4 times the promise."""
+    values = ENCODER | dict(zip(["epsilon", "resolution.y", "actuator.delay"], design, strict=True))
+    run = mfcjax.simulate(vane(), values, metrics=["precision"])
+    assert run.metrics["precision"] == pytest.approx(vanes_precision(*design), rel=1e-3) and run.error_estimate < 1
+
+
+def test_counts_too_fine_to_matter_leave_a_run_resolved():
+    values = ENCODER | {"epsilon": 0.9, "actuator.delay": 0.025}
+    found = mfcjax.sweep(vane(), {"resolution.y": np.geomspace(1e-12, 1e-10, 32)}, set=values, metrics=["precision"])
+    np.testing.assert_allclose(found["precision"], vanes_precision(0.9, 1e-12, 0.025), rtol=1e-3)
     assert (found["error_estimate"] < 1).all()
 
 
