@@ -140,7 +140,7 @@ class Loop:
         values = design.values | dict(changes or {}) | design.options.numbers() | AS_ASKED
         row = [np.float64(values[name]) for name in self.kernel.names]
         with foreign.answering(samples, _LEADING + samples.width) as stop:
-            answer = checked.on_host(self.kernel, lambda _, row: self._solve(row, stop), 1, row, Check.unless_sure)
+            answer = checked.on_host(self.kernel, lambda _, row: self._solve(row, stop), 1, row, Check.always)
         run = jax.tree.map(lambda x: np.asarray(x)[..., 0], answer[0])
         return Outcome(
             status=Status(int(run.status)).name,

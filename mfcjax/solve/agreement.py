@@ -93,16 +93,24 @@ def _gap(xp: Any, found: Answer, other: Answer, varied: Any) -> Any:
     return _rounding_gap(xp, found[0], other[0], xp.max(xp.stack(gaps), 0))
 
 
-def _is_delicate(xp: Any, run: Evaluation) -> Any:
-    return xp.any(xp.stack([xp.abs(value) < _DELICATE * run.floors[name] for name, value in run.metrics.items()]), 0)
+def _is_fine_enough(xp: Any, level: Any, answer: Answer) -> Any:
+    """The errors of all steps add up in a delicate metric, so it needs a finer solve even if the coarser one agrees.
+
+    They also decide which of its crests is the highest, and each crest has its own slopes. So those need another level
+    for each decade that the metric is nearer to its floor.
+    """
+    run, slopes = answer
+    margin = _DELICATE * 0.1 ** (level - 1) if slopes else _DELICATE
+    is_delicate = xp.any(
+        xp.stack([xp.abs(value) < margin * run.floors[name] for name, value in run.metrics.items()]), 0
+    )
+    return ~is_delicate | (level >= (_FINEST - 1 if slopes else 1))
 
 
 class Standing(NamedTuple):
     """A run's `gap` is that between its two finest solves. While it `is_open`, it needs another.
 
-    Two wrong solves can agree by chance. So the `doubt` is at least a part of the gap before, and a delicate run needs
-    a finer solve even if the coarser one agrees: the errors of all its steps add up in its metric. For its slopes it
-    needs two, since those errors may decide which of several crests is the highest.
+    Two wrong solves can agree by chance. So the `doubt` is at least a part of the gap before.
     """
 
     gap: Any
@@ -132,8 +140,7 @@ class Standing(NamedTuple):
         doubt = xp.where(has_ended, xp.maximum(gap, earlier), self.doubt)
 
         is_close = doubt <= AGREED * xp.maximum(tolerance / PROMISE, 1.0)
-        is_fine = level >= (1 if found[1] is None else 2)
-        is_settled = is_close & (is_fine | ~_is_delicate(xp, best[0]))
+        is_settled = is_close & _is_fine_enough(xp, level, best)
         is_stuck = is_finer & ~has_ended
         doubt = xp.where(is_stuck & (doubt > AGREED), xp.maximum(doubt, 1.0), doubt)
         return Standing(gap, doubt, ~is_settled & ~is_stuck), is_finer & has_ended
