@@ -17,6 +17,7 @@ from mfcjax.batch.drawing.roles import Roles
 from mfcjax.batch.storing import store
 
 _MOST_DESIGNS = 5_000_000
+_ERRORS = ("precision", "rms_error", "iae", "state_error")
 
 Index = tuple[int, ...]
 """A design, by its index on each of the choices."""
@@ -79,8 +80,14 @@ class Criteria:
 
     @property
     def objective(self) -> str:
-        """The metric in which the best design is the best, unless the user names another."""
-        return self.tuned_for or self.leading[0]
+        """The metric in which the best design is the best, unless the user names another.
+
+        Whoever limits the effort and leaves the error free wants the least error, and not a design that does nothing.
+        """
+        effort, limited = self.leading[0], {limit.metric for limit in self.limits}
+        errors = [name for name in self.metrics if name in _ERRORS]
+        is_budget = effort in limited and errors and limited.isdisjoint(errors)
+        return self.tuned_for or (errors[0] if is_budget else effort)
 
     def badness(self, metric: str) -> int:
         return (-1 if self.maximise else 1) if metric == self.tuned_for else badness(metric)

@@ -79,7 +79,8 @@ def _design(plan: Plan, values: Mapping[str, Any], how: str, stored: Mapping[str
 def _notes(plan: Plan, design: Design) -> Iterator[str]:
     """What `mfcjax check` would warn of in a study of this design alone, and what the proof leaves out."""
     experiment = plan.experiment
-    chosen = {name: value for name, value in design.given.items() if name not in plan.measured.values}
+    fitted = {name for name in plan.measured.values if not name.startswith("actuator.")}  # some may have no effect
+    chosen = {name: value for name, value in design.given.items() if name not in fitted}
     yield from Plan(Source({"scenario": design.scenario, "set": chosen | {"controller": design.controller}})).warnings
     if MARGIN in experiment.metrics:
         yield f"{MARGIN} is not a metric of a run, so the proof leaves it out."

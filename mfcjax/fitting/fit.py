@@ -75,7 +75,7 @@ class Fitted:
     draws_rms: float  # the median residual of some of them
     starts: dict[str, np.ndarray]
     start_rms: Float[np.ndarray, " starts"]  # where each ended
-    begins_steady: bool  # whether each log's first input acted before it, in place of the plant's initial one
+    begins_steady: bool | None  # whether each log's first input acted before it, if there was a choice
 
 
 class Fitter:
@@ -103,7 +103,7 @@ class Fitter:
             has_rival=has_rival,
             rival=rival,
             fitted=best.compared(),
-            validations=[self._validated(best, log, begins_steady) for log in later],
+            validations=[self._validated(best, log, bool(begins_steady)) for log in later],
             draws=draws,
             draws_rms=_median_rms(best, draws),
             starts=problem.box.values(task.first_points(problem)),
@@ -129,11 +129,11 @@ class Fitter:
         own = settled(problem, z, np.tile(guess, (len(z), 1, 1)), _SETTLING)
         return descend(problem, Searches.at(problem, z, own), self.task.iterations, after_step)
 
-    def _with_input_before(self, best: Point) -> tuple[Point, bool]:
+    def _with_input_before(self, best: Point) -> tuple[Point, bool | None]:
         """A step test starts from the plant's initial input, and a log that was cut from a longer run from its own."""
         task, first = self.task, self.task.first_inputs(best.problem)
         if not task.asks_what_was_before or (first == task.plant_start[BEFORE]).all():
-            return best, False
+            return best, None
         steady, found = best.changed(held={**best.problem.held, BEFORE: first}).refined(task.iterations)
         is_better = bool(found.cost[0] < np.sum(best.residual() ** 2))
         return (steady if is_better else best), is_better

@@ -27,6 +27,8 @@ def distributions(view: View) -> Figure:
             ax.axvline(limit, color="0.3", linestyle="--", linewidth=1, label="limit")
         style.scales(ax, style.is_wide(part[name]), False)
         ax.set(xlabel=style.label(part[name]), ylabel="share of draws below", ylim=(0, 1.02))
+        if ax.get_xscale() == "linear":
+            ax.locator_params("x", nbins=4)  # a narrow scatter has long labels
     style.title(figure, view.held())
     style.legend(figure)
     return figure

@@ -25,7 +25,8 @@ _FEW_ROWS = 100
 
 @dataclasses.dataclass
 class Measured:
-    values: dict[str, float] = dataclasses.field(default_factory=dict)
+    fitted: dict[str, float] = dataclasses.field(default_factory=dict)
+    values: dict[str, float] = dataclasses.field(default_factory=dict)  # those that the study does not give itself
     drawn: dict[str, Joint] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
@@ -45,7 +46,8 @@ class Measured:
         summary = findings(results)
         of_rig = self._of_rig(scenario, summary, given)
         believed = {re.sub(r"^plant\.", "model.", name): value for name, value in of_rig.items()}
-        taken = {k: v for k, v in (of_rig | believed).items() if k in scenario.parameters and k not in given}
+        self.fitted = of_rig | believed
+        taken = {k: v for k, v in self.fitted.items() if k in scenario.parameters and k not in given}
         self.values |= {name: scenario.check(name, x) for name, x in taken.items()}
         self.notes.append(f"From the fit: {', '.join(f'{k} = {v:.5g}' for k, v in self.values.items()) or 'nothing'}.")
         if BIAS in summary["fit"]:

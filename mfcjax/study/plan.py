@@ -196,7 +196,8 @@ class Plan:
 
         needed = [limit.metric for limit in self.limits] + ([study.worst_case.metric] if study.worst_case else [])
         metrics = scenario.metric_names([*scenario.metric_names(study.metrics), *needed])
-        return Experiment(scenario, fixed, axes, draws, metrics, parameter_tables.options(study.solver), tuned)
+        options = parameter_tables.options(study.solver)
+        return Experiment(scenario, fixed, axes, draws, metrics, options, tuned, fitted=self.measured.fitted)
 
     def _roles(self, experiment: Experiment) -> Roles:
         """The one rule: the choices are the controller and what gets to its law, unless the study lists them."""

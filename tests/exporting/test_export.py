@@ -136,6 +136,13 @@ static int behaves_NAME(int is_bumpless)
     p.GAIN *= 0.5f;
     CHECK(NAME_set_parameters(&a, &p) == 0 && NAME_step(&a, &input, &other) == 0);
     CHECK((fabsf(a.state.request - b.state.request) < 1e-3f * fabsf(b.state.request)) == is_bumpless);
+
+    /* The manual's way to take over a running rig. */
+    p.sample_time = 1e-7f;
+    CHECK(NAME_init(&c, &p, &input) == 0 && NAME_step(&c, &input, &u) == 0);
+    c.state.request = c.state.command = 0.25f;
+    CHECK(NAME_set_parameters(&c, &p) == 0 && NAME_step(&c, &input, &u) == 0);
+    CHECK((fabsf(u - 0.25f) < 1e-3f) == is_bumpless);
     return 0;
 }
 """

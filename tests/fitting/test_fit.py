@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 import mfcjax
 from mfcjax import InputError, StudyWarning, findings
 from mfcjax.cli import app
+from mfcjax.exporting import choice
 from mfcjax.fitting import search
 from mfcjax.fitting.noise import Noise
 from mfcjax.study.plan import Plan
@@ -382,3 +383,14 @@ def test_a_cluster_gives_the_same_fit(fitted):
     ):
         results = fit(heater_log(1, correlation=0.95), client=client)
     assert values(results) == pytest.approx(values(fitted), rel=1e-9) and len(tasks.data) > 5
+
+
+def test_figures_and_export_hold_a_swept_condition_at_the_fitted_value(fitted):
+    guess = SCENARIO.parameters["plant.tau"].default
+    swept = plan(fitted=fitted, set=SAMPLED, sweep={"plant.tau": [guess, 1.05 * HEATER["plant.tau"]]})
+    assert swept.experiment.focus() == {"plant.tau": 1}
+
+
+def test_a_fitted_dead_time_can_have_its_first_command_in_an_export(fitted):
+    design = choice.of_study(plan(fitted=fitted, set=SAMPLED), {"actuator.initial": 4.0})
+    assert design.given["actuator.initial"] == 4 and design.given["actuator.delay"] > 0

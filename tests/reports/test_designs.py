@@ -126,3 +126,13 @@ def test_a_controller_is_not_drawn_along_an_axis_that_it_ignores():
     assert one.axes[0].lines[0].get_xydata().tolist() == [[1, 3], [3, 9]]
     (point,) = (line for line in figures["tradeoff"].axes[0].lines if line.get_label().startswith("PID"))
     assert point.get_xydata().tolist() == [[0.3, 3]]
+
+
+@pytest.mark.parametrize(
+    ("limits", "named"),
+    [({"peak_input": 6}, "precision is ε = 0.2,"), ({"peak_input": 6, "precision": 0.5}, "peak input is ε = 0.4,")],
+)
+def test_a_budget_on_the_effort_alone_asks_for_the_least_error(limits, named):
+    metrics = {"peak_input": lambda p: 1 / p.epsilon, "precision": lambda p: p.epsilon}
+    results = invented.results({"epsilon": [0.1, 0.2, 0.4, 0.8]}, metrics, limits=limits)
+    assert f"The best in {named}" in Report(results, {}).answer[0]

@@ -33,6 +33,7 @@ class Experiment:
     keys: Keys = dataclasses.field(default_factory=dict)
     checks: Checks = Checks()  # as the audit has decided
     roles: Roles = dataclasses.field(default_factory=Roles)
+    fitted: dict[str, float] = dataclasses.field(default_factory=dict)  # even where the study varies them
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -118,14 +119,14 @@ class Experiment:
         return float(np.max(self.axes["t_end"]) if "t_end" in self.axes else self.nominal("t_end"))
 
     def focus(self) -> dict[str, int]:
-        """The index on each axis that is nearest to the scenario's default: the slice that figures show."""
+        """The index on each axis that is nearest to the fit's value, or the default: the slice that figures show."""
 
         def nearest(name: str, axis: np.ndarray) -> int:
             if axis.dtype.kind != "f":
                 return 0
-            if math.isnan(self.nominal(name)):
+            if math.isnan(usual := self.fitted.get(name, self.nominal(name))):
                 return (len(axis) - 1) // 2
-            return int(np.argmin(np.abs(np.clip(axis, -1e300, 1e300) - min(self.nominal(name), 1e300))))
+            return int(np.argmin(np.abs(np.clip(axis, -1e300, 1e300) - min(usual, 1e300))))
 
         return {name: nearest(name, axis) for name, axis in self.axes.items()}
 

@@ -68,8 +68,12 @@ def sentences(view: View) -> Iterator[str]:
         feedback = " In a closed loop, much such noise biases the values: check them with longer windows."
         but = feedback * bool(summary["windows"])
         yield f"Successive residuals correlate by {correlation}, and the intervals allow for that.{but}"
-    if summary["begins_steady"]:
-        yield "A log's first input is taken to have acted before it too: that fits better than the plant's own."
+    if summary["begins_steady"] is not None:
+        before = "its first input" if summary["begins_steady"] else "the plant's initial input"
+        yield (
+            f"Before a log, {before} is taken to have acted, since that fits better. The intervals rest on it, those "
+            "of the initial state above all: set actuator.initial if you know it."
+        )
     tried, at_best = summary["starts"]["tried"], summary["starts"]["at_best"]
     advice = " There may be a better one: raise fit.starts." * (at_best == 1)
     yield f"{at_best} of {counted(tried, 'start')} ended at this fit.{advice}"

@@ -20,7 +20,7 @@ _MOST_RUNS = 200_000  # that shares and typical changes are taken from
 
 
 def _outcome(view: View, designs: Designs, index: Index) -> str:
-    names = dict.fromkeys([*view.criteria.leading, *(limit.metric for limit in view.limits)])
+    names = dict.fromkeys([*view.criteria.leading, view.criteria.objective, *(limit.metric for limit in view.limits)])
     values = phrases.amounts(view, {name: designs.worst(name)[index] for name in names})
     return values + phrases.bracketed(phrases.at_worst(designs))
 
