@@ -17,6 +17,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from mfcjax.base.errors import InputError
+from mfcjax.base.interpreter import with_room_for_frames
 from mfcjax.base.text import printable
 from mfcjax.study.report_process import in_this_process, next_door
 from mfcjax.study.without_dask import dask_hidden
@@ -179,9 +180,11 @@ def _allow_any_character(stream: object) -> None:
         stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
 
 
+@with_room_for_frames
 def main() -> None:
     """The command in a process of its own, where a third of a short study's time would go to the garbage collector."""
     gc.set_threshold(1_000_000)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, on cores that the runs need
     _allow_any_character(sys.stdout)
     _allow_any_character(sys.stderr)
     try:

@@ -23,7 +23,9 @@ def plain(value: Any) -> Any:
 
 
 class Table(pydantic.BaseModel):
-    model_config = pydantic.ConfigDict(extra="forbid", strict=True, frozen=True, arbitrary_types_allowed=True)
+    model_config = pydantic.ConfigDict(
+        extra="forbid", strict=True, frozen=True, arbitrary_types_allowed=True, defer_build=True
+    )
 
     @classmethod
     def parse(cls, data: Any, place: str = "") -> Self:

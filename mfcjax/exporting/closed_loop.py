@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mfcjax.base.collector import without_collecting
+from mfcjax.base.interpreter import without_collecting
 from mfcjax.base.outcomes import Status
 from mfcjax.batch.compiling import backends, cache, native
 from mfcjax.batch.compiling.kernel import AS_ASKED, Request, make_kernel

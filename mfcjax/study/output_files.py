@@ -11,7 +11,7 @@ import numpy as np
 import tomli_w
 import xarray as xr
 
-from mfcjax.base.collector import without_collecting
+from mfcjax.base.interpreter import without_collecting
 from mfcjax.study import identity
 from mfcjax.study.output_folder import Folder
 from mfcjax.study.plan import Plan

@@ -17,6 +17,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mfcjax.base.interpreter import with_room_for_frames
 from mfcjax.study.without_dask import dask_hidden
 
 if TYPE_CHECKING:
@@ -105,6 +106,7 @@ def next_door() -> Iterator[Studio]:
         process.communicate()
 
 
+@with_room_for_frames
 @dask_hidden()
 def _serve() -> None:
     gc.disable()

@@ -14,8 +14,8 @@ from scipy.integrate import odeint
 
 import mfcjax
 from mfcjax.analysis import audit
-from mfcjax.plot.view import UNRESOLVED, View
-from mfcjax.reports.sentences import answer
+from mfcjax.plot.view import UNRESOLVED
+from mfcjax.reports.report import Report
 
 escape, beam, rotor, spool = (functools.cache(make) for make in (cases.escape, cases.beam, cases.rotor, cases.spool))
 TWO = ["peak_input", "precision"]
@@ -153,7 +153,7 @@ def test_a_run_that_never_agrees_keeps_its_status_and_is_marked_everywhere(tmp_p
         found = mfcjax.sweep(lorenz(), {"plant.drive": [10.0, 28.0]}, metrics=["precision"], out=tmp_path)
     assert (found["status"] == "ok").all() and (found["error_estimate"] >= 1).values.tolist() == [False, True]
     assert any("1 run is not resolved, with plant.drive = 28" in str(warning.message) for warning in caught)
-    assert any("1 run of 2 is not resolved" in sentence for sentence in answer(View(found), {}))
+    assert any("1 run of 2 is not resolved" in sentence for sentence in Report(found, {}).answer)
     assert "error_estimate" in (tmp_path / "results.csv").read_text()
     (figure,) = dict(mfcjax.plot.figures(found)).values()
     (marks,) = (line for line in figure.axes[0].lines if line.get_label() == UNRESOLVED)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mfcjax.base.interpreter import with_room_for_frames
 from mfcjax.batch.compiling import cache
 from mfcjax.batch.compiling.kernel import Kernel
 from mfcjax.compiler import machine, program
@@ -29,6 +30,7 @@ def _check_llvmlite() -> None:
         raise program.Unsupported("anything, since llvmlite is missing")
 
 
+@with_room_for_frames
 def source(kernel: Kernel, lanes: int = 0) -> program.Source:
     """Raises `Unsupported`, with the reason."""
     _check_llvmlite()

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from mfcjax.base.collector import without_collecting
+from mfcjax.base.interpreter import without_collecting
 from mfcjax.batch.compiling import backends
 from mfcjax.batch.running import checked, grouping
 from mfcjax.batch.running.solved import CHECK, Progress, Solved, Values, count_runs, joined

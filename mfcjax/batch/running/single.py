@@ -18,8 +18,8 @@ import numpy as np
 from jax.core import Tracer, eval_context
 from jax.custom_derivatives import SymbolicZero
 
-from mfcjax.base.collector import without_collecting
 from mfcjax.base.errors import InputError, StudyWarning
+from mfcjax.base.interpreter import without_collecting
 from mfcjax.batch.compiling import backends, native
 from mfcjax.batch.compiling.kernel import AS_ASKED, Kernel, Request, make_kernel
 from mfcjax.batch.running import checked
