@@ -77,8 +77,9 @@ def run(
 ) -> None:
     """Run a study, and write its results, figures and report."""
     is_fresh = "xarray" not in sys.modules
-    with _plain_errors(), next_door() if is_fresh else contextlib.nullcontext(in_this_process) as studio:
+    with _plain_errors(), contextlib.ExitStack() as processes:
         with dask_hidden(is_fresh and scheduler is None):
+            studio = processes.enter_context(next_door()) if is_fresh else in_this_process
             from mfcjax.study import api
         from mfcjax.batch.running.cluster import connect
         from mfcjax.study.progress import Monitor

@@ -11,11 +11,12 @@ import itertools
 import json
 import os
 import pickle
+import signal
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 from mfcjax.base.interpreter import with_room_for_frames
 from mfcjax.study.without_dask import dask_hidden
@@ -71,54 +72,86 @@ def in_this_process(folder: Path) -> Iterator[Drawn]:
         yield "report.html", page(report, images, remark).encode()
 
 
+class _Neighbour(NamedTuple):
+    orders: IO[bytes]
+    replies: IO[bytes]
+    end: Callable[[], object]
+
+
+def _spawned() -> _Neighbour:
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    process: Any = subprocess.Popen([sys.executable, "-m", __name__], env=environment, **pipes)  # pyright: ignore
+    return _Neighbour(process.stdin, process.stdout, lambda: (process.kill(), process.wait()))
+
+
+def _forked() -> _Neighbour:
+    """Both processes need xarray, so it is imported once, before they part."""
+    import mfcjax.batch.storing.store  # noqa: F401
+
+    (their_orders, orders), (replies, their_replies) = os.pipe(), os.pipe()
+    if not (child := os.fork()):
+        try:
+            for end in (orders, replies):
+                os.close(end)
+            for stream in (1, 2):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+            _serve(os.fdopen(their_orders, "rb"), os.fdopen(their_replies, "wb"))
+        finally:
+            os._exit(0)
+    for end in (their_orders, their_replies):
+        os.close(end)
+    ends = os.fdopen(orders, "wb"), os.fdopen(replies, "rb")
+    return _Neighbour(*ends, lambda: (os.kill(child, signal.SIGKILL), os.waitpid(child, 0)))
+
+
+def _received(replies: IO[bytes], folder: Path) -> Iterator[Drawn]:
+    count = 0
+    try:
+        for drawn in itertools.chain.from_iterable(pickle.load(replies) for _ in range(2)):
+            count += 1
+            yield drawn
+    except (EOFError, pickle.UnpicklingError):
+        yield from itertools.islice(in_this_process(folder), count, None)
+
+
 @contextlib.contextmanager
 def next_door() -> Iterator[Studio]:
     """A second process. It only reads, ends with this one, and if it fails in any way the work is done here."""
-    command = [sys.executable, "-m", __name__]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    can_fork = sys.platform == "linux" and not sys.modules.keys() & {"jax", "numpy"}  # they may have threads
     try:
-        process = subprocess.Popen(command, env=environment, **pipes)  # pyright: ignore
+        neighbour = _forked() if can_fork else _spawned()
     except OSError:
         yield in_this_process
         return
 
-    def received(folder: Path) -> Iterator[Drawn]:
-        count = 0
-        try:
-            for _ in range(2):
-                for drawn in pickle.load(process.stdout):  # pyright: ignore[reportArgumentType]
-                    count += 1
-                    yield drawn
-        except (EOFError, pickle.UnpicklingError):
-            yield from itertools.islice(in_this_process(folder), count, None)
-
     def order(folder: Path) -> Iterator[Drawn]:
         with contextlib.suppress(OSError):
-            pickle.dump(folder, process.stdin)  # pyright: ignore[reportArgumentType]
-            process.stdin.flush()  # pyright: ignore[reportOptionalMemberAccess]
-        return received(folder)
+            pickle.dump(folder, neighbour.orders)
+            neighbour.orders.flush()
+        return _received(neighbour.replies, folder)
 
     try:
         yield order
     finally:
-        process.kill()
-        process.communicate()
+        neighbour.end()
+        with contextlib.suppress(OSError), neighbour.replies:
+            neighbour.orders.close()
 
 
 @with_room_for_frames
 @dask_hidden()
-def _serve() -> None:
+def _serve(orders: IO[bytes], replies: IO[bytes]) -> None:
     gc.disable()
-    replies, sys.stdout = sys.stdout.buffer, sys.stderr
     from mfcjax.reports.page import warm_up
 
     warm_up()
-    drawing = in_this_process(pickle.load(sys.stdin.buffer))
+    drawing = in_this_process(pickle.load(orders))
     for part in (itertools.islice(drawing, 1), drawing):  # the files go at once, or a full pipe would hold them up
         pickle.dump(list(part), replies)
         replies.flush()
 
 
 if __name__ == "__main__":
-    _serve()
+    pipe, sys.stdout = sys.stdout.buffer, sys.stderr
+    _serve(sys.stdin.buffer, pipe)

@@ -34,7 +34,8 @@ def _check_llvmlite() -> None:
 def source(kernel: Kernel, lanes: int = 0) -> program.Source:
     """Raises `Unsupported`, with the reason."""
     _check_llvmlite()
-    return program.source(kernel.function, kernel.inputs, kernel.data, kernel.hot, lanes, kernel.twins)
+    twins = kernel.twins if kernel.hot else ()
+    return program.source(kernel.function, kernel.inputs, kernel.data, kernel.hot, lanes, twins)
 
 
 def begin(key: str, make_source: Callable[[], program.Source]) -> Callable[[], NativeRunner]:

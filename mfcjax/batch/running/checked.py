@@ -49,9 +49,9 @@ def on_host(kernel: Kernel, solve: Callable[[int, Row], Answer], count: int, row
     return _with_estimate(best, standing.estimate(np))
 
 
-def _refined(kernel: Kernel, solve: Callable[[Row], Answer], row: Row) -> tuple[Answer, Any, Any]:
+def _refined(kernel: Kernel, solve: Callable[[Row], Answer], row: Row, has_slopes: bool) -> tuple[Answer, Any, Any]:
     """The best solve, its level and its estimate. One loop makes the first solve too, so it is compiled once."""
-    turns = jnp.array([0.0, *levels(kernel.is_sampled, bool(kernel.request.wrt))])
+    turns = jnp.array([0.0, *levels(kernel.is_sampled, has_slopes)])
     tolerance, max_steps, *varied = _inputs(kernel, row, ["tolerance", "max_steps", *kernel.request.wrt])
 
     def solved(carry: Any) -> Any:
@@ -72,9 +72,9 @@ def in_jax(kernel: Kernel, solve: Callable[[Row], Answer], row: Row, reverse_mod
     if not kernel.takes_steps:
         return solve(row)
     if not reverse_mode:
-        best, _, estimate = _refined(kernel, solve, row)
+        best, _, estimate = _refined(kernel, solve, row, bool(kernel.request.wrt))
         return _with_estimate(best, estimate)
-    best, level, estimate = _refined(kernel, solve, jax.lax.stop_gradient(list(row)))
+    best, level, estimate = _refined(kernel, solve, jax.lax.stop_gradient(list(row)), True)
     (max_steps,) = _inputs(kernel, row, ["max_steps"])
     max_steps = jnp.where(level > 0, budget(best[0].steps), max_steps)
     return _with_estimate(solve(_again(kernel, row, level, max_steps)), estimate)
