@@ -6,7 +6,8 @@ import gc
 from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _SLOTS = 2**16  # a frame of this size makes CPython take a chunk of twice that
 

@@ -124,7 +124,8 @@ class Experiment:
         def nearest(name: str, axis: np.ndarray) -> int:
             if axis.dtype.kind != "f":
                 return 0
-            if math.isnan(usual := self.fitted.get(name, self.nominal(name))):
+            usual: Any = self.fitted.get(name, self.nominal(name))
+            if math.isnan(usual):
                 return (len(axis) - 1) // 2
             return int(np.argmin(np.abs(np.clip(axis, -1e300, 1e300) - min(usual, 1e300))))
 
