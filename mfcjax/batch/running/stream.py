@@ -63,7 +63,7 @@ def chunks(
         own = copies.to_solve(start)
         progress(end - start - len(own))
         checks = np.full(end - start, batch.checks.check, np.uint8)
-        checks[sample[(sample >= start) & (sample < end)] - start] = Check.unless_sure
+        checks[sample[(sample >= start) & (sample < end)] - start] = Check.always
         values = {k: v[own] if np.ndim(v) else v for k, v in (experiment.values(start, end) | {CHECK: checks}).items()}
         return _solve(experiment, batch, values, progress, stop) if len(own) else {}
 
