@@ -24,7 +24,7 @@ PICTURES = {
     "map": "peaking_map/map_peak_torque_epsilon_inconsistency_kmh",
     "tradeoff": "peaking_map/tradeoff",
     "corners": "peaking_map/corners",
-    "pareto": "pareto/pareto",
+    "pareto": "pareto/pareto_precision",
     "sampled": "sampled_control/map_precision_epsilon_sample_time",
     "encoder": "encoder/map_epsilon_sample_time_resolution.y",
 }
@@ -87,8 +87,8 @@ def sampling():
     best = precision.min("epsilon").interp(sample_time=[0.01, 0.001])
     yield "docs/real-loop.md", "At 10 ms the precision stops at {} rad/s, and at 1 ms near {}.", *best
     fine, coarse = results("encoder")["epsilon"].isel({"resolution.y": [0, -1]}).transpose("resolution.y", ...)
-    for ratio in (fine / fine["sample_time"]).sel(sample_time=slice(0.0019, None)):
-        yield "docs/real-loop.md", "1 µrad, the best ε is {} times the sample time", ratio
+    ratio = (fine / fine["sample_time"]).sel(sample_time=slice(0.0019, None))
+    yield "docs/real-loop.md", "1 µrad, the best ε is {} to {} times the sample time", ratio.min(), ratio.max()
     yield "docs/real-loop.md", "1 mrad it stays between {} and {}", coarse.min(), coarse.max()
 
 
