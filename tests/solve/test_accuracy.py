@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scaled
+from cases import Integrator
 from families import FAMILIES
 from judge import judge
 from plants import chain
@@ -88,21 +89,12 @@ def test_a_cancelled_nonlinearity_shows_its_peak_whatever_else_is_asked_for():
         assert together.status == "ok" and together.metrics["norm"] == pytest.approx(6.28 * 2**0.5, rel=1e-3)
 
 
-class Dragged(mfcjax.AbstractNormalFormPlant):
+class Dragged(Integrator):
     """ẏ = u − |y|^1.75 + a gust, and the model knows of neither."""
 
     gust: float = 0.0
     when: float = 7.03
     lasts: float = 0.004
-
-    def xi0(self):
-        return [0.0]
-
-    def a(self, xi, eta):
-        return 0.0
-
-    def b(self, xi, eta):
-        return 1.0
 
     def delta(self, xi, eta, t):
         return jnp.where(jnp.abs(t - self.when) < self.lasts / 2, self.gust, 0.0) - jnp.abs(xi[0]) ** 1.75

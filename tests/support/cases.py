@@ -8,6 +8,19 @@ from jax.scipy.ndimage import map_coordinates
 import mfcjax
 
 
+class Integrator(mfcjax.AbstractNormalFormPlant):
+    """ẏ = u + Δ, from rest. A subclass gives Δ."""
+
+    def xi0(self):
+        return [0.0]
+
+    def a(self, xi, eta):
+        return 0.0
+
+    def b(self, xi, eta):
+        return 1.0
+
+
 class Cubic(mfcjax.AbstractPhysicalPlant):
     push: float = 1.0
 
@@ -143,18 +156,9 @@ def implicit():
 def disturbed(delta):
     """ẏ = u + delta(plant, y), where the plant has `level` and `full`, both 49."""
 
-    class Disturbed(mfcjax.AbstractNormalFormPlant):
+    class Disturbed(Integrator):
         level: float = 49.0
         full: float = 49.0
-
-        def xi0(self):
-            return [0.0]
-
-        def a(self, xi, eta):
-            return 0.0
-
-        def b(self, xi, eta):
-            return 1.0
 
         def delta(self, xi, eta, t):
             return delta(self, xi[0])

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import Integrator
 from plants import chain
 
 import mfcjax
@@ -17,17 +18,8 @@ from mfcjax.controllers import SingleLoop
 from mfcjax.controllers.feedback import HighGain
 
 
-class Pushed(mfcjax.AbstractNormalFormPlant):
+class Pushed(Integrator):
     """ẏ = u + force(), which the controller knows nothing of."""
-
-    def xi0(self):
-        return [0.0]
-
-    def a(self, xi, eta):
-        return 0.0
-
-    def b(self, xi, eta):
-        return 1.0
 
     def delta(self, xi, eta, t):
         return self.force()
