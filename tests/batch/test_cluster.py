@@ -45,7 +45,7 @@ class Loopback:
             time.sleep(0.01)
 
     def kill_a_worker_after(self, tasks):
-        (self.folder / "die").write_text(str(len(workers.tasks(self.folder)) + tasks))
+        workers.kill_one_after(self.folder, tasks)
 
     @property
     def alive(self):

@@ -19,6 +19,12 @@ def tasks(folder):
     return [(int(line.split()[0]), line.endswith("True")) for line in lines]
 
 
+def kill_one_after(folder, more):
+    """Under the workers' lock, so that neither side reads what the other has half written."""
+    with filelock.FileLock(folder / "lock"):
+        (folder / "die").write_text(str(len(tasks(folder)) + more))
+
+
 def kernel_counts():
     return cache.counts
 
