@@ -1,7 +1,8 @@
 """Which figures a study gets, and what each shows."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -21,7 +22,7 @@ _MOST_AXES = 4
 class Picture(NamedTuple):
     name: str
     caption: str
-    figure: Any
+    draw: Callable[[], Any]
 
 
 def _axes(view: View) -> list[str]:
@@ -46,7 +47,7 @@ def _planes(view: View, each: int = _MOST_AXES) -> list[tuple[str, str]]:
 
 def _map(view: View, metric: str, x: str, y: str, suffix: str = "") -> Picture:
     caption = f"How {words(metric)} changes with {words(x)} and {words(y)}."
-    return Picture(f"map_{metric}_{x}_{y}{suffix}", caption, metric_map(view, metric, x, y))
+    return Picture(f"map_{metric}_{x}_{y}{suffix}", caption, partial(metric_map, view, metric, x, y))
 
 
 def _asked_maps(view: View) -> Iterator[Picture]:
@@ -65,10 +66,10 @@ def _of_sweep(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]
     trades = "epsilon" in axes and "precision" in view.metrics and view.effort
     if trades:
         caption = f"What each ε buys in precision and costs in {words(view.effort)}. Lower left is better."
-        yield Picture("tradeoff", caption, against_precision(view).figure)
+        yield Picture("tradeoff", caption, lambda: against_precision(view).figure)
     if "corners" in groups:
         caption = "The signals at the sweep's corners. The first row shows the peak close up."
-        yield Picture("corners", caption, signals.at_corners(view, groups["corners"]))
+        yield Picture("corners", caption, partial(signals.at_corners, view, groups["corners"]))
     if "maps" in view.asked:
         yield from _asked_maps(view)
     else:
@@ -80,9 +81,9 @@ def _of_sweep(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]
         for x, y in _planes(view):
             yield from (_map(view, metric, x, y) for metric in dict.fromkeys(mapped) if metric in view.metrics)
     for axis in _lines(view, each=1):
-        yield Picture(f"metrics_{axis}", f"Each metric along {words(axis)}.", curves(view, axis, view.metrics))
+        yield Picture(f"metrics_{axis}", f"Each metric along {words(axis)}.", partial(curves, view, axis, view.metrics))
     if not axes and view.data.sizes.get("controller", 1) > 1:
-        yield Picture("metrics_controller", "Each metric, for each controller.", bars(view))
+        yield Picture("metrics_controller", "Each metric, for each controller.", partial(bars, view))
 
 
 def _of_draws(view: View, statistics: xr.Dataset | None) -> Iterator[Picture]:
@@ -90,12 +91,12 @@ def _of_draws(view: View, statistics: xr.Dataset | None) -> Iterator[Picture]:
     if statistics is not None:
         for axis in _lines(view):
             caption = f"How likely {risk}, along {words(axis)}."
-            yield Picture(f"failure_{axis}", caption, robustness.failure_curves(view, statistics, axis))
+            yield Picture(f"failure_{axis}", caption, partial(robustness.failure_curves, view, statistics, axis))
         for x, y in _planes(view):
             caption = f"How likely {risk}, over {words(x)} and {words(y)}."
-            yield Picture(f"failure_{x}_{y}", caption, robustness.failure_map(view, statistics, x, y))
+            yield Picture(f"failure_{x}_{y}", caption, partial(robustness.failure_map, view, statistics, x, y))
     caption = "The share of draws that stay under each value of a metric."
-    yield Picture("distributions", caption, robustness.distributions(view))
+    yield Picture("distributions", caption, partial(robustness.distributions, view))
 
 
 def _tuned(view: View, *axes: str) -> list[str]:
@@ -109,43 +110,47 @@ def _of_tuning(view: View) -> Iterator[Picture]:
     for axis in _lines(view):
         if axis in fronts:
             caption = f"The best {words(objective)} found for each limit on {words(fronts[axis])}."
-            yield Picture(f"pareto_{axis.removesuffix('_limit')}", caption, tuning.pareto(view, axis, fronts[axis]))
+            yield Picture(
+                f"pareto_{axis.removesuffix('_limit')}", caption, partial(tuning.pareto, view, axis, fronts[axis])
+            )
         caption = f"The tuned designs along {words(axis)}."
-        yield Picture(f"designs_{axis}", caption, curves(view, axis, [objective, *_tuned(view, axis)]))
+        yield Picture(f"designs_{axis}", caption, partial(curves, view, axis, [objective, *_tuned(view, axis)]))
     for x, y in _planes(view, each=1):
         for name in [*_tuned(view, x, y)[:_MOST_AXES], objective]:
             caption = f"The tuned designs' {words(name)} over {words(x)} and {words(y)}."
-            yield Picture(f"map_{name}_{x}_{y}", caption, draw(view, view.along(x, y), name, x, y, view.held(x, y)))
+            yield Picture(
+                f"map_{name}_{x}_{y}", caption, partial(draw, view, view.along(x, y), name, x, y, view.held(x, y))
+            )
 
 
 def _of_fit(data: xr.Dataset) -> Iterator[Picture]:
     for number, logs in enumerate(fit.groups_of_logs(data), 1):
         caption = "The measured output beside the fitted model's, what is left between them, and the recorded input."
-        yield Picture("fit" if number == 1 else f"fit_{number}", caption, fit.over_time(data, logs))
+        yield Picture("fit" if number == 1 else f"fit_{number}", caption, partial(fit.over_time, data, logs))
     if data.sizes["parameter"] > 1:
         caption = "How the parameters' errors go together. Near ±1, the log tells a combination far better than either."
-        yield Picture("correlations", caption, fit.correlations(data))
+        yield Picture("correlations", caption, partial(fit.correlations, data))
 
 
 def _of_groups(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]:
     if "landscape" in groups:
         caption = "The objective over the tuned parameters, with the design that the searches found."
-        yield Picture("landscape", caption, tuning.landscape(view, groups["landscape"]))
+        yield Picture("landscape", caption, partial(tuning.landscape, view, groups["landscape"]))
         caption = "The progress of each search. Starts that end together speak for a global optimum."
-        yield Picture("convergence", caption, tuning.convergence(groups["landscape"]))
+        yield Picture("convergence", caption, partial(tuning.convergence, groups["landscape"]))
     if "sensitivity" in groups:
         caption = "Each parameter's share of the variance: alone (first order), and with its interactions (total)."
-        yield Picture("sensitivity", caption, robustness.sobol_chart(view, groups["sensitivity"]))
+        yield Picture("sensitivity", caption, partial(robustness.sobol_chart, view, groups["sensitivity"]))
     if "guarantee" in groups:
         caption = "The guaranteed bounds on the error, beside the simulated error."
-        yield Picture("guarantee", caption, theorems.guarantee(view, groups["guarantee"]))
+        yield Picture("guarantee", caption, partial(theorems.guarantee, view, groups["guarantee"]))
     if "peaking" in groups:
         caption = "Each controller's highest peak input over the initial states, along ε."
-        yield Picture("peaking", caption, theorems.peaking(groups["peaking"]))
+        yield Picture("peaking", caption, partial(theorems.peaking, groups["peaking"]))
     if "signals" in groups:
         of = "before and after tuning" if view.layout["objective"] else "over time"
         caption = "How the signals scatter over time." if "quantile" in groups["signals"].dims else f"The signals {of}."
-        yield Picture("signals", caption, signals.over_time(groups["signals"]))
+        yield Picture("signals", caption, partial(signals.over_time, groups["signals"]))
 
 
 def pictures(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]:
@@ -161,4 +166,4 @@ def pictures(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]:
 
 def figures(results: xr.Dataset, groups: Mapping[str, xr.Dataset] | None = None) -> Iterator[tuple[str, Figure]]:
     """The figures that suit these results, with their names. `groups` are the further tables of stored results."""
-    yield from ((picture.name, picture.figure) for picture in pictures(View(results), groups or {}))
+    yield from ((picture.name, picture.draw()) for picture in pictures(View(results), groups or {}))

@@ -31,7 +31,7 @@ def _as_html(results: xr.Dataset) -> str:
     from mfcjax.reports.report import Report
 
     report = Report(results, _shown[id(results)])
-    images = [page.Image.of(picture) for picture in pictures(report.view, report.groups)]
+    images = [page.Image.of(picture.draw(), picture.caption) for picture in pictures(report.view, report.groups)]
     return page.cell(report, images) + results._repr_html_()
 
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jinja2
+from matplotlib.figure import Figure
 
 from mfcjax.plot import render
-from mfcjax.plot.gallery import Picture
 from mfcjax.reports import explorer
 from mfcjax.reports.report import Report
 from mfcjax.reports.tables import tables
@@ -24,10 +24,10 @@ class Image(NamedTuple):
     height: int
 
     @classmethod
-    def of(cls, picture: Picture) -> "Image":
-        render.arrange(picture.figure)
-        width, height = (round(inches * _PIXELS_AN_INCH) for inches in picture.figure.get_size_inches())
-        return cls(picture.caption, render.png(picture.figure), width, height)
+    def of(cls, figure: Figure, caption: str) -> "Image":
+        render.arrange(figure)
+        width, height = (round(inches * _PIXELS_AN_INCH) for inches in figure.get_size_inches())
+        return cls(caption, render.png(figure), width, height)
 
     @property
     def address(self) -> str:

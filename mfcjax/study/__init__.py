@@ -2,5 +2,6 @@
 
 Reading: `study_file`, `toml_text`, `schema`, then the `*_table` and `*_tables` modules, which make the `plan`.
 Running: `carry_out`, then `after_runs`, with `progress`. `identity` tells whether it has been run before.
-Writing: `summary_records`, `output_folder`, `output_files`, `report_process`; and `check_output` for `mfcjax check`.
+Writing: `summary_records`, `output_folder`, `output_files`, `report_process` and its `neighbours`; and
+`check_output` for `mfcjax check`.
 """

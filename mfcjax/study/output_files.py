@@ -3,9 +3,8 @@
 import json
 import math
 import os
-from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import tomli_w
@@ -15,7 +14,7 @@ from mfcjax.base.interpreter import without_collecting
 from mfcjax.study import identity
 from mfcjax.study.output_folder import Folder
 from mfcjax.study.plan import Plan
-from mfcjax.study.report_process import MOST_CSV_ROWS, Studio, in_this_process, opened
+from mfcjax.study.report_process import MOST_CSV_ROWS, Studio, Tell, in_this_process, opened
 from mfcjax.study.summary_records import findings, rows
 
 _ROWS_AT_ONCE = 32_768
@@ -88,16 +87,22 @@ def write_replays(folder: Folder, plan: Plan, summary: dict[str, Any]) -> None:
                 path.write_text(tomli_w.dumps(replay | {"set": experiment.fixed | values}), encoding="utf-8")
 
 
-@without_collecting()
-def write_report(folder: Folder, tell: Callable[[str], None], studio: Studio = in_this_process) -> None:
-    """Everything that `results.nc` alone is enough for. The short version is told first."""
-    drawing = cast(Iterator[Any], studio(folder.path))
+def _write_tables(folder: Folder) -> None:
     with opened(folder.path) as data:
         with folder.writing("summary.json") as path:
             path.write_text(json.dumps(findings(data), indent=1, ensure_ascii=False, allow_nan=False), encoding="utf-8")
-        tell(next(drawing))
         with folder.writing("results.csv") as path:
             _write_table(path, data)
-    for name, content in drawing:
+
+
+@without_collecting()
+def write_report(folder: Folder, tell: Tell, studio: Studio = in_this_process) -> None:
+    """Everything that `results.nc` alone is enough for. The short version is told first."""
+
+    def while_it_draws(text: str) -> None:
+        tell(text)
+        _write_tables(folder)
+
+    for name, content in studio(folder.path, while_it_draws).items():
         with folder.writing(name) as path:
             path.write_bytes(content)

@@ -1,37 +1,38 @@
-"""The figures and the page of stored results, drawn in this process or in a second one.
+"""The figures and the page of stored results, drawn in this process or beside it.
 
 Importing matplotlib takes as long as a short study. So the command has it done on another core while JAX is being
 imported. Nothing here needs JAX.
 """
 
 import contextlib
+import functools
 import gc
 import io
-import itertools
 import json
 import os
-import pickle
-import signal
-import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 from mfcjax.base.interpreter import with_room_for_frames
+from mfcjax.study import neighbours
 from mfcjax.study.without_dask import dask_hidden
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from mfcjax.plot.gallery import Picture
+    from mfcjax.reports.page import Image
+
 MOST_CSV_ROWS = 1_000_000
+_MOST_PROCESSES = 4
 
+Tell = Callable[[str], None]
+Files = dict[str, bytes]
 
-Drawn = str | tuple[str, bytes]
-"""First comes the short version, for the terminal. Then each file with its name, the page last."""
-
-Studio = Callable[[Path], Iterator[Drawn]]
-"""It is given the results' folder."""
+Studio = Callable[[Path, Tell], Files]
+"""Given the results' folder, it tells the short version as soon as it has it. The page is the last of its files."""
 
 
 @contextlib.contextmanager
@@ -39,7 +40,13 @@ def opened(folder: Path) -> Iterator["xr.Dataset"]:
     from mfcjax.batch.storing import store
 
     with store.load(folder, lazy=True) as data:
-        yield data.load() if data["status"].size <= store.MOST_RUNS_HELD else data
+        yield data.load() if _is_held(data) else data
+
+
+def _is_held(data: "xr.Dataset") -> bool:
+    from mfcjax.batch.storing import store
+
+    return data["status"].size <= store.MOST_RUNS_HELD
 
 
 def stored_groups(results: "xr.Dataset") -> dict[str, "xr.Dataset"]:
@@ -53,105 +60,79 @@ def stored_groups(results: "xr.Dataset") -> dict[str, "xr.Dataset"]:
     return groups
 
 
-def in_this_process(folder: Path) -> Iterator[Drawn]:
+def _drawn(picture: "Picture", formats: Sequence[str]) -> tuple["Image", Files]:
+    from mfcjax.reports.page import Image
+
+    figure = picture.draw()
+    image = Image.of(figure, picture.caption)
+    files = {f"{picture.name}.png": image.png}
+    for kind in formats:
+        figure.savefig(file := io.BytesIO(), format=kind)
+        files[f"{picture.name}.{kind}"] = file.getvalue()
+    return image, files
+
+
+def in_this_process(folder: Path, tell: Tell, processes: int = 1) -> Files:
+    """With more `processes`, copies of this one share the figures, unless they would have to share the open file."""
     from mfcjax.plot.gallery import pictures
-    from mfcjax.reports.page import Image, page
+    from mfcjax.reports.page import page
     from mfcjax.reports.report import Report
 
     with opened(folder) as data:
-        report, images = Report(data, stored_groups(data)), []
-        yield report.as_text()
-        for picture in pictures(report.view, report.groups):
-            images.append(Image.of(picture))
-            yield f"{picture.name}.png", images[-1].png
-            for kind in report.view.asked.get("formats", ()):
-                picture.figure.savefig(file := io.BytesIO(), format=kind)
-                yield f"{picture.name}.{kind}", file.getvalue()
+        report = Report(data, stored_groups(data))
+        tell(report.as_text())
+        formats = report.view.asked.get("formats", ())
+        jobs = [functools.partial(_drawn, picture, formats) for picture in pictures(report.view, report.groups)]
+        drawn = neighbours.shared_out(jobs, processes if _is_held(data) else 1)
         is_cut = report.view.summary["runs"] > MOST_CSV_ROWS
         remark = "results.csv holds the first million runs, and results.nc all." if is_cut else ""
-        yield "report.html", page(report, images, remark).encode()
+        html = page(report, [image for image, _ in drawn], remark)
+    return {name: content for _, files in drawn for name, content in files.items()} | {"report.html": html.encode()}
 
 
-class _Neighbour(NamedTuple):
-    orders: IO[bytes]
-    replies: IO[bytes]
-    end: Callable[[], object]
-
-
-def _spawned() -> _Neighbour:
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    process: Any = subprocess.Popen([sys.executable, "-m", __name__], env=environment, **pipes)  # pyright: ignore
-    return _Neighbour(process.stdin, process.stdout, lambda: (process.kill(), process.wait()))
-
-
-def _forked() -> _Neighbour:
-    """Both processes need xarray, so it is imported once, before they part."""
-    import mfcjax.batch.storing.store  # noqa: F401
-
-    (their_orders, orders), (replies, their_replies) = os.pipe(), os.pipe()
-    if not (child := os.fork()):
-        try:
-            for end in (orders, replies):
-                os.close(end)
-            for stream in (1, 2):
-                os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
-            _serve(os.fdopen(their_orders, "rb"), os.fdopen(their_replies, "wb"))
-        finally:
-            os._exit(0)
-    for end in (their_orders, their_replies):
-        os.close(end)
-    ends = os.fdopen(orders, "wb"), os.fdopen(replies, "rb")
-    return _Neighbour(*ends, lambda: (os.kill(child, signal.SIGKILL), os.waitpid(child, 0)))
-
-
-def _received(replies: IO[bytes], folder: Path) -> Iterator[Drawn]:
-    count = 0
+def _ordered(line: neighbours.Line, folder: Path, tell: Tell) -> Files:
     try:
-        for drawn in itertools.chain.from_iterable(pickle.load(replies) for _ in range(2)):
-            count += 1
-            yield drawn
-    except (EOFError, pickle.UnpicklingError):
-        yield from itertools.islice(in_this_process(folder), count, None)
+        line.send(folder)
+        text = line.receive()
+    except neighbours.GONE:
+        return in_this_process(folder, tell)
+    tell(text)
+    try:
+        return line.receive()
+    except neighbours.GONE:
+        return in_this_process(folder, lambda _: None)
+
+
+def _started() -> neighbours.Line:
+    if sys.platform != "linux" or sys.modules.keys() & {"jax", "numpy"}:  # they may have threads
+        return neighbours.spawned(__name__)
+    import mfcjax.batch.storing.store  # noqa: F401 (both processes need xarray, so it is imported before they part)
+
+    return neighbours.forked(functools.partial(_serve, processes=min(len(os.sched_getaffinity(0)), _MOST_PROCESSES)))
 
 
 @contextlib.contextmanager
 def next_door() -> Iterator[Studio]:
     """A second process. It only reads, ends with this one, and if it fails in any way the work is done here."""
-    can_fork = sys.platform == "linux" and not sys.modules.keys() & {"jax", "numpy"}  # they may have threads
     try:
-        neighbour = _forked() if can_fork else _spawned()
+        line = _started()
     except OSError:
         yield in_this_process
         return
-
-    def order(folder: Path) -> Iterator[Drawn]:
-        with contextlib.suppress(OSError):
-            pickle.dump(folder, neighbour.orders)
-            neighbour.orders.flush()
-        return _received(neighbour.replies, folder)
-
-    try:
-        yield order
-    finally:
-        neighbour.end()
-        with contextlib.suppress(OSError), neighbour.replies:
-            neighbour.orders.close()
+    with contextlib.closing(line):
+        yield functools.partial(_ordered, line)
 
 
 @with_room_for_frames
 @dask_hidden()
-def _serve(orders: IO[bytes], replies: IO[bytes]) -> None:
+def _serve(line: neighbours.Line, processes: int = 1) -> None:
     gc.disable()
     from mfcjax.reports.page import warm_up
 
     warm_up()
-    drawing = in_this_process(pickle.load(orders))
-    for part in (itertools.islice(drawing, 1), drawing):  # the files go at once, or a full pipe would hold them up
-        pickle.dump(list(part), replies)
-        replies.flush()
+    line.send(in_this_process(line.receive(), line.send, processes))
 
 
 if __name__ == "__main__":
     pipe, sys.stdout = sys.stdout.buffer, sys.stderr
-    _serve(sys.stdin.buffer, pipe)
+    _serve(neighbours.Line(sys.stdin.buffer, pipe))

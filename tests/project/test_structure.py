@@ -56,9 +56,9 @@ def test_the_second_process_draws_a_report_without_jax(tmp_path, monkeypatch):
     (tmp_path / "jax.py").write_text("import os\nos._exit(1)")
     shutil.copy(ROOT / "tests" / "data" / "format_1.nc", tmp_path / "results.nc")
     monkeypatch.syspath_prepend(tmp_path)  # the second process inherits it
-    monkeypatch.setattr(report_process, "in_this_process", lambda _: pytest.fail("the second process gave up"))
+    monkeypatch.setattr(report_process, "in_this_process", lambda *_: pytest.fail("the second process gave up"))
     with report_process.next_door() as order:
-        assert dict(list(order(tmp_path))[1:])["report.html"].lower().startswith(b"<!doctype html>")
+        assert order(tmp_path, print)["report.html"].lower().startswith(b"<!doctype html>")
 
 
 def test_the_compiler_has_no_circle_even_for_its_types():
