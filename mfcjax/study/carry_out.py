@@ -29,7 +29,7 @@ from mfcjax.fitting.fit import Fitter
 from mfcjax.fitting.task import Task
 from mfcjax.study import after_runs, best, identity
 from mfcjax.study.plan import Plan
-from mfcjax.study.progress import Advance, Monitor
+from mfcjax.study.progress import Monitor
 from mfcjax.study.summary_records import jsonable, records
 
 
@@ -58,25 +58,6 @@ def _status_warnings(status: dict[str, int], metrics: tuple[str, ...]) -> Iterat
             f"Not every run is ok: {failed}, of {sum(status.values()):,}. Their metrics are NaN, and they break every "
             f"limit.{remedy}"
         )
-
-
-@dataclasses.dataclass
-class _Overlap:
-    """The kernels of the figures are compiled while the runs go on. That time counts as the runs'."""
-
-    progress: Advance
-    signals: Batch | None
-    last_run: float = 0.0
-
-    def advance(self, count: int) -> None:
-        self.last_run = time.perf_counter()
-        self.progress(count)
-
-    def compile(self) -> None:
-        if self.signals:
-            start = time.perf_counter()
-            prepare(self.signals)
-            here().compile_seconds -= max(self.last_run - start, 0.0)
 
 
 @dataclasses.dataclass
@@ -144,8 +125,8 @@ class Computation:
         batch = batch.under(audited.checks)
         description = f"Simulating {experiment.runs:,} run{'s' * (experiment.runs > 1)}"
         with self.monitor.stage(description, experiment.runs) as advance:
-            overlap = _Overlap(advance, self._signals)
-            chunks = stream.chunks(experiment, batch, self.kept, overlap.advance, audited.sample, overlap.compile)
+            compile_for_figures = functools.partial(prepare, *filter(None, [self._signals]))
+            chunks = stream.chunks(experiment, batch, self.kept, advance, audited.sample, compile_for_figures)
             with contextlib.closing(chunks):
                 data, counts = self._stored(chunks)
         with data:

@@ -124,7 +124,6 @@ def next_door() -> Iterator[Studio]:
 
 
 @with_room_for_frames
-@dask_hidden()
 def _serve(line: neighbours.Line, processes: int = 1) -> None:
     gc.disable()
     from mfcjax.reports.page import warm_up
@@ -135,4 +134,5 @@ def _serve(line: neighbours.Line, processes: int = 1) -> None:
 
 if __name__ == "__main__":
     pipe, sys.stdout = sys.stdout.buffer, sys.stderr
-    _serve(neighbours.Line(sys.stdin.buffer, pipe))
+    with dask_hidden():  # a forked process must see dask as xarray saw it before the fork
+        _serve(neighbours.Line(sys.stdin.buffer, pipe))

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+import types
 from typing import ClassVar
 
 import jax
@@ -15,8 +16,9 @@ from plants import chain
 from processes import elsewhere
 
 import mfcjax
-from mfcjax.batch.compiling import cache
+from mfcjax.batch.compiling import backends, cache
 from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.running import local
 from mfcjax.batch.running.batch import Batch, prepare
 from mfcjax.compiler import machine
 from mfcjax.study import identity
@@ -183,3 +185,18 @@ def test_an_interrupt_stops_the_kernels():
     assert not giving_up.finished.is_set()
     giving_up.cancel()
     assert batch()({"plant.push": 1.0}).metrics["precision"] == pytest.approx(0.005, rel=1e-3)  # the threads are free
+
+
+def test_compiling_beside_runs_counts_only_from_their_end(monkeypatch):
+    def begin(kernel):
+        clock[0] += 3
+        running({"epsilon": 0.1})
+        clock[0] += 2
+        return unhindered(kernel)
+
+    prepare(running := batch())
+    clock, unhindered, before = [0.0], backends.begin, local.here().compile_seconds
+    monkeypatch.setattr(local, "time", types.SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(backends, "begin", begin)
+    prepare(batch())
+    assert local.here().compile_seconds - before == pytest.approx(2)

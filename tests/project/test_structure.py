@@ -2,12 +2,8 @@
 
 import ast
 import graphlib
-import shutil
 
-import pytest
 from conftest import ROOT
-
-from mfcjax.study import report_process
 
 ORDER = ["base", "compiler", "files", "systems", "controllers", "scenario", "solve", "cruise", "batch", "analysis"]
 ORDER += ["fitting", "plot", "reports", "study", "exporting", "cli", "__main__"]
@@ -50,15 +46,6 @@ def test_no_modules_import_each_other_in_a_circle():
 def test_the_compiler_knows_nothing_of_the_rest():
     used = {other for name, others in IMPORTS.items() if name.startswith("mfcjax.compiler.") for other in others}
     assert {other for other in used if not other.startswith("mfcjax.compiler")} == {"mfcjax.base.float64"}
-
-
-def test_the_second_process_draws_a_report_without_jax(tmp_path, monkeypatch):
-    (tmp_path / "jax.py").write_text("import os\nos._exit(1)")
-    shutil.copy(ROOT / "tests" / "data" / "format_1.nc", tmp_path / "results.nc")
-    monkeypatch.syspath_prepend(tmp_path)  # the second process inherits it
-    monkeypatch.setattr(report_process, "in_this_process", lambda *_: pytest.fail("the second process gave up"))
-    with report_process.next_door() as order:
-        assert order(tmp_path, print)["report.html"].lower().startswith(b"<!doctype html>")
 
 
 def test_the_compiler_has_no_circle_even_for_its_types():

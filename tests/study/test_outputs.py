@@ -2,12 +2,10 @@
 
 import csv
 import json
-import os
 import shutil
 import signal
 import subprocess
 import sys
-import time
 import tomllib
 
 import filelock
@@ -165,26 +163,23 @@ def test_a_study_survives_interruptions_at_any_moment(tmp_path):
     def kept():
         return sorted(out.glob(".mfcjax/*/*.npz"))
 
-    def stop(when, how):
-        process, deadline = processes.started("run", "long.toml", folder=tmp_path), time.monotonic() + 300
-        while not when():
-            assert process.is_alive() and time.monotonic() < deadline, (tmp_path / "said.txt").read_text()
-            time.sleep(0.002)
-        os.kill(process.pid, how)
-        process.join()
-        return (tmp_path / "said.txt").read_text(), process.exitcode
+    def stop(at, after=0, how=signal.SIGKILL):
+        said, status = processes.signalled("run", "long.toml", folder=tmp_path, how=how, at=at, after=after)
+        assert status == (1 if how == signal.SIGINT else -how), said
+        return said
 
-    stop(lambda: (out / ".mfcjax" / "lock").exists(), signal.SIGKILL)
-    said, status = stop(lambda: len(kept()) >= 2, signal.SIGINT)
-    assert status == 1 and "goes on where" in said and "Traceback" not in said
-    count = len(kept())
-    stop(lambda: len(kept()) >= count + 2, signal.SIGKILL)
-    assert not (out / "results.nc").exists()
+    folder, storing = "mfcjax.study.output_folder.Folder", "mfcjax.batch.storing.checkpoints.Checkpoints.write"
+    stop(f"{folder}.clear")
+    said = stop(storing, after=2, how=signal.SIGINT)
+    assert "goes on where" in said and "Traceback" not in said
+    stop(storing, after=2)
+    assert len(kept()) == 4 and not (out / "results.nc").exists()
     kept()[0].write_bytes(kept()[0].read_bytes()[:1000])  # as a power cut might leave it
     first = kept()[1].stat().st_mtime_ns, kept()[1]
-    stop(lambda: len(kept()) >= 13, signal.SIGKILL)
+    stop(storing, after=10)
     assert first[1].stat().st_mtime_ns == first[0]
-    stop(lambda: (out / "results.nc").exists(), signal.SIGKILL)
+    stop(f"{folder}.drop_checkpoints")
+    assert (out / "results.nc").exists()
     assert subprocess.run([sys.executable, "-m", "mfcjax", "run", "long.toml"], cwd=tmp_path).returncode == 0
     xr.testing.assert_equal(mfcjax.load(out), undisturbed)
     assert not kept() and not list(out.glob("*partial")) and not (out / "previous").exists()

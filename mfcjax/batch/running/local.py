@@ -51,7 +51,8 @@ class Local:
         self.threads = max(cores, devices) if jax.default_backend() == "cpu" else 2 * devices
         self.pool = ThreadPoolExecutor(self.threads, "mfcjax")
         self._compilers = ThreadPoolExecutor(cores, "mfcjax-compiler")  # they do not queue behind runs
-        self.compile_seconds = 0.0
+        self.compile_seconds = 0.0  # without the time in which runs went on beside it
+        self.last_run_ended = 0.0
 
     def appetite(self) -> int:
         return 2
@@ -73,7 +74,7 @@ class Local:
                 batch.backend = max(runner.backend for runner in runners)  # `xla`, if any is
                 batch.notes = tuple(filter(None, dict.fromkeys(notes)))
                 batch.ready = dict(zip(batch.kernels, runners, strict=True))
-        self.compile_seconds += time.perf_counter() - start
+        self.compile_seconds += time.perf_counter() - max(start, self.last_run_ended)
 
     def solve(self, batch: "Batch", values: Values, progress: Progress | None, stop: np.ndarray) -> Solved:
         call = _Call(self, batch, values, progress, stop)
@@ -143,6 +144,7 @@ class _Call:
             return answer
 
         answer = checked.on_host(kernel, solve, len(runs), row, self._check[runs])
+        self._site.last_run_ended = time.perf_counter()
         if self._progress:
             self._progress(len(runs))
         return _finished(*answer)
