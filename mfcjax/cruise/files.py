@@ -6,8 +6,6 @@ import re
 from mfcjax.cruise.profile import SpeedProfile, implausible
 from mfcjax.files import Keys, Quantity, names, read_signal, units
 
-__all__ = ["read_profile"]
-
 _NOT_THE_CARS = (
     r"(engine|eng|motor|wheel(?! based vehicle)|whl|wind|air|fan|shaft|turbine|pump|rotor) ?(speed|spd)?|vair"
     r"|\w*drehzahl|(rad|wind|luft|winkel|gier|vertikal|quer|steig|durchschnitts|höchst)geschw\w*|rad|angular|yaw"

@@ -6,7 +6,7 @@ import numpy as np
 
 from mfcjax.base.errors import InputError
 from mfcjax.files.cells import MISSING, is_comment, is_data, is_value, rough_numbers
-from mfcjax.files.header import Rows, is_text, is_units, known_names
+from mfcjax.files.header import Rows, cells_at, is_text, is_units, known_names
 from mfcjax.files.names import Column
 
 
@@ -57,20 +57,16 @@ def _is_damaged_data(cells: list[str], above: Rows) -> bool:
 
 def first_sample(rows: Rows, columns: list[Column]) -> int:
     """The index of the first of these rows that is a sample. A header may end in rows of numbers."""
-    clocks = [c.index for c in columns if c.is_time and any(map(is_value, _cells(rows, c.index)))]
+    clocks = [c.index for c in columns if c.is_time and any(map(is_value, cells_at(c.index, rows)))]
     start = 0
     while clocks and start + 2 < len(rows) and _is_more_header(rows[start : start + 3], clocks[0]):
         start += 1
     return start
 
 
-def _cells(rows: Rows, index: int) -> list[str]:
-    return [cells[index] if index < len(cells) else "" for cells in rows]
-
-
 def _is_more_header(rows: Rows, time_index: int) -> bool:
     """Whether the first of three rows is no sample: it has a label in place of a time, or it numbers the channels."""
-    clock = _cells(rows, time_index)
+    clock = [cells[time_index] if time_index < len(cells) else "" for cells in rows]
     if clock[0].lower() not in MISSING and not re.search(r"\d|^[-+]?inf(inity)?$|^#", clock[0], re.IGNORECASE):
         return True
     numbers = [cell for cell in rows[0] if is_value(cell)]

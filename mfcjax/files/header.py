@@ -69,15 +69,17 @@ def _described(rows: Rows, at: int) -> list[Column]:
     of_units = [cells for cells in nearby if is_units(cells)]
     of_sources = [cells for cells in nearby if cells != header and cells not in of_units]
 
-    def cells_at(i: int, rows: Rows) -> list[str]:
-        return [cells[i] for cells in rows if i < len(cells) and cells[i]]
-
     columns = []
     for i, name in enumerate(header):
         if name and header.count(name) > 1 and (sources := cells_at(i, of_sources)):
             name = f"{name} ({sources[0]})"
         columns.append(Column(i, name, tuple(cells_at(i, of_units))))
     return columns
+
+
+def cells_at(index: int, rows: Rows) -> list[str]:
+    """Those that are not empty."""
+    return [cells[index] for cells in rows if index < len(cells) and cells[index]]
 
 
 def is_text(cells: list[str]) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfcjax.files import units
 from mfcjax.files.cells import is_data, is_number, is_value, rough_numbers
-from mfcjax.files.header import Rows
+from mfcjax.files.header import Rows, cells_at
 from mfcjax.files.names import Column
 from mfcjax.files.units import words
 
@@ -64,7 +64,7 @@ def _is_sample(cells: list[str]) -> bool:
 
 
 def blanked(cells: list[str], margin: int) -> list[str]:
-    return [""] * margin + cells[margin:] if margin else cells
+    return [""] * margin + cells[margin:]
 
 
 def _margin(rows: Rows) -> int:
@@ -87,7 +87,7 @@ def _in_columns(rows: Rows) -> tuple[Settings, Rows]:
 def without_counter(columns: list[Column], sample: Rows) -> list[Column] | None:
     """The other columns, if the first stands for a time that it does not hold: it is empty, or numbers the samples."""
     first, *others = columns
-    texts = [cells[first.index] for cells in sample if first.index < len(cells) and cells[first.index]]
+    texts = cells_at(first.index, sample)
     is_counted = (
         not first.is_time and len(texts) > 2 and np.array_equal(np.diff(rough_numbers(texts)), [1] * (len(texts) - 1))
     )

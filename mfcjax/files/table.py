@@ -75,7 +75,7 @@ class Table:
         return dataclasses.replace(self, rows=rows, sample=sample)
 
     def sampled(self, column: Column) -> list[str]:
-        return _sampled(self.sample, column)
+        return header.cells_at(column.index, self.sample)
 
     @property
     def has_header(self) -> bool:
@@ -121,13 +121,9 @@ def top(rows: Iterable[Row]) -> list[Row]:
     return list(itertools.islice((row for row in trimmed if any(row[1])), TOP_ROWS))
 
 
-def _sampled(sample: list[list[str]], column: Column) -> list[str]:
-    return [cells[column.index] for cells in sample if column.index < len(cells) and cells[column.index]]
-
-
 def _with_suffix(column: Column, sample: list[list[str]]) -> Column:
     """The column with the unit that stands in its cells, if one does in most."""
-    texts = _sampled(sample[:20], column)
+    texts = header.cells_at(column.index, sample[:20])
     found = list(filter(None, map(suffix, texts)))
     if 2 * len(found) <= len(texts) - texts.count("0"):
         return column

@@ -73,7 +73,7 @@ def find_footer(columns: Sequence[Cells]) -> tuple[int, str | None]:
 
 
 def rows_with_values(
-    values: Cells, clocks: Sequence[Cells], is_one_of_many: bool, may_have_gaps: bool = False
+    values: Cells, clocks: Sequence[Cells], is_one_of_many: bool, may_have_gaps: bool
 ) -> tuple[slice | list[int], list[str], list[str]]:
     """The rows to use, and the notes and warnings on the others."""
     notes, warnings = [], []
