@@ -34,13 +34,9 @@ def is_initial(name: str) -> bool:
 class Linear(NamedTuple):
     """Simulated less measured, and its slopes. They are zero where there is no sample, and NaN for a failed run."""
 
-    shared: Float[np.ndarray, "*n pieces points shared"]
-    own: Float[np.ndarray, "*n pieces points own"]
-    residual: Float[np.ndarray, "*n pieces points"]
-
-    @classmethod
-    def of(cls, columns: Float[np.ndarray, "*n pieces points columns"], shared: int) -> "Linear":
-        return cls(columns[..., :shared], columns[..., shared:-1], columns[..., -1])
+    shared: Float[np.ndarray, "pieces points shared"]
+    own: Float[np.ndarray, "pieces points own"]
+    residual: Float[np.ndarray, "pieces points"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,7 +92,8 @@ class Problem:
         return columns if self.noise is None else np.array([self.noise.whitened(one) for one in columns])
 
     def linear(self, z: Float[np.ndarray, " shared"], own: Float[np.ndarray, "pieces own"]) -> Linear:
-        return Linear.of(self.columns(z[None], own[None])[0], self.size)
+        (columns,) = self.columns(z[None], own[None])
+        return Linear(columns[..., : self.size], columns[..., self.size : -1], columns[..., -1])
 
     def products(self, z: Shared, own: Own) -> Float[np.ndarray, "n pieces columns columns"]:
         """Of the columns with each other: all that a step needs."""

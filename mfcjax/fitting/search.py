@@ -109,8 +109,8 @@ def _advance(problem: Problem, searches: Searches) -> None:
     taken = live[is_better]
     searches.z[taken], searches.own[taken], searches.products[taken] = z[is_better], own[is_better], products[is_better]
 
-    factor = np.select([gained > 0.75 * promised, gained > 0.25 * promised, is_better], [0.1, 0.5, 2.0], 6.0)
-    searches.damping[live] = np.maximum(damping * np.where(is_better, factor, 6.0), _LEAST_DAMPING)
+    factor = np.select([~is_better, gained > 0.75 * promised, gained > 0.25 * promised], [6.0, 0.1, 0.5], 2.0)
+    searches.damping[live] = np.maximum(damping * factor, _LEAST_DAMPING)
     searches.iterations[live] += 1
 
     # A step may be small only because it is damped. That it fails, or that an undamped one gains little, is the end.

@@ -8,6 +8,7 @@ import numpy as np
 from mfcjax.base.outcomes import Verdict
 from mfcjax.fitting.comparison import Comparison
 from mfcjax.fitting.fit import ON_BOUND, Fitted
+from mfcjax.fitting.problem import BIAS
 from mfcjax.fitting.task import Task
 
 _TOGETHER = 0.95  # the correlation from which two undetermined parameters are named as a pair
@@ -31,7 +32,7 @@ def parameters(task: Task, fitted: Fitted) -> dict[str, Record]:
         verdict = next((reason for reason, holds in reasons.items() if holds), Verdict.determined)
         low, high = ends[label] if verdict == Verdict.determined else (np.nan, np.nan)
         unit = task.scenario.parameters[fitted.best.problem.acts[label][0]].unit
-        unit = unit or (task.scenario.unit("y") if label == "bias.y" else "")
+        unit = unit or (task.scenario.unit("y") if label == BIAS else "")
         found[label] = {"value": value, "low": low, "high": high, "unit": unit, "verdict": verdict.value}
     return found
 
