@@ -66,8 +66,7 @@ def worst_box(asked: WorstCase, experiment: Experiment) -> Box:
         if not table and any(isinstance(d, Joint) for d in experiment.draws.distributions.values()):
             return Box({})
     box = parameter_tables.box(experiment.scenario, "worst_case.box", table)
-    for name in box.bounds.keys() & experiment.axes.keys():
-        raise InputError(f"{name} stands in both [sweep] and worst_case.box. Keep it in one.")
+    parameter_tables.check_apart({"[sweep]": experiment.axes, "worst_case.box": box.bounds})
     _check_differentiable(experiment, box)
     return box
 

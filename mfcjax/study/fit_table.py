@@ -181,8 +181,7 @@ def _check_names(scenario: Scenario, bounds: Mapping[str, Any], fixed: Mapping[s
             twin = name.replace("model.", "plant.", 1)
             remedy = f"Write {twin}." if twin in of_rig else "A fit takes plant.*, initial.*, actuator.* and bias.y."
             raise InputError(f"{name} stands in {place}, but has no effect on a plant that a log drives. {remedy}")
-    for name in bounds.keys() & fixed.keys():
-        raise InputError(f"{name} stands in both [set] and fit.bounds. Keep it in one.")
+    parameter_tables.check_apart({"[set]": fixed, "fit.bounds": bounds})
     given = {*bounds, *fixed}
     if "actuator.rate" in given and "actuator.lag" not in given:
         raise InputError("actuator.rate limits how fast the actuator's lag moves, so it needs an actuator.lag.")

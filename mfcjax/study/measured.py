@@ -33,8 +33,7 @@ class Measured:
 
     def take_rows(self, scenario: Scenario, draws: Any, folder: Path, given: Collection[str]) -> None:
         columns = _columns(scenario, draws, folder)
-        for name in columns.keys() & set(given):
-            raise InputError(f"{name} stands in both draws and another table. Keep it in one.")
+        parameter_tables.check_apart({"draws": columns, "another table": given})
         self.drawn |= {name: Joint.of("the measured set", column) for name, column in columns.items()}
         rows = len(next(iter(columns.values())))
         caution = " The intervals are about these rows, and not about all that could have been measured."

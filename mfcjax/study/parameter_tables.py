@@ -1,7 +1,8 @@
 """The entries of a study's tables, checked against the scenario: values, axes, boxes and limits."""
 
 import importlib
-from collections.abc import Mapping
+import itertools
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,13 @@ def by_name(scenario: Scenario, table: Mapping[str, Any], prefix: str = "") -> d
             raise InputError(f"{twice} is given twice. Keep one.")
         found |= entries
     return found
+
+
+def check_apart(tables: Mapping[str, Collection[str]]) -> None:
+    """No name may stand in two of these tables, which go by what the user calls them."""
+    for (a, first), (b, second) in itertools.combinations(tables.items(), 2):
+        for name in set(first) & set(second):
+            raise InputError(f"{name} stands in both {a} and {b}. Keep it in one.")
 
 
 def value(scenario: Scenario, name: str, given: Any) -> Any:

@@ -1,7 +1,6 @@
 """A study, checked and understood. Nothing is compiled or simulated here."""
 
 import dataclasses
-import itertools
 import math
 import os
 from collections.abc import Iterator, Mapping
@@ -89,12 +88,6 @@ def _named_tables(scenario: Scenario, study: Study, source: Source) -> dict[str,
     return tables | {"sweep": {name: tables["sweep"][name] for name in in_order}}
 
 
-def _check_apart(tables: Mapping[str, Mapping[str, Any]]) -> None:
-    for (a, first), (b, second) in itertools.combinations(tables.items(), 2):
-        for name in first.keys() & second.keys():
-            raise InputError(f"{name} stands in both [{a}] and [{b}]. Keep it in one.")
-
-
 def _limits(sides: Mapping[Limit, Any], is_tuned: bool) -> tuple[list[Limit], dict[str, np.ndarray]]:
     """The limits, and an axis for each that has several values."""
     limits, axes = [], {}
@@ -139,8 +132,9 @@ class Plan:
         # A fit's [set] is about the rig alone, and is no part of a closed loop.
         self.tables = _named_tables(scenario, study.model_copy(update={"set": {}}) if self.fit else study, source)
         tuned = parameter_tables.box(scenario, "tune.bounds", study.tune.bounds) if study.tune else Box({})
-        _check_apart(self.tables | {"tune": tuned.bounds})
-        self.measured = self._measured(scenario, [*itertools.chain(*self.tables.values()), *tuned.bounds])
+        given = {f"[{key}]": table for key, table in self.tables.items()} | {"[tune]": tuned.bounds}
+        parameter_tables.check_apart(given)
+        self.measured = self._measured(scenario, [name for table in given.values() for name in table])
         sides = parameter_tables.limit_sides(scenario, study.limits)
         self._check_size([*self.tables["sweep"].values(), *sides.values()])  # before any axis is built
         self.limits, limit_axes = _limits(sides, study.tune is not None)
