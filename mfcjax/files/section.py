@@ -1,4 +1,4 @@
-"""The study file's [reference] table."""
+"""The study file's keys for reading any file, and its [reference] table."""
 
 import dataclasses
 
@@ -10,21 +10,24 @@ from mfcjax.files.request import Keys
 from mfcjax.files.signal import Samples
 
 
-class Reference(Table):
+class FileTable(Table):
     file: str | None = None
-    knots: list[Pair] | None = None
     unit: str | None = None
-    column: str | int | None = None
     time_column: str | int | None = None
     time_unit: str | None = None
     time_step: Positive | None = None
     sheet: str | int | None = None
     window: Pair | None = None
-    smooth: Positive | None = None
 
     @property
     def file_keys(self) -> Keys:
         return Keys(**self.model_dump(include={field.name for field in dataclasses.fields(Keys)}))
+
+
+class Reference(FileTable):
+    knots: list[Pair] | None = None
+    column: str | int | None = None
+    smooth: Positive | None = None
 
     def check(self) -> None:
         if (self.file is None) == (self.knots is None):

@@ -83,13 +83,17 @@ def check_increasing(time: Samples, place: Place) -> None:
         raise InputError(f"The time at {place(i + 1)} {fault} {place(i)}. {remedy}.")
 
 
-def _samples(name: str, values: ArrayLike) -> Samples:
+def real_numbers(name: str, values: ArrayLike) -> np.ndarray:
     try:
         if np.asarray(values).dtype.kind in "mMc":  # these would convert, to ticks or to the real part
             raise TypeError
-        array = np.array(values, dtype=np.float64)
+        return np.array(values, dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be a list or an array of real numbers.") from None
+
+
+def _samples(name: str, values: ArrayLike) -> Samples:
+    array = real_numbers(name, values)
     if array.ndim != 1 or not 2 <= len(array) <= MAX_SAMPLES:
         raise InputError(f"{name} must be a row of 2 to {MAX_SAMPLES:,} values, not of shape {array.shape}.")
     if (bad := np.flatnonzero(~(np.abs(array) < LARGEST))).size:

@@ -2,16 +2,16 @@
 
 import dataclasses
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mfcjax.base.errors import InputError
-from mfcjax.files import Keys, Quantity, Signal
+from mfcjax.files import Quantity, Signal
 from mfcjax.files.log import read_log
-from mfcjax.files.signal import LARGEST, check_increasing
+from mfcjax.files.signal import LARGEST, check_increasing, real_numbers
 from mfcjax.fitting.logs import Log
 from mfcjax.fitting.problem import BIAS, is_initial
 from mfcjax.fitting.task import Task
@@ -27,26 +27,9 @@ _NOT_WITH_A_FIT = ("sweep", "sample", "samples", "limits", "tune", "sensitivity"
 _NOT_WITH_A_FIT += ("metrics", "draws", "fitted", "reference", "road")
 
 
-class Asked(NamedTuple):
-    task: Task
-    notes: list[str]
-    warnings: list[str]
-
-
-class _Read(NamedTuple):
-    log: Log
-    notes: list[str]
-    warnings: list[str]
-
-
 def _numbers(place: str, name: str, values: Any) -> np.ndarray:
     """NaN is a gap."""
-    try:
-        if np.asarray(values).dtype.kind in "US":
-            raise TypeError
-        array = np.array(values, float)
-    except (TypeError, ValueError, OverflowError):
-        raise InputError(f"{place}.{name} must be a list or an array of real numbers.") from None
+    array = real_numbers(f"{place}.{name}", values)
     array = array[:, 0] if array.shape[1:] == (1,) else array
     if array.ndim != 1:
         raise InputError(f"{place}.{name} must be one row of numbers, but its shape is {array.shape}.")
@@ -78,7 +61,7 @@ def _from_file(scenario: Scenario, table: LogTable, place: str, folder: Path) ->
         raise InputError(f'{place} needs input = "…" and output = "…": the names or numbers of their columns.')
     if str(table.input).casefold() == str(table.output).casefold():
         raise InputError(f"In {place}, input and output are both {table.input!r}. Change one.")
-    keys = Keys(None, None, table.time_column, table.time_unit, table.time_step, table.sheet)
+    keys = table.file_keys
 
     def read(input: str | int | None, output: str | int | None) -> list[Signal]:
         roles = ("input", "u", input, table.input_unit), ("output", "y", output, table.output_unit or table.unit)
@@ -98,35 +81,11 @@ def _from_file(scenario: Scenario, table: LogTable, place: str, folder: Path) ->
         raise InputError(f"{error} By their units, input and output are mistaken for each other. Swap them.") from None
 
 
-def _log(scenario: Scenario, entry: Any, place: str, name: str, folder: Path, fewest: int) -> _Read:
-    table = LogTable.parse(entry, place)
+def _signals(scenario: Scenario, table: LogTable, place: str, folder: Path) -> list[Signal]:
     has_arrays = [getattr(table, key) is not None for key in "tuy"]
     if any(has_arrays) == (table.file is not None) or any(has_arrays) != all(has_arrays):
         raise InputError(f"{place} needs either file, input and output, or the arrays t, u and y.")
-    u, y = _from_arrays(table, place) if table.file is None else _from_file(scenario, table, place, folder)
-    start, end = table.window or (u.time[0], y.time[-1])
-    if not (0 <= start < min(end, y.time[-1])):
-        raise InputError(
-            f"The {name} has no output from {start:g} s to {end:g} s, counted from its first sample. It ends at "
-            f"{y.time[-1]:g} s. Check {place}.window, and that the input was recorded before the output."
-        )
-    log = Log(name, u.time, u.values, y.time, y.values).between(max(start, u.time[0]), end)
-    said = " ".join(dict.fromkeys(u.notes + y.notes))
-    doubts = [f"{name.capitalize()}: {text}" for text in dict.fromkeys(u.warnings + y.warnings)]
-    notes = [f"{name.capitalize()}, {table.file}. {said}"] if said else []
-    return _Read(log, notes, _excitation(log, fewest) + _dropouts(log) + doubts)
-
-
-def _logs(scenario: Scenario, fit: Fit, key: str, bounds: Collection[str], folder: Path) -> list[_Read]:
-    """Those under this key of [fit]. A lone fitted log must tell all the unknowns, and any other its initial state."""
-    entries = getattr(fit, key) if isinstance(getattr(fit, key), list) else [getattr(fit, key)]
-    noun = "log" if key == "log" else f"{key} log"
-    names = [noun] if len(entries) == 1 else [f"{noun} {i + 1}" for i in range(len(entries))]
-    unknowns = len(bounds) if names == ["log"] else sum(map(is_initial, bounds)) + 1
-    return [
-        _log(scenario, entry, f"fit.{key}", name, folder, _SAMPLES_AN_UNKNOWN * unknowns)
-        for entry, name in zip(entries, names, strict=True)
-    ]
+    return _from_arrays(table, place) if table.file is None else _from_file(scenario, table, place, folder)
 
 
 def _check_apart(logs: Collection[Log]) -> None:
@@ -187,34 +146,61 @@ def _check_names(scenario: Scenario, bounds: Mapping[str, Any], fixed: Mapping[s
         raise InputError("actuator.rate limits how fast the actuator's lag moves, so it needs an actuator.lag.")
 
 
-def read(scenario: Scenario, study: Study, folder: Path) -> Asked:
-    fit = study.fit
-    assert fit
-    for key in study.model_fields_set.intersection(_NOT_WITH_A_FIT):
-        raise InputError(
-            f"{key} cannot be combined with [fit]. Fit first, and name its folder as fitted in a second study."
+class Asked:
+    """The `task` that [fit] asks for, with the `notes` and `warnings` on its logs."""
+
+    def __init__(self, scenario: Scenario, study: Study, fit: Fit, folder: Path) -> None:
+        for key in study.model_fields_set.intersection(_NOT_WITH_A_FIT):
+            raise InputError(
+                f"{key} cannot be combined with [fit]. Fit first, and name its folder as fitted in a second study."
+            )
+        bounds = parameter_tables.box(scenario, "fit.bounds", fit.bounds).bounds
+        fixed = parameter_tables.by_name(scenario, study.set)
+        _check_names(scenario, bounds, fixed)
+        self._scenario, self._fit, self._folder = scenario, fit, folder
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.task = task = Task(
+            scenario,
+            logs=tuple(self._logs("log", bounds)),
+            validation=tuple(self._logs("validation", bounds)),
+            bounds=bounds,
+            fixed={name: scenario.check(name, value) for name, value in fixed.items()},
+            options=parameter_tables.options(study.solver),
+            starts=fit.starts,
+            iterations=fit.iterations,
+            seed=study.seed,
+            window_length=fit.window_length,
+            is_held=fit.between_samples == "held",
         )
-    bounds = parameter_tables.box(scenario, "fit.bounds", fit.bounds).bounds
-    fixed = parameter_tables.by_name(scenario, study.set)
-    _check_names(scenario, bounds, fixed)
-    fitted, validation = (_logs(scenario, fit, key, bounds, folder) for key in ("log", "validation"))
-    if not fitted:
-        raise InputError("fit.log is empty. Give it at least one log.")
-    task = Task(
-        scenario,
-        logs=tuple(one.log for one in fitted),
-        validation=tuple(one.log for one in validation),
-        bounds=bounds,
-        fixed={name: scenario.check(name, value) for name, value in fixed.items()},
-        options=parameter_tables.options(study.solver),
-        starts=fit.starts,
-        iterations=fit.iterations,
-        seed=study.seed,
-        window_length=fit.window_length,
-        is_held=fit.between_samples == "held",
-    )
-    _check_apart(task.every_log)
-    notes = [note for one in fitted + validation for note in one.notes]
-    if task.window_length:
-        notes.append(f"{len(task.pieces.log):,} windows of about {task.window_length:g} s.")
-    return Asked(task, notes, [warning for one in fitted + validation for warning in one.warnings])
+        if not task.logs:
+            raise InputError("fit.log is empty. Give it at least one log.")
+        _check_apart(task.every_log)
+        if task.window_length:
+            self.notes.append(f"{len(task.pieces.log):,} windows of about {task.window_length:g} s.")
+
+    def _logs(self, key: str, bounds: Collection[str]) -> Iterator[Log]:
+        """Those under this key. A lone fitted log must tell all the unknowns, and any other its initial state."""
+        given = getattr(self._fit, key)
+        entries = given if isinstance(given, list) else [given]
+        noun = "log" if key == "log" else f"{key} log"
+        for number, entry in enumerate(entries, 1):
+            name = noun if len(entries) == 1 else f"{noun} {number}"
+            unknowns = len(bounds) if name == "log" else sum(map(is_initial, bounds)) + 1
+            yield self._log(entry, f"fit.{key}", name, _SAMPLES_AN_UNKNOWN * unknowns)
+
+    def _log(self, entry: Any, place: str, name: str, fewest: int) -> Log:
+        table = LogTable.parse(entry, place)
+        u, y = _signals(self._scenario, table, place, self._folder)
+        start, end = table.window or (u.time[0], y.time[-1])
+        if not (0 <= start < min(end, y.time[-1])):
+            raise InputError(
+                f"The {name} has no output from {start:g} s to {end:g} s, counted from its first sample. It ends at "
+                f"{y.time[-1]:g} s. Check {place}.window, and that the input was recorded before the output."
+            )
+        log = Log(name, u.time, u.values, y.time, y.values).between(max(start, u.time[0]), end)
+        if said := " ".join(dict.fromkeys(u.notes + y.notes)):
+            self.notes.append(f"{name.capitalize()}, {table.file}. {said}")
+        self.warnings += _excitation(log, fewest) + _dropouts(log)
+        self.warnings += [f"{name.capitalize()}: {text}" for text in dict.fromkeys(u.warnings + y.warnings)]
+        return log

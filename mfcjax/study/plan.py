@@ -127,7 +127,7 @@ class Plan:
         study = Study.parse(_described(source.tables))
         self.source, self.study, self.title = source, study, printable(study.title or source.name)
         scenario, self.reference = _scenario(study, source)
-        self.fit = fit_table.read(scenario, study, source.folder) if study.fit else None
+        self.fit = fit_table.Asked(scenario, study, study.fit, source.folder) if study.fit else None
 
         # A fit's [set] is about the rig alone, and is no part of a closed loop.
         self.tables = _named_tables(scenario, study.model_copy(update={"set": {}}) if self.fit else study, source)

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from mfcjax.base.tables import Number, Pair, Positive, Table
 from mfcjax.cruise.tables import Road
-from mfcjax.files.section import Reference
+from mfcjax.files.section import FileTable, Reference
 
 MAX_RUNS = 10**9
 MAX_AXIS = 10**7
@@ -32,21 +32,14 @@ class Tune(Table):
     probability: Probability = 0.95
 
 
-class LogTable(Table):
+class LogTable(FileTable):
     t: Any = None
     u: Any = None
     y: Any = None
-    file: str | None = None
     input: str | int | None = None
     output: str | int | None = None
     input_unit: str | None = None
-    output_unit: str | None = None
-    unit: str | None = None  # the output's, as [reference] calls it
-    time_column: str | int | None = None
-    time_unit: str | None = None
-    time_step: Positive | None = None
-    sheet: str | int | None = None
-    window: Pair | None = None
+    output_unit: str | None = None  # or `unit`, as [reference] calls it
 
 
 class Fit(Table):
