@@ -26,6 +26,7 @@ class Log:
     input: Samples
     time: Samples
     output: Samples
+    is_held: bool  # or else the input goes straight from sample to sample
 
     @property
     def step(self) -> float:
@@ -34,14 +35,15 @@ class Log:
 
     def swapped(self) -> "Log":
         known = self.input_time >= 0
-        return Log(self.name, self.time, self.output, self.input_time[known], self.input[known])
+        return Log(self.name, self.time, self.output, self.input_time[known], self.input[known], self.is_held)
 
     def between(self, start: float, end: float) -> "Log":
         """That part, moved to start at 0."""
         kept, acts = (self.time >= start) & (self.time <= end), self.input_time <= end
-        return Log(
-            self.name, self.input_time[acts] - start, self.input[acts], self.time[kept] - start, self.output[kept]
-        )
+        times, inputs = self.input_time[acts], self.input[acts]
+        if not (self.is_held or acts.all() or end in times):  # it is on its way to a sample beyond the end
+            times, inputs = np.append(times, end), np.append(inputs, np.interp(end, self.input_time, self.input))
+        return Log(self.name, times - start, inputs, self.time[kept] - start, self.output[kept], self.is_held)
 
     def input_at(self, times: Samples) -> Samples:
         """As it was last recorded."""
@@ -64,16 +66,16 @@ class Recording(NamedTuple):
     slope: Samples
 
     @classmethod
-    def of(cls, logs: Sequence[Log], is_held: bool) -> Self:
-        lines = np.hstack([_lines(i, log, is_held) for i, log in enumerate(logs)])
+    def of(cls, logs: Sequence[Log]) -> Self:
+        lines = np.hstack([_lines(i, log) for i, log in enumerate(logs)])
         room = standard(sum(max(len(log.input), len(log.output)) + 1 for log in logs), 2048)
         padding = np.broadcast_to([[np.inf], [np.inf], [0], [0], [0]], (5, room - lines.shape[1]))
         return cls(*np.hstack([lines, padding]))
 
 
-def _lines(number: int, log: Log, is_held: bool) -> Float[np.ndarray, "5 lines"]:
+def _lines(number: int, log: Log) -> Float[np.ndarray, "5 lines"]:
     """Where the input stays as it is, the solver need not stop."""
-    slopes = np.zeros(len(log.input)) if is_held else np.append(np.diff(log.input) / np.diff(log.input_time), 0)
+    slopes = np.zeros(len(log.input)) if log.is_held else np.append(np.diff(log.input) / np.diff(log.input_time), 0)
     is_new = (np.diff(log.input, prepend=np.nan) != 0) | (slopes != 0) | (np.roll(slopes, 1) != 0)
     time, values, slopes = log.input_time[is_new], log.input[is_new], slopes[is_new]
     ends, starts = np.append(time, np.inf), np.append(0, time)

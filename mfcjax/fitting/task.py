@@ -33,7 +33,6 @@ class Task:
     iterations: int
     seed: int
     window_length: float | None
-    is_held: bool
 
     @property
     def every_log(self) -> tuple[Log, ...]:
@@ -71,7 +70,7 @@ class Task:
         wrt = [name for name in dict.fromkeys([*self.bounds, *self.window_states]) if name != BIAS]
         wrt = wrt or list(self.plant_start)[:1]  # a kernel has slopes, whether or not they are needed
         given = [*wrt, *self.fixed, *[BEFORE] * self.asks_what_was_before]
-        replay = Replay(self.scenario, Recording.of(self.every_log, self.is_held))
+        replay = Replay(self.scenario, Recording.of(self.every_log))
         return replay_batch(replay, self.pieces, given, wrt, self.options, site)
 
     def problem(

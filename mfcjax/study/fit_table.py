@@ -171,7 +171,6 @@ class Asked:
             iterations=fit.iterations,
             seed=study.seed,
             window_length=fit.window_length,
-            is_held=fit.between_samples == "held",
         )
         if not task.logs:
             raise InputError("fit.log is empty. Give it at least one log.")
@@ -198,7 +197,8 @@ class Asked:
                 f"The {name} has no output from {start:g} s to {end:g} s, counted from its first sample. It ends at "
                 f"{y.time[-1]:g} s. Check {place}.window, and that the input was recorded before the output."
             )
-        log = Log(name, u.time, u.values, y.time, y.values).between(max(start, u.time[0]), end)
+        is_held = self._fit.between_samples == "held"
+        log = Log(name, u.time, u.values, y.time, y.values, is_held).between(max(start, u.time[0]), end)
         if said := " ".join(dict.fromkeys(u.notes + y.notes)):
             self.notes.append(f"{name.capitalize()}, {table.file}. {said}")
         self.warnings += _excitation(log, fewest) + _dropouts(log)

@@ -94,7 +94,9 @@ def test_an_input_that_goes_straight_between_its_samples():
     t = np.arange(0, 600.0, 20)
     ramp = np.maximum(t - 7.3, 0)
     y = 20 + 3 * np.exp(-t / 60) + 0.08 * (ramp + 60 * np.expm1(-ramp / 60))
-    assert values(fit({"t": t, "u": t / 10, "y": y}, between_samples="linear")) == pytest.approx(HEATER, rel=1e-4)
+    log = {"t": t, "u": np.where(t % 100, np.nan, t / 10), "y": y, "window": [0, 490]}  # it ends within a ramp
+    with pytest.warns(StudyWarning, match="u is NaN at 24 samples"):
+        assert values(fit(log, between_samples="linear")) == pytest.approx(HEATER, rel=1e-4)
 
 
 def test_each_log_has_its_own_initial_state():
