@@ -16,7 +16,7 @@ from mfcjax.fitting.comparison import Comparison
 from mfcjax.fitting.problem import BEFORE, Problem, is_initial
 from mfcjax.fitting.search import Searches, descend, settled
 from mfcjax.fitting.spread import Cube, Spread
-from mfcjax.fitting.task import Task
+from mfcjax.fitting.task import SAMPLES_AN_UNKNOWN, Task
 from mfcjax.solve.agreement import AGREED
 
 ON_BOUND = 1e-6
@@ -141,10 +141,12 @@ class Fitter:
     def _refuse_swapped(self, best: Point) -> None:
         """By trial: a poor fit is made again the other way round."""
         left, is_pinned = _share_left(best), bool((np.minimum(best.z, 1 - best.z) < ON_BOUND).any())
-        if left < (_DOUBTFUL if is_pinned else _POOR) or any(np.ptp(log.input) == 0 for log in self.task.logs):
+        swapped, fewest = self.task.swapped(), SAMPLES_AN_UNKNOWN * len(self.task.bounds)
+        can_tell = all(len(log.output) >= fewest and np.ptp(log.output) > 0 for log in swapped.logs)
+        if left < (_DOUBTFUL if is_pinned else _POOR) or not can_tell:
             return
         try:
-            other = Fitter(self.task.swapped(), self._site)
+            other = Fitter(swapped, self._site)
         except InputError:  # the other way round, the windows hold too few samples
             return
         other_left = _share_left(Point.best_of(other._problem, other._searched(Checkpoints(), lambda _: None)))

@@ -18,7 +18,7 @@ from mfcjax.scenario import Scenario
 from mfcjax.solve.options import Options
 from mfcjax.systems.probing import numbers
 
-_SAMPLES_A_STATE = 4  # the fewest in a window, for each unknown of its own
+SAMPLES_AN_UNKNOWN = 4  # the fewest in a log or a window, for each unknown that it must tell
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class Task:
 
     @functools.cached_property
     def pieces(self) -> Pieces:
-        return Pieces.of(self.every_log, self.window_length, _SAMPLES_A_STATE * len(self.window_states))
+        return Pieces.of(self.every_log, self.window_length, SAMPLES_AN_UNKNOWN * len(self.window_states))
 
     def swapped(self) -> "Task":
         return dataclasses.replace(self, logs=tuple(log.swapped() for log in self.logs), validation=())

@@ -22,7 +22,8 @@ Record = dict[str, Any]
 
 def parameters(task: Task, fitted: Fitted) -> dict[str, Record]:
     spread, found = fitted.spread, {}
-    ends = spread.cube.values(np.array([spread.z - spread.reach, spread.z + spread.reach]))
+    reach = np.minimum(spread.reach, 1)  # a wider one would overflow on a logarithmic scale
+    ends = spread.cube.values(np.array([spread.z - reach, spread.z + reach]))
     for i, (label, value) in enumerate(fitted.best.values.items()):
         reasons = {
             Verdict.undetermined: spread.is_undetermined[i],

@@ -14,13 +14,12 @@ from mfcjax.files.log import read_log
 from mfcjax.files.signal import LARGEST, check_increasing, real_numbers
 from mfcjax.fitting.logs import Log
 from mfcjax.fitting.problem import BIAS, is_initial
-from mfcjax.fitting.task import Task
+from mfcjax.fitting.task import SAMPLES_AN_UNKNOWN, Task
 from mfcjax.scenario import Scenario
 from mfcjax.study import parameter_tables
 from mfcjax.study.schema import Fit, LogTable, Study
 from mfcjax.systems import parameters
 
-_SAMPLES_AN_UNKNOWN = 4
 _DROPOUT = 20  # usual steps
 _ONLY_NOISE = 1.5  # an output whose variance is under so many times that of its white part shows no response
 _NOT_WITH_A_FIT = ("sweep", "sample", "samples", "limits", "tune", "sensitivity", "worst_case", "guarantee", "peaking")
@@ -186,7 +185,7 @@ class Asked:
         for number, entry in enumerate(entries, 1):
             name = noun if len(entries) == 1 else f"{noun} {number}"
             unknowns = len(bounds) if name == "log" else sum(map(is_initial, bounds)) + 1
-            yield self._log(entry, f"fit.{key}", name, _SAMPLES_AN_UNKNOWN * unknowns)
+            yield self._log(entry, f"fit.{key}", name, SAMPLES_AN_UNKNOWN * unknowns)
 
     def _log(self, entry: Any, place: str, name: str, fewest: int) -> Log:
         table = LogTable.parse(entry, place)

@@ -352,6 +352,15 @@ def test_swapped_columns_of_a_slow_test_are_found_although_they_fit_fairly_well(
         fit({"t": t, "u": y, "y": u}, HEATER_BOUNDS | {"bias.y": [-60, 60], "initial.T": [0, 100]})
 
 
+@pytest.mark.parametrize("window", [[0, 900], [400, 900]])
+def test_an_input_of_a_few_samples_is_not_tried_as_the_output(window):
+    """Four unknowns would match three samples, and the second window holds none."""
+    u = np.full(900, np.nan)
+    u[[0, 150, 300]] = 20, 35, 30
+    with pytest.warns(StudyWarning):
+        assert not findings(fit(LOG | {"u": u, "window": window}, starts=1))["trusted"]
+
+
 def test_a_dropout_in_which_the_input_changes_gets_a_warning():
     def warned(first, last):
         log = {name: np.delete(column, np.s_[first:last]) for name, column in LOG.items()}
