@@ -27,20 +27,21 @@ def _speaking_of(path: Path, role: str, place: str) -> Iterator[None]:
 
 
 def read_log(path: Path, channels: dict[Quantity, Keys], place: str) -> list[Signal]:
-    """A signal for each channel, in seconds from the first sample of any. `place` is the table that holds the keys."""
+    """The two channels' signals, in seconds from the first sample of either. `place` is the table that holds the keys."""
     with _speaking_of(path, "output", place):
         table = formats.load(path, *list(channels.items())[-1])
     found: dict[Quantity, Series] = {}
     for quantity, keys in channels.items():
         with _speaking_of(path, quantity.name, place):
             found[quantity] = order.in_order(layouts.read(table, quantity, keys), quantity)
-    if len({series.day for series in found.values()}) > 1:
-        begins = " and ".join(f"the {q.name} on {series.day}, at {series.place(0)}" for q, series in found.items())
+    first, last = sorted(found.values(), key=lambda series: series.origin)
+    has_gone_round = last.lines[0] < first.lines[0] and last.origin > first.origin + first.time[-1]  # with no date
+    if first.day != last.day or has_gone_round:
+        begins = " and ".join(f"the {q.name}{s.day and f' on {s.day},'} at {s.place(0)}" for q, s in found.items())
         raise InputError(f"{path}: The channels begin on different days: {begins}. Remove the earlier days' rows.")
-    first = min(series.origin for series in found.values())
     return [
         Signal(
-            series.time + (series.origin - first),
+            series.time + (series.origin - first.origin),
             quantity.converted(series.values, series.unit),
             tuple(note for note in series.notes if not note.startswith(("Columns not", "Each row"))),
             tuple(_in_own_words(warning, quantity.name, place) for warning in series.warnings),

@@ -255,10 +255,30 @@ def test_a_repeated_time_is_a_jump_and_one_that_starts_again_is_refused(tmp_path
         planned(np.r_[0:20, 0:20], np.arange(40))
 
 
-def test_channels_that_begin_on_different_days_are_not_taken_for_one_days(tmp_path):
-    time, values = pd.date_range("2024-03-05 23:50", periods=60, freq="min"), np.arange(60.0)
+def test_empty_rows_in_a_log_without_a_time_get_a_warning(tmp_path):
+    def planned(hole):
+        table, file = pd.DataFrame({"u": LOG["u"], "y": LOG["y"]}), tmp_path / "log.csv"
+        table.iloc[100:110] = np.nan
+        table.to_csv(file, index=False, na_rep=hole)
+        log = {"file": str(file), "input": "u", "output": "y", "time_step": 1}
+        return plan(fit={"log": log, "bounds": HEATER_BOUNDS})
+
+    assert "Line 102 holds no sample" in planned("").warnings[0]
+    as_advised = planned("NaN")
+    assert not as_advised.warnings and as_advised.fit.task.logs[0].time[-1] == 899
+
+
+@pytest.mark.parametrize(
+    ("form", "message"),
+    [
+        ("%Y-%m-%d %H:%M:%S", "input on 2024-03-05, at line 2 and the output on 2024-03-06, at line 17"),
+        ("%H:%M:%S", "different days: the input at line 2 and the output at line 17"),
+    ],
+)
+def test_channels_that_begin_on_different_days_are_not_taken_for_one_days(tmp_path, form, message):
+    time, values = pd.date_range("2024-03-05 23:50", periods=60, freq="min").strftime(form), np.arange(60.0)
     pd.DataFrame({"time": time, "u": values, "y": np.where(values < 15, np.nan, values)}).to_csv(tmp_path / "log.csv")
-    with pytest.raises(InputError, match="input on 2024-03-05, at line 2 and the output on 2024-03-06, at line 17"):
+    with pytest.raises(InputError, match=message):
         fit({"file": str(tmp_path / "log.csv"), "input": "u", "output": "y"})
 
 

@@ -35,6 +35,7 @@ def read(table: Table, quantity: Quantity, keys: Keys, step: float) -> Series:
         source, unused = column.title, choice.unused(table, [column])
     unit, known = choice.unit_of_values(column, quantity, keys.unit)
     rows, notes, warnings = samples.rows_with_values(values, [], keys.column is not None, quantity.is_measured)
+    warnings += _skipped(values.lines) if quantity.is_measured else []
     values, time = values[rows], float(step) * np.arange(len(values.lines))[rows]
     notes = (
         f"Time: {'by the header,' if table.step else 'none in the file;'} the values are {step:g} s apart.",
@@ -45,6 +46,14 @@ def read(table: Table, quantity: Quantity, keys: Keys, step: float) -> Series:
     )
     warnings = (*warnings, *samples.other_unit_above(table, column, unit))
     return Series(time - time[0], values.numbers(), unit, np.array(values.lines), notes, warnings, time[0])
+
+
+def _skipped(lines: list[int]) -> list[str]:
+    steps = np.diff(lines)
+    return [
+        f"Line {lines[i] + 1} holds no sample, and takes no time. If samples were lost there, write NaN in their cells."
+        for i in np.flatnonzero(steps > steps.min())[:1]
+    ]
 
 
 def _runs_on(table: Table) -> bool:
