@@ -35,7 +35,7 @@ class Table:
         return cls(rows, columns, len(columns), [cells for _, cells in top(rows())])
 
     @classmethod
-    def locate(cls, rows: Rows, separator: str | None) -> Self:
+    def locate(cls, rows: Rows, separator: str | None, has_time: bool) -> Self:
         """The table among titles, comments and rows of a header."""
         head = top(rows())
         if wide := [line for line, cells in head if any(cells[MAX_COLUMNS:])]:
@@ -47,7 +47,7 @@ class Table:
         start = boundary.first_data(first_rows, least)
         filled = [cells for cells in first_rows[start:] if is_data(cells, least)]
         columns, width = header.read(first_rows[:start], filled, separator)
-        start += boundary.first_sample(first_rows[start:], columns)
+        start += boundary.first_sample(first_rows[start:], columns) if has_time else 0
         sample = [cells for cells in first_rows[start:] if not is_comment(cells)]
         preamble = " ".join(cell for cells in first_rows[:start] for cell in cells)
 

@@ -116,7 +116,7 @@ def _fit_results(fitted: Any, folder: Path) -> xr.Dataset:
 
 def _columns(scenario: Scenario, draws: Any, folder: Path) -> dict[str, np.ndarray]:
     if isinstance(draws, str | os.PathLike):
-        draws = read_columns(folder / draws)
+        draws = read_columns(folder / draws, {name: known.unit for name, known in scenario.parameters.items()})
     if not (isinstance(draws, Mapping) or hasattr(draws, "columns")):
         raise InputError("draws must be a file's name, a DataFrame, or a table with a list for each parameter.")
     named = parameter_tables.by_name(scenario, {str(name): column for name, column in draws.items()})

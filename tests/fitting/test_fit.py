@@ -341,6 +341,18 @@ def test_rows_are_drawn_whole_and_are_one_factor_and_one_worst_case(tmp_path):
     assert [worst["plant.gain"], worst["plant.tau"]] in ROWS.values.tolist()
 
 
+def test_a_file_of_draws_keeps_its_first_row_and_is_in_the_parameters_units(tmp_path):
+    def drawn(text):
+        (tmp_path / "rows.csv").write_text(text)
+        return [joint.arguments for joint in plan(draws=str(tmp_path / "rows.csv")).measured.drawn.values()]
+
+    assert drawn("sample_time,plant.gain\n1,2\n0.5,3\n2,4\n") == [(1, 0.5, 2), (2, 3, 4)]  # not channel numbers
+    assert drawn("plant.tau,plant.gain\n[sec],-\n20,0.5\n30,0.6\n") == [(20, 30), (0.5, 0.6)]
+    for rows in ("min,-\n2,0.5\n3,0.6\n", "2 min,0.5\n3 min,0.6\n"):
+        with pytest.raises(InputError, match=r"column 'plant.tau' is min, not s"):
+            drawn(f"plant.tau,plant.gain\n{rows}")
+
+
 @pytest.mark.parametrize(
     ("tables", "message"),
     [

@@ -25,9 +25,9 @@ _NOT_READ = {  # by their first bytes: the format, and what converts it
 
 
 def load(path: Path, quantity: Quantity, keys: Keys) -> Table:
-    data = _read(path)
+    data, has_time = _read(path), keys.time_step is None
     if data.startswith(workbook.SIGNATURES):
-        return workbook.load(data, keys.sheet)
+        return workbook.load(data, keys.sheet, has_time)
     if matlab.SIGNATURE.match(data):
         return matlab.load(data, quantity, keys)
     for signatures, (name, converter) in _NOT_READ.items():
@@ -40,7 +40,7 @@ def load(path: Path, quantity: Quantity, keys: Keys) -> Table:
         return gpx.load(text)
     if text.count("\n") > MAX_SAMPLES:
         raise InputError(f"The file has more lines than the limit of {MAX_SAMPLES:,}. {SHORTEN}")
-    return delimited.load(text, has_time=keys.time_step is None)
+    return delimited.load(text, has_time)
 
 
 def _read(path: Path) -> bytes:

@@ -23,7 +23,7 @@ def load(text: str, has_time: bool) -> Table:
         top = [line[:5000] for line in lines[:TOP_ROWS]]
         separator = ";" if not has_time and _is_one_column(top) else _separator(top)
     has_unit_column = any(re.search(rf"\s({UNIT})(\s|$)", line[:5000], re.IGNORECASE) for line in lines[:TOP_ROWS])
-    return Table.locate(lambda: _rows(lines, separator, has_unit_column), separator)
+    return Table.locate(lambda: _rows(lines, separator, has_unit_column), separator, has_time)
 
 
 def _is_one_column(lines: list[str]) -> bool:
