@@ -40,7 +40,7 @@ def understood(plan: Plan) -> dict[str, Any]:
         "runs": experiment.points if plan.task else experiment.runs,
         "scenario": resolved(plan)["scenario"],
         "metrics": list(experiment.metrics),
-        "set": {name: value if value != math.inf else "inf" for name, value in experiment.fixed.items()},
+        "set": {name: str(x) if x in (math.inf, -math.inf) else x for name, x in experiment.fixed.items()},
         "sweep": {name: len(axis) for name, axis in experiment.axes.items()},
         "sample": {name: _distribution(d) for name, d in distributions.items()},
         "samples": experiment.samples if distributions else 0,

@@ -18,6 +18,7 @@ from mfcjax.cli import app
 from mfcjax.exporting import choice
 from mfcjax.fitting import search
 from mfcjax.fitting.noise import Noise
+from mfcjax.study import check_output
 from mfcjax.study.plan import Plan
 from mfcjax.study.study_file import Source
 
@@ -374,6 +375,10 @@ def test_the_shipped_example_is_understood():
     result = CliRunner().invoke(app, ["check", str(ROOT / "studies" / "oven" / "oven_fit.toml"), "--json"])
     understood = json.loads(result.stdout)
     assert not understood["warnings"] and list(understood["logs"]) == ["log", "validation log"]
+
+
+def test_an_infinite_limit_is_checked_as_valid_json():
+    assert check_output.understood(plan(set={"actuator.min": -np.inf}))["set"] == {"actuator.min": "-inf"}
 
 
 def test_swapped_columns_of_a_slow_test_are_found_although_they_fit_fairly_well():
