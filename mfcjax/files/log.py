@@ -27,7 +27,7 @@ def _speaking_of(path: Path, role: str, place: str) -> Iterator[None]:
 
 
 def read_log(path: Path, channels: dict[Quantity, Keys], place: str) -> list[Signal]:
-    """The two channels' signals, in seconds from the first sample of either. `place` is the table that holds the keys."""
+    """Both channels' signals, in seconds from the first sample of either. `place` is the table that holds the keys."""
     with _speaking_of(path, "output", place):
         table = formats.load(path, *list(channels.items())[-1])
     found: dict[Quantity, Series] = {}

@@ -40,9 +40,9 @@ class Log:
     def between(self, start: float, end: float) -> "Log":
         """That part, moved to start at 0."""
         kept, acts = (self.time >= start) & (self.time <= end), self.input_time <= end
-        times, inputs = self.input_time[acts], self.input[acts]
-        if not (self.is_held or acts.all() or end in times):  # it is on its way to a sample beyond the end
-            times, inputs = np.append(times, end), np.append(inputs, np.interp(end, self.input_time, self.input))
+        times, inputs, last = self.input_time[acts], self.input[acts], self.time[kept].max(initial=start)
+        if not self.is_held and (times < last).all():  # the input may be on its way to a sample beyond the end
+            times, inputs = np.append(times, last), np.append(inputs, np.interp(last, self.input_time, self.input))
         return Log(self.name, times - start, inputs, self.time[kept] - start, self.output[kept], self.is_held)
 
     def input_at(self, times: Samples) -> Samples:
