@@ -12,7 +12,7 @@ from mfcjax.files.signal import Samples
 def read_columns(path: Path, wanted_units: Mapping[str, str]) -> dict[str, Samples]:
     """Those that have a name. Every failure is an `InputError` that names the file."""
     try:
-        table = formats.load(path, Quantity.in_unit("value", "", 0), Keys(time_step=1))
+        table = formats.load(path, Quantity.in_unit("value", "", 0), Keys(time_step=1), is_signal=False)
         named = [column for column in table.columns if column.name]
         if not named or len({column.name for column in named}) < len(named):
             raise InputError("The columns need a row of names above them, each name once.")

@@ -35,8 +35,8 @@ class Table:
         return cls(rows, columns, len(columns), [cells for _, cells in top(rows())])
 
     @classmethod
-    def locate(cls, rows: Rows, separator: str | None, has_time: bool) -> Self:
-        """The table among titles, comments and rows of a header."""
+    def locate(cls, rows: Rows, separator: str | None, is_signal: bool) -> Self:
+        """The table among titles, comments and rows of a header. Only a signal's header may end in rows of numbers."""
         head = top(rows())
         if wide := [line for line, cells in head if any(cells[MAX_COLUMNS:])]:
             raise InputError(f"Line {wide[0]} has more than {MAX_COLUMNS:,} columns. Give each sample a row.")
@@ -47,7 +47,7 @@ class Table:
         start = boundary.first_data(first_rows, least)
         filled = [cells for cells in first_rows[start:] if is_data(cells, least)]
         columns, width = header.read(first_rows[:start], filled, separator)
-        start += boundary.first_sample(first_rows[start:], columns) if has_time else 0
+        start += boundary.first_sample(first_rows[start:], columns) if is_signal else 0
         sample = [cells for cells in first_rows[start:] if not is_comment(cells)]
         preamble = " ".join(cell for cells in first_rows[:start] for cell in cells)
 

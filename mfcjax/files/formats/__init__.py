@@ -24,10 +24,10 @@ _NOT_READ = {  # by their first bytes: the format, and what converts it
 }
 
 
-def load(path: Path, quantity: Quantity, keys: Keys) -> Table:
-    data, has_time = _read(path), keys.time_step is None
+def load(path: Path, quantity: Quantity, keys: Keys, is_signal: bool = True) -> Table:
+    data = _read(path)
     if data.startswith(workbook.SIGNATURES):
-        return workbook.load(data, keys.sheet, has_time)
+        return workbook.load(data, keys.sheet, is_signal)
     if matlab.SIGNATURE.match(data):
         return matlab.load(data, quantity, keys)
     for signatures, (name, converter) in _NOT_READ.items():
@@ -40,7 +40,7 @@ def load(path: Path, quantity: Quantity, keys: Keys) -> Table:
         return gpx.load(text)
     if text.count("\n") > MAX_SAMPLES:
         raise InputError(f"The file has more lines than the limit of {MAX_SAMPLES:,}. {SHORTEN}")
-    return delimited.load(text, has_time)
+    return delimited.load(text, has_time=keys.time_step is None, is_signal=is_signal)
 
 
 def _read(path: Path) -> bytes:

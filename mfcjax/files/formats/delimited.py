@@ -15,7 +15,7 @@ from mfcjax.files.table import TOP_ROWS, Row, Table
 _SPACED = re.compile(r'"([^"]*)"|((?:\d+[-./]\d+[-./]\d+ +(?=\d+:))?[^ \t]+(?: [AP]M\b)?)')
 
 
-def load(text: str, has_time: bool) -> Table:
+def load(text: str, has_time: bool, is_signal: bool) -> Table:
     lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=([,;|\t ])"?[,;\s]*', lines[0], re.IGNORECASE):
         separator, lines[0] = declared[1], ""
@@ -23,7 +23,7 @@ def load(text: str, has_time: bool) -> Table:
         top = [line[:5000] for line in lines[:TOP_ROWS]]
         separator = ";" if not has_time and _is_one_column(top) else _separator(top)
     has_unit_column = any(re.search(rf"\s({UNIT})(\s|$)", line[:5000], re.IGNORECASE) for line in lines[:TOP_ROWS])
-    return Table.locate(lambda: _rows(lines, separator, has_unit_column), separator, has_time)
+    return Table.locate(lambda: _rows(lines, separator, has_unit_column), separator, is_signal)
 
 
 def _is_one_column(lines: list[str]) -> bool:

@@ -23,7 +23,7 @@ MAX_CELLS = 30_000_000
 EXPORT = "Save the columns that you need as CSV."
 
 
-def load(data: bytes, sheet: str | int | None, has_time: bool) -> Table:
+def load(data: bytes, sheet: str | int | None, is_signal: bool) -> Table:
     """The table on the sheet that is named, or else on the only visible one that holds numbers."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
@@ -42,7 +42,7 @@ def load(data: bytes, sheet: str | int | None, has_time: bool) -> Table:
                 f'Several sheets hold data: {listing(names)}. Add, say, sheet = "{names[0]}" to [reference].'
             )
         chosen = book.get_sheet_by_name(names[0])
-    return Table.locate(lambda: _rows(chosen), separator=None, has_time=has_time).noting(f"Sheet: {chosen.name!r}.")
+    return Table.locate(lambda: _rows(chosen), separator=None, is_signal=is_signal).noting(f"Sheet: {chosen.name!r}.")
 
 
 @contextlib.contextmanager
