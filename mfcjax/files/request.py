@@ -77,8 +77,6 @@ class Quantity:
         return cls(name, units.named(unit), "(?!)", unit_is_default=True, is_measured=True)
 
     def converted(self, values: Samples, unit: Unit) -> Samples:
-        if unit.kind != self.unit.kind:
-            return values
         return values * (unit.factor / self.unit.factor) + (unit.offset - self.unit.offset) / self.unit.factor
 
     def foreign_unit(self, column: Column) -> str | None:
