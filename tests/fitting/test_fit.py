@@ -151,6 +151,12 @@ def test_parameters_that_act_as_a_product_get_no_interval_and_are_drawn_along_th
     assert "own plant.efficiency breaks" in plan(fitted=results, set=SAMPLED | {"plant.efficiency": 1}).warnings[0]
 
 
+def test_a_time_constant_that_the_samples_cannot_show_gets_no_interval_and_nothing_overflows():
+    with pytest.warns(StudyWarning) as caught:
+        results = fit(LOG | {"t": 1e9 * LOG["t"]})
+    assert values(results, "low")["plant.tau"] is None and {one.category for one in caught} == {StudyWarning}
+
+
 def test_a_parameter_on_its_bound_gets_no_interval():
     with pytest.warns(StudyWarning, match="plant.tau rests on its bound of 58"):
         results = fit(heater_log(0), HEATER_BOUNDS | {"plant.tau": [5, 58]})
