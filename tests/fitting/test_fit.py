@@ -153,7 +153,7 @@ def test_parameters_that_act_as_a_product_get_no_interval_and_are_drawn_along_th
 
 def test_a_time_constant_that_the_samples_cannot_show_gets_no_interval_and_nothing_overflows():
     with pytest.warns(StudyWarning) as caught:
-        results = fit(LOG | {"t": 1e9 * LOG["t"]})
+        results = fit(LOG | {"t": 1e9 * LOG["t"]}, starts=1)
     assert values(results, "low")["plant.tau"] is None and {one.category for one in caught} == {StudyWarning}
 
 
