@@ -19,7 +19,9 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple) or (isinstance(value, range) and len(value) <= 10**7):
         return [plain(item) for item in value]
-    return np.asanyarray(value).tolist() if hasattr(value, "__array__") else value
+    if not hasattr(value, "__array__") or np.asanyarray(value).dtype.kind in "mM":  # times would become ticks
+        return value
+    return np.asanyarray(value).tolist()
 
 
 class Table(pydantic.BaseModel):

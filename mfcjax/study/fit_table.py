@@ -105,6 +105,8 @@ def _excitation(log: Log, fewest: int) -> list[str]:
             f"The {log.name}'s output stays at {log.output[0]:g}, so it shows no response to any excitation. Check "
             "that its channel was connected, and record a test in which the input steps."
         )
+    if np.array_equal(log.input_at(log.time), log.output):
+        raise InputError(f"The {log.name}'s input and output are the same signal. Check which columns they are.")
     if np.ptp(acting := log.input_at(np.append(0, log.input_time.clip(0)))) > 0:
         return []
     still = f"The {log.name} has no excitation: its input stays at {acting[0]:g}"

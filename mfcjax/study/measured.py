@@ -114,12 +114,17 @@ def _fit_results(fitted: Any, folder: Path) -> xr.Dataset:
     return fitted
 
 
-def _columns(scenario: Scenario, draws: Any, folder: Path) -> dict[str, np.ndarray]:
+def table_of_draws(draws: Any, folder: Path, units: Mapping[str, str]) -> dict[str, Any]:
     if isinstance(draws, str | os.PathLike):
-        draws = read_columns(folder / draws, {name: known.unit for name, known in scenario.parameters.items()})
+        return read_columns(folder / draws, units)
     if not (isinstance(draws, Mapping) or hasattr(draws, "columns")):
         raise InputError("draws must be a file's name, a DataFrame, or a table with a list for each parameter.")
-    named = parameter_tables.by_name(scenario, {str(name): column for name, column in draws.items()})
+    return {str(name): column for name, column in draws.items()}
+
+
+def _columns(scenario: Scenario, draws: Any, folder: Path) -> dict[str, np.ndarray]:
+    units = {name: known.unit for name, known in scenario.parameters.items()}
+    named = parameter_tables.by_name(scenario, table_of_draws(draws, folder, units))
     columns = {name: numbers(f"The column {name} of draws", column) for name, column in named.items()}
     if len(lengths := {len(column) for column in columns.values()}) != 1 or 0 in lengths:
         raise InputError("draws needs at least one column and one row, and a value in every row of each column.")

@@ -23,7 +23,7 @@ from mfcjax.cruise.scenarios import BUILT_IN
 from mfcjax.cruise.tables import Cycle, read_cycle
 from mfcjax.scenario import Scenario
 from mfcjax.study import analysis_tables, fit_table, parameter_tables, plot_table
-from mfcjax.study.measured import Measured
+from mfcjax.study.measured import Measured, table_of_draws
 from mfcjax.study.reference_table import Trajectory, read_trajectory
 from mfcjax.study.schema import MAX_DESIGNS, MAX_RUNS, Study
 from mfcjax.study.standstill_warning import low_speed_warning
@@ -55,7 +55,8 @@ def _described(tables: Any) -> Any:
 def _scenario(study: Study, source: Source) -> tuple[Scenario, Cycle | Trajectory | None]:
     name = study.scenario
     if name == "cycle":
-        tables = (study.set, study.sweep, study.sample, study.tune.bounds if study.tune else {})
+        rows = {} if study.draws is None else table_of_draws(source.tables["draws"], source.folder, {})
+        tables = (study.set, study.sweep, study.sample, rows, study.tune.bounds if study.tune else {})
         cycle = read_cycle(study.reference, study.road, source.folder, {name for table in tables for name in table})
         return cycle.scenario, cycle
     if isinstance(name, Scenario):

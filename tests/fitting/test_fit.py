@@ -210,6 +210,8 @@ NOISE = 20 + np.random.default_rng(0).normal(0, 0.1, 900)
         (LOG | {"u": LOG["y"], "y": LOG["u"]}, {}, "mistaken for each other"),
         (LOG | {"u": np.zeros(900), "y": NOISE}, {}, "no excitation.*only noise"),
         (LOG | {"y": np.full(900, 20)}, {}, "output stays at 20"),
+        (LOG | {"u": LOG["y"]}, {}, "the same signal"),
+        (LOG | {"t": pd.to_timedelta(LOG["t"], "s").as_unit("ns")}, {}, r"log\.t must be .* real numbers"),
         (LOG | {"y": LOG["y"][1:]}, {}, "t has 900 values, u 900 and y 899"),
         (LOG | {"t": LOG["t"][::-1]}, {}, "runs backwards"),
         (LOG | {"window": [1000, 2000]}, {}, "no output from 1000 s"),
@@ -365,6 +367,7 @@ def test_a_file_of_draws_keeps_its_first_row_and_is_in_the_parameters_units(tmp_
     [
         ({"draws": ROWS.rename(columns={"plant.tau": "plant.tua"})}, "Did you mean 'plant.tau'"),
         ({"draws": ROWS.replace(40.0, np.nan)}, "column plant.tau of draws must be a list of numbers, without NaN"),
+        ({"draws": {"plant.tau": np.array([1, 2], "m8[ns]")}}, "must be a list of numbers"),
         ({"draws": {"sample_time": [1, -1]}}, "is -1 in row 2"),
         ({"draws": {"plant.gain": [1], "plant.tau": [1, 2]}}, "a value in every row"),
         ({"draws": ROWS, "set": {"plant.tau": 1}}, "both draws and another table"),

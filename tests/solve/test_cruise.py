@@ -95,6 +95,8 @@ def test_a_road_schedule_is_the_same_as_the_parameter():
     stale = mfcjax.run(study | {"road": {"mu": [[0, 0.6]]}, "set": {"mu_hat": 0.3}})
     assert scheduled["precision"] == pytest.approx(fixed["precision"].item(), rel=1e-6)
     assert stale["precision"] > 2 * fixed["precision"]
+    drawn = mfcjax.run(study | {"road": {"mu": [[0, 0.6]]}, "draws": {"mu_hat": [0.3]}, "samples": 16})
+    assert drawn["precision"].values == pytest.approx(stale["precision"].item(), rel=2e-3)
 
 
 def test_a_cycle_warns_of_the_speed_under_which_it_is_unstable():

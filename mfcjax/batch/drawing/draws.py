@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.tables import plain
 
 SCRAMBLES = 16
 """Draw i belongs to the independently scrambled Sobol sequence i mod 16. Their scatter gives the intervals."""
@@ -26,7 +27,7 @@ _ARGUMENTS = {
 
 def numbers(owner: str, values: Any) -> Float[np.ndarray, " n"]:
     """A list of numbers as an array. Infinities pass."""
-    items = np.asarray(values).tolist() if hasattr(values, "shape") else values
+    items = plain(values) if hasattr(values, "shape") else values
     is_number = lambda x: isinstance(x, Real) and not isinstance(x, bool)  # noqa: E731
     if not isinstance(items, list | tuple | range) or not all(
         is_number(x) and (abs(x) < 1e308 or abs(x) == np.inf) for x in items
