@@ -183,7 +183,9 @@ class Tuner:
             for limit, bound in self._bounds(points).items():
                 excess, _ = limit.excess(self._statistic(runs, limit.metric), self.experiment.horizon, bound)
                 active[f"{limit.metric} limit"] = excess > -_ACTIVE
+        controllers = self.experiment.at(points)["controller"]
         for name, x in zip(self.task.box.bounds, z.T, strict=True):
+            x = np.where([self.experiment.roles.ignores(one, name) for one in controllers], np.nan, x)
             active |= {f"{name} lower bound": x < _ACTIVE / 2, f"{name} upper bound": x > 1 - _ACTIVE / 2}
         return np.array([", ".join(name for name in active if active[name][i]) or "none" for i in range(len(z))])
 
@@ -238,22 +240,20 @@ class Tuner:
         return xr.Dataset(variables, store.coordinates(experiment)), paths
 
     def landscape(self, point: int, design: dict[str, float], path: np.ndarray) -> xr.Dataset:
-        """The objective and the worst excess over the first two parameters, with the searches' paths."""
-        box, task = self.task.box, self.task
-        names = list(box.bounds)[:2]
+        """The objective and the worst excess over the controller's first two parameters, with the searches' paths."""
+        box, task, tuned = self.task.box, self.task, list(self.task.box.bounds)
+        names = (self.experiment.tuned_of(str(self.experiment.at(point)["controller"])) or tuned)[:2]
         side = np.linspace(0, 1, 25 if self.draws else 48)
         z = np.tile(box.place(design), (len(side) ** len(names), 1))
-        z[:, : len(names)] = np.stack(np.meshgrid(*[side] * len(names), indexing="ij"), -1).reshape(len(z), -1)
+        for name, column in zip(names, np.meshgrid(*[side] * len(names), indexing="ij"), strict=True):
+            z[:, tuned.index(name)] = column.ravel()
         local = self.blind.local(np.full(len(z), point), z, self.few, self.tolerance)
 
         def natural(f: np.ndarray) -> np.ndarray:
             return unscaled(task.objective, -f if task.maximise else f, self.experiment.horizon)
 
-        shape, steps, unit = (
-            (len(side),) * len(names),
-            ("iteration", "start"),
-            {"units": self.experiment.unit(task.objective)},
-        )
+        shape, steps = (len(side),) * len(names), ("iteration", "start")
+        unit = {"units": self.experiment.unit(task.objective)}
         axes, visited = box.values(np.tile(side[:, None], len(box.bounds))), box.values(path[..., :-2])
         return xr.Dataset(
             {

@@ -5,6 +5,9 @@ import pytest
 from plants import chain
 
 import mfcjax
+from mfcjax.analysis.tuning import Tuner
+from mfcjax.study.plan import Plan
+from mfcjax.study.study_file import Source
 
 BOUNDS = {"k1": [0.05, 20], "k2": [0.05, 20], "epsilon": [0.05, 0.05 + 1e-12]}  # this shares the gradient tests' kernel
 METRICS = ["peak_torque", "precision"]
@@ -57,6 +60,24 @@ def test_a_list_of_limits_gives_the_pareto_front_at_each_grid_point(tmp_path):
         p.name for p in tmp_path.iterdir()
     }
     assert (tmp_path / "results.csv").read_text().startswith("epsilon,precision_limit,k1,status,peak_input,precision,")
+
+
+def planned(bounds, **tables):
+    study = {"scenario": chain(1), "metrics": ["peak_input", "precision"], **tables}
+    return Plan(Source(study | {"tune": {"objective": "peak_input", "bounds": bounds}}))
+
+
+def test_a_parameter_that_the_controller_lacks_is_in_no_landscape_and_binds_nothing():
+    plan = planned({"pid_kp": [1, 10], "k1": [2, 100]}, set=SINGLE)
+    tuner = Tuner(plan.experiment, plan.task)
+    found = tuner.landscape(0, {"pid_kp": 1.0, "k1": 2.0}, np.zeros((1, 1, 4)))["objective"]
+    assert found.dims == ("k1",)
+    np.testing.assert_allclose(found, found["k1"] / 0.2, rtol=1e-3)
+    assert tuner._active(np.array([0]), np.zeros((1, 2)), None).tolist() == ["k1 lower bound"]
+
+
+def test_the_figures_show_a_controller_that_has_something_to_tune():
+    assert planned({"k1": [2, 100]}, sweep={"controller": ["pid", "mfc"]}).experiment.in_focus()["controller"] == "mfc"
 
 
 def test_a_limit_out_of_reach_gives_the_nearest_design_and_says_so():

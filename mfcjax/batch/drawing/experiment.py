@@ -59,6 +59,9 @@ class Experiment:
     def given(self) -> list[str]:
         return [*self.fixed, *self.axes, *(self.draws.distributions if self.draws else ()), *self.tuned]
 
+    def tuned_of(self, controller: str) -> list[str]:
+        return [name for name in self.tuned if not self.roles.ignores(controller, name)]
+
     @property
     def estimate(self) -> str:
         """The name of the runs' error estimates in the results. A user's own name comes first."""
@@ -132,8 +135,9 @@ class Experiment:
         return {name: nearest(name, axis) for name, axis in self.axes.items()}
 
     def focus_points(self) -> Int[np.ndarray, " controllers"]:
-        """The grid point in focus, for each controller."""
-        indices = self.focus() | ({"controller": np.arange(len(self.controllers))} if "controller" in self.axes else {})
+        """The grid point in focus, for each controller. Figures show the first, so one with nothing to tune is last."""
+        order = np.argsort([not self.tuned_of(name) for name in self.controllers], kind="stable")
+        indices = self.focus() | ({"controller": order} if "controller" in self.axes else {})
         return np.atleast_1d(np.ravel_multi_index(tuple(indices.values()), self.grid) if self.axes else 0)
 
     def in_focus(self) -> dict[str, Any]:
