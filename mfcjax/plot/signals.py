@@ -15,6 +15,7 @@ from mfcjax.plot.view import View
 
 _CORNERS = ["#440154", "#21918c", "#e69f00", "#cc79a7"]  # not the controllers' colours
 _RUNAWAY = 1e3
+_MOST_SPANS = 8  # a panel is at most so many times as high as the runs that set its scale
 
 
 def _stack(count: int) -> Any:
@@ -50,6 +51,34 @@ def _settle_time(ax: Axes, signals: xr.Dataset) -> None:
         ax.axvline(signals.attrs["settle_time"], color="0.5", linestyle=":", linewidth=1, label="settle time")
 
 
+def _runs_to_scale_by(signals: xr.Dataset, first: str) -> np.ndarray:
+    """A tuning's design; or else the runs that do not fail, and do not run away in the `first` signal."""
+    if signals["run"].values.tolist() == ["before", "after"]:
+        return np.array([False, True])
+    return np.isfinite(_tame(signals[first].values[:, None])[:, 0, -1])
+
+
+def _cut_off(ax: Axes, signal: xr.DataArray, scaling: np.ndarray) -> None:
+    """Let runs leave the panel if they would flatten the `scaling` values. Its title says how far they go."""
+    if not (scaling := scaling[np.isfinite(scaling)]).size:
+        return
+    low, high, (bottom, top) = scaling.min(), scaling.max(), ax.get_ylim()
+    span = max(high - low, 0.01 * abs(high))
+    if not 0 < _MOST_SPANS * span < top - bottom:
+        return
+    ends = np.fmin.reduce(signal.values, 1), np.fmax.reduce(signal.values, 1)
+    bottom, top = ax.set_ylim(
+        max(np.fmin.reduce(ends[0], initial=low), low - span) - 0.1 * span,
+        min(np.fmax.reduce(ends[1], initial=high), high + span) + 0.1 * span,
+    )
+    beyond = (
+        f"{wording.words(run)} reaches about {wording.setting(most if most - top > bottom - least else least, 2)}"
+        for run, least, most in zip(signal["run"].values, *ends, strict=True)
+        if least < bottom or most > top
+    )
+    style.title(ax, f"off the scale: {wording.listed(beyond)}")
+
+
 def over_time(signals: xr.Dataset) -> Figure:
     names, time = signals.attrs["order"].split("\n"), signals["time"].values
     axes = _stack(len(names))
@@ -64,6 +93,9 @@ def over_time(signals: xr.Dataset) -> Figure:
             )
         if (desired := signals.get(f"{name}_d")) is not None:
             _reference(ax, time, (desired.sel(quantile=0.5) if "quantile" in desired.dims else desired).values)
+        if "quantile" not in signals.dims:
+            shown = np.stack([signals[name].values, signals.get(f"{name}_d", signals[name]).values], 1)
+            _cut_off(ax, signals[name], shown[_runs_to_scale_by(signals, names[0])])
         if name == "error":
             _settle_time(ax, signals)
         style.tidy(ax).set_ylabel(style.label(signals[name]))
@@ -72,7 +104,7 @@ def over_time(signals: xr.Dataset) -> Figure:
     if "quantile" in signals.dims:
         bands = f"median, 25–75 % and 5–95 % of {signals.attrs['draws']} draws"
         failed = signals.attrs["failed"] and f"{signals.attrs['failed']} failed runs count until they fail"
-    style.title(axes[0], signals.attrs.get("where"), bands, failed)
+    style.title(axes[0].figure, signals.attrs.get("where"), bands, failed)
     style.legend(axes[0].figure)
     return axes[0].figure
 

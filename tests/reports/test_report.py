@@ -15,7 +15,7 @@ from plants import chain
 
 import mfcjax
 from mfcjax.batch.storing import store
-from mfcjax.plot import render, wording
+from mfcjax.plot import render, signals, wording
 from mfcjax.plot.view import View
 from mfcjax.reports import explorer, grids, notebook
 from mfcjax.reports.report import Report
@@ -184,6 +184,23 @@ def test_arranged_figures_keep_their_text_on_the_sheet_and_their_pixels(awkward)
         np.testing.assert_array_equal(decoded, figure.canvas.buffer_rgba())
         drawn = figure.get_tightbbox()
         assert min(drawn.min) >= 0 and (drawn.max <= figure.get_size_inches()).all()
+
+
+@pytest.mark.parametrize(
+    ("runs", "peak", "note"),
+    [
+        (["before", "after"], 3, ""),
+        (["before", "after"], -50, "off the scale: before reaches about −50"),
+        (["mfc", "pid"], 50, ""),
+        (["mfc", "pid"], 2e6, "off the scale: MFC reaches about 2,000,000"),
+    ],
+)
+def test_a_huge_run_does_not_flatten_the_other(runs, peak, note):
+    values = {"u": (("run", "time"), [[0.0, 0.5, peak], [0.0, 1.0, 0.5]])}
+    (ax,) = signals.over_time(xr.Dataset(values, {"run": runs, "time": [0, 1, 2]}, {"order": "u"})).axes
+    low, high = ax.get_ylim()
+    assert ax.get_title() == note and low < 0 and high > 1
+    assert high - low < 4 if note else high > peak
 
 
 def test_a_large_study_is_thinned_to_its_own_values(monkeypatch):
