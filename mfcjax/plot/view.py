@@ -29,14 +29,14 @@ def spread(count: int, most: int) -> np.ndarray:
 
 
 class View:
-    """`at` holds axes near these values, in place of those of the study's [plot] table."""
+    """`at` holds axes near these values, in place of the study's: those of [plot], or else of a stable slice."""
 
     def __init__(self, data: xr.Dataset, at: Mapping[str, float] | None = None) -> None:
         if "layout" not in getattr(data, "attrs", ()):
             raise InputError("These are not a study's results. Pass the Dataset that mfcjax gave you.")
         self.data, self.layout = data, json.loads(data.attrs["layout"])
         self.asked: dict[str, Any] = json.loads(data.attrs.get("plot", "{}"))
-        self.at = self.asked.get("at", {}) if at is None else at
+        self.at = self.summary.get("held", {}) | self.asked.get("at", {}) if at is None else at
         self.metrics: list[str] = [name for name in self.layout["metrics"] if name in data]
         self.estimates = [name for name in [self.layout.get("estimate")] if name in data]  # version 1 has none
         self.dims = [str(dim) for dim in data["status"].dims]

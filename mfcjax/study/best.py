@@ -1,5 +1,6 @@
 """A study's best designs. An unstable run can end `ok`, so their loops' poles are looked at before they are named."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,12 +20,13 @@ _MOST_POINTS = 2048  # in a grid up to this size, every point is looked at
 _MOST_CONDITIONS = 64  # of a design in a larger grid: corners, and others at random
 
 Points = Int[np.ndarray, " n"]
+Verdicts = Callable[[Points], Bool[np.ndarray, " n"]]
 
 
 class Best(NamedTuple):
     findings: dict[str, Any]
     unstable: list[int]  # the grid points that were found to be
-    safest: Point | None  # of a Monte Carlo study. It is empty without limits
+    safest: Point | None  # of a Monte Carlo study. Without limits, only the choices that figures hold elsewhere
 
 
 def _criteria(plan: Plan) -> Criteria:
@@ -59,9 +61,7 @@ def _front(designs: Designs, depth: int) -> Points:
     )
 
 
-def _rule_out(
-    experiment: Experiment, designs: Designs, is_unstable: Callable[[Points], Bool[np.ndarray, " n"]]
-) -> list[int]:
+def _rule_out(experiment: Experiment, designs: Designs, is_unstable: Verdicts) -> list[int]:
     """Look ever further down the ranks, until every leader is stable. Gives the unstable grid points."""
     seen, unstable = np.zeros(0, int), []
     depth = designs.count if experiment.points <= affordable(experiment, _MOST_POINTS) else 1
@@ -75,6 +75,38 @@ def _rule_out(
     return unstable
 
 
+def _working(experiment: Experiment, data: xr.Dataset, is_unstable: Verdicts, chosen: dict[str, Points]) -> Points:
+    """How many controllers neither fail nor are unstable at each `chosen` place, with the conditions in focus."""
+    varied = chosen | {"controller": np.arange(len(experiment.controllers))[:, None]}
+    focus = experiment.focus()
+    points = np.ravel_multi_index([varied.get(name, index) for name, index in focus.items()], experiment.grid)
+    useless = is_unstable(points.ravel()).reshape(points.shape)
+    if not experiment.draws:
+        runs = data[experiment.metrics[0]].isel({name: index for name, index in focus.items() if name not in varied})
+        useless |= np.isnan(runs.values[tuple(varied[str(dim)] for dim in runs.dims)])
+    return np.atleast_2d(~useless).sum(0)
+
+
+def _by_distance(axes: dict[str, np.ndarray], centre: Point, most: int) -> dict[str, Points]:
+    """Indices of up to `most` places on the `axes`, from the `centre` outwards."""
+    ranks = {name: np.argsort(np.argsort(axis)) for name, axis in axes.items()}
+    gaps = np.ix_(*(np.abs(rank - rank[centre[name]]) / len(rank) for name, rank in ranks.items()))
+    order = np.argsort(sum(gaps), None, kind="stable")
+    places = np.unravel_index(order[:: math.ceil(len(order) / most)], tuple(map(len, axes.values())))
+    return dict(zip(axes, places, strict=True))
+
+
+def _held(experiment: Experiment, data: xr.Dataset, is_unstable: Verdicts) -> Point:
+    """The choices that figures hold away from their defaults, at the nearest values where most controllers work."""
+    axes = {name: experiment.axes[name] for name in experiment.roles.choices if name != "controller"}
+    focus, working = experiment.focus(), functools.partial(_working, experiment, data, is_unstable)
+    if not axes or working({name: np.array([focus[name]]) for name in axes}) == len(experiment.controllers):
+        return {}
+    places = _by_distance(axes, focus, affordable(experiment, _MOST_POINTS))
+    nearest = working(places).argmax()
+    return {name: int(index[nearest]) for name, index in places.items() if index[nearest] != focus[name]}
+
+
 def choose(plan: Plan, data: xr.Dataset, statistics: xr.Dataset | None, margins: Batch) -> Best:
     experiment, roles = plan.experiment, plan.experiment.roles
     conditions = roles.conditions(experiment.controllers, dict(zip(experiment.axes, experiment.grid, strict=True)))
@@ -82,7 +114,12 @@ def choose(plan: Plan, data: xr.Dataset, statistics: xr.Dataset | None, margins:
     if not (designs := Designs.of(_criteria(plan), data, statistics)):
         return Best(findings, [], None)
     tuned, unstable = {name: data[name].values.ravel() for name in experiment.tuned}, []
+    is_unstable = functools.partial(plan.is_unstable, margins, designs=tuned)
     if designs.count > 1 and MARGIN not in experiment.metrics:
-        unstable = _rule_out(experiment, designs, lambda points: plan.is_unstable(margins, points, tuned))
-    safest = None if statistics is None else designs.shown() if plan.limits else {}
-    return Best(findings | {"best": designs.records()}, unstable, safest)
+        unstable = _rule_out(experiment, designs, is_unstable)
+    findings["best"] = designs.records()
+    if statistics is not None and plan.limits:
+        return Best(findings, unstable, designs.shown())
+    if held := _held(experiment, data, is_unstable):
+        findings["held"] = {name: experiment.axes[name][index] for name, index in held.items()}
+    return Best(findings, unstable, None if statistics is None else held)

@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 import xarray as xr
 from plants import chain
+from scipy import signal
 
 import mfcjax
+from mfcjax.batch.drawing.model_use import unread
 from mfcjax.batch.running import stream
 from mfcjax.batch.storing import store
+from mfcjax.plot.view import View
 from mfcjax.reports.report import Report
 from mfcjax.reports.tables import tables
 from mfcjax.study import best
@@ -34,6 +37,22 @@ def test_the_laws_parameters_are_choices_and_the_rest_are_conditions():
 def test_a_gain_that_another_follows_is_not_ignored():
     assert roles("acceleration", "k1", controllers=["mfc_pi"]) == (["k1"], {})
     assert roles("acceleration", "k1", controllers=["mfc_pi"], set={"mcl_k1": 1}) == ([], {"mfc_pi": ["k1"]})
+
+
+@pytest.mark.parametrize(
+    ("law", "read"), [("pid", set()), ("single_loop_observer", {"model.gain"}), ("mfc", {"model.gain", "model.drift"})]
+)
+def test_what_a_law_reads_of_the_model(law, read):
+    """An observer is told b alone. Under any law, the solver stops at the model's jumps."""
+    varied = {"model.gain", "model.drift", "model.pulse.times1"}
+    assert unread(chain(2), law, (), {*varied, "epsilon"}) == varied - read - {"model.pulse.times1"}
+
+
+def test_the_model_gets_to_a_pid_through_the_reference_and_its_own_states():
+    """The car's reference is a speed over the believed radius. The zero of a linear model is its observer's pole."""
+    assert unread(mfcjax.cruise.acceleration(), "pid", (), ["model.r_r", "model.m"]) == {"model.m"}
+    linear = mfcjax.Scenario(signal.lti([1, 2], [1, 3, 3, 1]), mfcjax.SetPoint(1.0), t_end=1)
+    assert unread(linear, "pid", (), ["model.num2", "model.den2"]) == {"model.den2"}
 
 
 class Own(mfcjax.AbstractController):
@@ -91,6 +110,17 @@ def test_an_unstable_design_that_looks_best_is_not_named(most_points, monkeypatc
     assert mfcjax.findings(results)["best"][0]["epsilon"] == 0.4
     assert "lowest peak input is ε = 0.4," in (told := Report(results, {}).answer[1])
     assert told.endswith("3 designs that seem better are ruled out, as unstable or not resolved.")
+
+
+@pytest.mark.parametrize(("slope", "held"), [(150, "ε = 0.1"), (250, "ε = 0.07"), (500, "ε = 0.05"), (900, "ε = 0.1")])
+def test_figures_hold_a_choice_at_the_nearest_stable_value(slope, held):
+    """The default ε is 0.1, and the loop is stable if slope < 2 / ε²."""
+    axes = {"epsilon": [0.05, 0.2, 0.1, 0.07], "plant.slope": [slope, 1000]}
+    short = {"t_end": 0.05, "settle_time": 0, "plant.y0": 1, "plant.push": 1}
+    with pytest.warns(mfcjax.StudyWarning, match="unstable"):
+        results = mfcjax.sweep(chain(2), axes, set=short)
+    assert View(results).held("plant.slope") == held
+    assert View(results.assign_attrs(plot='{"at": {"epsilon": 0.2}}')).held("plant.slope") == "ε = 0.2"
 
 
 def test_an_unresolved_design_is_not_the_best():
