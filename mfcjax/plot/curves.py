@@ -1,7 +1,6 @@
 """Each metric along one axis of a sweep, or for each controller if there is no other axis."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -25,20 +24,15 @@ def _mark_gaps(ax: Axes, x: np.ndarray, values: xr.DataArray, controller: str, n
 def curve(ax: Axes, view: View, piece: xr.Dataset, name: str, axis: str, controller: str) -> None:
     """One controller's `name` along `axis`. If it has no such axis, it gets a level to compare the others with."""
     number, x, y = view.controller_names.index(controller), piece[axis].values, piece[name].values
-    look: dict[str, Any] = {
-        "color": style.colour(controller, number),
-        "label": style.literal(view.heading(controller, axis)),
-    }
+    look = view.look(controller, axis)
     if view.roles.ignores(controller, axis):
         ax.axhline(y[0] if np.isfinite(y[0]) else np.nan, linestyle=":", **look)
         x, piece = x[:1], piece.isel({axis: [0]})
     else:
         dashes = "--" if number % 2 else "-"  # one curve may lie on another
         ax.plot(x, y, dashes + "o" * (len(x) <= 24), markersize=3.5, **look)
-    for label, occurs in [
-        *view.hazards(piece),
-        *([("limits not met", ~piece["feasible"])] if "feasible" in piece else []),
-    ]:
+    unmet = [("limits not met", ~piece["feasible"])] if "feasible" in piece else []
+    for label, occurs in [*view.hazards(piece), *unmet]:
         style.cross(ax, x, piece[name].values, occurs.values, label)
     _mark_gaps(ax, x, piece[name], controller, number)
 
@@ -47,9 +41,7 @@ def frame(ax: Axes, view: View, values: xr.DataArray, axis: str) -> None:
     """The floor, limits, scales and labels of a panel whose curves are drawn."""
     x = values[axis].values
     ax.update_datalim([(x[0], 1), (x[-1], 1)], updatey=False)
-    style.mark_floor(ax, values, view.floor(values.name))
-    for limit in view.bounds(str(values.name)):
-        ax.axhline(limit, color="0.3", linestyle="--", linewidth=1, label="limit")
+    style.mark_levels(ax, values, view.floor(values.name), view.bounds(str(values.name)))
     style.scales(ax, style.is_geometric(x), style.is_wide(values, 20))
     style.calm(ax)
     ax.set(xlabel=style.label(values[axis]), ylabel=style.label(values))

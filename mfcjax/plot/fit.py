@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from mfcjax.plot import style
 
-_MOST_POINTS, _MOST_LOGS = 4000, 3
+_MOST_POINTS = 4000
 
 
 def _shown(values: np.ndarray) -> np.ndarray:
@@ -15,12 +15,6 @@ def _shown(values: np.ndarray) -> np.ndarray:
         return np.arange(len(values))
     stretches = np.array_split(np.arange(len(values)), _MOST_POINTS // 2)
     return np.unique([part[pick(values[part])] for part in stretches for pick in (np.argmin, np.argmax)])
-
-
-def groups_of_logs(data: xr.Dataset) -> list[range]:
-    """As many as a figure has room for."""
-    count = data.sizes["logs"]
-    return [range(first, min(first + _MOST_LOGS, count)) for first in range(0, count, _MOST_LOGS)]
 
 
 def over_time(data: xr.Dataset, logs: range) -> Figure:
@@ -50,8 +44,7 @@ def correlations(data: xr.Dataset) -> Figure:
     """The columns are numbered, since names would not fit side by side."""
     values, names = data["correlation"].values, data["parameter"].values
     count = len(names)
-    figure, axes = style.new_figure(size=(min(3.4 + 0.62 * count, 12), min(1.2 + 0.42 * count, 9)))
-    ax = axes[0, 0]
+    figure, ((ax,),) = style.new_figure(size=(min(3.4 + 0.62 * count, 12), min(1.2 + 0.42 * count, 9)))
     image = ax.imshow(values, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
     ax.set_xticks(range(count), [str(i + 1) for i in range(count)])
     ax.set_yticks(range(count), [style.literal(f"{name}  {i + 1}") for i, name in enumerate(names)])

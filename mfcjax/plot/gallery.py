@@ -11,12 +11,13 @@ from matplotlib.figure import Figure
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot import fit, robustness, signals, theorems, tuning
 from mfcjax.plot.curves import bars, curves
-from mfcjax.plot.maps import draw, metric_map
+from mfcjax.plot.maps import draw
 from mfcjax.plot.tradeoff import against_precision
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import words
 
 _MOST_AXES = 4
+_MOST_LOGS = 3  # in one figure
 
 
 class Picture(NamedTuple):
@@ -47,7 +48,7 @@ def _planes(view: View, each: int = _MOST_AXES) -> list[tuple[str, str]]:
 
 def _map(view: View, metric: str, x: str, y: str, suffix: str = "") -> Picture:
     caption = f"How {words(metric)} changes with {words(x)} and {words(y)}."
-    return Picture(f"map_{metric}_{x}_{y}{suffix}", caption, partial(metric_map, view, metric, x, y))
+    return Picture(f"map_{metric}_{x}_{y}{suffix}", caption, partial(draw, view, metric, x, y))
 
 
 def _asked_maps(view: View) -> Iterator[Picture]:
@@ -73,11 +74,8 @@ def _of_sweep(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]
     if "maps" in view.asked:
         yield from _asked_maps(view)
     else:
-        mapped = [
-            view.effort or view.metrics[0],
-            MARGIN,
-            "precision" if "sample_time" in axes[:_MOST_AXES] or not trades else None,
-        ]
+        maps_precision = "sample_time" in axes[:_MOST_AXES] or not trades
+        mapped = [view.effort or view.metrics[0], MARGIN, *["precision"] * maps_precision]
         for x, y in _planes(view):
             yield from (_map(view, metric, x, y) for metric in dict.fromkeys(mapped) if metric in view.metrics)
     for axis in _lines(view, each=1):
@@ -110,21 +108,19 @@ def _of_tuning(view: View) -> Iterator[Picture]:
     for axis in _lines(view):
         if axis in fronts:
             caption = f"The best {words(objective)} found for each limit on {words(fronts[axis])}."
-            yield Picture(
-                f"pareto_{axis.removesuffix('_limit')}", caption, partial(tuning.pareto, view, axis, fronts[axis])
-            )
+            name = f"pareto_{axis.removesuffix('_limit')}"
+            yield Picture(name, caption, partial(tuning.pareto, view, axis, fronts[axis]))
         caption = f"The tuned designs along {words(axis)}."
         yield Picture(f"designs_{axis}", caption, partial(curves, view, axis, [objective, *_tuned(view, axis)]))
     for x, y in _planes(view, each=1):
         for name in [*_tuned(view, x, y)[:_MOST_AXES], objective]:
             caption = f"The tuned designs' {words(name)} over {words(x)} and {words(y)}."
-            yield Picture(
-                f"map_{name}_{x}_{y}", caption, partial(draw, view, view.along(x, y), name, x, y, view.held(x, y))
-            )
+            yield Picture(f"map_{name}_{x}_{y}", caption, partial(draw, view, name, x, y))
 
 
 def _of_fit(data: xr.Dataset) -> Iterator[Picture]:
-    for number, logs in enumerate(fit.groups_of_logs(data), 1):
+    for number, first in enumerate(range(0, data.sizes["logs"], _MOST_LOGS), 1):
+        logs = range(data.sizes["logs"])[first : first + _MOST_LOGS]
         caption = "The measured output beside the fitted model's, what is left between them, and the recorded input."
         yield Picture("fit" if number == 1 else f"fit_{number}", caption, partial(fit.over_time, data, logs))
     if data.sizes["parameter"] > 1:

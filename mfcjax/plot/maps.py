@@ -25,20 +25,16 @@ def edges(centres: np.ndarray) -> np.ndarray:
     """Those of the cells around sorted `centres`."""
     if len(centres) == 1:
         return centres + np.array([-0.5, 0.5])
-    if style.is_geometric(centres):
-        return np.exp(_linear_edges(np.log(centres)))
-    return _linear_edges(centres)
-
-
-def _linear_edges(centres: np.ndarray) -> np.ndarray:
-    middles = (centres[1:] + centres[:-1]) / 2
-    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+    is_log = style.is_geometric(centres)
+    places = np.log(centres) if is_log else centres
+    middles = (places[1:] + places[:-1]) / 2
+    found = np.concatenate([[2 * places[0] - middles[0]], middles, [2 * places[-1] - middles[-1]]])
+    return np.exp(found) if is_log else found
 
 
 def colour_range(values: np.ndarray) -> tuple[float, float, bool]:
     """The ends of a colour scale, and whether it is logarithmic. A few runaway runs do not take all its colours."""
-    finite = values[np.isfinite(values)]
-    if not finite.size:
+    if not (finite := style.finite(values)).size:
         return 0.0, 1.0, False
     bulk = np.quantile(finite, 0.85)
     high = finite[finite <= 100 * bulk].max() if bulk > max(finite.min(), 0) else finite.max()
@@ -46,21 +42,18 @@ def colour_range(values: np.ndarray) -> tuple[float, float, bool]:
 
 
 def _colouring(array: xr.DataArray) -> cm.ScalarMappable:
-    cmap, norm = _scale(array)
-    return cm.ScalarMappable(norm, cmap.with_extremes(bad=_FAILED, over=_BEYOND))
-
-
-def _scale(array: xr.DataArray) -> tuple[Any, Any]:
-    finite = array.values[np.isfinite(array.values)]
+    finite = style.finite(array)
     low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
     if array.name == MARGIN:
-        return colormaps["RdBu"], colors.TwoSlopeNorm(0, min(low, -1e-3), max(high, 1e-3))
-    if array.name == "probability":
-        return colormaps["YlOrRd"], colors.Normalize(0, max(high, 1e-3))
-    low, high, log = colour_range(array.values)
-    if high - low < 10 * wording.PROMISE * high:  # differences within the promise get no colours of their own
-        high = low * (1 + 10 * wording.PROMISE)
-    return colormaps["viridis"], (colors.LogNorm if log else colors.Normalize)(low, high or 1.0)
+        name, norm = "RdBu", colors.TwoSlopeNorm(0, min(low, -1e-3), max(high, 1e-3))
+    elif array.name == "probability":
+        name, norm = "YlOrRd", colors.Normalize(0, max(high, 1e-3))
+    else:
+        low, high, log = colour_range(finite)
+        if high - low < 10 * wording.PROMISE * high:  # differences within the promise get no colours of their own
+            high = low * (1 + 10 * wording.PROMISE)
+        name, norm = "viridis", (colors.LogNorm if log else colors.Normalize)(low, high or 1.0)
+    return cm.ScalarMappable(norm, colormaps[name].with_extremes(bad=_FAILED, over=_BEYOND))
 
 
 def _cover(ax: Axes, x: np.ndarray, y: np.ndarray, where: np.ndarray, **look: Any) -> patches.Patch:
@@ -75,7 +68,7 @@ def _cover(ax: Axes, x: np.ndarray, y: np.ndarray, where: np.ndarray, **look: An
 
 
 def _contours(ax: Axes, array: xr.DataArray, levels: Sequence[float], colour: str) -> None:
-    values = array.values[np.isfinite(array.values)]
+    values = style.finite(array)
     levels = [level for level in levels if values.size and values.min() < level < values.max()]
     if levels and min(array.shape) > 1:
         y, x = (array[dim].values for dim in array.dims)
@@ -90,7 +83,7 @@ def _contours(ax: Axes, array: xr.DataArray, levels: Sequence[float], colour: st
 
 
 def _colour_bar(axes: Sequence[Axes], colours: Any, array: xr.DataArray, floor: float) -> Any:
-    norm, finite = colours.norm, array.values[np.isfinite(array.values)]
+    norm, finite = colours.norm, style.finite(array)
     floored = f"; stops at the floor, {wording.setting(floor, 1)}" if floor and norm.vmin == floor else ""
     extend = "max" if (finite > norm.vmax).any() else "neither"
     bar = axes[0].figure.colorbar(colours, ax=list(axes), label=style.label(array) + floored, pad=0.02, extend=extend)
@@ -156,34 +149,30 @@ def _curve(ax: Axes, view: View, piece: xr.Dataset, name: str, controller: str) 
 def _level(bar: Any, view: View, values: xr.DataArray, controller: str) -> Keys:
     """In place of a map, for a controller that has neither of its axes: its one value, on the colour bar."""
     value, name = values.values.flat[0], str(values.name)
-    look: dict[str, Any] = {
-        "color": style.colour(controller, view.controller_names.index(controller)),
-        "markeredgecolor": "white",
-    }
+    look = view.look(controller, *map(str, values.dims[::-1])) | {"marker": "D", "markeredgecolor": "white"}
     if bar and np.isfinite(value):
         bar.ax.plot(
-            0.5, np.clip(value, bar.norm.vmin, bar.norm.vmax), "D", clip_on=False, scalex=False, scaley=False, **look
+            0.5, np.clip(value, bar.norm.vmin, bar.norm.vmax), clip_on=False, scalex=False, scaley=False, **look
         )
-    amount = f"{wording.result(value, view.floor(name))} {wording.unit(values)}".rstrip()
-    text = f"{view.heading(controller, *map(str, values.dims[::-1]))}: {'failed run' if np.isnan(value) else amount}"
-    return {style.literal(text): Line2D([], [], marker="D", linestyle="", **look)}
-
-
-def _row(count: int, shares_y: bool) -> list[Axes]:
-    return list(style.new_figure(1, count, (4.8 if count > 1 else 6.4, 4.4), sharey=shares_y)[1][0])
+    amount = "failed run" if np.isnan(value) else wording.with_unit(wording.result(value, view.floor(name)), values)
+    return {f"{look['label']}: {style.literal(amount)}": Line2D([], [], linestyle="", **look)}
 
 
 def draw(
-    view: View, part: xr.Dataset, name: str, x: str, y: str, title: str, axes: Sequence[Axes] | None = None
+    view: View, name: str, x: str, y: str, axes: Sequence[Axes] | None = None, table: xr.Dataset | None = None
 ) -> Figure:
-    """A controller gets a map, a curve or a mark on the colour bar, by how many of the two axes it has."""
-    part = part.transpose(..., y, x)
+    """A controller gets a map, a curve or a mark on the colour bar, by how many of the two axes it has.
+
+    `name` is in the results, or in a further `table` on their grid, which may have a title.
+    """
+    part = view.along(x, y, data=table).transpose(..., y, x)
     pieces = dict(view.controllers(part))
     pieces = {c: piece for c, piece in pieces.items() if not view.roles.ignores(c, name)} or pieces  # if it is tuned
     mapped, curved, levelled = ([c for c in pieces if len(view.axes_of(c, (x, y))) == count] for count in (2, 1, 0))
     if axes is None:
         drawn = [*curved, *mapped] or levelled
-        panels = dict(zip(drawn, _row(len(drawn), shares_y=not curved), strict=True))
+        _, (row,) = style.new_figure(1, len(drawn), (4.8 if len(drawn) > 1 else 6.4, 4.4), sharey=not curved)
+        panels = dict(zip(drawn, row, strict=True))
     else:
         panels = dict(zip(pieces, axes, strict=True))
     figure: Any = next(iter(panels.values())).figure
@@ -204,7 +193,7 @@ def draw(
         keys |= _level(bar, view, pieces[controller][name], controller)
     if keys:
         style.key(figure, keys)
-    style.title(figure, title)
+    style.title(figure, table and table.attrs.get("title"), view.held(x, y))
     return figure
 
 
@@ -213,18 +202,14 @@ def _levels(precision: xr.DataArray) -> Sequence[float]:
     low, high = np.nanquantile(precision.values, [0.05, 0.98])
     if not style.is_wide([low, high]):
         return ticker.MaxNLocator(5).tick_values(low, high)
-    levels = np.asarray(
-        ticker.LogLocator(subs=(1.0, 3.0) if high < 2e3 * low else (1.0,), numticks=99).tick_values(low, high)
-    )
+    locator = ticker.LogLocator(subs=(1.0, 3.0) if high < 2e3 * low else (1.0,), numticks=99)
+    levels = np.asarray(locator.tick_values(low, high))
     levels = levels[(levels >= low) & (levels <= high)]
     return levels[:: len(levels) // 8 + 1].tolist()
 
 
-def metric_map(view: View, metric: str, x: str, y: str, axes: Sequence[Axes] | None = None) -> Figure:
-    view.require([metric], [x, y])
-    return draw(view, view.along(x, y), metric, x, y, view.held(x, y), axes)
-
-
 def heatmap(results: xr.Dataset, metric: str, x: str, y: str, axes: Sequence[Axes] | None = None) -> Figure:
     """`metric` over the axes `x` and `y`, with contours of precision. `axes` takes one for each controller."""
-    return metric_map(View(results), metric, x, y, axes)
+    view = View(results)
+    view.require([metric], [x, y])
+    return draw(view, metric, x, y, axes)

@@ -14,17 +14,16 @@ def distributions(view: View) -> Figure:
     part = view.along()
     figure, axes = style.panels(len(view.metrics))
     for ax, name in zip(axes, view.metrics, strict=True):
-        for i, (controller, piece) in enumerate(view.controllers(part)):
+        for controller, piece in view.controllers(part):
             values = np.sort(piece[name].values)
             failed = int(np.isnan(values).sum())
             share = (np.arange(1, len(values) + 1) + failed * (name == MARGIN)) / len(values)
-            label = style.words(controller) + f" ({failed} of {len(values)} runs failed)" * bool(failed)
+            look = view.look(controller)
+            look["label"] += f" ({failed} of {len(values)} runs failed)" * bool(failed)
             if endless := int(np.isinf(values).sum()):
-                label += f" ({style.infinite(name)}: {endless} of {len(values)} runs)"
-            ax.step(values, share, where="post", color=style.colour(controller, i), label=label)
-        style.mark_floor(ax, part[name], view.floor(name), upright=True)
-        for limit in view.bounds(name):
-            ax.axvline(limit, color="0.3", linestyle="--", linewidth=1, label="limit")
+                look["label"] += f" ({style.infinite(name)}: {endless} of {len(values)} runs)"
+            ax.step(values, share, where="post", **look)
+        style.mark_levels(ax, part[name], view.floor(name), view.bounds(name), upright=True)
         style.scales(ax, style.is_wide(part[name]), False)
         ax.set(xlabel=style.label(part[name]), ylabel="share of draws below", ylim=(0, 1.02))
         if ax.get_xscale() == "linear":
@@ -36,19 +35,15 @@ def distributions(view: View) -> Figure:
 
 def failure_curves(view: View, statistics: xr.Dataset, axis: str) -> Figure:
     part = view.along(axis, data=statistics)
-    events = [
-        e
-        for e in part["event"].values
-        if e != "failed run" or part.sizes["event"] == 1 or part["probability"].sel(event=e).any()
-    ]
-    events = [e for e in events if e != "any limit broken" or len(view.limits) > 1]
+    shows_failures = not view.limits or part["probability"].sel(event="failed run").any()
+    telling = {"failed run": shows_failures, "any limit broken": len(view.limits) > 1}
+    events = [event for event in part["event"].values if telling.get(event, True)]
     figure, axes = style.panels(len(events))
     for ax, event in zip(axes, events, strict=True):
-        for i, (controller, piece) in enumerate(view.controllers(part.sel(event=event))):
-            colour, name = style.colour(controller, i), style.literal(view.heading(controller, axis))
-            dashes = ":" if view.roles.ignores(controller, axis) else "o-"
-            ax.fill_between(piece[axis], piece["low"], piece["high"], color=colour, alpha=0.2, linewidth=0)
-            ax.plot(piece[axis], piece["probability"], dashes, color=colour, markersize=3, label=name)
+        for controller, piece in view.controllers(part.sel(event=event)):
+            look, dashes = view.look(controller, axis), ":" if view.roles.ignores(controller, axis) else "o-"
+            ax.fill_between(piece[axis], piece["low"], piece["high"], color=look["color"], alpha=0.2, linewidth=0)
+            ax.plot(piece[axis], piece["probability"], dashes, markersize=3, **look)
         style.scales(ax, style.is_geometric(part[axis]), False)
         ax.set(xlabel=style.label(part[axis]), ylabel="probability", ylim=(-0.03, 1.03))
         style.title(ax, event)
@@ -58,10 +53,9 @@ def failure_curves(view: View, statistics: xr.Dataset, axis: str) -> Figure:
 
 
 def failure_map(view: View, statistics: xr.Dataset, x: str, y: str) -> Figure:
-    event = "any limit broken" if view.limits else "failed run"
-    part = view.along(x, y, data=statistics[["probability"]].sel(event=event))
-    what = "probability of " + ("breaking any limit" if view.limits else "a failed run")
-    return maps.draw(view, part, "probability", x, y, wording.joined(what, view.held(x, y)))
+    event, what = ("any limit broken", "breaking any limit") if view.limits else ("failed run", "a failed run")
+    table = statistics[["probability"]].sel(event=event).assign_attrs(title=f"probability of {what}")
+    return maps.draw(view, "probability", x, y, table=table)
 
 
 def sobol_chart(view: View, indices: xr.Dataset) -> Figure:
@@ -72,15 +66,8 @@ def sobol_chart(view: View, indices: xr.Dataset) -> Figure:
         place = np.arange(ranked.sizes["parameter"])
         for order, shift, colour in (("total", 0.19, style.PALETTE[0]), ("first_order", -0.19, style.PALETTE[5])):
             spread = np.abs([ranked[order] - ranked[f"{order}_low"], ranked[f"{order}_high"] - ranked[order]])
-            ax.barh(
-                place + shift,
-                ranked[order],
-                0.36,
-                xerr=spread,
-                color=colour,
-                label=style.words(order),
-                error_kw={"linewidth": 1},
-            )
+            look = {"color": colour, "label": style.words(order), "error_kw": {"linewidth": 1}}
+            ax.barh(place + shift, ranked[order], 0.36, xerr=spread, **look)
         ax.set_yticks(place, [style.words(name) for name in ranked["parameter"].values])
         ax.set(xlabel="Sobol index: share of the variance", xlim=(0, 1.02))
         ax.set_title(style.words(metric) + " (undefined)" * bool(ranked["total"].isnull().all()), fontsize=11)

@@ -28,12 +28,10 @@ def plot_run(frame: Any, names: Sequence[str], unit: Callable[[str], str], axes:
     axes = _stack(len(names)) if axes is None else np.ravel(axes)
     for ax, name in zip(axes, names, strict=True):
         drawn = sum(line.get_linestyle() == "-" for line in ax.lines)
-        style.tidy(ax).plot(
-            frame.index, frame[name], color=style.colour(label, drawn), label=label and style.words(label)
-        )
+        ax.plot(frame.index, frame[name], color=style.colour(label, drawn), label=label and style.words(label))
         if name == "y":
             ax.plot(frame.index, frame["y_d"], "--", color="0.3", linewidth=1)
-        ax.set_ylabel(style.label(xr.DataArray(name=name, attrs={"units": unit(name)})))
+        style.tidy(ax).set_ylabel(style.label(xr.DataArray(name=name, attrs={"units": unit(name)})))
     axes[-1].set_xlabel("time (s)")
     style.legend(axes[0])
     return axes[0].figure
@@ -46,8 +44,8 @@ def _reference(ax: Axes, time: np.ndarray, lines: np.ndarray) -> None:
         ax.plot(time, line, "--", color="0.3", linewidth=1, label="reference")
 
 
-def _settle_time(ax: Axes, signals: xr.Dataset) -> None:
-    if signals.attrs["settle_time"] > 0:
+def _settle_time(ax: Axes, signals: xr.Dataset, name: str) -> None:
+    if name == "error" and signals.attrs["settle_time"] > 0:
         ax.axvline(signals.attrs["settle_time"], color="0.5", linestyle=":", linewidth=1, label="settle time")
 
 
@@ -60,7 +58,7 @@ def _runs_to_scale_by(signals: xr.Dataset, first: str) -> np.ndarray:
 
 def _cut_off(ax: Axes, signal: xr.DataArray, scaling: np.ndarray) -> None:
     """Let runs leave the panel if they would flatten the `scaling` values. Its title says how far they go."""
-    if not (scaling := scaling[np.isfinite(scaling)]).size:
+    if not (scaling := style.finite(scaling)).size:
         return
     low, high, (bottom, top) = scaling.min(), scaling.max(), ax.get_ylim()
     span = max(high - low, 0.01 * abs(high))
@@ -88,16 +86,14 @@ def over_time(signals: xr.Dataset) -> Figure:
             if values.ndim == 2:
                 ax.fill_between(time, values[0], values[4], color=colour, alpha=0.15, linewidth=0)
                 ax.fill_between(time, values[1], values[3], color=colour, alpha=0.25, linewidth=0)
-            ax.plot(
-                time, values[2] if values.ndim == 2 else values, color=colour, linewidth=1.2, label=style.words(run)
-            )
+                values = values[2]
+            ax.plot(time, values, color=colour, linewidth=1.2, label=style.words(run))
         if (desired := signals.get(f"{name}_d")) is not None:
             _reference(ax, time, (desired.sel(quantile=0.5) if "quantile" in desired.dims else desired).values)
         if "quantile" not in signals.dims:
             shown = np.stack([signals[name].values, signals.get(f"{name}_d", signals[name]).values], 1)
             _cut_off(ax, signals[name], shown[_runs_to_scale_by(signals, names[0])])
-        if name == "error":
-            _settle_time(ax, signals)
+        _settle_time(ax, signals, name)
         style.tidy(ax).set_ylabel(style.label(signals[name]))
     axes[-1].set_xlabel("time (s)")
     bands = failed = None
@@ -166,8 +162,7 @@ def at_corners(view: View, corners: xr.Dataset) -> Figure:
             if (desired := corners.get(f"{name}_d")) is not None:
                 _reference(ax, time[-1], desired.values[(time == time[-1]).all(1), column])
                 shown.append(desired.values)
-            if name == "error":
-                _settle_time(ax, corners)
+            _settle_time(ax, corners, name)
         _frame(axes, window, np.array(shown), labelled=row in (0, len(rows) - 1))
         axes[0].set_ylabel(style.label(corners[name]) + "\nclose up" * (row == 0))
     for top, bottom, controller in zip(grid[0], grid[-1], controllers, strict=True):
@@ -186,7 +181,7 @@ def _ticks(low: float, high: float, bins: int) -> list[float]:
 
 def _frame(axes: Sequence[Axes], window: tuple[float, float], values: np.ndarray, labelled: bool) -> None:
     """Give a row of panels the same scales. Ticks are slow to make, so the grid is one line and needs none."""
-    finite = values[np.isfinite(values)]
+    finite = style.finite(values)
     low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
     margin = 0.06 * (high - low or abs(high) or 1.0)
     (start, end), low, high = window, low - margin, high + margin

@@ -2,6 +2,7 @@
 
 import io
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -80,10 +81,14 @@ def tidy(ax: Axes) -> Axes:
     return ax
 
 
+def finite(values: Any) -> np.ndarray:
+    values = np.asarray(values, float)
+    return values[np.isfinite(values)]
+
+
 def is_wide(values: Any, ratio: float = 10) -> bool:
     """Whether these values want a logarithmic scale."""
-    values = np.asarray(values, float)
-    values = values[np.isfinite(values)]
+    values = finite(values)
     return values.size > 0 and bool(0 < values.min() * ratio <= values.max())
 
 
@@ -108,9 +113,7 @@ def plain_ticks(axis: Any) -> None:
 
 def scales(ax: Axes, log_x: bool, log_y: bool) -> None:
     """Call it once the data are drawn."""
-    for log, set_scale in ((log_x, ax.set_xscale), (log_y, ax.set_yscale)):
-        if log:
-            set_scale("log")
+    ax.set(**{key: "log" for key, log in (("xscale", log_x), ("yscale", log_y)) if log})
     for log, axis in ((log_x, ax.xaxis), (log_y, ax.yaxis)):
         if log:
             plain_ticks(axis)
@@ -129,11 +132,13 @@ def calm(ax: Axes) -> None:
         ax.set_ylim(middle - least / 2, middle + least / 2)
 
 
-def mark_floor(ax: Axes, values: Any, floor: float, upright: bool = False) -> None:
-    """A line at a metric's floor, if `values` were raised to it."""
+def mark_levels(ax: Axes, values: Any, floor: float, limits: Iterable[float] = (), upright: bool = False) -> None:
+    """Lines at a metric's floor, if `values` were raised to it, and at its `limits`."""
+    line = ax.axvline if upright else ax.axhline
     if floor > 0 and (np.asarray(values) == floor).any():
-        line = ax.axvline if upright else ax.axhline
         line(floor, color="0.5", linestyle=":", linewidth=1, label="floor: smaller values are not resolved")
+    for limit in limits:
+        line(limit, color="0.3", linestyle="--", linewidth=1, label="limit")
 
 
 def infinite(metric: Any) -> str:

@@ -19,20 +19,13 @@ def guarantee(view: View, bounds: xr.Dataset) -> Figure:
     part = view.along("epsilon") if "epsilon" in view.axes and "sample" not in view.data.dims else xr.Dataset()
     for ax, (metric, methods) in zip(axes, _BOUNDS.items(), strict=True):
         for method, (label, dashes) in methods.items():
-            ax.plot(
-                bounds["epsilon"], bounds[method].where(np.isfinite(bounds[method])), dashes, color="0.15", label=label
-            )
-        for i, (controller, curve) in enumerate(view.controllers(part) if metric in part else ()):
-            ax.plot(
-                curve["epsilon"],
-                curve[metric],
-                color=style.colour(controller, i),
-                label=f"{style.words(controller)}, simulated",
-            )
-        style.mark_floor(ax, part.get(metric, []), view.floor(metric))
-        style.scales(
-            ax, True, any(np.isfinite(line.get_ydata()).any() and np.nanmax(line.get_ydata()) > 0 for line in ax.lines)
-        )
+            bound = bounds[method].where(np.isfinite(bounds[method]))
+            ax.plot(bounds["epsilon"], bound, dashes, color="0.15", label=label)
+        for controller, curve in view.controllers(part) if metric in part else ():
+            look = view.look(controller) | {"label": f"{style.words(controller)}, simulated"}
+            ax.plot(curve["epsilon"], curve[metric], **look)
+        style.mark_levels(ax, part.get(metric, []), view.floor(metric))
+        style.scales(ax, True, any((style.finite(line.get_ydata()) > 0).any() for line in ax.lines))
         ax.set(xlabel="ε", ylabel=style.label(part[metric]) if metric in part else style.words(metric))
     region = bounds.attrs["region"]
     style.title(figure, "the bounds hold as t → ∞", region and f"while {region}", view.held("epsilon"))
@@ -43,14 +36,10 @@ def guarantee(view: View, bounds: xr.Dataset) -> Figure:
 def peaking(worst: xr.Dataset) -> Figure:
     figure, (ax,) = style.panels(1)
     for controller in worst["controller"].values:
-        ax.plot(
-            worst["epsilon"],
-            worst["peak_input"].sel(controller=controller),
-            color=style.colour(controller),
-            label=style.words(controller),
-        )
+        peaks = worst["peak_input"].sel(controller=controller)
+        ax.plot(worst["epsilon"], peaks, color=style.colour(controller), label=style.words(controller))
     style.scales(ax, True, style.is_wide(worst["peak_input"]))
     ax.set(xlabel="ε", ylabel=f"worst {style.label(worst['peak_input'])}")
-    ax.set_title("over the initial states, by simulation", fontsize=10)
+    style.title(ax, "over the initial states, by simulation")
     style.legend(ax)
     return figure

@@ -26,14 +26,13 @@ def tradeoff(results: xr.Dataset, metric: str | None = None, ax: Axes | None = N
 def _curve(ax: Axes, view: View, piece: xr.Dataset, metric: str, controller: str) -> list[Label]:
     """Gives the labels of the values of ε that it marks. A controller without an ε is one point."""
     x, y = piece["precision"].values, piece[metric].values
-    colour = style.colour(controller, view.controller_names.index(controller))
-    name, labels = style.literal(view.heading(controller, "epsilon")), []
+    look, labels = view.look(controller, "epsilon"), []
     if view.roles.ignores(controller, "epsilon"):
-        ax.plot(x, y, "D", color=colour, label=name)
+        ax.plot(x, y, "D", **look)
     else:
-        ax.plot(x, y, color=colour, linewidth=2, label=name)
+        ax.plot(x, y, linewidth=2, **look)
         ok = np.flatnonzero(np.isfinite(x + y))
-        marked, epsilon = ok[spread(len(ok), 6)], piece["epsilon"].values
+        marked, epsilon, colour = ok[spread(len(ok), 6)], piece["epsilon"].values, look["color"]
         ax.plot(x[marked], y[marked], "o", color=colour, markersize=5)
         labels = [((x[i], y[i]), f"{'ε = ' * int(i == marked[0])}{epsilon[i]:.2g}", colour) for i in marked]
     for hazard, occurs in view.hazards(piece):
@@ -51,8 +50,8 @@ def _count_gaps(ax: Axes, pieces: Iterable[xr.Dataset], metric: str) -> None:
 
 
 def _frame(ax: Axes, view: View, x: xr.DataArray, y: xr.DataArray) -> None:
-    style.mark_floor(ax, x, view.floor(x.name), upright=True)
-    style.mark_floor(ax, y, view.floor(y.name))
+    style.mark_levels(ax, x, view.floor(x.name), upright=True)
+    style.mark_levels(ax, y, view.floor(y.name))
     ax.margins(0.08, 0.12)
     style.scales(ax, style.is_wide(x), log_y := style.is_wide(y, 20))
     ax.set(xlabel=style.label(x), ylabel=style.label(y))

@@ -29,7 +29,7 @@ def _profile(ax: Axes, found: xr.Dataset, objective: xr.DataArray) -> None:
 
 
 def _relief(ax: Axes, x: xr.DataArray, y: xr.DataArray, objective: xr.DataArray, label: str) -> None:
-    finite, is_wide = objective.values[np.isfinite(objective.values)], style.is_wide(objective, 4)
+    finite, is_wide = style.finite(objective), style.is_wide(objective, 4)
     ends = (finite.min(), np.quantile(finite, 0.95)) if finite.size else (None, None)
     norm = (colors.LogNorm if is_wide else colors.Normalize)(*ends)
     mesh = ax.pcolormesh(x, y, objective.T, shading="gouraud", norm=norm)

@@ -15,10 +15,10 @@ from mfcjax.analysis.limits import Limit
 from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.drawing.roles import Roles
-from mfcjax.plot import wording
+from mfcjax.plot import style, wording
 
 UNRESOLVED = "not resolved"
-_MOST_ALONG_AXIS = 256
+MOST_ALONG_AXIS = 256
 _MOST_DRAWS = 50_000
 _FIRST_FLOOR = 1e-6  # results that name no back end come from the first release, which promised this for every metric
 
@@ -26,6 +26,11 @@ _FIRST_FLOOR = 1e-6  # results that name no back end come from the first release
 def spread(count: int, most: int) -> np.ndarray:
     """At most `most` of `count` indices, evenly, with both ends."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def nearest(axis: np.ndarray, value: float | None) -> int:
+    """The index of the axis's value that is. JSON has `None` for infinity."""
+    return int(np.abs(axis.clip(max=1e300) - min(math.inf if value is None else value, 1e300)).argmin())
 
 
 class View:
@@ -76,6 +81,11 @@ class View:
         lacking = [wording.words(axis) for axis in axes if self.roles.ignores(controller, axis)]
         return wording.words(controller) + (f" (has no {' or '.join(lacking)})" if lacking else "")
 
+    def look(self, controller: str, *axes: str) -> dict[str, Any]:
+        """The colour and the label of its curve along the `axes`."""
+        colour = style.colour(controller, self.controller_names.index(controller))
+        return {"color": colour, "label": style.literal(self.heading(controller, *axes))}
+
     @functools.cached_property
     def controller_names(self) -> list[str]:
         given = self.data["controller"].values if "controller" in self.data.coords else self.layout["controller"]
@@ -99,7 +109,7 @@ class View:
 
     def amount(self, metric: str, value: Any) -> str:
         """A metric's value, with its unit."""
-        return f"{wording.result(float(value), self.floor(metric))} {wording.unit(self.data[metric])}".rstrip()
+        return wording.with_unit(wording.result(float(value), self.floor(metric)), self.data[metric])
 
     def value(self, name: str, value: Any) -> str:
         """A parameter's value, with enough digits to find it on its axis."""
@@ -122,19 +132,18 @@ class View:
         ignored = {name for name in values if all(self.roles.ignores(one, name) for one in controllers)}
         return ", ".join(entry(name, value) for name, value in values.items() if name not in ignored)
 
+    def point(self, indices: Mapping[str, Any]) -> str:
+        """Names a place by its indices, on those axes that have several values."""
+        return self.place({dim: self.data[dim].values[i] for dim, i in indices.items() if self.data.sizes[dim] > 1})
+
     def held_indices(self, *free: str) -> dict[str, int]:
         """Where the other axes are held: nearest to `at`, or else to the scenario's defaults."""
-        indices = {}
-        for name in self.axes:
-            if name not in free:
-                wanted = self.at.get(name, self.layout["focus"][name])
-                wanted = min(math.inf if wanted is None else wanted, 1e300)
-                indices[name] = int(np.abs(self.data[name].values.clip(max=1e300) - wanted).argmin())
-        return indices
+        wanted = self.layout["focus"] | dict(self.at)
+        return {name: nearest(self.data[name].values, wanted[name]) for name in self.axes if name not in free}
 
     def held(self, *free: str) -> str:
         """Names the slice along the `free` axes."""
-        return self.place({name: self.data[name].values[index] for name, index in self.held_indices(*free).items()})
+        return self.point(self.held_indices(*free))
 
     def along(self, *free: str, data: xr.Dataset | None = None) -> xr.Dataset:
         """The slice along the `free` axes: sorted, thinned to what a figure can show, and raised to the floors.
@@ -147,7 +156,7 @@ class View:
         for name in free:
             order = np.argsort(data[name].values)
             order = order[np.isfinite(data[name].values[order])]
-            indices[name] = order[spread(len(order), _MOST_ALONG_AXIS)]
+            indices[name] = order[spread(len(order), MOST_ALONG_AXIS)]
         part = data.isel(indices).compute()
         return part.assign({name: self.floored(part[name]) for name in self.metrics if name in part})
 

@@ -44,6 +44,10 @@ def unit(array: Any) -> str:
     return printable(str(array.attrs.get("units", "")))
 
 
+def with_unit(text: str, array: Any) -> str:
+    return f"{text} {unit(array)}".rstrip()
+
+
 def label(array: Any) -> str:
     """The name and unit of a DataArray."""
     return words(array.name) + (f" ({unit(array)})" if unit(array) else "")
@@ -92,12 +96,8 @@ def estimate(share: float, low: float, high: float) -> tuple[str, str]:
 
 def digits_apart(axis: Any) -> int:
     """How many digits tell the values of an axis apart."""
-    values = np.unique(axis)
-    gaps = np.diff(values[np.isfinite(values)])
-    if not gaps.size:
-        return 4
-    finite = np.abs(values[np.isfinite(values)])
-    closest = np.min(gaps / np.maximum(finite[1:], finite[:-1]))
+    values = np.unique(axis[np.isfinite(axis)])
+    closest = np.min(np.diff(values) / np.maximum(np.abs(values[1:]), np.abs(values[:-1])), initial=1)
     return int(np.clip(np.ceil(1 - np.log10(closest)), 4, 17))
 
 

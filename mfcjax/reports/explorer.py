@@ -17,7 +17,7 @@ from mfcjax.analysis.designs import Designs
 from mfcjax.analysis.limits import badness
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot import maps, style, wording
-from mfcjax.plot.view import UNRESOLVED, View, spread
+from mfcjax.plot.view import UNRESOLVED, View, nearest, spread
 from mfcjax.reports.grids import thinned
 
 FEWEST_RUNS = 8  # fewer are seen at a glance, and not worth the charting library's 5 MB
@@ -59,10 +59,7 @@ def _axis(view: View, array: xr.DataArray) -> dict[str, Any]:
     is_limit = name in (limit.axis for limit in view.limits)
     common = _named(array) | {"key": None if is_limit else _toml_key(name), "size": len(values)}
     if name == "controller":
-        return common | {
-            "texts": [wording.words(value) for value in values],
-            "toml": [_toml_value(str(value)) for value in values],
-        }
+        return common | {"texts": list(map(wording.words, values)), "toml": [_toml_value(str(x)) for x in values]}
     ranked = not np.isfinite(values).all()
     places = np.arange(len(values), dtype=float) if ranked else values
     held = view.data[name].values[view.held_indices().get(name, 0)]
@@ -75,7 +72,7 @@ def _axis(view: View, array: xr.DataArray) -> dict[str, Any]:
         "ranked": ranked,
         "values": _packed(values, "f8"),
         "digits": view.digits[name] if name in view.axes else 4,
-        "start": int(np.abs(values.clip(max=1e300) - min(held, 1e300)).argmin()),
+        "start": nearest(values, held),
     }
 
 
@@ -119,24 +116,19 @@ def _candidates(view: View, designs: Designs | None) -> dict[str, Any] | None:
     if not designs or designs.count == 1 or "sample" in view.dims:
         return None
     sound = np.flatnonzero(designs.sound & ((designs.kept == 1) if view.layout["objective"] else True))
-    sides = {(x["metric"], x["lower"]) for x in _limits(view)} | {
-        (m, view.criteria.badness(m) < 0) for m in view.metrics
-    }
+    sides = {(x["metric"], x["lower"]) for x in _limits(view)}
+    sides |= {(metric, view.criteria.badness(metric) < 0) for metric in view.metrics}
     room = MOST_BYTES // 3 // (8 * (len(sides) + len(designs.axes)))
     leaders = [np.ravel_multi_index(index, designs.shape) for _, index in designs.leaders()]
     shown = np.union1d(sound[spread(len(sound), room)], leaders).astype(int)
     columns = {name: axis for name, axis in designs.axes.items() if len(axis) > 1}
     columns |= {"controller": np.arange(len(designs.controllers))} if "controller" in columns else {}
     indices = dict(zip(designs.axes, np.unravel_index(shown, designs.shape), strict=True))
+    worst = {f"{m} {'≥' if low else '≤'}": (designs.low if low else designs.high)[m] for m, low in sorted(sides)}
     return {
         "count": len(shown),
         "choices": {name: _packed(axis[indices[name]], "f8") for name, axis in columns.items()},
-        "worst": {
-            f"{metric} {'≥' if lower else '≤'}": _packed(
-                (designs.low if lower else designs.high)[metric].flat[shown], "f8"
-            )
-            for metric, lower in sorted(sides)
-        },
+        "worst": {side: _packed(values.flat[shown], "f8") for side, values in worst.items()},
     }
 
 
@@ -173,10 +165,8 @@ def explorable(view: View, designs: Designs | None = None) -> dict[str, Any] | N
         return None
     tuned = list(view.layout["tuned"])
     bytes_a_run = 4 * len(view.metrics) + 8 * len(tuned) + math.ceil((len(view.layout["hazards"]) + 1) / 8)
-    candidates, names = (
-        _candidates(view, designs),
-        [*view.metrics, *view.estimates, *tuned, *["feasible"] * bool(tuned)],
-    )
+    candidates = _candidates(view, designs)
+    names = [*view.metrics, *view.estimates, *tuned, *["feasible"] * bool(tuned)]
     taken = 8 * candidates["count"] * (len(candidates["choices"]) + len(candidates["worst"])) if candidates else 0
     grid = thinned(view, names, (MOST_BYTES - taken) // bytes_a_run)
     drawn = [str(name) for name, coordinate in grid.coords.items() if coordinate.dims == ("sample",)]

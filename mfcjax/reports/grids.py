@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.batch.storing import store
-from mfcjax.plot.view import View, spread
+from mfcjax.plot.view import MOST_ALONG_AXIS, View, spread
 
-_MOST_ALONG_AXIS, _MOST_DRAWS = 256, 2048
+_MOST_DRAWS = 2048
 
 
 def _sizes_within(view: View, most: int) -> dict[str, int]:
     """Shorten the longest axis until the grid fits. Draws count as a sixteenth of their number."""
-    sizes = {dim: min(view.data.sizes[dim], _MOST_DRAWS if dim == "sample" else _MOST_ALONG_AXIS) for dim in view.dims}
+    sizes = {dim: min(view.data.sizes[dim], _MOST_DRAWS if dim == "sample" else MOST_ALONG_AXIS) for dim in view.dims}
     while math.prod(sizes.values()) > most:
         shrinkable = [dim for dim, size in sizes.items() if size > 1 and dim != "controller"]
         longest = max(shrinkable, key=lambda dim: sizes[dim] / (16 if dim == "sample" else 1))

@@ -61,9 +61,6 @@ class Report:
         sentences = (f"- {sentence}" for sentence in self.answer)
         warnings = len(self.view.summary["warnings"])
         notice = f" Mind the warning{'s' * (warnings > 1)}." if warnings else ""
-        brief = (
-            _as_lines(table)
-            for table in tables(self.view, _TERMINAL_ROWS, _NOT_ON_TERMINAL)
-            if table.key in _ON_TERMINAL
-        )
+        found = tables(self.view, _TERMINAL_ROWS, _NOT_ON_TERMINAL)
+        brief = (_as_lines(table) for table in found if table.key in _ON_TERMINAL)
         return "\n\n".join(["\n".join(sentences), self.headline + notice, *brief]) + "\n"

@@ -14,10 +14,6 @@ _ANY = "any limit broken"
 _FEWEST_DRAWS, _MOST_DRAWS = 256, 50_000  # to tell which parameter matters
 
 
-def _place(view: View, point: Point) -> str:
-    return view.place({dim: view.data[dim].values[i] for dim, i in point.items() if view.data.sizes[dim] > 1})
-
-
 def _risk(view: View, here: xr.Dataset) -> str:
     """`here` holds the statistics of one grid point."""
     risk, low, high = (here[name].sel(event=_ANY).item() for name in ("probability", "low", "high"))
@@ -53,7 +49,7 @@ def _best(view: View, designs: Designs) -> Iterator[str]:
     index = designs.nearest(objective)
     if designs.count > 1 and designs.sound[index] and np.isfinite(designs.worst(objective)[index]):
         judged = f"Judged by the {words(objective)} that 95 % of the draws keep"
-        judged += phrases.bracketed(phrases.at_worst(designs))
+        judged += phrases.bracketed(phrases.over(designs))
         ruled_out = phrases.passed_over(designs, objective, index)
         yield f"{judged}, the best design is {view.place(designs.at(index))}.{ruled_out}"
 
@@ -66,7 +62,7 @@ def _scatter(view: View, statistics: xr.Dataset, point: Point) -> str:
         return f"{words(metric)} from {low} to {high}"
 
     failed = " A failed run counts as infinite." if here["probability"].sel(event="failed run") >= 0.05 else ""
-    where = f"At {place}, nine" if (place := _place(view, point)) else "Nine"
+    where = f"At {place}, nine" if (place := view.point(point)) else "Nine"
     return f"{where} draws in ten have {listed(map(span, view.criteria.leading))}.{failed}"
 
 
@@ -99,7 +95,7 @@ def _influence(view: View, indices: xr.Dataset | None, point: Point) -> Iterator
             claims.append(f"{words(max(shares, key=shares.__getitem__))} for {words(metric)} ({percent(most)})")
     if claims:
         how = "by the share of the variance that it explains" if indices is None else "by its total Sobol index"
-        there = " there" * bool(_place(view, point))
+        there = " there" * bool(view.point(point))
         yield f"The parameter that matters most{there} is {', and '.join(claims)}, {how}."
 
 
@@ -113,7 +109,7 @@ def _worst_case(view: View, point: Point) -> Iterator[str]:
             value = np.inf if found[metric] is None else found[metric]
             outcome = phrases.amounts(view, {metric: value}) if found["status"] == "ok" else "a run that fails"
             place = view.place({name: found[name] for name in searched})
-            yield f"The worst case found{' there' * bool(_place(view, point))} is {outcome}, at {place}."
+            yield f"The worst case found{' there' * bool(view.point(point))} is {outcome}, at {place}."
 
 
 def sentences(view: View, groups: Mapping[str, xr.Dataset], designs: Designs) -> Iterator[str]:

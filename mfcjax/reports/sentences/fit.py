@@ -6,7 +6,7 @@ from typing import Any
 
 from mfcjax.base.outcomes import Verdict
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import counted, listed, percent, setting, unit, words
+from mfcjax.plot.wording import counted, listed, percent, setting, with_unit, words
 
 _TELLING = 0.05  # of the output's deviation: a miss that can bias the values
 WHY_NOT = {
@@ -46,9 +46,9 @@ def _trust(summary: dict[str, Any]) -> str:
 
 def _residuals(view: View) -> str:
     def amount(record: dict[str, Any]) -> str:
-        size = "unknown" if record["rms"] is None else f"{setting(record['rms'], 3)} {unit(view.data['measured'])}"
+        size = "unknown" if record["rms"] is None else with_unit(setting(record["rms"], 3), view.data["measured"])
         is_own = record is not records[0] and record["initial_state"] == "own" and not view.summary["windows"]
-        return f"{size.rstrip()} in the {record['log']}{' (from an initial state fitted to it)' * is_own}"
+        return f"{size} in the {record['log']}{' (from an initial state fitted to it)' * is_own}"
 
     records, windows = view.summary["residuals"], view.summary["windows"]
     pieces = f" Each of {counted(windows, 'window')} has its own initial state." * bool(windows)

@@ -19,7 +19,7 @@ def amounts(view: View, values: Mapping[str, Any]) -> str:
 def limit(view: View, limit: Limit) -> str:
     if limit.value is None:
         return f"the limit on {words(limit.metric)}"
-    bound = f"{wording.setting(limit.value, 10)} {wording.unit(view.data[limit.metric])}".rstrip()
+    bound = wording.with_unit(wording.setting(limit.value, 10), view.data[limit.metric])
     return f"the limit {words(limit.metric)} {'≥' if limit.lower else '≤'} {bound}"
 
 
@@ -28,19 +28,18 @@ def controller(name: str) -> str:
 
 
 def bracketed(*parts: str) -> str:
-    return f" ({text})" if (text := "; ".join(filter(None, parts))) else ""
+    return f" ({text})" if (text := wording.joined(*parts)) else ""
 
 
-def at_worst(designs: Designs) -> str:
-    return f"at worst over {listed(map(words, designs.conditions))}" if designs.conditions else ""
+def over(designs: Designs, opening: str = "at worst over") -> str:
+    """The `opening` and the conditions' names. It is empty if there are none."""
+    return f"{opening} {listed(map(words, designs.conditions))}" if designs.conditions else ""
 
 
 def condition(view: View, designs: Designs, point: Point) -> str:
     """Names the conditions at a grid point. It is empty if there are none."""
     controller = designs.controllers[point.get("controller", 0)]
-    return view.place(
-        {name: view.data[name].values[point[name]] for name in view.axes_of(controller, designs.conditions)}
-    )
+    return view.point({name: point[name] for name in view.axes_of(controller, designs.conditions)})
 
 
 def passed_over(designs: Designs, metric: str, best: Index) -> str:
@@ -91,6 +90,6 @@ def savings(view: View, designs: Designs, statistic: str = "") -> Iterator[str]:
             target, slack = max(finest, view.floor("precision")), 1 + 2 * PROMISE
             why = ", the finest that both reach," if len(precisions[0]) > 1 else ", which both reach,"
         ours, theirs = (effort[p <= slack * target].min() for p, effort in zip(precisions, efforts, strict=True))
-        precision = f"{wording.result(target)} {wording.unit(view.data['precision'])}".rstrip()
-        scope = bracketed(statistic, at_worst(designs))
+        precision = wording.with_unit(wording.result(target), view.data["precision"])
+        scope = bracketed(statistic, over(designs))
         yield f"For a precision of {precision}{why} {comparison(view, pair, view.effort, ours, theirs)}{scope}."

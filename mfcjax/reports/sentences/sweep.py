@@ -12,7 +12,7 @@ from mfcjax.analysis.statistics import highest
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.storing import store
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import PROMISE, counted, listed, percent, result, unit, words
+from mfcjax.plot.wording import PROMISE, counted, listed, percent, result, with_unit, words
 from mfcjax.reports.grids import thinned
 from mfcjax.reports.sentences import phrases
 
@@ -22,11 +22,7 @@ _MOST_RUNS = 200_000  # that shares and typical changes are taken from
 def _outcome(view: View, designs: Designs, index: Index) -> str:
     names = dict.fromkeys([*view.criteria.leading, view.criteria.objective, *(limit.metric for limit in view.limits)])
     values = phrases.amounts(view, {name: designs.worst(name)[index] for name in names})
-    return values + phrases.bracketed(phrases.at_worst(designs))
-
-
-def _everywhere(designs: Designs) -> str:
-    return f" at every {listed(map(words, designs.conditions))}" if designs.conditions else ""
+    return values + phrases.bracketed(phrases.over(designs))
 
 
 def _neighbours(designs: Designs, index: Index) -> Iterator[tuple[str, Index]]:
@@ -55,7 +51,7 @@ def _binding(view: View, designs: Designs, scores: np.ndarray, best: Index) -> s
 
 def _none_keeps_the_limits(view: View, designs: Designs) -> str:
     never = listed(phrases.limit(view, limit) for limit in view.limits if designs.breaks(limit).all())
-    text = f"No design keeps the limits{_everywhere(designs)}" + (f": all break {never}." if never else ".")
+    text = f"No design keeps the limits{phrases.over(designs, ' at every')}{never and f': all break {never}'}."
     nearest = designs.nearest(view.criteria.objective)
     if share := designs.kept[nearest]:
         text += f" The nearest, {view.place(designs.at(nearest))}, keeps them in {percent(share)} of its runs."
@@ -67,7 +63,7 @@ def _best_within_limits(view: View, designs: Designs) -> str:
     if not keeping:
         return _none_keeps_the_limits(view, designs)
     text = f"Of {counted(designs.count, 'design')}, {keeping:,} keep{'s' * (keeping == 1)} the limits"
-    text += _everywhere(designs)
+    text += phrases.over(designs, " at every")
     if (best := designs.best(objective)) is None:
         return f"{text}, but none that is stable and resolved."
     text += f". The best in {words(objective)} is {view.place(designs.at(best))}, with {_outcome(view, designs, best)}."
@@ -97,10 +93,9 @@ def _none_is_sound(view: View, designs: Designs) -> Iterator[str]:
         nearest = designs.nearest(MARGIN)
         if view.criteria.is_unstable(designs.worst(MARGIN)[nearest]):
             place, outcome = view.place(designs.at(nearest)), _outcome(view, designs, nearest)
-            yield f"No design is stable{_everywhere(designs)}. The nearest is {place}, with {outcome}."
+            yield f"No design is stable{phrases.over(designs, ' at every')}. The nearest is {place}, with {outcome}."
             return
-    somewhere = f" at some {listed(map(words, designs.conditions))}" if designs.conditions else ""
-    yield f"No design is the best: each fails, is unstable or is not resolved{somewhere}."
+    yield f"No design is the best: each fails, is unstable or is not resolved{phrases.over(designs, ' at some')}."
     yield from _extremes(view)
 
 
@@ -123,8 +118,8 @@ def _extremes(view: View) -> Iterator[str]:
 
     for array in (view.data[name] for name in view.criteria.leading):
         (run,) = highest(functools.partial(worse, array), 0, array.size, 1)
-        worst = array[np.unravel_index(run, array.shape)]
-        place = view.place({dim: worst[dim].item() for dim in view.dims if view.data.sizes[dim] > 1})
+        point = dict(zip(view.dims, np.unravel_index(run, array.shape), strict=True))
+        worst, place = array[point], view.point(point)
         yield f"The worst {words(array.name)} of a run that is ok is {view.amount(str(array.name), worst)}, at {place}."
 
 
@@ -147,7 +142,7 @@ def _influence(view: View, grid: xr.Dataset) -> Iterator[str]:
         changes = _typical_changes(part[metric], view.axes_of(name, view.axes))
         noise = view.floor(metric) + PROMISE * np.ma.median(np.ma.masked_invalid(np.abs(part[metric].values)))
         if len(changes) > 1 and changes[0][0] > 2 * noise:
-            change = f"{result(float(f'{changes[0][0]:.2g}'))} {unit(part[metric])}".rstrip()
+            change = with_unit(result(float(f"{changes[0][0]:.2g}")), part[metric])
             effect = f"moves by {change}" if np.isfinite(changes[0][0]) else "makes infinite at some of its values"
             claims.append(f"{words(changes[0][1])} for {words(metric)}, which it typically {effect}")
     if claims:
@@ -163,7 +158,7 @@ def _ends(view: View, grid: xr.Dataset) -> Iterator[str]:
         ends = {metric: part[metric].values.ravel()[[0, -1]] for metric in view.criteria.leading}
         if not np.isnan(list(ends.values())).any():
             moves = (f"{words(k)} goes from {view.amount(k, a)} to {view.amount(k, b)}" for k, (a, b) in ends.items())
-            span = f"{first} to {last} {unit(grid[axis])}".rstrip()
+            span = with_unit(f"{first} to {last}", grid[axis])
             yield f"As {words(axis)} goes from {span}, {phrases.controller(name)}'s {listed(moves)}."
 
 
