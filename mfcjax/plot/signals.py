@@ -15,7 +15,7 @@ from mfcjax.plot.view import View
 
 _CORNERS = ["#440154", "#21918c", "#e69f00", "#cc79a7"]  # not the controllers' colours
 _RUNAWAY = 1e3
-_MOST_SPANS = 8  # a panel is at most so many times as high as the runs that set its scale
+_MOST_SPANS = 20  # a panel is at most so many times as high as the runs that set its scale
 
 
 def _stack(count: int) -> Any:
