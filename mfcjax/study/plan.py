@@ -16,6 +16,7 @@ from mfcjax.base.outcomes import MARGIN
 from mfcjax.base.text import printable
 from mfcjax.batch.drawing.draws import SCRAMBLES, Draws
 from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.drawing.model_use import unread
 from mfcjax.batch.drawing.roles import Roles
 from mfcjax.batch.running.batch import Batch
 from mfcjax.controllers import PID
@@ -202,7 +203,8 @@ class Plan:
             chosen = {name for reach in self.reach.values() for name in reach.design}
         varied = [name for name in swept if name != "controller" and len(experiment.axes[name]) > 1]
         varied += experiment.tuned
-        ignored = {name: [axis for axis in varied if axis not in reach.loop] for name, reach in self.reach.items()}
+        read = {k: r.loop - unread(experiment.scenario, k, experiment.given, varied) for k, r in self.reach.items()}
+        ignored = {name: [axis for axis in varied if axis not in read[name]] for name in read}
         choices = [name for name in swept if name == "controller" or name in chosen]
         return Roles(choices, {name: axes for name, axes in ignored.items() if axes})
 

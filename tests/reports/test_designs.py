@@ -29,7 +29,7 @@ def roles(scenario, *axes, controllers=("mfc", "pid"), **tables):
 
 def test_the_laws_parameters_are_choices_and_the_rest_are_conditions():
     axes = ("mu", "epsilon", "model.m", "pid_kd", "sample_time", "inconsistency_kmh", "actuator.max")
-    ignored = {"mfc": ["pid_kd"], "pid": ["epsilon"]}
+    ignored = {"mfc": ["pid_kd"], "pid": ["epsilon", "model.m"]}
     assert roles("acceleration", *axes) == (["epsilon", "pid_kd", "sample_time"], ignored)
     assert roles("acceleration", *axes, choices=["actuator.max"]) == (["actuator.max"], ignored)
 
