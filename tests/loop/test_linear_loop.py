@@ -8,6 +8,7 @@ from real_plants import CART, lag, mass
 from scipy.special import lambertw
 
 import mfcjax
+from mfcjax.solve.sampled.long_delay import slowest_roots
 
 s = control.tf("s")
 PID = {"controller": "pid", "pid_kp": 6.0, "pid_ki": 3.0, "pid_kd": 3.0, "pid_filter": 0.02, "actuator.lag": 0.05}
@@ -133,6 +134,22 @@ def test_the_longest_dead_time_has_the_pole_of_lamberts_function():
     values = {"controller": "pid", "pid_kp": 0.1, "sample_time": 0.001, "actuator.delay": 10.0}
     pole = lambertw(-0.1 * 10.0005) / 10.0005
     assert np.sort_complex(mfcjax.poles(scenario, values)[:2].round(9)) == pytest.approx([pole.conj(), pole], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("delay", "open", "closed"),
+    [
+        (89, [-0.01 + 0.34j, -0.01 - 0.34j], [2.66, -1.04]),
+        (92, [-1.18 + 9.41j, -1.18 - 9.41j], [0.56 + 2.73j, 0.56 - 2.73j]),
+        (152, [-0.01 + 1.56j, -0.01 - 1.56j, -0.63], [3.39, -0.56, -3.84]),
+    ],
+)
+def test_a_long_dead_time_hides_no_unstable_pole_beside_a_resonance(delay, open, closed):
+    """Against all roots of (zᵈ − 1) p + q. The poles of the loop, open and closed without delay, are per dead time."""
+    open, closed = (np.exp(np.array(poles, complex) / delay) for poles in (open, closed))
+    polynomial = np.polyadd(np.polymul([1, *[0] * (delay - 1), -1], np.poly(open)), np.poly(closed))
+    found = slowest_roots(open[None], closed[None], np.array([float(delay)]))
+    assert abs(found).max() - 1 == pytest.approx(abs(np.roots(polynomial)).max() - 1, rel=1e-6)
 
 
 @pytest.mark.parametrize("delay", [0.037, 0.605])

@@ -3,7 +3,7 @@
 With p the characteristic polynomial of the open loop, and q that of the loop closed without the d whole samples,
 they are roots of (zᵈ − 1) p + q. All but a few lie on the chain zᵈ = G, with G = 1 − q/p, a turn of zᵈ apart.
 The slowest lie on its first turns, where |G| peaks, or beside a root of p or q. Aberth's method starts from all those,
-and then from the neighbours of the best.
+then from the outermost root on the chain's bulges around those of p, and then from the neighbours of the best.
 """
 
 import dataclasses
@@ -15,6 +15,7 @@ Points = Complex[np.ndarray, "runs m"]
 
 _FIRST_TURNS, _TURNS_AT_PEAK = 6, 2
 _ZOOMS, _GRID = 4, 48
+_APPROACHES, _NEAR = 10, 1e-2  # the latter is a miss of ln(zᵈ/G)
 _ITERATIONS, _SETTLED, _FOUND = 40, 1e-9, 1e-5  # the last two are moves, as parts of a turn
 
 
@@ -31,13 +32,26 @@ class _Characteristic:
         """G."""
         return 1 - ((z[..., None] - self.closed[:, None]) / (z[..., None] - self.open[:, None])).prod(-1)
 
+    def _ratio(self, z: Points) -> tuple[Points, Points, Points]:
+        """q/p, p′/p and q′/q."""
+        to_open, from_closed = 1 / (z[..., None] - self.open[:, None]), z[..., None] - self.closed[:, None]
+        return (from_closed * to_open).prod(-1), to_open.sum(-1), (1 / from_closed).sum(-1)
+
     def newton(self, z: Points) -> Points:
         """The polynomial over its slope."""
-        to_open, from_closed = 1 / (z[..., None] - self.open[:, None]), z[..., None] - self.closed[:, None]
-        ratio, exponent = (from_closed * to_open).prod(-1), self.delay * np.log(z)
+        (ratio, of_open, of_closed), exponent = self._ratio(z), self.delay * np.log(z)
         power = np.exp(np.minimum(np.real(exponent), 600) + 1j * np.imag(exponent))
-        slope = self.delay * power / z + (power - 1) * to_open.sum(-1) + ratio * (1 / from_closed).sum(-1)
-        return (power - 1 + ratio) / slope
+        return (power - 1 + ratio) / (self.delay * power / z + (power - 1) * of_open + ratio * of_closed)
+
+    def on_bulges(self) -> Points:
+        """Roots, or 0, by Newton's method on ln(zᵈ/G). Aberth's steps on the polynomial may leap away from these."""
+        z = np.hstack([self.open * np.exp(offset / self.delay) for offset in (1, 1 + 2j)])
+        for _ in range(_APPROACHES):
+            ratio, of_open, of_closed = self._ratio(z)
+            miss = self.delay * np.log(z) - np.log(1 - ratio)
+            miss -= 2j * np.pi * np.round(np.imag(miss) / (2 * np.pi))
+            z = z * np.exp(-miss / (self.delay + z * (of_closed - of_open) * ratio / (1 - ratio)))
+        return np.where(np.abs(miss) < _NEAR, z, 0.0)
 
     def on_chain(self, angles: np.ndarray) -> Points:
         """About where the chain has its roots that are nearest to these angles."""
@@ -72,9 +86,17 @@ def slowest_roots(open: Points, closed: Points, delay: Float[np.ndarray, " runs"
     """Distinct roots, among them the largest or its conjugate. A search that has found none gives 0."""
     polynomial = _Characteristic(open, closed, delay[:, None])
     roots = _aberth(polynomial, polynomial.starts())
-    largest = np.take_along_axis(roots, np.abs(roots).argmax(1, keepdims=True), 1)
+    roots = _extended(polynomial, roots, _largest(polynomial.on_bulges()))
     turns = np.array([-2, -1, 1, 2]) * (2 * np.pi / polynomial.delay)
-    return _aberth(polynomial, np.hstack([roots, polynomial.nudged(largest * np.exp(1j * turns))]), turns.shape[1])
+    return _extended(polynomial, roots, _largest(roots) * np.exp(1j * turns))
+
+
+def _largest(points: Points) -> Points:
+    return np.take_along_axis(points, np.abs(points).argmax(1, keepdims=True), 1)
+
+
+def _extended(polynomial: _Characteristic, roots: Points, starts: Points) -> Points:
+    return _aberth(polynomial, np.hstack([roots, polynomial.nudged(starts)]), starts.shape[1])
 
 
 def _aberth(polynomial: _Characteristic, z: Points, moving: int = 0) -> Points:
