@@ -12,6 +12,7 @@ from mfcjax.solve.sampled.step_function import Inputs, Memory, StepFunction
 from mfcjax.systems.control_unit import Sensed
 from mfcjax.systems.controller import Command
 from mfcjax.systems.loop import ClosedLoop, as_floats, count_up_to
+from mfcjax.systems.parameters import MOST_ENTRIES
 from mfcjax.systems.piecewise import AbstractPiecewise
 from mfcjax.systems.types import Named, Scalar, Scalars
 
@@ -50,20 +51,28 @@ class Results(NamedTuple):
     retuned: Kept
     is_running: Any
     named: Named
+    breakpoints: list[Scalars]  # of each piecewise part. They must ascend
+
+
+def _is_piecewise(part: Any) -> bool:
+    return isinstance(part, AbstractPiecewise)
+
+
+def _breakpoints(loop: ClosedLoop) -> list[Scalars]:
+    """A long array of them is data, which has no fields."""
+    parts = filter(_is_piecewise, jax.tree.leaves((loop.controller, loop.model), is_leaf=_is_piecewise))
+    return [tuple(part.breakpoints()) for part in parts if len(part.breakpoints()) <= MOST_ENTRIES]
 
 
 def _piece_at(loop: ClosedLoop, t: Scalar) -> ClosedLoop:
     """As a run has it at that time."""
 
-    def is_piecewise(part: Any) -> bool:
-        return isinstance(part, AbstractPiecewise)
-
     def piece(part: Any) -> Any:
-        if not is_piecewise(part):
+        if not _is_piecewise(part):
             return part
         return part.piece(count_up_to(jnp.asarray(part.breakpoints(), float), t * (1 + _SAME_TIME)))
 
-    parts = {name: jax.tree.map(piece, getattr(loop, name), is_leaf=is_piecewise) for name in _PARTS}
+    parts = {name: jax.tree.map(piece, getattr(loop, name), is_leaf=_is_piecewise) for name in _PARTS}
     return dataclasses.replace(loop, **parts)
 
 
@@ -130,4 +139,5 @@ def called(loop: ClosedLoop, reading: Reading, kept: Kept, is_running: Any) -> R
     step, inputs = _at(loop, reading)
     stepped = _stepped(step, inputs, kept.memory, is_running)
     started, stepped, retuned = as_floats((_started(step, inputs, kept), stepped, _retuned(loop, kept)))
-    return Results(started, stepped, retuned, is_running, as_floats(_named(step, inputs, stepped.memory)))
+    named, breakpoints = as_floats((_named(step, inputs, stepped.memory), _breakpoints(loop)))
+    return Results(started, stepped, retuned, is_running, named, breakpoints)

@@ -1,6 +1,7 @@
 """The header and the source of a law."""
 
 import importlib.metadata
+import itertools
 import math
 import re
 import textwrap
@@ -15,9 +16,10 @@ from mfcjax.compiler.c.expressions import literal
 from mfcjax.compiler.c.finite import bears_any_input, witnesses
 from mfcjax.compiler.c.names import Names, comment
 from mfcjax.compiler.c.staging import handed_on, inputs_of
-from mfcjax.compiler.c.writer import Body, Writer
+from mfcjax.compiler.c.writer import Writer
 from mfcjax.compiler.graph import BOOL, Node
 from mfcjax.exporting.law import Law, Slot
+from mfcjax.exporting.validity import must_be_finite
 
 REALS = {"float32": "float", "float64": "double"}
 _LOCALS = ("controller", "parameters", "input", "first", "p", "c", "state", "output")
@@ -65,7 +67,7 @@ _TEMPLATES = jinja2.Environment(
     keep_trailing_newline=True,
     undefined=jinja2.StrictUndefined,
 )
-_TEMPLATES.filters |= {"paragraph": _paragraph, "joined": _joined, "prefixed": lambda text, prefix: prefix + text}
+_TEMPLATES.filters |= {"paragraph": _paragraph, "joined": _joined}
 _TEMPLATES.tests["reads"] = lambda text, pointer: re.search(rf"\b{pointer}", text)
 
 
@@ -159,33 +161,45 @@ class Code:
         tested = [texts[node] for node in witnesses(list(changes.values()), doubtful)]
         return {"lines": lines, "stores": stores, "tested": tested, "tests_input": bool(doubtful)}
 
+    def _preparation(self, parameters: Mapping[Node, str]) -> dict[str, Any]:
+        """As `_update`, for the coefficients."""
+        tested = witnesses(must_be_finite(self.law, self._handed), parameters)
+        labels = {node: member.name for node, member in self._handed.items() if node in tested}
+        lines, results = self._writer.body([*self._handed, *tested], parameters, labels)
+        stores = dict(zip((member.name for member in self.coefficients), results, strict=False))
+        return {"lines": lines, "stores": stores, "tested": results[len(stores) :]}
+
     def _bodies(self) -> dict[str, Any]:
         law = self.law
         parameters = {node: f"p->{name}" for node, name in self._steady.items()}
-        prepared: Body = self._writer.body(list(self._handed), parameters, {})
         running = {node: f"c->{member.name}" for node, member in self._handed.items()}
         running |= {slot.before: f"state->{m.name}" for slot, m in zip(law.slots, self.state, strict=True)}
         running[law.results.is_running] = "is_running"
         self._writer.taken.append("is_running")
         untested = list(self._reading("input")) if bears_any_input([slot.stepped for slot in law.slots]) else []
-        stores = dict(zip((member.name for member in self.coefficients), prepared.results, strict=True))
         return {
-            "prepare": {"lines": prepared.lines, "stores": stores},
+            "prepare": self._preparation(parameters),
             "start": self._update({s: s.started for s in law.slots}, parameters | self._reading("first")),
             "step": self._update({s: s.stepped for s in law.slots}, running | self._reading("input"), untested),
             "retune": self._update({s: s.retuned for s in law.slots}, running),
         }
 
     def _conditions(self) -> list[str]:
-        """The parameters' ranges."""
+        """What Python asks of the parameters."""
         known, conditions = self.law.design.scenario.parameters, []
         fields = {key: f"p->{m.name}" for key, m in zip(self.law.parameters, self.parameters, strict=True)}
+        if not bears_any_input(list(self._handed)):  # else that test can wait for the coefficients
+            conditions += [f"isfinite({field})" for field in fields.values()]
         for key, field in fields.items():
             bounds = {">": known[key].above, ">=": known[key].at_least, "<=": known[key].at_most}
             conditions += [f"{field} {sign} {self.number(x)}" for sign, x in bounds.items() if math.isfinite(x)]
+            conditions += [f"{field} == floor{'f' * (self.real == 'float')}({field})"] * known[key].whole
         if {"actuator.min", "actuator.max"} <= fields.keys():
             conditions.append(f"{fields['actuator.min']} <= {fields['actuator.max']}")
-        return conditions
+        for times in self.law.results.breakpoints:
+            named = (f"p->{self._steady[node]}" for node in times if node in self._steady)
+            conditions += [f"{earlier} <= {later}" for earlier, later in itertools.pairwise(named)]
+        return list(dict.fromkeys(conditions))
 
     def number(self, value: float) -> str:
         return literal(value, self.real).text

@@ -128,6 +128,25 @@ static int behaves_NAME(int is_bumpless)
     }
     p.sample_time = -p.sample_time;
     CHECK(NAME_set_parameters(&a, &p) == 2 && memcmp(&a, &b, sizeof a) == 0);
+    for (unsigned i = 0; i < sizeof p / sizeof u * 2; ++i) {
+        p = NAME_defaults;
+        ((NAME_real *)&p)[i / 2] = i % 2 ? NAN : INFINITY;
+        CHECK(NAME_set_parameters(&a, &p) == 2 && memcmp(&a, &b, sizeof a) == 0);
+    }
+
+    /* Whatever parameters are taken, the steps can compute with them. */
+    for (unsigned i = 0; i < sizeof p / sizeof u * 2; ++i) {
+        p = NAME_defaults;
+        ((NAME_real *)&p)[i / 2] = i % 2 ? 0.0f : 1e-42f;
+        if (NAME_init(&c, &p, &input) == 2) {
+            CHECK(NAME_set_parameters(&a, &p) == 2 && memcmp(&a, &b, sizeof a) == 0);
+        } else {
+            CHECK(NAME_step(&c, &input, &u) == 0 && NAME_step(&c, &input, &u) == 0);
+        }
+    }
+    p = NAME_defaults;
+    p.SPARE = 0;
+    CHECK(NAME_init(&c, &p, &input) == 0);
 
     /* So short a sample leaves the states where they are. The next request then shows the bump alone. */
     p = NAME_defaults;
@@ -155,7 +174,8 @@ def test_every_controller_bears_bad_input_and_changes_its_gain_without_a_bump(tm
     for name in names:
         write(tmp_path, code(pendulum(), LIMITED | PID | {"controller": name}, name, "float32"))
         gain = "pid_kp" if name == "pid" else "k_p" if name.endswith("_pi") else "epsilon"
-        lines += [f'#include "{name}.h"', BEHAVIOUR.replace("NAME", name).replace("GAIN", gain)]
+        spare = "pid_ki" if name == "pid" else "k_i" if name.endswith("_pi") else "actuator_min"
+        lines += [f'#include "{name}.h"', BEHAVIOUR.replace("NAME", name).replace("GAIN", gain).replace("SPARE", spare)]
         calls.append(f"behaves_{name}({int(name not in ('single_loop', 'mfc_nonlinear'))});")
     (tmp_path / "main.c").write_text("\n".join([*lines, "int main(void) {", *calls, "}\n"]))
     assert len(names) == 8 and target.sanitised(tmp_path, "main.c", *(f"{name}.c" for name in names)) == ""
@@ -359,6 +379,18 @@ class Probit(Own):
         return jax.scipy.special.erfinv(error / 9)
 
 
+class Scheduled(Own):
+    """Its own guard lets the `width` be 0."""
+
+    level: mfcjax.Schedule = None
+    width: float = 1.0
+    teeth: float = mfcjax.parameter(3.0, whole=True)
+
+    def __call__(self, t, state, model, estimate, desired):
+        soft = jnp.where(self.width > jnp.abs(estimate), estimate / self.width, 1.0)
+        return self.level(t) * soft / (self.teeth * jnp.cos(estimate)), {"int": 0.0}
+
+
 def with_own(law):
     return mfcjax.Scenario(cases.Pendulum(), mfcjax.SetPoint(1.0), t_end=1, controllers={"own": law})
 
@@ -367,6 +399,15 @@ def test_a_users_own_law_follows_its_closed_form():
     built = Built(code(with_own(Own()), {"controller": "own", "sample_time": 0.01}))
     commands = built.replayed(np.tile([0.25, 1.0, 0.0, 0.0], (30, 1)))[:, 1]
     np.testing.assert_allclose(commands, np.tanh(1.5) * -np.expm1(-0.1 * np.arange(30)), rtol=1e-12)
+
+
+def test_the_c_refuses_the_parameters_that_python_does_and_those_that_it_must_divide_by():
+    law = Scheduled(level=mfcjax.Schedule([0.2, 0.4], [1.0, 2.0, 3.0]))
+    built = Built(code(with_own(law), {"controller": "own", "sample_time": 0.01}))
+    cases = [("width", 0, 0), ("teeth", 4, 0), ("teeth", 0, 2), ("teeth", 2.5, 2), ("level.times1", 0.4, 0)]
+    for name, value, status in [*cases, ("level.times1", 0.5, 2)]:
+        (key,) = (key for key in built.code.law.parameters if key.endswith(name))
+        assert built.init(built.controller(), [0.0] * 5, {key: value}) == status, (name, value)
 
 
 @pytest.mark.parametrize(("law", "what"), [(Searching, "`while`, a loop without a fixed"), (Probit, "`erf_inv`")])
