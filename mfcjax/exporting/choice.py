@@ -16,6 +16,7 @@ from mfcjax.analysis.statistics import statistics
 from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.storing import store
+from mfcjax.cruise.tables import Cycle
 from mfcjax.exporting.design import Design
 from mfcjax.study import parameter_tables
 from mfcjax.study.output_folder import source_of
@@ -64,11 +65,15 @@ def _design(plan: Plan, values: Mapping[str, Any], how: str, stored: Mapping[str
             "Only a sampled controller can be exported, and this study has no sample_time. Put one under [set], so "
             "that the design is studied with it, or give `--set sample_time=0.001` (in Python, in `set`)."
         )
-    limits = [dataclasses.replace(x, value=float(x.bound(values))) for x in plan.limits if x.metric != MARGIN]
+    limits = [dataclasses.replace(x, value=float(x.bound(values))) for x in plan.limits]
+    of_a_run, of_the_margin = (tuple(x for x in limits if (x.metric == MARGIN) == is_it) for is_it in (False, True))
     metrics = tuple(name for name in experiment.metrics if name != MARGIN) or scenario.metric_names(None)
     origin = (*_origin(plan), *[f"Chosen as {how}."] * bool(how))
     controller = str(values.get("controller", "mfc"))
-    design = Design(scenario, controller, given, metrics, tuple(limits), experiment.options, origin)
+    design = Design(scenario, controller, given, metrics, of_a_run, experiment.options, origin, of_the_margin)
+    if isinstance(plan.reference, Cycle):  # as when the study judges its designs
+        slowest = {"steady_speed_kmh": 3.6 * float(np.abs(plan.reference.profile.speed).min())}
+        design = dataclasses.replace(design, operating_points=({}, slowest))
     final = design.values
     scenario.check_horizon(final["settle_time"], final["t_end"])
     scenario.check_actuator(final["actuator.min"], final["actuator.max"])
@@ -82,8 +87,6 @@ def _notes(plan: Plan, design: Design) -> Iterator[str]:
     fitted = {name for name in plan.measured.values if not name.startswith("actuator.")}  # some may have no effect
     chosen = {name: value for name, value in design.given.items() if name not in fitted}
     yield from Plan(Source({"scenario": design.scenario, "set": chosen | {"controller": design.controller}})).warnings
-    if MARGIN in experiment.metrics:
-        yield f"{MARGIN} is not a metric of a run, so the proof leaves it out."
     if experiment.draws and (drawn := [name for name in experiment.draws.distributions if name not in design.given]):
         yield f"The proof is one run, without draws: {', '.join(drawn)} at the default."
 

@@ -12,7 +12,10 @@ from mfcjax.systems.loop import ClosedLoop
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """`origin` says where it came from, a line each. `stored` has its metrics, if results hold them."""
+    """`origin` says where it came from, a line each. `stored` has its metrics, if results hold them.
+
+    `metrics` and `limits` are those of a run. The stability margin is the least at the `operating_points`.
+    """
 
     scenario: Scenario
     controller: str
@@ -21,6 +24,8 @@ class Design:
     limits: tuple[Limit, ...]
     options: Options
     origin: tuple[str, ...] = ()
+    margin_limits: tuple[Limit, ...] = ()
+    operating_points: tuple[dict[str, float], ...] = ({},)
     notes: tuple[str, ...] = ()
     stored: dict[str, float] = dataclasses.field(default_factory=dict)
 

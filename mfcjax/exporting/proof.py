@@ -8,6 +8,7 @@ from mfcjax.exporting.closed_loop import Loop, Outcome
 from mfcjax.exporting.code import Code
 from mfcjax.exporting.comparison import TOLERATED, broken, by_chance, complaints, moved, movement, negligible
 from mfcjax.exporting.design import Design
+from mfcjax.exporting.stability import Stability
 
 _SOFTENING = ("observer_epsilon", "epsilon", "pid_filter")  # the larger, the less of the rounding is amplified
 _FACTORS = (2, 4)
@@ -20,24 +21,29 @@ _TOO_SENSITIVE = (
 
 @dataclasses.dataclass(frozen=True)
 class Proof:
-    """`verdict` is `passed`, `failed` or `unchecked`, and `sentence` says why."""
+    """`of_the_code` is `passed`, `failed` or `unchecked`, and `sentence` says why."""
 
-    verdict: str
+    of_the_code: str
     sentence: str
     study: Outcome
+    stability: Stability
     code: Outcome | None = None
     built: Built | None = None
     remedies: tuple[str, ...] = ()
 
+    @property
+    def verdict(self) -> str:
+        return "failed" if self.stability.is_unstable else self.of_the_code
+
 
 def _softer(loop: Loop, built: Built) -> Iterator[str]:
-    """The first change of a gain with which float32 does as the study would, and keeps the limits."""
+    """The first change of a gain with which float32 does as the study would, in a stable loop within the limits."""
     law, design = loop.law, loop.law.design
     for name in (name for name in _SOFTENING if name in law.parameters):
         for factor in _FACTORS:
             changes = {name: float(f"{factor * law.parameters[name]:.4g}")}
             study, code = loop.run(None, changes), loop.run(built, changes)
-            if study.status != "ok" or broken(design, code):
+            if study.status != "ok" or broken(design, code) or Stability.of(design, changes).is_unstable:
                 continue
             if not complaints(design, study, code, "float32", negligible(study, code)):
                 metrics = ", ".join(f"{metric} {value:.4g}" for metric, value in code.metrics.items())
@@ -79,29 +85,29 @@ def _passed(design: Design, study: Outcome, code: Outcome, dtype: str) -> str:
     return f"Passed in {dtype}. With this code in the study's loop, {moves}{within}{kept}."
 
 
-def _judged(loop: Loop, built: Built, study: Outcome) -> Proof:
+def _judged(loop: Loop, built: Built, study: Outcome, stability: Stability) -> Proof:
     design, dtype, code = loop.law.design, built.code.dtype, loop.run(built)
     found, remedies = complaints(design, study, code, dtype), []
     if found:
         found, remedies = _looked_into(loop, built, study, code) if dtype == "float32" else (found, [_TOO_SENSITIVE])
     if found:
-        return Proof("failed", _failed(design, code, dtype, found), study, code, built, tuple(remedies))
+        return Proof("failed", _failed(design, code, dtype, found), study, stability, code, built, tuple(remedies))
     if not (study.is_resolved and code.is_resolved):
         sentence = "UNCHECKED: ever finer solves of this loop did not agree, so its metrics prove nothing."
-        return Proof("unchecked", sentence, study, code, built, (_TOO_SENSITIVE,))
-    return Proof("passed", _passed(design, study, code, dtype), study, code, built, tuple(remedies))
+        return Proof("unchecked", sentence, study, stability, code, built, (_TOO_SENSITIVE,))
+    return Proof("passed", _passed(design, study, code, dtype), study, stability, code, built, tuple(remedies))
 
 
 def prove(code: Code) -> Proof:
     loop = Loop(code.law)
-    study = loop.run(None)
+    study, stability = loop.run(None), Stability.of(code.law.design)
     if study.status != "ok":
         reason = f"The study's own run ends as {study.status}, so there is nothing to compare it with"
-        return Proof("failed", f"FAILED. {reason}. `mfcjax check` tells whether the loop is stable.", study)
+        return Proof("failed", f"FAILED. {reason}.", study, stability)
     try:
         built = Built(code)
     except Rejected as reason:
-        return Proof("failed", f"FAILED: {reason}.", study)
+        return Proof("failed", f"FAILED: {reason}.", study, stability)
     except NotBuilt as reason:
-        return Proof("unchecked", f"UNCHECKED: {reason}.", study)
-    return _judged(loop, built, study)
+        return Proof("unchecked", f"UNCHECKED: {reason}.", study, stability)
+    return _judged(loop, built, study, stability)

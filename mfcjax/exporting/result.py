@@ -31,11 +31,16 @@ class Export:
         return self.text
 
 
+def _verdict(proof: Proof, of_the_code: str) -> str:
+    return f"{proof.stability.failure} The code alone: {of_the_code}" if proof.stability.is_unstable else of_the_code
+
+
 def doubts(design: Design, proof: Proof) -> Iterator[str]:
     """About the design, whatever its C does."""
     study = proof.study
     if study.status != "ok":
         return
+    yield from proof.stability.doubts(design)
     for limit in broken(design, study):
         yield f"The design itself breaks the limit {limit}."
     for metric, stored in design.stored.items():
@@ -50,14 +55,14 @@ def doubts(design: Design, proof: Proof) -> Iterator[str]:
 
 def in_the_code(design: Design, proof: Proof) -> str:
     """For the files' first comment. Why there was no compiler concerns this machine alone."""
-    never_ran = proof.verdict == "unchecked" and proof.code is None
-    verdict = "UNCHECKED: this code has not run in the study's loop." if never_ran else proof.sentence
-    return " ".join([verdict, *doubts(design, proof)])
+    never_ran = proof.of_the_code == "unchecked" and proof.code is None
+    sentence = "UNCHECKED: this code has not run in the study's loop." if never_ran else proof.sentence
+    return " ".join([_verdict(proof, sentence), *doubts(design, proof)])
 
 
 def warnings_of(design: Design, proof: Proof) -> Iterator[str]:
     if proof.verdict != "passed" or proof.remedies:
-        yield " ".join([proof.sentence, *proof.remedies])
+        yield " ".join([_verdict(proof, proof.sentence), *proof.remedies])
     yield from doubts(design, proof)
 
 
@@ -82,6 +87,9 @@ def _comparison(design: Design, proof: Proof) -> list[str]:
 
 
 def report(design: Design, proof: Proof) -> str:
-    lines = [*design.origin, f"Design: {design}.", "", *_comparison(design, proof), proof.sentence]
+    margin, where, _ = proof.stability
+    lines = [*design.origin, f"Design: {design}."]
+    lines += [f"Stability margin: {margin:.3g} 1/s, {where}."] * (not math.isnan(margin))
+    lines += ["", *_comparison(design, proof), _verdict(proof, proof.sentence)]
     lines += [f"- {line}" for line in (*proof.remedies, *doubts(design, proof), *design.notes)]
     return "\n".join(lines) + "\n"

@@ -25,6 +25,7 @@ from mfcjax.exporting.build import Built
 from mfcjax.exporting.closed_loop import Outcome
 from mfcjax.exporting.code import Code
 from mfcjax.exporting.law import Law
+from mfcjax.exporting.stability import Stability
 
 pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is not installed")
 needs_the_target = pytest.mark.skipif(bool(target.MISSING), reason=f"not installed: {', '.join(target.MISSING)}")
@@ -245,9 +246,27 @@ def test_a_design_that_float32_spoils_is_caught(stage, tmp_path):
     """Near 4,000, floats are 0.0002 apart, which is about the error that the design holds."""
     far = {"plant.place": 4000, "reference.values1": 4000}
     with pytest.warns(mfcjax.StudyWarning, match="FAILED in float32.*float64.*it passes"):
-        result = mfcjax.export(stage[0] / "studies" / "one.toml", far, tmp_path)
+        result = mfcjax.export(stage[0] / "studies" / "one.toml", far | {"t_end": 1}, tmp_path)
     assert result.verdict == "failed" and result.code["peak_input"] > 1.5 * result.study["peak_input"]
     assert "FAILED" in (tmp_path / "controller.h").read_text()
+
+
+def test_an_unstable_loop_fails_though_the_limits_keep_its_run_bounded(stage, tmp_path):
+    """The gain on ẏ is 6/ε. Over 2/T, each sample turns an error in ẏ into a larger one of the other sign."""
+    chosen = ["--set", "epsilon=0.0025", "--set", "t_end=0.1", "--dtype", "float64"]
+    result = invoke("export", stage[0] / "studies" / "one.toml", *chosen, "--out", tmp_path)
+    assert result.exit_code == 1 and re.search("FAILED.*UNSTABLE.*The code alone: Passed", result.output)
+    assert "UNSTABLE" in (tmp_path / "controller.h").read_text()
+
+
+def test_a_margin_that_is_too_narrow_or_unknown_is_said(stage):
+    """The model loop has both poles at −3. With an input of at least −0.5, a load of 1 allows no rest."""
+    (study := stage[0] / "studies" / "margin.toml").write_text(STUDY + "limits.stability_margin.min = 4")
+    design = api.chosen(study, {}, None, {})
+    narrow, unknown = Stability.of(design), Stability.of(design, {"actuator.min": -0.5})
+    assert narrow.margin == pytest.approx(3, rel=1e-3) and not narrow.is_unstable and not unknown.is_unstable
+    assert list(narrow.doubts(design)) == ["The design itself breaks the limit stability_margin ≥ 4."]
+    assert "stability is unknown" in next(unknown.doubts(design))
 
 
 def test_an_error_that_is_next_to_nothing_may_move_unless_the_code_is_wrong(stage, tmp_path, monkeypatch):
@@ -285,19 +304,20 @@ def test_chance_excuses_a_metric_as_far_as_the_study_itself_scatters():
 
 def test_a_limit_that_only_the_c_breaks_fails_the_proof(stage, tmp_path):
     """The limit lies between the study's value and that of the C, which are within 1 % of each other."""
-    one = stage[0] / "studies" / "one.toml"
-    free = mfcjax.export(one, out=tmp_path)
+    one, short = stage[0] / "studies" / "one.toml", {"t_end": 0.5}
+    free = mfcjax.export(one, short, tmp_path)
     study, narrow = free.study["precision"], free.code["precision"]
     side = "max" if narrow > study else "min"
     (limited := one.with_stem("limited")).write_text(f"{STUDY}limits.precision.{side} = {(study + narrow) / 2}")
     with pytest.warns(mfcjax.StudyWarning, match="the limit precision . [0-9.e-]+ breaks.*sits on its limit"):
-        assert mfcjax.export(limited, out=tmp_path).verdict == "failed"
+        assert mfcjax.export(limited, short, tmp_path).verdict == "failed"
 
 
 @pytest.mark.parametrize(("wrong", "said"), [("9.2", "FAILED in float64"), ("nine", "does not compile this code")])
 def test_wrong_c_fails_the_proof(stage, tmp_path, monkeypatch, wrong, said):
     miswrite(monkeypatch, ".k1 = 9.0", f".k1 = {wrong}")
-    result = invoke("export", stage[0] / "studies" / "one.toml", "--dtype", "float64", "--out", tmp_path)
+    chosen = ["--set", "t_end=0.5", "--dtype", "float64"]
+    result = invoke("export", stage[0] / "studies" / "one.toml", *chosen, "--out", tmp_path)
     assert result.exit_code == 1 and said in result.output
 
 
