@@ -46,6 +46,7 @@ class _Characteristic:
     def on_bulges(self) -> Points:
         """Roots, or 0, by Newton's method on ln(zᵈ/G). Aberth's steps on the polynomial may leap away from these."""
         z = np.hstack([self.open * np.exp(offset / self.delay) for offset in (1, 1 + 2j)])
+        miss = np.full_like(z, np.inf)
         for _ in range(_APPROACHES):
             ratio, of_open, of_closed = self._ratio(z)
             miss = self.delay * np.log(z) - np.log(1 - ratio)
