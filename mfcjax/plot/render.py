@@ -127,7 +127,11 @@ def arrange(figure: Figure) -> None:
     bottom, top = _place_headings(figure, renderer)
     bars = [ax for ax in figure.axes if ax.get_label() == "<colorbar>"]
     right = figure.get_figwidth() - sum(_bar_width(bar, renderer, top - bottom) for bar in bars)
-    first_row = _place_panels([ax for ax in figure.axes if ax not in bars], renderer, right, bottom, top)
+    panels = [ax for ax in figure.axes if ax not in bars]
+    ticks = [list(ax.get_yticks()) for ax in panels]
+    first_row = _place_panels(panels, renderer, right, bottom, top)
+    if ticks != [list(ax.get_yticks()) for ax in panels]:  # in its new size, a panel may have longer labels
+        first_row = _place_panels(panels, renderer, right, bottom, top)
     for bar in bars:
         bar.set_box_aspect(None)
         _put(bar, np.array([right, _BAR]), first_row)

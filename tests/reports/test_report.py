@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from PIL import Image
 from plants import chain
 
@@ -174,6 +175,15 @@ def test_infinity_failure_and_the_floor_are_told_apart_in_figures(awkward):
     assert {"failed run", "never settles"} <= {text.get_text() for text in settling.legends[0].texts}
     assert mfcjax.plot.heatmap(awkward, "precision", "epsilon", "push").axes[0].collections[0].norm.vmin == 1e-8
     assert mfcjax.plot.heatmap(awkward, "overshoot", "epsilon", "push").axes[0].collections[0].norm.vmin == 0
+
+
+def test_a_label_clears_the_ticks_that_a_panel_has_in_its_final_size():
+    figure = Figure(figsize=(6, 4))
+    ax = figure.subplots(gridspec_kw={"top": 0.3})
+    ax.set(ylim=(-0.00017, 0.00004), ylabel="error")
+    render.arrange(figure)
+    figure.canvas.draw()
+    assert ax.yaxis.label.get_window_extent().x1 < min(x.get_window_extent().x0 for x in ax.get_yticklabels())
 
 
 def test_arranged_figures_keep_their_text_on_the_sheet_and_their_pixels(awkward):
