@@ -111,15 +111,15 @@ class Declared(Switching):
 
 
 def test_a_switching_time_has_its_derivative_or_is_refused():
-    def slope(plant):
+    def slope(plant, **options):
         scenario = mfcjax.Scenario(plant, mfcjax.SetPoint([0.0]), epsilon=0.5, t_end=1)
-        return jax.grad(
-            lambda t: mfcjax.simulate(scenario, {"plant.start": t}, metrics=["precision"]).metrics["precision"]
-        )(0.5)
+        asked = {"metrics": ["precision"], "options": mfcjax.Options(**options)}
+        return jax.grad(lambda t: mfcjax.simulate(scenario, {"plant.start": t}, **asked).metrics["precision"])(0.5)
 
     assert slope(Declared()) == pytest.approx(-math.exp(-1), rel=1e-3)
-    with pytest.raises(mfcjax.InputError, match=r"plant\.start.*breakpoints"):
-        slope(Switching())
+    for reverse_mode in (False, True):
+        with pytest.raises(mfcjax.InputError, match=r"plant\.start.*breakpoints"):
+            slope(Switching(), reverse_mode=reverse_mode)
 
 
 def test_the_margin_has_a_derivative():

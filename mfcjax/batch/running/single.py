@@ -109,7 +109,7 @@ def _xla_function(kernel: Kernel, reverse_mode: bool) -> Callable[[Any, Any], An
         answer = checked.in_jax(
             kernel, jax.jit(lambda row: kernel.function(row, _data(kernel, times))), row, reverse_mode
         )
-        if kernel.request.wrt:
+        if kernel.request.wrt or reverse_mode:
             jax.debug.callback(_tell_of_gradients, answer[0].error_estimate)
         return answer
 
@@ -137,6 +137,14 @@ def _native_function(kernel: Kernel, runner: native.NativeRunner) -> Callable[[A
 
 def _data(kernel: Kernel, times: Any) -> list[Any]:
     return kernel.data if times is None else [*kernel.data[:-1], times]
+
+
+def _moved(names: list[str], row: Any, times: Any = None) -> Named:
+    """Of these tangents, those of the parameters that are differentiated."""
+    moved = {name: t for name, t in zip(names, row, strict=True) if not isinstance(t, SymbolicZero)}
+    if moved.keys() & NUMBERS or not isinstance(times, SymbolicZero | None):
+        raise InputError("Only parameters can be differentiated, not `times` or `options`. Pass fixed ones.")
+    return moved
 
 
 @dataclasses.dataclass(eq=False)
@@ -189,17 +197,28 @@ class SingleRun:
     def __call__(self, values: Named, times: Any) -> Evaluation:
         values = values | AS_ASKED
         row = [value if isinstance(value, Tracer) else np.float64(value) for value in values.values()]
-        if not _is_traced(row, times) or self._backpropagates:
-            return self._function(())(row, times)[0]
-        differentiable = jax.custom_jvp(lambda row, times: self._function(())(row, times)[0])
+        if not _is_traced(row, times):
+            return self._run(row, times)
+        if self._backpropagates:
+            vetted = jax.custom_jvp(lambda row: row)
+            vetted.defjvp(functools.partial(self._vetted_tangents, list(values)), symbolic_zeros=True)
+            return self._run(vetted(row), times)
+        differentiable = jax.custom_jvp(self._run)
         differentiable.defjvp(functools.partial(self._with_tangents, list(values)), symbolic_zeros=True)
         return differentiable(row, times)
 
+    def _run(self, row: Any, times: Any) -> Evaluation:
+        return self._function(())(row, times)[0]
+
+    def _vetted_tangents(self, names: list[str], primals: Any, tangents: Any) -> tuple[Any, Any]:
+        """The row and its tangents as they are, unless backpropagation would answer a false zero for one."""
+        with eval_context():
+            check_differentiable(self.scenario, self.template, list(_moved(names, tangents[0])))
+        return primals[0], tangents[0]
+
     def _with_tangents(self, names: list[str], primals: Any, tangents: Any) -> tuple[Evaluation, Evaluation]:
         """The derivative is taken in forward mode and applied as a matrix, which `jax.grad` can transpose."""
-        moved = {name: t for name, t in zip(names, tangents[0], strict=True) if not isinstance(t, SymbolicZero)}
-        if moved.keys() & NUMBERS or not isinstance(tangents[1], SymbolicZero | None):
-            raise InputError("Only parameters can be differentiated, not `times` or `options`. Pass fixed ones.")
+        moved = _moved(names, *tangents)
         result, slopes = _without_derivative(self._function(tuple(moved)))(*primals)
         direction = jnp.stack(list(moved.values()))
         changes = jax.tree.map(lambda slope: jnp.tensordot(direction, slope, 1), slopes[:3])
