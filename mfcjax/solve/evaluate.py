@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mfcjax.base.outcomes import Status
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.margins import LinearLoop
-from mfcjax.solve.options import Fineness, Options, Status
+from mfcjax.solve.options import Fineness, Options
 from mfcjax.solve.stability import linear_loop
 from mfcjax.systems.control_unit import Clearance
 from mfcjax.systems.loop import ClosedLoop

@@ -1,12 +1,13 @@
-"""How a run is solved, and how it can end."""
+"""How a run is solved."""
 
 import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
+from jax.core import Tracer
 
 from mfcjax.base.errors import InputError, unknown
-from mfcjax.base.outcomes import Status as Status
 from mfcjax.systems.types import Scalar
 
 if TYPE_CHECKING:
@@ -44,6 +45,11 @@ def _check_solver(solver: Any) -> None:
         raise InputError(f"solver must be a diffrax solver such as diffrax.Tsit5(), but is {solver!r}.")
 
 
+def _known(value: Any) -> np.ndarray:
+    """An option's numbers, of whatever type. A traced one has none yet."""
+    return np.asarray(value if eqx.is_array_like(value) and not isinstance(value, Tracer) else [])
+
+
 class Options(eqx.Module):
     """The numerical settings. The defaults keep the promise that docs/accuracy.md states.
 
@@ -67,11 +73,12 @@ class Options(eqx.Module):
     def __check_init__(self) -> None:
         if self.solver is not None:
             _check_solver(self.solver)
-        if isinstance(self.tolerance, int | float) and not 1e-9 <= self.tolerance <= 0.1:
+        tolerance, max_steps, max_step = map(_known, self.numbers().values())
+        if not np.all((tolerance >= 1e-9) & (tolerance <= 0.1)):
             raise InputError(f"tolerance must be between 1e-9 and 0.1, but is {self.tolerance}.")
-        if isinstance(self.max_steps, int | float) and self.max_steps < 1:
+        if np.any(max_steps < 1):
             raise InputError(f"max_steps must be at least 1, but is {self.max_steps}.")
-        if isinstance(self.max_step, int | float) and self.max_step <= 0:
+        if np.any(max_step <= 0):
             raise InputError(f"max_step is the longest step in seconds, and must be above 0, but is {self.max_step}.")
         if self.backend not in BACKENDS:
             raise unknown("backend", self.backend, BACKENDS)

@@ -164,3 +164,10 @@ def test_without_float64_the_cause_is_named():
     scenario = chain(2)
     with jax.enable_x64(False), pytest.raises(mfcjax.InputError, match="float64 has been turned off"):
         mfcjax.simulate(scenario)
+
+
+@pytest.mark.parametrize("kind", [float, np.float32, jnp.array])
+@pytest.mark.parametrize(("name", "value"), [("tolerance", 5), ("max_steps", 0), ("max_step", -1)])
+def test_an_option_out_of_range_is_refused_in_any_type(name, value, kind):
+    with pytest.raises(mfcjax.InputError, match=f"{name} .*must be"):
+        mfcjax.Options(**{name: kind(value)})

@@ -12,13 +12,14 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.outcomes import Status
 from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.running.single import SingleRun, margin
+from mfcjax.batch.running.single import SingleRun, is_traced, margin
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.scenario.names import SYMMETRIC_LIMITS
 from mfcjax.solve import margins
 from mfcjax.solve.evaluate import Evaluation
-from mfcjax.solve.options import Options, Status
+from mfcjax.solve.options import Options
 from mfcjax.systems.types import Named, Scalar
 
 if TYPE_CHECKING:
@@ -81,19 +82,20 @@ def _checked(scenario: Scenario, given: Mapping[str, Any]) -> Named:
             values[name] = jnp.asarray(value, float)
         else:
             values[name] = scenario.check(name, value.item() if getattr(value, "shape", None) == () else value)
-    if not any(isinstance(values[name], Tracer) for name in ("settle_time", "t_end")):
+    if not is_traced(values["settle_time"], values["t_end"]):
         scenario.check_horizon(values["settle_time"], values["t_end"])
-    if not any(isinstance(values[name], Tracer) for name in ("actuator.min", "actuator.max")):
+    if not is_traced(values["actuator.min"], values["actuator.max"]):
         scenario.check_actuator(values["actuator.min"], values["actuator.max"])
-    if not any(isinstance(values[name], Tracer) for name in ("actuator.delay", "sample_time")):
+    if not is_traced(values["actuator.delay"], values["sample_time"]):
         scenario.check_dead_time(values["actuator.delay"], values["sample_time"])
     return values
 
 
-def _checked_times(times: Any) -> Any:
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(times)):
+def _checked_times(times: Any, is_count: bool) -> Any:
+    """A count gives parts of the run."""
+    if is_traced(times):
         return jnp.asarray(times, float)
-    listed = np.linspace(0, 1, max(times, 0)) if isinstance(times, int) else np.asarray(times, float)
+    listed = np.linspace(0, 1, max(times, 0)) if is_count else np.asarray(times, float)
     if listed.ndim != 1 or len(listed) == 0 or not (np.diff(listed, prepend=0) >= 0).all():
         raise InputError(f"times must be a count, or times that ascend from 0 or later, but is {times}.")
     return listed
@@ -119,14 +121,12 @@ def _evaluated(
     given = dict(set or {})
     controller = given.pop("controller", "mfc")
     template, values = scenario.template(controller, given), _checked(scenario, given)
-    request, listed = Request(scenario.metric_names(metrics)), None if times is None else _checked_times(times)
-    if listed is not None:
-        request = Request(request.metrics, signals=None, points=len(listed), evenly=isinstance(times, int))
-    result = SingleRun.of(scenario, controller, template, request, options)(values | options.numbers(), listed)
-    if listed is not None and request.evenly:
-        t_end = values["t_end"]
-        listed = listed * (jax.lax.stop_gradient(t_end) if isinstance(t_end, Tracer) else t_end)
-    return result, request, listed
+    request, is_count = Request(scenario.metric_names(metrics)), isinstance(times, int | np.integer)
+    if times is not None:
+        times = _checked_times(times, is_count)
+        request = Request(request.metrics, signals=None, points=len(times), evenly=is_count)
+    result = SingleRun.of(scenario, controller, template, request, options)(values | options.numbers(), times)
+    return result, request, times * jax.lax.stop_gradient(values["t_end"]) if is_count else times
 
 
 def _as_jax(x: Any) -> Any:

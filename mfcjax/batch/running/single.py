@@ -38,13 +38,13 @@ _KEPT = weakref.WeakKeyDictionary[Scenario, tuple[Scenario, dict[Any, "SingleRun
 """The runs of each scenario. They refer to a shallow copy of it, or they would keep it alive."""
 
 
-def _is_traced(*trees: Any) -> bool:
+def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def _on_host(function: Callable[..., Any], shapes: Any, *args: Any) -> Any:
     """A NumPy function whose arrays may have further axes in front, where they broadcast."""
-    if _is_traced(args):
+    if is_traced(args):
         return jax.pure_callback(function, shapes, *args, vmap_method="expand_dims")
     return function(*args)
 
@@ -132,7 +132,7 @@ def _native_function(kernel: Kernel, runner: native.NativeRunner) -> Callable[[A
             results = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *parts)
         return jax.tree.map(lambda x: np.moveaxis(x, -1, 0).reshape((*batch, *x.shape[:-1])), results)
 
-    return lambda row, times: _on_host(solve, shapes, (jnp if _is_traced(row) else np).array(row, float), times)
+    return lambda row, times: _on_host(solve, shapes, (jnp if is_traced(row) else np).array(row, float), times)
 
 
 def _data(kernel: Kernel, times: Any) -> list[Any]:
@@ -197,7 +197,7 @@ class SingleRun:
     def __call__(self, values: Named, times: Any) -> Evaluation:
         values = values | AS_ASKED
         row = [value if isinstance(value, Tracer) else np.float64(value) for value in values.values()]
-        if not _is_traced(row, times):
+        if not is_traced(row, times):
             return self._run(row, times)
         if self._backpropagates:
             vetted = jax.custom_jvp(lambda row: row)
