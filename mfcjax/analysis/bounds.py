@@ -22,6 +22,7 @@ from mfcjax.systems.piecewise import in_order
 
 Method = Literal["theorem", "peak_to_peak", "peak_to_peak_output"]
 METHODS: tuple[Method, ...] = ("theorem", "peak_to_peak", "peak_to_peak_output")
+COVERED = frozenset({"mfc", "mfc_nonlinear", "single_loop"})  # the controllers that the theorem is about
 
 
 def _balanced(k: Float[np.ndarray, " n"]) -> tuple[Float[np.ndarray, " n"], float]:
@@ -190,7 +191,7 @@ def guarantee(
     while a run stays there. It raises `NoGuarantee`, with the reason, where the theorem does not apply.
     """
     controller = (set or {}).get("controller", "mfc")
-    if controller in scenario.controllers and controller not in ("mfc", "mfc_nonlinear", "single_loop"):
+    if controller in scenario.controllers and controller not in COVERED:
         raise NoGuarantee(
             f"The theorem is about high-gain feedback of the whole of ξ, and {controller} is another law."
         )

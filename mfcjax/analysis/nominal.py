@@ -9,6 +9,7 @@ from mfcjax.base.outcomes import LEAST_GROWTH, MARGIN
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
+from mfcjax.systems.parameters import places
 
 _MOST_POINTS, _FEWEST_POINTS, _SMALL = 256, 8, 20  # the last in states
 _MOST_SAMPLED = 65_536  # a sampled run costs far more than its margin does, so nearly every study is checked in full
@@ -46,7 +47,7 @@ def describe(coordinates: Mapping[str, Any], digits: int = 4) -> str:
     return ", ".join(f"{k} = {v}" if isinstance(v, str) else f"{k} = {v:.{digits}g}" for k, v in coordinates.items())
 
 
-def instability(experiment: Experiment, batch: Batch, designs: Mapping[str, np.ndarray] = {}) -> list[str]:
+def instability(experiment: Experiment, batch: Batch, designs: Mapping[str, np.ndarray]) -> list[str]:
     """A warning if the loop is unstable at grid points. `designs` holds tuned parameters, a value a point."""
     is_sampled = "sample_time" in experiment.given
     points = checked_points(experiment, affordable(experiment, _MOST_SAMPLED if is_sampled else _MOST_POINTS))
@@ -57,22 +58,24 @@ def instability(experiment: Experiment, batch: Batch, designs: Mapping[str, np.n
     worst = np.nanargmin(margins)
     where = f" at {unstable.sum()} of {len(points)} grid points checked; the worst is "
     where += describe(experiment.coordinates(points[worst]))
+    remedy = _remedy(experiment, points[worst])
     return [
         f"The {'tuned' if designs else 'nominal'} loop is unstable about a steady "
         f"reference{where if experiment.axes else ''}: "
-        f"its stability margin is {margins[worst]:.3g} 1/s. Such a run's metrics depend on t_end. {_remedy(experiment)}"
+        f"its stability margin is {margins[worst]:.3g} 1/s. Such a run's metrics depend on t_end. {remedy}"
     ]
 
 
-def _remedy(experiment: Experiment) -> str:
-    """A high gain overcomes a wrong model, but not what delays its input."""
-    loop = experiment.scenario.template(experiment.controllers[0], experiment.given)
+def _remedy(experiment: Experiment, point: int) -> str:
+    """For the controller at this grid point. A high gain overcomes a wrong model, but not what delays its input."""
+    loop = experiment.scenario.template(str(experiment.at(point)["controller"]), experiment.given)
     larger = "a larger epsilon or observer_epsilon" if "observer_epsilon" in experiment.given else "a larger epsilon"
-    if loop.unit.sample_time is not None:
-        change = f"a shorter sample_time, {larger},"
-    else:
-        change = larger if loop.actuator.lag is not None or loop.order < loop.plant_order else "a smaller epsilon"
-    return f"Try {change} or other gains, and map stability_margin to see where it is stable."
+    is_sampled = loop.unit.sample_time is not None
+    changes = ["a shorter sample_time"] * is_sampled
+    if any(place.name == "epsilon" for place in places(loop.controller)):
+        is_late = is_sampled or loop.actuator.lag is not None or loop.order < loop.plant_order
+        changes.append(larger if is_late else "a smaller epsilon")
+    return f"Try {', or '.join([*changes, 'other gains'])}, and map stability_margin to see where it is stable."
 
 
 def _sampled_doubts(
@@ -96,5 +99,5 @@ def _sampled_doubts(
     unstable = is_unstable(batch(values).metrics[MARGIN], experiment)
     return [
         f"The sampled loop is unstable in {unstable.sum():,} of {len(runs):,} draws checked. Such a run's metrics "
-        f"depend on t_end. {_remedy(experiment)}"
+        f"depend on t_end. {_remedy(experiment, runs[unstable.argmax()])}"
     ] * bool(unstable.any())

@@ -76,13 +76,16 @@ def _peaking(plan: Plan, found: Found, monitor: Monitor) -> None:
     base, (low, high) = dataclasses.replace(experiment, fixed=experiment.in_focus()), asked.epsilon
     with monitor.stage("Comparing the peak inputs"):
         finding, found.groups["peaking"] = compare_peaks(base, plan.initial, (low, high))
-    at = [_slice(experiment, *plan.initial), "the nominal values of what [sample] draws" * bool(experiment.draws)]
+    at = [
+        _slice(experiment, "controller", *plan.initial),
+        "the nominal values of what [sample] draws" * bool(experiment.draws),
+    ]
     found.tables["peaking"] = finding | {"at": ", ".join(filter(None, at))}
 
 
 def _slice(experiment: Experiment, *free: str) -> str:
     """Where the swept parameters are held, for a finding that is about one slice of the sweep."""
-    held = experiment.axes.keys() - {"epsilon", "controller", *free}
+    held = experiment.axes.keys() - {"epsilon", *free}
     return nominal.describe({name: value for name, value in experiment.in_focus().items() if name in held})
 
 
@@ -147,11 +150,12 @@ def _guarantee(plan: Plan, guarantee: bounds.Guarantee, found: Found) -> None:
     experiment, asked = plan.experiment, plan.study.guarantee
     assert asked
     epsilon = float(bounds.configured(experiment.scenario, experiment.in_focus())[1]["epsilon"])
+    is_for_all = bounds.COVERED.issuperset(experiment.controllers)
     found.tables["guarantee"] = {
         "given": True,
         **dataclasses.asdict(guarantee),
         "holds while": nominal.describe(asked.region),
-        "at": _slice(experiment),
+        "at": _slice(experiment, "controller") if is_for_all else _slice(experiment),
     }
     found.tables["bounds"] = [_bound(guarantee, method, epsilon, asked.precision) for method in bounds.METHODS]
     swept = experiment.axes.get("epsilon", [epsilon / 10, epsilon])

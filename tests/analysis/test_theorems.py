@@ -96,3 +96,9 @@ def test_the_theorems_from_a_study(tmp_path):
     assert found["peaking"]["epsilon"] == pytest.approx(0.25, rel=0.012)
     assert "simulation" in found["peaking"]["statement"]
     assert {"guarantee.png", "peaking.png"} < {path.name for path in tmp_path.iterdir()}
+
+
+def test_a_guarantee_beside_another_law_says_whose_it_is():
+    study = {"guarantee": {"delta": 3.0, "lipschitz": 0.0}, "metrics": ["stability_margin"], "set": {"pid_kp": 2}}
+    found = mfcjax.findings(mfcjax.sweep(chain(1), {"controller": ["mfc", "pid"]}, **study))
+    assert found["guarantee"]["at"] == "controller = mfc"

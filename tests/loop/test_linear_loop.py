@@ -75,6 +75,12 @@ def test_an_unstable_sampled_loop_is_warned_of():
         mfcjax.monte_carlo(lag(), draws, samples=64, set=fixed, metrics=["precision"])
 
 
+def test_the_remedy_for_an_unstable_loop_names_no_epsilon_where_there_is_none():
+    """A proportional gain of the wrong sign leaves a pole in the right half-plane."""
+    with pytest.warns(mfcjax.StudyWarning, match="unstable.* Try other gains, and map"):
+        mfcjax.sweep(lag(), {"pid_kp": [-1e3]}, set={"controller": "pid"}, metrics=["stability_margin"])
+
+
 def test_an_equilibrium_is_found_from_a_saturated_start():
     """The single loop's poles are both at −1/ε. With less input than the load, the cart has no rest."""
     values = CART | {"controller": "single_loop"}

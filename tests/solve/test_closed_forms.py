@@ -81,7 +81,9 @@ def test_a_function_of_time_is_followed_to_the_promise_at_high_gain():
 
 def test_both_forms_of_mfc_give_the_same_input_with_internal_dynamics():
     scenario = mfcjax.Scenario(Internal(), mfcjax.Spline.smoothstep([0, 2], [1, 2]), t_end=20, settle_time=19)
-    efficient, classical = (mfcjax.simulate(scenario, {"controller": c}, times=41) for c in ("mfc", "mfc_nonlinear"))
+    efficient, classical = (
+        mfcjax.simulate(scenario, {"controller": c}, times=np.int64(41)) for c in ("mfc", "mfc_nonlinear")
+    )
     np.testing.assert_allclose(classical.signals["u"], efficient.signals["u"], atol=1e-5)
     assert efficient.metrics["precision"] == pytest.approx(0.15 * 0.3, rel=1e-3)
     assert efficient.signals["eta1"][-1] == pytest.approx((2 + 0.15 * 0.3) / 2, rel=1e-4)
