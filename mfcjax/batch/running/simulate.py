@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+_DEFAULTS = Options(solver=None)  # a kernel from the cache then needs no diffrax
+
 
 class Run(eqx.Module):
     """The result of `simulate`. Time is the last axis of each signal.
@@ -116,8 +118,8 @@ def named(scenario: Scenario | str) -> Scenario:
 
 def _evaluated(
     scenario: Scenario, set: Mapping[str, Any] | None, metrics: Sequence[str] | None, times: Any, options: Options
-) -> tuple[Evaluation, Request, Any]:
-    """The run, what was asked of it, and the times of its signals."""
+) -> tuple[Evaluation, tuple[str, ...], Any]:
+    """The run, the names of its metrics, and the times of its signals."""
     given = dict(set or {})
     controller = given.pop("controller", "mfc")
     template, values = scenario.template(controller, given), _checked(scenario, given)
@@ -126,7 +128,9 @@ def _evaluated(
         times = _checked_times(times, is_count)
         request = Request(request.metrics, signals=None, points=len(times), evenly=is_count)
     result = SingleRun.of(scenario, controller, template, request, options)(values | options.numbers(), times)
-    return result, request, times * jax.lax.stop_gradient(values["t_end"]) if is_count else times
+    if is_count:
+        times = times * (jax.lax.stop_gradient(values["t_end"]) if is_traced(values["t_end"]) else values["t_end"])
+    return result, request.metrics, times
 
 
 def _as_jax(x: Any) -> Any:
@@ -146,24 +150,16 @@ def simulate(
     `times` asks for the signals: at so many even times from 0 to `t_end`, or at the ascending times given.
     """
     scenario = named(scenario)
-    result, request, recorded = _evaluated(scenario, set, metrics, times, options or Options())
-    found = {name: margin(result.linear) if name == MARGIN else result.metrics[name] for name in request.metrics}
-    status: Any = result.status
+    result, names, recorded = _evaluated(scenario, set, metrics, times, options or _DEFAULTS)
+    found = {name: _as_jax(margin(result.linear) if name == MARGIN else result.metrics[name]) for name in names}
     signals = {name: _as_jax(signal) for name, signal in result.signals.items()}
-    found = {name: _as_jax(value) for name, value in found.items()}
-    return Run(
-        found,
-        _as_jax(status.astype(int)),
-        _as_jax(result.steps),
-        _as_jax(recorded),
-        signals,
-        scenario,
-        _as_jax(result.error_estimate),
-    )
+    code: Any = result.status
+    status, steps, time, estimate = map(_as_jax, (code.astype(int), result.steps, recorded, result.error_estimate))
+    return Run(found, status, steps, time, signals, scenario, estimate)
 
 
 def _linear_loop(scenario: Scenario | str, set: Mapping[str, Any] | None) -> margins.LinearLoop:
-    result, *_ = _evaluated(named(scenario), set, [MARGIN], None, Options())
+    result, *_ = _evaluated(named(scenario), set, [MARGIN], None, _DEFAULTS)
     if result.status != Status.ok:
         raise InputError(
             "No equilibrium was found at the steady reference, so the loop cannot be linearised there. Check that the "

@@ -106,9 +106,8 @@ def _tell_of_gradients(estimates: Any) -> None:
 
 def _xla_function(kernel: Kernel, reverse_mode: bool) -> Callable[[Any, Any], Answer]:
     def solve(row: Any, times: Any) -> Answer:
-        answer = checked.in_jax(
-            kernel, jax.jit(lambda row: kernel.function(row, _data(kernel, times))), row, reverse_mode
-        )
+        once = jax.jit(lambda row: kernel.function(row, _data(kernel, times)))
+        answer = checked.in_jax(kernel, once, row, reverse_mode)
         if kernel.request.wrt or reverse_mode:
             jax.debug.callback(_tell_of_gradients, answer[0].error_estimate)
         return answer
@@ -163,7 +162,7 @@ class SingleRun:
         cls, scenario: Scenario, controller: str, template: ClosedLoop, request: Request, options: Options
     ) -> "SingleRun":
         """It is kept for as long as the scenario lives, so that the equations are traced once."""
-        options = dataclasses.replace(options, **Options().numbers())
+        options = dataclasses.replace(options, solver=options.other_solver, **Options(solver=None).numbers())
         key = controller, jax.tree.structure(template), request, eqx.tree_pformat(options, short_arrays=False)
         if scenario not in _KEPT:
             _KEPT[scenario] = copy.copy(scenario), {}
@@ -173,10 +172,9 @@ class SingleRun:
     @functools.cached_property
     def _backpropagates(self) -> bool:
         """Backpropagation would not see that a jump moves."""
+        metrics = self.request.metrics
         with eval_context():
-            return self.options.reverse_mode and not jumps_at_a_state(
-                self.scenario, self.template, self.request.metrics
-            )
+            return self.options.reverse_mode and not jumps_at_a_state(self.scenario, self.template, metrics)
 
     def _function(self, wrt: tuple[str, ...]) -> Callable[[Any, Any], Any]:
         if wrt not in self._functions:
