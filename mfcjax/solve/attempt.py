@@ -62,10 +62,10 @@ class Attempt(NamedTuple):
     solver_state: Tree
 
 
-class Rosenbrock(eqx.Module):
+class Rosenbrock:
     """Our own solver, which shares the linearisation with the step's judge."""
 
-    order: float = eqx.field(static=True, default=4.0)
+    order = 4.0
 
     def start(self, system: Smooth, length: Scalar, y: Vector) -> Tree:
         return None
@@ -77,11 +77,11 @@ class Rosenbrock(eqx.Module):
         )
 
 
-class Stock(eqx.Module):
+class Stock(NamedTuple):
     """Any other diffrax solver."""
 
     solver: Any
-    order: float = eqx.field(static=True)
+    order: float
 
     def start(self, system: Smooth, length: Scalar, y: Vector) -> Tree:
         return self.solver.init(_term(system), 0 * length, length, y, None)

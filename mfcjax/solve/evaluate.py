@@ -37,20 +37,18 @@ def evaluate(
     metrics: Sequence[str],
     options: Options,
     fineness: Fineness,
-    times: Float[Array, " times"] | None = None,
+    times: Float[Array, " times"] | None,
 ) -> Evaluation:
     """The metrics of a run that is not `ok` are NaN, with a zero derivative. The margin alone needs no run."""
     from mfcjax.solve.run import integrate  # and with it diffrax, which a kernel from the cache does not need
 
     loop, valid = scenario.configure(template, values)
-    names = [name for name in metrics if name != MARGIN]
+    running = {name: scenario.all_metrics[name] for name in metrics if name != MARGIN}
     found, floors, signals, linear, clearance = {}, {}, {}, None, None
     status, steps, estimate = jnp.where(valid, Status.ok, Status.invalid), jnp.zeros(()), jnp.full((), jnp.nan)
-    if names or times is not None:
-        outcome = integrate(loop, [scenario.all_metrics[name] for name in names], options, fineness, valid, times)
-        found, floors = (dict(zip(names, part, strict=True)) for part in (outcome.values, outcome.floors))
-        status, steps, signals, estimate = outcome.status, outcome.steps, outcome.signals, outcome.error_estimate
-        clearance = outcome.clearance
+    if running or times is not None:
+        outcome = integrate(loop, running, options, fineness, valid, times)
+        found, floors, status, steps, signals, estimate, clearance = outcome
     if MARGIN in metrics:
         linear, steady = linear_loop(loop)
         status = jnp.where((status == Status.ok) & ~steady, Status.diverged, status)

@@ -1,6 +1,6 @@
 """One run, from breakpoint to breakpoint. Every kind of study goes through `integrate`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import equinox.internal as eqxi
@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mfcjax.base.errors import InputError
 from mfcjax.base.outcomes import Status
 from mfcjax.solve.attempt import method
-from mfcjax.solve.lanes import choose
+from mfcjax.solve.lanes import Flag, choose
 from mfcjax.solve.options import FEWEST_STEPS, Fineness, Options
 from mfcjax.solve.sampled.samples import solve_samples
 from mfcjax.solve.sampled.unit import DeadTime, Held, Queue, Unit
@@ -31,8 +31,8 @@ _TIGHTEST, _ORDER = 1e-11, 4
 
 
 class Outcome(NamedTuple):
-    values: list[Scalar]
-    floors: list[Scalar]
+    values: Named
+    floors: Named
     status: Int[Array, ""]
     steps: Scalar
     signals: Named
@@ -96,7 +96,7 @@ class _Run:
         given = self.options.max_steps
         return jax.lax.stop_gradient(jnp.floor(jnp.where(jnp.isnan(given), default, given)))
 
-    def beginning(self, budget: Scalar, valid: Bool[Array, ""] | bool) -> _Progress:
+    def beginning(self, budget: Scalar, valid: Flag) -> _Progress:
         loop, zero, x = self.loop.piece(self.passed), jnp.zeros(()), packed(self.initial)
         sampling = None if loop.unit.sample_time is None else Unit(loop).start(self.initial)
         output = loop.plant.external_state(zero, self.initial.plant, min(loop.order, loop.plant_order))[0]
@@ -154,11 +154,11 @@ class _Run:
 
 def integrate(
     loop: ClosedLoop,
-    metrics: Sequence[AbstractMetric],
+    metrics: Mapping[str, AbstractMetric],
     options: Options,
     fineness: Fineness,
-    valid: Bool[Array, ""] | bool = True,
-    times: Float[Array, " times"] | None = None,
+    valid: Flag,
+    times: Float[Array, " times"] | None,
 ) -> Outcome:
     """Simulate `loop`. The metrics mean nothing unless the status is `ok`.
 
@@ -166,7 +166,7 @@ def integrate(
     """
     if options.reverse_mode and loop.unit.sample_time is not None:
         raise InputError("reverse_mode cannot follow a sampled controller. Leave it off; jax.grad still works.")
-    run = _Run(loop, metrics, options, fineness)
+    run = _Run(loop, list(metrics.values()), options, fineness)
     budget = run.budget(0 if times is None else len(times))
     now = run.beginning(budget, valid)
     if times is None:
@@ -176,8 +176,9 @@ def integrate(
         now, signals = jax.lax.scan(record, now, jnp.append(times, loop.t_end))
         signals = {name: values[:-1] for name, values in signals.items()}
     _, watch, pace, status = now.course
-    results = [m.result(watch.tallies[i], watch.scales.floors[i], run.terms[i]) for i, m in enumerate(metrics)]
-    values, floors = ([result[i] for result in results] for i in range(2))
+    values, floors = {}, {}
+    for i, (name, metric) in enumerate(metrics.items()):
+        values[name], floors[name] = metric.result(watch.tallies[i], watch.scales.floors[i], run.terms[i])
     estimate = jnp.nan if now.sampling is None else jax.lax.stop_gradient(run.standards(now.settled).summed_up(watch))
     clearance = now.sampling[0].sample.clearance if now.sampling else None
     return Outcome(values, floors, status, budget - pace.steps_left, signals, jnp.asarray(estimate), clearance)

@@ -12,7 +12,6 @@ from jaxtyping import Array, Int
 from mfcjax.base.outcomes import Status
 from mfcjax.compiler.hints import loosely
 from mfcjax.solve.linear import Vector
-from mfcjax.solve.smooth import Smooth
 from mfcjax.solve.step import Watcher
 from mfcjax.solve.stepsize import Pace, StepSize
 from mfcjax.solve.watch import Watch
@@ -60,13 +59,6 @@ def _scaled_step(watcher: Watcher, length: Scalar) -> Callable[..., Any]:
     return step
 
 
-def _scaled_term(system: Smooth, length: Scalar) -> diffrax.ODETerm:
-    def rate(s: Any, x: Vector, _: Any) -> Vector:
-        return length * system.rate(s * length, system.extended(s * length, x), 1.0)[: len(x)]
-
-    return diffrax.ODETerm(rate)
-
-
 def _course_after(solution: Any, length: Scalar) -> Course:
     results, (step_size, steps_left) = diffrax.RESULTS, solution.controller_state
     failure = jnp.where(solution.result == results.max_steps_reached, Status.step_limit, Status.diverged)
@@ -87,10 +79,10 @@ def solve_segment(watcher: Watcher, length: Scalar, course: Course, reverse_mode
     """
     system, max_step, zero = watcher.system, watcher.standards.max_step, jnp.zeros(())
     x0, watch, pace, _ = course
-    length += jnp.where(length > 0, 0.0, 1e-20 * watcher.horizon)
+    length += jnp.where(length > 0, 0.0, 1e-20 * watcher.standards.horizon)
     first_step, max_step = jax.lax.stop_gradient((jnp.minimum(pace.step, max_step) / length, max_step / length))
     solution = diffrax.diffeqsolve(
-        _scaled_term(system, length),
+        diffrax.ODETerm(lambda s, x, _: x),  # only its shape is read: the step holds the equations
         _Stepper(watcher.method.order),
         t0=0.0,
         t1=1.0,

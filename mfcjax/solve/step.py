@@ -24,10 +24,6 @@ class Watcher:
     system: Smooth
     standards: Standards
 
-    @property
-    def horizon(self) -> Scalar:
-        return self.standards.horizon
-
     def step(
         self, t: Scalar, h: Scalar, x: Vector, taken: Scalar, solver_state: Tree, watch: Watch
     ) -> tuple[Vector, Scalar, Tree, Watch]:
@@ -49,7 +45,7 @@ class Watcher:
         readings = standards.readings(stretches, watch)
 
         state_scales = jnp.concatenate([scales.states, jnp.abs(attempt.end[len(x) :])])
-        errors = tried.errors(state_scales, h < rules.INSTANT * self.horizon)
+        errors = tried.errors(state_scales, h < rules.INSTANT * standards.horizon)
         states = jnp.abs(errors.at_end[: len(x)]) / standards.on_states(lasting, scales.states)
         in_signals = linear.signal_slopes @ errors.at_end
         ends = jnp.abs(in_signals) / standards.at_end(lasting, readings, scales)
@@ -81,7 +77,7 @@ class Watcher:
         size = self.system.size
 
         def heading() -> Vector:
-            solve, trusted = factor(tried.linear.jacobian, 1 / self.horizon, self.system.pattern)
+            solve, trusted = factor(tried.linear.jacobian, 1 / self.standards.horizon, self.system.pattern)
             rates = jnp.pad((tried.attempt.end - tried.y)[:size], (0, len(tried.y) - size)) * (1 / tried.h)
             return larger(jnp.where(trusted, rules.HEADING * jnp.abs(solve(rates)[:size]), 0.0), after.states)
 
@@ -91,7 +87,7 @@ class Watcher:
     def _on_the_way(self, h: Scalar, linear: Linearised, errors: Errors, stretches: Sequence[Stretch]) -> PerMetric:
         """How wrong each signal is inside the step, by the dense output's errors and by its own shape."""
         strayed = rules.EARLY * jnp.abs(linear.signal_slopes @ errors.early)
-        misfits = jnp.where(h > rules.MOMENT * self.horizon, jnp.array([stretch.misfit for stretch in stretches]), 0.0)
+        misfits = jnp.where(h > rules.MOMENT * self.standards.horizon, jnp.array([s.misfit for s in stretches]), 0.0)
         return self.standards.in_window(strayed + rules.MISFIT * misfits)
 
 

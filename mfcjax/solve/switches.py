@@ -17,14 +17,6 @@ from mfcjax.systems.control_unit import ControlUnit
 from mfcjax.systems.loop import ClosedLoop
 
 
-def check_differentiable(scenario: Scenario, template: ClosedLoop, names: Sequence[str]) -> None:
-    for name in names:
-        if scenario.parameters[name].whole:
-            raise InputError(f"{name} is a whole number and has no derivative. Sweep it instead.")
-    if not scenario.packaged:
-        _refuse_hidden_switches(scenario, template, names)
-
-
 def _jumps(
     scenario: Scenario, template: ClosedLoop, names: Sequence[str], metrics: Sequence[str]
 ) -> tuple[Dependence, int, int]:
@@ -59,8 +51,13 @@ def jumps_at_a_state(scenario: Scenario, template: ClosedLoop, metrics: Sequence
     return any(reads >> time > 1 for reads in found.jumps)
 
 
-def _refuse_hidden_switches(scenario: Scenario, template: ClosedLoop, names: Sequence[str]) -> None:
+def check_differentiable(scenario: Scenario, template: ClosedLoop, names: Sequence[str]) -> None:
     """Autodiff sees nothing of τ in `where(t < τ, …)`, and would answer zero. A breakpoint at τ mends that."""
+    for name in names:
+        if scenario.parameters[name].whole:
+            raise InputError(f"{name} is a whole number and has no derivative. Sweep it instead.")
+    if scenario.packaged:
+        return
     found, declared, time = _jumps(scenario, template, names, ())
     for reads, (i, name) in itertools.product(found.jumps, enumerate(names)):
         if (reads & ~declared) >> i & 1 and reads >> time == 1:  # it reads the time, and no state
