@@ -3,7 +3,6 @@
 A few runs are solved with far shorter steps. That shows a feature so narrow that both solves of a check step over it.
 """
 
-import dataclasses
 import itertools
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
@@ -90,14 +89,10 @@ def _is_judged(found: Solved, fine: Solved) -> np.ndarray:
     return (found.status == Status.ok) & (fine.status != Status.step_limit) & ~is_marked
 
 
-@dataclasses.dataclass
 class _Auditor:
-    experiment: Experiment
-    batch: Batch
-    runs: Runs
-
-    def __post_init__(self) -> None:
-        kernel = next(iter(self.batch.kernels.values()))
+    def __init__(self, experiment: Experiment, batch: Batch, runs: Runs) -> None:
+        self.experiment, self.batch, self.runs, self.need = experiment, batch, runs, _NEED * experiment.looseness
+        kernel = next(iter(batch.kernels.values()))
         self.is_sampled, self.metrics = kernel.is_sampled, [name for name in kernel.request.metrics if name != MARGIN]
 
     def _finely(self, found: Solved, check: Check) -> Solved:
@@ -115,7 +110,7 @@ class _Auditor:
         """
         once, errors = self.batch.under(Checks())(self.runs), _errors(found, fine).max(0)
         were_sure = (once.status == Status.invalid) | (_is_judged(found, fine) & (once.steps == found.steps))
-        if not were_sure.all() or errors.max() > _NEED * self.experiment.looseness:
+        if not were_sure.all() or errors.max() > self.need:
             return False
         most = _MILD if self._meets_the_extremes() else _TRUTHFUL
         return not (errors > most * found.error_estimate + _SLIGHT).any()
@@ -131,7 +126,7 @@ class _Auditor:
         tries = np.repeat(failed, _TRIES)
         shorter = checks.shorter * np.tile(np.linspace(1, 1.25, _TRIES), len(failed))
         tried = self.batch.under(checks)(_some(self.runs, tries) | {SHORTER: shorter})
-        return bool(_errors(tried, fine.of(tries)).max() < _NEED * self.experiment.looseness)
+        return bool(_errors(tried, fine.of(tries)).max() < self.need)
 
     def _place(self, run: int) -> str:
         """What sets this run apart from the study's others."""
@@ -158,10 +153,9 @@ class _Auditor:
         if checks.check == Check.unless_sure and not self._vouches(found, fine):
             checks = Checks(Check.always)
             found = self.batch.under(checks)(self.runs)
-        need = _NEED * self.experiment.looseness
-        if _errors(found, fine).max() > need:
+        if _errors(found, fine).max() > self.need:
             fine = self._finely(found, Check.always)  # in case it is the finer solve that is off
-        if len(failed := np.flatnonzero(_errors(found, fine).max(0) > need)):
+        if len(failed := np.flatnonzero(_errors(found, fine).max(0) > self.need)):
             remedies = (Checks(Check.always, shorter) for shorter in _REMEDIES)
             checks = next((remedy for remedy in remedies if self._mends(remedy, failed, fine)), checks)
             if checks.shorter > 1:
@@ -204,7 +198,7 @@ def of_sweep(experiment: Experiment, batch: Batch, asked: Asked) -> Audit:
         return audit
     sample = _chosen(experiment, _SAMPLE)
     once, checked = (batch.under(checks)(_values(experiment, sample)) for checks in (Checks(), audit.checks))
-    is_needed = _errors(once, checked).max() > _NEED * experiment.looseness or (checked.error_estimate >= 1).any()
+    is_needed = _errors(once, checked).max() > auditor.need or (checked.error_estimate >= 1).any()
     is_needed |= bool(((once.status == Status.diverged) & (checked.status == Status.ok)).any())
     return audit if is_needed else audit._replace(checks=Checks(), sample=sample)
 
@@ -216,6 +210,5 @@ def of_designs(experiment: Experiment, batch: Batch, asked: Asked, designs: Runs
     points = np.linspace(0, experiment.points - 1, min(_count(asked), experiment.runs)).round().astype(int)
     drawn = experiment.draws.values(0, len(points)) if experiment.draws else {}
     runs = experiment.at(points) | {name: values[points] for name, values in designs.items()} | drawn
-    return _Auditor(experiment, batch, runs | {"tolerance": tolerance}).audit(
-        Checks(Check.always, batch.checks.shorter)
-    )
+    auditor = _Auditor(experiment, batch, runs | {"tolerance": tolerance})
+    return auditor.audit(Checks(Check.always, batch.checks.shorter))

@@ -14,6 +14,7 @@ from mfcjax.batch.drawing.draws import SCRAMBLES
 from mfcjax.batch.storing import store
 
 QUANTILES = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
+_FAILED, _WORST = 2, 5  # how many such runs are listed
 
 
 def pieces(start: int, stop: int) -> Iterator[tuple[int, int]]:
@@ -90,13 +91,10 @@ def statistics(data: xr.Dataset, metrics: Sequence[str], limits: Sequence[Limit]
         broken = [limit.broken(values[limit.metric]) for limit in limits]
         happened = [*broken, *([np.any(broken, 0)] if limits else []), np.isnan(values[metrics[0]])]
         counts[points] += per_scramble(np.stack(happened, 1), start % samples)
-    estimates = zip(
-        ("probability", "low", "high"),
-        (counts.sum(-1) / samples, *interval_of_counts(counts, samples, sampler)),
-        strict=True,
-    )
+    low, high = interval_of_counts(counts, samples, sampler)
+    estimates = {"probability": counts.sum(-1) / samples, "low": low, "high": high}
     return xr.Dataset(
-        {name: ((*dims, "event"), values.reshape(*grid, -1)) for name, values in estimates}
+        {name: ((*dims, "event"), values.reshape(*grid, -1)) for name, values in estimates.items()}
         | {m: ((*dims, "quantile"), _quantiles(data[m]).reshape(*grid, -1), data[m].attrs) for m in metrics},
         {dim: data[dim].variable for dim in dims} | {"event": events, "quantile": QUANTILES},
     )
@@ -112,18 +110,14 @@ def highest(score: Callable[[int, int], np.ndarray], start: int, stop: int, coun
     return runs[~np.isnan(scores)]
 
 
-def worst_runs(
-    data: xr.Dataset, metrics: Sequence[str], limits: Sequence[Limit], horizon: float, count: int = 5
-) -> list[int]:
+def worst_runs(data: xr.Dataset, metrics: Sequence[str], limits: Sequence[Limit], horizon: float) -> list[int]:
     """The first runs that failed in the solver, then those farthest past a limit, or highest in the first metric."""
 
     def failed(start: int, stop: int) -> np.ndarray:
         suspect = np.isnan(store.read_flat(data[metrics[0]], start, stop))
-        return np.where(
-            suspect.any() and suspect & (store.read_flat(data["status"], start, stop) != "invalid"),
-            1.0,
-            np.full(stop - start, np.nan),
-        )
+        if suspect.any():  # the status is slow to read
+            suspect &= store.read_flat(data["status"], start, stop) != "invalid"
+        return np.where(suspect, 1.0, np.nan)
 
     def excess(start: int, stop: int) -> np.ndarray:
         judged = limits or [Limit(metrics[0], 1.0, lower=badness(metrics[0]) < 0)]
@@ -132,4 +126,4 @@ def worst_runs(
         )
 
     size = data["status"].size
-    return [*highest(failed, 0, size, 2).tolist(), *highest(excess, 0, size, count).tolist()]
+    return [*highest(failed, 0, size, _FAILED).tolist(), *highest(excess, 0, size, _WORST).tolist()]

@@ -65,6 +65,8 @@ class Problem:
         return batch(values | {k: np.tile(v, len(points)) for k, v in draws.items()} | {"tolerance": tolerance})
 
     def is_hurwitz(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
+        if self.experiment.scenario.order <= 2:  # positive gains are Hurwitz
+            return np.ones(len(z), bool)
         experiment, values = self.experiment, self.experiment.at(points) | self.task.box.values(z)
 
         def gains(prefix: str) -> np.ndarray:
@@ -72,8 +74,6 @@ class Problem:
             return np.stack([np.broadcast_to(values.get(k, experiment.nominal(k)), len(z)) for k in names], -1)
 
         k, model_k = gains("k"), gains("mcl_k")
-        if experiment.scenario.order <= 2:  # positive gains are Hurwitz
-            return np.ones(len(z), bool)
         both = np.stack([k, np.where(np.isnan(model_k), k, model_k)])
         unknown = np.isnan(both).any(-1)  # a gain in which the controllers differ: the run will show
         return np.logical_and(*(unknown | is_hurwitz(np.nan_to_num(both))))
