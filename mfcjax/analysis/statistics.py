@@ -121,9 +121,8 @@ def worst_runs(data: xr.Dataset, metrics: Sequence[str], limits: Sequence[Limit]
 
     def excess(start: int, stop: int) -> np.ndarray:
         judged = limits or [Limit(metrics[0], 1.0, lower=badness(metrics[0]) < 0)]
-        return np.max(
-            [limit.excess(store.read_flat(data[limit.metric], start, stop), horizon)[0] for limit in judged], 0
-        )
+        each = [limit.excess(store.read_flat(data[limit.metric], start, stop), horizon)[0] for limit in judged]
+        return np.max(each, 0)
 
     size = data["status"].size
     return [*highest(failed, 0, size, _FAILED).tolist(), *highest(excess, 0, size, _WORST).tolist()]

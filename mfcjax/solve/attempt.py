@@ -72,9 +72,8 @@ class Rosenbrock:
 
     def attempt(self, system: Smooth, t: Scalar, h: Scalar, y: Vector, linear: Linearised, state: Tree) -> Attempt:
         step = rosenbrock_step(lambda t, y: system.rate(t, y, 1.0), t, h, y, linear.in_time, linear.solve)
-        return Attempt(
-            step.y1, step.error, Probe(NODES[_EARLY], step.points[_EARLY]), Probe(1.0, step.points[-1]), step.at, None
-        )
+        early, last = Probe(NODES[_EARLY], step.points[_EARLY]), Probe(1.0, step.points[-1])
+        return Attempt(step.y1, step.error, early, last, step.at, None)
 
 
 class Stock(NamedTuple):
@@ -108,8 +107,8 @@ def _term(system: Smooth) -> diffrax.ODETerm:
 
 def method(options: Options) -> Method:
     """For a stock solver, this does what `diffeqsolve` would, had it been given that solver directly."""
-    solver: Any = options.solver
-    if options.other_solver is None:
+    solver: Any = options.other_solver
+    if solver is None:
         return Rosenbrock()
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         settings = (1e-4 * options.tolerance, 1e-5 * options.tolerance, diffrax.PIDController(1, 1).norm)

@@ -38,13 +38,6 @@ def _rodas4() -> "diffrax.AbstractSolver":
     return Rodas4()
 
 
-def _check_solver(solver: Any) -> None:
-    import diffrax
-
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise InputError(f"solver must be a diffrax solver such as diffrax.Tsit5(), but is {solver!r}.")
-
-
 def _known(value: Any) -> np.ndarray:
     """An option's numbers, of whatever type. A traced one has none yet."""
     return np.asarray(value if eqx.is_array_like(value) and not isinstance(value, Tracer) else [])
@@ -72,7 +65,10 @@ class Options(eqx.Module):
 
     def __check_init__(self) -> None:
         if self.solver is not None:
-            _check_solver(self.solver)
+            import diffrax
+
+            if not isinstance(self.solver, diffrax.AbstractSolver):
+                raise InputError(f"solver must be a diffrax solver such as diffrax.Tsit5(), but is {self.solver!r}.")
         tolerance, max_steps, max_step = map(_known, self.numbers().values())
         if not np.all((tolerance >= 1e-9) & (tolerance <= 0.1)):
             raise InputError(f"tolerance must be between 1e-9 and 0.1, but is {self.tolerance}.")

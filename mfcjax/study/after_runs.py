@@ -166,17 +166,12 @@ def _guarantee(plan: Plan, guarantee: bounds.Guarantee, found: Found) -> None:
 
 def hazards(experiment: Experiment) -> list[dict[str, Any]]:
     """Each hazard's threshold, with the axes along which it changes."""
-    grid = {
-        name: axis.reshape([-1 if other == name else 1 for other in experiment.axes])
-        for name, axis in experiment.axes.items()
-    }
+    grid = dict(zip(experiment.axes, np.ix_(*experiment.axes.values()), strict=True))
     values = {name: grid.get(name, experiment.nominal(name)) for name in experiment.scenario.parameters}
     found = []
     for hazard in experiment.scenario.hazards:
         threshold = np.asarray(hazard.threshold(values))
-        coords = {
-            name: axis for (name, axis), size in zip(experiment.axes.items(), threshold.shape, strict=False) if size > 1
-        }
+        coords = {name: experiment.axes[name] for name, size in zip(grid, threshold.shape, strict=False) if size > 1}
         if hazard.metric in experiment.metrics and threshold.size <= 10**5:
             found.append(
                 {"label": hazard.label, "metric": hazard.metric, "coords": coords, "threshold": threshold.squeeze()}

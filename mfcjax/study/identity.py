@@ -13,11 +13,6 @@ from mfcjax.batch.compiling.equations import equations_key
 from mfcjax.study.plan import Plan
 
 
-def _set(plan: Plan) -> dict[str, Any]:
-    """With a fit's values, but for those that are drawn about them."""
-    return {name: value for name, value in plan.experiment.fixed.items() if name not in plan.measured.drawn}
-
-
 def _without_arrays(log: Any) -> Any:
     if isinstance(log, list):
         return [_without_arrays(one) for one in log]
@@ -36,7 +31,8 @@ def resolved(plan: Plan) -> dict[str, Any]:
     study, experiment = plan.study, plan.experiment
     tables = study.model_dump(exclude_none=True, exclude={"scenario": True, "solver": {"method"}}) | plan.tables
     tables["solver"]["method"] = type(experiment.options.solver).__name__ if experiment.options.solver else "Rodas4"
-    tables |= {"metrics": list(experiment.metrics), "set": _set(plan)}
+    undrawn = {name: value for name, value in experiment.fixed.items() if name not in plan.measured.drawn}
+    tables |= {"metrics": list(experiment.metrics), "set": undrawn}  # with a fit's values
     tables |= {"samples": experiment.samples} if experiment.draws else {}
     tables |= {"tune": study.tune.model_dump(exclude_unset=True)} if study.tune else {}
     if plan.fit:

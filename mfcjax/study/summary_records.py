@@ -40,11 +40,9 @@ def findings(results: xr.Dataset) -> dict[str, Any]:
 def rows(data: xr.Dataset, names: Sequence[str], start: int, stop: int) -> dict[str, np.ndarray]:
     """Columns for a flat range of the variables `names`, after those for their coordinates."""
     first = data[names[0]]
-    indices = dict(
-        zip(first.dims, np.unravel_index(np.arange(start, stop), first.shape) if first.ndim else (), strict=True)
-    )
+    indices = np.unravel_index(np.arange(start, stop), first.shape) if first.ndim else ()
     columns = {}
-    for dim, index in indices.items():
+    for dim, index in zip(first.dims, indices, strict=True):
         low, high = int(index.min()), int(index.max()) + 1
         labels = [name for name, coordinate in data.coords.items() if coordinate.dims == (dim,)]
         columns |= {} if dim in data.coords else {dim: index}
