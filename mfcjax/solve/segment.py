@@ -17,6 +17,8 @@ from mfcjax.solve.stepsize import Pace, StepSize
 from mfcjax.solve.watch import Watch
 from mfcjax.systems.types import Scalar, Tree
 
+_IDLE = 1e-9  # of a segment
+
 
 class _Stepper(diffrax.AbstractSolver):
     """A solver whose step is the function that `diffeqsolve` gets as `args`."""
@@ -48,11 +50,13 @@ class Course(NamedTuple):
     status: Int[Array, ""]
 
 
-def _scaled_step(watcher: Watcher, length: Scalar) -> Callable[..., Any]:
+def _scaled_step(watcher: Watcher, length: Scalar, reverse_mode: bool) -> Callable[..., Any]:
     """The watcher's step, from one part of this `length` to another, with the count of those taken."""
 
     @jax.jit  # diffrax traces its loop's body several times
     def step(s0: Scalar, s1: Scalar, x: Vector, taken: Scalar, solver_state: Tree, watch: Watch) -> Any:
+        if reverse_mode:  # under `vmap` a run that has arrived idles, and a step of no length would send back NaN
+            s1 = jnp.where(s1 > s0, s1, s0 + _IDLE)
         x, error, *carried = watcher.step(s0 * length, (s1 - s0) * length, x, taken, solver_state, watch)
         return x, error, (taken + 1, *carried)
 
@@ -88,7 +92,7 @@ def solve_segment(watcher: Watcher, length: Scalar, course: Course, reverse_mode
         t1=1.0,
         dt0=None,  # a given one would add a host callback, which no cache can store
         y0=x0,
-        args=_scaled_step(watcher, length),
+        args=_scaled_step(watcher, length, reverse_mode),
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
         stepsize_controller=StepSize(Pace(first_step, pace.steps_left), max_step),
         solver_state=(zero, watcher.method.start(system, length, system.extended(zero, x0)), watch),
