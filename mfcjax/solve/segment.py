@@ -12,11 +12,12 @@ from jaxtyping import Array, Int
 from mfcjax.base.outcomes import Status
 from mfcjax.compiler.hints import loosely
 from mfcjax.solve.linear import Vector
-from mfcjax.solve.smooth import Smooth
 from mfcjax.solve.step import Watcher
 from mfcjax.solve.stepsize import Pace, StepSize
 from mfcjax.solve.watch import Watch
 from mfcjax.systems.types import Scalar, Tree
+
+_IDLE = 1e-9  # of a segment
 
 
 class _Stepper(diffrax.AbstractSolver):
@@ -49,22 +50,17 @@ class Course(NamedTuple):
     status: Int[Array, ""]
 
 
-def _scaled_step(watcher: Watcher, length: Scalar) -> Callable[..., Any]:
+def _scaled_step(watcher: Watcher, length: Scalar, reverse_mode: bool) -> Callable[..., Any]:
     """The watcher's step, from one part of this `length` to another, with the count of those taken."""
 
     @jax.jit  # diffrax traces its loop's body several times
     def step(s0: Scalar, s1: Scalar, x: Vector, taken: Scalar, solver_state: Tree, watch: Watch) -> Any:
+        if reverse_mode:  # under `vmap` a run that has arrived idles, and a step of no length would send back NaN
+            s1 = jnp.where(s1 > s0, s1, s0 + _IDLE)
         x, error, *carried = watcher.step(s0 * length, (s1 - s0) * length, x, taken, solver_state, watch)
         return x, error, (taken + 1, *carried)
 
     return step
-
-
-def _scaled_term(system: Smooth, length: Scalar) -> diffrax.ODETerm:
-    def rate(s: Any, x: Vector, _: Any) -> Vector:
-        return length * system.rate(s * length, system.extended(s * length, x), 1.0)[: len(x)]
-
-    return diffrax.ODETerm(rate)
 
 
 def _course_after(solution: Any, length: Scalar) -> Course:
@@ -87,16 +83,16 @@ def solve_segment(watcher: Watcher, length: Scalar, course: Course, reverse_mode
     """
     system, max_step, zero = watcher.system, watcher.standards.max_step, jnp.zeros(())
     x0, watch, pace, _ = course
-    length += jnp.where(length > 0, 0.0, 1e-20 * watcher.horizon)
+    length += jnp.where(length > 0, 0.0, 1e-20 * watcher.standards.horizon)
     first_step, max_step = jax.lax.stop_gradient((jnp.minimum(pace.step, max_step) / length, max_step / length))
     solution = diffrax.diffeqsolve(
-        _scaled_term(system, length),
+        diffrax.ODETerm(lambda s, x, _: x),  # only its shape is read: the step holds the equations
         _Stepper(watcher.method.order),
         t0=0.0,
         t1=1.0,
         dt0=None,  # a given one would add a host callback, which no cache can store
         y0=x0,
-        args=_scaled_step(watcher, length),
+        args=_scaled_step(watcher, length, reverse_mode),
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
         stepsize_controller=StepSize(Pace(first_step, pace.steps_left), max_step),
         solver_state=(zero, watcher.method.start(system, length, system.extended(zero, x0)), watch),

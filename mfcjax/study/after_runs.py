@@ -76,13 +76,16 @@ def _peaking(plan: Plan, found: Found, monitor: Monitor) -> None:
     base, (low, high) = dataclasses.replace(experiment, fixed=experiment.in_focus()), asked.epsilon
     with monitor.stage("Comparing the peak inputs"):
         finding, found.groups["peaking"] = compare_peaks(base, plan.initial, (low, high))
-    at = [_slice(experiment, *plan.initial), "the nominal values of what [sample] draws" * bool(experiment.draws)]
+    at = [
+        _slice(experiment, "controller", *plan.initial),
+        "the nominal values of what [sample] draws" * bool(experiment.draws),
+    ]
     found.tables["peaking"] = finding | {"at": ", ".join(filter(None, at))}
 
 
 def _slice(experiment: Experiment, *free: str) -> str:
     """Where the swept parameters are held, for a finding that is about one slice of the sweep."""
-    held = experiment.axes.keys() - {"epsilon", "controller", *free}
+    held = experiment.axes.keys() - {"epsilon", *free}
     return nominal.describe({name: value for name, value in experiment.in_focus().items() if name in held})
 
 
@@ -147,11 +150,12 @@ def _guarantee(plan: Plan, guarantee: bounds.Guarantee, found: Found) -> None:
     experiment, asked = plan.experiment, plan.study.guarantee
     assert asked
     epsilon = float(bounds.configured(experiment.scenario, experiment.in_focus())[1]["epsilon"])
+    is_for_all = bounds.COVERED.issuperset(experiment.controllers)
     found.tables["guarantee"] = {
         "given": True,
         **dataclasses.asdict(guarantee),
         "holds while": nominal.describe(asked.region),
-        "at": _slice(experiment),
+        "at": _slice(experiment, "controller") if is_for_all else _slice(experiment),
     }
     found.tables["bounds"] = [_bound(guarantee, method, epsilon, asked.precision) for method in bounds.METHODS]
     swept = experiment.axes.get("epsilon", [epsilon / 10, epsilon])
@@ -162,17 +166,12 @@ def _guarantee(plan: Plan, guarantee: bounds.Guarantee, found: Found) -> None:
 
 def hazards(experiment: Experiment) -> list[dict[str, Any]]:
     """Each hazard's threshold, with the axes along which it changes."""
-    grid = {
-        name: axis.reshape([-1 if other == name else 1 for other in experiment.axes])
-        for name, axis in experiment.axes.items()
-    }
+    grid = dict(zip(experiment.axes, np.ix_(*experiment.axes.values()), strict=True))
     values = {name: grid.get(name, experiment.nominal(name)) for name in experiment.scenario.parameters}
     found = []
     for hazard in experiment.scenario.hazards:
         threshold = np.asarray(hazard.threshold(values))
-        coords = {
-            name: axis for (name, axis), size in zip(experiment.axes.items(), threshold.shape, strict=False) if size > 1
-        }
+        coords = {name: experiment.axes[name] for name, size in zip(grid, threshold.shape, strict=False) if size > 1}
         if hazard.metric in experiment.metrics and threshold.size <= 10**5:
             found.append(
                 {"label": hazard.label, "metric": hazard.metric, "coords": coords, "threshold": threshold.squeeze()}

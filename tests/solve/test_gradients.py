@@ -78,9 +78,12 @@ slopes = jax.jit(jax.vmap(jax.value_and_grad(precision)))
 
 
 def test_forward_and_reverse_mode_agree_with_the_closed_form():
-    forward, reverse = slopes(jnp.array([POINT] * 3))[1][0], jax.grad(precision)(POINT, reverse_mode=True)
+    """The second run takes more steps, and the third has a segment fewer. So each waits for another."""
+    points = jnp.array([POINT, POINT.at[0].set(0.2), POINT.at[3].set(2.5)])
+    forwards, reverse = slopes(points)[1], jax.vmap(jax.grad(lambda p: precision(p, reverse_mode=True)))(points)
+    forward = forwards[0]
     np.testing.assert_allclose(forward[:-1], jax.grad(rising)(POINT)[:-1], rtol=1e-3, atol=1e-4)
-    np.testing.assert_allclose(reverse, forward, rtol=1e-8, atol=1e-12)
+    np.testing.assert_allclose(reverse, forwards, rtol=1e-8, atol=1e-12)
     np.testing.assert_allclose(jax.jacfwd(precision)(POINT), forward, rtol=1e-8, atol=1e-12)
 
 
@@ -111,15 +114,15 @@ class Declared(Switching):
 
 
 def test_a_switching_time_has_its_derivative_or_is_refused():
-    def slope(plant):
+    def slope(plant, **options):
         scenario = mfcjax.Scenario(plant, mfcjax.SetPoint([0.0]), epsilon=0.5, t_end=1)
-        return jax.grad(
-            lambda t: mfcjax.simulate(scenario, {"plant.start": t}, metrics=["precision"]).metrics["precision"]
-        )(0.5)
+        asked = {"metrics": ["precision"], "options": mfcjax.Options(**options)}
+        return jax.grad(lambda t: mfcjax.simulate(scenario, {"plant.start": t}, **asked).metrics["precision"])(0.5)
 
     assert slope(Declared()) == pytest.approx(-math.exp(-1), rel=1e-3)
-    with pytest.raises(mfcjax.InputError, match=r"plant\.start.*breakpoints"):
-        slope(Switching())
+    for reverse_mode in (False, True):
+        with pytest.raises(mfcjax.InputError, match=r"plant\.start.*breakpoints"):
+            slope(Switching(), reverse_mode=reverse_mode)
 
 
 def test_the_margin_has_a_derivative():

@@ -38,13 +38,13 @@ _KEPT = weakref.WeakKeyDictionary[Scenario, tuple[Scenario, dict[Any, "SingleRun
 """The runs of each scenario. They refer to a shallow copy of it, or they would keep it alive."""
 
 
-def _is_traced(*trees: Any) -> bool:
+def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def _on_host(function: Callable[..., Any], shapes: Any, *args: Any) -> Any:
     """A NumPy function whose arrays may have further axes in front, where they broadcast."""
-    if _is_traced(args):
+    if is_traced(args):
         return jax.pure_callback(function, shapes, *args, vmap_method="expand_dims")
     return function(*args)
 
@@ -106,10 +106,9 @@ def _tell_of_gradients(estimates: Any) -> None:
 
 def _xla_function(kernel: Kernel, reverse_mode: bool) -> Callable[[Any, Any], Answer]:
     def solve(row: Any, times: Any) -> Answer:
-        answer = checked.in_jax(
-            kernel, jax.jit(lambda row: kernel.function(row, _data(kernel, times))), row, reverse_mode
-        )
-        if kernel.request.wrt:
+        once = jax.jit(lambda row: kernel.function(row, _data(kernel, times)))
+        answer = checked.in_jax(kernel, once, row, reverse_mode)
+        if kernel.request.wrt or reverse_mode:
             jax.debug.callback(_tell_of_gradients, answer[0].error_estimate)
         return answer
 
@@ -132,11 +131,19 @@ def _native_function(kernel: Kernel, runner: native.NativeRunner) -> Callable[[A
             results = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *parts)
         return jax.tree.map(lambda x: np.moveaxis(x, -1, 0).reshape((*batch, *x.shape[:-1])), results)
 
-    return lambda row, times: _on_host(solve, shapes, (jnp if _is_traced(row) else np).array(row, float), times)
+    return lambda row, times: _on_host(solve, shapes, (jnp if is_traced(row) else np).array(row, float), times)
 
 
 def _data(kernel: Kernel, times: Any) -> list[Any]:
     return kernel.data if times is None else [*kernel.data[:-1], times]
+
+
+def _moved(names: list[str], row: Any, times: Any = None) -> Named:
+    """Of these tangents, those of the parameters that are differentiated."""
+    moved = {name: t for name, t in zip(names, row, strict=True) if not isinstance(t, SymbolicZero)}
+    if moved.keys() & NUMBERS or not isinstance(times, SymbolicZero | None):
+        raise InputError("Only parameters can be differentiated, not `times` or `options`. Pass fixed ones.")
+    return moved
 
 
 @dataclasses.dataclass(eq=False)
@@ -155,7 +162,7 @@ class SingleRun:
         cls, scenario: Scenario, controller: str, template: ClosedLoop, request: Request, options: Options
     ) -> "SingleRun":
         """It is kept for as long as the scenario lives, so that the equations are traced once."""
-        options = dataclasses.replace(options, **Options().numbers())
+        options = dataclasses.replace(options, solver=options.other_solver, **Options(solver=None).numbers())
         key = controller, jax.tree.structure(template), request, eqx.tree_pformat(options, short_arrays=False)
         if scenario not in _KEPT:
             _KEPT[scenario] = copy.copy(scenario), {}
@@ -165,10 +172,9 @@ class SingleRun:
     @functools.cached_property
     def _backpropagates(self) -> bool:
         """Backpropagation would not see that a jump moves."""
+        metrics = self.request.metrics
         with eval_context():
-            return self.options.reverse_mode and not jumps_at_a_state(
-                self.scenario, self.template, self.request.metrics
-            )
+            return self.options.reverse_mode and not jumps_at_a_state(self.scenario, self.template, metrics)
 
     def _function(self, wrt: tuple[str, ...]) -> Callable[[Any, Any], Any]:
         if wrt not in self._functions:
@@ -189,17 +195,28 @@ class SingleRun:
     def __call__(self, values: Named, times: Any) -> Evaluation:
         values = values | AS_ASKED
         row = [value if isinstance(value, Tracer) else np.float64(value) for value in values.values()]
-        if not _is_traced(row, times) or self._backpropagates:
-            return self._function(())(row, times)[0]
-        differentiable = jax.custom_jvp(lambda row, times: self._function(())(row, times)[0])
+        if not is_traced(row, times):
+            return self._run(row, times)
+        if self._backpropagates:
+            vetted = jax.custom_jvp(lambda row: row)
+            vetted.defjvp(functools.partial(self._vetted_tangents, list(values)), symbolic_zeros=True)
+            return self._run(vetted(row), times)
+        differentiable = jax.custom_jvp(self._run)
         differentiable.defjvp(functools.partial(self._with_tangents, list(values)), symbolic_zeros=True)
         return differentiable(row, times)
 
+    def _run(self, row: Any, times: Any) -> Evaluation:
+        return self._function(())(row, times)[0]
+
+    def _vetted_tangents(self, names: list[str], primals: Any, tangents: Any) -> tuple[Any, Any]:
+        """The row and its tangents as they are, unless backpropagation would answer a false zero for one."""
+        with eval_context():
+            check_differentiable(self.scenario, self.template, list(_moved(names, tangents[0])))
+        return primals[0], tangents[0]
+
     def _with_tangents(self, names: list[str], primals: Any, tangents: Any) -> tuple[Evaluation, Evaluation]:
         """The derivative is taken in forward mode and applied as a matrix, which `jax.grad` can transpose."""
-        moved = {name: t for name, t in zip(names, tangents[0], strict=True) if not isinstance(t, SymbolicZero)}
-        if moved.keys() & NUMBERS or not isinstance(tangents[1], SymbolicZero | None):
-            raise InputError("Only parameters can be differentiated, not `times` or `options`. Pass fixed ones.")
+        moved = _moved(names, *tangents)
         result, slopes = _without_derivative(self._function(tuple(moved)))(*primals)
         direction = jnp.stack(list(moved.values()))
         changes = jax.tree.map(lambda slope: jnp.tensordot(direction, slope, 1), slopes[:3])
