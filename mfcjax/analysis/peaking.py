@@ -8,16 +8,20 @@ import xarray as xr
 
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.running.batch import Checks
+from mfcjax.solve.agreement import Check
 
 _TRIED = 33  # values of ε, and then as many again between the two at which the lead is lost
 _CONTROLLERS = ["mfc", "single_loop"]
 
 
 def _worst_peaks(base: Experiment, initial: dict[str, np.ndarray], epsilons: np.ndarray) -> np.ndarray:
-    """By controller and ε. It is NaN if a run failed, and then nothing is claimed."""
+    """By controller and ε. It is NaN if a run failed or is not resolved, and then nothing is claimed."""
     axes = {"controller": np.array(_CONTROLLERS), "epsilon": epsilons, **initial}
     experiment = dataclasses.replace(base, axes=axes, draws=None)
-    peaks = experiment.batch(Request(("peak_input",)))(experiment.values(0, experiment.runs)).metrics["peak_input"]
+    batch = experiment.batch(Request(("peak_input",))).under(Checks(Check.always, base.checks.shorter))
+    solved = batch(experiment.values(0, experiment.runs))
+    peaks = np.where(solved.error_estimate >= base.looseness, np.nan, solved.metrics["peak_input"])
     return peaks.reshape(len(_CONTROLLERS), len(epsilons), -1).max(-1)
 
 
@@ -33,7 +37,7 @@ def _threshold(
     count = _lead(base, peaks)
     if count == len(epsilons):
         return float(epsilons[-1]), f"MFC's worst peak input is the lower at every ε tried, up to {epsilons[-1]:g}"
-    failure = " (a run failed there)" if np.isnan(peaks[:, count]).any() else ""
+    failure = " (a run failed there, or is not resolved)" if np.isnan(peaks[:, count]).any() else ""
     if count == 0:
         return None, f"MFC's worst peak input is not the lower at the smallest ε tried, {epsilons[0]:g}{failure}"
     finer = np.geomspace(epsilons[count - 1], epsilons[count], _TRIED)

@@ -38,16 +38,14 @@ def signal_batch(experiment: Experiment) -> Batch | None:
     return experiment.batch(request, local=True)
 
 
-def of_runs(
-    experiment: Experiment, batch: Batch, data: xr.Dataset, safest: dict[str, int] | None
-) -> dict[str, xr.Dataset]:
+def of_runs(experiment: Experiment, batch: Batch, data: xr.Dataset, at: dict[str, int]) -> dict[str, xr.Dataset]:
     """The group of signals that suits a sweep or a Monte Carlo study, whose results are `data`."""
-    if safest is not None:
-        return {"signals": _bands(experiment, batch, safest)}
+    if experiment.draws:
+        return {"signals": _bands(experiment, batch, at)}
     is_small = experiment.runs <= _MOST_RUNS and len(experiment.axes.get("t_end", ())) <= 1
     if is_small or not _swept(experiment):
         return {"signals": _runs(experiment, batch)}
-    return {"corners": _corners(experiment, batch, data)}
+    return {"corners": _corners(experiment, batch, data, at)}
 
 
 def _record(experiment: Experiment, batch: Batch, values: dict[str, Any]) -> tuple[Signals, int]:
@@ -126,12 +124,12 @@ def _swept(experiment: Experiment) -> list[str]:
     return [name for name, axis in experiment.axes.items() if name != "controller" and len(axis) > 1]
 
 
-def _places(experiment: Experiment, data: xr.Dataset) -> dict[tuple[int, ...], str]:
+def _places(experiment: Experiment, data: xr.Dataset, held: dict[str, int]) -> dict[tuple[int, ...], str]:
     """The corners that matter, as indices on the swept axes, each with the metric that is highest there, if any.
 
     They are the ends and the middle of ε, or else of the first axis, and the run with the highest effort.
     """
-    swept, focus = _swept(experiment), experiment.focus()
+    swept, focus = _swept(experiment), experiment.focus() | held
     leading = "epsilon" if "epsilon" in swept else swept[0]
     order = np.argsort(experiment.axes[leading])
     places = {
@@ -153,9 +151,9 @@ def _peaking_signal(experiment: Experiment) -> str:
     return next(name for name in (*measured, "u", *scenario.shown) if isinstance(name, str) and name in scenario.shown)
 
 
-def _corners(experiment: Experiment, batch: Batch, data: xr.Dataset) -> xr.Dataset:
+def _corners(experiment: Experiment, batch: Batch, data: xr.Dataset, held: dict[str, int]) -> xr.Dataset:
     """Every controller at the corners that matter. Each runs twice, once cut short, to resolve an early peak."""
-    places, controllers = _places(experiment, data), experiment.controllers
+    places, controllers = _places(experiment, data, held), experiment.controllers
     swept = {
         name: experiment.axes[name][list(column)] for name, *column in zip(_swept(experiment), *places, strict=True)
     }

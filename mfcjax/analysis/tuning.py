@@ -216,7 +216,7 @@ class Tuner:
         experiment, task = self.experiment, self.task
         prepare(self.problem.batch, self.verifier)
         size, parts = 1 if self.draws else 128, []
-        distinct, copied = np.unique(experiment.originals(np.arange(experiment.points)), return_inverse=True)
+        distinct, copied = experiment.distinct_points()
         progress(experiment.points - len(distinct))
         for start in range(0, len(distinct), size):
             points = distinct[start : start + size]

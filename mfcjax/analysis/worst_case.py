@@ -54,7 +54,7 @@ def worst_case(experiment: Experiment, data: xr.Dataset, metric: str, box: Box) 
     fails in the solver is the worst there is; an `invalid` one is no plant at all, and is left out.
     """
     assert experiment.draws
-    distinct, copied = np.unique(experiment.originals(np.arange(experiment.points)), return_inverse=True)
+    distinct, copied = experiment.distinct_points()
     runs = _worst_draws(experiment, data, metric, distinct.tolist())
     points, sample = np.divmod(runs.ravel(), experiment.samples)
     drawn = {name: data[name].variable[sample].values for name in experiment.draws.values(0, 1)}

@@ -110,7 +110,7 @@ def _sensitivity(experiment: Experiment, found: Found, monitor: Monitor, kept: C
 
         return {"indices": sobol_indices(evaluate, draws, resolution)}
 
-    points, copied = np.unique(experiment.originals(np.arange(experiment.points)), return_inverse=True)
+    points, copied = experiment.distinct_points()
     runs = len(points) * experiment.samples * (len(draws.factors) + 2)
     with monitor.stage("Estimating Sobol indices", runs) as advance:
         indices = np.array([kept.keep(f"indices {p}", functools.partial(at, p))["indices"] for p in points])[copied]

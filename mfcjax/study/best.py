@@ -26,7 +26,7 @@ Verdicts = Callable[[Points], Bool[np.ndarray, " n"]]
 class Best(NamedTuple):
     findings: dict[str, Any]
     unstable: list[int]  # the grid points that were found to be
-    safest: Point | None  # of a Monte Carlo study. Without limits, only the choices that figures hold elsewhere
+    shown: Point  # where the signals are not taken in focus: at the safest design, or at choices where the loop works
 
 
 def _criteria(plan: Plan) -> Criteria:
@@ -112,7 +112,7 @@ def choose(plan: Plan, data: xr.Dataset, statistics: xr.Dataset | None, margins:
     conditions = roles.conditions(experiment.controllers, dict(zip(experiment.axes, experiment.grid, strict=True)))
     findings = {"choices": roles.choices, "conditions": conditions, "ignored": roles.ignored}
     if not (designs := Designs.of(_criteria(plan), data, statistics)):
-        return Best(findings, [], None)
+        return Best(findings, [], {})
     tuned, unstable = {name: data[name].values.ravel() for name in experiment.tuned}, []
     is_unstable = functools.partial(plan.is_unstable, margins, designs=tuned)
     if designs.count > 1 and MARGIN not in experiment.metrics:
@@ -122,4 +122,4 @@ def choose(plan: Plan, data: xr.Dataset, statistics: xr.Dataset | None, margins:
         return Best(findings, unstable, designs.shown())
     if held := _held(experiment, data, is_unstable):
         findings["held"] = {name: experiment.axes[name][index] for name, index in held.items()}
-    return Best(findings, unstable, None if statistics is None else held)
+    return Best(findings, unstable, held)

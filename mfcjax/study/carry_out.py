@@ -75,7 +75,7 @@ class Computation:
         self.cluster = Cluster(self.client, self.monitor.note, self.path is not None) if self.client else None
         self.experiment = self.plan.experiment = dataclasses.replace(self.plan.experiment, site=self.cluster)
         self.notes = list(self.plan.notes)
-        self.best = best.Best({}, [], None)
+        self.best = best.Best({}, [], {})
 
     @functools.cached_property
     def _margins(self) -> Batch:
@@ -149,7 +149,7 @@ class Computation:
             after_runs.analyse(self.plan, data, self.found, self.monitor, self.kept)
             self.best = best.choose(self.plan, data, self.found.groups.get("statistics"), self._margins)
             if self._signals:
-                self.found.groups |= signals.of_runs(experiment, self._signals, data, self.best.safest)
+                self.found.groups |= signals.of_runs(experiment, self._signals, data, self.best.shown)
         return data, counts
 
     def _tuned(self) -> tuple[Tuner, xr.Dataset, dict[int, np.ndarray]]:

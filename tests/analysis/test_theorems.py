@@ -10,7 +10,11 @@ from plants import chain
 
 import mfcjax
 from mfcjax.analysis.bounds import METHODS, impulse_norms
+from mfcjax.analysis.peaking import compare_peaks
+from mfcjax.batch.running.batch import Batch
 from mfcjax.cruise import acceleration
+from mfcjax.study.plan import Plan
+from mfcjax.study.study_file import Source
 
 
 @pytest.mark.parametrize(
@@ -96,6 +100,14 @@ def test_the_theorems_from_a_study(tmp_path):
     assert found["peaking"]["epsilon"] == pytest.approx(0.25, rel=0.012)
     assert "simulation" in found["peaking"]["statement"]
     assert {"guarantee.png", "peaking.png"} < {path.name for path in tmp_path.iterdir()}
+
+
+def test_unresolved_runs_support_no_claim_about_peaking(monkeypatch):
+    solve = Batch.__call__
+    monkeypatch.setattr(Batch, "__call__", lambda *call: (x := solve(*call))._replace(error_estimate=x.steps + 1.0))
+    experiment = Plan(Source({"scenario": chain(1), "set": {"mcl_k1": 8.0}})).experiment
+    found, _ = compare_peaks(experiment, {"plant.y0": np.array([0, 1.5])}, (0.01, 0.1))
+    assert found["epsilon"] is None and "not resolved" in found["statement"]
 
 
 def test_a_guarantee_beside_another_law_says_whose_it_is():

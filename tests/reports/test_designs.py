@@ -123,6 +123,15 @@ def test_figures_hold_a_choice_at_the_nearest_stable_value(slope, held):
     assert View(results.assign_attrs(plot='{"at": {"epsilon": 0.2}}')).held("plant.slope") == "ε = 0.2"
 
 
+def test_the_corners_hold_a_choice_where_the_other_figures_do(tmp_path, monkeypatch):
+    """The loop is stable if slope < k1 / ε², so nowhere at the default k1 of 2."""
+    monkeypatch.setattr("mfcjax.study.api.write_report", lambda *_: None)
+    axes = {"epsilon": [0.1, 0.2], "k1": [2, 50], "plant.slope": [600, 700]}
+    with pytest.warns(mfcjax.StudyWarning, match="unstable"):
+        mfcjax.sweep(chain(2), axes, set={"t_end": 0.05, "settle_time": 0, "plant.push": 1}, out=tmp_path)
+    assert mfcjax.load(tmp_path, "corners")["at_k1"].values[:2].tolist() == [50, 50]
+
+
 def test_an_unresolved_design_is_not_the_best():
     results = invented.peaking()
     results["error_estimate"] = 0 * results["precision"] + 2.0 * ((results["epsilon"] == 0.1) & (results["push"] == 2))

@@ -92,6 +92,10 @@ class Experiment:
         first = self.roles.originals(self.controllers, indices)
         return np.asarray(np.ravel_multi_index(tuple(first.values()), self.grid))
 
+    def distinct_points(self) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " points"]]:
+        """Those that are no copies, and for every grid point the place of its original among them."""
+        return np.unique(self.originals(np.arange(self.points)), return_inverse=True)
+
     def at(self, points: Int[np.ndarray, " n"] | int) -> dict[str, Any]:
         """The parameters at these grid points. It holds at least one entry a point."""
         swept = {
