@@ -185,6 +185,7 @@ def _allow_any_character(stream: object) -> None:
 def main() -> None:
     """The command in a process of its own, where a third of a short study's time would go to the garbage collector."""
     gc.set_threshold(1_000_000)
+    sys.setswitchinterval(2e-4)  # or the runs' threads would mostly wait for one that traces a kernel
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, on cores that the runs need
     _allow_any_character(sys.stdout)
     _allow_any_character(sys.stderr)

@@ -7,6 +7,7 @@ import itertools
 import json
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from mfcjax.batch.running import stream
 from mfcjax.batch.running.batch import Batch, Checks, prepare
 from mfcjax.batch.running.cluster import Cluster
 from mfcjax.batch.running.local import here
+from mfcjax.batch.running.waiting import awaited
 from mfcjax.batch.storing import store
 from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 from mfcjax.fitting import results, verdicts
@@ -116,22 +118,26 @@ class Computation:
 
     @contextlib.contextmanager
     def _simulated(self) -> Iterator[tuple[xr.Dataset, np.ndarray]]:
-        experiment = self.experiment
-        batch = experiment.batch(Request(experiment.metrics))
+        batch = self.experiment.batch(Request(self.experiment.metrics))
         self._compile(batch)
-        self._check_stability({})
-        audited = audit.of_sweep(experiment, batch, self.plan.study.solver.audit)
-        self._heed(audited)
-        batch = batch.under(audited.checks)
-        description = f"Simulating {experiment.runs:,} run{'s' * (experiment.runs > 1)}"
-        with self.monitor.stage(description, experiment.runs) as advance:
-            compile_for_figures = functools.partial(prepare, *filter(None, [self._signals]))
-            chunks = stream.chunks(experiment, batch, self.kept, advance, audited.sample, compile_for_figures)
-            with contextlib.closing(chunks):
-                data, counts = self._stored(chunks)
+        with ThreadPoolExecutor(1) as aside:  # the figures' kernels are compiled while the runs go on
+            compiled = aside.submit(prepare, *filter(None, [self._signals]))
+            self._check_stability({})
+            data, counts = self._audited_runs(batch)
+            awaited(compiled)
         with data:
             self._count_checks(data)
             yield data, counts
+
+    def _audited_runs(self, batch: Batch) -> tuple[xr.Dataset, np.ndarray]:
+        experiment = self.experiment
+        audited = audit.of_sweep(experiment, batch, self.plan.study.solver.audit)
+        self._heed(audited)
+        description = f"Simulating {experiment.runs:,} run{'s' * (experiment.runs > 1)}"
+        with self.monitor.stage(description, experiment.runs) as advance:
+            chunks = stream.chunks(experiment, batch.under(audited.checks), self.kept, advance, audited.sample)
+            with contextlib.closing(chunks):
+                return self._stored(chunks)
 
     def _stored(self, chunks: Iterator[tuple[int, Arrays]]) -> tuple[xr.Dataset, np.ndarray]:
         """The results, and the count of each status. Few are kept in memory besides, which spares reading them back."""

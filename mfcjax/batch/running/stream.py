@@ -1,7 +1,7 @@
 """Solve an experiment chunk by chunk, with a bounded number of chunks in memory."""
 
 import collections
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
@@ -17,7 +17,6 @@ from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 from mfcjax.solve.agreement import Check
 
 _MOST_THREADS = 1024  # they only wait
-_MEANWHILE = 12  # chunks: a second or two of the quickest runs
 
 
 def chunk_size(experiment: Experiment, batch: Batch) -> int:
@@ -42,13 +41,11 @@ def chunks(
     kept: Checkpoints,
     progress: Progress,
     sample: Int[np.ndarray, " n"],
-    meanwhile: Callable[[], None] | None = None,
 ) -> Generator[tuple[int, Arrays], None, None]:
     """(first run, results) for each chunk, in order. Chunks that were kept are not solved again.
 
     Several are under way at once, so that the site stays busy while one is being generated or stored. The runs of
-    the `sample` are checked even if the batch checks no others. The work to do `meanwhile` is done in this thread,
-    once the first chunks are under way.
+    the `sample` are checked even if the batch checks no others.
     """
     size, stop = chunk_size(experiment, batch), np.zeros(1, np.uint8)
     under_way = collections.deque[tuple[int, str, Arrays | Future[Arrays]]]()
@@ -83,10 +80,7 @@ def chunks(
                 else:
                     result = pool.submit(solve, start, end)
                 under_way.append((start, name, result))
-                if meanwhile and (len(under_way) == _MEANWHILE or end == experiment.runs):
-                    meanwhile()
-                    meanwhile = None
-                while not meanwhile and len(under_way) > batch.site.appetite():
+                while len(under_way) > batch.site.appetite():
                     yield finish()
             while under_way:
                 yield finish()
