@@ -7,7 +7,6 @@ import itertools
 import json
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,6 @@ from mfcjax.batch.running import stream
 from mfcjax.batch.running.batch import Batch, Checks, prepare
 from mfcjax.batch.running.cluster import Cluster
 from mfcjax.batch.running.local import here
-from mfcjax.batch.running.waiting import awaited
 from mfcjax.batch.storing import store
 from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 from mfcjax.fitting import results, verdicts
@@ -120,11 +118,9 @@ class Computation:
     def _simulated(self) -> Iterator[tuple[xr.Dataset, np.ndarray]]:
         batch = self.experiment.batch(Request(self.experiment.metrics))
         self._compile(batch)
-        with ThreadPoolExecutor(1) as aside:  # the figures' kernels are compiled while the runs go on
-            compiled = aside.submit(prepare, *filter(None, [self._signals]))
+        with here().preparing([self._signals] if self._signals else []):
             self._check_stability({})
             data, counts = self._audited_runs(batch)
-            awaited(compiled)
         with data:
             self._count_checks(data)
             yield data, counts

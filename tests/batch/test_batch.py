@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import threading
-import types
 from typing import ClassVar
 
 import jax
@@ -187,16 +186,12 @@ def test_an_interrupt_stops_the_kernels():
     assert batch()({"plant.push": 1.0}).metrics["precision"] == pytest.approx(0.005, rel=1e-3)  # the threads are free
 
 
-def test_compiling_beside_runs_counts_only_from_their_end(monkeypatch):
-    def begin(kernel):
-        clock[0] += 3
-        running({"epsilon": 0.1})
-        clock[0] += 2
-        return unhindered(kernel)
-
+def test_runs_go_on_while_a_batch_is_prepared_aside(monkeypatch):
     prepare(running := batch())
-    clock, unhindered, before = [0.0], backends.begin, local.here().compile_seconds
-    monkeypatch.setattr(local, "time", types.SimpleNamespace(perf_counter=lambda: clock[0]))
-    monkeypatch.setattr(backends, "begin", begin)
-    prepare(batch())
-    assert local.here().compile_seconds - before == pytest.approx(2)
+    later, has_run, unhindered = batch(), threading.Event(), backends.begin
+    monkeypatch.setattr(backends, "begin", lambda kernel: has_run.wait(60) and unhindered(kernel))
+    with local.here().preparing([later]):
+        assert running({"plant.push": 1.0}).metrics["precision"] == pytest.approx(0.005, rel=1e-3)
+        assert later.ready is None
+        has_run.set()
+    assert later.ready

@@ -1,9 +1,10 @@
 """Batches on all the cores or devices of this machine."""
 
+import contextlib
 import functools
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
@@ -51,8 +52,8 @@ class Local:
         self.threads = max(cores, devices) if jax.default_backend() == "cpu" else 2 * devices
         self.pool = ThreadPoolExecutor(self.threads, "mfcjax")
         self._compilers = ThreadPoolExecutor(cores, "mfcjax-compiler")  # they do not queue behind runs
-        self.compile_seconds = 0.0  # without the time in which runs went on beside it
-        self.last_run_ended = 0.0
+        self._aside = ThreadPoolExecutor(1, "mfcjax-tracer")
+        self.compile_seconds = 0.0  # for which callers have waited
 
     def appetite(self) -> int:
         return 2
@@ -61,8 +62,22 @@ class Local:
         return self.threads * max(runner.block for runner in batch.ready.values())
 
     def prepare(self, batches: Sequence["Batch"]) -> None:
+        start = time.perf_counter()
+        self._prepare(batches)
+        self.compile_seconds += time.perf_counter() - start
+
+    @contextlib.contextmanager
+    def preparing(self, batches: Sequence["Batch"]) -> Iterator[None]:
+        """They are ready when the body has ended, and it goes on meanwhile."""
+        prepared = self._aside.submit(self._prepare, batches)
+        yield
+        start = time.perf_counter()
+        awaited(prepared)
+        self.compile_seconds += time.perf_counter() - start
+
+    def _prepare(self, batches: Sequence["Batch"]) -> None:
         """While one kernel is being compiled, the next is traced."""
-        start, under_way = time.perf_counter(), dict[str, tuple[Future[backends.Runner], str]]()
+        under_way: dict[str, tuple[Future[backends.Runner], str]] = {}
         with without_collecting():
             for kernel in (kernel for batch in batches for kernel in batch.kernels.values()):
                 if (name := kernel.key + kernel.backend) not in under_way:
@@ -74,7 +89,6 @@ class Local:
                 batch.backend = max(runner.backend for runner in runners)  # `xla`, if any is
                 batch.notes = tuple(filter(None, dict.fromkeys(notes)))
                 batch.ready = dict(zip(batch.kernels, runners, strict=True))
-        self.compile_seconds += time.perf_counter() - max(start, self.last_run_ended)
 
     def solve(self, batch: "Batch", values: Values, progress: Progress | None, stop: np.ndarray) -> Solved:
         call = _Call(self, batch, values, progress, stop)
@@ -144,7 +158,6 @@ class _Call:
             return answer
 
         answer = checked.on_host(kernel, solve, len(runs), row, self._check[runs])
-        self._site.last_run_ended = time.perf_counter()
         if self._progress:
             self._progress(len(runs))
         return _finished(*answer)
