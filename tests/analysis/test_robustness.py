@@ -1,5 +1,9 @@
 """Draws, intervals, Sobol indices, the worst case and the stability margin."""
 
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import independent
 import numpy as np
 import pytest
@@ -9,6 +13,7 @@ from SALib.analyze import sobol as salib_analysis
 from SALib.sample import sobol as salib_sample
 from scipy import stats
 from scipy.optimize import brentq
+from scipy.stats import qmc
 
 import mfcjax
 from mfcjax.analysis import statistics
@@ -186,3 +191,16 @@ def test_the_worst_case_keeps_the_draws_other_values_and_is_a_valid_plant():
     (found,) = mfcjax.findings(results)["worst_case"]
     assert found["status"] == "ok" and (found["plant.push"], found["k1"]) == (2, 0.5)
     assert found["precision"] == pytest.approx(0.1 * 2 / 0.5, rel=1e-3)
+
+
+def test_threads_that_draw_at_once_get_scipys_points():
+    cube, starts, before = UnitCube(3, 5, "sobol"), list(range(0, 48_000, 480)) * 4, sys.getswitchinterval()
+    engines = [qmc.Sobol(3, rng=rng) for rng in np.random.default_rng(5).spawn(16)]
+    expected = np.stack([engine.random(4096) for engine in engines], 1).reshape(-1, 3)
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(8) as pool, warnings.catch_warnings(action="error"):
+            found = list(pool.map(lambda start: cube.points(start, start + 480), starts))
+    finally:
+        sys.setswitchinterval(before)
+    np.testing.assert_allclose(found, [expected[start : start + 480] for start in starts], atol=1e-9, rtol=0)

@@ -1,7 +1,7 @@
 """Random parameters. Draw i depends on the seed and on i alone."""
 
 import dataclasses
-import warnings
+import threading
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -14,6 +14,8 @@ from mfcjax.base.tables import plain
 
 SCRAMBLES = 16
 """Draw i belongs to the independently scrambled Sobol sequence i mod 16. Their scatter gives the intervals."""
+
+_MOVING_ENGINES = threading.Lock()  # each Sobol engine has a position
 
 _ARGUMENTS = {
     "uniform": ("low", "high"),
@@ -109,6 +111,17 @@ class Joint(Distribution):
         return np.array(self.arguments)[(p * len(self.arguments)).astype(int)]
 
 
+def _read(engine: Any, position: int, count: int) -> Float[np.ndarray, "count dimensions"]:
+    """The first point is read alone, or SciPy would warn of this piece's balance as if it were the whole sequence."""
+    if engine.num_generated > position:
+        engine.reset()
+    if engine.num_generated < position:
+        engine.fast_forward(position - engine.num_generated)
+    if position == 0 and count > 1:
+        return np.vstack([engine.random(1), engine.random(count - 1)])
+    return engine.random(count)
+
+
 class UnitCube:
     """Points of the open unit cube by their index. Reading on from where one stopped is cheapest."""
 
@@ -124,16 +137,10 @@ class UnitCube:
             rng = np.random.Generator(np.random.PCG64(self._seed).advance(start * self._dimensions))
             return np.maximum(rng.random((stop - start, self._dimensions)), 2.0**-54)
         points = np.empty((stop - start, self._dimensions))
-        for scramble, engine in enumerate(self._engines):
-            first = (scramble - start) % SCRAMBLES
-            position = (start + first) // SCRAMBLES
-            if engine.num_generated > position:
-                engine.reset()
-            if engine.num_generated < position:
-                engine.fast_forward(position - engine.num_generated)
-            with warnings.catch_warnings():  # it judges this piece, not the whole sequence
-                warnings.filterwarnings("ignore", "The balance properties")
-                points[first::SCRAMBLES] = engine.random(len(points[first::SCRAMBLES]))
+        with _MOVING_ENGINES:
+            for scramble, engine in enumerate(self._engines):
+                first = (scramble - start) % SCRAMBLES
+                points[first::SCRAMBLES] = _read(engine, (start + first) // SCRAMBLES, len(points[first::SCRAMBLES]))
         return points + 2.0**-31  # the middle of the generator's cell, so never 0
 
 

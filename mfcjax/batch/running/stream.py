@@ -56,12 +56,12 @@ def chunks(
     copies = Copies(experiment, size, (lambda start: kept.read_back(name_of(start))) if kept.folder else None)
     sample = copies.originals(sample)
 
-    def solve(start: int, end: int) -> Arrays:
+    def solve(start: int, end: int, values: Values) -> Arrays:
         own = copies.to_solve(start)
         progress(end - start - len(own))
         checks = np.full(end - start, batch.checks.check, np.uint8)
         checks[sample[(sample >= start) & (sample < end)] - start] = Check.always
-        values = {k: v[own] if np.ndim(v) else v for k, v in (experiment.values(start, end) | {CHECK: checks}).items()}
+        values = {k: v[own] if np.ndim(v) else v for k, v in (values | {CHECK: checks}).items()}
         return _solve(experiment, batch, values, progress, stop) if len(own) else {}
 
     def finish() -> tuple[int, Arrays]:
@@ -78,7 +78,9 @@ def chunks(
                     kept.reused += 1
                     progress(end - start)
                 else:
-                    result = pool.submit(solve, start, end)
+                    result = pool.submit(
+                        solve, start, end, experiment.values(start, end)
+                    )  # draws are cheapest in order
                 under_way.append((start, name, result))
                 while len(under_way) > batch.site.appetite():
                     yield finish()
