@@ -78,9 +78,8 @@ def chunks(
                     kept.reused += 1
                     progress(end - start)
                 else:
-                    result = pool.submit(
-                        solve, start, end, experiment.values(start, end)
-                    )  # draws are cheapest in order
+                    values = experiment.values(start, end)  # here, since draws are cheapest in order
+                    result = pool.submit(solve, start, end, values)
                 under_way.append((start, name, result))
                 while len(under_way) > batch.site.appetite():
                     yield finish()
