@@ -16,6 +16,7 @@ from mfcjax.study.plan import Plan
 from mfcjax.study.study_file import Source
 
 RUNS = 64
+SAMPLES = 1000  # at which a sampled run is cut short: XLA takes milliseconds for each
 
 
 def some_runs(plan):
@@ -23,6 +24,10 @@ def some_runs(plan):
     count = RUNS if plan.task else min(RUNS, experiment.runs)
     values = experiment.at(rng.choice(experiment.points, count, replace=experiment.points < count))
     values |= experiment.draws.values(0, count) if experiment.draws else {}
+    if "sample_time" in values:
+        times = {name: values.get(name, experiment.nominal(name)) for name in ("t_end", "settle_time")}
+        share = np.minimum(SAMPLES * values["sample_time"] / times["t_end"], 1)
+        values |= {name: share * time for name, time in times.items()}
     return values | (plan.task.box.values(rng.uniform(0.3, 0.8, (count, len(experiment.tuned)))) if plan.task else {})
 
 
