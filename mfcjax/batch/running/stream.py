@@ -61,7 +61,7 @@ def chunks(
         progress(end - start - len(own))
         checks = np.full(end - start, batch.checks.check, np.uint8)
         checks[sample[(sample >= start) & (sample < end)] - start] = Check.always
-        values = {k: v[own] if np.ndim(v) else v for k, v in (values | {CHECK: checks}).items()}
+        values = {k: v[own] if np.ndim(v) else v for k, v in {**values, CHECK: checks}.items()}
         return _solve(experiment, batch, values, progress, stop) if len(own) else {}
 
     def finish() -> tuple[int, Arrays]:
