@@ -125,7 +125,8 @@ def theorems():
 def paper():
     claims = (OUT / "paper" / "claims.md").read_text(encoding="utf-8")
     yield "docs/paper.md", "stops near {} km/h", float(re.search(r"([\d.]+) km/h at ε", claims)[1])
-    yield "docs/paper.md", "{} do not hold as printed", claims.count("** |")
+    untimed = re.sub(r".* ns an update .*", "", claims)
+    yield "docs/paper.md", "{} do not hold as printed", untimed.count("** |")
 
 
 def real_loop():
