@@ -19,6 +19,7 @@ import typer
 from mfcjax.base.errors import InputError
 from mfcjax.base.interpreter import with_room_for_frames
 from mfcjax.base.text import printable
+from mfcjax.study import neighbours
 from mfcjax.study.report_process import in_this_process, next_door
 from mfcjax.study.without_dask import dask_hidden
 
@@ -77,17 +78,18 @@ def run(
 ) -> None:
     """Run a study, and write its results, figures and report."""
     is_fresh = "xarray" not in sys.modules
-    with _plain_errors(), contextlib.ExitStack() as processes:
+    with _plain_errors(), contextlib.ExitStack() as started:
         with dask_hidden(is_fresh and scheduler is None):
-            studio = processes.enter_context(next_door()) if is_fresh else in_this_process
+            studio = started.enter_context(next_door()) if is_fresh else in_this_process
             from mfcjax.study import api
         from mfcjax.batch.running.cluster import connect
         from mfcjax.study.progress import Monitor
         from mfcjax.study.summary_records import findings
 
         plan, out = _plan(study), out or Path("outputs") / study.stem
+        processes = neighbours.most_copies() if is_fresh and scheduler is None else 1
         with dask_hidden(is_fresh) if scheduler is None else connect(scheduler) as client:
-            summary = findings(api.execute(plan, out, client, Monitor(talkative=True), studio))
+            summary = findings(api.execute(plan, out, client, Monitor(talkative=True), studio, processes))
     typer.echo(printable(f"Report: {out / 'report.html'}"))
     if "sample_time" in plan.experiment.given:
         typer.echo(printable(f"The controller as C: mfcjax export {_quoted(out)}"))
@@ -185,7 +187,6 @@ def _allow_any_character(stream: object) -> None:
 def main() -> None:
     """The command in a process of its own, where a third of a short study's time would go to the garbage collector."""
     gc.set_threshold(1_000_000)
-    sys.setswitchinterval(2e-4)  # or the runs' threads would mostly wait for one that traces a kernel
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, on cores that the runs need
     _allow_any_character(sys.stdout)
     _allow_any_character(sys.stderr)

@@ -39,7 +39,7 @@ def _check_room(plan: Plan, folder: Folder, fingerprint: str) -> None:
 
 
 def execute(
-    plan: Plan, out: Path | None, client: Any, monitor: Monitor, studio: Studio = in_this_process
+    plan: Plan, out: Path | None, client: Any, monitor: Monitor, studio: Studio = in_this_process, processes: int = 1
 ) -> xr.Dataset:
     if out is None:
         if plan.experiment.runs > _MOST_IN_MEMORY and not plan.task:
@@ -59,7 +59,8 @@ def execute(
             _check_room(plan, folder, fingerprint)
             folder.clear()
             with folder.writing("results.nc", durable=True) as path:
-                Computation(plan, monitor, client, path, folder.checkpoints(fingerprint)).run(fingerprint=fingerprint)
+                kept = folder.checkpoints(fingerprint)
+                Computation(plan, monitor, client, path, kept, processes).run(fingerprint=fingerprint)
         folder.drop_checkpoints(fingerprint)
         write_report(folder, monitor.conclude, studio)
         results = load(out, lazy=plan.experiment.runs > 100_000)

@@ -27,7 +27,7 @@ from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 from mfcjax.fitting import results, verdicts
 from mfcjax.fitting.fit import Fitter
 from mfcjax.fitting.task import Task
-from mfcjax.study import after_runs, best, identity
+from mfcjax.study import after_runs, best, compiling_ahead, identity
 from mfcjax.study.plan import Plan
 from mfcjax.study.progress import Monitor
 from mfcjax.study.summary_records import jsonable, records
@@ -69,6 +69,7 @@ class Computation:
     client: Any = None
     path: Path | None = None
     kept: Checkpoints = dataclasses.field(default_factory=Checkpoints)
+    processes: int = 1  # that compile. Only the command forks
 
     def __post_init__(self) -> None:
         self.found = after_runs.Found()
@@ -86,8 +87,13 @@ class Computation:
         return signals.signal_batch(self.experiment) if self.path else None
 
     def _compile(self, *batches: Batch) -> None:
-        with self.monitor.stage("Preparing kernels"):
-            prepare(*batches, self._margins)
+        """Those for the signals and the margins too."""
+        batches = *batches, *filter(None, [self._signals]), self._margins
+        kernels = [kernel for batch in batches for kernel in batch.kernels.values()]
+        with compiling_ahead.begun(kernels, self.processes) as finish, self.monitor.stage("Preparing kernels"):
+            with here().compiling():
+                finish()
+            prepare(*batches)
         self._note_backend(batches[0])
 
     def _note_backend(self, batch: Batch) -> None:
@@ -118,9 +124,8 @@ class Computation:
     def _simulated(self) -> Iterator[tuple[xr.Dataset, np.ndarray]]:
         batch = self.experiment.batch(Request(self.experiment.metrics))
         self._compile(batch)
-        with here().preparing([self._signals] if self._signals else []):
-            self._check_stability({})
-            data, counts = self._audited_runs(batch)
+        self._check_stability({})
+        data, counts = self._audited_runs(batch)
         with data:
             self._count_checks(data)
             yield data, counts
@@ -159,7 +164,7 @@ class Computation:
         experiment, task = self.experiment, self.plan.task
         assert task
         tuner = Tuner(experiment, task)
-        self._compile(tuner.problem.batch, tuner.verifier, *filter(None, [self._signals]))
+        self._compile(tuner.problem.batch, tuner.verifier)
         description = f"Tuning {experiment.points:,} design{'s' * (experiment.points > 1)}"
         with self.monitor.stage(description, experiment.points) as advance:
             data, paths = tuner.run(self.kept, advance)

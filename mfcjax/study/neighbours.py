@@ -12,6 +12,8 @@ from typing import IO, Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
 
+_MOST_COPIES = 4
+
 GONE = (OSError, EOFError, pickle.UnpicklingError)
 """What is raised if a neighbour cannot start, or has failed."""
 
@@ -42,6 +44,15 @@ def spawned(module: str) -> Line:
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     process: Any = subprocess.Popen([sys.executable, "-m", module], env=environment, **pipes)  # pyright: ignore
     return Line(process.stdout, process.stdin, lambda: (process.kill(), process.wait()))
+
+
+def most_copies() -> int:
+    """How many processes should share a piece of work, this one included. Only on Linux is a fork safe."""
+    return min(len(os.sched_getaffinity(0)), _MOST_COPIES) if sys.platform == "linux" else 1
+
+
+def has_one_thread() -> bool:
+    return len(os.listdir("/proc/self/task")) == 1
 
 
 def forked(serve: Callable[[Line], None]) -> Line:

@@ -9,7 +9,6 @@ import functools
 import gc
 import io
 import json
-import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -26,7 +25,6 @@ if TYPE_CHECKING:
     from mfcjax.reports.page import Image
 
 MOST_CSV_ROWS = 1_000_000
-_MOST_PROCESSES = 4
 
 Tell = Callable[[str], None]
 Files = dict[str, bytes]
@@ -108,7 +106,7 @@ def _started() -> neighbours.Line:
         return neighbours.spawned(__name__)
     import mfcjax.batch.storing.store  # noqa: F401 (both processes need xarray, so it is imported before they part)
 
-    return neighbours.forked(functools.partial(_serve, processes=min(len(os.sched_getaffinity(0)), _MOST_PROCESSES)))
+    return neighbours.forked(functools.partial(_serve, processes=neighbours.most_copies()))
 
 
 @contextlib.contextmanager

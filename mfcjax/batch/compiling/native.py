@@ -38,10 +38,19 @@ def source(kernel: Kernel, lanes: int = 0) -> program.Source:
     return program.source(kernel.function, kernel.inputs, kernel.data, kernel.hot, lanes, twins)
 
 
+def _full_key(key: str) -> str:
+    return cache.full_key(key, machine.host())
+
+
+def is_missing(key: str) -> bool:
+    """Whether `begin` would have to trace."""
+    return machine.is_available() and not cache.find(_full_key(key), NativeRunner)
+
+
 def begin(key: str, make_source: Callable[[], program.Source]) -> Callable[[], NativeRunner]:
     """Do what needs Python. The function that it gives does the rest, and leaves the GIL to others."""
     _check_llvmlite()
-    key = cache.full_key(key, machine.host())
+    key = _full_key(key)
     if found := cache.find(key, NativeRunner):
         return lambda: found
     traced = make_source()

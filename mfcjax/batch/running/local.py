@@ -47,13 +47,19 @@ class Local:
     """A thread for each core, or two for each accelerator so that it never waits for Python."""
 
     def __init__(self) -> None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        devices = jax.local_device_count()
-        self.threads = max(cores, devices) if jax.default_backend() == "cpu" else 2 * devices
-        self.pool = ThreadPoolExecutor(self.threads, "mfcjax")
-        self._compilers = ThreadPoolExecutor(cores, "mfcjax-compiler")  # they do not queue behind runs
-        self._aside = ThreadPoolExecutor(1, "mfcjax-tracer")
+        self._cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        self._compilers = ThreadPoolExecutor(self._cores, "mfcjax-compiler")  # they do not queue behind runs
         self.compile_seconds = 0.0  # for which callers have waited
+
+    @functools.cached_property
+    def threads(self) -> int:
+        """Asking for the devices starts JAX's own threads, so it waits until there are runs."""
+        devices = jax.local_device_count()
+        return max(self._cores, devices) if jax.default_backend() == "cpu" else 2 * devices
+
+    @functools.cached_property
+    def pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self.threads, "mfcjax")
 
     def appetite(self) -> int:
         return 2
@@ -61,24 +67,17 @@ class Local:
     def block(self, batch: "Batch") -> int:
         return self.threads * max(runner.block for runner in batch.ready.values())
 
-    def prepare(self, batches: Sequence["Batch"]) -> None:
-        start = time.perf_counter()
-        self._prepare(batches)
-        self.compile_seconds += time.perf_counter() - start
-
     @contextlib.contextmanager
-    def preparing(self, batches: Sequence["Batch"]) -> Iterator[None]:
-        """They are ready when the body has ended, and it goes on meanwhile."""
-        prepared = self._aside.submit(self._prepare, batches)
-        yield
+    def compiling(self) -> Iterator[None]:
+        """The body's time counts as `compile_seconds`."""
         start = time.perf_counter()
-        awaited(prepared)
+        yield
         self.compile_seconds += time.perf_counter() - start
 
-    def _prepare(self, batches: Sequence["Batch"]) -> None:
+    def prepare(self, batches: Sequence["Batch"]) -> None:
         """While one kernel is being compiled, the next is traced."""
         under_way: dict[str, tuple[Future[backends.Runner], str]] = {}
-        with without_collecting():
+        with self.compiling(), without_collecting():
             for kernel in (kernel for batch in batches for kernel in batch.kernels.values()):
                 if (name := kernel.key + kernel.backend) not in under_way:
                     finish, note = backends.begin(kernel)
