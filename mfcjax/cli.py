@@ -83,13 +83,14 @@ def run(
             studio = started.enter_context(next_door()) if is_fresh else in_this_process
             from mfcjax.study import api
         from mfcjax.batch.running.cluster import connect
+        from mfcjax.study.output_folder import Folder
         from mfcjax.study.progress import Monitor
-        from mfcjax.study.summary_records import findings
 
-        plan, out = _plan(study), out or Path("outputs") / study.stem
+        plan, out, monitor = _plan(study), out or Path("outputs") / study.stem, Monitor(talkative=True)
         processes = neighbours.most_copies() if is_fresh and scheduler is None else 1
-        with dask_hidden(is_fresh) if scheduler is None else connect(scheduler) as client:
-            summary = findings(api.execute(plan, out, client, Monitor(talkative=True), studio, processes))
+        client = started.enter_context(dask_hidden(is_fresh) if scheduler is None else connect(scheduler))
+        with Folder.locked(out, monitor) as folder:
+            summary = api.write(plan, folder, client, monitor, studio, processes)
     typer.echo(printable(f"Report: {out / 'report.html'}"))
     if "sample_time" in plan.experiment.given:
         typer.echo(printable(f"The controller as C: mfcjax export {_quoted(out)}"))

@@ -38,34 +38,34 @@ def _check_room(plan: Plan, folder: Folder, fingerprint: str) -> None:
     folder.check_room(needed)
 
 
-def execute(
-    plan: Plan, out: Path | None, client: Any, monitor: Monitor, studio: Studio = in_this_process, processes: int = 1
-) -> xr.Dataset:
-    if out is None:
-        if plan.experiment.runs > _MOST_IN_MEMORY and not plan.task:
-            raise InputError(
-                f"{plan.experiment.runs:,} runs are too many to hold in memory. Pass out=FOLDER to store them."
-            )
-        return notebook.displayable(Computation(plan, monitor, client).run())
-    with Folder.locked(out, monitor) as folder:
-        fingerprint = identity.fingerprint(plan)
-        if folder.holds(fingerprint=fingerprint):
-            monitor.say(f"{out} holds this study's results already. Drawing them again.")
-            if not folder.holds(**identity.labels(plan)):
-                folder.relabel(identity.labels(plan))
-            with store.load(out, lazy=True) as stored:
-                monitor.warn(*findings(stored)["warnings"])
-        else:
-            _check_room(plan, folder, fingerprint)
-            folder.clear()
-            with folder.writing("results.nc", durable=True) as path:
-                kept = folder.checkpoints(fingerprint)
-                Computation(plan, monitor, client, path, kept, processes).run(fingerprint=fingerprint)
-        folder.drop_checkpoints(fingerprint)
-        write_report(folder, monitor.conclude, studio)
-        results = load(out, lazy=plan.experiment.runs > 100_000)
-        write_replays(folder, plan, findings(results))
-        return results
+def _store_results(plan: Plan, folder: Folder, client: Any, monitor: Monitor, processes: int) -> dict[str, Any]:
+    """Unless the folder holds them already. Gives their findings."""
+    fingerprint = identity.fingerprint(plan)
+    if folder.holds(fingerprint=fingerprint):
+        monitor.say(f"{folder.path} holds this study's results already. Drawing them again.")
+        if not folder.holds(**identity.labels(plan)):
+            folder.relabel(identity.labels(plan))
+        with store.load(folder.path, lazy=True) as stored:
+            summary = findings(stored)
+        monitor.warn(*summary["warnings"])
+    else:
+        _check_room(plan, folder, fingerprint)
+        folder.clear()
+        with folder.writing("results.nc", durable=True) as path:
+            computation = Computation(plan, monitor, client, path, folder.checkpoints(fingerprint), processes)
+            summary = findings(computation.run(fingerprint=fingerprint))
+    folder.drop_checkpoints(fingerprint)
+    return summary
+
+
+def write(
+    plan: Plan, folder: Folder, client: Any, monitor: Monitor, studio: Studio = in_this_process, processes: int = 1
+) -> dict[str, Any]:
+    """All of a study's files. Gives its findings."""
+    summary = _store_results(plan, folder, client, monitor, processes)
+    write_report(folder, monitor.conclude, studio)
+    write_replays(folder, plan, summary)
+    return summary
 
 
 def run(
@@ -77,7 +77,16 @@ def run(
     dask.distributed `client`, the runs go to its cluster, those of tuning and of the analyses too.
     """
     source = Source.read(Path(study)) if isinstance(study, str | os.PathLike) else Source(study)
-    return execute(Plan(source), None if out is None else Path(out), client, Monitor(talkative=False))
+    plan, monitor = Plan(source), Monitor(talkative=False)
+    if out is not None:
+        with Folder.locked(Path(out), monitor) as folder:
+            write(plan, folder, client, monitor)
+            return load(out, lazy=plan.experiment.runs > 100_000)
+    if plan.experiment.runs > _MOST_IN_MEMORY and not plan.task:
+        raise InputError(
+            f"{plan.experiment.runs:,} runs are too many to hold in memory. Pass out=FOLDER to store them."
+        )
+    return notebook.displayable(Computation(plan, monitor, client).run())
 
 
 def _run_arguments(arguments: dict[str, Any]) -> xr.Dataset:

@@ -17,43 +17,59 @@ from mfcjax.batch.compiling.kernel import Kernel
 from mfcjax.compiler.program import Unsupported
 from mfcjax.study import neighbours
 
+_MOST_KERNELS = 256  # their numbers are bytes
+
 
 @without_collecting()
-def _compile(kernels: Sequence[Kernel]) -> None:
+def _compile(kernels: Sequence[Kernel], first: int, queue: int) -> None:
+    """The `first`, and then each whose number this process is the one to read from the pipe `queue`."""
+    taken = bytes([first])
     with contextlib.suppress(Unsupported):  # XLA will take over
-        for kernel in kernels:
+        while taken:
+            kernel = kernels[taken[0]]
             native.begin(kernel.key, functools.partial(native.source, kernel))()
+            taken = os.read(queue, 1)
 
 
-def _serve(kernels: Sequence[Kernel], line: neighbours.Line) -> None:
+def _serve(kernels: Sequence[Kernel], first: int, queue: int, line: neighbours.Line) -> None:
     """It leaves a GPU to the command, and lets go of its files: the folder's lock must end with the command."""
     jax.config.update("jax_platforms", "cpu")
     nothing = os.open(os.devnull, os.O_WRONLY)
-    for descriptor in {int(name) for name in os.listdir("/proc/self/fd")} - {line.outgoing.fileno()}:
+    for descriptor in {int(name) for name in os.listdir("/proc/self/fd")} - {queue, line.outgoing.fileno()}:
         os.dup2(nothing, descriptor)
-    _compile(kernels)
+    _compile(kernels, first, queue)
 
 
-def _shares(kernels: Sequence[Kernel], processes: int) -> list[list[Kernel]]:
-    missing = list({k.key: k for k in kernels if k.backend != "xla" and native.is_missing(k.key)}.values())
-    return [missing[first::processes] for first in range(min(processes, len(missing)))]
+def _missing(kernels: Sequence[Kernel]) -> list[Kernel]:
+    distinct = {kernel.key: kernel for kernel in kernels if kernel.backend != "xla"}
+    return [kernel for key, kernel in distinct.items() if native.is_missing(key)][:_MOST_KERNELS]
+
+
+@contextlib.contextmanager
+def _queued(numbers: range) -> Iterator[int]:
+    reading, writing = os.pipe()
+    with os.fdopen(writing, "wb") as pipe:
+        pipe.write(bytes(numbers))
+    with os.fdopen(reading, "rb"):
+        yield reading
 
 
 @contextlib.contextmanager
 def begun(kernels: Sequence[Kernel], processes: int) -> Iterator[Callable[[], None]]:
-    """Start copies of this process on their shares. The function that it gives does this one's, and waits for them."""
-    shares = _shares(kernels, processes) if processes > 1 and neighbours.has_one_thread() else []
+    """Set copies of this process to work. The function that it gives joins in, and returns when all have finished."""
+    missing = _missing(kernels) if processes > 1 and neighbours.has_one_thread() else []
     copies: list[neighbours.Line] = []
 
-    def finish() -> None:
-        if copies and jax.default_backend() == "cpu":
-            _compile(shares[0])
-            for copy in copies:
-                copy.incoming.read()
+    with _queued(range(processes, len(missing))) as queue, contextlib.ExitStack() as started:
 
-    with contextlib.ExitStack() as started:
+        def finish() -> None:
+            if copies and jax.default_backend() == "cpu":
+                _compile(missing, 0, queue)
+                for copy in copies:
+                    copy.incoming.read()
+
         with contextlib.suppress(OSError):
-            for share in shares[1:]:
-                copies.append(neighbours.forked(functools.partial(_serve, share)))
+            for first in range(1, min(processes, len(missing))):
+                copies.append(neighbours.forked(functools.partial(_serve, missing, first, queue)))
                 started.callback(copies[-1].close)
         yield finish

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pydantic_core
 import tomli_w
 import xarray as xr
 
@@ -33,7 +34,8 @@ def _cells(column: np.ndarray, repeats: bool) -> list[str]:
     if repeats:
         unique, place = np.unique(column, return_inverse=True)
         return np.array(_cells(unique, False), object)[place].tolist()
-    return ["NaN" if x != x else repr(x) for x in column.tolist()]
+    listed = pydantic_core.to_json(column.tolist(), inf_nan_mode="constants")  # as exact as `repr`, and far faster
+    return listed.decode().strip("[]").replace("Infinity", "inf").split(",")
 
 
 def _write_table(path: Path, data: xr.Dataset) -> None:

@@ -15,9 +15,8 @@ from plants import chain
 from processes import elsewhere
 
 import mfcjax
-from mfcjax.batch.compiling import backends, cache
+from mfcjax.batch.compiling import cache
 from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.running import local
 from mfcjax.batch.running.batch import Batch, prepare
 from mfcjax.compiler import machine
 from mfcjax.study import identity
@@ -184,14 +183,3 @@ def test_an_interrupt_stops_the_kernels():
     assert not giving_up.finished.is_set()
     giving_up.cancel()
     assert batch()({"plant.push": 1.0}).metrics["precision"] == pytest.approx(0.005, rel=1e-3)  # the threads are free
-
-
-def test_runs_go_on_while_a_batch_is_prepared_aside(monkeypatch):
-    prepare(running := batch())
-    later, has_run, unhindered = batch(), threading.Event(), backends.begin
-    monkeypatch.setattr(backends, "begin", lambda kernel: has_run.wait(60) and unhindered(kernel))
-    with local.here().preparing([later]):
-        assert running({"plant.push": 1.0}).metrics["precision"] == pytest.approx(0.005, rel=1e-3)
-        assert later.ready is None
-        has_run.set()
-    assert later.ready

@@ -23,6 +23,7 @@ import mfcjax
 from mfcjax.batch.storing.store import slabs
 from mfcjax.cli import app
 from mfcjax.plot import style
+from mfcjax.study import output_files
 
 MARKUP = r"=<script>alert(1)</script> $\oops$ [red]&"
 STUDY = f"""scenario = "acceleration"
@@ -285,3 +286,11 @@ def test_results_of_the_first_format_get_the_answer(tmp_path):
 def test_small_sweeps_get_figures(tmp_path, axes, figure):
     mfcjax.sweep(chain(1), axes, out=tmp_path)
     assert (tmp_path / f"{figure}.png").exists()
+
+
+def test_the_table_keeps_every_digit_of_any_float():
+    drawn = np.random.default_rng(0).integers(0, 2**64, 10_000, np.uint64).view(float)
+    column = np.append(drawn, [np.nan, np.inf, -np.inf, 0.0, 5e-324, 1e-5, 1e22])
+    cells = output_files._cells(column, False)
+    assert np.array_equal([float(cell) for cell in cells], column, equal_nan=True)
+    assert cells[-7:-3] == ["NaN", "inf", "-inf", "0.0"]
