@@ -13,7 +13,7 @@ import numpy as np
 import peers
 from common import STUDY, standard_rows, table, timed, whole_command
 
-ROUNDS = 5
+ROUNDS = 11
 FLAGSHIP = (Path(__file__).parents[1] / "studies" / "peaking_map.toml").read_text(encoding="utf-8")
 RELEASE = Path(sys.argv[1]).resolve()
 

@@ -87,7 +87,7 @@ def run(
         from mfcjax.study.progress import Monitor
 
         plan, out, monitor = _plan(study), out or Path("outputs") / study.stem, Monitor(talkative=True)
-        processes = neighbours.most_copies() if is_fresh and scheduler is None else 1
+        processes = neighbours.most_processes() if is_fresh and scheduler is None else 1
         client = started.enter_context(dask_hidden(is_fresh) if scheduler is None else connect(scheduler))
         with Folder.locked(out, monitor) as folder:
             summary = api.write(plan, folder, client, monitor, studio, processes)

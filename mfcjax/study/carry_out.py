@@ -69,7 +69,7 @@ class Computation:
     client: Any = None
     path: Path | None = None
     kept: Checkpoints = dataclasses.field(default_factory=Checkpoints)
-    processes: int = 1  # that compile. Only the command forks
+    processes: int = 1  # how many may share the compiling
 
     def __post_init__(self) -> None:
         self.found = after_runs.Found()
@@ -87,7 +87,7 @@ class Computation:
         return signals.signal_batch(self.experiment) if self.path else None
 
     def _compile(self, *batches: Batch) -> None:
-        """Those for the signals and the margins too."""
+        """Get these batches ready, with those of the signals and the margins."""
         batches = *batches, *filter(None, [self._signals]), self._margins
         kernels = [kernel for batch in batches for kernel in batch.kernels.values()]
         with compiling_ahead.begun(kernels, self.processes) as finish, self.monitor.stage("Preparing kernels"):

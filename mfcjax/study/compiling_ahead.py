@@ -17,7 +17,7 @@ from mfcjax.batch.compiling.kernel import Kernel
 from mfcjax.compiler.program import Unsupported
 from mfcjax.study import neighbours
 
-_MOST_KERNELS = 256  # their numbers are bytes
+_MOST_KERNELS = 128  # their numbers are bytes, and the cache must hold them all
 
 
 @without_collecting()
@@ -32,7 +32,7 @@ def _compile(kernels: Sequence[Kernel], first: int, queue: int) -> None:
 
 
 def _serve(kernels: Sequence[Kernel], first: int, queue: int, line: neighbours.Line) -> None:
-    """It leaves a GPU to the command, and lets go of its files: the folder's lock must end with the command."""
+    """A copy's work. It leaves any GPU alone, and the command's files: the folder's lock must end with the command."""
     jax.config.update("jax_platforms", "cpu")
     nothing = os.open(os.devnull, os.O_WRONLY)
     for descriptor in {int(name) for name in os.listdir("/proc/self/fd")} - {queue, line.outgoing.fileno()}:
@@ -66,7 +66,7 @@ def begun(kernels: Sequence[Kernel], processes: int) -> Iterator[Callable[[], No
             if copies and jax.default_backend() == "cpu":
                 _compile(missing, 0, queue)
                 for copy in copies:
-                    copy.incoming.read()
+                    copy.incoming.read()  # returns when the copy has ended
 
         with contextlib.suppress(OSError):
             for first in range(1, min(processes, len(missing))):

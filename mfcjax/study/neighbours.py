@@ -12,7 +12,7 @@ from typing import IO, Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
 
-_MOST_COPIES = 4
+_MOST_PROCESSES = 4
 
 GONE = (OSError, EOFError, pickle.UnpicklingError)
 """What is raised if a neighbour cannot start, or has failed."""
@@ -46,13 +46,23 @@ def spawned(module: str) -> Line:
     return Line(process.stdout, process.stdin, lambda: (process.kill(), process.wait()))
 
 
-def most_copies() -> int:
+def most_processes() -> int:
     """How many processes should share a piece of work, this one included. Only on Linux is a fork safe."""
-    return min(len(os.sched_getaffinity(0)), _MOST_COPIES) if sys.platform == "linux" else 1
+    return min(len(os.sched_getaffinity(0)), _MOST_PROCESSES) if sys.platform == "linux" else 1
 
 
 def has_one_thread() -> bool:
-    return len(os.listdir("/proc/self/task")) == 1
+    """False where that cannot be told."""
+    try:
+        return len(os.listdir("/proc/self/task")) == 1
+    except OSError:
+        return False
+
+
+def _end(child: int) -> None:
+    with contextlib.suppress(ProcessLookupError, ChildProcessError):  # where SIGCHLD is ignored, it leaves no trace
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
 
 
 def forked(serve: Callable[[Line], None]) -> Line:
@@ -70,7 +80,7 @@ def forked(serve: Callable[[Line], None]) -> Line:
     for end in (their_incoming, their_outgoing):
         os.close(end)
     ends = os.fdopen(incoming, "rb"), os.fdopen(outgoing, "wb")
-    return Line(*ends, lambda: (os.kill(child, signal.SIGKILL), os.waitpid(child, 0)))
+    return Line(*ends, functools.partial(_end, child))
 
 
 def shared_out(jobs: Sequence[Callable[[], T]], processes: int) -> list[T]:

@@ -25,6 +25,14 @@ def _quoted(text: str) -> str:
     return '"{}"'.format(text.replace('"', '""')) if set(text) & set(',"\r\n') else text
 
 
+def _numbers(column: np.ndarray) -> list[str]:
+    """JSON's writer is as exact as `repr`, and far faster. But pandas 2 drops digits that follow many zeros."""
+    values = column.tolist()
+    listed = pydantic_core.to_json(values, inf_nan_mode="constants").decode()
+    cells = listed.strip("[]").replace("Infinity", "inf").split(",")
+    return [repr(value) if "0.0000" in cell else cell for value, cell in zip(values, cells, strict=True)]
+
+
 def _cells(column: np.ndarray, repeats: bool) -> list[str]:
     """At full precision. Formatting is most of the work, so a value that `repeats` is formatted once."""
     if column.dtype.kind != "f":
@@ -34,8 +42,7 @@ def _cells(column: np.ndarray, repeats: bool) -> list[str]:
     if repeats:
         unique, place = np.unique(column, return_inverse=True)
         return np.array(_cells(unique, False), object)[place].tolist()
-    listed = pydantic_core.to_json(column.tolist(), inf_nan_mode="constants")  # as exact as `repr`, and far faster
-    return listed.decode().strip("[]").replace("Infinity", "inf").split(",")
+    return _numbers(column)
 
 
 def _write_table(path: Path, data: xr.Dataset) -> None:

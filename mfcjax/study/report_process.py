@@ -106,7 +106,7 @@ def _started() -> neighbours.Line:
         return neighbours.spawned(__name__)
     import mfcjax.batch.storing.store  # noqa: F401 (both processes need xarray, so it is imported before they part)
 
-    return neighbours.forked(functools.partial(_serve, processes=neighbours.most_copies()))
+    return neighbours.forked(functools.partial(_serve, processes=neighbours.most_processes()))
 
 
 @contextlib.contextmanager

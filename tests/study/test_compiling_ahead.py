@@ -63,11 +63,11 @@ def tracers(folder):
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [
-        ({}, ["command", "copy"]),
+        ({"before": "import signal; signal.signal(signal.SIGCHLD, signal.SIG_IGN)"}, ["command", "copy"]),
         ({"in_the_copy": "os._exit(1)"}, ["command", "command", "copy"]),
         ({"before": "import jax; jax.numpy.ones(2)"}, ["command", "command"]),
     ],
-    ids=["shared", "the copy dies", "JAX has threads"],
+    ids=["shared, even with SIGCHLD ignored", "the copy dies", "JAX has threads"],
 )
 def test_kernels_are_shared_out_where_that_is_safe(tmp_path, changes, expected):
     with command(tmp_path, **changes) as process:

@@ -293,4 +293,4 @@ def test_the_table_keeps_every_digit_of_any_float():
     column = np.append(drawn, [np.nan, np.inf, -np.inf, 0.0, 5e-324, 1e-5, 1e22])
     cells = output_files._cells(column, False)
     assert np.array_equal([float(cell) for cell in cells], column, equal_nan=True)
-    assert cells[-7:-3] == ["NaN", "inf", "-inf", "0.0"]
+    assert cells[-7:-1] == ["NaN", "inf", "-inf", "0.0", "5e-324", "1e-05"]
