@@ -89,8 +89,7 @@ def sampling():
     fine, coarse = results("encoder")["epsilon"].isel({"resolution.y": [0, -1]}).transpose("resolution.y", ...)
     ratio = (fine / fine["sample_time"]).sel(sample_time=slice(0.0019, None))
     yield "docs/real-loop.md", "1 µrad, the best ε is {} to {} times the sample time", ratio.min(), ratio.max()
-    for extreme in (coarse.min(), coarse.max()):  # counts make the objective jagged, so a second digit is chance
-        yield "docs/real-loop.md", "1 mrad it stays near {},", extreme
+    yield "docs/real-loop.md", "1 mrad it stays between {} and {}", coarse.min(), coarse.max()
 
 
 def stability():
