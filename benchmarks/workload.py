@@ -37,7 +37,7 @@ def main():
     env = dict(os.environ)
     os.environ["MFCJAX_CACHE"] = (cache := tempfile.TemporaryDirectory()).name
     import mfcjax
-    from mfcjax.batch.drawing.draws import Distribution, Draws
+    from mfcjax.batch.draws import Distribution, Draws
 
     values, two = standard_values(), batch()
     eight = batch(tuple(mfcjax.cruise.acceleration().metrics))

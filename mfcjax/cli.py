@@ -1,4 +1,4 @@
-"""The command line. It imports the rest only inside a command, so that `--help` answers at once."""
+"""The command line. It imports the rest only inside a command, so that `--help` need not wait for it."""
 
 import contextlib
 import errno
@@ -17,11 +17,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from mfcjax.base.errors import InputError
-from mfcjax.base.interpreter import with_room_for_frames
 from mfcjax.base.text import printable
-from mfcjax.study import neighbours
-from mfcjax.study.report_process import in_this_process, next_door
-from mfcjax.study.without_dask import dask_hidden
 
 app = typer.Typer(
     help="Batch simulation of high-gain model-following control.",
@@ -77,20 +73,16 @@ def run(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Simulate on this dask cluster.")] = None,
 ) -> None:
     """Run a study, and write its results, figures and report."""
-    is_fresh = "xarray" not in sys.modules
     with _plain_errors(), contextlib.ExitStack() as started:
-        with dask_hidden(is_fresh and scheduler is None):
-            studio = started.enter_context(next_door()) if is_fresh else in_this_process
-            from mfcjax.study import api
         from mfcjax.batch.running.cluster import connect
+        from mfcjax.study import api
         from mfcjax.study.output_folder import Folder
         from mfcjax.study.progress import Monitor
 
         plan, out, monitor = _plan(study), out or Path("outputs") / study.stem, Monitor(talkative=True)
-        processes = neighbours.most_processes() if is_fresh and scheduler is None else 1
-        client = started.enter_context(dask_hidden(is_fresh) if scheduler is None else connect(scheduler))
+        client = None if scheduler is None else started.enter_context(connect(scheduler))
         with Folder.locked(out, monitor) as folder:
-            summary = api.write(plan, folder, client, monitor, studio, processes)
+            summary = api.write(plan, folder, client, monitor)
     typer.echo(printable(f"Report: {out / 'report.html'}"))
     if "sample_time" in plan.experiment.given:
         typer.echo(printable(f"The controller as C: mfcjax export {_quoted(out)}"))
@@ -168,8 +160,7 @@ def export(
 ) -> None:
     """Write a study's controller as C, and check it in the study's closed loop."""
     with _plain_errors():
-        with dask_hidden("xarray" not in sys.modules):
-            from mfcjax.exporting import api, choice
+        from mfcjax.exporting import api, choice
 
         design = api.chosen(source, _assignments(assignments or []), best, {})
         out = out or (choice.results_folder(source) or Path("outputs") / source.stem) / "export"
@@ -184,7 +175,6 @@ def _allow_any_character(stream: object) -> None:
         stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
 
 
-@with_room_for_frames
 def main() -> None:
     """The command in a process of its own, where a third of a short study's time would go to the garbage collector."""
     gc.set_threshold(1_000_000)

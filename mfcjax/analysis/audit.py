@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from mfcjax.analysis.nominal import checked_points, describe
 from mfcjax.base.outcomes import MARGIN, Status
 from mfcjax.batch.compiling.kernel import LEVEL, SHORTER
-from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.running.batch import Batch, Checks
 from mfcjax.batch.running.solved import Solved
 from mfcjax.solve.agreement import Check, budget, value_gaps

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfcjax.analysis.limits import Limit, badness
 from mfcjax.analysis.statistics import highest, pieces
+from mfcjax.base.limits import Limit, badness
 from mfcjax.base.outcomes import LEAST_GROWTH, MARGIN
-from mfcjax.batch.drawing.roles import Roles
+from mfcjax.batch.roles import Roles
 from mfcjax.batch.storing import store
 
 _MOST_DESIGNS = 5_000_000

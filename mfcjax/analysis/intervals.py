@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from mfcjax.batch.drawing.draws import SCRAMBLES
+from mfcjax.batch.draws import SCRAMBLES
 
 _FEWEST_FOR_T = 5 * SCRAMBLES
 _UNSEEN = SCRAMBLES * (1 - 0.025 ** (1 / SCRAMBLES))  # in counts: how often a scramble may differ though none did

@@ -7,7 +7,7 @@ import numpy as np
 
 from mfcjax.base.outcomes import LEAST_GROWTH, MARGIN
 from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
 from mfcjax.systems.parameters import places
 

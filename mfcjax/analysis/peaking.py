@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.running.batch import Checks
 from mfcjax.solve.agreement import Check
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mfcjax.analysis.intervals import half_width, per_scramble
-from mfcjax.batch.drawing.draws import Draws, UnitCube
+from mfcjax.batch.draws import Draws, UnitCube
 
 _AT_ONCE = 4096
 

@@ -10,7 +10,7 @@ from mfcjax.analysis.nominal import describe
 from mfcjax.analysis.statistics import highest
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
 from mfcjax.batch.storing import store
 from mfcjax.scenario.features import NO_DEFAULT

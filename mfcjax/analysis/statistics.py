@@ -9,8 +9,8 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from mfcjax.analysis.intervals import interval_of_counts, per_scramble
-from mfcjax.analysis.limits import Limit, badness
-from mfcjax.batch.drawing.draws import SCRAMBLES
+from mfcjax.base.limits import Limit, badness
+from mfcjax.batch.draws import SCRAMBLES
 from mfcjax.batch.storing import store
 
 QUANTILES = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])

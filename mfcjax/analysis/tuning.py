@@ -11,15 +11,15 @@ from jaxtyping import Bool, Float, Int
 from mfcjax.analysis.descent import Descent, Local, descend
 from mfcjax.analysis.evolution import evolve, members
 from mfcjax.analysis.intervals import probability_interval
-from mfcjax.analysis.limits import Limit, unscaled
 from mfcjax.analysis.tuning_problem import Drawn, Problem, Task, weighted_sum
+from mfcjax.base.limits import Limit, unscaled
 from mfcjax.base.outcomes import MARGIN
+from mfcjax.batch.checkpoints import Arrays, Checkpoints
 from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.drawing.draws import SCRAMBLES, UnitCube
-from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.draws import SCRAMBLES, UnitCube
+from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.running.batch import Batch, prepare
 from mfcjax.batch.storing import store
-from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 from mfcjax.scenario.features import NO_DEFAULT
 from mfcjax.solve.agreement import Check
 

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from mfcjax.analysis.descent import Box, Local
-from mfcjax.analysis.limits import Limit, scaled
+from mfcjax.base.limits import Limit, scaled
 from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
 from mfcjax.batch.running.solved import Solved
 from mfcjax.controllers.feedback import is_hurwitz

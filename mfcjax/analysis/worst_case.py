@@ -5,15 +5,15 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from mfcjax.analysis.descent import Box, Local, descend
-from mfcjax.analysis.limits import badness, scaled
 from mfcjax.analysis.statistics import highest
+from mfcjax.base.limits import badness, scaled
 from mfcjax.base.outcomes import Status
+from mfcjax.batch.checkpoints import Arrays
 from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
 from mfcjax.batch.running.solved import Solved
 from mfcjax.batch.storing import store
-from mfcjax.batch.storing.checkpoints import Arrays
 from mfcjax.solve.agreement import Check
 
 _STARTS, _FIRST_STEP, _ITERATIONS = 32, 0.1, 300

@@ -1,1 +1,1 @@
-"""What every other part may use. Only `float64` imports JAX."""
+"""What every other part may use."""

@@ -12,5 +12,3 @@ It knows nothing of control or of differential equations. The way of a function:
 
 `verify` checks a graph or a schedule, and `show` prints one. `c/` writes a graph as C99 instead.
 """
-
-import mfcjax.base.float64  # noqa: F401

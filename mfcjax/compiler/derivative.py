@@ -10,9 +10,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.core import ShapedArray
-from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+
+from mfcjax.base.jax_internals import ShapedArray, ad, batching, core, mlir
 
 _primitive = core.Primitive("derivatives")
 _primitive.multiple_results = True

@@ -14,11 +14,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import ShapedArray
-from jax.extend import core
-from jax.interpreters import mlir
 from jaxtyping import Array, ArrayLike
 
+from mfcjax.base.jax_internals import ShapedArray, core, mlir
 from mfcjax.compiler import arrays, machine
 from mfcjax.compiler.ops import Op
 from mfcjax.compiler.rules.registry import rule

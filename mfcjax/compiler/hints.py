@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import ShapedArray
-from jax.extend import core
-from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool, Float
+
+from mfcjax.base.jax_internals import ShapedArray, batching, core, mlir
 
 _buffer, _in_any_lane = map(core.Primitive, ("buffer", "in_any_lane"))
 _LOOSELY, _STRICTLY = "mfcjax_loosely", "mfcjax_strictly"

@@ -10,10 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import ShapedArray
-from jax.extend import core
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
+
+from mfcjax.base.jax_internals import ShapedArray, ad, batching, core, mlir
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]

@@ -9,9 +9,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.core import Tracer
-from jax.extend import core
 
+from mfcjax.base.jax_internals import Tracer, core
 from mfcjax.compiler import arrays
 from mfcjax.compiler.arrays import Buffer, Factors, Table, Value
 from mfcjax.compiler.graph import BOOL, I64, U64, Graph, Node

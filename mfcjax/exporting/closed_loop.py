@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mfcjax.base.interpreter import without_collecting
 from mfcjax.base.outcomes import Status
+from mfcjax.base.process import without_collecting
 from mfcjax.batch.compiling import backends, cache, native
 from mfcjax.batch.compiling.kernel import AS_ASKED, Request, make_kernel
 from mfcjax.batch.running import checked

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from typing import Any
 
-from mfcjax.analysis.limits import Limit
+from mfcjax.base.limits import Limit
 from mfcjax.scenario import Scenario
 from mfcjax.solve.options import Options
 from mfcjax.systems.loop import ClosedLoop

@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float
 
 from mfcjax.base.errors import InputError
 from mfcjax.base.outcomes import PROMISE
+from mfcjax.batch.checkpoints import Checkpoints
 from mfcjax.batch.running.batch import Site
-from mfcjax.batch.storing.checkpoints import Checkpoints
 from mfcjax.fitting.comparison import Comparison
 from mfcjax.fitting.problem import BEFORE, Problem, is_initial
 from mfcjax.fitting.search import Searches, descend, settled

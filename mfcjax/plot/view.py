@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.analysis.designs import Criteria
-from mfcjax.analysis.limits import Limit
 from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.limits import Limit
 from mfcjax.base.outcomes import MARGIN
-from mfcjax.batch.drawing.roles import Roles
+from mfcjax.batch.roles import Roles
 from mfcjax.plot import style, wording
 
 UNRESOLVED = "not resolved"

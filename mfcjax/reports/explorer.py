@@ -14,7 +14,7 @@ import xarray as xr
 from matplotlib import colormaps, colors
 
 from mfcjax.analysis.designs import Designs
-from mfcjax.analysis.limits import badness
+from mfcjax.base.limits import badness
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot import maps, style, wording
 from mfcjax.plot.view import UNRESOLVED, View, nearest, spread

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import eval_context
 
 from mfcjax.base.errors import InputError
+from mfcjax.base.jax_internals import eval_context
 from mfcjax.systems.controller import AbstractController
 from mfcjax.systems.diagnosis import concerns, misspellings
 from mfcjax.systems.forms import AbstractPhysicalPlant

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from mfcjax.base.errors import InputError, StudyWarning, unknown
-from mfcjax.base.interpreter import without_collecting
 from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.process import without_collecting
 from mfcjax.controllers import built_in
 from mfcjax.controllers.feedback import PI
 from mfcjax.scenario import checks, features, names

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jax.core import Tracer
 
 from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.jax_internals import Tracer
 from mfcjax.systems.types import Scalar
 
 if TYPE_CHECKING:

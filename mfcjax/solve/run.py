@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mfcjax.base.errors import InputError
+from mfcjax.base.jax_internals import checkpointed_while_loop
 from mfcjax.base.outcomes import Status
 from mfcjax.solve.attempt import method
 from mfcjax.solve.lanes import Flag, choose
@@ -141,7 +141,7 @@ class _Run:
     def advance(self, now: _Progress, until: Scalar) -> _Progress:
         parts = (lambda p: p.is_before(until), lambda p: self.segment(p, until), now)
         if self.options.reverse_mode:
-            return eqxi.while_loop(*parts, kind="checkpointed", checkpoints=_CHECKPOINTS)
+            return checkpointed_while_loop(*parts, kind="checkpointed", checkpoints=_CHECKPOINTS)
         return jax.lax.while_loop(*parts)
 
     def record(self, now: _Progress, t: Scalar) -> tuple[_Progress, Named]:

@@ -13,10 +13,10 @@ from mfcjax.analysis.sensitivity import sobol_indices
 from mfcjax.analysis.statistics import statistics, worst_runs
 from mfcjax.analysis.worst_case import worst_case
 from mfcjax.base.errors import NoGuarantee
+from mfcjax.batch.checkpoints import Arrays, Checkpoints
 from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.storing import store
-from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 from mfcjax.study.plan import Plan
 from mfcjax.study.progress import Monitor
 from mfcjax.study.summary_records import quantile_records, ranges, records

@@ -7,11 +7,11 @@ import numpy as np
 
 from mfcjax.analysis import bounds
 from mfcjax.analysis.descent import Box
-from mfcjax.analysis.limits import Limit
 from mfcjax.analysis.tuning_problem import Task
 from mfcjax.base.errors import InputError, NoGuarantee
-from mfcjax.batch.drawing.draws import Joint
-from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.base.limits import Limit
+from mfcjax.batch.draws import Joint
+from mfcjax.batch.experiment import Experiment
 from mfcjax.solve.switches import check_differentiable
 from mfcjax.study import parameter_tables
 from mfcjax.study.schema import MAX_DESIGNS, Guarantee, Peaking, Tune, WorstCase

@@ -17,7 +17,7 @@ from mfcjax.study.output_files import write_replays, write_report
 from mfcjax.study.output_folder import Folder
 from mfcjax.study.plan import Plan
 from mfcjax.study.progress import Monitor
-from mfcjax.study.report_process import Studio, in_this_process, stored_groups
+from mfcjax.study.report_process import stored_groups
 from mfcjax.study.schema import Fit, Tune
 from mfcjax.study.study_file import Source
 from mfcjax.study.summary_records import findings
@@ -38,7 +38,7 @@ def _check_room(plan: Plan, folder: Folder, fingerprint: str) -> None:
     folder.check_room(needed)
 
 
-def _store_results(plan: Plan, folder: Folder, client: Any, monitor: Monitor, processes: int) -> dict[str, Any]:
+def _store_results(plan: Plan, folder: Folder, client: Any, monitor: Monitor) -> dict[str, Any]:
     """Unless the folder holds them already. Gives their findings."""
     fingerprint = identity.fingerprint(plan)
     if folder.holds(fingerprint=fingerprint):
@@ -52,18 +52,16 @@ def _store_results(plan: Plan, folder: Folder, client: Any, monitor: Monitor, pr
         _check_room(plan, folder, fingerprint)
         folder.clear()
         with folder.writing("results.nc", durable=True) as path:
-            computation = Computation(plan, monitor, client, path, folder.checkpoints(fingerprint), processes)
+            computation = Computation(plan, monitor, client, path, folder.checkpoints(fingerprint))
             summary = findings(computation.run(fingerprint=fingerprint))
     folder.drop_checkpoints(fingerprint)
     return summary
 
 
-def write(
-    plan: Plan, folder: Folder, client: Any, monitor: Monitor, studio: Studio = in_this_process, processes: int = 1
-) -> dict[str, Any]:
+def write(plan: Plan, folder: Folder, client: Any, monitor: Monitor) -> dict[str, Any]:
     """All of a study's files. Gives its findings."""
-    summary = _store_results(plan, folder, client, monitor, processes)
-    write_report(folder, monitor.conclude, studio)
+    summary = _store_results(plan, folder, client, monitor)
+    write_report(folder, monitor.conclude)
     write_replays(folder, plan, summary)
     return summary
 

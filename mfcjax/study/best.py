@@ -12,7 +12,7 @@ from jaxtyping import Bool, Int
 from mfcjax.analysis.designs import Criteria, Designs, Point
 from mfcjax.analysis.nominal import affordable
 from mfcjax.base.outcomes import MARGIN
-from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
 from mfcjax.study.plan import Plan
 

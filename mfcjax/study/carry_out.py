@@ -16,6 +16,7 @@ import xarray as xr
 from mfcjax.analysis import audit, estimates, nominal, signals
 from mfcjax.analysis.tuning import Tuner
 from mfcjax.base.outcomes import MARGIN
+from mfcjax.batch.checkpoints import Arrays, Checkpoints
 from mfcjax.batch.compiling import cache
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.running import stream
@@ -23,11 +24,10 @@ from mfcjax.batch.running.batch import Batch, Checks, prepare
 from mfcjax.batch.running.cluster import Cluster
 from mfcjax.batch.running.local import here
 from mfcjax.batch.storing import store
-from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 from mfcjax.fitting import results, verdicts
 from mfcjax.fitting.fit import Fitter
 from mfcjax.fitting.task import Task
-from mfcjax.study import after_runs, best, compiling_ahead, identity
+from mfcjax.study import after_runs, best, identity
 from mfcjax.study.plan import Plan
 from mfcjax.study.progress import Monitor
 from mfcjax.study.summary_records import jsonable, records
@@ -69,7 +69,6 @@ class Computation:
     client: Any = None
     path: Path | None = None
     kept: Checkpoints = dataclasses.field(default_factory=Checkpoints)
-    processes: int = 1  # how many may share the compiling
 
     def __post_init__(self) -> None:
         self.found = after_runs.Found()
@@ -89,10 +88,7 @@ class Computation:
     def _compile(self, *batches: Batch) -> None:
         """Get these batches ready, with those of the signals and the margins."""
         batches = *batches, *filter(None, [self._signals]), self._margins
-        kernels = [kernel for batch in batches for kernel in batch.kernels.values()]
-        with compiling_ahead.begun(kernels, self.processes) as finish, self.monitor.stage("Preparing kernels"):
-            with here().compiling():
-                finish()
+        with self.monitor.stage("Preparing kernels"):
             prepare(*batches)
         self._note_backend(batches[0])
 

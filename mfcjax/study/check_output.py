@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from mfcjax.analysis.nominal import margin_batch
-from mfcjax.batch.drawing.draws import Distribution, Joint
+from mfcjax.batch.draws import Distribution, Joint
 from mfcjax.fitting.task import Task
 from mfcjax.scenario import Scenario
 from mfcjax.study.identity import resolved

@@ -12,7 +12,7 @@ import xarray as xr
 
 from mfcjax.base.errors import InputError
 from mfcjax.base.outcomes import Verdict
-from mfcjax.batch.drawing.draws import Joint, numbers
+from mfcjax.batch.draws import Joint, numbers
 from mfcjax.batch.storing import store
 from mfcjax.files.columns import read_columns
 from mfcjax.fitting.problem import BIAS, is_initial

@@ -11,11 +11,11 @@ import pydantic_core
 import tomli_w
 import xarray as xr
 
-from mfcjax.base.interpreter import without_collecting
+from mfcjax.base.process import without_collecting
 from mfcjax.study import identity
 from mfcjax.study.output_folder import Folder
 from mfcjax.study.plan import Plan
-from mfcjax.study.report_process import MOST_CSV_ROWS, Studio, Tell, in_this_process, opened
+from mfcjax.study.report_process import MOST_CSV_ROWS, Tell, in_this_process, opened
 from mfcjax.study.summary_records import findings, rows
 
 _ROWS_AT_ONCE = 32_768
@@ -105,13 +105,13 @@ def _write_tables(folder: Folder) -> None:
 
 
 @without_collecting()
-def write_report(folder: Folder, tell: Tell, studio: Studio = in_this_process) -> None:
+def write_report(folder: Folder, tell: Tell) -> None:
     """Everything that `results.nc` alone is enough for. The short version is told first."""
 
     def while_it_draws(text: str) -> None:
         tell(text)
         _write_tables(folder)
 
-    for name, content in studio(folder.path, while_it_draws).items():
+    for name, content in in_this_process(folder.path, while_it_draws).items():
         with folder.writing(name) as path:
             path.write_bytes(content)

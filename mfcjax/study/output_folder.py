@@ -14,9 +14,8 @@ from typing import Any
 import filelock
 
 from mfcjax.base.errors import InputError
+from mfcjax.batch.checkpoints import PARTIAL, Checkpoints, replacing
 from mfcjax.batch.storing import store
-from mfcjax.batch.storing.atomic import PARTIAL, replacing
-from mfcjax.batch.storing.checkpoints import Checkpoints
 from mfcjax.study.progress import Monitor
 
 _FIXED_NAMES = ("results.csv", "report.html", "summary.json", "results.nc")

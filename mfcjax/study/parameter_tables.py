@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from mfcjax.analysis.descent import Box
-from mfcjax.analysis.limits import Limit
 from mfcjax.base.errors import InputError, unknown
-from mfcjax.batch.drawing.draws import Distribution, numbers
+from mfcjax.base.limits import Limit
+from mfcjax.batch.draws import Distribution, numbers
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.options import Options
 from mfcjax.study.schema import Range, Solver

@@ -10,14 +10,14 @@ import numpy as np
 
 from mfcjax.analysis import nominal
 from mfcjax.analysis.descent import Box
-from mfcjax.analysis.limits import Limit
 from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.limits import Limit
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.base.text import printable
-from mfcjax.batch.drawing.draws import SCRAMBLES, Draws
-from mfcjax.batch.drawing.experiment import Experiment
 from mfcjax.batch.drawing.model_use import unread
-from mfcjax.batch.drawing.roles import Roles
+from mfcjax.batch.draws import SCRAMBLES, Draws
+from mfcjax.batch.experiment import Experiment
+from mfcjax.batch.roles import Roles
 from mfcjax.batch.running.batch import Batch
 from mfcjax.controllers import PID
 from mfcjax.cruise.scenarios import BUILT_IN

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mfcjax.base.errors import InputError, unknown
-from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.experiment import Experiment
 from mfcjax.study.schema import Map, Plot
 
 _FORMATS = ("png", "pdf", "svg")

@@ -6,17 +6,11 @@ imported. Nothing here needs JAX.
 
 import contextlib
 import functools
-import gc
 import io
 import json
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
-
-from mfcjax.base.interpreter import with_room_for_frames
-from mfcjax.study import neighbours
-from mfcjax.study.without_dask import dask_hidden
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,9 +22,6 @@ MOST_CSV_ROWS = 1_000_000
 
 Tell = Callable[[str], None]
 Files = dict[str, bytes]
-
-Studio = Callable[[Path, Tell], Files]
-"""Given the results' folder, it tells the short version as soon as it has it. The page is the last of its files."""
 
 
 @contextlib.contextmanager
@@ -70,7 +61,7 @@ def _drawn(picture: "Picture", formats: Sequence[str]) -> tuple["Image", Files]:
     return image, files
 
 
-def in_this_process(folder: Path, tell: Tell, processes: int = 1) -> Files:
+def in_this_process(folder: Path, tell: Tell) -> Files:
     """With more `processes`, copies of this one share the figures, unless they would have to share the open file."""
     from mfcjax.plot.gallery import pictures
     from mfcjax.reports.page import page
@@ -81,56 +72,8 @@ def in_this_process(folder: Path, tell: Tell, processes: int = 1) -> Files:
         tell(report.as_text())
         formats = report.view.asked.get("formats", ())
         jobs = [functools.partial(_drawn, picture, formats) for picture in pictures(report.view, report.groups)]
-        drawn = neighbours.shared_out(jobs, processes if _is_held(data) else 1)
+        drawn = [job() for job in jobs]
         is_cut = report.view.summary["runs"] > MOST_CSV_ROWS
         remark = "results.csv holds the first million runs, and results.nc all." if is_cut else ""
         html = page(report, [image for image, _ in drawn], remark)
     return {name: content for _, files in drawn for name, content in files.items()} | {"report.html": html.encode()}
-
-
-def _ordered(line: neighbours.Line, folder: Path, tell: Tell) -> Files:
-    try:
-        line.send(folder)
-        text = line.receive()
-    except neighbours.GONE:
-        return in_this_process(folder, tell)
-    tell(text)
-    try:
-        return line.receive()
-    except neighbours.GONE:
-        return in_this_process(folder, lambda _: None)
-
-
-def _started() -> neighbours.Line:
-    if sys.platform != "linux" or sys.modules.keys() & {"jax", "numpy"}:  # they may have threads
-        return neighbours.spawned(__name__)
-    import mfcjax.batch.storing.store  # noqa: F401 (both processes need xarray, so it is imported before they part)
-
-    return neighbours.forked(functools.partial(_serve, processes=neighbours.most_processes()))
-
-
-@contextlib.contextmanager
-def next_door() -> Iterator[Studio]:
-    """A second process. It only reads, ends with this one, and if it fails in any way the work is done here."""
-    try:
-        line = _started()
-    except OSError:
-        yield in_this_process
-        return
-    with contextlib.closing(line):
-        yield functools.partial(_ordered, line)
-
-
-@with_room_for_frames
-def _serve(line: neighbours.Line, processes: int = 1) -> None:
-    gc.disable()
-    from mfcjax.reports.page import warm_up
-
-    warm_up()
-    line.send(in_this_process(line.receive(), line.send, processes))
-
-
-if __name__ == "__main__":
-    pipe, sys.stdout = sys.stdout.buffer, sys.stderr
-    with dask_hidden():  # a forked process must see dask as xarray saw it before the fork
-        _serve(neighbours.Line(sys.stdin.buffer, pipe))

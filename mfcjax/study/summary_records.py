@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfcjax.analysis.limits import Limit
 from mfcjax.analysis.statistics import pieces
 from mfcjax.base.errors import InputError
+from mfcjax.base.limits import Limit
 from mfcjax.batch.storing import store
 
 MOST_ROWS = 2000

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jax.core import Tracer, eval_context
 
 from mfcjax.base.errors import InputError
+from mfcjax.base.jax_internals import Tracer, eval_context
 from mfcjax.systems.parameters import MOST_ENTRIES, Parameter, Path, Place, among, is_real, name_at, places
 from mfcjax.systems.types import Tree
 

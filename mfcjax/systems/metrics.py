@@ -8,9 +8,9 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 
 from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.jax_internals import core
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.compiler.hints import loosely
 from mfcjax.systems.stretch import Stretch, larger, moving_like

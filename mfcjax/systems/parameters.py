@@ -12,9 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 
 from mfcjax.base.errors import InputError
+from mfcjax.base.jax_internals import Tracer
 from mfcjax.systems.types import Tree
 
 MOST_ENTRIES = 64

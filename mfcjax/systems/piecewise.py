@@ -11,10 +11,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from mfcjax.base.errors import InputError
+from mfcjax.base.jax_internals import Tracer
 from mfcjax.systems.parameters import MOST_ENTRIES, data
 from mfcjax.systems.types import Scalar, Tree
 

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core
 
+from mfcjax.base.jax_internals import core
 from mfcjax.compiler.hints import strictly
 from mfcjax.systems.types import Scalar
 

@@ -14,15 +14,15 @@ from mfcjax.analysis import nominal, statistics
 from mfcjax.analysis.bounds import impulse_norms
 from mfcjax.analysis.descent import Local, descend
 from mfcjax.analysis.intervals import interval_of_counts, probability_interval
-from mfcjax.analysis.limits import Limit
 from mfcjax.analysis.sensitivity import sobol_indices
 from mfcjax.analysis.tuning import Tuner
 from mfcjax.analysis.worst_case import worst_case
-from mfcjax.batch.drawing.draws import Distribution, Draws, UnitCube
-from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.base.limits import Limit
+from mfcjax.batch.checkpoints import Checkpoints
+from mfcjax.batch.draws import Distribution, Draws, UnitCube
+from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.running.batch import Checks
 from mfcjax.batch.running.solved import Solved
-from mfcjax.batch.storing.checkpoints import Checkpoints
 from mfcjax.study import schema
 from mfcjax.study.plan import Plan
 from mfcjax.study.study_file import Source

@@ -16,11 +16,11 @@ from typer.testing import CliRunner
 
 import mfcjax
 from mfcjax.base.errors import ClusterError
+from mfcjax.batch.checkpoints import Checkpoints
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.running import cluster as client_side
 from mfcjax.batch.running import parcel, stream
 from mfcjax.batch.running.batch import Batch
-from mfcjax.batch.storing.checkpoints import Checkpoints
 from mfcjax.cli import app
 from mfcjax.study.progress import Monitor
 

@@ -13,11 +13,11 @@ from jax import lax
 from processes import elsewhere
 
 import mfcjax
-from mfcjax.base import imported
+from mfcjax.base import process
+from mfcjax.batch.checkpoints import PARTIAL
 from mfcjax.batch.compiling import cache, equations
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.running.batch import Batch
-from mfcjax.batch.storing.atomic import PARTIAL
 
 PUSH = 1.0
 
@@ -102,10 +102,10 @@ def folder(tmp_path, monkeypatch):
 
 def test_code_that_was_updated_after_its_import_shares_no_key_and_stores_nothing(tmp_path, folder, monkeypatch):
     def as_imported():
-        monkeypatch.setattr(imported, "STAMPS", imported.stamps())
+        monkeypatch.setattr(process, "STAMPS", process.stamps())
         return cache.sources.__wrapped__()
 
-    monkeypatch.setattr(imported, "ROOT", tmp_path)
+    monkeypatch.setattr(process, "ROOT", tmp_path)
     (tmp_path / "solver.py").write_text("old")
     old = as_imported()
     (tmp_path / "solver.py").write_text("newer")

@@ -45,7 +45,7 @@ def test_no_modules_import_each_other_in_a_circle():
 
 def test_the_compiler_knows_nothing_of_the_rest():
     used = {other for name, others in IMPORTS.items() if name.startswith("mfcjax.compiler.") for other in others}
-    assert {other for other in used if not other.startswith("mfcjax.compiler")} == {"mfcjax.base.float64"}
+    assert {other for other in used if not other.startswith("mfcjax.compiler")} == {"mfcjax.base.jax_internals"}
 
 
 def test_the_compiler_has_no_circle_even_for_its_types():

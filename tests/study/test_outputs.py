@@ -169,7 +169,7 @@ def test_a_study_survives_interruptions_at_any_moment(tmp_path):
         assert status == (1 if how == signal.SIGINT else -how), said
         return said
 
-    folder, storing = "mfcjax.study.output_folder.Folder", "mfcjax.batch.storing.checkpoints.Checkpoints.write"
+    folder, storing = "mfcjax.study.output_folder.Folder", "mfcjax.batch.checkpoints.Checkpoints.write"
     stop(f"{folder}.clear")
     said = stop(storing, after=2, how=signal.SIGINT)
     assert "goes on where" in said and "Traceback" not in said

@@ -18,8 +18,8 @@ from typing import Any, TypeVar
 import jax
 import platformdirs
 
-from mfcjax.base import imported
-from mfcjax.batch.storing.atomic import PARTIAL, replacing
+from mfcjax.base import process
+from mfcjax.batch.checkpoints import PARTIAL, replacing
 
 PACKAGES = ("mfcjax", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy", "xarray")
 _OPTIONAL = ("llvmlite", "lineax", "optimistix")
@@ -52,11 +52,11 @@ def versions() -> dict[str, str]:
 
 
 def _files(stamps: dict[Path, Any], but: tuple[str, ...]) -> dict[Path, Any]:
-    return {path: stamp for path, stamp in stamps.items() if path.relative_to(imported.ROOT).parts[0] not in but}
+    return {path: stamp for path, stamp in stamps.items() if path.relative_to(process.ROOT).parts[0] not in but}
 
 
 def _is_as_imported(but: tuple[str, ...]) -> bool:
-    return _files(imported.stamps(), but) == _files(imported.STAMPS, but)
+    return _files(process.stamps(), but) == _files(process.STAMPS, but)
 
 
 @functools.cache
@@ -66,7 +66,7 @@ def sources(but: tuple[str, ...] = _AFTER_KERNELS) -> str:
     After an edit, this process may run any mixture of old and new files, and is like no other.
     """
     with contextlib.suppress(OSError):
-        paths = sorted(_files(imported.STAMPS, but), key=lambda path: path.parts)
+        paths = sorted(_files(process.STAMPS, but), key=lambda path: path.parts)
         found = digest(*(path.read_bytes().replace(b"\r", b"") for path in paths))
         if _is_as_imported(but):
             return found

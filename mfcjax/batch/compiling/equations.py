@@ -4,8 +4,6 @@ A user's code can depend on other modules, on files or on anything else. So it i
 takes a small part of a kernel's time to trace.
 """
 
-import contextlib
-import importlib
 import inspect
 import io
 import itertools
@@ -19,8 +17,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from mfcjax.base.jax_internals import forget_traced_bodies
+from mfcjax.base.process import check_not_forked
 from mfcjax.batch.compiling import cache
-from mfcjax.batch.forking import check_not_forked
 from mfcjax.compiler.analyse import fingerprint
 from mfcjax.scenario import Scenario
 from mfcjax.scenario.checks import is_ours
@@ -52,7 +51,7 @@ def equations_key(scenario: Scenario, controller: str, template: ClosedLoop, kno
 
 
 def _own_key(scenario: Scenario, template: ClosedLoop) -> str:
-    _forget_traced_bodies()
+    forget_traced_bodies()
     return _traced_key(scenario, template)
 
 
@@ -73,17 +72,6 @@ def _packaged_key(scenario: Scenario, template: ClosedLoop) -> str:
     except (pickle.PicklingError, AttributeError, TypeError, RecursionError):
         return _traced_key(scenario, template)
     return cache.remembered(cache.full_key(description.getvalue()), lambda: _traced_key(scenario, template))
-
-
-def _forget_traced_bodies() -> None:
-    """JAX keeps the trace of a function that `cond` or a loop has called, with the globals that it read then.
-
-    Its public way to forget them also drops all compiled functions, the user's too.
-    """
-    with contextlib.suppress(ImportError, AttributeError):
-        importlib.import_module("jax._src.interpreters.partial_eval").trace_to_jaxpr.cache_clear()
-        return
-    jax.clear_caches()
 
 
 def _like(tree: Any, fresh: Iterator[Any]) -> Any:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.base.interpreter import with_room_for_frames
 from mfcjax.batch.compiling import cache
 from mfcjax.batch.compiling.kernel import Kernel
 from mfcjax.compiler import machine, program
@@ -30,7 +29,6 @@ def _check_llvmlite() -> None:
         raise program.Unsupported("anything, since llvmlite is missing")
 
 
-@with_room_for_frames
 def source(kernel: Kernel, lanes: int = 0) -> program.Source:
     """Raises `Unsupported`, with the reason."""
     _check_llvmlite()
@@ -40,11 +38,6 @@ def source(kernel: Kernel, lanes: int = 0) -> program.Source:
 
 def _full_key(key: str) -> str:
     return cache.full_key(key, machine.host())
-
-
-def is_missing(key: str) -> bool:
-    """Whether `begin` would have to trace."""
-    return machine.is_available() and not cache.find(_full_key(key), NativeRunner)
 
 
 def begin(key: str, make_source: Callable[[], program.Source]) -> Callable[[], NativeRunner]:

@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import serialize_executable
 
+from mfcjax.base.jax_internals import serialize_executable
 from mfcjax.batch.compiling import cache
 from mfcjax.batch.compiling.kernel import Kernel, Request
 from mfcjax.systems.actuator import MAX_DEAD_SAMPLES

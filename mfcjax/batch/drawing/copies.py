@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Int
 
-from mfcjax.batch.drawing.experiment import Experiment
-from mfcjax.batch.storing.checkpoints import Arrays
+from mfcjax.batch.checkpoints import Arrays
+from mfcjax.batch.experiment import Experiment
 
 
 @dataclasses.dataclass

@@ -5,8 +5,8 @@ from collections.abc import Collection
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, Var
 
+from mfcjax.base.jax_internals import core
 from mfcjax.scenario import Scenario
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.parameters import places
@@ -20,12 +20,12 @@ def _equations(loop: ClosedLoop, t: Scalar) -> Tree:
     return [part.leaf for part in parts], loop.breakpoints(), state, smooth.rate(t, state), smooth.signals(t, state)
 
 
-def _needed(jaxpr: Jaxpr) -> set[Var]:
+def _needed(jaxpr: core.Jaxpr) -> set[core.Var]:
     """What the outputs are computed from. Each result of an operation counts as needing all of its operands."""
-    needed = {var for var in jaxpr.outvars if isinstance(var, Var)}
+    needed = {var for var in jaxpr.outvars if isinstance(var, core.Var)}
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not needed.isdisjoint(equation.outvars):
-            needed.update(var for var in equation.invars if isinstance(var, Var))
+            needed.update(var for var in equation.invars if isinstance(var, core.Var))
     return needed
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mfcjax.base.interpreter import without_collecting
+from mfcjax.base.process import without_collecting
 from mfcjax.batch.compiling.equations import Keys
 from mfcjax.batch.compiling.kernel import AS_ASKED, SHORTER, Kernel, Request, make_kernel
 from mfcjax.batch.running.local import here

@@ -1,10 +1,9 @@
 """Batches on all the cores or devices of this machine."""
 
-import contextlib
 import functools
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from mfcjax.base.interpreter import without_collecting
+from mfcjax.base.process import awaited, without_collecting
 from mfcjax.batch.compiling import backends
 from mfcjax.batch.running import checked, grouping
 from mfcjax.batch.running.solved import CHECK, Progress, Solved, Values, count_runs, joined
-from mfcjax.batch.running.waiting import awaited
 from mfcjax.scenario import MARGIN
 from mfcjax.solve.agreement import Answer
 from mfcjax.solve.evaluate import Evaluation
@@ -67,17 +65,11 @@ class Local:
     def block(self, batch: "Batch") -> int:
         return self.threads * max(runner.block for runner in batch.ready.values())
 
-    @contextlib.contextmanager
-    def compiling(self) -> Iterator[None]:
-        """The body's time counts as `compile_seconds`."""
-        start = time.perf_counter()
-        yield
-        self.compile_seconds += time.perf_counter() - start
-
     def prepare(self, batches: Sequence["Batch"]) -> None:
         """While one kernel is being compiled, the next is traced."""
         under_way: dict[str, tuple[Future[backends.Runner], str]] = {}
-        with self.compiling(), without_collecting():
+        start = time.perf_counter()
+        with without_collecting():
             for kernel in (kernel for batch in batches for kernel in batch.kernels.values()):
                 if (name := kernel.key + kernel.backend) not in under_way:
                     finish, note = backends.begin(kernel)
@@ -88,6 +80,7 @@ class Local:
                 batch.backend = max(runner.backend for runner in runners)  # `xla`, if any is
                 batch.notes = tuple(filter(None, dict.fromkeys(notes)))
                 batch.ready = dict(zip(batch.kernels, runners, strict=True))
+        self.compile_seconds += time.perf_counter() - start
 
     def solve(self, batch: "Batch", values: Values, progress: Progress | None, stop: np.ndarray) -> Solved:
         call = _Call(self, batch, values, progress, stop)

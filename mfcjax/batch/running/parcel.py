@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 
 from mfcjax.base.errors import InputError
-from mfcjax.base.interpreter import without_collecting
+from mfcjax.base.process import without_collecting
 from mfcjax.batch.compiling import backends, cache, native, xla
 from mfcjax.batch.compiling.kernel import Kernel
 from mfcjax.batch.running.batch import Batch

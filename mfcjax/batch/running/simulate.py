@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.jax_internals import Tracer
 from mfcjax.base.outcomes import Status
 from mfcjax.batch.compiling.kernel import Request
 from mfcjax.batch.running.single import SingleRun, is_traced, margin

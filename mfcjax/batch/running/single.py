@@ -15,16 +15,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer, eval_context
-from jax.custom_derivatives import SymbolicZero
 
 from mfcjax.base.errors import InputError, StudyWarning
-from mfcjax.base.interpreter import without_collecting
+from mfcjax.base.jax_internals import SymbolicZero, Tracer, eval_context
+from mfcjax.base.process import awaited, without_collecting
 from mfcjax.batch.compiling import backends, native
 from mfcjax.batch.compiling.kernel import AS_ASKED, Kernel, Request, make_kernel
 from mfcjax.batch.running import checked
 from mfcjax.batch.running.local import here
-from mfcjax.batch.running.waiting import awaited
 from mfcjax.scenario import Scenario
 from mfcjax.solve.agreement import Answer, Check
 from mfcjax.solve.evaluate import Evaluation

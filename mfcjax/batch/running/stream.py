@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Int
 
 from mfcjax.base.outcomes import ESTIMATE
+from mfcjax.base.process import awaited
+from mfcjax.batch.checkpoints import Arrays, Checkpoints
 from mfcjax.batch.drawing.copies import Copies
-from mfcjax.batch.drawing.experiment import Experiment
+from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.running.batch import Batch
 from mfcjax.batch.running.solved import CHECK, Progress, Values
-from mfcjax.batch.running.waiting import awaited
-from mfcjax.batch.storing.checkpoints import Arrays, Checkpoints
 from mfcjax.solve.agreement import Check
 
 _MOST_THREADS = 1024  # they only wait

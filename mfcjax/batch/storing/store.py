@@ -15,10 +15,10 @@ import xarray as xr
 
 from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.outcomes import ESTIMATE, Status
-from mfcjax.batch.storing.checkpoints import Arrays
+from mfcjax.batch.checkpoints import Arrays
 
 if TYPE_CHECKING:
-    from mfcjax.batch.drawing.experiment import Experiment
+    from mfcjax.batch.experiment import Experiment
 
 FORMAT_VERSION = 2
 """Version 1 has no error estimates, and is otherwise the same. It opens as it is."""

@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
+from mfcjax.base.jax_internals import core
 from mfcjax.compiler import arrays
 from mfcjax.compiler.arrays import Table, Value, apart, each
 from mfcjax.compiler.differentiate import Tangent, differentiate

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend import core
 
+from mfcjax.base.jax_internals import core
 from mfcjax.compiler import arrays
 from mfcjax.compiler.arrays import Buffer, Value, apart, each, pick, scalar
 from mfcjax.compiler.graph import BOOL, I64, Node, branch, where

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfcjax.analysis.designs import Designs, Index, Point
-from mfcjax.analysis.limits import Limit
+from mfcjax.base.limits import Limit
 from mfcjax.plot import wording
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import PROMISE, counted, listed, percent, words

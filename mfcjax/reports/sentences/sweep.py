@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.analysis.designs import Designs, Index
-from mfcjax.analysis.limits import badness
 from mfcjax.analysis.statistics import highest
+from mfcjax.base.limits import badness
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.storing import store
 from mfcjax.plot.view import View

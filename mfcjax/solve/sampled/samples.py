@@ -5,11 +5,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from mfcjax.base.jax_internals import unvmap_any
 from mfcjax.base.outcomes import Status
 from mfcjax.compiler.hints import in_any_lane
 from mfcjax.solve.attempt import Method, Rosenbrock
@@ -61,9 +61,7 @@ class _Now(NamedTuple):
 
 def _repeat(is_due: Callable[[_Now], Flag], step: Callable[[_Now], _Now], now: _Now) -> _Now:
     """`while_loop`, but for `vmap`'s choice between whole queues at each step."""
-    return jax.lax.while_loop(
-        lambda now: eqxi.unvmap_any(is_due(now)), lambda now: now.taking(step(now), is_due(now)), now
-    )
+    return jax.lax.while_loop(lambda now: unvmap_any(is_due(now)), lambda now: now.taking(step(now), is_due(now)), now)
 
 
 @dataclasses.dataclass

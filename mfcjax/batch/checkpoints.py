@@ -1,13 +1,33 @@
-"""Finished pieces of a study, kept so that an interrupted one goes on where it stopped."""
+"""Work that survives an interruption: files that are either whole or absent, and the finished pieces of a study."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import os
+import uuid
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from mfcjax.base.errors import InputError
-from mfcjax.batch.storing.atomic import replacing
+
+PARTIAL = ".mfcjax-partial"
+
+
+@contextlib.contextmanager
+def replacing(path: Path, durable: bool = False) -> Iterator[Path]:
+    """A temporary path that becomes `path` if the block succeeds. `durable` also waits for the disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+    try:
+        yield temporary
+        if durable:
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
 
 Arrays = dict[str, np.ndarray]
 
