@@ -1,9 +1,7 @@
 """The designs of a study, each at its worst over the conditions. Whatever names a best design asks here."""
 
 import dataclasses
-import json
 import math
-import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +13,7 @@ from mfcjax.base.limits import Limit, badness
 from mfcjax.base.outcomes import LEAST_GROWTH, MARGIN
 from mfcjax.batch.roles import Roles
 from mfcjax.batch.storing import store
+from mfcjax.results import Results
 
 _MOST_DESIGNS = 5_000_000
 _ERRORS = ("precision", "rms_error", "iae", "state_error")
@@ -41,20 +40,22 @@ class Criteria:
     unstable: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # grid points, a column an axis
 
     @classmethod
-    def stored(cls, data: xr.Dataset) -> "Criteria":
-        layout, study = json.loads(data.attrs["layout"]), tomllib.loads(data.attrs["study"])
-        known = {"t_end": 1.0} | json.loads(data.attrs.get("defaults", "{}")) | study.get("set", {})
+    def of(cls, results: Results) -> "Criteria":
+        """Of whole results: a selection is no longer what their findings are about."""
+        layout, maximise = results.layout, results.labels.tables.get("tune", {}).get("maximise", False)
         criteria = cls(
-            Roles.stored(data),
-            layout["controller"],
-            [name for name in layout["metrics"] if name in data],
-            [Limit(x["metric"], x["value"], x["lower"]) for x in layout["limits"]],
-            layout.get("estimate"),
-            float(data["t_end"].values.max() if "t_end" in data.dims else known["t_end"]),
-            layout["objective"],
-            study.get("tune", {}).get("maximise", False),
+            results.roles,
+            layout.controller,
+            results.metrics,
+            layout.limits,
+            layout.estimate,
+            results.horizon,
+            layout.objective,
+            maximise,
         )
-        return criteria.with_unstable(data, layout.get("unstable", []))
+        return criteria.with_unstable(results.data, layout.unstable)
+
+    stored = classmethod(lambda cls, data: cls.of(Results(data)))  # MOVED
 
     def with_unstable(self, data: xr.Dataset, points: Sequence[int]) -> "Criteria":
         """`points` count through the whole grid, which is that of `data`."""

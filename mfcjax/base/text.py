@@ -1,7 +1,9 @@
-"""Users' text: read however the editor or spreadsheet saved it, and shown without side effects."""
+"""Text: a user's, read however it was saved and shown without side effects, and the phrases of our messages."""
 
 import codecs
 import re
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -47,3 +49,21 @@ def _wide(data: bytes) -> str | None:
 def printable(text: str) -> str:
     """Users' text without the control characters that a terminal would obey."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "\ufffd", text)
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """Such as "1 run" or "2,048 runs"."""
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,} {plural or noun + 's'}"
+
+
+def listed(items: Iterable[str]) -> str:
+    """Such as "a, b and c"."""
+    *first, last = list(items) or [""]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def describe(values: Mapping[str, Any], digits: int = 4) -> str:
+    """Such as "controller = mfc, epsilon = 0.1"."""
+    return ", ".join(f"{k} = {v}" if isinstance(v, str) else f"{k} = {v:.{digits}g}" for k, v in values.items())
