@@ -16,7 +16,7 @@ from mfcjax.solve.rosenbrock import GAMMA, NODES, rosenbrock_step
 from mfcjax.solve.smooth import Smooth
 from mfcjax.systems.types import Scalar, Tree
 
-_EARLY = 2
+_EARLY = 2  # the stage whose node is the earliest within the step
 _STOCK_MARGIN = 10.0  # the error bounds are tuned for Rodas4, whose estimate is the more pessimistic
 
 
@@ -63,7 +63,7 @@ class Attempt(NamedTuple):
 
 
 class Rosenbrock:
-    """Our own solver, which shares the linearisation with the step's judge."""
+    """Our own solver, which shares the linearisation with the error estimate."""
 
     order = 4.0
 

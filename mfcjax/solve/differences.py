@@ -11,8 +11,9 @@ from mfcjax.base.outcomes import Status
 from mfcjax.solve.evaluate import Evaluation
 from mfcjax.systems.types import Scalar
 
-_STEP, _AT_ZERO = 0.01, 0.01  # a part of the parameter; and what stands for the size of one that is zero
-_SHRINKS = 0.45  # with each level of fineness, which makes the runs ten times as accurate
+_STEP = 0.01  # as a part of the parameter
+_SIZE_OF_ZERO = 0.01  # what stands for the size of a parameter that is zero
+_STEP_RATIO = 0.45  # the step shrinks so with each level of fineness, which makes the runs ten times as accurate
 
 
 def differences(
@@ -23,16 +24,18 @@ def differences(
     All the runs are a level finer than was asked for, since a difference magnifies their errors.
     """
     count = len(point)
-    steps = _STEP * _SHRINKS**level * jnp.where(point == 0, _AT_ZERO, jnp.abs(point))
+    steps = _STEP * _STEP_RATIO**level * jnp.where(point == 0, _SIZE_OF_ZERO, jnp.abs(point))
     shifts = np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
     runs = jax.lax.map(lambda shift: run(point + shift * steps, level + 1), shifts)
     centre = jax.tree.map(lambda x: x[0], runs)
     above, below = jnp.split(runs.status[1:] == Status.ok, 2)
+    spans = steps * jnp.where(above & below, 2.0, jnp.where(above | below, 1.0, 0.0))
 
     def slopes(values: Array) -> Array:
         values, here = jnp.moveaxis(values, 0, -1), values[0][..., None]
-        high, low = jnp.where(above, values[..., 1 : 1 + count], here), jnp.where(below, values[..., 1 + count :], here)
-        found = (high - low) / (steps * (1.0 * above + 1.0 * below))
+        high = jnp.where(above, values[..., 1 : 1 + count], here)
+        low = jnp.where(below, values[..., 1 + count :], here)
+        found = (high - low) / spans
         return jnp.moveaxis(jnp.where(jnp.isfinite(here), found, 0.0), -1, 0)
 
     metrics, signals = jax.tree.map(slopes, (runs.metrics, runs.signals))

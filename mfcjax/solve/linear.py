@@ -21,7 +21,8 @@ Solve = Callable[[Vector], Vector]
 
 def sparsity(f: Callable[[Vector], Vector], x: Vector | np.ndarray) -> Bool[np.ndarray, "n n"]:
     """Whether f(x)[i] depends on x[j]. It holds for every x and every parameter."""
-    return np.array([[reads >> j & 1 for j in range(len(x))] for reads in dependence(f, x).outputs], bool)
+    bits = [1 << j for j in range(len(x))]
+    return np.array([[reads & bit != 0 for bit in bits] for reads in dependence(f, x).outputs], bool)
 
 
 def _least_fill(pattern: Bool[np.ndarray, "n n"]) -> Int[np.ndarray, " n"]:
@@ -30,14 +31,15 @@ def _least_fill(pattern: Bool[np.ndarray, "n n"]) -> Int[np.ndarray, " n"]:
     while rest:
         np.fill_diagonal(pattern, False)
         fill = pattern.sum(0) * pattern.sum(1)
-        order.append(k := min(rest, key=fill.__getitem__))
+        k = min(rest, key=fill.__getitem__)
+        order.append(k)
         pattern |= np.outer(pattern[:, k], pattern[k])
         pattern[k] = pattern[:, k] = False
         rest.remove(k)
     return np.array(order)
 
 
-def _driving_each_other(pattern: Bool[np.ndarray, "n n"]) -> Bool[np.ndarray, "groups n"]:
+def _strong_components(pattern: Bool[np.ndarray, "n n"]) -> Bool[np.ndarray, "groups n"]:
     reaches = pattern | np.eye(len(pattern), dtype=bool)
     for k in range(len(pattern)):  # Warshall's method
         reaches[reaches[:, k]] |= reaches[k]
@@ -47,7 +49,7 @@ def _driving_each_other(pattern: Bool[np.ndarray, "n n"]) -> Bool[np.ndarray, "g
 @functools.lru_cache(maxsize=32)
 def _structure(entries: bytes, size: int) -> tuple[tuple[int, ...], Bool[np.ndarray, "groups n"]]:
     pattern = np.frombuffer(entries, bool).reshape(size, size)
-    return tuple(_least_fill(pattern).tolist()), _driving_each_other(pattern)
+    return tuple(_least_fill(pattern).tolist()), _strong_components(pattern)
 
 
 def factor(jacobian: Matrix, shift: Scalar, pattern: Bool[np.ndarray, "n n"]) -> tuple[Solve, Bool[Array, ""]]:

@@ -1,4 +1,7 @@
-"""One step of RODAS4. The coefficients are those of Hairer and Wanner, Solving ODEs II, VI.4."""
+"""One step of RODAS4. The coefficients are those of Hairer and Wanner, Solving ODEs II, VI.4.
+
+It is apart from `rodas4` because a sampled controller uses it too, and must not wait for the import of diffrax.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -61,7 +64,8 @@ def rosenbrock_step(
 
     y, drift, points = y0, h * df_dt, []
     for a, c, node, d in zip(_A, _C, NODES, _D, strict=True):
-        y = y + stages[-1] if len(a) == 5 else y0 + mix(a)
+        is_last = len(a) == len(_A) - 1  # its weights are those of the stage before, and a 1
+        y = y + stages[-1] if is_last else y0 + mix(a)
         points.append(y)
         stages.append(solve(f(t0 + node * h, y) + (d * drift + mix(c) * (1 / h))))
     return Step(y0, y + stages[-1], mix(_DENSE[0]), mix(_DENSE[1]), stages[-1], points)

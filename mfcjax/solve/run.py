@@ -11,23 +11,24 @@ from mfcjax.base.errors import InputError
 from mfcjax.base.jax_internals import checkpointed_while_loop
 from mfcjax.base.outcomes import Status
 from mfcjax.solve.attempt import method
-from mfcjax.solve.lanes import Flag, choose
 from mfcjax.solve.options import FEWEST_STEPS, Fineness, Options
 from mfcjax.solve.sampled.samples import solve_samples
 from mfcjax.solve.sampled.unit import DeadTime, Held, Queue, Unit
-from mfcjax.solve.segment import Course, solve_segment
-from mfcjax.solve.smooth import SmoothLoop, packed, unpacked
-from mfcjax.solve.step import Watcher
-from mfcjax.solve.stepsize import Pace
-from mfcjax.solve.watch import Standards, Watch
+from mfcjax.solve.segment import Course, Pace, solve_segment
+from mfcjax.solve.smooth import Flag, SmoothLoop, choose, packed, unpacked
+from mfcjax.solve.step import Stepper
+from mfcjax.solve.watch import ErrorBounds, Watch
 from mfcjax.systems.control_unit import Clearance
 from mfcjax.systems.loop import ClosedLoop, as_floats, count_up_to
 from mfcjax.systems.metrics import AbstractMetric, Terms
 from mfcjax.systems.types import Named, Scalar
 
-_STEPS, _STEPS_PER_SECOND, _STEPS_PER_SEGMENT = 50_000, 2_000, 50
-_CHECKPOINTS = 16
-_TIGHTEST, _ORDER = 1e-11, 4
+_STEPS = 50_000  # the default limit on steps, for a run of any length
+_STEPS_PER_SECOND = 2_000  # what it grows by with the run's length
+_STEPS_PER_SEGMENT = 50  # and with each breakpoint, sample or recorded time
+_CHECKPOINTS = 16  # of the loop over segments, in reverse mode
+_MIN_TOLERANCE = 1e-11  # a finer solve would chase rounding
+_ORDER = 4  # of Rodas4: its error goes with this power of the step
 
 
 class Outcome(NamedTuple):
@@ -68,13 +69,16 @@ class _Run:
         self.loop, self.metrics, self.options = loop, metrics, options
         self.sources = [jnp.append(source, jnp.inf) for source in loop.breakpoints()]
         self.horizon = jax.lax.stop_gradient(jnp.asarray(loop.t_end, float))
-        self.tolerance = jnp.maximum(options.tolerance * 0.1**fineness.level, _TIGHTEST)
+        self.tolerance = jnp.maximum(options.tolerance * 0.1**fineness.level, _MIN_TOLERANCE)
         self.max_step = jax.lax.stop_gradient(self._longest_step(fineness))
-        self.terms = [Terms(loop.t_end - loop.settle_time * m.settled, loop.settling_band) for m in metrics]
+        self.terms = [Terms(self._window(metric), loop.settling_band) for metric in metrics]
         self.passed = loop.passed_at_start()
         self.initial = loop.piece(self.passed).initial_state()
         if loop.unit.sample_time is not None:
             self.initial = self.initial.physical
+
+    def _window(self, metric: AbstractMetric) -> Scalar:
+        return self.loop.t_end - self.loop.settle_time if metric.settled else self.loop.t_end
 
     def _longest_step(self, fineness: Fineness) -> Scalar:
         """A finer solve of a sampled loop must take several steps from tick to tick, or it would be the same."""
@@ -115,34 +119,39 @@ class _Run:
         *breaks, settles = (jnp.asarray(first == i) for i in range(len(times)))
         return _Event(end, breaks, settles)
 
-    def standards(self, settled: Bool[Array, ""]) -> Standards:
+    def bounds(self, settled: Bool[Array, ""]) -> ErrorBounds:
         counts = [settled if metric.settled else True for metric in self.metrics]
-        numbers = self.tolerance, self.horizon, self.max_step
-        return Standards(self.metrics, self.terms, counts, packed(self.initial), *numbers)
+        origin = packed(self.initial)
+        return ErrorBounds(self.metrics, self.terms, counts, origin, self.tolerance, self.horizon, self.max_step)
 
-    def _solved(self, now: _Progress, end: Scalar, standards: Standards) -> tuple[Course, tuple[Held, Queue] | None]:
+    def _solved(self, now: _Progress, end: Scalar, bounds: ErrorBounds) -> tuple[Course, tuple[Held, Queue] | None]:
         loop, solver = self.loop.piece(now.passed), method(self.options)
         if now.sampling:
-            return solve_samples(Unit(loop), self.initial, solver, standards, (now.t, end), now.course, now.sampling)
-        watcher = Watcher(solver, SmoothLoop(loop, self.metrics, self.initial, now.t, end), standards)
-        return solve_segment(watcher, end - now.t, now.course, self.options.reverse_mode), None
+            return solve_samples(Unit(loop), self.initial, solver, bounds, (now.t, end), now.course, now.sampling)
+        stepper = Stepper(solver, SmoothLoop(loop, self.metrics, self.initial, now.t, end), bounds)
+        return solve_segment(stepper, end - now.t, now.course, self.options.reverse_mode), None
 
     def segment(self, now: _Progress, until: Scalar) -> _Progress:
         """A settled metric starts afresh at `settle_time`."""
-        event, standards = self._next_event(now, until), self.standards(now.settled)
-        course, sampling = self._solved(now, event.t, standards)
-        watch = standards.tallied(now.course.watch, course.watch, event.t > now.t)
+        event, bounds = self._next_event(now, until), self.bounds(now.settled)
+        course, sampling = self._solved(now, event.t, bounds)
+        watch = bounds.tallied(now.course.watch, course.watch, event.t > now.t)
         pairs = zip(self.metrics, watch.tallies, strict=True)
         tallies = [choose(event.settles & metric.settled, metric.start, tally) for metric, tally in pairs]
-        passed = [count + breaks for count, breaks in zip(now.passed, event.breaks, strict=True)]
+        passed = [jnp.where(breaks, count + 1, count) for count, breaks in zip(now.passed, event.breaks, strict=True)]
         course = course._replace(watch=watch._replace(tallies=tallies))
         return _Progress(event.t, course, sampling, passed, now.settled | event.settles)
 
     def advance(self, now: _Progress, until: Scalar) -> _Progress:
-        parts = (lambda p: p.is_before(until), lambda p: self.segment(p, until), now)
+        def is_due(now: _Progress) -> Bool[Array, ""]:
+            return now.is_before(until)
+
+        def segment(now: _Progress) -> _Progress:
+            return self.segment(now, until)
+
         if self.options.reverse_mode:
-            return checkpointed_while_loop(*parts, kind="checkpointed", checkpoints=_CHECKPOINTS)
-        return jax.lax.while_loop(*parts)
+            return checkpointed_while_loop(is_due, segment, now, kind="checkpointed", checkpoints=_CHECKPOINTS)
+        return jax.lax.while_loop(is_due, segment, now)
 
     def record(self, now: _Progress, t: Scalar) -> tuple[_Progress, Named]:
         now = self.advance(now, jnp.minimum(t, self.loop.t_end))
@@ -179,6 +188,6 @@ def integrate(
     values, floors = {}, {}
     for i, (name, metric) in enumerate(metrics.items()):
         values[name], floors[name] = metric.result(watch.tallies[i], watch.scales.floors[i], run.terms[i])
-    estimate = jnp.nan if now.sampling is None else jax.lax.stop_gradient(run.standards(now.settled).summed_up(watch))
+    estimate = jnp.nan if now.sampling is None else jax.lax.stop_gradient(run.bounds(now.settled).summed_up(watch))
     clearance = now.sampling[0].sample.clearance if now.sampling else None
     return Outcome(values, floors, status, budget - pace.steps_left, signals, jnp.asarray(estimate), clearance)

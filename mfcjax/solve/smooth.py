@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,9 @@ from mfcjax.systems.singular import traced_once
 from mfcjax.systems.stretch import larger, smaller
 from mfcjax.systems.types import Named, Scalar, Scalars, Tree
 
-_GLANCES = (0.13, 0.382, 0.93)  # parts of the run, out of step with any round period
+_PROBE_TIMES = (0.13, 0.382, 0.93)  # parts of the run, out of step with any round period
+
+Flag = Bool[Array, ""] | bool
 
 
 class _Carried(AbstractReference):
@@ -41,7 +43,7 @@ class _Carried(AbstractReference):
         if not isinstance(self.exact, Function):  # a spline's piece only holds nearby
             return jnp.zeros(order)
         at = traced_once(lambda t: jnp.array(jax.tree.leaves(self.exact_state(t, order)), float), np.float64(0))
-        sizes = jnp.abs(jnp.stack([at(fraction * t_end) for fraction in _GLANCES]))
+        sizes = jnp.abs(jnp.stack([at(fraction * t_end) for fraction in _PROBE_TIMES]))
         return jax.lax.stop_gradient(jnp.where(sizes < jnp.inf, sizes, 0.0).max(0))
 
     def derivatives(self, t: Scalar, state: Named, measured: Named, order: int) -> Scalars:
@@ -53,7 +55,7 @@ class _Carried(AbstractReference):
 
 
 class Watched(NamedTuple):
-    """What the solver keeps an eye on besides the state."""
+    """What the solver follows besides the state."""
 
     signals: Float[Array, " metrics"]
     sizes: Float[Array, " metrics"]  # of what each signal comes from
@@ -68,9 +70,14 @@ def watched(metrics: Sequence[AbstractMetric], signals: Named) -> Watched:
 
 
 def inside(t: Scalar, start: Scalar, end: Scalar) -> Scalar:
-    """Kept a hair off a segment's ends, so that a `where(t < breakpoint, …)` takes this side."""
-    hair = 1e-15 * end
-    return t + jax.lax.stop_gradient(smaller(larger(t, start + hair), end - hair) - t)
+    """The time, kept just off a segment's ends, so that a `where(t < breakpoint, …)` takes this side."""
+    gap = 1e-15 * end
+    return t + jax.lax.stop_gradient(smaller(larger(t, start + gap), end - gap) - t)
+
+
+def choose(condition: Flag, a: Any, b: Any) -> Any:
+    """`where` for trees. Runs step together, so a choice between two states is made without a branch."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
 def packed(state: Tree) -> Vector:

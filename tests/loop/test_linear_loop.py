@@ -8,7 +8,7 @@ from real_plants import CART, lag, mass
 from scipy.special import lambertw
 
 import mfcjax
-from mfcjax.solve.sampled.long_delay import slowest_roots
+from mfcjax.solve.stability.long_delay import slowest_roots
 
 s = control.tf("s")
 PID = {"controller": "pid", "pid_kp": 6.0, "pid_ki": 3.0, "pid_kd": 3.0, "pid_filter": 0.02, "actuator.lag": 0.05}

@@ -13,21 +13,19 @@ from mfcjax.base.jax_internals import unvmap_any
 from mfcjax.base.outcomes import Status
 from mfcjax.compiler.hints import in_any_lane
 from mfcjax.solve.attempt import Method, Rosenbrock
-from mfcjax.solve.lanes import choose
 from mfcjax.solve.linear import Vector
-from mfcjax.solve.sampled.between import Between, Driven
-from mfcjax.solve.sampled.cheap import CheapStep, Edge, Stepped
+from mfcjax.solve.sampled.between import Between, CheapStep, Driven, Edge, Stepped
 from mfcjax.solve.sampled.unit import Held, Queue, Unit
 from mfcjax.solve.segment import Course, solve_segment
-from mfcjax.solve.smooth import inside, unpacked
-from mfcjax.solve.step import Watcher
-from mfcjax.solve.watch import Standards
+from mfcjax.solve.smooth import choose, inside, unpacked
+from mfcjax.solve.step import Stepper
+from mfcjax.solve.watch import ErrorBounds
 from mfcjax.systems.loop import State
 from mfcjax.systems.stretch import moving_like
 from mfcjax.systems.types import Scalar
 
-_SAME_TIME = 1e-15  # relative: 30 × 0.03 is 0.9
-_LOOK_EVERY = 16  # samples
+_SAME_TIME = 1e-15  # times that differ by this part are the same: 30 × 0.03 is 0.9
+_CHECK_EVERY = 16  # samples between two checks of the stiffness, which costs a Jacobian
 
 Flag = Bool[Array, ""]
 
@@ -48,7 +46,7 @@ class _Now(NamedTuple):
     queue: Queue
     arrived: Flag
     stalled: Flag  # the cheap step will not do for the interval ahead
-    is_wary: Flag  # the stiffness is to be looked at
+    is_check_due: Flag  # the stiffness is to be checked at the next step
 
     @property
     def is_going(self) -> Flag:
@@ -70,17 +68,17 @@ class _Piece:
     driven: Driven
     like: State
     method: Method
-    standards: Standards
+    bounds: ErrorBounds
     start: Scalar
     end: Scalar
 
     def __post_init__(self) -> None:
-        self.cheap = CheapStep(self.driven, self.standards, functools.partial(inside, start=self.start, end=self.end))
+        self.cheap = CheapStep(self.driven, self.bounds, functools.partial(inside, start=self.start, end=self.end))
         self.tick = jax.jit(lambda t, x, held, queue: self.unit.tick(t, unpacked(x, self.like), held, queue))
 
     def _next_stop(self, now: _Now) -> _Stop:
         """A tick that meets the piece's end is the next piece's."""
-        tick, farthest = self.unit.next_tick(now.held), now.t + self.standards.max_step
+        tick, farthest = self.unit.next_tick(now.held), now.t + self.bounds.max_step
         is_tick = jnp.less(tick, self.end * (1 - _SAME_TIME))
         tick = moving_like(jnp.where(tick < now.t * (1 + _SAME_TIME), now.t, tick), tick)
         goal = jnp.where(is_tick, tick, self.end)
@@ -95,60 +93,60 @@ class _Piece:
         return _Now(t, now.course._replace(x=x), held, self.cheap.edge(t, x, held), queue, stop.is_end, no, no)
 
     def _tallied(self, now: _Now, later: _Now, course: Course) -> _Now:
-        watch = self.standards.tallied(now.course.watch, course.watch, later.t > now.t)
+        watch = self.bounds.tallied(now.course.watch, course.watch, later.t > now.t)
         return later._replace(course=course._replace(watch=watch))
 
-    def _looked_at(self, now: _Now, stop: Scalar, step: Stepped) -> tuple[Flag, Any]:
+    def _checked_stiffness(self, now: _Now, stop: Scalar, step: Stepped) -> tuple[Flag, Any]:
         """Whether the loop is stiff, and the errors that have been spent, by a look at one sample in so many.
 
         A fast mode at rest shows in no estimate, but would ruin a derivative. One that sets in abruptly is not at rest.
-        So that will do, with another look after each breakpoint and after each interval that needed care.
+        So that will do, with another look after each breakpoint and after each interval that needed adaptive steps.
         """
-        watch, rounds = now.course.watch, now.held.sample.number * (1 / _LOOK_EVERY)
+        watch, rounds = now.course.watch, now.held.sample.number * (1 / _CHECK_EVERY)
 
         def look() -> tuple[Flag, Any]:
             in_states, in_signals = self.cheap.own_errors(now.t, stop, now.course.x, now.held, now.edge, step)
-            spent = self.standards.spending(watch, _LOOK_EVERY * in_states, _LOOK_EVERY * in_signals)
+            spent = self.bounds.spending(watch, _CHECK_EVERY * in_states, _CHECK_EVERY * in_signals)
             return self.cheap.is_stiff(stop, step.x, now.held, stop - now.t), spent
 
-        return jax.lax.cond(now.is_wary | (rounds == jnp.floor(rounds)), look, lambda: (False, watch.spent))
+        return jax.lax.cond(now.is_check_due | (rounds == jnp.floor(rounds)), look, lambda: (False, watch.spent))
 
-    def cheaply(self, now: _Now) -> _Now:
+    def cheap_step(self, now: _Now) -> _Now:
         stop, (x, watch, pace, status) = self._next_stop(now), now.course
         step = self.cheap(now.t, stop.t, x, now.held, now.edge)
         later = self._at_stop(now, stop, step.x)  # before the judging, which the next step need not wait for
         watch, is_accurate = self.cheap.judged(now.t, stop.t, now.held, now.edge, step, watch)
-        is_stiff, spent = self._looked_at(now, stop.t, step)
+        is_stiff, spent = self._checked_stiffness(now, stop.t, step)
         course = Course(step.x, watch._replace(spent=spent), pace._replace(steps_left=pace.steps_left - 1), status)
-        later = self._tallied(now, later, course)._replace(is_wary=now.is_wary & (stop.t == now.t))
+        later = self._tallied(now, later, course)._replace(is_check_due=now.is_check_due & (stop.t == now.t))
         will_do = is_accurate & ~is_stiff & (pace.steps_left >= 1)
         return now.taking(later, will_do)._replace(stalled=~will_do)
 
-    def carefully(self, now: _Now) -> _Now:
+    def adaptive_steps(self, now: _Now) -> _Now:
         stop = self._next_stop(now)
-        watcher = Watcher(self.method, Between(self.driven, now.held, now.t, stop.t), self.standards)
-        course = solve_segment(watcher, stop.t - now.t, now.course)
-        return self._tallied(now, self._at_stop(now, stop, course.x), course)._replace(is_wary=jnp.array(True))
+        stepper = Stepper(self.method, Between(self.driven, now.held, now.t, stop.t), self.bounds)
+        course = solve_segment(stepper, stop.t - now.t, now.course)
+        return self._tallied(now, self._at_stop(now, stop, course.x), course)._replace(is_check_due=jnp.array(True))
 
-    def by_turns(self, now: _Now) -> _Now:
-        """Cheap steps until one will not do, and then that interval carefully. Runs that step together stay abreast."""
-        now = _repeat(lambda now: now.is_going & ~in_any_lane(now.stalled), self.cheaply, now)
-        return _repeat(lambda now: now.stalled, self.carefully, now)
+    def mixed_steps(self, now: _Now) -> _Now:
+        """Cheap steps until one will not do, and then that interval adaptively. Runs of a batch keep in step."""
+        now = _repeat(lambda now: now.is_going & ~in_any_lane(now.stalled), self.cheap_step, now)
+        return _repeat(lambda now: now.stalled, self.adaptive_steps, now)
 
 
 def solve_samples(
     unit: Unit,
     like: State,
     method: Method,
-    standards: Standards,
+    bounds: ErrorBounds,
     span: tuple[Scalar, Scalar],
     course: Course,
     sampling: tuple[Held, Queue],
 ) -> tuple[Course, tuple[Held, Queue]]:
     """Over a `span` in which the loop is smooth. A solver that the user has chosen takes every step."""
     held, queue = sampling
-    piece = _Piece(unit, Driven(unit, standards.metrics, like, held), like, method, standards, *span)
+    piece = _Piece(unit, Driven(unit, bounds.metrics, like, held), like, method, bounds, *span)
     edge, no = piece.cheap.edge(piece.start, course.x, held), jnp.array(False)
-    step = piece.by_turns if isinstance(method, Rosenbrock) else piece.carefully
+    step = piece.mixed_steps if isinstance(method, Rosenbrock) else piece.adaptive_steps
     now = _repeat(lambda now: now.is_going, step, _Now(piece.start, course, held, edge, queue, no, no, ~no))
     return now.course, (now.held, now.queue)

@@ -1,19 +1,109 @@
-"""The controller as it is programmed: a function that is called once a sample, with the readings and the reference."""
+"""The controller as it is programmed: a function that is called once a sample, with the readings and the reference.
+
+It integrates the continuous law over the sample, while the law's inputs go straight from one reading to the next. That
+is a first-order hold.
+"""
 
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 
-from mfcjax.solve.sampled.discretise import Interval, continued
+from mfcjax.compiler.analyse import dependence
+from mfcjax.compiler.derivative import derivatives
+from mfcjax.compiler.hints import loosely
+from mfcjax.solve.linear import Matrix, Vector, factor, sparsity
+from mfcjax.solve.rosenbrock import GAMMA, rosenbrock_step
+from mfcjax.solve.smooth import packed, unpacked
 from mfcjax.systems.control_unit import Sensed
 from mfcjax.systems.controller import Command
 from mfcjax.systems.loop import ClosedLoop, as_floats
+from mfcjax.systems.references import taylor
+from mfcjax.systems.singular import traced_once
 from mfcjax.systems.types import Scalar, Scalars, Tree
 
+_LARGEST_EXACT = 12  # states; the exponential's code grows with their cube
+_HALVINGS = 24  # enough for a time constant of 1e-7 samples
+
 Field = Callable[[Tree], Tree]
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval:
+    """A `state` and its `rate` at one sample. The `field` gives a state's rate under the next one's inputs."""
+
+    state: Tree
+    rate: Tree
+    field: Field
+    duration: Scalar
+
+    def part(self, key: int | str) -> "Interval":
+        def field(part: Tree) -> Tree:
+            if isinstance(key, str):
+                return self.field(self.state | {key: part})[key]
+            return self.field((*self.state[:key], part, *self.state[key + 1 :]))[key]
+
+        return Interval(self.state[key], self.rate[key], field, self.duration)
+
+    def summed(self) -> Tree:
+        return jax.tree.map(lambda state, rate: state + self.duration * rate, self.state, self.rate)
+
+    def integrated(self) -> Tree:
+        """Exactly, if the law is linear in its state, and else by a step of Rodas4. Both cope with stiffness."""
+        if not jax.tree.leaves(self.state):
+            return self.state
+        start, rate = packed(self.state), packed(self.rate)
+        field = traced_once(lambda x: packed(as_floats(self.field(unpacked(x, self.state)))), start)
+
+        def jacobian(x: Vector) -> Matrix:
+            return derivatives(field, (x,), (np.eye(len(x)),))[1].T
+
+        change = field(start) - rate  # what the inputs' move does to the rate
+        if len(start) <= _LARGEST_EXACT and not any(dependence(jacobian, start).outputs):
+            of_rate, of_change = _hold_weights(jacobian(start), self.duration)
+            return unpacked(start + of_rate @ rate + of_change @ change, self.state)
+        solve, _ = factor(jacobian(start), 1 / (GAMMA * self.duration), sparsity(field, start))
+        slope = change / self.duration
+        step = rosenbrock_step(lambda t, x: field(x) + t * slope, -self.duration, self.duration, start, slope, solve)
+        return unpacked(step.y1, self.state)
+
+
+@jax.jit
+def _hold_weights(jacobian: Matrix, duration: Scalar) -> tuple[Matrix, Matrix]:
+    """T φ₁(TJ) and T φ₂(TJ), with φ₁(z) = (eᶻ − 1)/z and φ₂(z) = (φ₁(z) − 1)/z.
+
+    They start from their series for a tiny part of T, which is doubled again and again. It is exp − I that is carried
+    along, so that no digits are lost to the many doublings. After k of them, the others are 2ᵏ φ₁ and 4ᵏ φ₂.
+    """
+    part = duration / 2**_HALVINGS
+    tiny, identity = jacobian * part, jnp.eye(len(jacobian))
+
+    def doubled(functions: tuple[Matrix, Matrix, Matrix], _: None) -> tuple[tuple[Matrix, Matrix, Matrix], None]:
+        growth, first, second = functions
+        gain = 2 * identity + growth  # exp + I
+        return (gain @ growth, gain @ first, 2 * second + first @ first), None
+
+    first = identity + tiny / 2
+    (_, first, second), _ = jax.lax.scan(doubled, (tiny @ first, first, identity / 2), length=_HALVINGS)
+    return part * first, part / 2**_HALVINGS * second
+
+
+@loosely()
+def continued(before: Scalars, now: Scalars, duration: Scalar) -> Scalars:
+    """The reference `now`, less any jump that it has made since the sample `before`. Each is (y_d, …, y_d⁽ⁿ⁾).
+
+    A law must not meet a jump before the sample that sees it. So the reference goes on from `before`, with a y_d⁽ⁿ⁾
+    that changes evenly. Its mean is what the move of y_d⁽ⁿ⁻¹⁾ tells, as far as that lies between the two readings. That
+    is right to second order for a smooth reference, and also where y_d⁽ⁿ⁾ itself jumps, as at a spline's knot.
+    """
+    told, read = (now[-2] - before[-2]) / duration - before[-1], now[-1] - before[-1]
+    rise = jnp.where(told * read > 0, jnp.where(jnp.abs(told) < jnp.abs(read), told, read), 0.0)  # to the mean
+    series = (*before, rise * (2 / duration))
+    return tuple(taylor(series[i:], duration) for i in range(len(before)))
 
 
 class Inputs(NamedTuple):

@@ -39,7 +39,10 @@ class DeadTime(NamedTuple):
     @property
     def room(self) -> int:
         """The most commands that the queue must hold."""
-        return 0 if self.samples is None else MAX_DELAY + MAX_DEAD_SAMPLES * (self.rest is not None) + 2
+        if self.samples is None:
+            return 0
+        longest = MAX_DELAY if self.rest is None else MAX_DELAY + MAX_DEAD_SAMPLES
+        return longest + 2
 
 
 class Sample(NamedTuple):

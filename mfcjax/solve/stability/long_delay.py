@@ -13,10 +13,15 @@ from jaxtyping import Complex, Float
 
 Points = Complex[np.ndarray, "runs m"]
 
-_FIRST_TURNS, _TURNS_AT_PEAK = 6, 2
-_ZOOMS, _GRID = 4, 48
-_APPROACHES, _NEAR = 10, 1e-2  # the latter is a miss of ln(zᵈ/G)
-_ITERATIONS, _SETTLED, _FOUND = 40, 1e-9, 1e-5  # the last two are moves, as parts of a turn
+_FIRST_TURNS = 6  # of the chain, each of which gets a starting point
+_TURNS_AT_PEAK = 2  # and so many on either side of the peak of |G|
+_GRID = 48  # points in the search for that peak
+_ZOOMS = 4  # times that the grid is narrowed around its best point
+_NEWTON_ITERATIONS = 10  # towards a root on a bulge
+_NEWTON_RESIDUAL = 1e-2  # the largest |ln(zᵈ/G)| at which one counts as reached
+_ABERTH_ITERATIONS = 40
+_CONVERGED = 1e-9  # a move, as a part of a turn, under which Aberth's method stops
+_ACCEPTED = 1e-5  # a last move under which a point counts as a root
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,12 +52,12 @@ class _Characteristic:
         """Roots, or 0, by Newton's method on ln(zᵈ/G). Aberth's steps on the polynomial may leap away from these."""
         z = np.hstack([self.open * np.exp(offset / self.delay) for offset in (1, 1 + 2j)])
         miss = np.full_like(z, np.inf)
-        for _ in range(_APPROACHES):
+        for _ in range(_NEWTON_ITERATIONS):
             ratio, of_open, of_closed = self._ratio(z)
             miss = self.delay * np.log(z) - np.log(1 - ratio)
             miss -= 2j * np.pi * np.round(np.imag(miss) / (2 * np.pi))
             z = z * np.exp(-miss / (self.delay + z * (of_closed - of_open) * ratio / (1 - ratio)))
-        return np.where(np.abs(miss) < _NEAR, z, 0.0)
+        return np.where(np.abs(miss) < _NEWTON_RESIDUAL, z, 0.0)
 
     def on_chain(self, angles: np.ndarray) -> Points:
         """About where the chain has its roots that are nearest to these angles."""
@@ -103,13 +108,13 @@ def _extended(polynomial: _Characteristic, roots: Points, starts: Points) -> Poi
 def _aberth(polynomial: _Characteristic, z: Points, moving: int = 0) -> Points:
     """All the points move, or the last so many. Each is repelled by the others, so no two find the same root."""
     moves, going = np.zeros(z.shape), np.arange(len(z))
-    for _ in range(_ITERATIONS):
+    for _ in range(_ABERTH_ITERATIONS):
         here = z[going, -moving:]
         newton = np.nan_to_num(polynomial.of(going).newton(here))  # it is undefined right on a root of both p and q
         apart = here[:, :, None] - z[going, None, :]
         step = np.nan_to_num(newton / (1 - newton * np.where(apart == 0, 0, 1 / apart).sum(-1)))
         z[going, -moving:], moves[going, -moving:] = here - step, np.abs(step) * polynomial.delay[going] / (2 * np.pi)
-        going = going[(moves[going] > _SETTLED).any(1)]
+        going = going[(moves[going] > _CONVERGED).any(1)]
         if not len(going):
             break
-    return np.where(moves < _FOUND, z, 0.0)
+    return np.where(moves < _ACCEPTED, z, 0.0)

@@ -1,0 +1,8 @@
+"""The loop about its equilibrium: how stable it is, with no run.
+
+linearise    the equilibrium, and the `LinearLoop` there, by JAX within a kernel
+poles        that loop's poles and stability margin, by NumPy, whether it is continuous or sampled
+long_delay   the slowest poles, where a dead time has too many samples for a matrix
+"""
+
+from mfcjax.solve.stability.linearise import linear_loop  # noqa: F401  # MOVED
