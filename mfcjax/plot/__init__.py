@@ -1,7 +1,6 @@
 """Figures of results. They are matplotlib figures of their own, and change none of matplotlib's settings."""
 
-from mfcjax.plot.gallery import figures
-from mfcjax.plot.maps import heatmap
-from mfcjax.plot.tradeoff import tradeoff
+import lazy_loader
 
-__all__ = ["figures", "heatmap", "tradeoff"]
+# A study's answer needs `view` and `wording`, and is printed before matplotlib is imported.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

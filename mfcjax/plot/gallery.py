@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot import fit, robustness, signals, theorems, tuning
-from mfcjax.plot.curves import bars, curves
+from mfcjax.plot.curves import against_precision, bars, curves
 from mfcjax.plot.maps import draw
-from mfcjax.plot.tradeoff import against_precision
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import words
+from mfcjax.results import Kind
 
 _MOST_AXES = 4
 _MOST_LOGS = 3  # in one figure
@@ -54,7 +54,7 @@ def _map(view: View, metric: str, x: str, y: str, suffix: str = "") -> Picture:
 def _asked_maps(view: View) -> Iterator[Picture]:
     """Those of [plot]. A map that is asked for again, at another slice, gets a number."""
     drawn = []
-    for asked in view.asked["maps"]:
+    for asked in view.results.labels.plot["maps"]:
         key = (asked["metric"], asked["x"], asked["y"])
         drawn.append(key)
         if key[0] in view.metrics and {*key[1:]} <= {*view.axes}:  # a selection from the results may lack them
@@ -71,7 +71,7 @@ def _of_sweep(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]
     if "corners" in groups:
         caption = "The signals at the sweep's corners. The first row shows the peak close up."
         yield Picture("corners", caption, partial(signals.at_corners, view, groups["corners"]))
-    if "maps" in view.asked:
+    if "maps" in view.results.labels.plot:
         yield from _asked_maps(view)
     else:
         maps_precision = "sample_time" in axes[:_MOST_AXES] or not trades
@@ -100,11 +100,11 @@ def _of_draws(view: View, statistics: xr.Dataset | None) -> Iterator[Picture]:
 def _tuned(view: View, *axes: str) -> list[str]:
     """The tuned parameters of the controllers that have these axes."""
     having = [name for name in view.controller_names if len(view.axes_of(name, axes)) == len(axes)]
-    return [tuned for tuned in view.layout["tuned"] if any(view.axes_of(name, [tuned]) for name in having)]
+    return [tuned for tuned in view.layout.tuned if any(view.axes_of(name, [tuned]) for name in having)]
 
 
 def _of_tuning(view: View) -> Iterator[Picture]:
-    fronts, objective = {x.axis: x.metric for x in view.limits if x.value is None}, view.layout["objective"]
+    fronts, objective = {x.axis: x.metric for x in view.limits if x.value is None}, view.layout.objective
     for axis in _lines(view):
         if axis in fronts:
             caption = f"The best {words(objective)} found for each limit on {words(fronts[axis])}."
@@ -144,15 +144,15 @@ def _of_groups(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture
         caption = "Each controller's highest peak input over the initial states, along ε."
         yield Picture("peaking", caption, partial(theorems.peaking, groups["peaking"]))
     if "signals" in groups:
-        of = "before and after tuning" if view.layout["objective"] else "over time"
+        of = "before and after tuning" if view.layout.objective else "over time"
         caption = "How the signals scatter over time." if "quantile" in groups["signals"].dims else f"The signals {of}."
         yield Picture("signals", caption, partial(signals.over_time, groups["signals"]))
 
 
 def pictures(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]:
-    if view.is_fit:
+    if view.results.kind is Kind.fit:
         main = _of_fit(view.data)
-    elif view.layout["objective"]:
+    elif view.layout.objective:
         main = _of_tuning(view)
     else:
         main = _of_draws(view, groups.get("statistics")) if "sample" in view.dims else _of_sweep(view, groups)

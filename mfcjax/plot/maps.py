@@ -149,7 +149,7 @@ def _curve(ax: Axes, view: View, piece: xr.Dataset, name: str, controller: str) 
 def _level(bar: Any, view: View, values: xr.DataArray, controller: str) -> Keys:
     """In place of a map, for a controller that has neither of its axes: its one value, on the colour bar."""
     value, name = values.values.flat[0], str(values.name)
-    look = view.look(controller, *map(str, values.dims[::-1]))
+    look = style.look(view, controller, *map(str, values.dims[::-1]))
     look.update(marker="D", markeredgecolor="white")
     if bar and np.isfinite(value):
         bar.ax.plot(

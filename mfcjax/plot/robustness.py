@@ -18,7 +18,7 @@ def distributions(view: View) -> Figure:
             values = np.sort(piece[name].values)
             failed = int(np.isnan(values).sum())
             share = (np.arange(1, len(values) + 1) + failed * (name == MARGIN)) / len(values)
-            look = view.look(controller)
+            look = style.look(view, controller)
             look["label"] += f" ({failed} of {len(values)} runs failed)" * bool(failed)
             if endless := int(np.isinf(values).sum()):
                 look["label"] += f" ({style.infinite(name)}: {endless} of {len(values)} runs)"
@@ -41,7 +41,7 @@ def failure_curves(view: View, statistics: xr.Dataset, axis: str) -> Figure:
     figure, axes = style.panels(len(events))
     for ax, event in zip(axes, events, strict=True):
         for controller, piece in view.controllers(part.sel(event=event)):
-            look, dashes = view.look(controller, axis), ":" if view.roles.ignores(controller, axis) else "o-"
+            look, dashes = style.look(view, controller, axis), ":" if view.roles.ignores(controller, axis) else "o-"
             ax.fill_between(piece[axis], piece["low"], piece["high"], color=look["color"], alpha=0.2, linewidth=0)
             ax.plot(piece[axis], piece["probability"], dashes, markersize=3, **look)
         style.scales(ax, style.is_geometric(part[axis]), False)

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfcjax.base.errors import unknown
+from mfcjax.base.text import listed
 from mfcjax.plot import style, wording
 from mfcjax.plot.view import View
 
@@ -74,7 +75,7 @@ def _cut_off(ax: Axes, signal: xr.DataArray, scaling: np.ndarray) -> None:
         for run, least, most in zip(signal["run"].values, *ends, strict=True)
         if least < bottom or most > top
     )
-    style.title(ax, f"off the scale: {wording.listed(beyond)}")
+    style.title(ax, f"off the scale: {listed(beyond)}")
 
 
 def over_time(signals: xr.Dataset) -> Figure:

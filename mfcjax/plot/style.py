@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from mfcjax.base.text import printable
 from mfcjax.plot import wording
+from mfcjax.plot.view import View
 
 PALETTE = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c510a"]
 """Safe for colour blindness, with one for each built-in controller."""
@@ -50,6 +51,12 @@ def colour(name: Any, index: int = 0) -> str:
     """A controller has the same colour in every figure."""
     known = list(wording.CONTROLLERS)
     return PALETTE[(known.index(name) if name in known else index) % len(PALETTE)]
+
+
+def look(view: View, controller: str, *axes: str) -> dict[str, Any]:
+    """The colour and the label of a controller's curve along the `axes`."""
+    number = view.controller_names.index(controller)
+    return {"color": colour(controller, number), "label": literal(view.heading(controller, *axes))}
 
 
 def title(where: Figure | Axes, *parts: Any) -> None:

@@ -22,7 +22,7 @@ def guarantee(view: View, bounds: xr.Dataset) -> Figure:
             bound = bounds[method].where(np.isfinite(bounds[method]))
             ax.plot(bounds["epsilon"], bound, dashes, color="0.15", label=label)
         for controller, curve in view.controllers(part) if metric in part else ():
-            look = view.look(controller)
+            look = style.look(view, controller)
             ax.plot(curve["epsilon"], curve[metric], color=look["color"], label=f"{look['label']}, simulated")
         style.mark_levels(ax, part.get(metric, []), view.floor(metric))
         style.scales(ax, True, any((style.finite(line.get_ydata()) > 0).any() for line in ax.lines))

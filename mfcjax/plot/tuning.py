@@ -109,7 +109,7 @@ def _front(ax: Axes, limits: xr.DataArray, front: xr.Dataset, objective: str, na
 def pareto(view: View, axis: str, metric: str) -> Figure:
     """The tuned objective against the limit on `metric`, with the design before tuning."""
     figure, ((ax,),) = style.new_figure()
-    part, objective = view.along(axis), view.layout["objective"]
+    part, objective = view.along(axis), view.layout.objective
     for i, (controller, front) in enumerate(view.controllers(part)):
         _front(style.tidy(ax), part[axis], front, objective, style.words(controller), style.colour(controller, i))
     style.scales(ax, style.is_geometric(part[axis]), log_y := style.is_wide(part[objective], 20))

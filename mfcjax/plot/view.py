@@ -1,9 +1,7 @@
 """Results as figures and reports look at them: by slices, of which only what is shown is read from the store."""
 
 import functools
-import json
 import math
-import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -11,16 +9,15 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.analysis.designs import Criteria
-from mfcjax.base.errors import InputError, unknown
-from mfcjax.base.limits import Limit
+from mfcjax.base.errors import unknown
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.roles import Roles
-from mfcjax.plot import style, wording
+from mfcjax.plot import wording
+from mfcjax.results import Results
 
 UNRESOLVED = "not resolved"
 MOST_ALONG_AXIS = 256
 _MOST_DRAWS = 50_000
-_FIRST_FLOOR = 1e-6  # results that name no back end come from the first release, which promised this for every metric
 
 
 def spread(count: int, most: int) -> np.ndarray:
@@ -37,35 +34,31 @@ class View:
     """`at` holds axes near these values, in place of the study's: those of [plot], or else of a stable slice."""
 
     def __init__(self, data: xr.Dataset, at: Mapping[str, float] | None = None) -> None:
-        if "layout" not in getattr(data, "attrs", ()):
-            raise InputError("These are not a study's results. Pass the Dataset that mfcjax gave you.")
-        self.data, self.layout = data, json.loads(data.attrs["layout"])
-        self.asked: dict[str, Any] = json.loads(data.attrs.get("plot", "{}"))
-        self.at = self.summary.get("held", {}) | self.asked.get("at", {}) if at is None else at
-        self.metrics: list[str] = [name for name in self.layout["metrics"] if name in data]
-        self.estimates = [name for name in [self.layout.get("estimate")] if name in data]  # version 1 has none
+        self.data, self.results = data, Results(data)
+        self.layout, self.findings = self.results.layout, self.results.findings
+        self.metrics, self.limits = self.results.metrics, self.layout.limits
+        self.at = self.findings.get("held", {}) | self.results.labels.plot.get("at", {}) if at is None else at
+        self.estimates = [name for name in [self.layout.estimate] if name and name in data]
         self.dims = [str(dim) for dim in data["status"].dims]
         self.axes = [dim for dim in self.dims if dim not in ("controller", "sample") and data.sizes[dim] > 1]
         self.effort = next((m for m in self.metrics if m not in ("precision", MARGIN)), None)
-        self.limits = [Limit(x["metric"], x["value"], x["lower"]) for x in self.layout["limits"]]
 
-    @functools.cached_property
-    def summary(self) -> dict[str, Any]:
-        return json.loads(self.data.attrs.get("summary", "{}"))
-
-    @functools.cached_property
-    def study(self) -> dict[str, Any]:
+    @property
+    def study(self) -> Mapping[str, Any]:
         """The study's tables, with its defaults filled in."""
-        return tomllib.loads(self.data.attrs["study"])
+        return self.results.labels.tables
 
-    @functools.cached_property
+    @property
     def roles(self) -> Roles:
-        return Roles.stored(self.data)
+        return self.results.roles
 
     @functools.cached_property
     def criteria(self) -> Criteria:
         """Of whole results: a selection is no longer what their findings are about."""
-        return Criteria.stored(self.data)
+        return Criteria.of(self.results)
+
+    summary = property(lambda self: self.findings)  # MOVED
+    asked = property(lambda self: self.results.labels.plot)  # MOVED
 
     def axes_of(self, controller: str, among: Iterable[str]) -> list[str]:
         """Those that the controller does not ignore."""
@@ -81,19 +74,10 @@ class View:
         lacking = [wording.words(axis) for axis in axes if self.roles.ignores(controller, axis)]
         return wording.words(controller) + (f" (has no {' or '.join(lacking)})" if lacking else "")
 
-    def look(self, controller: str, *axes: str) -> dict[str, Any]:
-        """The colour and the label of its curve along the `axes`."""
-        colour = style.colour(controller, self.controller_names.index(controller))
-        return {"color": colour, "label": style.literal(self.heading(controller, *axes))}
-
     @functools.cached_property
     def controller_names(self) -> list[str]:
-        given = self.data["controller"].values if "controller" in self.data.coords else self.layout["controller"]
+        given = self.data["controller"].values if "controller" in self.data.coords else self.layout.controller
         return [str(name) for name in np.atleast_1d(given)]
-
-    @property
-    def is_fit(self) -> bool:
-        return "fit" in self.summary
 
     def require(self, metrics: list[Any], axes: list[str]) -> None:
         for kind, names, known in (("metric", metrics, self.metrics), ("axis", axes, self.axes)):
@@ -103,9 +87,7 @@ class View:
 
     def floor(self, name: Any) -> float:
         """The size under which a metric's values are rounding, and no result."""
-        if name not in self.metrics:
-            return 0.0
-        return float(self.data[name].attrs.get("floor", 0.0 if "backend" in self.summary else _FIRST_FLOOR))
+        return self.results.floor(name)
 
     def amount(self, metric: str, value: Any) -> str:
         """A metric's value, with its unit."""
@@ -138,7 +120,7 @@ class View:
 
     def held_indices(self, *free: str) -> dict[str, int]:
         """Where the other axes are held: nearest to `at`, or else to the scenario's defaults."""
-        wanted = self.layout["focus"] | dict(self.at)
+        wanted = {**self.layout.focus, **self.at}
         return {name: nearest(self.data[name].values, wanted[name]) for name in self.axes if name not in free}
 
     def held(self, *free: str) -> str:
@@ -174,10 +156,9 @@ class View:
         for name in self.estimates:
             if name in part:
                 yield UNRESOLVED, part[name] >= 1
-        for hazard in self.layout["hazards"]:
-            if hazard["metric"] in part:
-                threshold = xr.DataArray(np.array(hazard["threshold"], float), hazard["coords"], list(hazard["coords"]))
-                yield (hazard["label"], part[hazard["metric"]] > threshold.sel({d: part[d] for d in threshold.dims}))
+        for label, metric, threshold in self.layout.hazards:
+            if metric in part:
+                yield label, part[metric] > threshold.sel({dim: part[dim] for dim in threshold.dims})
 
     def bounds(self, metric: str) -> list[float]:
         """The values of the limits on `metric`."""

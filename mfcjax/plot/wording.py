@@ -1,12 +1,12 @@
 """Names and numbers as figures, sentences and tables show them. The text is plain: whoever shows it escapes it."""
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from mfcjax.base.text import printable
+from mfcjax.cruise import words as cruise
 
 PROMISE = 1e-3
 """The relative error that a metric may have, on top of its floor."""
@@ -23,20 +23,19 @@ CONTROLLERS = {
 }
 _WORDS = CONTROLLERS | {
     "epsilon": "ε",
-    "mu": "friction μ",
-    "mu_hat": "friction estimate",
     "error": "y − y_d",
-    "inconsistency_kmh": "initial inconsistency",
     "inconsistency": "initial inconsistency",
     "rms_error": "RMS error",
     "iae": "IAE",
 }
+_WORDS |= cruise.WORDS
+_WORDS |= {f"{x}_kmh": x.replace("_", " ") for x in ("speed_error", "steady_speed", "wheel_speed")}  # MOVED
 
 
 def words(name: Any) -> str:
     name = str(name)
     is_symbol = "." in name or len(name.partition("_")[0]) <= 1
-    plain = name if is_symbol else name.removesuffix("_kmh").replace("_", " ")
+    plain = name if is_symbol else name.replace("_", " ")
     return printable(_WORDS.get(name) or plain)
 
 
@@ -99,15 +98,6 @@ def digits_apart(axis: Any) -> int:
     values = np.unique(axis[np.isfinite(axis)])
     closest = np.min(np.diff(values) / np.maximum(np.abs(values[1:]), np.abs(values[:-1])), initial=1)
     return int(np.clip(np.ceil(1 - np.log10(closest)), 4, 17))
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def listed(items: Iterable[str]) -> str:
-    *first, last = list(items) or [""]
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def joined(*parts: Any) -> str:

@@ -16,6 +16,7 @@ from matplotlib import colormaps, colors
 from mfcjax.analysis.designs import Designs
 from mfcjax.base.limits import badness
 from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.text import listed
 from mfcjax.plot import maps, style, wording
 from mfcjax.plot.view import UNRESOLVED, View, nearest, spread
 from mfcjax.reports.grids import thinned
@@ -115,7 +116,7 @@ def _candidates(view: View, designs: Designs | None) -> dict[str, Any] | None:
     """The sound designs with each metric at its worst, for the star. They are judged on all runs, however thinned."""
     if not designs or designs.count == 1 or "sample" in view.dims:
         return None
-    sound = np.flatnonzero(designs.sound & ((designs.kept == 1) if view.layout["objective"] else True))
+    sound = np.flatnonzero(designs.sound & ((designs.kept == 1) if view.layout.objective else True))
     sides = {(x["metric"], x["lower"]) for x in _limits(view)}
     sides |= {(metric, view.criteria.badness(metric) < 0) for metric in view.metrics}
     room = MOST_BYTES // 3 // (8 * (len(sides) + len(designs.axes)))
@@ -152,7 +153,7 @@ def _thinning(view: View, grid: xr.Dataset) -> str:
         for dim in view.dims
         if (kept := grid.sizes[dim]) < (whole := view.data.sizes[dim])
     ]
-    return f"This view is thinned to {wording.listed(cuts)}. results.nc holds every run." if cuts else ""
+    return f"This view is thinned to {listed(cuts)}. results.nc holds every run." if cuts else ""
 
 
 def _colour_scale(name: str) -> list[tuple[float, str]]:
@@ -163,8 +164,8 @@ def explorable(view: View, designs: Designs | None = None) -> dict[str, Any] | N
     """`None` for a study with nothing to explore."""
     if view.data["status"].size < FEWEST_RUNS or not (view.telling_axes or "sample" in view.dims):
         return None
-    tuned = list(view.layout["tuned"])
-    bytes_a_run = 4 * len(view.metrics) + 8 * len(tuned) + math.ceil((len(view.layout["hazards"]) + 1) / 8)
+    tuned = list(view.layout.tuned)
+    bytes_a_run = 4 * len(view.metrics) + 8 * len(tuned) + math.ceil((len(view.layout.hazards) + 1) / 8)
     candidates = _candidates(view, designs)
     names = [*view.metrics, *view.estimates, *tuned, *["feasible"] * bool(tuned)]
     taken = 8 * candidates["count"] * (len(candidates["choices"]) + len(candidates["worst"])) if candidates else 0
@@ -177,7 +178,7 @@ def explorable(view: View, designs: Designs | None = None) -> dict[str, Any] | N
         "quantities": [_quantity(view, grid[name]) for name in (*view.metrics, *tuned, *drawn)],
         "first": view.criteria.objective,
         "designs": candidates,
-        "conditions": wording.listed(map(wording.words, designs.conditions if designs else ())),
+        "conditions": listed(map(wording.words, designs.conditions if designs else ())),
         "limits": _limits(view),
         "marks": _marks(view, grid),
         "fixed": [f"{_toml_key(name)} = {_toml_value(value)}" for name, value in fixed.items()],

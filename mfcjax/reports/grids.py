@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from mfcjax.batch.storing import store
 from mfcjax.plot.view import MOST_ALONG_AXIS, View, spread
+from mfcjax.results import Column
 
 _MOST_DRAWS = 2048
 
@@ -20,14 +20,6 @@ def _sizes_within(view: View, most: int) -> dict[str, int]:
         longest = max(shrinkable, key=lambda dim: sizes[dim] / (16 if dim == "sample" else 1))
         sizes[longest] -= max(sizes[longest] // 32, 1)
     return sizes
-
-
-def _read(array: xr.Variable, picks: Sequence[np.ndarray]) -> np.ndarray:
-    """`array[np.ix_(*picks)]`, a slab at a time."""
-    if array.ndim > 1 and array.size > store.SLAB:
-        return np.stack([_read(array[int(index)], picks[1:]) for index in picks[0]])
-    box = tuple(slice(int(pick.max()) + 1) for pick in picks)
-    return array[box].values[np.ix_(*picks)]
 
 
 def thinned(view: View, names: Sequence[str], most: int) -> xr.Dataset:
@@ -47,8 +39,8 @@ def thinned(view: View, names: Sequence[str], most: int) -> xr.Dataset:
             ranks[inner[np.abs(ranks[inner] - wanted).argmin()]] = wanted
         picks[dim] = order[ranks]
     coords = {
-        name: (c.dims, _read(c.variable, [picks[str(dim)] for dim in c.dims]), c.attrs)
+        name: (c.dims, Column(c).at([picks[str(dim)] for dim in c.dims]), c.attrs)
         for name, c in view.data.coords.items()
     }
-    variables = {k: (view.dims, _read(view.data[k].variable, list(picks.values())), view.data[k].attrs) for k in names}
+    variables = {k: (view.dims, Column(view.data[k]).at(list(picks.values())), view.data[k].attrs) for k in names}
     return xr.Dataset(variables, coords)

@@ -2,14 +2,14 @@
 
 import base64
 import functools
-import json
+import io
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jinja2
 from matplotlib.figure import Figure
 
-from mfcjax.plot import render
+from mfcjax.plot import gallery, render
 from mfcjax.reports import explorer
 from mfcjax.reports.report import Report
 from mfcjax.reports.tables import tables
@@ -41,19 +41,12 @@ def _template(name: str) -> jinja2.Template:
 
 
 def _filled(template: str, report: Report, images: Sequence[Image], **more: Any) -> str:
-    title, summary = report.view.data.attrs["title"], report.view.summary
+    title, summary = report.view.results.labels.title, report.view.findings
     return _template(template).render(title=title, summary=summary, report=report, images=images, **more)
 
 
-def warm_up() -> None:
-    """Do all that needs no results, while they are being computed."""
-    render.warm_up()
-    _template("report.html.jinja")
-    explorer.scripts()
-
-
 def page(report: Report, images: Sequence[Image], remark: str = "") -> str:
-    attributes, explored = report.view.data.attrs, explorer.explorable(report.view, report.designs)
+    results, explored = report.view.results, explorer.explorable(report.view, report.designs)
     return _filled(
         "report.html.jinja",
         report,
@@ -62,9 +55,23 @@ def page(report: Report, images: Sequence[Image], remark: str = "") -> str:
         explored=explored,
         scripts=explorer.scripts() if explored else [],
         tables=list(tables(report.view, most_rows=200)),
-        study=attributes["study_text"] or attributes["study"],
-        versions=json.loads(attributes["versions"]),
+        study=results.study_text,
+        versions=results.versions,
+        is_sampled="sample_time" in {*results.data.variables, *results.labels.tables.get("set", {})},
     )
+
+
+def files(report: Report, remark: str = "") -> dict[str, bytes]:
+    """Every figure in each of its formats, and last the page, by file name. The `remark` follows the headline."""
+    found, images = {}, []
+    for picture in gallery.pictures(report.view, report.groups):
+        figure = picture.draw()
+        images.append(Image.of(figure, picture.caption))
+        found[f"{picture.name}.png"] = images[-1].png
+        for suffix in report.view.results.labels.plot.get("formats", ()):
+            figure.savefig(file := io.BytesIO(), format=suffix)
+            found[f"{picture.name}.{suffix}"] = file.getvalue()
+    return found | {"report.html": page(report, images, remark).encode()}
 
 
 def cell(report: Report, images: Sequence[Image]) -> str:

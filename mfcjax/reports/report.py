@@ -7,10 +7,11 @@ import xarray as xr
 
 from mfcjax.analysis.designs import Designs
 from mfcjax.analysis.statistics import statistics
+from mfcjax.base.text import counted
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import counted
 from mfcjax.reports.sentences import answer
 from mfcjax.reports.tables import Table, tables
+from mfcjax.results import Kind
 
 _ON_TERMINAL = ("results", "ranges", "limits", "designs", "probabilities", "sensitivity", "bounds")
 _NOT_ON_TERMINAL = ("untuned_feasible", "failed_draws", "converged", "iterations", "dropped_starts")
@@ -35,9 +36,11 @@ class Report:
         view = self.view
         if "sample" in view.dims and "statistics" not in groups:
             self.groups["statistics"] = statistics(data, view.metrics, view.limits, view.study["sampler"])
-        self.designs = None if view.is_fit else Designs.of(view.criteria, data, self.groups.get("statistics"))
-        if self.designs and "best" not in view.summary:  # earlier releases stored none
-            view.summary["best"] = self.designs.records()
+        self.designs = (
+            None if view.results.kind is Kind.fit else Designs.of(view.criteria, data, self.groups.get("statistics"))
+        )
+        if self.designs and "best" not in view.findings:  # earlier releases stored none
+            view.findings["best"] = self.designs.records()
         if self.designs and "sample" in view.dims and view.limits:
             point = self.designs.shown()
             view.at = {name: float(data[name][point[name]]) for name in view.axes} | dict(view.at)
@@ -48,18 +51,19 @@ class Report:
 
     @property
     def headline(self) -> str:
-        summary = self.view.summary
+        summary = self.view.findings
         counts = ", ".join(f"{count:,} {status}" for status, count in summary["status"].items() if count)
         seconds = "in {run_seconds:.1f} s, after {compile_seconds:.1f} s for the kernels".format(**summary)
         backend = f" ({summary['backend']})" if summary.get("backend") else ""
-        if self.view.is_fit:
+        if self.view.results.kind is Kind.fit:
             return f"Fitted to {counted(summary['residuals'][0]['samples'], 'sample')} {seconds}{backend}."
-        return f"{counted(summary['runs'], 'design' if 'designs' in summary else 'run')} ({counts}) {seconds}{backend}."
+        runs = counted(summary["runs"], "design" if "designs" in summary else "run")
+        return f"{runs} ({counts}) {seconds}{backend}."
 
     def as_text(self) -> str:
         """The short version, for standard output. Tables that are wide or secondary are left to the page."""
         sentences = (f"- {sentence}" for sentence in self.answer)
-        warnings = len(self.view.summary["warnings"])
+        warnings = len(self.view.findings["warnings"])
         notice = f" Mind the warning{'s' * (warnings > 1)}." if warnings else ""
         found = tables(self.view, _TERMINAL_ROWS, _NOT_ON_TERMINAL)
         brief = (_as_lines(table) for table in found if table.key in _ON_TERMINAL)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from mfcjax.plot import wording
 from mfcjax.plot.view import View
 from mfcjax.reports.sentences.fit import value_and_interval
+from mfcjax.results import Kind
 
 _CAPTIONS = {
     "best": "The best design in each metric, for each controller. Every value is its worst over the conditions",
@@ -64,7 +65,7 @@ def _metric_of(view: View, record: Record, column: str) -> str | None:
     """The metric of which this cell holds a value."""
     if column in ("lowest", "highest") or column.endswith(" %"):
         return record["metric"]
-    return column if column in view.metrics else view.layout["objective"] if column == "untuned" else None
+    return column if column in view.metrics else view.layout.objective if column == "untuned" else None
 
 
 def _is_infinite(view: View, record: Record, column: str) -> bool:
@@ -73,12 +74,12 @@ def _is_infinite(view: View, record: Record, column: str) -> bool:
         return True
     if "status" in record:
         return record["status"] == "ok" and (column != "untuned" or record["untuned_feasible"])
-    return view.summary["status"]["ok"] == view.summary["runs"] or record.get("lowest") is not None
+    return view.findings["status"]["ok"] == view.findings["runs"] or record.get("lowest") is not None
 
 
 def _cell(view: View, record: Record, column: str) -> str:
     value = record[column]
-    if view.roles.ignores(record.get("controller", view.layout["controller"]), column):
+    if view.roles.ignores(record.get("controller", view.layout.controller), column):
         return "any"
     if metric := _metric_of(view, record, column):
         missing = math.inf if _is_infinite(view, record, column) else math.nan
@@ -101,7 +102,7 @@ def _with_unit(view: View, name: str) -> str:
 
 def _by_event(view: View, rows: list[dict[str, str]]) -> list[dict[str, str]]:
     """A row for each grid point and a column for each event, without those that say nothing new."""
-    quiet = {"failed run"} if view.summary["status"]["ok"] == view.summary["runs"] else set()
+    quiet = {"failed run"} if view.findings["status"]["ok"] == view.findings["runs"] else set()
     quiet |= {"any limit broken"} if len(view.limits) == 1 else set()
     points: dict[tuple[str, ...], dict[str, str]] = {}
     for row in rows:
@@ -124,7 +125,7 @@ def _of_fit(view: View) -> Iterator[Table]:
     bounds = zip(view.data["lower_bound"].values.tolist(), view.data["upper_bound"].values.tolist(), strict=True)
     rows = [
         [name, *value_and_interval(record), " to ".join(map(_plain, ends)), record["unit"]]
-        for (name, record), ends in zip(view.summary["fit"].items(), bounds, strict=True)
+        for (name, record), ends in zip(view.findings["fit"].items(), bounds, strict=True)
     ]
     yield Table("fit", "Fitted parameters", ["parameter", "value", "95 % interval", "bounds", "unit"], rows, 0)
     unit = f" ({unit})" if (unit := wording.unit(view.data["measured"])) else ""
@@ -132,18 +133,18 @@ def _of_fit(view: View) -> Iterator[Table]:
     rows = [
         [_plain(record[key]) for key in ("log", "samples", "rms", "deviation")]
         + ["–" if record["missed"] is None else wording.percent(record["missed"])]
-        for record in view.summary["residuals"]
+        for record in view.findings["residuals"]
     ]
     yield Table("residuals", "Residuals", columns, rows, 0)
 
 
 def tables(view: View, most_rows: int, without: Collection[str] = ()) -> Iterator[Table]:
     """They lack the columns in `without`. A wide table of a few rows is turned on its side."""
-    if view.is_fit:
+    if view.results.kind is Kind.fit:
         yield from _of_fit(view)
     for key, caption in _CAPTIONS.items():
-        found = view.summary.get(key)
-        if not found or (key == "ranges" and "results" in view.summary):
+        found = view.findings.get(key)
+        if not found or (key == "ranges" and "results" in view.findings):
             continue
         records = found if isinstance(found, list) else [{k: v for k, v in found.items() if v != ""}]
         count = most_rows * (len(view.limits) + 2 if view.limits and key == "probabilities" else 1)

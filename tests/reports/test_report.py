@@ -15,7 +15,6 @@ from PIL import Image
 from plants import chain
 
 import mfcjax
-from mfcjax.batch.storing import store
 from mfcjax.plot import render, signals, wording
 from mfcjax.plot.view import View
 from mfcjax.reports import explorer, grids, notebook
@@ -97,7 +96,7 @@ def test_the_saving_is_for_the_limit_on_precision():
     ],
 )
 def test_the_best_design_keeps_the_limits_in_every_condition(limits, expected, monkeypatch):
-    monkeypatch.setattr(store, "SLAB", 5)
+    monkeypatch.setattr("mfcjax.results.column.SLAB", 5)
     metrics = {"peak_input": lambda p: p.push / p.epsilon, "precision": lambda p: p.push * p.epsilon**2}
     results = invented.results({"push": [3.0, 1.0, 2.0], "epsilon": [0.4, 0.1, 0.8, 0.2]}, metrics, limits=limits)
     assert expected in answer(results)[0]
@@ -215,7 +214,7 @@ def test_a_huge_run_does_not_flatten_the_other(runs, peak, note):
 
 def test_a_large_study_is_thinned_to_its_own_values(monkeypatch):
     monkeypatch.setattr(explorer, "MOST_BYTES", 4000)
-    monkeypatch.setattr(store, "SLAB", 1000)
+    monkeypatch.setattr("mfcjax.results.column.SLAB", 1000)
     axes = {"epsilon": np.linspace(1, 0.1, 300).tolist(), "push": [55.5, *range(100)], "mass": [1.0, 2.0]}
     view = View(invented.results(axes, {"precision": lambda p: p.epsilon + 10 * p.push + 1e4 * p["mass"]}))
     grid = grids.thinned(view, ["precision"], 1000)

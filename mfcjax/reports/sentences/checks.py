@@ -4,8 +4,9 @@ import collections
 import decimal
 from collections.abc import Iterator
 
+from mfcjax.base.text import counted
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import counted, percent, setting, words
+from mfcjax.plot.wording import percent, setting, words
 from mfcjax.reports.sentences.phrases import bracketed
 
 _METHODS = {"theorem": "Theorem 1", "peak_to_peak": "the peak-to-peak bound"}
@@ -17,7 +18,7 @@ def _rounded(value: float, direction: str) -> str:
 
 
 def _bounds(view: View) -> Iterator[str]:
-    premises, bounds = view.summary["guarantee"], view.summary["bounds"]
+    premises, bounds = view.findings["guarantee"], view.findings["bounds"]
     scope = bracketed(premises["holds while"] and f"while {premises['holds while']}", premises["at"])
     wanted, claims = bounds[0].get("wanted"), collections.defaultdict(list)
     for bound in bounds:
@@ -37,9 +38,9 @@ def _bounds(view: View) -> Iterator[str]:
 
 
 def theorems(view: View) -> Iterator[str]:
-    if view.summary.get("bounds"):
+    if view.findings.get("bounds"):
         yield from _bounds(view)
-    if peaking := view.summary.get("peaking"):
+    if peaking := view.findings.get("peaking"):
         yield peaking["statement"] + (f" It is for {peaking['at']}." if peaking["at"] else "")
 
 
@@ -48,10 +49,10 @@ def _share(error: float) -> str:
 
 
 def estimates(view: View) -> Iterator[str]:
-    found, total = view.summary.get("checks") or {}, view.summary["runs"]
+    found, total = view.findings.get("checks") or {}, view.findings["runs"]
     if not found.get("checked"):
         return
-    noun, unresolved = "design" if view.layout["objective"] else "run", found["unresolved"]
+    noun, unresolved = "design" if view.layout.objective else "run", found["unresolved"]
     largest = f"estimated error is {_share(found['largest_estimate'])} of the promised one"
     if unresolved:
         others = f" The others' largest {largest}." * (unresolved < found["checked"])
@@ -64,7 +65,7 @@ def estimates(view: View) -> Iterator[str]:
 
 
 def audit(view: View) -> Iterator[str]:
-    found = view.summary.get("audit") or {}
+    found = view.findings.get("audit") or {}
     if not found.get("runs"):
         return
     solved, error = f"The audit solved {counted(found['runs'], 'run')} again", found.get("worst_error")

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.analysis.designs import Designs, Point
+from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import counted, estimate, listed, percent, words
+from mfcjax.plot.wording import estimate, percent, words
 from mfcjax.reports.sentences import phrases
 
 _ANY = "any limit broken"
@@ -101,9 +102,9 @@ def _influence(view: View, indices: xr.Dataset | None, point: Point) -> Iterator
 
 def _worst_case(view: View, point: Point) -> Iterator[str]:
     coordinates = {dim: view.data[dim].values[i] for dim, i in point.items()}
-    searched = [side["parameter"] for side in view.summary.get("worst_case_box", ())]
-    searched += view.summary.get("drawn_jointly", ())
-    for found in view.summary.get("worst_case", ()):
+    searched = [side["parameter"] for side in view.findings.get("worst_case_box", ())]
+    searched += view.findings.get("drawn_jointly", ())
+    for found in view.findings.get("worst_case", ()):
         if all(found[dim] == value for dim, value in coordinates.items()):
             (metric,) = (name for name in view.metrics if name in found)
             value = np.inf if found[metric] is None else found[metric]

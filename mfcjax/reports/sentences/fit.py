@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from mfcjax.base.outcomes import Verdict
+from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import counted, listed, percent, setting, with_unit, words
+from mfcjax.plot.wording import percent, setting, with_unit, words
 
 _TELLING = 0.05  # of the output's deviation: a miss that can bias the values
 WHY_NOT = {
@@ -47,16 +48,16 @@ def _trust(summary: dict[str, Any]) -> str:
 def _residuals(view: View) -> str:
     def amount(record: dict[str, Any]) -> str:
         size = "unknown" if record["rms"] is None else with_unit(setting(record["rms"], 3), view.data["measured"])
-        is_own = record is not records[0] and record["initial_state"] == "own" and not view.summary["windows"]
+        is_own = record is not records[0] and record["initial_state"] == "own" and not view.findings["windows"]
         return f"{size} in the {record['log']}{' (from an initial state fitted to it)' * is_own}"
 
-    records, windows = view.summary["residuals"], view.summary["windows"]
+    records, windows = view.findings["residuals"], view.findings["windows"]
     pieces = f" Each of {counted(windows, 'window')} has its own initial state." * bool(windows)
     return f"The RMS residual is {listed(map(amount, records))}.{pieces}"
 
 
 def sentences(view: View) -> Iterator[str]:
-    summary = view.summary
+    summary = view.findings
     yield _trust(summary)
     for name, record in summary["fit"].items():
         value, interval = value_and_interval(record)

@@ -7,9 +7,10 @@ import numpy as np
 
 from mfcjax.analysis.designs import Designs, Index, Point
 from mfcjax.base.limits import Limit
+from mfcjax.base.text import counted, listed
 from mfcjax.plot import wording
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import PROMISE, counted, listed, percent, words
+from mfcjax.plot.wording import PROMISE, percent, words
 
 
 def amounts(view: View, values: Mapping[str, Any]) -> str:

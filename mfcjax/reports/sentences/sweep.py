@@ -1,20 +1,19 @@
 """The answer of a sweep, or of a single run."""
 
-import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
 
 from mfcjax.analysis.designs import Designs, Index
-from mfcjax.analysis.statistics import highest
 from mfcjax.base.limits import badness
 from mfcjax.base.outcomes import MARGIN
-from mfcjax.batch.storing import store
+from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import PROMISE, counted, listed, percent, result, with_unit, words
+from mfcjax.plot.wording import PROMISE, percent, result, with_unit, words
 from mfcjax.reports.grids import thinned
 from mfcjax.reports.sentences import phrases
+from mfcjax.results import Column
 
 _MOST_RUNS = 200_000  # that shares and typical changes are taken from
 
@@ -112,15 +111,16 @@ def _only_design(view: View, designs: Designs) -> Iterator[str]:
         yield from _extremes(view)
 
 
-def _extremes(view: View) -> Iterator[str]:
-    def worse(array: xr.DataArray, start: int, stop: int) -> np.ndarray:
-        return badness(str(array.name)) * store.read_flat(array, start, stop)
+def _worst_run(view: View, metric: str) -> str:
+    column = Column(view.data[metric])
+    (run,) = column.highest(1, lambda runs: badness(metric) * column[runs])
+    point = column.index(run)
+    amount = view.amount(metric, column.array[point])
+    return f"The worst {words(metric)} of a run that is ok is {amount}, at {view.point(point)}."
 
-    for array in (view.data[name] for name in view.criteria.leading):
-        (run,) = highest(functools.partial(worse, array), 0, array.size, 1)
-        point = dict(zip(view.dims, np.unravel_index(run, array.shape), strict=True))
-        worst, place = array[point], view.point(point)
-        yield f"The worst {words(array.name)} of a run that is ok is {view.amount(str(array.name), worst)}, at {place}."
+
+def _extremes(view: View) -> Iterator[str]:
+    return (_worst_run(view, metric) for metric in view.criteria.leading)
 
 
 def _typical_changes(array: xr.DataArray, axes: list[str]) -> list[tuple[float, str]]:

@@ -8,14 +8,16 @@ import xarray as xr
 
 from mfcjax.analysis.designs import Designs
 from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import PROMISE, counted, estimate, listed, percent, words
+from mfcjax.plot.wording import PROMISE, estimate, percent, words
 from mfcjax.reports.sentences import phrases
+from mfcjax.results import Constraint
 
 
 def _objective(view: View) -> str:
     """Its name, as the statistic that it is if there are draws."""
-    tune, name = view.study["tune"], words(view.layout["objective"])
+    tune, name = view.study["tune"], words(view.layout.objective)
     if "kept" not in view.data:
         return name
     if tune.get("statistic") == "cvar":
@@ -23,28 +25,28 @@ def _objective(view: View) -> str:
     return f"mean {name}"
 
 
+def _constraint(view: View, constraint: Constraint) -> str:
+    kind, subject = constraint
+    if kind == "limit":
+        sides = [limit for limit in view.limits if limit.metric == subject]
+        return phrases.limit(view, sides[0]) if len(sides) == 1 else f"a limit on {words(subject)}"
+    if kind == "probability":
+        return f"the demand to keep the limits in {percent(view.study['tune'].get('probability', 0.95))} of the draws"
+    return f"the {kind} on {words(subject)}"
+
+
 def _constraints(view: View, active: str) -> list[str]:
     """A design's `active`, in words."""
-
-    def worded(entry: str) -> str:
-        name, _, kind = entry.partition(" ")
-        if kind == "limit":
-            sides = [limit for limit in view.limits if limit.metric == name]
-            return phrases.limit(view, sides[0]) if len(sides) == 1 else f"a limit on {words(name)}"
-        if kind.endswith("bound"):
-            return f"the {kind} on {words(name)}"
-        return f"the demand to keep the limits in {percent(view.study['tune'].get('probability', 0.95))} of the draws"
-
-    return [] if active == "none" else [worded(entry) for entry in active.split(", ")]
+    return [_constraint(view, constraint) for constraint in Constraint.read(active)]
 
 
 def _saves(view: View, tuned: float, untuned: float) -> bool:
-    floor = view.floor(view.layout["objective"])
+    floor = view.floor(view.layout.objective)
     return floor < tuned < (1 - 2 * PROMISE) * untuned < np.inf and not view.criteria.maximise
 
 
 def _against_untuned(view: View, design: xr.Dataset) -> str:
-    metric = view.layout["objective"]
+    metric = view.layout.objective
     tuned, untuned = design[metric].item(), design["untuned"].item() if "untuned" in design else np.nan
     if np.isnan(untuned):
         return ""
@@ -57,9 +59,9 @@ def _against_untuned(view: View, design: xr.Dataset) -> str:
 
 def _design(view: View, designs: Designs) -> Iterator[str]:
     """The best choice, where it does worst."""
-    metric, point = view.layout["objective"], designs.shown()
+    metric, point = view.layout.objective, designs.shown()
     design, there = view.data.isel(point).compute(), ""
-    tuned = {name: design[name].item() for name in view.layout["tuned"]}
+    tuned = {name: design[name].item() for name in view.layout.tuned}
     place = view.place(designs.at(designs.nearest(metric)) | tuned)
     if condition := phrases.condition(view, designs, point):
         there, whose = " there", ", for the choice that is best at its worst," * (designs.count > 1)
@@ -80,7 +82,7 @@ def _design(view: View, designs: Designs) -> Iterator[str]:
 
 def _savings(view: View, designs: xr.Dataset) -> Iterator[str]:
     """Both controllers are tuned to the same limits, so each grid point is a fair comparison."""
-    metric, parts = view.layout["objective"], dict(view.controllers(designs))
+    metric, parts = view.layout.objective, dict(view.controllers(designs))
     if metric == MARGIN or view.criteria.maximise:
         return
     for pair in phrases.rivals(list(parts)):
@@ -99,7 +101,7 @@ def _savings(view: View, designs: xr.Dataset) -> Iterator[str]:
 
 def _front(view: View, axis: str, limited: str) -> Iterator[str]:
     """What tightening a limit costs."""
-    metric = view.layout["objective"]
+    metric = view.layout.objective
     for name, front in list(view.controllers(view.along(axis)))[:2]:
         front = front.isel({axis: front["feasible"].values})
         if front.sizes[axis] > 1:
