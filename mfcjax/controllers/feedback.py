@@ -1,4 +1,4 @@
-"""The feedback laws that the controllers are made of."""
+"""The parts that the laws are made of. Each acts on one output's ξ, and knows nothing of the input."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from mfcjax.base.errors import InputError
 from mfcjax.systems.parameters import optional, parameter
-from mfcjax.systems.types import Scalar, Scalars
+from mfcjax.systems.types import Scalar, Scalars, Tree
 
 
 def state_feedback(gain: Sequence[Scalar], xi: Scalars, target: Scalars) -> Scalar:
@@ -24,8 +24,16 @@ class HighGain(eqx.Module):
     k: Scalars = parameter(name="k", above=0)
     epsilon: Scalar = parameter(name="epsilon", above=0)
 
-    def __call__(self, xi: Scalars, target: Scalars) -> Scalar:
-        return state_feedback(self.scaled(), xi, target)
+    @property
+    def order(self) -> int:
+        return len(self.k)
+
+    def initial_state(self) -> tuple[()]:
+        return ()
+
+    def __call__(self, xi: Scalars, target: Scalars, state: Tree) -> tuple[Scalar, tuple[()]]:
+        """v, and the rate of a state that is empty."""
+        return state_feedback(self.scaled(), xi, target), ()
 
     def scaled(self) -> Scalars:
         return tuple(k / self.epsilon ** (len(self.k) - i) for i, k in enumerate(self.k))
@@ -43,6 +51,13 @@ class PI(eqx.Module):
     k_i: Scalar = parameter(name="k_i", at_least=0)
     anti_windup: Scalar | None = optional(0.0, name="anti_windup", unit="1/s", at_least=0)
 
+    @property
+    def order(self) -> int:
+        return len(self.a)
+
+    def initial_state(self) -> Scalar:
+        return 0.0
+
     def __call__(self, xi: Scalars, target: Scalars, integral: Scalar) -> tuple[Scalar, Scalar]:
         """v, and the rate of the integral."""
         error = target[0] - xi[0]
@@ -50,8 +65,7 @@ class PI(eqx.Module):
 
     def unwound(self, rate: Scalar, shortfall: Scalar) -> Scalar:
         """The integral's `rate` under anti-windup, for a `shortfall` of b (c − u)."""
-        if self.anti_windup is None:
-            return rate
+        assert self.anti_windup is not None
         gain = self.b0 * self.k_i
         return rate + self.anti_windup * shortfall / jnp.where(gain == 0, jnp.inf, gain)
 
@@ -89,7 +103,8 @@ class ModelLoop(eqx.Module):
 
     def hedged(self, rate: Scalars, shortfall: Scalar) -> Scalars:
         """`rate`, held back by a `shortfall` of b (c − u), so that the model goes only where the plant can follow."""
-        return rate if self.hedge is None else (*rate[:-1], rate[-1] + self.hedge * shortfall)
+        assert self.hedge is not None
+        return (*rate[:-1], rate[-1] + self.hedge * shortfall)
 
 
 def gains_from_poles(poles: Sequence[complex]) -> tuple[float, ...]:

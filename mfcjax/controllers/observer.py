@@ -12,10 +12,11 @@ from jaxtyping import Float
 
 from mfcjax.controllers.feedback import HighGain
 from mfcjax.systems.parameters import optional, parameter
+from mfcjax.systems.plant import NormalForm
 from mfcjax.systems.references import taylor
 from mfcjax.systems.types import Scalar, Scalars
 
-_FASTER = 10  # than the loop that it serves, by default
+_BANDWIDTH_RATIO = 10  # by default, the observer is so much faster than the loop that it serves
 
 
 class Observer(eqx.Module):
@@ -34,7 +35,7 @@ class Observer(eqx.Module):
 
     def with_defaults(self, b: Scalar, feedback: HighGain) -> Self:
         """For what is not given: the model's `b`, and poles ten times the geometric mean of the loop's."""
-        epsilon = feedback.epsilon / (_FASTER * feedback.k[0] ** (1 / len(feedback.k)))
+        epsilon = feedback.epsilon / (_BANDWIDTH_RATIO * feedback.k[0] ** (1 / len(feedback.k)))
         return dataclasses.replace(
             self,
             epsilon=jnp.where(jnp.isnan(self.epsilon), epsilon, self.epsilon),
@@ -44,6 +45,9 @@ class Observer(eqx.Module):
     def initial_state(self, y: Scalar) -> Scalars:
         first, *others = (0.0 if offset is None else offset for offset in self.offset)
         return (y + first, *others)
+
+    def normal_form(self, z: Scalars) -> NormalForm:
+        return NormalForm(z[:-1], z[-1], self.b)
 
     def rate(self, z: Scalars, y: Scalar) -> Scalars:
         """Without the command's part."""

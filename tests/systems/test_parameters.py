@@ -14,7 +14,7 @@ from cases import Integrator
 from plants import chain
 
 import mfcjax
-from mfcjax.controllers import SingleLoop
+from mfcjax.controllers import LinearisingLaw
 from mfcjax.controllers.feedback import HighGain
 
 
@@ -152,7 +152,7 @@ def test_the_model_does_not_undo_the_plants_input_limit():
 
 
 def test_each_controller_keeps_its_own_values_until_one_is_given():
-    made = scenario(Push(), epsilon=0.2, controllers={"hard": SingleLoop(HighGain((5.0,), 0.01))})
+    made = scenario(Push(), epsilon=0.2, controllers={"hard": LinearisingLaw(None, HighGain((5.0,), 0.01))})
     for controller, values, expected in [
         ("mfc", {}, (1, 0.2)),
         ("hard", {}, (5, 0.01)),
