@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mfcjax.compiler.arrays import Table, apart
+from mfcjax.compiler.arrays import LazyArray, flattened
 from mfcjax.compiler.differentiate import can_move, differentiate
 from mfcjax.compiler.graph import I64, Node, needed, operands, spread, value_operands
 from mfcjax.compiler.ops import COMPARISONS, ROUNDINGS, Op
@@ -45,13 +45,14 @@ def _traced_dependence(closed: Any, shapes: Any) -> Dependence:
     with np.errstate(all="ignore"):
         arguments = [np.array(nodes, object).reshape(aval.shape) for nodes, aval in zip(inputs, avals, strict=True)]
         results = translator.call(closed, arguments)
-        outputs = [[x.entry(anywhere)] * x.size if isinstance(x, Table) else list(apart(x).flat) for x in results]
-    nodes = needed(node for nodes in outputs for node in nodes)
+        outputs = [[x.entry(anywhere)] * x.size if isinstance(x, LazyArray) else flattened([x]) for x in results]
+    all_outputs = [node for nodes in outputs for node in nodes]
+    nodes = needed(all_outputs)
     bits = {node: 1 << i for i, node in enumerate(node for nodes in inputs for node in nodes)}
     reads, moves = spread(nodes, bits), spread(nodes, bits, can_move)
-    smooth = functools.reduce(operator.or_, (moves.get(node, 0) for nodes in outputs for node in nodes), 0)
+    smooth = functools.reduce(operator.or_, (moves.get(node, 0) for node in all_outputs), 0)
     by_output = jax.tree.structure(shapes).unflatten([reads[node] for node in nodes] for nodes in outputs)
-    on_the_way = needed((node for nodes in outputs for node in nodes), through=value_operands)
+    on_the_way = needed(all_outputs, through=value_operands)
     return Dependence(by_output, {reads[node] for node in on_the_way if node.op in _JUMPS}, smooth)
 
 

@@ -1,9 +1,12 @@
-"""Arrays of nodes. A short one is taken apart into its scalars. A long one is a `Table`, read entry by entry."""
+"""Arrays of nodes. A short one is taken apart into its scalars. A long one is a `LazyArray`, read entry by entry.
+
+A *table* is a node that stands for an array in memory.
+"""
 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,33 +14,34 @@ import numpy as np
 from mfcjax.compiler.graph import F64, I64, Graph, Node, where
 from mfcjax.compiler.ops import Memory, Op
 
-LONGEST_APART = 128
+MAX_SCALARISED = 128
 """A constant or a shared array with more entries stays in memory."""
 
-_MOST_SCALARS = 20_000
-_FEW_CHOICES = 4
-_MOST_WORK = 100
-_FEW_A_ROW = 8
+_MAX_SCALARS = 20_000  # of one array. More would not compile in good time
+_MAX_SELECTS = 4  # a choice among more constants reads a table
+_MAX_LAZY_WORK = 100  # reads for one entry. A costlier array is computed once, into memory
+_MAX_SPARSE_ROW = 8  # non-zeros in the mean row of a sparse matrix
 
 
 class TooLarge(Exception):
     """An array would have to be taken apart into more scalars than compile in good time."""
 
 
-class Table:
+class LazyArray:
     """An array whose entries are computed where they are read: `entry(index)`, for a flat index in range.
 
-    It is `fixed` if it depends on no variable. Reading an entry reads up to `work` entries of other tables.
+    It is `fixed` if it depends on no variable. Reading an entry reads up to `work` entries of other such arrays.
     """
 
     def __init__(self, graph: Graph, shape: Sequence[int], entry: Callable[[Node], Node], fixed: bool = False) -> None:
         strict = graph.strict
 
-        def where_it_was_made(index: Node) -> Node:
+        def as_strict_as_when_made(index: Node) -> Node:
             with graph.being(strict):
                 return entry(index)
 
-        self.graph, self.shape, self.entry, self.fixed = graph, tuple(shape), functools.cache(where_it_was_made), fixed
+        self.graph, self.shape, self.fixed = graph, tuple(shape), fixed
+        self.entry = functools.cache(as_strict_as_when_made)
         self.size, self.work = math.prod(shape), 1
 
 
@@ -71,7 +75,7 @@ class Factors(NamedTuple):
     solve: Callable[[Sequence[Node]], list[Node]]
 
 
-Value: TypeAlias = Node | np.ndarray | Table | Buffer | Factors
+Value: TypeAlias = Node | np.ndarray | LazyArray | Buffer | Factors
 
 
 def wide(dtype: np.dtype) -> np.dtype:
@@ -79,9 +83,9 @@ def wide(dtype: np.dtype) -> np.dtype:
     return F64 if dtype.kind == "f" else I64
 
 
-def in_memory(table: Node, shape: Sequence[int], dtype: np.dtype) -> Table:
-    graph = table.graph
-    return Table(graph, shape, lambda index: graph.apply(Op.LOAD, table, index).to(dtype), table.op is not Op.COLLECTED)
+def in_memory(table: Node, shape: Sequence[int], dtype: np.dtype) -> LazyArray:
+    fixed = table.op is not Op.COLLECTED
+    return LazyArray(table.graph, shape, lambda index: table.apply(Op.LOAD, index).to(dtype), fixed)
 
 
 def from_nodes(nodes: Sequence[Node], shape: Sequence[int]) -> np.ndarray:
@@ -90,8 +94,8 @@ def from_nodes(nodes: Sequence[Node], shape: Sequence[int]) -> np.ndarray:
 
 def _is_sparse(values: np.ndarray) -> bool:
     """A large matrix with a few entries in each row, such as the identity. It is no table to look things up in."""
-    is_large = values.ndim == 2 and min(values.shape) > 4 * _FEW_A_ROW
-    return is_large and bool(np.count_nonzero(values) <= _FEW_A_ROW * len(values))
+    is_large = values.ndim == 2 and min(values.shape) > 4 * _MAX_SPARSE_ROW
+    return is_large and bool(np.count_nonzero(values) <= _MAX_SPARSE_ROW * len(values))
 
 
 def constants(graph: Graph, values: Any, dtype: np.dtype) -> Value:
@@ -100,36 +104,45 @@ def constants(graph: Graph, values: Any, dtype: np.dtype) -> Value:
         nodes = np.full(values.size, graph.constant(0, dtype), object)
         nodes[np.flatnonzero(values)] = [graph.constant(value, dtype) for value in values[values != 0]]
         return nodes.reshape(values.shape)
-    if values.size > LONGEST_APART:
+    if values.size > MAX_SCALARISED:
         return in_memory(graph.table(values.astype(wide(dtype)).ravel()), values.shape, dtype)
     return from_nodes([graph.constant(value, dtype) for value in values.flat], values.shape)
 
 
-def apart(value: Value) -> np.ndarray:
+def scalars(value: Value) -> np.ndarray:
     """As an array of nodes."""
     if isinstance(value, np.ndarray):
         return value
     if isinstance(value, Node):
         return from_nodes([value], ())
-    if isinstance(value, Buffer | Factors) or value.size > _MOST_SCALARS:
+    if isinstance(value, Buffer | Factors) or value.size > _MAX_SCALARS:
         raise TooLarge
     return from_nodes([value.entry(value.graph.constant(i, I64)) for i in range(value.size)], value.shape)
 
 
 def scalar(value: Value) -> Node:
-    return value if isinstance(value, Node) else apart(value).item()
+    return value if isinstance(value, Node) else scalars(value).item()
 
 
-def settled(table: Table) -> Value:
-    return table if table.size > LONGEST_APART else apart(table)
+def flattened(values: Iterable[Value]) -> list[Node]:
+    return [node for value in values for node in scalars(value).flat]
 
 
-def _derived(table: Table, sources: Sequence[Table]) -> Table:
-    """`table`, in memory if reading it has grown too dear. Each pass of a stencil would multiply the work."""
-    table.work += sum(source.work for source in sources)
-    if table.work <= _MOST_WORK or table.size <= LONGEST_APART:
-        return table
-    return in_memory(stored(table), table.shape, table.entry(table.graph.constant(0, I64)).dtype)
+def shaped(nodes: Iterable[Node], shapes: Iterable[Sequence[int]]) -> list[Value]:
+    rest = iter(nodes)
+    return [from_nodes(list(itertools.islice(rest, math.prod(shape))), shape) for shape in shapes]
+
+
+def scalars_if_short(array: LazyArray) -> Value:
+    return array if array.size > MAX_SCALARISED else scalars(array)
+
+
+def _stored_if_costly(array: LazyArray, sources: Sequence[LazyArray]) -> LazyArray:
+    """`array`, in memory if reading it has grown too costly. Each pass of a stencil would multiply the work."""
+    array.work += sum(source.work for source in sources)
+    if array.work <= _MAX_LAZY_WORK or array.size <= MAX_SCALARISED:
+        return array
+    return in_memory(stored(array), array.shape, array.entry(array.graph.constant(0, I64)).dtype)
 
 
 def pick(index: Node, options: Sequence[Node]) -> Node:
@@ -138,7 +151,7 @@ def pick(index: Node, options: Sequence[Node]) -> Node:
         return options[index.value]
     if len(set(options)) == 1:
         return options[0]
-    if len(options) > _FEW_CHOICES and all(option.is_constant for option in options):
+    if len(options) > _MAX_SELECTS and all(option.is_constant for option in options):
         dtype = options[0].dtype
         values = np.array([option.value for option in options]).astype(wide(dtype))
         return in_memory(index.graph.table(values), values.shape, dtype).entry(index.to(I64))
@@ -150,37 +163,38 @@ def pick(index: Node, options: Sequence[Node]) -> Node:
 
 def _reader(value: Value) -> Callable[[Node], Node]:
     """`entry`, for any kind of array."""
-    return value.entry if isinstance(value, Table) else functools.partial(pick, options=list(apart(value).flat))
+    return value.entry if isinstance(value, LazyArray) else functools.partial(pick, options=list(scalars(value).flat))
 
 
-def _is_long_and_apart(value: Value) -> bool:
+def _is_long_and_scalarised(value: Value) -> bool:
     """As a Jacobian is. A mask beside it is then taken apart too, or each entry would be looked up at run time."""
-    return isinstance(value, np.ndarray) and value.size > LONGEST_APART and 0 not in value.strides
+    return isinstance(value, np.ndarray) and value.size > MAX_SCALARISED and 0 not in value.strides
 
 
 def each(function: Callable[..., Node], *values: Value) -> Value:
     """`function` of corresponding entries."""
     if all(value.shape == () for value in values):
         return function(*map(scalar, values))
-    tables = [value for value in values if isinstance(value, Table)]
-    if not tables or any(map(_is_long_and_apart, values)):
-        return np.frompyfunc(function, len(values), 1)(*map(apart, values))
+    lazy = [value for value in values if isinstance(value, LazyArray)]
+    if not lazy or any(map(_is_long_and_scalarised, values)):
+        return np.frompyfunc(function, len(values), 1)(*map(scalars, values))
     shape = np.broadcast_shapes(*(value.shape for value in values))
     alike = (v if v.shape in ((), shape) else rearranged(lambda x: np.broadcast_to(x, shape), v)[0] for v in values)
     readers = [(lambda _, v=v: scalar(v)) if v.shape == () else _reader(v) for v in alike]
-    return _derived(Table(tables[0].graph, shape, lambda index: function(*(read(index) for read in readers))), tables)
+    result = LazyArray(lazy[0].graph, shape, lambda index: function(*(read(index) for read in readers)))
+    return _stored_if_costly(result, lazy)
 
 
 def rearranged(move: Callable[..., Any], *values: Value) -> list[Value]:
-    """The results of `move`, a NumPy function that only moves entries. Tables show it their entries' numbers."""
+    """The results of `move`, a NumPy function that only moves entries. Lazy arrays show it their entries' numbers."""
 
     def listed(results: Any) -> list[Any]:
         return list(results) if isinstance(results, list) else [results]
 
-    tables = [value for value in values if isinstance(value, Table)]
-    if not tables:
-        return listed(move(*map(apart, values)))
-    graph, ends = tables[0].graph, list(itertools.accumulate(math.prod(value.shape) for value in values))
+    lazy = [value for value in values if isinstance(value, LazyArray)]
+    if not lazy:
+        return listed(move(*map(scalars, values)))
+    graph, ends = lazy[0].graph, list(itertools.accumulate(math.prod(value.shape) for value in values))
     firsts = [0, *ends[:-1]]
     sources = [(first, end, _reader(v)) for first, end, v in zip(firsts, ends, values, strict=True) if end > first]
 
@@ -192,12 +206,12 @@ def rearranged(move: Callable[..., Any], *values: Value) -> list[Value]:
         return found
 
     numbered = (np.arange(first, end).reshape(v.shape) for first, end, v in zip(firsts, ends, values, strict=True))
-    fixed = all(isinstance(value, Table) and value.fixed for value in values)
+    fixed = all(isinstance(value, LazyArray) and value.fixed for value in values)
     moved = (
-        Table(graph, np.shape(numbers), functools.partial(entry, _sequence(graph, np.ravel(numbers))), fixed)
+        LazyArray(graph, np.shape(numbers), functools.partial(entry, _sequence(graph, np.ravel(numbers))), fixed)
         for numbers in listed(move(*numbered))
     )
-    return [settled(_derived(table, tables)) for table in moved]
+    return [scalars_if_short(_stored_if_costly(array, lazy)) for array in moved]
 
 
 def _sequence(graph: Graph, numbers: np.ndarray) -> Callable[[Node], Node]:
@@ -208,16 +222,21 @@ def _sequence(graph: Graph, numbers: np.ndarray) -> Callable[[Node], Node]:
     return lambda index: graph.apply(Op.LOAD, graph.table(numbers.astype(I64)), index)
 
 
+def clamped_starts(starts: Sequence[Node], shape: Sequence[int], sizes: Sequence[int]) -> list[Node]:
+    """Moved so that a block of these `sizes` lies within an array of this `shape`."""
+    return [start.clamped(0, n - size) for start, n, size in zip(starts, shape, sizes, strict=True)]
+
+
 def window(value: Value, starts: Sequence[Node], sizes: Sequence[int]) -> np.ndarray:
     """The block of these `sizes` that begins at `starts`, moved so that it lies within the array."""
-    starts = [start.clamped(0, n - size) for start, n, size in zip(starts, value.shape, sizes, strict=True)]
-    if isinstance(value, Table):
-        if math.prod(sizes) > _MOST_SCALARS:
+    starts = clamped_starts(starts, value.shape, sizes)
+    if isinstance(value, LazyArray):
+        if math.prod(sizes) > _MAX_SCALARS:
             raise TooLarge
         strides = [math.prod(value.shape[axis + 1 :]) for axis in range(len(sizes))]
         corner = functools.reduce(Node.__add__, map(Node.__mul__, starts, strides))
         return from_nodes([value.entry(corner + int(np.dot(at, strides))) for at in np.ndindex(*sizes)], sizes)
-    block = apart(value)
+    block = scalars(value)
     for axis in sorted(range(len(sizes)), key=lambda axis: not starts[axis].is_constant):
         start, size, before = starts[axis], sizes[axis], (slice(None),) * axis
         if start.is_constant:
@@ -257,6 +276,7 @@ def counted_loop(
     return [graph.after(ran, Op.FINAL, c) for c in carries], [graph.after(ran, Op.COLLECTED, c) for c in collected]
 
 
-def stored(table: Table) -> Node:
-    """All its entries, computed into memory."""
-    return counted_loop(table.graph, table.size, [], lambda index, _: ([], [table.entry(index)]))[1][0]
+def stored(array: LazyArray) -> Node:
+    """A table of all its entries."""
+    _, (table,) = counted_loop(array.graph, array.size, [], lambda index, _: ([], [array.entry(index)]))
+    return table

@@ -4,9 +4,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from mfcjax.compiler.graph import Graph, Node, needed, spread, where
+from mfcjax.compiler.graph import Graph, Node, Rebuild, needed, spread, where
 from mfcjax.compiler.ops import CallResult, Memory, Op
-from mfcjax.compiler.rebuild import Rebuild
 
 Tangent = dict[int, Node]
 """The derivative in each direction in which it is not zero."""
@@ -78,7 +77,7 @@ class _Forward(Rebuild):
     def __init__(self, graph: Graph, nodes: Sequence[Node], seeds: Seeds, own_rule: OwnRule) -> None:
         super().__init__(graph, nodes)
         self.own_rule, self.strict = own_rule, graph.strict
-        self.handed: dict[Node, tuple[Node, tuple[Node, ...], list[Tangent]]] = {}
+        self.call_operands: dict[Node, tuple[Node, tuple[Node, ...], list[Tangent]]] = {}
         self.by_rule: dict[tuple[Node, int, int], list[Node]] = {}
         self.copies.update({variable: value for variable, (value, _) in seeds.items()})
         self.tangents = {variable: tangent for variable, (_, tangent) in seeds.items()}
@@ -91,7 +90,7 @@ class _Forward(Rebuild):
 
     def carry(self, node: Node, start: Node) -> Node:
         copy, moves = super().carry(node, start), self.moves.get(node, 0)
-        directions = [i for i in range(moves.bit_length()) if moves >> i & 1]
+        directions = [i for i in range(moves.bit_length()) if moves & (1 << i)]
         self.tangents[node] = {i: copy.loop.carry(self.slope(node.args[0], i)) for i in directions}
         return copy
 
@@ -131,7 +130,7 @@ class _Forward(Rebuild):
         """The tangent of an operation that is linear in its floats, or has a rule of its own."""
         directions = sorted(set().union(*given))
         if node.op is Op.OPERANDS:  # of a call with a rule of its own, for all its results to share
-            self.handed[node] = args[1], tuple(args[2:]), given[2:]
+            self.call_operands[node] = args[1], tuple(args[2:]), given[2:]
             return dict.fromkeys(directions, node)
         if node.op is Op.CUSTOM:
             call, output = node.detail_as(CallResult)
@@ -170,7 +169,7 @@ class _Forward(Rebuild):
 
     def _by_own_rule(self, operands: Node, call: int, direction: int) -> list[Node]:
         if (key := (operands, call, direction)) not in self.by_rule:
-            guard, inputs, tangents = self.handed[operands]
+            guard, inputs, tangents = self.call_operands[operands]
             self.by_rule[key] = self.own_rule(call, guard, inputs, tuple(t.get(direction) for t in tangents))
         return self.by_rule[key]
 

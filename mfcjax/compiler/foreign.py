@@ -1,6 +1,6 @@
 """A call from a compiled function back into Python, with floats for arguments and a float for its result.
 
-To either back end it is a pure function. So it may be called early, twice or in vain, and must bear that.
+To either back end it is a pure function. So it may be called early, twice or in vain, and must allow for that.
 """
 
 import contextlib
@@ -19,11 +19,10 @@ from jaxtyping import Array, ArrayLike
 from mfcjax.base.jax_internals import ShapedArray, core, mlir
 from mfcjax.compiler import arrays, machine
 from mfcjax.compiler.ops import Op
-from mfcjax.compiler.rules.registry import rule
-from mfcjax.compiler.translate import Translator
+from mfcjax.compiler.translate import Translator, rule
 
 _foreign = core.Primitive("foreign")
-_ONE_AT_A_TIME = threading.Lock()
+_lock = threading.Lock()
 _answering: list[Callable[..., float]] = []
 
 
@@ -45,7 +44,7 @@ def answering(function: Callable[..., float], arity: int) -> Iterator[np.ndarray
             stop[0] = 1
             return math.nan
 
-    with _ONE_AT_A_TIME:
+    with _lock:
         _entry(arity)
         _answering[:] = [guarded]
         try:

@@ -4,6 +4,7 @@ Every operation is pure and defined for all operands, so a node may be computed 
 in which nodes are made is one in which they can be computed.
 """
 
+import collections
 import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -18,6 +19,7 @@ F64, I64, U64, BOOL = (np.dtype(kind) for kind in (np.float64, np.int64, np.uint
 T = TypeVar("T")
 _CONSTANT, _CARRY = Op.CONSTANT, Op.CARRY  # looking them up each time would slow every pass
 _WITH_VALUE = (Op.CONSTANT, Op.TABLE)
+_OF_LOOPS = {Op.CARRY, Op.LOOP, Op.FINAL, Op.COLLECTED}
 
 
 def _operator(op: Op, reflected: bool = False) -> Callable[["Node", Any], "Node"]:
@@ -153,6 +155,14 @@ class Loop:
         return node
 
 
+def _result_type(op: Op, args: tuple[Node, ...], detail: Any) -> np.dtype:
+    if op in COMPARISONS:
+        return BOOL
+    if op in CASTS:
+        return detail
+    return args[-1].dtype if op in CHOICES else args[0].dtype
+
+
 class Graph:
     """Makes nodes. An expression that occurs twice becomes one node.
 
@@ -201,9 +211,7 @@ class Graph:
         # Simplifying may make further nodes, which must be strict if this one is.
         node = self._replaced.get((key, self.strict))
         if node is None:
-            dtype: Any = (
-                BOOL if op in COMPARISONS else detail if op in CASTS else args[-1 if op in CHOICES else 0].dtype
-            )
+            dtype = _result_type(op, args, detail)
             if node := self._simplified(op, args, dtype):
                 self._replaced[key, self.strict] = node
             else:
@@ -256,3 +264,59 @@ def spread(
             marks[node] = bits
         if not any(marks.get(carry.loop.following[carry], 0) & ~marks[carry] for carry in carries):
             return marks
+
+
+class Rebuild:
+    """Copies a graph node by node, loops included: the base of every pass.
+
+    Subclasses say what becomes of an `operation`. A node that is not among `nodes` stays as it is.
+    """
+
+    def __init__(self, graph: Graph, nodes: Sequence[Node]) -> None:
+        self.graph, self.nodes = graph, nodes
+        self.copies: dict[Node, Node] = {}
+        self.loops: dict[Loop, Loop] = {}
+        self.carries: dict[Loop, list[Node]] = collections.defaultdict(list)
+        self.collected: dict[Node, list[Node]] = collections.defaultdict(list)
+        for node in nodes:
+            if node.op is Op.COLLECTED:
+                self.collected[node.args[0]].append(node.args[1])
+
+    def copy_of(self, node: Node) -> Node:
+        return self.copies.get(node, node)
+
+    def run(self) -> None:
+        graph, copies = self.graph, self.copies
+        with graph.being(graph.strict):
+            for node in self.nodes:
+                if node.args:
+                    graph.strict, args = node.strict, [copies.get(arg, arg) for arg in node.args]
+                    copies[node] = self._of_loop(node, args) if node.op in _OF_LOOPS else self.operation(node, args)
+
+    def _of_loop(self, node: Node, args: list[Node]) -> Node:
+        if node.op is Op.CARRY:
+            return self.carry(node, args[0])
+        if node.op is Op.LOOP:
+            return self._new_loop(node.loop).close(args[0], *self.loop_ends(node))
+        return self.after(node, *args)
+
+    def _new_loop(self, loop: Loop) -> Loop:
+        if loop not in self.loops:
+            self.loops[loop] = self.graph.loop(loop.length)
+        return self.loops[loop]
+
+    def carry(self, node: Node, start: Node) -> Node:
+        self.carries[node.loop].append(node)
+        return self._new_loop(node.loop).carry(start)
+
+    def loop_ends(self, node: Node) -> tuple[dict[Node, Node], list[Node]]:
+        """What follows each carry of the copied loop, and the values that it collects."""
+        loop = node.loop
+        following = {self.copies[carry]: self.copy_of(loop.following[carry]) for carry in self.carries[loop]}
+        return following, [self.copy_of(value) for value in self.collected[node]]
+
+    def after(self, node: Node, loop: Node, value: Node) -> Node:
+        return self.graph.after(loop, node.op, value)
+
+    def operation(self, node: Node, args: list[Node]) -> Node:
+        return self.graph.apply(node.op, *args, detail=node.detail)

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float
 from mfcjax.base.jax_internals import ShapedArray, batching, core, mlir
 
 _buffer, _in_any_lane = map(core.Primitive, ("buffer", "in_any_lane"))
-_LOOSELY, _STRICTLY = "mfcjax_loosely", "mfcjax_strictly"
+_LOOSELY = "mfcjax_loosely"
+_STRICTLY = "mfcjax_strictly"
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """Solving (shift · I − J) x = b by an LU whose pivots are diagonal, in an order that is known beforehand.
 
-Under XLA these are the dense loops here. The native compiler works on the non-zeros alone: see `rules/lu.py`.
+Under XLA these are the dense loops here. The native compiler works on the non-zeros alone: see `rules/linalg.py`.
 """
 
 import functools

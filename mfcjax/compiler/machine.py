@@ -1,16 +1,24 @@
-"""From LLVM IR to machine code, and from machine code to something that Python can call."""
+"""From LLVM IR to machine code, and from that to something that any Python thread has the stack to call."""
 
 import ctypes
 import functools
 import os
+import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from concurrent.futures import Future
+from typing import Any, NamedTuple, TypeVar
 
 _LIBRARY_FUNCTIONS = ("sin", "cos", "tan", "asin", "atan2", "fmod", "erf", "erfc")
-_STANDING_IN = ("fma", "fmaf", "floor", "floorf", "ceil", "ceilf", "rint", "rintf")  # where a processor lacks them
+_FALLBACK_FUNCTIONS = ("fma", "fmaf", "floor", "floorf", "ceil", "ceilf", "rint", "rintf")  # if not instructions
 _SIGNATURE = ctypes.CFUNCTYPE(
     ctypes.c_int64, *[ctypes.c_void_p] * 4, ctypes.c_int64, *[ctypes.c_void_p] * 2, ctypes.c_int64
 )
+_MB = 2**20
+_FITS_ANY_THREAD = _MB // 8  # a quarter of what a thread has on macOS
+MAX_FRAME = 250 * _MB  # Python gives a thread on Windows less than 256 MB
+
+T = TypeVar("T")
+_stack_size_lock = threading.Lock()  # the size of new threads is one setting for the whole process
 
 
 class Target(NamedTuple):
@@ -22,15 +30,19 @@ class Target(NamedTuple):
     def lanes(self) -> int:
         """A vector register's float64s. Wider vectors are no faster, and take far longer to compile."""
         features = self.features.split(",")
-        return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+        if "+avx512f" in features:
+            return 8
+        return 4 if "+avx" in features else 2
 
 
 def provided(on_windows: bool) -> dict[str, tuple[str | None, str]]:
     """For each symbol that a kernel may call, the library that has it and its name there. `None` is the process."""
     library = "ucrtbase" if on_windows else None
-    symbols: dict[str, tuple[str | None, str]] = {name: (library, name) for name in _STANDING_IN}
+    symbols: dict[str, tuple[str | None, str]] = {name: (library, name) for name in _FALLBACK_FUNCTIONS}
     symbols |= {f"mfcjax.{name}": (library, name) for name in _LIBRARY_FUNCTIONS}
-    return symbols | ({"__chkstk": ("ntdll", "__chkstk")} if on_windows else {})  # a large frame calls it
+    if on_windows:
+        symbols["__chkstk"] = ("ntdll", "__chkstk")  # a large frame calls it
+    return symbols
 
 
 @functools.cache
@@ -90,3 +102,25 @@ def loaded(code: bytes) -> Callable[..., int]:
     function: Any = _SIGNATURE(engine.get_function_address("kernel"))
     function.engine = engine  # which owns the memory
     return function
+
+
+def call_with_stack(frame: int, call: Callable[[], T]) -> T:
+    """`call()`, which needs `frame` bytes of stack: here if that is little, and else in a thread made to hold it."""
+    if frame <= _FITS_ANY_THREAD:
+        return call()
+    outcome = Future[T]()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    with _stack_size_lock:
+        # Another thread that starts meanwhile gets this size too, so it is no less than the usual 8 MB.
+        usual = threading.stack_size(max(frame // _MB + 2, 8) * _MB)
+        try:
+            threading.Thread(target=run, name="mfcjax-frame", daemon=True).start()
+        finally:
+            threading.stack_size(usual)
+    return outcome.result()

@@ -87,7 +87,7 @@ class Op(enum.Enum):
     FETCH = auto()  # (version, index) of a buffer
     STORE = auto()  # (version, index, value, guard): the buffer's next version
 
-    # A large matrix. All but the last are arrays in memory, and each has its own. `routines` tells their layout
+    # A large matrix. All but the last are arrays in memory, and each has its own. See `emit/routines.py`
     PACKED = auto()  # (*entries)
     FACTORS = auto()  # (matrix, shift, table)
     SOLUTION = auto()  # (factors, vector, table)
@@ -144,4 +144,4 @@ class Obstacle(NamedTuple):
     place: str
 
     def __str__(self) -> str:
-        return f"{self.operation}{self.place and f' ({self.place})'}"
+        return f"{self.operation} ({self.place})" if self.place else self.operation

@@ -9,23 +9,24 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from mfcjax.compiler import arrays, machine, stack, verify
-from mfcjax.compiler.arrays import Table, Value
+from mfcjax.compiler import arrays, machine, verify
+from mfcjax.compiler.arrays import LazyArray, Value
 from mfcjax.compiler.elementary import EXPANSIONS
 from mfcjax.compiler.emit.emitter import emitted
 from mfcjax.compiler.graph import F64, Graph, Node, needed
 from mfcjax.compiler.ops import Obstacle, Op, Shared
-from mfcjax.compiler.optimise import optimised
+from mfcjax.compiler.optimise import optimised, shared_between_twins
 from mfcjax.compiler.rules import RULES
 from mfcjax.compiler.schedule import scheduled
 from mfcjax.compiler.translate import Translator, storage, summary
-from mfcjax.compiler.twins import shared_between_twins
 
-_FEW_OUTPUTS = 8
-_LINE = 64  # bytes
-_MOST_TO_OPTIMISE = 140_000  # nodes; beyond that, LLVM's register allocation takes minutes
+_MAX_UNROLLED_OUTPUTS = 8  # a longer stretch of a table is copied by a loop
+_CACHE_LINE = 64  # bytes
+_MAX_OPTIMISED = 140_000  # nodes; beyond that, LLVM's register allocation takes minutes
 
 
 class Unsupported(Exception):
@@ -84,13 +85,13 @@ def _shared(translator: Translator, number: int, aval: Any) -> Value:
     if dtype is None:
         return translator.unknown(f"{aval.dtype} numbers", [], aval)
     table = translator.graph.variable(arrays.wide(dtype), Op.SHARED, Shared(number, aval.size))
-    return arrays.settled(arrays.in_memory(table, aval.shape, dtype))
+    return arrays.scalars_if_short(arrays.in_memory(table, aval.shape, dtype))
 
 
 def _output_nodes(value: Value) -> list[Node]:
-    if isinstance(value, Table):
+    if isinstance(value, LazyArray):
         return [arrays.stored(value)]
-    return [node.to(arrays.wide(node.dtype)) for node in arrays.apart(value).flat]
+    return [node.to(arrays.wide(node.dtype)) for node in arrays.scalars(value).flat]
 
 
 def _copied_by_loops(outputs: Sequence[Node]) -> list[Node]:
@@ -104,7 +105,7 @@ def _copied_by_loops(outputs: Sequence[Node]) -> list[Node]:
     joined = []
     for key, group in itertools.groupby(enumerate(outputs), stretch):
         nodes = [node for _, node in group]
-        if key and len(nodes) > _FEW_OUTPUTS:
+        if key and len(nodes) > _MAX_UNROLLED_OUTPUTS:
             table, first = nodes[0].args
             nodes = [_copy(table, first, len(nodes))]
         joined += nodes
@@ -112,7 +113,7 @@ def _copied_by_loops(outputs: Sequence[Node]) -> list[Node]:
 
 
 def _copy(table: Node, first: Node, count: int) -> Node:
-    return arrays.stored(Table(table.graph, [count], lambda index: table.apply(Op.LOAD, first + index)))
+    return arrays.stored(LazyArray(table.graph, [count], lambda index: table.apply(Op.LOAD, first + index)))
 
 
 def translated(function: Callable[..., Any], inputs: int, shared: Sequence[Any]) -> tuple[Translator, list[Node], Any]:
@@ -160,18 +161,19 @@ def source(
     processor by default. Results do not depend on them. `twins` are pairs of places in the row that are usually equal.
     """
     translator, outputs, results = translated(function, inputs, shared)
-    outputs, lanes = _rewritten(translator.graph, outputs, twins), lanes or machine.host().lanes
+    outputs = _rewritten(translator.graph, outputs, twins)
+    lanes = lanes or machine.host().lanes
     with or_unsupported():
         nodes = needed(outputs)
-        for obstacle in obstacles(translator, nodes):
-            raise Unsupported(str(obstacle))
+        if found := obstacles(translator, nodes):
+            raise Unsupported(str(found[0]))
         schedule = scheduled(outputs)
     verify.after_scheduling(schedule)
     with or_unsupported():
         module = emitted(schedule, len(shared), lanes)
-    if module.frame_bound > stack.LARGEST_FRAME:
+    if module.frame_bound > machine.MAX_FRAME:
         raise Unsupported(f"equations of {len(nodes):,} operations")
-    level = int(hot and len(nodes) <= _MOST_TO_OPTIMISE)
+    level = 1 if hot and len(nodes) <= _MAX_OPTIMISED else 0
     return Source(module.text, Layout(lanes, results, module.tables, module.scratch, module.frame_bound), level)
 
 
@@ -181,8 +183,8 @@ def _addresses(buffers: Sequence[np.ndarray]) -> np.ndarray:
 
 def _aligned(size: int) -> np.ndarray:
     """Bytes of memory in which no vector straddles two lines of the cache."""
-    memory = np.empty(size + _LINE, np.uint8)
-    return memory[-int(_addresses([memory])[0]) % _LINE :]
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    return memory[-int(_addresses([memory])[0]) % _CACHE_LINE :]
 
 
 def _columns(row: Sequence[Any], runs: int, padded: int, lanes: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
@@ -195,7 +197,8 @@ def _columns(row: Sequence[Any], runs: int, padded: int, lanes: int) -> tuple[np
         column[runs:] = column[runs - 1]  # idle lanes repeat a run, and so hold nobody up
     starts = _addresses([fixed]) + 8 * lanes * np.arange(len(row), dtype=np.uint64)
     starts[varied] = _addresses(list(columns))
-    return starts, varied.astype(np.int64), [fixed, columns]
+    strides = np.where(varied, 1, 0).astype(np.int64)
+    return starts, strides, [fixed, columns]
 
 
 class Executable:
@@ -205,7 +208,7 @@ class Executable:
         self._function, self._layout = machine.loaded(code.binary), code.layout
         self._results, self._structure = jax.tree.flatten(code.layout.results)
         self.lanes = code.layout.lanes
-        self.frame = stack.with_room(code.layout.frame_bound, self._measured_frame)
+        self.frame = machine.call_with_stack(code.layout.frame_bound, self._measured_frame)
 
     def _measured_frame(self) -> int:
         return self._function(None, None, None, None, 0, None, None, 0)
@@ -221,7 +224,7 @@ class Executable:
 
         An entry of `row` is a number, or an array with one for each run.
         """
-        padded = -(-runs // self.lanes) * self.lanes
+        padded = math.ceil(runs / self.lanes) * self.lanes
         starts, strides, inputs = _columns(row, runs, padded, self.lanes)
         tables = [np.ascontiguousarray(x, arrays.wide(x.dtype)) for x in shared] + self._layout.tables
         sizes = [math.prod(result.shape) for result in self._results]
@@ -234,7 +237,7 @@ class Executable:
             self._function(*pointers[:4], padded, *pointers[4:], padded)
 
         if runs:
-            stack.with_room(self.frame, functools.partial(call, inputs, tables))
+            machine.call_with_stack(self.frame, functools.partial(call, inputs, tables))
         return self._unpacked(np.split(results[:, :runs], np.cumsum(sizes)[:-1]), runs)
 
     def _unpacked(self, parts: Sequence[np.ndarray], runs: int) -> Any:
@@ -242,3 +245,20 @@ class Executable:
             part.view(arrays.wide(result.dtype)).astype(result.dtype, copy=False).reshape(*result.shape, runs)
             for part, result in zip(parts, self._results, strict=True)
         )
+
+
+def at_points(function: Callable[[Float[Array, " n"]], Any], size: int) -> Callable[[np.ndarray], Any]:
+    """`function` of a vector of this `size`, as a NumPy function of many. The point is the results' first axis.
+
+    For a small function at a few points, this is done sooner than XLA would have compiled it.
+    """
+    if machine.is_available():
+        try:
+            code = source(lambda row, _: function(jnp.stack(row)), size, [], hot=False).compiled()
+        except Unsupported:
+            pass
+        else:
+            executable = Executable(code)
+            return lambda points: jax.tree.map(lambda x: np.moveaxis(x, -1, 0), executable(len(points), list(points.T)))
+    by_xla = jax.jit(jax.vmap(function))
+    return lambda points: jax.tree.map(np.asarray, by_xla(points))

@@ -40,13 +40,17 @@ def _add(a: Node, b: Node) -> Node | None:
 def _sub(a: Node, b: Node) -> Node | None:
     if b.is_number(0):
         return a
-    return -b if a.is_number(0) else a + b.args[0] if b.op is Op.NEG else None
+    if a.is_number(0):
+        return -b
+    return a + b.args[0] if b.op is Op.NEG else None
 
 
 def _mul(a: Node, b: Node) -> Node | None:
     for x, y in ((a, b), (b, a)):
-        if y.is_constant and y.value in (0, 1, -1):
-            return y if y.value == 0 else x if y.value == 1 else -x
+        if y.is_number(0):
+            return y
+        if y.is_constant and y.value in (1, -1):
+            return x if y.value == 1 else -x
     return None
 
 

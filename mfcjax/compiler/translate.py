@@ -5,21 +5,36 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from mfcjax.base.jax_internals import Tracer, core
 from mfcjax.compiler import arrays
-from mfcjax.compiler.arrays import Buffer, Factors, Table, Value
+from mfcjax.compiler.arrays import Buffer, Factors, LazyArray, Value
 from mfcjax.compiler.graph import BOOL, I64, U64, Graph, Node
 from mfcjax.compiler.hints import strictness
 from mfcjax.compiler.ops import Obstacle, Op
 from mfcjax.compiler.simplify import simplified
 
-_OURS = str(Path(__file__).parents[1])
+_PACKAGE = str(Path(__file__).parents[1])
 _LIBRARIES = {"jax", "jaxlib", "equinox", "diffrax", "lineax", "optimistix"}
+
+
+Rule: TypeAlias = Callable[..., Any]
+"""It takes the translator, the equation and its operands, and gives one result or a list."""
+
+RULES: dict[str, Rule] = {}
+"""By the primitive's name. Import it from `rules`, which fills it."""
+
+
+def rule(*names: str) -> Callable[[Rule], Rule]:
+    def register(function: Rule) -> Rule:
+        RULES.update(dict.fromkeys(names, function))
+        return function
+
+    return register
 
 
 class Unhandled(Exception):
@@ -33,6 +48,12 @@ def storage(dtype: Any) -> np.dtype | None:
         return dtype if dtype.kind in "biu" or dtype in (np.float32, np.float64) else None
     is_key = dtype is not None and jax.numpy.issubdtype(dtype, jax.dtypes.prng_key)
     return U64 if is_key and str(dtype) == "key<fry>" else None
+
+
+def result_type(eqn: Any, index: int = 0) -> np.dtype:
+    dtype = storage(eqn.outvars[index].aval.dtype)
+    assert dtype is not None
+    return dtype
 
 
 def _reason(error: Exception) -> str:
@@ -51,7 +72,7 @@ def _users_line(calls: Sequence[core.JaxprEqn]) -> str:
     for eqn in calls:
         traceback = eqn.source_info.traceback
         for frame in traceback.frames if traceback else ():
-            if frame.file_name.startswith(_OURS):
+            if frame.file_name.startswith(_PACKAGE):
                 break
             if not _LIBRARIES.intersection(Path(frame.file_name).parts[:-1]) and "contextlib" not in frame.file_name:
                 return f"{Path(frame.file_name).name}, line {frame.line_num}"
@@ -74,7 +95,7 @@ class Translator:
     `rules` has a function for each primitive's name. `own_rules` has the derivative of each call that brings one.
     """
 
-    rules: Mapping[str, Callable[..., Any]]
+    rules: Mapping[str, Rule]
     graph: Graph = dataclasses.field(default_factory=lambda: Graph(simplified))
     own_rules: list[Callable[..., list[Node]]] = dataclasses.field(default_factory=list)
     effects: list[Obstacle] = dataclasses.field(default_factory=list)
@@ -120,7 +141,7 @@ class Translator:
     def variables(self, aval: Any) -> Value:
         """An array of which nothing is known."""
         dtype, size = storage(aval.dtype) or I64, math.prod(aval.shape)
-        if size > arrays.LONGEST_APART:
+        if size > arrays.MAX_SCALARISED:
             return arrays.in_memory(self.graph.variable(arrays.wide(dtype)), aval.shape, dtype)
         return arrays.from_nodes([self.graph.variable(dtype) for _ in range(size)], aval.shape)
 
@@ -134,7 +155,7 @@ class Translator:
                 return self.variables(aval)
             if not isinstance(aval.dtype, np.dtype) and storage(aval.dtype):
                 words = np.asarray(jax.random.key_data(value), np.uint64)
-                return arrays.constants(self.graph, words[..., 0] << np.uint64(32) | words[..., 1], U64)
+                return arrays.constants(self.graph, (words[..., 0] << np.uint64(32)) | words[..., 1], U64)
             if storage(aval.dtype) is None:
                 return self.unknown(f"{aval.dtype} numbers", [], aval)
             return arrays.constants(self.graph, value, aval.dtype)
@@ -148,9 +169,9 @@ class Translator:
         try:
             if name not in self.rules:
                 raise Unhandled
-            for atom in (*eqn.invars, *eqn.outvars):
-                if storage(dtype := getattr(atom.aval, "dtype", None)) is None:
-                    raise Unhandled(f" on {dtype} numbers")
+            dtypes = [getattr(atom.aval, "dtype", None) for atom in (*eqn.invars, *eqn.outvars)]
+            if unknown := [dtype for dtype in dtypes if storage(dtype) is None]:
+                raise Unhandled(f" on {unknown[0]} numbers")
             results = self.rules[name](self, eqn, *operands)
             return results if isinstance(results, list) else [results]
         except Exception as error:  # foreseen or not, XLA can still take it
@@ -169,7 +190,13 @@ class Translator:
     def unknown(self, what: str, operands: Sequence[Value], aval: Any) -> Value:
         """A value that depends on all the `operands`. It stops the compiler only if a result needs it."""
         anywhere = self.graph.variable(I64)
-        operands = [x.version if isinstance(x, Buffer) else x for x in operands if not isinstance(x, Factors)]
-        sources = [n for x in operands for n in ([x.entry(anywhere)] if isinstance(x, Table) else arrays.apart(x).flat)]
+        sources: list[Node] = []
+        for operand in operands:
+            if isinstance(operand, Buffer):
+                sources.append(operand.version)
+            elif isinstance(operand, LazyArray):
+                sources.append(operand.entry(anywhere))
+            elif not isinstance(operand, Factors):
+                sources += arrays.flattened([operand])
         node = self._unsupported(what, sources, storage(getattr(aval, "dtype", None)) or np.dtype(float))
-        return np.broadcast_to(arrays.apart(node), getattr(aval, "shape", ()))
+        return np.broadcast_to(arrays.scalars(node), getattr(aval, "shape", ()))

@@ -1,4 +1,7 @@
-"""What makes a graph or a schedule well formed. With `MFCJAX_VERIFY` set, as in the tests, each pass is checked."""
+"""For debugging the compiler: a graph or a schedule as text, and what makes one well formed.
+
+With `MFCJAX_VERIFY` set, as in the tests, the result of each pass is checked.
+"""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,7 +23,6 @@ from mfcjax.compiler.ops import (
     Shared,
 )
 from mfcjax.compiler.schedule import MultiplyAdd, Repeat, Schedule, Skippable, Step
-from mfcjax.compiler.show import line
 
 _DETAILS: dict[Op, type] = {
     Op.CONSTANT: np.generic,
@@ -43,6 +45,56 @@ _LEAVES = {Op.CONSTANT, Op.TABLE, Op.SHARED, Op.INPUT, Op.VARIABLE}
 _BINARY = COMMUTATIVE | {Op.SUB, Op.DIV, Op.REM, Op.MAX, Op.MIN, Op.COPYSIGN, Op.POW, Op.ATAN2, Op.MOVES_LIKE}
 _BINARY |= {Op.SHIFT_LEFT, Op.SHIFT_RIGHT}
 _ANY_OPERANDS = {Op.OPERANDS, Op.UNSUPPORTED, Op.LIBRARY, Op.PACKED}
+
+
+def _name(node: Node) -> str:
+    return str(node.value) if node.is_constant else f"%{node.id}"
+
+
+def _line(node: Node) -> str:
+    words = [node.op.name.lower(), *map(_name, node.args)]
+    if isinstance(node.detail, Loop):
+        if following := node.loop.following.get(node):
+            words.append(f"then {_name(following)}")
+    elif node.op is Op.TABLE:
+        words.append(f"[{len(node.value)} entries]")
+    elif node.detail is not None and node.op not in CASTS:
+        words.append(f"[{node.detail}]")
+    return f"%{node.id}: {node.dtype} = {' '.join(words)}"
+
+
+def _returning(outputs: Sequence[Node]) -> str:
+    return " ".join(["return", *map(_name, outputs)])
+
+
+def graph_text(outputs: Sequence[Node]) -> str:
+    """A node is indented by the number of loops that it depends on."""
+    lines = ["  " * node.loops.bit_count() + _line(node) for node in needed(outputs) if not node.is_constant]
+    return "\n".join([*lines, _returning(outputs)])
+
+
+def _lines(steps: Sequence[Step], indent: str) -> Iterator[str]:
+    inner = indent + "  "
+    for step in steps:
+        match step:
+            case Node():
+                yield indent + _line(step)
+            case MultiplyAdd(result, factors, term, negates_product, negates_term):
+                product = ("-" if negates_product else "") + " * ".join(map(_name, factors))
+                yield f"{indent}%{result.id}: {result.dtype} = {product} {'-' if negates_term else '+'} {_name(term)}"
+            case Skippable():
+                yield f"{indent}if any {_name(step.condition)}"
+                yield from _lines([*step.steps, *step.branches], inner)
+            case Repeat():
+                yield f"{indent}repeat %{step.node.id}"
+                yield from _lines([*step.carries, *step.test], inner)
+                yield f"{inner}while any {_name(step.condition)}"
+                yield from _lines([*step.body, *step.collected], inner)
+
+
+def schedule_text(schedule: Schedule) -> str:
+    given = [table for table in schedule.tables if table.op is not Op.COLLECTED]
+    return "\n".join([*_lines([*given, *schedule.steps], ""), _returning(schedule.outputs)])
 
 
 class Malformed(AssertionError):
@@ -77,36 +129,37 @@ def _operand_types(node: Node) -> list[np.dtype]:
             return [] if op in _LEAVES else [own]
 
 
-def _faults(node: Node) -> Iterator[str]:
+def _fault(node: Node) -> str | None:
     if not isinstance(node.detail, _DETAILS.get(node.op, type(None))):
-        yield "has a detail of the wrong type"
+        return "has a detail of the wrong type"
     if [arg.dtype for arg in node.args] != _operand_types(node):
-        yield "has the wrong number or types of operands"
+        return "has the wrong number or types of operands"
     if any(arg.id >= node.id for arg in node.args):
-        yield "comes before an operand"
+        return "comes before an operand"
     if node.op is Op.CARRY and node.loop.following[node].dtype != node.dtype:
-        yield "changes its type"
+        return "changes its type"
     if node.op in (Op.FINAL, Op.COLLECTED) and node.args[0].op is not Op.LOOP:
-        yield "follows no loop"
+        return "follows no loop"
     if node.op is Op.LOAD and node.args[0].op not in (*TABLES, Op.VARIABLE):
-        yield "reads no table"
+        return "reads no table"
     if node.op not in (*ARRAYS, Op.ENTRY) and any(arg.op in ARRAYS for arg in node.args):
-        yield "takes an array for a number"
+        return "takes an array for a number"
+    return None
 
 
 def check_graph(outputs: Sequence[Node], name: str = "the graph") -> None:
     for node in needed(outputs):
-        for fault in _faults(node):
-            raise Malformed(f"In {name}, `{line(node)}` {fault}.")
+        if fault := _fault(node):
+            raise Malformed(f"In {name}, `{_line(node)}` {fault}.")
     for output in outputs:
         if output.loops:
-            raise Malformed(f"In {name}, the output `{line(output)}` is still inside a loop.")
+            raise Malformed(f"In {name}, the output `{_line(output)}` is still inside a loop.")
 
 
 def _require(nodes: Iterable[Node], known: set[Node]) -> None:
     for node in nodes:
         if node not in known:
-            raise Malformed(f"In the schedule, `{line(node)}` is read where it has not been computed.")
+            raise Malformed(f"In the schedule, `{_line(node)}` is read where it has not been computed.")
 
 
 def _follow(steps: Sequence[Step], known: set[Node]) -> list[Node]:

@@ -11,10 +11,8 @@ import pytest
 import target
 
 from mfcjax.compiler.c import tracing
-from mfcjax.compiler.c.finite import witnesses
-from mfcjax.compiler.c.names import Names, comment
-from mfcjax.compiler.c.staging import handed_on
-from mfcjax.compiler.c.writer import Writer
+from mfcjax.compiler.c.analysis import finiteness_tests, precomputable
+from mfcjax.compiler.c.writer import Names, Writer, comment
 
 PROGRAMS, OPERATIONS, POINTS = 24, 14, 20
 KNOTS = np.linspace(-3, 3, 200)
@@ -102,7 +100,7 @@ def traced(seed):
 def in_two_stages(writer, seed):
     """As a function of C. What depends on the first input alone is computed beforehand."""
     inputs, outputs = traced(seed)
-    known, steady = {node: f"x[{i}]" for i, node in enumerate(inputs)}, handed_on(outputs, inputs[:1])
+    known, steady = {node: f"x[{i}]" for i, node in enumerate(inputs)}, precomputable(outputs, inputs[:1])
     kinds = ["real" if node.dtype.kind == "f" else "int" if node.dtype == bool else "long long" for node in steady]
     first = writer.body(steady, known, {})
     second = writer.body(outputs, known | {node: f"s{i}" for i, node in enumerate(steady)}, {})
@@ -135,15 +133,15 @@ def test_random_programs_agree_with_jax(tmp_path):
     assert "double" not in narrow.replace('"%.17g ", (double)', "")
 
 
-def test_a_value_that_can_hide_a_nan_vouches_for_nothing():
+def test_a_value_that_can_hide_a_nan_shows_nothing_to_be_finite():
     def function(inputs):
         x, y, z = inputs
         product = x * y
         return [product, product + 1, jnp.exp(-z), 1 / (z * z), z * z]
 
     inputs, (product, plus_one, decay, inverse, square) = tracing.traced(function, [0.0] * 3)
-    assert witnesses([product, plus_one, decay], inputs) == [plus_one, decay, inputs[2]]
-    assert witnesses([inverse, square]) == [inverse, square]
+    assert finiteness_tests([product, plus_one, decay], inputs) == [plus_one, decay, inputs[2]]
+    assert finiteness_tests([inverse, square]) == [inverse, square]
 
 
 def test_names_and_comments_stay_what_they_are():

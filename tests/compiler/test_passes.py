@@ -9,7 +9,7 @@ import pytest
 from compiled import by_jax, native
 from jax import lax
 
-from mfcjax.compiler import program, show, verify
+from mfcjax.compiler import program, verify
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.compiler.graph import F64, I64, Graph
 from mfcjax.compiler.hints import buffer, in_any_lane
@@ -28,7 +28,7 @@ def halving():
 
 
 def test_a_schedule_prints_with_what_the_loop_does_not_change_before_it():
-    assert show.schedule_text(scheduled([halving()[1]])).splitlines() == [
+    assert verify.schedule_text(scheduled([halving()[1]])).splitlines() == [
         "%1: float64 = input [0]",
         "%7: float64 = sin %1",
         "repeat %9",
@@ -39,7 +39,7 @@ def test_a_schedule_prints_with_what_the_loop_does_not_change_before_it():
         "%10: float64 = final %9 %2",
         "return %10",
     ]
-    assert "  %6: float64 = mul %2 0.5" in show.graph_text([halving()[1]]).splitlines()
+    assert "  %6: float64 = mul %2 0.5" in verify.graph_text([halving()[1]]).splitlines()
 
 
 def test_the_verifier_finds_faults_in_a_graph():

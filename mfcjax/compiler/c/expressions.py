@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfcjax.compiler.c.spans import Span, Spans
+from mfcjax.compiler.c.analysis import ValueRange, ValueRanges
 from mfcjax.compiler.graph import BOOL, Node
 from mfcjax.compiler.ops import CASTS, CHOICES, COMPARISONS, Op
 
 
-class Binding(enum.IntEnum):
+class Precedence(enum.IntEnum):
     """How tightly an expression holds together."""
 
     CHOICE = enum.auto()
@@ -29,30 +29,30 @@ _NAMED_AS_IN_C = "sqrt floor ceil rint copysign fma exp exp2 expm1 log log1p pow
 _NAMED_AS_IN_C += " sin cos tan asin acos atan atan2 erf erfc"
 FUNCTIONS = {Op[name.upper()]: name for name in _NAMED_AS_IN_C.split()} | {Op.ABS: "fabs", Op.REM: "fmod"}
 _INFIX = {
-    **{op: (sign, Binding.SUM) for op, sign in ((Op.ADD, "+"), (Op.SUB, "-"))},
-    **{op: (sign, Binding.PRODUCT) for op, sign in ((Op.MUL, "*"), (Op.DIV, "/"), (Op.REM, "%"))},
-    **{op: (sign, Binding.COMPARISON) for op, sign in ((Op.LT, "<"), (Op.LE, "<="), (Op.EQ, "=="), (Op.NE, "!="))},
-    **{op: (sign, Binding.BITS) for op, sign in ((Op.AND, "&"), (Op.OR, "|"), (Op.XOR, "^"))},
-    **{op: (sign, Binding.BITS) for op, sign in ((Op.SHIFT_LEFT, "<<"), (Op.SHIFT_RIGHT, ">>"))},
+    **{op: (sign, Precedence.SUM) for op, sign in ((Op.ADD, "+"), (Op.SUB, "-"))},
+    **{op: (sign, Precedence.PRODUCT) for op, sign in ((Op.MUL, "*"), (Op.DIV, "/"), (Op.REM, "%"))},
+    **{op: (sign, Precedence.COMPARISON) for op, sign in ((Op.LT, "<"), (Op.LE, "<="), (Op.EQ, "=="), (Op.NE, "!="))},
+    **{op: (sign, Precedence.BITS) for op, sign in ((Op.AND, "&"), (Op.OR, "|"), (Op.XOR, "^"))},
+    **{op: (sign, Precedence.BITS) for op, sign in ((Op.SHIFT_LEFT, "<<"), (Op.SHIFT_RIGHT, ">>"))},
 }
 SPELLED = frozenset({*FUNCTIONS, *_INFIX, *CHOICES, *CASTS, Op.NEG, Op.MAX, Op.MIN, Op.LOAD})
 
 _INTEGERS = {"i1": "signed char", "i2": "short", "i4": "int", "i8": "long long"}
 _INTEGERS |= {"u1": "unsigned char", "u2": "unsigned short", "u4": "unsigned", "u8": "unsigned long long"}
-_SUFFIXES = {"unsigned": "u", "long long": "LL", "unsigned long long": "uLL"}
+_SUFFIXES = {"float": "f", "unsigned": "u", "long long": "LL", "unsigned long long": "uLL"}
 _MAY_WRAP = {Op.ADD, Op.SUB, Op.MUL, Op.NEG, Op.SHIFT_LEFT}
-_INT = Span.of(np.dtype(np.int32))
+_INT = ValueRange.of(np.dtype(np.int32))
 
 
 class Expression(NamedTuple):
     text: str
-    binding: Binding = Binding.ATOM
+    precedence: Precedence = Precedence.ATOM
 
-    def within(self, binding: int) -> str:
-        return self.text if self.binding >= binding else f"({self.text})"
+    def within(self, precedence: int) -> str:
+        return self.text if self.precedence >= precedence else f"({self.text})"
 
     def after(self, prefix: str) -> "Expression":
-        return Expression(prefix + self.within(Binding.ATOM), Binding.PREFIX)
+        return Expression(prefix + self.within(Precedence.ATOM), Precedence.PREFIX)
 
 
 def literal(value: float, kind: str) -> Expression:
@@ -61,26 +61,28 @@ def literal(value: float, kind: str) -> Expression:
         with np.errstate(over="ignore"):
             number = np.float32(value) if kind == "float" else np.float64(value)
         if math.isfinite(number):
-            text = repr(float(str(number))) + "f" * (kind == "float")
+            text = repr(float(str(number))) + _SUFFIXES.get(kind, "")
         else:
-            text = "-" * int(number < 0) + "(double)" * (kind == "double") + ("NAN" if number != number else "INFINITY")
+            sign = "-" if number < 0 else ""
+            cast = "(double)" if kind == "double" else ""
+            text = sign + cast + ("NAN" if math.isnan(number) else "INFINITY")
     elif value in (-(2**31), -(2**63)):  # its negative is too large for the type
-        return Expression(f"{int(value) + 1}{_SUFFIXES.get(kind, '')} - 1", Binding.SUM)
+        return Expression(f"{int(value) + 1}{_SUFFIXES.get(kind, '')} - 1", Precedence.SUM)
     else:
         text = f"{int(value)}{_SUFFIXES.get(kind, '')}"
-    return Expression(text, Binding.PREFIX if text[0] in "-(" else Binding.ATOM)
+    return Expression(text, Precedence.PREFIX if text[0] in "-(" else Precedence.ATOM)
 
 
 def _infix(op: Op, a: Expression, b: Expression) -> Expression:
     """Floats do not associate, so brackets on the right stay. Compilers warn of a bare sum among bits."""
-    sign, binding = _INFIX[op]
-    left = {Binding.BITS: Binding.PREFIX, Binding.COMPARISON: Binding.SUM}.get(binding, binding)
-    return Expression(f"{a.within(left)} {sign} {b.within(max(left, binding + 1))}", binding)
+    sign, precedence = _INFIX[op]
+    left = {Precedence.BITS: Precedence.PREFIX, Precedence.COMPARISON: Precedence.SUM}.get(precedence, precedence)
+    return Expression(f"{a.within(left)} {sign} {b.within(max(left, precedence + 1))}", precedence)
 
 
 def _choice(condition: Expression, then: Expression, otherwise: Expression) -> Expression:
-    parts = (part.within(Binding.LOGIC) for part in (condition, then, otherwise))
-    return Expression("{} ? {} : {}".format(*parts), Binding.CHOICE)
+    parts = (part.within(Precedence.LOGIC) for part in (condition, then, otherwise))
+    return Expression("{} ? {} : {}".format(*parts), Precedence.CHOICE)
 
 
 def _exact_type(dtype: np.dtype) -> str:
@@ -90,14 +92,14 @@ def _exact_type(dtype: np.dtype) -> str:
 class Speller:
     """`real` is the C type of a float64. `known` gives the expression of a node that has been spelled."""
 
-    def __init__(self, real: str, spans: Spans, known: Callable[[Node], Expression]) -> None:
-        self.real, self.spans, self.known = real, spans, known
+    def __init__(self, real: str, ranges: ValueRanges, known: Callable[[Node], Expression]) -> None:
+        self.real, self.ranges, self.known = real, ranges, known
 
     def kind(self, node: Node) -> str:
         """Its C type. A whole number that is sure to fit is an `int`."""
         if node.dtype.kind == "f":
             return self.real if node.dtype.itemsize == 8 else "float"
-        return "int" if self.spans[node].lies_in(_INT) else _exact_type(node.dtype)
+        return "int" if self.ranges[node].lies_in(_INT) else _exact_type(node.dtype)
 
     def operand(self, node: Node, kind: str | None = None) -> Expression:
         kind = kind or self.kind(node)
@@ -118,7 +120,7 @@ class Speller:
 
     def _converted(self, node: Node) -> Expression:
         (source,), kind = node.args, self.kind(node)
-        if node.dtype.kind == "f" or node in self.spans.proven:
+        if node.dtype.kind == "f" or node in self.ranges.proven:
             return self.operand(source, kind)
         exact = self.operand(source).after(f"({_exact_type(node.dtype)})")
         return exact if kind == _exact_type(node.dtype) else exact.after(f"({kind})")
@@ -128,27 +130,29 @@ class Speller:
         if node.op is Op.XOR and b.is_number(1):
             return self.operand(a).after("!")
         if node.op in (Op.AND, Op.OR):
-            parts = (self.operand(arg).within(Binding.COMPARISON) for arg in (a, b))
-            return Expression((" && " if node.op is Op.AND else " || ").join(parts), Binding.LOGIC)
-        first, second = (Expression(self.operand(arg).within(Binding.ATOM)) for arg in (a, b))
+            parts = (self.operand(arg).within(Precedence.COMPARISON) for arg in (a, b))
+            return Expression((" && " if node.op is Op.AND else " || ").join(parts), Precedence.LOGIC)
+        first, second = (Expression(self.operand(arg).within(Precedence.ATOM)) for arg in (a, b))
         return _infix(Op.NE if node.op is Op.XOR else node.op, first, second)
 
     def _of_floats(self, node: Node) -> Expression:
         op, args = node.op, [self.operand(arg) for arg in node.args]
         if op in FUNCTIONS:
-            name = FUNCTIONS[op] + "f" * (self.kind(node) == "float")
+            name = FUNCTIONS[op] + "f" if self.kind(node) == "float" else FUNCTIONS[op]
             return Expression(f"{name}({', '.join(arg.text for arg in args)})")
         if op in (Op.EQ, Op.NE) and node.args[0] is node.args[1]:  # isnan may give any number but 0
-            return Expression(f"isnan({args[0].text}) {_INFIX[op][0]} 0", Binding.COMPARISON)
+            return Expression(f"isnan({args[0].text}) {_INFIX[op][0]} 0", Precedence.COMPARISON)
         return args[0].after("-") if op is Op.NEG else _infix(op, *args)
 
     def _of_integers(self, node: Node) -> Expression:
         """Signed numbers must not overflow in C. So what may wrap around is computed without a sign."""
         op, dtype, kind = node.op, node.args[0].dtype, self.kind(node)
-        wraps = op in _MAY_WRAP and node not in self.spans.proven
+        wraps = op in _MAY_WRAP and node not in self.ranges.proven
         are_small = all(self.kind(x) == "int" for x in (node, *node.args)) and op is not Op.SHIFT_RIGHT
-        working = "int" if are_small or dtype.itemsize < 4 else _exact_type(dtype)
-        working = _INTEGERS[f"u{max(dtype.itemsize, 4)}"] if wraps else working
+        if wraps:
+            working = _INTEGERS[f"u{max(dtype.itemsize, 4)}"]
+        else:
+            working = "int" if are_small or dtype.itemsize < 4 else _exact_type(dtype)
         args = [self.operand(arg, working) for arg in node.args]
         if op in (Op.MAX, Op.MIN):
             result = _choice(_infix(Op.LT, *(args[::-1] if op is Op.MAX else args)), *args)

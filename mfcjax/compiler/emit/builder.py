@@ -1,13 +1,101 @@
-"""The lines of one function in LLVM IR, and the names and types of its values."""
+"""The text of a kernel in LLVM IR: a `Builder` for its lines, and the fixed text around them. It is called as
+
+    i64 kernel(double **columns, i64 *strides, ptr *tables, double *results, i64 row, ptr scratch, i8 *stop, i64 runs)
+
+Input i of run r is at `columns[i][r × strides[i]]`, where a stride is 0 or 1; row j of the results starts at
+`results + j × row`, and they are all zero before. `runs` is a multiple of the lanes. Loops end early once `*stop` is
+set. With no runs it touches no memory, and gives the size of its frame in bytes.
+"""
 
 import contextlib
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from mfcjax.compiler.graph import BOOL, I64, Node
 from mfcjax.compiler.schedule import Schedule
+
+_POINTERS = "ptr %columns, ptr %strides, ptr %tables, ptr %results, i64 %row, ptr %scratch, ptr %stop"
+_ONE_VECTOR = """
+declare ptr @llvm.stacksave.p0()
+
+define internal ptr @lanes({pointers}, i64 %first) #0 #2 {{
+entry:
+%bottom = call ptr @llvm.stacksave.p0()
+%measuring = icmp slt i64 %first, 0
+br i1 %measuring, label %measured, label %begin
+measured:
+ret ptr %bottom
+begin:
+{body}
+ret ptr null
+}}
+"""
+_KERNEL = """
+define i64 @kernel({pointers}, i64 %runs) #0 {{
+entry:
+%idle = icmp eq i64 %runs, 0
+br i1 %idle, label %measure, label %next
+measure:
+%top = call ptr @llvm.stacksave.p0()
+%bottom = call ptr @lanes({pointers}, i64 -1)
+%high = ptrtoint ptr %top to i64
+%low = ptrtoint ptr %bottom to i64
+%frame = sub i64 %high, %low
+ret i64 %frame
+next:
+%first = phi i64 [0, %entry], [%following, %next]
+call ptr @lanes({pointers}, i64 %first)
+%following = add i64 %first, {lanes}
+%more = icmp slt i64 %following, %runs
+br i1 %more, label %next, label %done
+done:
+ret i64 0
+}}
+"""
+_ATTRIBUTES = """
+attributes #0 = { noinline nounwind "frame-pointer"="all" }
+attributes #1 = { "no_caller_saved_registers" } ; so that a rare call costs the usual path nothing
+!0 = !{!"branch_weights", i32 1, i32 100}
+"""
+_PER_LANE = """\
+declare double @mfcjax.{name}({scalars})
+define internal {vector} @each.{name}({parameters}) #0 #1 {{
+entry:
+br label %next
+next:
+%lane = phi i32 [0, %entry], [%following, %next]
+%before = phi {vector} [zeroinitializer, %entry], [%after, %next]
+{extractions}
+%y = call double @mfcjax.{name}({arguments})
+%after = insertelement {vector} %before, double %y, i32 %lane
+%following = add i32 %lane, 1
+%more = icmp slt i32 %following, {lanes}
+br i1 %more, label %next, label %done
+done:
+ret {vector} %after
+}}"""
+
+
+def kernel_text(lines: Sequence[str], lanes: int) -> str:
+    """The function of one vector with these `lines`, and the kernel that calls it. `machine` adds the attributes #2."""
+    one_vector = _ONE_VECTOR.format(pointers=_POINTERS, body="\n".join(lines))
+    return one_vector + _KERNEL.format(pointers=_POINTERS, lanes=lanes) + _ATTRIBUTES
+
+
+def per_lane_text(name: str, arity: int, lanes: int) -> str:
+    """`@each.NAME`, which calls a function of scalars for each lane."""
+    vector = f"<{lanes} x double>"
+    return _PER_LANE.format(
+        name=name,
+        lanes=lanes,
+        vector=vector,
+        scalars=", ".join(["double"] * arity),
+        parameters=", ".join(f"{vector} %x{i}" for i in range(arity)),
+        extractions="\n".join(f"%a{i} = extractelement {vector} %x{i}, i32 %lane" for i in range(arity)),
+        arguments=", ".join(f"double %a{i}" for i in range(arity)),
+    )
 
 
 def element(dtype: np.dtype) -> str:

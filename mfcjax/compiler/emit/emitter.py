@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfcjax.compiler.emit import frame
-from mfcjax.compiler.emit.builder import Builder, element
+from mfcjax.compiler.emit.builder import Builder, element, kernel_text, per_lane_text
 from mfcjax.compiler.emit.storage import Storage
 from mfcjax.compiler.graph import BOOL, Node
 from mfcjax.compiler.ops import Op
@@ -49,16 +48,17 @@ def emitted(schedule: Schedule, shared: int, lanes: int) -> Module:
     row = 0
     for output in schedule.outputs:
         row += storage.output(output, row)
-    text = "\n".join([*ir.declarations, frame.around(ir.lines, lanes)])
+    text = "\n".join([*ir.declarations, kernel_text(ir.lines, lanes)])
     return Module(text, storage.tables, storage.scratch, _SLOTS_A_VALUE * 8 * lanes * ir.count)
 
 
 def _conversion(source: np.dtype, target: np.dtype) -> str:
     if source.kind == "f" == target.kind:
         return "fpext" if target.itemsize > source.itemsize else "fptrunc"
-    if "f" in (source.kind, target.kind):
-        signed = "i" in (source.kind, target.kind)
-        return ("fptosi" if signed else "fptoui") if source.kind == "f" else ("sitofp" if signed else "uitofp")
+    if source.kind == "f":
+        return "fptosi" if target.kind == "i" else "fptoui"
+    if target.kind == "f":
+        return "sitofp" if source.kind == "i" else "uitofp"
     if source == BOOL or target.itemsize > source.itemsize:
         return "sext" if source.kind == "i" else "zext"
     return "bitcast" if element(source) == element(target) else "trunc"
@@ -95,10 +95,10 @@ class _Emitter:
         match op:
             case Op.SELECT | Op.BRANCH:
                 return f"select {operands}"
+            case Op.NEG if node.dtype.kind == "f":
+                return f"fneg {operands}"
             case Op.NEG:
-                return (
-                    f"fneg {operands}" if node.dtype.kind == "f" else f"sub {vector} zeroinitializer, {ir.names[first]}"
-                )
+                return f"sub {vector} zeroinitializer, {ir.names[first]}"
             case Op.CONVERT:
                 return f"{_conversion(first.dtype, node.dtype)} {operands} to {vector}"
             case Op.BITCAST:
@@ -106,7 +106,7 @@ class _Emitter:
             case Op.ANY:
                 return f"select i1 {self._any(first)}, {vector} splat (i1 1), {vector} zeroinitializer"
             case Op.LIBRARY:
-                ir.declare(frame.per_lane(node.detail_as(str), len(node.args), ir.lanes))
+                ir.declare(per_lane_text(node.detail_as(str), len(node.args), ir.lanes))
                 return f"call {vector} @each.{node.detail}({operands}) #1"
             case _:
                 return f"call {ir.intrinsic(_INTRINSICS[op], node.dtype, len(node.args))}({operands})"
@@ -125,15 +125,15 @@ class _Emitter:
         bits = ir.put(f"bitcast {ir.typed(mask)} to i{ir.lanes}")
         return ir.put(f"icmp ne i{ir.lanes} {bits}, 0")
 
-    def _skippable(self, detour: Skippable) -> None:
+    def _skippable(self, skippable: Skippable) -> None:
         ir = self._ir
         before, aside, after = ir.block, ir.fresh("aside"), ir.fresh("after")
-        ir.do(f"br i1 {self._any(detour.condition)}, label %{aside}, label %{after}, !prof !0")
+        ir.do(f"br i1 {self._any(skippable.condition)}, label %{aside}, label %{after}, !prof !0")
         ir.enter(aside)
-        self.steps(detour.steps)
-        mixed, last = [self._value(node) for node in detour.branches], ir.block
+        self.steps(skippable.steps)
+        mixed, last = [self._value(node) for node in skippable.branches], ir.block
         ir.go_to(after)
-        for node, value in zip(detour.branches, mixed, strict=True):
+        for node, value in zip(skippable.branches, mixed, strict=True):
             sources = f"[{ir.names[node.args[2]]}, %{before}], [{value}, %{last}]"
             ir.names[node] = ir.put(f"phi {ir.types[node.dtype]} {sources}")
 
@@ -144,7 +144,7 @@ class _Emitter:
         ir.go_to(head)
         line_of_the_phis, words = len(ir.lines), ir.fresh("%count")
         ir.do("")  # they name values of the body, which has yet to be written
-        ir.do(f"br i1 {self._goes_on(repeat)}, label %{body}, label %{after}")
+        ir.do(f"br i1 {self._continues(repeat)}, label %{body}, label %{after}")
 
         ir.enter(body)
         self.steps(repeat.body)
@@ -156,7 +156,7 @@ class _Emitter:
         ir.do(f"br label %{head}")
         ir.enter(after)
 
-    def _goes_on(self, repeat: Repeat) -> str:
+    def _continues(self, repeat: Repeat) -> str:
         """While any lane does. A loop without a fixed length can be stopped from outside."""
         ir = self._ir
         self.steps(repeat.test)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from mfcjax.compiler.emit.builder import Builder, element
+from mfcjax.compiler.emit.routines import ROUTINES
 from mfcjax.compiler.graph import BOOL, I64, Node
 from mfcjax.compiler.ops import Memory, Op, Shared
-from mfcjax.compiler.routines import ROUTINES
 from mfcjax.compiler.schedule import Schedule, length
 
 
@@ -138,11 +138,14 @@ class Storage:
         return self._read(node.dtype, self._word(self._ir.names[node.args[0]], node.detail_as(int) * self._lanes))
 
     def routine(self, node: Node) -> str:
-        ir, name, rows, is_factors = self._ir, node.op.name.lower(), node.detail_as(int), node.op is Op.FACTORS
+        ir, name, rows = self._ir, node.op.name.lower(), node.detail_as(int)
         ir.intrinsic("fmuladd", node.dtype, 3)
         ir.declare(ROUTINES[name](self._lanes))
         first, second, table = (f"ptr {ir.names[arg]}" for arg in node.args)
-        out = self._allotted(rows + is_factors * len(node.args[0].args))
-        second = ir.typed(node.args[1]) if is_factors else second
+        entries = rows
+        if node.op is Op.FACTORS:  # the whole matrix and a row to work in. The shift is no array
+            entries += len(node.args[0].args)
+            second = ir.typed(node.args[1])
+        out = self._allotted(entries)
         ir.do(f"call void @{name}(ptr {out}, {first}, {second}, {table}, i64 {rows})")
         return out

@@ -10,13 +10,11 @@ import numpy as np
 
 from mfcjax.base.jax_internals import core
 from mfcjax.compiler import arrays
-from mfcjax.compiler.arrays import Table, Value, apart, each
+from mfcjax.compiler.arrays import LazyArray, Value, each, flattened, scalars, shaped
 from mfcjax.compiler.differentiate import Tangent, differentiate
 from mfcjax.compiler.graph import Graph, Node
 from mfcjax.compiler.ops import CallResult, Op
-from mfcjax.compiler.rules.control import flattened, shaped
-from mfcjax.compiler.rules.registry import result_type, rule
-from mfcjax.compiler.translate import Translator, Unhandled
+from mfcjax.compiler.translate import Translator, Unhandled, result_type, rule
 
 Pair = tuple[Node, Tangent]
 
@@ -60,7 +58,7 @@ def _linear_solve(context: Translator, eqn: Any, *operands: Value) -> list[Value
 
 
 def _is_fixed(value: Value) -> bool:
-    return isinstance(value, Table) and value.fixed
+    return isinstance(value, LazyArray) and value.fixed
 
 
 def with_own_derivative(context: Translator, eqn: Any, operands: Sequence[Value], results: list[Value]) -> list[Value]:
@@ -68,13 +66,13 @@ def with_own_derivative(context: Translator, eqn: Any, operands: Sequence[Value]
     inputs = flattened(x for x in operands if not _is_fixed(x))
     if all(node.is_constant for node in inputs):
         return results
-    tables = tuple(x if _is_fixed(x) else None for x in operands)
+    fixed = tuple(x if _is_fixed(x) else None for x in operands)
 
     def registered() -> int:
-        context.own_rules.append(_DerivativeByJax(context, eqn, tables))
+        context.own_rules.append(_DerivativeByJax(context, eqn, fixed))
         return len(context.own_rules) - 1
 
-    graph, call = context.graph, context.once(eqn, registered, tables)
+    graph, call = context.graph, context.once(eqn, registered, fixed)
     bundle = graph.apply(Op.OPERANDS, graph.constant(0.0), context.guard, *inputs)
     marked = (
         graph.apply(Op.CUSTOM, node, bundle, detail=CallResult(call, i)) for i, node in enumerate(flattened(results))
@@ -83,11 +81,11 @@ def with_own_derivative(context: Translator, eqn: Any, operands: Sequence[Value]
 
 
 class _DerivativeByJax:
-    """(guard, inputs, their tangents or None) → the outputs' tangents. The inputs are the operands but for `tables`."""
+    """(guard, inputs, their tangents or None) → the outputs' tangents. The inputs are the operands but the `fixed`."""
 
-    def __init__(self, context: Translator, eqn: Any, tables: Sequence[Value | None]) -> None:
-        self._context, self._eqn, self._tables, self._calls = context, eqn, tables, list(context.calls)
-        open_places = [i for i, table in enumerate(tables) if table is None]
+    def __init__(self, context: Translator, eqn: Any, fixed: Sequence[Value | None]) -> None:
+        self._context, self._eqn, self._fixed, self._calls = context, eqn, fixed, list(context.calls)
+        open_places = [i for i, array in enumerate(fixed) if array is None]
         ends = list(itertools.accumulate(eqn.invars[i].aval.size for i in open_places))
         self._spans = dict(zip(open_places, map(slice, [0, *ends], ends), strict=False))
         self._traced = functools.cache(functools.partial(_pushed_forward, eqn))
@@ -105,7 +103,7 @@ class _DerivativeByJax:
     def _translated(self, guard: Node, inputs: Sequence[Node], tangents: Sequence[Node | None]) -> list[Node]:
         moved = tuple(i for i, span in self._spans.items() if any(tangents[span]))
         filled = [tangent or node.like(0) for node, tangent in zip(inputs, tangents, strict=True)]
-        operands = [self._operand(inputs, i) if table is None else table for i, table in enumerate(self._tables)]
+        operands = [self._operand(inputs, i) if array is None else array for i, array in enumerate(self._fixed)]
         operands += [self._operand(filled, i) for i in moved]
         context = self._context
         outer, context.calls = context.calls, list(self._calls)
@@ -144,14 +142,14 @@ def _derivatives(context: Translator, eqn: Any, *operands: Value) -> list[Value]
     directions = tangents[0].shape[0]
     seeds = _seeds(graph, primals, tangents, directions)
     results = context.call(jaxpr, [*operands[:captured], *shaped(list(seeds), [x.shape for x in primals])])
-    outputs = [[arrays.stored(x)] if isinstance(x, Table) else flattened([x]) for x in results]
+    outputs = [[arrays.stored(x)] if isinstance(x, LazyArray) else flattened([x]) for x in results]
     found = iter(differentiate(graph, [node for nodes in outputs for node in nodes], seeds, context.by_own_rule))
 
     values, stacks = [], []
     for i, (result, nodes) in enumerate(zip(results, outputs, strict=True)):
         pairs, zero = list(itertools.islice(found, len(nodes))), graph.constant(0, result_type(eqn, i))
-        gathered = _of_a_table if isinstance(result, Table) else _of_scalars
-        value, stacked = gathered(pairs, result.shape, directions, zero)
+        gather = _of_lazy_array if isinstance(result, LazyArray) else _of_scalars
+        value, stacked = gather(pairs, result.shape, directions, zero)
         values.append(value)
         stacks.append(stacked)
     return values + stacks
@@ -160,7 +158,7 @@ def _derivatives(context: Translator, eqn: Any, *operands: Value) -> list[Value]
 def _seeds(graph: Graph, primals: Sequence[Value], tangents: Sequence[Value], directions: int) -> dict[Node, Pair]:
     """A new variable for each scalar of the `primals`, with what it stands for."""
     values = flattened(primals)
-    slopes = [row for tangent in tangents for row in apart(tangent).reshape(directions, -1).T]
+    slopes = [row for tangent in tangents for row in scalars(tangent).reshape(directions, -1).T]
     return {
         graph.variable(value.dtype): (value, {i: t for i, t in enumerate(slope) if not t.is_number(0)})
         for value, slope in zip(values, slopes, strict=True)
@@ -173,11 +171,11 @@ def _of_scalars(pairs: Sequence[Pair], shape: tuple[int, ...], directions: int, 
     return arrays.from_nodes([node for node, _ in pairs], shape), arrays.from_nodes(stacked, (directions, *shape))
 
 
-def _of_a_table(pairs: Sequence[Pair], shape: tuple[int, ...], directions: int, zero: Node) -> tuple[Value, Value]:
+def _of_lazy_array(pairs: Sequence[Pair], shape: tuple[int, ...], directions: int, zero: Node) -> tuple[Value, Value]:
     ((table, tangent),) = pairs
     value = arrays.in_memory(table, shape, zero.dtype)
-    still = each(lambda _: zero, value)
-    parts = [arrays.in_memory(tangent[i], shape, zero.dtype) if i in tangent else still for i in range(directions)]
+    zeros = each(lambda _: zero, value)
+    parts = [arrays.in_memory(tangent[i], shape, zero.dtype) if i in tangent else zeros for i in range(directions)]
     return value, arrays.rearranged(lambda *xs: np.stack(xs), *parts)[0]
 
 

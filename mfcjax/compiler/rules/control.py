@@ -10,22 +10,12 @@ import numpy as np
 
 from mfcjax.base.jax_internals import core
 from mfcjax.compiler import arrays
-from mfcjax.compiler.arrays import Buffer, Value, apart, each, pick, scalar
+from mfcjax.compiler.arrays import Buffer, Value, each, flattened, pick, scalar, scalars, shaped
 from mfcjax.compiler.graph import BOOL, I64, Node, branch, where
 from mfcjax.compiler.ops import Op
-from mfcjax.compiler.rules.registry import result_type, rule
-from mfcjax.compiler.translate import Translator
+from mfcjax.compiler.translate import Translator, result_type, rule
 
-_WORTH_UNROLLING = 1000  # scalar operations in all. A search in a table is then shared by those who repeat it
-
-
-def flattened(values: Iterable[Value]) -> list[Node]:
-    return [node for value in values for node in apart(value).flat]
-
-
-def shaped(nodes: Iterable[Node], shapes: Iterable[Sequence[int]]) -> list[Value]:
-    rest = iter(nodes)
-    return [arrays.from_nodes(list(itertools.islice(rest, math.prod(shape))), shape) for shape in shapes]
+_MAX_UNROLLED = 1000  # scalar operations in all. A search in a table is then shared by those who repeat it
 
 
 def _carried(values: Iterable[Value]) -> list[Node]:
@@ -62,18 +52,19 @@ def _cond(context: Translator, eqn: Any, which: Value, *operands: Value) -> list
     index = index.clamped(0, len(branches) - 1)
     if index.is_constant:
         return context.call(branches[index.value], operands)
-    results = [context.call(branch, operands, context.guard & index.equals(i)) for i, branch in enumerate(branches)]
+    results = [context.call(jaxpr, operands, context.guard & index.equals(i)) for i, jaxpr in enumerate(branches)]
     return [each(lambda *options: pick(index, options), *options) for options in zip(*results, strict=True)]
 
 
 @rule("while")
 def _while(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
-    graph, (first, second) = context.graph, itertools.accumulate(eqn.params[f"{p}_nconsts"] for p in ("cond", "body"))
+    graph = context.graph
+    first, second = itertools.accumulate((eqn.params["cond_nconsts"], eqn.params["body_nconsts"]))
     start, loop = operands[second:], graph.loop()
     carries = [loop.carry(node) for node in _carried(start)]
     state = _carried_like(carries, start)
     # Under `vmap` there is a test for each place on the first axes, which all the carried arrays have.
-    tests = apart(context.call(eqn.params["cond_jaxpr"], [*operands[:first], *state])[0])
+    tests = scalars(context.call(eqn.params["cond_jaxpr"], [*operands[:first], *state])[0])
     unfinished = [context.guard & test for test in tests.flat]
     going = functools.reduce(Node.__or__, unfinished, graph.constant(False, BOOL))
     results = context.call(eqn.params["body_jaxpr"], [*operands[first:second], *state], going)
@@ -113,13 +104,13 @@ def _scan(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
         results = context.call(body, [*consts, *carry, *(_row(x, index) for x in xs)])
         return results[: len(start)], results[len(start) :]
 
-    is_short = length * context.once(eqn, lambda: _operations(body.jaxpr)) <= _WORTH_UNROLLING
+    is_short = length * context.once(eqn, lambda: _operations(body.jaxpr)) <= _MAX_UNROLLED
     if length <= 1 or (is_short and not context.keeps_rolled(eqn)):
         carry, ys = start, [np.empty((length, *shape), object) for shape in row_shapes]
         for count in range(length):
-            carry, rows = step(graph.constant(count, I64), [x if isinstance(x, Buffer) else apart(x) for x in carry])
+            carry, rows = step(graph.constant(count, I64), [x if isinstance(x, Buffer) else scalars(x) for x in carry])
             for y, row in zip(ys, rows, strict=True):
-                y[length - 1 - count if reverse else count, ...] = apart(row)
+                y[length - 1 - count if reverse else count, ...] = scalars(row)
         return [*carry, *ys]
 
     def flat_step(count: Node, carries: list[Node]) -> tuple[list[Node], list[Node]]:
@@ -128,7 +119,7 @@ def _scan(context: Translator, eqn: Any, *operands: Value) -> list[Value]:
 
     finals, tables = arrays.counted_loop(graph, length, _carried(start), flat_step)
     columns = shaped(tables, row_shapes)
-    ys = [_stacked(apart(c), length, reverse, result_type(eqn, len(start) + i)) for i, c in enumerate(columns)]
+    ys = [_stacked(scalars(c), length, reverse, result_type(eqn, len(start) + i)) for i, c in enumerate(columns)]
     return [*_carried_like(finals, start), *ys]
 
 

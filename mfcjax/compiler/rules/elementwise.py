@@ -12,10 +12,9 @@ from mfcjax.compiler.arrays import Value, each, pick
 from mfcjax.compiler.elementary import EXPANSIONS
 from mfcjax.compiler.graph import BOOL, Node, where
 from mfcjax.compiler.ops import COMPARISONS, Op
-from mfcjax.compiler.rules.registry import result_type, rule
-from mfcjax.compiler.translate import Translator, Unhandled
+from mfcjax.compiler.translate import Translator, Unhandled, result_type, rule
 
-_FEW_FACTORS = 4
+_MAX_EXPANDED_POWER = 4  # a whole power up to this is written as products
 _NAMED_AS_IN_JAX = [Op.ADD, Op.SUB, Op.MUL, Op.NEG, Op.MAX, Op.MIN, Op.AND, Op.OR, Op.XOR, *COMPARISONS]
 _NAMED_AS_IN_JAX += [Op.SQRT, Op.FLOOR, Op.CEIL, Op.STOP_GRADIENT]
 
@@ -37,19 +36,20 @@ def converted(x: Node, dtype: np.dtype) -> Node:
     return where(low, limits.min, where(high, limits.max, inside))
 
 
-def whole_power(x: Node, exponent: int) -> Node:
+def _whole_power(x: Node, exponent: int) -> Node:
     if exponent < 0:
-        return 1 / whole_power(x, -exponent)
+        return 1 / _whole_power(x, -exponent)
     result = x.like(1)
     while exponent:  # in JAX's order, which decides the last bit
-        result = result * x if exponent % 2 else result
+        if exponent % 2:
+            result = result * x
         x, exponent = x * x, exponent // 2
     return result
 
 
 def _power(x: Node, y: Node) -> Node:
-    if y.is_constant and abs(y.value) <= _FEW_FACTORS and y.value == int(y.value):
-        return whole_power(x, int(y.value))
+    if y.is_constant and abs(y.value) <= _MAX_EXPANDED_POWER and y.value == int(y.value):
+        return _whole_power(x, int(y.value))
     return x.apply(Op.POW, y.to(x.dtype))
 
 
@@ -121,7 +121,7 @@ def _node(op: Op) -> Callable[..., Node]:
     return lambda x, *others: x.graph.apply(op, x, *others)
 
 
-SCALAR: dict[str, Callable[..., Node]] = {
+_SCALAR: dict[str, Callable[..., Node]] = {
     **{op.name.lower(): _node(op) for op in (*EXPANSIONS, *_NAMED_AS_IN_JAX)},
     "add_any": operator.add,
     "gt": operator.gt,
@@ -153,16 +153,16 @@ SCALAR: dict[str, Callable[..., Node]] = {
 _WITH_EQUATION: dict[str, Callable[..., Node]] = {
     "convert_element_type": lambda eqn, x: converted(x, result_type(eqn)),
     "bitcast_convert_type": _bit_cast,
-    "integer_pow": lambda eqn, x: whole_power(x, eqn.params["y"]),
+    "integer_pow": lambda eqn, x: _whole_power(x, eqn.params["y"]),
     "round": _rounded,
 }
 
 
-@rule(*SCALAR)
+@rule(*_SCALAR)
 def _plain(context: Translator, eqn: Any, *operands: Value) -> Value:
     if eqn.params.get("out_dtype") is not None:
         raise Unhandled(" with another type of result")
-    return each(SCALAR[eqn.primitive.name], *operands)
+    return each(_SCALAR[eqn.primitive.name], *operands)
 
 
 @rule(*_WITH_EQUATION)

@@ -5,10 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from mfcjax.compiler.arrays import Value, apart, each, from_nodes
+from mfcjax.compiler.arrays import Value, each, from_nodes, scalars
 from mfcjax.compiler.graph import U64, Node
-from mfcjax.compiler.rules.registry import result_type, rule
-from mfcjax.compiler.translate import Translator, Unhandled
+from mfcjax.compiler.translate import Translator, Unhandled, result_type, rule
 
 _U32 = np.dtype(np.uint32)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -20,7 +19,7 @@ def _words(pair: Node) -> list[Node]:
 
 
 def _pair(high: Node, low: Node) -> Node:
-    return high.to(U64) << 32 | low.to(U64)
+    return (high.to(U64) << 32) | low.to(U64)
 
 
 def _threefry(key: Node, counter: Node) -> Node:
@@ -30,7 +29,7 @@ def _threefry(key: Node, counter: Node) -> Node:
     for group in range(1, 6):
         for rotation in _ROTATIONS[(group - 1) % 2]:
             a += b
-            b = (b << rotation | b >> 32 - rotation) ^ a
+            b = ((b << rotation) | (b >> (32 - rotation))) ^ a
         a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + group
     return _pair(a, b)
 
@@ -40,7 +39,7 @@ def _stream(eqn: Any, keys: Value) -> np.ndarray:
     if not jax.config.jax_threefry_partitionable:  # pyright: ignore[reportAttributeAccessIssue]
         raise Unhandled(" without jax_threefry_partitionable")
     count = int(np.prod(eqn.params["shape"]))
-    hashes = [_threefry(key, key.like(i)) for key in apart(keys).flat for i in range(count)]
+    hashes = [_threefry(key, key.like(i)) for key in scalars(keys).flat for i in range(count)]
     return from_nodes(hashes, eqn.outvars[0].aval.shape)
 
 
@@ -67,9 +66,9 @@ def _bits(context: Translator, eqn: Any, keys: Value) -> Value:
 
 @rule("random_wrap")
 def _wrap(context: Translator, eqn: Any, words: Value) -> Value:
-    return each(_pair, apart(words)[..., 0], apart(words)[..., 1])
+    return each(_pair, scalars(words)[..., 0], scalars(words)[..., 1])
 
 
 @rule("random_unwrap")
 def _unwrap(context: Translator, eqn: Any, keys: Value) -> Value:
-    return from_nodes([word for key in apart(keys).flat for word in _words(key)], eqn.outvars[0].aval.shape)
+    return from_nodes([word for key in scalars(keys).flat for word in _words(key)], eqn.outvars[0].aval.shape)

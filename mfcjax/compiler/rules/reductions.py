@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.compiler.arrays import Table, TooLarge, Value, apart, counted_loop, each, from_nodes
+from mfcjax.compiler.arrays import LazyArray, TooLarge, Value, counted_loop, each, from_nodes, scalars
 from mfcjax.compiler.graph import BOOL, Node, where
 from mfcjax.compiler.ops import Op
 from mfcjax.compiler.rules.elementwise import converted, rank
-from mfcjax.compiler.rules.registry import result_type, rule
-from mfcjax.compiler.translate import Translator
+from mfcjax.compiler.translate import Translator, result_type, rule
 
 _REDUCES = {f"reduce_{op.name.lower()}": op for op in (Op.MAX, Op.MIN, Op.AND, Op.OR, Op.XOR)}
 _REDUCES |= {"reduce_sum": Op.ADD, "reduce_prod": Op.MUL}
 _REDUCES |= {"unvmap_any": Op.OR, "unvmap_all": Op.AND, "unvmap_max": Op.MAX}  # equinox's; each lane is a run alone
 _ACCUMULATES = {"cumsum": Op.ADD, "cumprod": Op.MUL, "cummax": Op.MAX, "cummin": Op.MIN}
 _EXTREMES = (Op.MAX, Op.MIN)
-_MOST_PRODUCTS, _LONGEST_SORTED = 200_000, 32
+_MAX_PRODUCTS = 200_000  # in a product of matrices. More would not compile in good time
+_MAX_SORTED = 32  # the sorting network grows with the square of the length
 
 
 def _rows(x: np.ndarray, axes: Sequence[int]) -> tuple[list[list[Node]], tuple[int, ...]]:
@@ -33,8 +33,13 @@ def _rows(x: np.ndarray, axes: Sequence[int]) -> tuple[list[list[Node]], tuple[i
 def _neutral(op: Op, dtype: np.dtype) -> Any:
     if op not in _EXTREMES:
         return {Op.MUL: 1, Op.AND: -1}.get(op, 0)
-    limits = (False, True) if dtype.kind == "b" else (-np.inf, np.inf) if dtype.kind == "f" else None
-    return (limits or (np.iinfo(dtype).min, np.iinfo(dtype).max))[op is Op.MIN]
+    if dtype.kind == "b":
+        lowest, highest = False, True
+    elif dtype.kind == "f":
+        lowest, highest = -np.inf, np.inf
+    else:
+        lowest, highest = np.iinfo(dtype).min, np.iinfo(dtype).max
+    return highest if op is Op.MIN else lowest
 
 
 def _combined(op: Op, nodes: Sequence[Node]) -> Node:
@@ -43,8 +48,9 @@ def _combined(op: Op, nodes: Sequence[Node]) -> Node:
     return _combined(op, nodes[:middle]).apply(op, _combined(op, nodes[middle:])) if middle else nodes[0]
 
 
-def _folded(table: Table, start: Node, step: Callable[[Node, Node], Node]) -> Node:
-    return counted_loop(table.graph, table.size, [start], lambda i, c: ([step(c[0], table.entry(i))], []))[0][0]
+def _folded(array: LazyArray, start: Node, step: Callable[[Node, Node], Node]) -> Node:
+    (total,), _ = counted_loop(array.graph, array.size, [start], lambda i, c: ([step(c[0], array.entry(i))], []))
+    return total
 
 
 def _shared_by_ties(extreme: Node, fold: Callable[..., Node]) -> Node:
@@ -60,7 +66,7 @@ def _reduce(context: Translator, eqn: Any, x: Value) -> Value:
     op, dtype = _REDUCES[eqn.primitive.name], result_type(eqn)
     axes, neutral = eqn.params.get("axes", range(len(x.shape))), context.graph.constant(_neutral(op, dtype), dtype)
     shares = context.graph.strict and op in _EXTREMES and dtype.kind == "f"
-    if isinstance(x, Table) and len(axes) == len(x.shape):
+    if isinstance(x, LazyArray) and len(axes) == len(x.shape):
         result = _folded(x, neutral, lambda total, entry: total.apply(op, entry))
         return _shared_by_ties(result, functools.partial(_folded, x)) if shares else result
 
@@ -70,7 +76,7 @@ def _reduce(context: Translator, eqn: Any, x: Value) -> Value:
         result = _combined(op, row)
         return _shared_by_ties(result, lambda start, step: functools.reduce(step, row, start)) if shares else result
 
-    rows, shape = _rows(apart(x), axes)
+    rows, shape = _rows(scalars(x), axes)
     return from_nodes([reduced(row or [neutral]) for row in rows], shape)
 
 
@@ -86,7 +92,7 @@ def _place_of_extreme(context: Translator, eqn: Any, x: Value) -> Value:
             best, index = where(better, node, best), where(better, i, index)
         return index
 
-    rows, shape = _rows(apart(x), eqn.params["axes"])
+    rows, shape = _rows(scalars(x), eqn.params["axes"])
     return from_nodes([place(row) for row in rows], shape)
 
 
@@ -107,7 +113,7 @@ def _running(op: Op, row: list[Node]) -> list[Node]:
 @rule(*_ACCUMULATES)
 def _accumulate(context: Translator, eqn: Any, x: Value) -> Value:
     op, axis, step = _ACCUMULATES[eqn.primitive.name], eqn.params["axis"], -1 if eqn.params["reverse"] else 1
-    rows, shape = _rows(apart(x), [axis])
+    rows, shape = _rows(scalars(x), [axis])
     rows = [_running(op, row[::step])[::step] for row in rows]
     return _along(axis, rows, shape, x.shape[axis])
 
@@ -128,14 +134,14 @@ def _product(context: Translator, eqn: Any, *operands: Value) -> Value:
     contracted, batched = eqn.params["dimension_numbers"]
     dtype, shape = result_type(eqn), eqn.outvars[0].aval.shape
     products = math.prod(shape) * math.prod(operands[0].shape[axis] for axis in contracted[0])
-    if products > _MOST_PRODUCTS and products * min(map(_density, operands)) > _MOST_PRODUCTS:
+    if products > _MAX_PRODUCTS and products * min(map(_density, operands)) > _MAX_PRODUCTS:
         raise TooLarge
 
     def vectors(x: Value, summed: Sequence[int], batch: Sequence[int]) -> list[list[list[Node]]]:
         """By batch, by free place, along the contracted axes."""
         free = [axis for axis in range(len(x.shape)) if axis not in (*summed, *batch)]
         sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, free, summed)]
-        nodes = apart(each(lambda node: converted(node, dtype), apart(x)))
+        nodes = scalars(each(lambda node: converted(node, dtype), scalars(x)))
         return nodes.transpose([*batch, *free, *summed]).reshape(sizes).tolist()
 
     zero, (left, right) = context.graph.constant(0, dtype), map(vectors, operands, contracted, batched)
@@ -153,7 +159,7 @@ def _sorted(columns: list[list[Node]], keys: int) -> list[list[Node]]:
     if all(node.is_constant for column in columns[:keys] for node in column):
         order = np.lexsort([[_sort_key(node).value for node in column] for column in reversed(columns[:keys])])
         return [[column[i] for i in order] for column in columns]
-    if len(columns[0]) > _LONGEST_SORTED:
+    if len(columns[0]) > _MAX_SORTED:
         raise TooLarge
     entries = [[*map(_sort_key, entry[:keys]), *entry] for entry in zip(*columns, strict=True)]
     for turn in range(len(entries)):
@@ -170,6 +176,6 @@ def _sorted(columns: list[list[Node]], keys: int) -> list[list[Node]]:
 @rule("sort")
 def _sort(context: Translator, eqn: Any, *operands: Value) -> list[np.ndarray]:
     axis = eqn.params["dimension"]
-    length, split = operands[0].shape[axis], [_rows(apart(x), [axis]) for x in operands]
+    length, split = operands[0].shape[axis], [_rows(scalars(x), [axis]) for x in operands]
     lines = [_sorted(list(columns), eqn.params["num_keys"]) for columns in zip(*(r for r, _ in split), strict=True)]
     return [_along(axis, [line[i] for line in lines], split[0][1], length) for i in range(len(operands))]
