@@ -10,16 +10,18 @@ from mfcjax.files import units
 from mfcjax.files.cells import DATE, STAMP, quote, rough_numbers
 from mfcjax.files.names import DATE_NAME, DURATION, Column
 from mfcjax.files.request import Keys, Quantity
-from mfcjax.files.table import Table
+from mfcjax.files.table import TextTable
 from mfcjax.files.units import Unit, words
 
-NO_TIME = "add time_step = … to [reference], with the seconds between the values"
+_NO_TIME = "add time_step = … to [reference], with the seconds between the values"
+_MAX_LISTED = 30  # names in one message
 _TIMER = r"lap|runden\w*|trip|moving|since|remaining|sector|split|best|mile|\d+ ?(kph|mph|km h)"
 
 
 def listing(items: Sequence[str | Column]) -> str:
-    shown = [quote(i) if isinstance(i, str) else i.title.removeprefix("column ") for i in items[:30]]
-    return ", ".join(shown) + (f" and {len(items) - 30} more" if len(items) > 30 else "")
+    shown = [quote(i) if isinstance(i, str) else i.title.removeprefix("column ") for i in items[:_MAX_LISTED]]
+    more = f" and {len(items) - _MAX_LISTED} more" if len(items) > _MAX_LISTED else ""
+    return ", ".join(shown) + more
 
 
 def ask(cause: str, key: str, choices: Sequence[Column], any_will_do: bool = True) -> InputError:
@@ -52,14 +54,14 @@ def find(key: str, wanted: str | int, names: Sequence[str], offered: Sequence[st
     raise InputError(f"There is no {key} {wanted!r}. Give a number from 1 to {len(names)} in [reference].")
 
 
-def named(table: Table, key: str, wanted: str | int, offered: Sequence[Column]) -> Column:
+def named(table: TextTable, key: str, wanted: str | int, offered: Sequence[Column]) -> Column:
     """The column that the user names. For a misspelt name, only those in `offered` are suggested."""
     columns = {c.index: c for c in table.columns}
     every = [columns.get(i, Column(i)) for i in range(max(table.width, max(columns) + 1))]
     return every[find(key, wanted, [c.name for c in every], [c.name for c in offered])]
 
 
-def rises(table: Table, column: Column) -> bool:
+def rises(table: TextTable, column: Column) -> bool:
     """Whether the column's first cells could be times."""
     texts = table.sampled(column)
     if any(STAMP.fullmatch(text) or DATE.fullmatch(text) for text in texts[:2]):
@@ -68,14 +70,14 @@ def rises(table: Table, column: Column) -> bool:
     return bool(np.count_nonzero(steps > 0) > 2 * np.count_nonzero(steps < 0))
 
 
-def marked_as_time(table: Table) -> list[Column]:
+def marked_as_time(table: TextTable) -> list[Column]:
     found = [c for c in table.columns if c.is_time and table.sampled(c)]
     plain = [c for c in found if c.name not in ("T", "h", "H", "d", "D")]  # or a temperature, height or distance
     found = plain if any(rises(table, c) and not c.says(DATE_NAME) for c in plain) else found
     return found or [c for c in table.columns if any(map(STAMP.fullmatch, table.sampled(c)[:1]))]
 
 
-def fraction_of(table: Table, seconds: Column) -> Column | None:
+def fraction_of(table: TextTable, seconds: Column) -> Column | None:
     """The column that holds what these whole seconds leave, as stamp.nsecs does for stamp.secs."""
     stem, _, last = words(seconds.name).rpartition(" ")
     if units.parse(last) != units.SECOND or (rough_numbers(table.sampled(seconds)) % 1).any():
@@ -89,7 +91,7 @@ def fraction_of(table: Table, seconds: Column) -> Column | None:
     return None
 
 
-def time_columns(table: Table, quantity: Quantity, keys: Keys) -> list[Column]:
+def time_columns(table: TextTable, quantity: Quantity, keys: Keys) -> list[Column]:
     """The columns that may be the time, or its date. Timers that run beside a clock are left out."""
     if keys.time_column is not None:
         return [named(table, "time_column", keys.time_column, marked_as_time(table) or table.columns)]
@@ -113,17 +115,17 @@ def time_columns(table: Table, quantity: Quantity, keys: Keys) -> list[Column]:
     full = [c for c in columns if len(table.sampled(c)) >= 0.9 * len(table.sample)]
     possible = [c for c in full if rises(table, c) and not (quantity.is_in(c) or c.foreign_unit(units.TIME))]
     if possible and len(table.columns) > 1:
-        cause = f"No column is marked as the time. If there is none, {NO_TIME}."
+        cause = f"No column is marked as the time. If there is none, {_NO_TIME}."
         raise ask(cause, "time_column", possible, any_will_do=False)
-    raise InputError(f"The file has no column of times. If its values are evenly spaced, {NO_TIME}.")
+    raise InputError(f"The file has no column of times. If its values are evenly spaced, {_NO_TIME}.")
 
 
-def value_column(table: Table, quantity: Quantity, keys: Keys, times: Sequence[Column]) -> Column:
+def value_column(table: TextTable, quantity: Quantity, keys: Keys, times: Sequence[Column]) -> Column:
     clocks = marked_as_time(table)
     others = [c for c in table.columns if c not in times and c not in clocks]
     if keys.column is None:
         numeric = [c for c in others if quantity.is_in(c) or rough_numbers(table.sampled(c)[:50]).size]
-        _ask_among_live(table, [c for c in numeric if quantity.is_in(c)], quantity)
+        _ask_if_some_are_constant(table, [c for c in numeric if quantity.is_in(c)], quantity)
         return one_of(numeric, quantity, "column", alone=len(others) == 1)
     column = named(table, "column", keys.column, [c for c in others if quantity.is_measured or quantity.may_be_in(c)])
     if column in times:
@@ -131,13 +133,15 @@ def value_column(table: Table, quantity: Quantity, keys: Keys, times: Sequence[C
     return column
 
 
-def _ask_among_live(table: Table, marked: Sequence[Column], quantity: Quantity) -> None:
+def _ask_if_some_are_constant(table: TextTable, marked: Sequence[Column], quantity: Quantity) -> None:
     """Of several channels, one that never changes is not the one to suggest."""
-    read = table.read(marked) if len(marked) > 1 else []
-    dead = [c for c, cells in zip(marked, read, strict=False) if len(set(rough_numbers(set(cells.texts)))) < 2]
-    if 0 < len(dead) < len(marked):
-        cause = f"Several columns hold a {quantity.name}, and it never changes in {listing(dead)}."
-        raise ask(cause, "column", [*(c for c in marked if c not in dead), *dead])
+    if len(marked) < 2:
+        return
+    read = table.read(marked)
+    constant = [c for c, cells in zip(marked, read, strict=True) if len(set(rough_numbers(set(cells.texts)))) < 2]
+    if 0 < len(constant) < len(marked):
+        cause = f"Several columns hold a {quantity.name}, and it never changes in {listing(constant)}."
+        raise ask(cause, "column", [*(c for c in marked if c not in constant), *constant])
 
 
 def one_of(candidates: Sequence[Column], quantity: Quantity, noun: str, alone: bool) -> Column:
@@ -213,7 +217,7 @@ def unit_of_time(column: Column, key: str | None) -> Unit | None:
     return given
 
 
-def unused(table: Table, used: Sequence[Column]) -> tuple[str, ...]:
+def unused(table: TextTable, used: Sequence[Column]) -> tuple[str, ...]:
     """The note on the columns that play no part."""
     indices = {c.index for c in used}
     others = [c for c in table.columns if c.index not in indices]

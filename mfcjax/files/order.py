@@ -8,8 +8,8 @@ from mfcjax.base.errors import InputError
 from mfcjax.files.request import Quantity
 from mfcjax.files.signal import Samples, Series, check_increasing
 
-_MOST_JUMPS = 1 / 3  # of the rows. More repeats come from a coarse clock, or from several signals
-_INSTANT = 1e-6  # of the usual step
+_MAX_JUMP_SHARE = 1 / 3  # of the rows. More repeats come from a coarse clock, or from several signals
+_JUMP_DURATION = 1e-6  # of the usual step, so that it is as good as none
 
 
 def in_order(series: Series, quantity: Quantity) -> Series:
@@ -17,7 +17,7 @@ def in_order(series: Series, quantity: Quantity) -> Series:
         check_increasing(series.time, series.place)
     if quantity.is_measured:
         _check_one_test(series)
-        return _merge_repeats(_part_jumps(series), is_measured=True)
+        return _merge_repeats(_separate_jumps(series), is_measured=True)
     series = _merge_repeats(_join_laps(series), is_measured=False)
     return dataclasses.replace(series, warnings=series.warnings + _gaps(series))
 
@@ -33,22 +33,24 @@ def _counted(count: int, first: str) -> str:
 
 def _check_one_test(series: Series) -> None:
     """Laps are not joined in a rig's log: nothing says how long the rig ran between them."""
-    for i in np.flatnonzero(np.diff(series.time) < 0)[:1]:
+    backwards = np.diff(series.time) < 0
+    if backwards.any():
+        i = int(backwards.argmax())
         raise InputError(
             f"The time at {series.place(i + 1)} runs backwards from {series.place(i)}. Correct it; or, if another "
             "test begins there, save each in a file of its own, and give a list of logs."
         )
 
 
-def _part_jumps(series: Series) -> Series:
+def _separate_jumps(series: Series) -> Series:
     """Simulators and event loggers write a jump as two rows of one time. The second then comes an instant later."""
     repeats = np.diff(series.time, prepend=-np.inf) == 0
     jumps = repeats & (np.diff(series.values, prepend=np.nan) != 0)
-    if not jumps.any() or repeats.mean() > _MOST_JUMPS:
+    if not jumps.any() or repeats.mean() > _MAX_JUMP_SHARE:
         return series
     count = np.cumsum(jumps)
     since_new_time = count - np.maximum.accumulate(np.where(repeats, 0, count))
-    time = series.time + since_new_time * _INSTANT * usual_step(series.time)
+    time = series.time + since_new_time * _JUMP_DURATION * usual_step(series.time)
     where = _counted(count[-1], series.place(int(jumps.argmax())))
     note = f"The time repeats with another value {where}. That is read as a jump."
     return dataclasses.replace(series, time=time, notes=(*series.notes, note))
@@ -108,10 +110,11 @@ def _merge_repeats(series: Series, is_measured: bool) -> Series:
         )
     repeats = _counted(len(values) - len(firsts), series.place(firsts[np.argmax(counts > 1)] + 1))
     said = f"The time repeats {repeats}. Rows of the same time are merged to their mean."
-    loses_detail = 2 * np.count_nonzero(spreads) > len(firsts) and len(values) > 3 * len(firsts)
+    is_mostly_merged = 2 * np.count_nonzero(spreads) > len(firsts) and len(values) > 3 * len(firsts)
+    loses_detail = spreads.any() if is_measured else is_mostly_merged
     if is_apart.any():
         remarks = {"warnings": (*series.warnings, f"{said} They are {spreads.max():.4g} apart at {widest}: check it.")}
-    elif spreads.any() if is_measured else loses_detail:
+    elif loses_detail:
         lost = f"That leaves {len(firsts):,} of {len(values):,} samples. Choose or save a time with more digits."
         remarks = {"warnings": (*series.warnings, f"{said} {lost}")}
     else:
@@ -126,8 +129,9 @@ def _gaps(series: Series) -> tuple[str, ...]:
         return ()
     longest = gaps[np.argsort(-steps[gaps], kind="stable")][:10]
     named = ", ".join(f"{steps[i]:,.6g} s before {series.place(i + 1)}" for i in longest)
+    noun = "gap" if len(gaps) == 1 else "gaps"
     more = f", and {len(gaps) - 10:,} shorter" if len(gaps) > 10 else ""
     return (
-        f"The time has {len(gaps):,} gap{'s' * (len(gaps) > 1)} between samples usually {usual:.3g} s apart: "
+        f"The time has {len(gaps):,} {noun} between samples usually {usual:.3g} s apart: "
         f"{named}{more}. Values are interpolated across a gap; choose a window to leave one out.",
     )

@@ -9,8 +9,8 @@ from mfcjax.files.request import Quantity
 from mfcjax.files.signal import Samples, Signal
 
 _REMEDY = "Its derivatives are fed forward, so the input will jitter. Add smooth = "
-_MOST_LOST = 0.1  # of the range, to a suggested width
-_FEWEST = 30  # samples to judge by
+_MAX_RANGE_LOST = 0.1  # of the range, to a suggested width
+_MIN_SAMPLES = 30  # with fewer, noise cannot be told from the signal
 
 
 def averaged(signal: Signal, seconds: float, most_reach: Samples) -> Signal:
@@ -77,7 +77,7 @@ def _average(time: Samples, values: Samples, reach: Samples) -> Samples:
 
 def advice(time: Samples, values: Samples, quantity: Quantity) -> tuple[str, ...]:
     """A warning with a width to smooth over, if rounding or noise makes much of the derivatives that are used."""
-    if len(time) < _FEWEST:
+    if len(time) < _MIN_SAMPLES:
         return ()
     order = max(quantity.derivatives, 2)
     stride = 1
@@ -86,19 +86,19 @@ def advice(time: Samples, values: Samples, quantity: Quantity) -> tuple[str, ...
     resolution = _coarse_resolution(values)
     if stride == 1 and not resolution:
         return ()
-    width, loss = _harmless(Signal(time, values), max(2 * stride, 3))
+    width, loss = _suggested_width(Signal(time, values), max(2 * stride, 3))
     fault = f"rounded to steps of {resolution:.3g}" if resolution else "noisy, or has corners or too few digits"
     guess = f"That width is a guess, and takes about {100 * loss:.0f} % off the values' range."
     return (f"The {quantity.name} is {fault}. {_REMEDY}{width:g} to [reference]. {guess}",)
 
 
-def _harmless(signal: Signal, samples: float) -> tuple[float, float]:
+def _suggested_width(signal: Signal, samples: float) -> tuple[float, float]:
     """A width of at most so many `samples` that keeps the signal's range if any does, and the part of that it loses."""
     step, everywhere = np.median(np.diff(signal.time)), np.full(len(signal.time), np.inf)
     while True:
         width = float(f"{samples * step:.1g}")
         loss = max(1 - np.ptp(averaged(signal, width, everywhere).values) / np.ptp(signal.values), 0)
-        if loss <= _MOST_LOST or samples < 6:
+        if loss <= _MAX_RANGE_LOST or samples < 6:
             return width, loss
         samples /= 2
 
@@ -115,11 +115,11 @@ def _is_jitter(time: Samples, values: Samples, order: int, stride: int) -> bool:
         return True
     # In still higher differences only noise is left. At its ends a spline magnifies that some twenty times.
     higher = order + 3
-    deviation = 1.5 * np.median(np.abs(_derivative(time, values, higher, 1))) * step**higher / _gain(higher)
-    return bool(order > 2 and deviation * _gain(order) / (stride * step) ** order > near / 20)
+    deviation = 1.5 * np.median(np.abs(_derivative(time, values, higher, 1))) * step**higher / _noise_gain(higher)
+    return bool(order > 2 and deviation * _noise_gain(order) / (stride * step) ** order > near / 20)
 
 
-def _gain(order: int) -> float:
+def _noise_gain(order: int) -> float:
     """The factor by which a difference of this order raises the deviation of noise."""
     return math.sqrt(math.comb(2 * order, order))
 

@@ -1,4 +1,4 @@
-"""A table: named columns, and rows of text that are split on demand, so that a wide log takes little memory."""
+"""A file's table: named columns, and rows of text that are split on demand, so that a wide log takes little memory."""
 
 import dataclasses
 import itertools
@@ -6,20 +6,20 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Self
 
 from mfcjax.base.errors import InputError
-from mfcjax.files import boundary, header, settings
+from mfcjax.files import header
 from mfcjax.files.cells import MAX_COLUMNS, Cells, decimal_mark, is_comment, is_data, is_number, is_value, suffix
 from mfcjax.files.names import Column
 
 Row = tuple[int, list[str]]  # the line, from 1, and its cells
-Rows = Callable[[], Iterator[Row]]
+RowSource = Callable[[], Iterator[Row]]
 
 TOP_ROWS = 500  # the layout is judged from these
 _SUMMARIES = {case(word) for word in ("Total", "Sum", "Summe", "Gesamt") for case in (str, str.upper, str.lower)}
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
-    rows: Rows  # those of the data
+class TextTable:
+    rows: RowSource  # those of the data
     columns: list[Column]
     width: int  # of the header, with any empty cells at its end
     sample: list[list[str]]  # the first rows of data
@@ -30,36 +30,36 @@ class Table:
     step: float | None = None  # in seconds, where the header gives it in place of a column of times
 
     @classmethod
-    def of_columns(cls, rows: Rows, columns: list[Column]) -> Self:
+    def of_columns(cls, rows: RowSource, columns: list[Column]) -> Self:
         """A table whose format tells its columns."""
         return cls(rows, columns, len(columns), [cells for _, cells in top(rows())])
 
     @classmethod
-    def locate(cls, rows: Rows, separator: str | None, is_signal: bool) -> Self:
+    def locate(cls, rows: RowSource, separator: str | None, is_signal: bool) -> Self:
         """The table among titles, comments and rows of a header. Only a signal's header may end in rows of numbers."""
         head = top(rows())
         if wide := [line for line, cells in head if any(cells[MAX_COLUMNS:])]:
             raise InputError(f"Line {wide[0]} has more than {MAX_COLUMNS:,} columns. Give each sample a row.")
-        stated, first_rows = settings.parted([cells for _, cells in head])
+        settings, first_rows = header.split_settings([cells for _, cells in head])
         head = [(line, cells) for (line, _), cells in zip(head, first_rows, strict=True) if any(cells)]
         first_rows = [cells for _, cells in head]
-        least = boundary.values_in_a_row(first_rows)
-        start = boundary.first_data(first_rows, least)
+        least = header.values_in_a_row(first_rows)
+        start = header.first_data(first_rows, least)
         filled = [cells for cells in first_rows[start:] if is_data(cells, least)]
-        columns, width = header.read(first_rows[:start], filled, separator)
-        start += boundary.first_sample(first_rows[start:], columns) if is_signal else 0
+        columns, width = header.named_columns(first_rows[:start], filled, separator)
+        start += header.first_sample(first_rows[start:], columns) if is_signal else 0
         sample = [cells for cells in first_rows[start:] if not is_comment(cells)]
         preamble = " ".join(cell for cells in first_rows[:start] for cell in cells)
 
         def data() -> Iterator[Row]:
             below = itertools.dropwhile(lambda row: row[0] < head[start][0], rows())
             kept = (row for row in below if row[1] and not is_comment(row[1]))
-            return ((line, settings.blanked(cells, stated.margin)) for line, cells in kept) if stated.margin else kept
+            return ((line, header.blanked(cells, settings.margin)) for line, cells in kept) if settings.margin else kept
 
-        columns = stated.described([_with_suffix(c, sample) for c in columns])
+        columns = settings.described([_with_suffix(c, sample) for c in columns])
         table = cls(data, columns, width, sample, separator, preamble)
-        if stated.step and (channels := settings.without_counter(columns, sample)):
-            return dataclasses.replace(table, columns=channels, step=stated.step)
+        if settings.step and (channels := header.without_counter(columns, sample)):
+            return dataclasses.replace(table, columns=channels, step=settings.step)
         return table
 
     def noting(self, note: str) -> Self:

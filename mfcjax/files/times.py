@@ -16,7 +16,7 @@ from mfcjax.files.units import Unit
 
 DAY = 86400
 _EPOCH = 0.9e9, 2.5e9  # the seconds since 1970 in the years from 1998 to 2049
-_SLOWEST_LOGGER = 2.0  # seconds between samples
+_MAX_LOGGER_STEP = 2.0  # seconds between samples
 _MINUTE = units.named("min")
 _DATE_FORMATS = (
     *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"),
@@ -61,11 +61,9 @@ def _possible_units(values: Samples, step: float) -> str:
     possible = [units.named(name) for name in (("s", "ms", "us", "ns") if step > 1 else ("s", "d", "h", "min"))]
     if step > 1:
         since_1970 = [unit for unit in possible if _EPOCH[0] < values[0] * unit.factor < _EPOCH[1]]
-        likely = [*since_1970, *(unit for unit in possible if step * unit.factor <= _SLOWEST_LOGGER), possible[-1]][0]
+        likely = [*since_1970, *(unit for unit in possible if step * unit.factor <= _MAX_LOGGER_STEP), possible[-1]][0]
     else:  # a logger's step is a round number of seconds
-        likely = min(
-            possible[:2], key=lambda unit: abs(float(f"{step * unit.factor:.2g}") / step / unit.factor - 1) > 2e-3
-        )
+        likely = next((unit for unit in possible[:2] if _is_round(step * unit.factor)), possible[0])
 
     def lasting(unit: Unit) -> str:
         return f'{np.ptp(values) * unit.factor:,.6g} s with "{unit.name}"'
@@ -75,6 +73,11 @@ def _possible_units(values: Samples, step: float) -> str:
         f'Add its unit to [reference]. A guess is time_unit = "{likely.name}": the samples then last '
         f"{np.ptp(values) * likely.factor:,.6g} s. They would last {others}."
     )
+
+
+def _is_round(number: float) -> bool:
+    """Whether it has two digits, but for rounding."""
+    return abs(float(f"{number:.2g}") / number - 1) <= 2e-3
 
 
 def in_two_columns(whole: Cells, fraction: Cells, unit: Unit) -> Times:
@@ -144,7 +147,8 @@ def _stamps(cells: Cells, unit: Unit | None, dates_beside: list[str] | None) -> 
     clocks, dates, colons = [], [], None
     for i, text in enumerate(cells.texts):
         # Spreadsheets write midnight as the date alone.
-        match = STAMP.fullmatch(text) or STAMP.fullmatch(text + " 0:00" + ":00" * (colons != 1))
+        midnight = "0:00" if colons == 1 else "0:00:00"
+        match = STAMP.fullmatch(text) or STAMP.fullmatch(f"{text} {midnight}")
         if not match or (dates and bool(match["date"]) != bool(dates[0])):
             raise cells.refuse(i, "a time like the others")
         date, clock, half, offset, year = match.groups("")
@@ -160,7 +164,7 @@ def _stamps(cells: Cells, unit: Unit | None, dates_beside: list[str] | None) -> 
         if offset:
             value -= int(offset[:3]) * 3600 + int(offset[0] + (offset[3:].lstrip(":") or "0")) * 60
         clocks.append(value)
-        dates.append(date and date + year)
+        dates.append(date + year if date else "")
     days = dates if dates[0] else dates_beside
     period = 3600 if colons == 1 and unit != _MINUTE else DAY
     return _from_clock(cells, np.array(clocks), days, period, "as timestamps" if days else "as clock times")
@@ -173,7 +177,8 @@ def _from_clock(cells: Cells, clock: Samples, dates: list[str] | None, period: i
         seconds += DAY * _days(cells, dates)
     else:
         steps = np.diff(seconds, prepend=0)
-        seconds += period * np.cumsum((steps > -period) & (steps < -period * 23 / 24))
+        wraps = (steps > -period) & (steps < -period * 23 / 24)
+        seconds += np.cumsum(np.where(wraps, period, 0))
     return Times(np.round(seconds, 9), clock[0], how, dates[0] if dates else "")
 
 
@@ -197,7 +202,7 @@ def _days(cells: Cells, dates: list[str]) -> Samples:
     whole = {tuple(day - days[0] for day in days) for days in readings if len(days) == len(distinct)}
     if not whole:
         raise cells.refuse(dates.index(distinct[max(map(len, readings))]), "a date that can be read")
-    # A drive through midnight goes on the next day, not a month later.
+    # A recording through midnight goes on the next day, not a month later.
     days = tuple(range(len(distinct)))
     if days not in whole:
         if len(whole) > 1:

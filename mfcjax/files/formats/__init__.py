@@ -9,7 +9,7 @@ from mfcjax.base.text import decode
 from mfcjax.files.formats import delimited, gpx, matlab, workbook
 from mfcjax.files.request import Keys, Quantity
 from mfcjax.files.signal import MAX_SAMPLES
-from mfcjax.files.table import Table
+from mfcjax.files.table import TextTable
 
 MAX_BYTES = 200_000_000
 SHORTEN = "Keep only the rows and columns that you need."
@@ -24,7 +24,7 @@ _NOT_READ = {  # by their first bytes: the format, and what converts it
 }
 
 
-def load(path: Path, quantity: Quantity, keys: Keys, is_signal: bool = True) -> Table:
+def load(path: Path, quantity: Quantity, keys: Keys, is_signal: bool = True) -> TextTable:
     data = _read(path)
     if data.startswith(workbook.SIGNATURES):
         return workbook.load(data, keys.sheet, is_signal)

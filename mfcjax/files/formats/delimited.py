@@ -9,13 +9,13 @@ import numpy as np
 from mfcjax.base.errors import InputError
 from mfcjax.files.cells import COMMENT, is_data, is_value, rough_numbers, suffix
 from mfcjax.files.names import UNIT
-from mfcjax.files.table import TOP_ROWS, Row, Table
+from mfcjax.files.table import TOP_ROWS, Row, TextTable
 
 # A quoted text, a date with its clock time, or anything up to the next space.
 _SPACED = re.compile(r'"([^"]*)"|((?:\d+[-./]\d+[-./]\d+ +(?=\d+:))?[^ \t]+(?: [AP]M\b)?)')
 
 
-def load(text: str, has_time: bool, is_signal: bool) -> Table:
+def load(text: str, has_time: bool, is_signal: bool) -> TextTable:
     lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=([,;|\t ])"?[,;\s]*', lines[0], re.IGNORECASE):
         separator, lines[0] = declared[1], ""
@@ -23,7 +23,7 @@ def load(text: str, has_time: bool, is_signal: bool) -> Table:
         top = [line[:5000] for line in lines[:TOP_ROWS]]
         separator = ";" if not has_time and _is_one_column(top) else _separator(top)
     has_unit_column = any(re.search(rf"\s({UNIT})(\s|$)", line[:5000], re.IGNORECASE) for line in lines[:TOP_ROWS])
-    return Table.locate(lambda: _rows(lines, separator, has_unit_column), separator, is_signal)
+    return TextTable.locate(lambda: _rows(lines, separator, has_unit_column), separator, is_signal)
 
 
 def _is_one_column(lines: list[str]) -> bool:

@@ -13,7 +13,7 @@ from mfcjax.files import times
 from mfcjax.files.cells import Cells, number_text
 from mfcjax.files.names import Column
 from mfcjax.files.signal import Samples
-from mfcjax.files.table import Row, Table
+from mfcjax.files.table import Row, TextTable
 
 XML = re.compile(r"\s*<(\?xml|!--|!DOCTYPE|(\w+:)?gpx\b)", re.IGNORECASE)
 MAX_BYTES = 50_000_000
@@ -21,10 +21,11 @@ MAX_TAGS = 4_000_000
 MAX_DEPTH = 32
 _OVERLONG = re.compile(r"<[^<]{1000000}")
 _EXPORT = "Export the track again, as plain GPX or as CSV."
-_RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3  # of WGS 84
+_RADIUS = 6_378_137.0  # of the Earth's equator in WGS 84, in m
+_ECCENTRICITY_SQUARED = 6.69437999014e-3
 
 
-def load(text: str) -> Table:
+def load(text: str) -> TextTable:
     if text.count("<") > MAX_TAGS or _OVERLONG.search(text):
         raise InputError(f"The XML is over the limit of {MAX_TAGS:,} tags, or of 1 MB in one. Keep one trip in it.")
     track = _Track(text)
@@ -47,9 +48,10 @@ def load(text: str) -> Table:
     def rows() -> Iterator[Row]:
         return zip(stamps.lines, map(list, zip(stamps.texts, texts, strict=True)), strict=True)
 
-    left_out = len(track.lines) - len(texts)
-    note = f"A GPX track, with the speed {source}." + f" Points without one, or a time: {left_out:,}." * bool(left_out)
-    table = Table.of_columns(rows, [Column(0, "time"), Column(1, "speed", ("m/s",))])
+    note = f"A GPX track, with the speed {source}."
+    if left_out := len(track.lines) - len(texts):
+        note += f" Points without one, or a time: {left_out:,}."
+    table = TextTable.of_columns(rows, [Column(0, "time"), Column(1, "speed", ("m/s",))])
     return dataclasses.replace(table, notes=(note,), warnings=warnings)
 
 

@@ -17,7 +17,7 @@ from mfcjax.files.choice import find, listing
 from mfcjax.files.names import Column
 from mfcjax.files.request import Keys, Quantity
 from mfcjax.files.signal import MAX_SAMPLES
-from mfcjax.files.table import Row, Table
+from mfcjax.files.table import Row, TextTable
 
 SIGNATURE = re.compile(
     rb"(?s)MATLAB .{117}(\0[\1\2]IM|[\1\2]\0MI)"  # from version 5 on, a text
@@ -28,15 +28,20 @@ MAX_UNPACKED_BYTES = 100_000_000
 MAX_ELEMENTS = 100_000
 MAX_DEPTH = 16
 _SAVE = "Save only the time and the values, as plain arrays: save('cycle.mat', 't', 'v', '-v7')."
-_PACKED = 15  # a type of element, like these:
+# The types of element
+_PACKED = 15
 _WIDE_TEXT = (4, 17)  # those of two bytes a character
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-_STRUCT, _TEXT, _NUMERIC, _COMPLEX = 2, 4, range(6, 16), 0x800  # the classes of matrix, and a flag
+# The classes of matrix
+_STRUCT = 2
+_TEXT = 4
+_NUMERIC = range(6, 16)
+_COMPLEX = 0x800  # a flag beside the class
 
 Vectors = dict[str, np.ndarray]
 
 
-def load(data: bytes, quantity: Quantity, keys: Keys) -> Table:
+def load(data: bytes, quantity: Quantity, keys: Keys) -> TextTable:
     """The table that `sheet` names, or else the only one, or the only one with a column of the quantity."""
     tables = _tables(dict(_arrays(_variables(data))))
     names = list(tables)
@@ -54,7 +59,7 @@ def load(data: bytes, quantity: Quantity, keys: Keys) -> Table:
             yield line, [number_text(float(value)) for value in values]
 
     columns = [Column(i, name) for i, name in enumerate(vectors)]
-    return Table.of_columns(rows, columns).noting(f"MATLAB variables: {names[0][:200]}. A line is a row of theirs.")
+    return TextTable.of_columns(rows, columns).noting(f"MATLAB variables: {names[0][:200]}. A line is a row of theirs.")
 
 
 def _variables(data: bytes) -> Iterator[tuple[str, np.ndarray]]:
@@ -122,8 +127,11 @@ class _Version5:
 
     def variables(self) -> Iterator[tuple[str, np.ndarray]]:
         for kind, body in self._elements(self._body):
-            for _, matrix in self._elements(self._unpacked(body)) if kind == _PACKED else [(kind, body)]:
-                yield from self._numbers(matrix, ())
+            if kind == _PACKED:
+                for _, matrix in self._elements(self._unpacked(body)):
+                    yield from self._numbers(matrix, ())
+            else:
+                yield from self._numbers(body, ())
 
     def _elements(self, data: memoryview) -> Iterator[tuple[int, memoryview]]:
         at = 0
@@ -132,8 +140,8 @@ class _Version5:
             if self._elements_left < 0:
                 raise InputError(f"The MATLAB file has more parts than the limit of {MAX_ELEMENTS:,}. {_SAVE}")
             kind, size = struct.unpack_from(f"{self._order}II", data, at)
-            if kind >> 16:  # a small element, which shares eight bytes with its tag
-                yield kind & 0xFFFF, data[at + 4 : at + 8][: kind >> 16]
+            if small_size := kind >> 16:  # a small element shares eight bytes with its tag
+                yield kind & 0xFFFF, data[at + 4 : at + 8][:small_size]
                 at += 8
                 continue
             if at + 8 + size > len(data):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from mfcjax.base.errors import InputError
 from mfcjax.files.cells import is_data, number_text
 from mfcjax.files.choice import find, listing
-from mfcjax.files.table import Row, Table, top
+from mfcjax.files.table import Row, TextTable, top
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet
@@ -23,7 +23,7 @@ MAX_CELLS = 30_000_000
 EXPORT = "Save the columns that you need as CSV."
 
 
-def load(data: bytes, sheet: str | int | None, is_signal: bool) -> Table:
+def load(data: bytes, sheet: str | int | None, is_signal: bool) -> TextTable:
     """The table on the sheet that is named, or else on the only visible one that holds numbers."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
@@ -42,7 +42,9 @@ def load(data: bytes, sheet: str | int | None, is_signal: bool) -> Table:
                 f'Several sheets hold data: {listing(names)}. Add, say, sheet = "{names[0]}" to [reference].'
             )
         chosen = book.get_sheet_by_name(names[0])
-    return Table.locate(lambda: _rows(chosen), separator=None, is_signal=is_signal).noting(f"Sheet: {chosen.name!r}.")
+    return TextTable.locate(lambda: _rows(chosen), separator=None, is_signal=is_signal).noting(
+        f"Sheet: {chosen.name!r}."
+    )
 
 
 @contextlib.contextmanager

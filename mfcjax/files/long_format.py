@@ -1,4 +1,4 @@
-"""A row per signal: one column names the signal, and another holds its value."""
+"""A table in long format has a row per signal and time: one column names the signal, and another holds its value."""
 
 import dataclasses
 import itertools
@@ -8,7 +8,7 @@ from mfcjax.files import choice, names
 from mfcjax.files.cells import MAX_COLUMNS, is_value, quote, rough_numbers, suffix
 from mfcjax.files.names import Column
 from mfcjax.files.request import Keys, Quantity
-from mfcjax.files.table import Table
+from mfcjax.files.table import TextTable
 
 _LABEL = (
     r"^(\w+ )?(pid|signal|channel|kanal|sensor|parameter|variable|quantity|größe|metric|measurement|key|name|source"
@@ -17,7 +17,7 @@ _LABEL = (
 _REMARK = rf"{names.UNIT}|phase|mode|state|status|operation|event|comment|note|remark"
 
 
-def select(table: Table, quantity: Quantity, keys: Keys) -> tuple[Table, Keys]:
+def select(table: TextTable, quantity: Quantity, keys: Keys) -> tuple[TextTable, Keys]:
     """The rows of the one signal that is wanted, and the keys to read them with. Other tables pass unchanged."""
     found = _labels_and_values(table, quantity, keys)
     if found is None:
@@ -50,13 +50,13 @@ def _chosen(signals: list[Column], label: Column, value: Column, quantity: Quant
     return choice.one_of(signals, quantity, "signal", alone=len(signals) == 1)
 
 
-def unit_column(table: Table, column: Column) -> Column | None:
+def unit_column(table: TextTable, column: Column) -> Column | None:
     """The column beside this one that gives its unit on every row."""
     beside = {c.index - column.index: c for c in table.columns if c.says(names.UNIT)}
     return beside.get(1) or (beside.get(-1) if column.says(names.VALUE) else None)
 
 
-def _labels_and_values(table: Table, quantity: Quantity, keys: Keys) -> tuple[Column, Column] | None:
+def _labels_and_values(table: TextTable, quantity: Quantity, keys: Keys) -> tuple[Column, Column] | None:
     clocks = choice.marked_as_time(table)
     others = [c for c in table.columns if c not in clocks and table.sampled(c) and not c.says(_REMARK)]
     texts = [c for c in others if not any(map(is_value, table.sampled(c)[:20]))]
@@ -71,16 +71,16 @@ def _labels_and_values(table: Table, quantity: Quantity, keys: Keys) -> tuple[Co
     if is_plain and (sure := naming + [c for c in headed if c in texts]):
         return sure[0], value
     # Where the headers leave it open, the rows tell.
-    possible = naming + headed + texts * is_plain
+    possible = [*naming, *headed, *texts] if is_plain else [*naming, *headed]
     return next(((label, value) for label in possible if _overlap(table, label, clocks or table.columns[:1])), None)
 
 
-def _is_a_channel(table: Table, column: Column) -> bool:
+def _is_a_channel(table: TextTable, column: Column) -> bool:
     """A column named Sensor may hold a sensor's readings. Labels have neither a unit nor fractions."""
     return bool(column.slots) or bool((rough_numbers(table.sampled(column)) % 1).any())
 
 
-def _names_it(table: Table, label: Column, quantity: Quantity) -> bool:
+def _names_it(table: TextTable, label: Column, quantity: Quantity) -> bool:
     return any(quantity.is_in(Column(0, text)) for text in set(table.sampled(label)))
 
 
@@ -88,7 +88,7 @@ def _is_named(column: Column, keys: Keys) -> bool:
     return keys.column is not None and str(keys.column).casefold() in (str(column.index + 1), column.name.casefold())
 
 
-def _overlap(table: Table, label: Column, clocks: list[Column]) -> bool:
+def _overlap(table: TextTable, label: Column, clocks: list[Column]) -> bool:
     """Whether the labels run side by side, unlike the phases of one signal: they take turns, or each starts anew."""
     labels, *times = (cells.texts for cells in table.read([label, *clocks]))
     changes = [i for i, (before, now) in enumerate(itertools.pairwise(labels), 1) if before != now]
@@ -98,7 +98,7 @@ def _overlap(table: Table, label: Column, clocks: list[Column]) -> bool:
     return takes_turns or any(all(time[i] == time[0] for time in times) for i in changes)
 
 
-def _signals(table: Table, label: Column, value: Column) -> list[Column]:
+def _signals(table: TextTable, label: Column, value: Column) -> list[Column]:
     """A column for each signal, with the unit of its first row."""
     beside = unit_column(table, value)
     read = table.read([label, dataclasses.replace(value, suffix=""), beside or label])
@@ -109,7 +109,6 @@ def _signals(table: Table, label: Column, value: Column) -> list[Column]:
                 raise InputError(
                     f"There are over {MAX_COLUMNS:,} signals, such as {quote(name)}. Keep the one you need."
                 )
-            signals[name] = Column(len(signals), name, suffix=suffix(number)).with_unit(
-                suffix(number), unit if beside else ""
-            )
+            column = Column(len(signals), name, suffix=suffix(number))
+            signals[name] = column.with_unit(column.suffix, unit if beside else "")
     return list(signals.values())
