@@ -1,1 +1,1 @@
-"""Many runs: drawing them, compiling their kernels, running them, and storing their results."""
+"""Many runs: which they are, their kernels and back ends, and the sites that solve them."""

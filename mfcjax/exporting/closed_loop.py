@@ -5,10 +5,9 @@ of the sample before is kept, and each try starts from a copy of it. One kernel 
 """
 
 import array
-import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,14 +15,15 @@ import numpy as np
 
 from mfcjax.base.outcomes import Status
 from mfcjax.base.process import without_collecting
-from mfcjax.batch.compiling import backends, cache, native
-from mfcjax.batch.compiling.kernel import AS_ASKED, Request, make_kernel
-from mfcjax.batch.running import checked
+from mfcjax.batch import backends, cache, refinement
+from mfcjax.batch.kernel import Hardware, Request, Runner, default_row, make_kernel
+from mfcjax.batch.keys import loop_key
 from mfcjax.compiler import foreign
 from mfcjax.exporting.build import Built
 from mfcjax.exporting.calls import Reading
 from mfcjax.exporting.law import Law
-from mfcjax.solve.agreement import Answer, Check
+from mfcjax.scenario.parametric import ParametricLoop
+from mfcjax.solve.agreement import Check
 from mfcjax.solve.sampled.step_function import Inputs, Memory, ProgrammedLoop
 from mfcjax.systems.loop import ClosedLoop
 
@@ -98,49 +98,39 @@ def _overruled(law: Law, loop: ClosedLoop, inputs: Inputs, memory: Memory) -> Me
     return structure.unflatten(leaves)
 
 
+def _around_the_c(studied: ParametricLoop, law: Law) -> ParametricLoop:
+    """The same loop, whose step function is overruled by the answers of `_Samples`."""
+
+    def configure(template: ClosedLoop, values: Mapping[str, Any]) -> tuple[ClosedLoop, Any]:
+        loop, valid = studied.configure(template, values)
+        parts = {field.name: getattr(loop, field.name) for field in dataclasses.fields(loop)}
+        return ProgrammedLoop(**parts, overrule=functools.partial(_overruled, law)), valid
+
+    return dataclasses.replace(studied, configure=configure)
+
+
 class Loop:
     def __init__(self, law: Law) -> None:
         self.law, design = law, law.design
-        overrule = functools.partial(_overruled, law)
-
-        def programmed(*arguments: Any) -> tuple[ClosedLoop, Any]:
-            loop, valid = design.scenario.configure(*arguments)
-            parts = {field.name: getattr(loop, field.name) for field in dataclasses.fields(loop)}
-            return ProgrammedLoop(**parts, overrule=overrule), valid
-
-        request = Request(design.metrics, signals=_SIGNALS, points=_POINTS)
-        studied = make_kernel(design.scenario, design.controller, design.template, request, design.options, {})
-        scenario = copy.copy(design.scenario)
-        scenario.configure = programmed  # pyright: ignore
-        kernel = make_kernel(scenario, design.controller, design.template, request, design.options, {})
         interface = law.sensors, law.reads_time, [slot.place for slot in law.slots]
-        self.kernel = dataclasses.replace(kernel, key=cache.digest(studied.key, "exported", interface))
+        key = cache.digest(loop_key(law.loop), "exported", interface)
+        request = Request(design.metrics, signals=_SIGNALS, points=_POINTS)
+        self.kernel = make_kernel(_around_the_c(law.loop, law), key, request, design.options)
 
     @functools.cached_property
-    def _solve(self) -> Callable[[Sequence[Any], np.ndarray], Answer]:
-        kernel = self.kernel
-
-        def natively() -> native.NativeRunner:
-            return native.begin(kernel.key, functools.partial(native.source, kernel, lanes=1))()
-
+    def _runner(self) -> Runner:
+        """The C has one state, so the runs go one at a time."""
         with without_collecting():
-            runner, _ = backends.natively(kernel, "cpu", natively)
-        if runner:
-            return lambda row, stop: runner(1, row, kernel.data, stop)
-        by_xla = jax.jit(lambda row: kernel.function(row, kernel.data))
-
-        def solve(row: Sequence[Any], stop: np.ndarray) -> Answer:
-            return jax.tree.map(lambda x: np.asarray(x)[..., None], by_xla([np.ravel(x)[0] * 1.0 for x in row]))
-
-        return solve
+            return backends.begin(self.kernel, Hardware("cpu", lanes=1)).finish()
 
     def run(self, built: Built | None, changes: Mapping[str, float] | None = None) -> Outcome:
         """Around the `built` C, or else the study's own step function. It is checked as any single run is."""
         design, samples = self.law.design, _Samples(self.law, built, changes or {})
-        values = design.values | dict(changes or {}) | design.options.numbers() | AS_ASKED
+        values = default_row(self.law.loop, design.options) | design.values | dict(changes or {})
         row = [np.float64(values[name]) for name in self.kernel.names]
         with foreign.answering(samples, _LEADING + samples.width) as stop:
-            answer = checked.on_host(self.kernel, lambda _, row: self._solve(row, stop), 1, row, Check.always)
+            solve = functools.partial(self._runner, data=self.kernel.data, stop=stop)
+            answer = refinement.on_host(self.kernel, solve, 1, row, Check.always)
         run = jax.tree.map(lambda x: np.asarray(x)[..., 0], answer[0])
         return Outcome(
             status=Status(int(run.status)).name,

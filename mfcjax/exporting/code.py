@@ -14,9 +14,9 @@ import numpy as np
 from mfcjax.base.errors import InputError
 from mfcjax.compiler.c.expressions import literal
 from mfcjax.compiler.c.finite import bears_any_input, witnesses
-from mfcjax.compiler.c.names import Names, comment
+from mfcjax.compiler.c.names import comment
 from mfcjax.compiler.c.staging import handed_on, inputs_of
-from mfcjax.compiler.c.writer import Writer
+from mfcjax.compiler.c.writer import Names, Writer
 from mfcjax.compiler.graph import BOOL, Node
 from mfcjax.exporting.law import Law, Slot
 from mfcjax.exporting.validity import must_be_finite

@@ -8,7 +8,7 @@ import numpy as np
 from mfcjax.base.outcomes import PROMISE
 from mfcjax.exporting.closed_loop import Loop, Outcome
 from mfcjax.exporting.design import Design
-from mfcjax.solve.scales import FLOOR
+from mfcjax.solve.watch import FLOOR
 
 TOLERATED = {"float32": 0.01, "float64": PROMISE}
 """The part by which a metric may move."""

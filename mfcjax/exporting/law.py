@@ -62,6 +62,7 @@ class Law:
 
     def __init__(self, design: Design) -> None:
         self.design, self.order = design, design.template.order
+        self.loop = design.scenario.parametric(design.controller, design.given)
         self._values, self.following = settings.settled(design)
         self.example = self._example()
         self._twins: dict[int, int] = {}
@@ -81,7 +82,7 @@ class Law:
         self.reads_time = reading.t in used
 
     def _configured(self, given: Named) -> ClosedLoop:
-        return self.design.scenario.configure(self.design.template, self._values | given)[0]
+        return self.loop.at(self._values | given)[0]
 
     def _fields(self, used: set[Node]) -> dict[str, float]:
         names = [name for name in self.example.parameters if self.arguments.parameters[name] in used]

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from mfcjax.base.errors import InputError
 from mfcjax.base.outcomes import PROMISE
 from mfcjax.batch.checkpoints import Checkpoints
-from mfcjax.batch.running.batch import Site
+from mfcjax.batch.sites import Site
 from mfcjax.fitting.comparison import Comparison
 from mfcjax.fitting.problem import BEFORE, Problem, is_initial
 from mfcjax.fitting.search import Searches, descend, settled

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from mfcjax.analysis.descent import Box
 from mfcjax.base.outcomes import Status
-from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.batch import Batch
 from mfcjax.fitting.logs import Pieces
 from mfcjax.fitting.noise import Noise
 from mfcjax.fitting.replay import LOG, PIECE, START, slope_of

@@ -1,6 +1,7 @@
 """The loop with a recorded input in the controller's place, and the batch that simulates its pieces."""
 
 import dataclasses
+import functools
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -9,11 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from mfcjax.batch.compiling import cache
-from mfcjax.batch.compiling.kernel import Kernel, Request
-from mfcjax.batch.running.batch import Batch, Site
+from mfcjax.base.process import without_collecting
+from mfcjax.batch import cache
+from mfcjax.batch.batch import Batch
+from mfcjax.batch.kernel import Kernel, Request, default_row, make_kernel
+from mfcjax.batch.keys import loop_key
+from mfcjax.batch.local import this_machine
+from mfcjax.batch.sites import Site
 from mfcjax.fitting.logs import Pieces, Recording, standard
 from mfcjax.scenario import Scenario
+from mfcjax.scenario.parametric import ParametricLoop
 from mfcjax.solve.agreement import Answer
 from mfcjax.solve.options import Options
 from mfcjax.solve.switches import jumps_at_a_state
@@ -29,7 +35,7 @@ from mfcjax.systems.types import Named, Scalar, Scalars, Tree
 PIECE, LOG, START = "log piece", "log number", "log start"
 """A run's piece, the log that it is of, and the time at which it starts there. No parameter can have such a name."""
 
-_CONTROLLER, _OUTPUT = "recording", "output"
+_OUTPUT = "output"  # the name of the one metric
 
 
 class _NoModel(AbstractModel):
@@ -138,26 +144,24 @@ class _Underway(AbstractPlant):
         return self.plant.relative_degree()
 
 
-class Replay(Scenario):
-    """A scenario's plant and actuator, with its parameters, driven by a recording."""
+def _configured(scenario: Scenario, template: ClosedLoop, values: Mapping[str, Any]) -> tuple[ClosedLoop, Any]:
+    """The scenario sets the plant and the actuator. Then their clock and the recording's move to the piece's start."""
+    idle = dataclasses.replace(template, controller=_Line(0.0, 0.0, 0.0))
+    loop, valid = scenario.configure(idle, {**values, "settle_time": 0.0})
+    assert isinstance(template.controller, _Playback)
+    later = (0.0 if loop.actuator.delay is None else loop.actuator.delay) - values[START]
+    playback = _Playback(template.controller.recording, values[LOG], later, loop.initial_input())
+    return dataclasses.replace(loop, plant=_Underway.of(loop.plant, values[START]), controller=playback), valid
 
-    def __init__(self, scenario: Scenario, recording: Recording) -> None:
-        vars(self).update(vars(scenario))
-        self.parameters = scenario.parameters | dict.fromkeys((PIECE, LOG, START), parameters.Parameter(0.0))
-        self.metrics = {_OUTPUT: RMS("y")}
-        parts = {"model": _NoModel(), "reference": _NoReference(), "controller": _Playback(recording)}
-        self._loop = dataclasses.replace(self._loop, **parts, order=1, plant_order=1, xi_sensors=())
 
-    def template(self, controller: str, given: Collection[str]) -> ClosedLoop:
-        return parameters.switched_on(self._loop, lambda name: name in given and self.parameters[name].optional)
-
-    def configure(self, template: ClosedLoop, values: Mapping[str, Any], xp: Any = jnp) -> tuple[ClosedLoop, Any]:
-        idle = dataclasses.replace(template, controller=_Line(0.0, 0.0, 0.0))
-        loop, valid = super().configure(idle, {**values, "settle_time": 0.0}, xp)
-        assert isinstance(template.controller, _Playback)
-        later = (0.0 if loop.actuator.delay is None else loop.actuator.delay) - values[START]
-        playback = _Playback(template.controller.recording, values[LOG], later, loop.initial_input())
-        return dataclasses.replace(loop, plant=_Underway.of(loop.plant, values[START]), controller=playback), valid
+def replay_loop(scenario: Scenario, recording: Recording, given: Collection[str]) -> ParametricLoop:
+    """The scenario's plant and actuator, with its parameters, driven by a recording."""
+    known = scenario.parameters | dict.fromkeys((PIECE, LOG, START), parameters.Parameter(0.0))
+    parts = {"model": _NoModel(), "reference": _NoReference(), "controller": _Playback(recording)}
+    loop = dataclasses.replace(scenario.bare_loop, **parts, order=1, plant_order=1, xi_sensors=())
+    template = parameters.switched_on(loop, lambda name: name in given and known[name].optional)
+    configure = functools.partial(_configured, scenario)
+    return ParametricLoop("recording", known, template, configure, {_OUTPUT: RMS("y")}, scenario.packaged)
 
 
 def slope_of(name: str) -> str:
@@ -182,12 +186,12 @@ def _piecewise(kernel: Kernel, pieces: Pieces) -> Kernel:
     return dataclasses.replace(kernel, key=key, function=function, data=[*kernel.data[:-1], times])
 
 
+@without_collecting()
 def replay_batch(
-    replay: Replay, pieces: Pieces, given: Collection[str], wrt: Sequence[str], options: Options, site: Site | None
+    loop: ParametricLoop, pieces: Pieces, wrt: Sequence[str], options: Options, site: Site | None
 ) -> Batch:
     """Its signals are y and its slopes. Where the equations jump at a state, a metric has the kernel see to that."""
-    jumps = jumps_at_a_state(replay, replay.template(_CONTROLLER, given), [_OUTPUT])
-    request = Request((_OUTPUT,) * jumps, tuple(wrt), ("y",), pieces.time.shape[1], evenly=False)
-    batch = Batch.of(replay, [_CONTROLLER], given, request, options, site)
-    batch.kernels, batch.grouped = {_CONTROLLER: _piecewise(batch.kernels[_CONTROLLER], pieces)}, False
-    return batch
+    metrics = (_OUTPUT,) if jumps_at_a_state(loop, [_OUTPUT]) else ()
+    request = Request(metrics, tuple(wrt), ("y",), pieces.time.shape[1], evenly=False)
+    kernel = _piecewise(make_kernel(loop, loop_key(loop), request, options), pieces)
+    return Batch({loop.name: kernel}, default_row(loop, options), grouped=False, site=site or this_machine())

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from mfcjax.analysis.descent import Box
-from mfcjax.batch.running.batch import Batch, Site
+from mfcjax.batch.batch import Batch
+from mfcjax.batch.sites import Site
 from mfcjax.fitting.logs import Log, Pieces, Recording
 from mfcjax.fitting.problem import BEFORE, BIAS, Problem, is_initial
-from mfcjax.fitting.replay import Replay, replay_batch
+from mfcjax.fitting.replay import replay_batch, replay_loop
 from mfcjax.scenario import Scenario
 from mfcjax.solve.options import Options
 from mfcjax.systems.probing import numbers
@@ -69,9 +70,11 @@ class Task:
     def batch(self, site: Site | None) -> Batch:
         wrt = [name for name in dict.fromkeys([*self.bounds, *self.window_states]) if name != BIAS]
         wrt = wrt or list(self.plant_start)[:1]  # a kernel has slopes, whether or not they are needed
-        given = [*wrt, *self.fixed, *[BEFORE] * self.asks_what_was_before]
-        replay = Replay(self.scenario, Recording.of(self.every_log))
-        return replay_batch(replay, self.pieces, given, wrt, self.options, site)
+        given = [*wrt, *self.fixed]
+        if self.asks_what_was_before:
+            given.append(BEFORE)
+        loop = replay_loop(self.scenario, Recording.of(self.every_log), given)
+        return replay_batch(loop, self.pieces, wrt, self.options, site)
 
     def problem(
         self, batch: Batch, logs: range, bounds: Mapping[str, tuple[float, float]], held: Mapping[str, Any]

@@ -6,11 +6,11 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mfcjax.base.errors import InputError
 from mfcjax.base.jax_internals import eval_context
+from mfcjax.scenario.parametric import Equations, ParametricLoop
 from mfcjax.systems.controller import AbstractController
 from mfcjax.systems.diagnosis import concerns, misspellings
 from mfcjax.systems.forms import AbstractPhysicalPlant
@@ -78,14 +78,16 @@ def check_names(metrics: Collection[str], controllers: Collection[str], taken: C
 
 
 def check_equations(
-    configured: Callable[[str], ClosedLoop], controllers: Iterable[str], metrics: Collection[AbstractMetric]
+    loop_of: Callable[[str], ParametricLoop], controllers: Iterable[str], metrics: Collection[AbstractMetric]
 ) -> None:
     """Trace once all that a run under the first controller evaluates, and the next while a signal is missing."""
 
     def equations(t: Any) -> None:
         signals, waiting = {}, list(controllers)
         while waiting:
-            signals |= _signals(configured(waiting.pop(0)), t)
+            found = Equations(loop_of(waiting.pop(0)), {}, t)
+            _ = found.rate  # tracing it is the check
+            signals |= found.signals
             try:
                 for metric in metrics:
                     metric.check(signals)
@@ -96,13 +98,6 @@ def check_equations(
 
     with inspecting():
         jax.eval_shape(equations, 0.0)
-
-
-def _signals(whole: ClosedLoop, t: Any) -> dict[str, Any]:
-    loop = whole.piece([jnp.zeros((), int) for _ in whole.breakpoints()])
-    state = loop.initial_state()
-    loop.rate(t, state)
-    return loop.signals(t, state)
 
 
 def missing_slope(loop: ClosedLoop) -> str | None:

@@ -12,8 +12,6 @@ from mfcjax.base.errors import InputError, unknown
 from mfcjax.systems.forms import UNEVEN_LIMITS
 from mfcjax.systems.parameters import Parameter
 
-SYMMETRIC_LIMITS = ("input_limit", "torque_limit")
-
 
 def unknown_parameter(name: str, known: Collection[str], is_users: bool) -> InputError:
     """Within a group, only the part after the dot says what was meant."""
@@ -24,18 +22,25 @@ def unknown_parameter(name: str, known: Collection[str], is_users: bool) -> Inpu
     if not members:
         return unknown("parameter", name, ["controller", *known])
     folded = {member.lower(): member for member in members}
-    for nearest in difflib.get_close_matches(field.lower(), folded, n=1):
-        return InputError(f"Unknown parameter {name!r}. Did you mean '{group}.{folded[nearest]}'?")
+    if nearest := difflib.get_close_matches(field.lower(), folded, n=1):
+        return InputError(f"Unknown parameter {name!r}. Did you mean '{group}.{folded[nearest[0]]}'?")
     has_fields = is_users and group not in ("noise", "bias", "resolution", "actuator", "initial")
     declare = " A parameter is a field `NAME: float = …`." if has_fields else ""
     return InputError(f"Unknown parameter {name!r}. After '{group}.' choose from: {', '.join(members)}.{declare}")
 
 
-def checked_value(name: str, parameter: Parameter, value: Any) -> float:
-    """`value` as a float, if the parameter can take it."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if is_number and (abs(value) < 1e308 or abs(value) == math.inf) and parameter.admits(float(value)):  # pyright: ignore
-        return float(value)
-    remedy = f" It clips to ± that. {UNEVEN_LIMITS}" if name in SYMMETRIC_LIMITS else ""
-    remedy = " Write a number, without quotes." if isinstance(value, str) else remedy
-    raise InputError(f"{name} must be {parameter.rule}, but is {np.asarray(value, object).tolist()!r}.{remedy}")
+def can_take(parameter: Parameter, value: Any) -> bool:
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+        return False
+    size: Any = abs(value)
+    fits_a_float = size < 1e308 or size == math.inf
+    return fits_a_float and parameter.admits(float(value))
+
+
+def wrong_value(name: str, parameter: Parameter, value: Any, is_input_limit: bool) -> InputError:
+    remedy = ""
+    if isinstance(value, str):
+        remedy = " Write a number, without quotes."
+    elif is_input_limit:
+        remedy = f" It clips to ± that. {UNEVEN_LIMITS}"
+    return InputError(f"{name} must be {parameter.rule}, but is {np.asarray(value, object).tolist()!r}.{remedy}")

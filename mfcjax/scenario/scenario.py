@@ -2,11 +2,14 @@
 
 import copy
 import dataclasses
+import functools
+import math
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from mfcjax.base.errors import InputError, StudyWarning, unknown
 from mfcjax.base.outcomes import MARGIN
@@ -15,6 +18,7 @@ from mfcjax.controllers import built_in
 from mfcjax.controllers.feedback import PI
 from mfcjax.scenario import checks, features, names
 from mfcjax.scenario.assembly import assembled
+from mfcjax.scenario.parametric import ParametricLoop
 from mfcjax.systems import parameters
 from mfcjax.systems.actuator import MAX_DEAD_SAMPLES
 from mfcjax.systems.catalogue import Catalogue
@@ -82,9 +86,10 @@ class Scenario:
         gauge: Gauge | None = None,
     ) -> None:
         checks.check_float64()
-        self._loop, gain, self.sensors = assembled(plant, model, reference, k, epsilon, t_end, settle_time)
-        self.plant, self.order = self._loop.plant, self._loop.order
-        self.size = len(self._loop.start.states)
+        self.bare_loop, gain, self.sensors = assembled(plant, model, reference, k, epsilon, t_end, settle_time)
+        """`bare_loop` is the loop under MFC, with all that is optional switched off."""
+        self.plant, self.order = self.bare_loop.plant, self.bare_loop.order
+        self.size = len(self.bare_loop.start.states)
         """The number of the plant's states."""
         self.hazards, self.gauge = tuple(hazards), gauge
         self.controllers = built_in(gain, pi) | parameters.in_float64(dict(controllers or {}))
@@ -103,17 +108,17 @@ class Scenario:
         self._take_stock()
         self.warnings: list[str] = []
         self._missing_slope: str | None = None
-        is_linear = any(isinstance(part, TransferFunction | StateSpace) for part in (self.plant, self._loop.model))
+        is_linear = any(isinstance(part, TransferFunction | StateSpace) for part in (self.plant, self.bare_loop.model))
         if is_linear or not self.packaged:
             self._check_equations()
-            self.warnings = [self._missing_slope] if self._missing_slope else checks.doubts(self._loop)
+            self.warnings = [self._missing_slope] if self._missing_slope else checks.doubts(self.bare_loop)
         for message in self.warnings:
             warnings.warn(message, StudyWarning, stacklevel=3)
 
     def with_reference(self, reference: AbstractReference, *, t_end: float) -> "Scenario":
         """The same plant, controllers and metrics, with another reference and horizon."""
         other = copy.copy(self)
-        other._loop = dataclasses.replace(self._loop, reference=reference, t_end=float(t_end))
+        other.bare_loop = dataclasses.replace(self.bare_loop, reference=reference, t_end=float(t_end))
         other._take_stock()
         other._check_equations()
         if other._missing_slope and other._missing_slope != self._missing_slope:
@@ -122,14 +127,14 @@ class Scenario:
 
     def _take_stock(self) -> None:
         """Set everything that depends on the loop's parts."""
-        taken = {*self.metrics, *features.fixed_names((self._loop, self.controllers))}
+        taken = {*self.metrics, *features.fixed_names((self.bare_loop, self.controllers))}
         loops = [self._with_unit(controller, features.WHOLE_UNIT) for controller in self.controllers]
         self._catalogue = Catalogue.of([parameters.switched_on(loop, lambda name: name not in taken) for loop in loops])
         self.parameters = {name: self._in_unit(name, p) for name, p in self._catalogue.settable.items()}
         """Every real-valued parameter, with its default, unit and range."""
         checks.check_names(self.metrics, self.controllers, [*self.parameters, "controller", "status", "sample", MARGIN])
         compiled_in = any(p.by_controller for p in self.parameters.values())
-        self.packaged = not compiled_in and checks.is_ours((self._loop, self.controllers, self.metrics))
+        self.packaged = not compiled_in and checks.is_ours((self.bare_loop, self.controllers, self.metrics))
         """Whether all the equations are mfcjax's own, so that they cannot change."""
 
     def _in_unit(self, name: str, parameter: parameters.Parameter) -> parameters.Parameter:
@@ -141,12 +146,10 @@ class Scenario:
         return dataclasses.replace(parameter, unit=parameter.unit or unit)
 
     def _check_equations(self) -> None:
-        def configured(controller: str) -> ClosedLoop:
-            return self.configure(self.template(controller, ()), {})[0]
-
         self._missing_slope = None
-        checks.check_equations(configured, self.controllers, [*self.metrics.values(), *map(Peak, self.shown)])
-        self._missing_slope = checks.missing_slope(self._loop)
+        metrics = [*self.metrics.values(), *map(Peak, self.shown)]
+        checks.check_equations(lambda controller: self.parametric(controller, ()), self.controllers, metrics)
+        self._missing_slope = checks.missing_slope(self.bare_loop)
 
     def __repr__(self) -> str:
         return (
@@ -175,7 +178,7 @@ class Scenario:
         return units.get(name, units.get(alike, "s" if name == "t" else ""))
 
     def _with_unit(self, controller: str, given: Collection[str]) -> ClosedLoop:
-        loop = dataclasses.replace(self._loop, controller=self.controllers[controller])
+        loop = dataclasses.replace(self.bare_loop, controller=self.controllers[controller])
         return features.with_unit(loop, given, self.sensors)
 
     def template(self, controller: str, given: Collection[str]) -> ClosedLoop:
@@ -195,10 +198,17 @@ class Scenario:
 
     def configure(self, template: ClosedLoop, values: Mapping[str, Any], xp: Any = jnp) -> tuple[ClosedLoop, Any]:
         """`template` with these values, and whether they are all in range. Unless `xp` is NumPy, they may be traced."""
-        values, valid = parameters.complete(self._catalogue.parameters, values, template, xp)
-        loop, can_start = parameters.assign(template, values).prepared()
-        valid &= (values["settle_time"] < values["t_end"]) & in_order(loop)
-        return loop, valid & (features.are_sound(loop) & can_start)
+        return _configured(self._catalogue.parameters, template, values, xp)
+
+    def parametric(self, controller: str, given: Collection[str]) -> ParametricLoop:
+        """The loop of `template` as a function of its parameters. It does not keep the scenario alive."""
+        configure = functools.partial(_configured, self._catalogue.parameters)
+        template = self.template(controller, given)
+        return ParametricLoop(controller, self.parameters, template, configure, self.all_metrics, self.packaged)
+
+    def around(self, controller: str, template: ClosedLoop) -> ParametricLoop:  # MOVED
+        args = self.parameters, template, functools.partial(_configured, self._catalogue.parameters)  # MOVED
+        return ParametricLoop(controller, *args, self.all_metrics, self.packaged)  # MOVED
 
     def parameter(self, name: str) -> parameters.Parameter:
         if name not in self.parameters:
@@ -210,7 +220,17 @@ class Scenario:
 
     def check(self, name: str, value: Any) -> float:
         """`value` as a float, if the parameter can take it."""
-        return names.checked_value(name, self.parameter(name), value)
+        parameter = self.parameter(name)
+        if not names.can_take(parameter, value):
+            raise names.wrong_value(name, parameter, value, self.is_input_limit(name))
+        return float(value)
+
+    def is_input_limit(self, name: str) -> bool:
+        """Whether the plant clips its input to ± this parameter."""
+        probe = math.pi  # no plant's own limit
+        with checks.inspecting():
+            values, _ = parameters.complete(self._catalogue.parameters, {name: probe}, self.bare_loop, np)
+            return bool(parameters.assign(self.bare_loop, values).plant.saturation() == probe)
 
     def check_actuator(self, lowest: float, highest: float) -> None:
         if lowest > highest:
@@ -243,6 +263,15 @@ class Scenario:
 
     def metric_unit(self, name: str) -> str:
         return "1/s" if name == MARGIN else self.all_metrics[name].unit
+
+
+def _configured(
+    known: Mapping[str, parameters.Parameter], template: ClosedLoop, values: Mapping[str, Any], xp: Any = jnp
+) -> tuple[ClosedLoop, Any]:
+    values, valid = parameters.complete(known, values, template, xp)
+    loop, can_start = parameters.assign(template, values).prepared()
+    valid &= (values["settle_time"] < values["t_end"]) & in_order(loop)
+    return loop, valid & (features.are_sound(loop) & can_start)
 
 
 def _input_squared(signals: Mapping[str, Any]) -> Any:

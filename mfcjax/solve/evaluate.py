@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfcjax.base.outcomes import Status
-from mfcjax.scenario import MARGIN, Scenario
-from mfcjax.solve.margins import LinearLoop
+from mfcjax.base.outcomes import MARGIN, Status
+from mfcjax.scenario.parametric import ParametricLoop
 from mfcjax.solve.options import Fineness, Options
-from mfcjax.solve.stability import linear_loop
+from mfcjax.solve.stability.linearise import linear_loop
+from mfcjax.solve.stability.poles import LinearLoop
 from mfcjax.systems.control_unit import Clearance
-from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.types import Named, Scalar
 
 
@@ -31,8 +30,7 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(
-    scenario: Scenario,
-    template: ClosedLoop,
+    parametric: ParametricLoop,
     values: Mapping[str, Any],
     metrics: Sequence[str],
     options: Options,
@@ -42,8 +40,8 @@ def evaluate(
     """The metrics of a run that is not `ok` are NaN, with a zero derivative. The margin alone needs no run."""
     from mfcjax.solve.run import integrate  # and with it diffrax, which a kernel from the cache does not need
 
-    loop, valid = scenario.configure(template, values)
-    running = {name: scenario.all_metrics[name] for name in metrics if name != MARGIN}
+    loop, valid = parametric.at(values)
+    running = {name: parametric.metrics[name] for name in metrics if name != MARGIN}
     found, floors, signals, linear, clearance = {}, {}, {}, None, None
     status, steps, estimate = jnp.where(valid, Status.ok, Status.invalid), jnp.zeros(()), jnp.full((), jnp.nan)
     if running or times is not None:

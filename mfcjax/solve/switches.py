@@ -1,68 +1,84 @@
 """Where the equations jump: at a time that was not declared as a breakpoint, or at a state."""
 
 import dataclasses
-import functools
-import itertools
-import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from mfcjax.base.errors import InputError
-from mfcjax.compiler.analyse import Dependence, dependence
-from mfcjax.scenario import MARGIN, Scenario
+from mfcjax.base.outcomes import MARGIN
+from mfcjax.compiler.analyse import dependence
+from mfcjax.scenario.parametric import Equations, ParametricLoop
 from mfcjax.systems.control_unit import ControlUnit
-from mfcjax.systems.loop import ClosedLoop
+from mfcjax.systems.loop import State
 
 
-def _jumps(
-    scenario: Scenario, template: ClosedLoop, names: Sequence[str], metrics: Sequence[str]
-) -> tuple[Dependence, int, int]:
-    """What the rate and the metrics' signals read; the bits of what the breakpoints read; and the place of the time's.
+class _Jump(NamedTuple):
+    """What a comparison or a rounding reads."""
 
-    The parameters come first, from these `names` on, then the time, and then the states.
-    """
-    template = dataclasses.replace(template, unit=ControlUnit())
-    every = list(dict.fromkeys([*names, *scenario.parameters]))  # a default of zero would hide a term
-
-    def build(values: list[Any]) -> ClosedLoop:
-        return scenario.configure(template, dict(zip(every, values, strict=True)))[0]
-
-    def equations(values: list[Any], t: Any, state: Any) -> Any:
-        loop = build(values)
-        loop = loop.piece([jnp.array(0)] * len(loop.breakpoints()))
-        signals = loop.signals(t, state) if metrics else {}
-        return loop.rate(t, state), [scenario.all_metrics[name](signals) for name in metrics]
-
-    values = [0.0] * len(every)
-    state = jax.eval_shape(lambda values: build(values).initial_state(), values)
-    sources = dependence(lambda values: build(values).breakpoints(), values).outputs
-    declared = functools.reduce(operator.or_, jax.tree.leaves(sources), 0)
-    return dependence(equations, values, 0.0, state), declared, len(every)
+    parameters: set[str]
+    reads_time: bool
+    reads_state: bool
 
 
-def jumps_at_a_state(scenario: Scenario, template: ClosedLoop, metrics: Sequence[str]) -> bool:
+def _continuous(loop: ParametricLoop) -> ParametricLoop:
+    """Without the control unit, whose samples and rounded readings the solver knows of."""
+    return loop.with_template(dataclasses.replace(loop.template, unit=ControlUnit()))
+
+
+def _parameters_in(loop: ParametricLoop, bits: int) -> set[str]:
+    """`dependence` gives a set of inputs as bits. Here the parameters are the first inputs."""
+    return {name for place, name in enumerate(loop.parameters) if bits & (1 << place)}
+
+
+def _jumps(loop: ParametricLoop, metrics: Sequence[str]) -> list[_Jump]:
+    """Those in the rate and in the metrics' signals. All parameters are traced: a default of zero would hide a term."""
+
+    def outputs(values: list[Any], t: Any, state: State) -> Any:
+        equations = Equations(loop, loop.named(values), t, state=lambda start: state)
+        return equations.rate, [loop.metrics[name](equations.signals) for name in metrics]
+
+    values = [0.0] * len(loop.parameters)
+    state = jax.eval_shape(lambda values: Equations(loop, loop.named(values), 0.0).start, values)
+    time_bit = 1 << len(values)  # the states' bits are all higher
+    return [
+        _Jump(_parameters_in(loop, bits), reads_time=bool(bits & time_bit), reads_state=bits >= 2 * time_bit)
+        for bits in dependence(outputs, values, 0.0, state).jumps
+    ]
+
+
+def _in_breakpoints(loop: ParametricLoop) -> set[str]:
+    """The parameters that the declared breakpoints read."""
+    values = [0.0] * len(loop.parameters)
+    found = dependence(lambda values: Equations(loop, loop.named(values), 0.0).breakpoints, values)
+    return {name for bits in set(jax.tree.leaves(found.outputs)) for name in _parameters_in(loop, bits)}
+
+
+def jumps_at_a_state(loop: ParametricLoop, metrics: Sequence[str]) -> bool:
     """Whether a comparison or a rounding reads a state. It may still be that nothing jumps there."""
-    if scenario.packaged or not (metrics := [name for name in metrics if name != MARGIN]):
+    metrics = [name for name in metrics if name != MARGIN]
+    if loop.packaged or not metrics:
         return False
-    found, _, time = _jumps(scenario, template, (), metrics)
-    return any(reads >> time > 1 for reads in found.jumps)
+    return any(jump.reads_state for jump in _jumps(_continuous(loop), metrics))
 
 
-def check_differentiable(scenario: Scenario, template: ClosedLoop, names: Sequence[str]) -> None:
+def check_derivatives_exist(loop: ParametricLoop, names: Sequence[str]) -> None:
     """Autodiff sees nothing of τ in `where(t < τ, …)`, and would answer zero. A breakpoint at τ mends that."""
-    for name in names:
-        if scenario.parameters[name].whole:
-            raise InputError(f"{name} is a whole number and has no derivative. Sweep it instead.")
-    if scenario.packaged:
+    if whole := [name for name in names if loop.parameters[name].whole]:
+        raise InputError(f"{whole[0]} is a whole number and has no derivative. Sweep it instead.")
+    if loop.packaged:
         return
-    found, declared, time = _jumps(scenario, template, names, ())
-    for reads, (i, name) in itertools.product(found.jumps, enumerate(names)):
-        if (reads & ~declared) >> i & 1 and reads >> time == 1:  # it reads the time, and no state
-            raise InputError(
-                f"The equations switch at a time that depends on {name}, so the derivative with "
-                "respect to it would be wrong. Return that time from the `breakpoints` method "
-                "(`jumps` of a Function), or use a Schedule."
-            )
+    loop = _continuous(loop)
+    in_time = [jump for jump in _jumps(loop, ()) if jump.reads_time and not jump.reads_state]
+    undeclared = {name for jump in in_time for name in jump.parameters} - _in_breakpoints(loop)
+    if wrong := [name for name in names if name in undeclared]:
+        raise InputError(
+            f"The equations switch at a time that depends on {wrong[0]}, so the derivative with "
+            "respect to it would be wrong. Return that time from the `breakpoints` method "
+            "(`jumps` of a Function), or use a Schedule."
+        )
+
+
+def check_differentiable(scenario: Any, template: Any, names: Sequence[str]) -> None:  # MOVED
+    check_derivatives_exist(scenario.around("", template), names)  # MOVED

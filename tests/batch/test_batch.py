@@ -15,9 +15,9 @@ from plants import chain
 from processes import elsewhere
 
 import mfcjax
-from mfcjax.batch.compiling import cache
-from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.running.batch import Batch, prepare
+from mfcjax.batch import cache
+from mfcjax.batch.batch import Batch, prepare
+from mfcjax.batch.kernel import Request
 from mfcjax.compiler import machine
 from mfcjax.study import identity
 from mfcjax.study.plan import Plan

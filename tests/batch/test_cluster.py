@@ -16,11 +16,11 @@ from typer.testing import CliRunner
 
 import mfcjax
 from mfcjax.base.errors import ClusterError
+from mfcjax.batch import cluster as client_side
+from mfcjax.batch import stream, worker
+from mfcjax.batch.batch import Batch
 from mfcjax.batch.checkpoints import Checkpoints
-from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.running import cluster as client_side
-from mfcjax.batch.running import parcel, stream
-from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.kernel import Hardware, Request
 from mfcjax.cli import app
 from mfcjax.study.progress import Monitor
 
@@ -180,7 +180,7 @@ def test_a_study_without_workers_says_so_and_waits(loopback, monkeypatch):
         threading.Thread(target=loopback.start, args=["awaited"]).start()
 
     heard = []
-    monkeypatch.setattr(client_side, "_PATIENCE", 0)
+    monkeypatch.setattr(client_side, "_SECONDS_TO_WAIT", 0)
     monkeypatch.setattr(Monitor, "note", hear)
     found = mfcjax.sweep(chain(2), {"plant.push": [1]}, client=loopback.client)
     assert found["precision"].item() == pytest.approx(0.005, rel=1e-3)
@@ -209,7 +209,7 @@ def test_without_flatbuffers_a_kernel_for_xla_names_the_extra(monkeypatch):
     monkeypatch.delitem(sys.modules, "jax._src.export.serialization", raising=False)
     monkeypatch.setitem(sys.modules, "flatbuffers", None)
     with pytest.raises(mfcjax.InputError, match=r"cluster extra.*flatbuffers"):
-        parcel.trace(kernel["mfc"], parcel.Hardware("cuda", 0))
+        worker.trace(kernel["mfc"], Hardware("cuda", 0))
 
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):

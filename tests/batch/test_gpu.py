@@ -9,9 +9,9 @@ from plants import chain
 
 import mfcjax
 from mfcjax.base.outcomes import Status
-from mfcjax.batch.compiling import xla
-from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.running.batch import Batch
+from mfcjax.batch import xla
+from mfcjax.batch.batch import Batch
+from mfcjax.batch.kernel import Request
 
 SWEEP = Request(("peak_input", "precision", "state_error"))
 SAMPLED = {"sample_time": 0.01, "delay_samples": 1, "noise.y": 0.001}

@@ -1,6 +1,5 @@
 """A kernel is never stale, and the cache stays small."""
 
-import copy
 import dataclasses
 import itertools
 import multiprocessing
@@ -14,10 +13,10 @@ from processes import elsewhere
 
 import mfcjax
 from mfcjax.base import process
+from mfcjax.batch import cache, keys
+from mfcjax.batch.batch import Batch
 from mfcjax.batch.checkpoints import PARTIAL
-from mfcjax.batch.compiling import cache, equations
-from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.kernel import Request
 
 PUSH = 1.0
 
@@ -41,12 +40,12 @@ def added(_, total):
 def test_a_global_that_a_branch_or_a_loop_reads_may_be_edited(monkeypatch):
     scenario = cases.disturbed(lambda p, y: lax.cond(y > -9, pushed, pushed, y))
     looping = cases.disturbed(lambda p, y: lax.fori_loop(0, 3, added, y))
-    keys = set()
+    found = set()
     for push in (1.0, 2.0):
         monkeypatch.setitem(globals(), "PUSH", push)
         assert batch(scenario)({"epsilon": 0.1}).metrics["precision"] == pytest.approx(0.1 * push, rel=1e-3)
-        keys.add(key(looping))
-    assert len(keys) == 2
+        found.add(key(looping))
+    assert len(found) == 2
 
 
 def with_parts(**parts):
@@ -67,8 +66,8 @@ def test_the_key_covers_the_methods_of_a_users_metric():
 
         return with_parts(metrics={"precision": Peak("error")})
 
-    keys = [key(scenario(**changes)) for changes in ({}, {}, {"in_result": 2.0}, {"in_follow": 0.5}, {"first": 1.0})]
-    assert keys[0] == keys[1] and len(set(keys)) == 4
+    found = [key(scenario(**changes)) for changes in ({}, {}, {"in_result": 2.0}, {"in_follow": 0.5}, {"first": 1.0})]
+    assert found[0] == found[1] and len(set(found)) == 4
 
 
 def test_the_key_covers_how_a_users_controller_advances():
@@ -85,8 +84,8 @@ def test_the_key_covers_how_a_users_controller_advances():
 
         return with_parts(controllers={"leaky": Leaky()})
 
-    keys = [key(scenario(leak), "leaky", ["sample_time"]) for leak in (0.9, 0.9, 0.8)]
-    assert keys[0] == keys[1] != keys[2]
+    found = [key(scenario(leak), "leaky", ["sample_time"]) for leak in (0.9, 0.9, 0.8)]
+    assert found[0] == found[1] != found[2]
 
 
 def test_the_key_has_the_versions_of_the_solvers_that_a_plant_may_call():
@@ -151,14 +150,13 @@ def test_a_forked_child_says_why_it_cannot_simulate(tmp_path):
     assert elsewhere(simulating_in_a_fork, folder=tmp_path) == 0
 
 
-def test_a_packaged_loops_key_is_remembered_for_the_same_objects_alone(tmp_path, monkeypatch):
-    monkeypatch.setenv("MFCJAX_CACHE", str(tmp_path))
+def test_a_packaged_loops_key_is_remembered_for_the_same_objects_alone(folder, monkeypatch):
     traces = itertools.count()
-    monkeypatch.setattr(equations, "_traced_key", lambda *_: str(next(traces)))
+    monkeypatch.setattr(keys, "_traced_key", lambda *_: str(next(traces)))
 
     def key(name, controller="mfc", given=()):
-        scenario = copy.copy(getattr(mfcjax.cruise, name)())
-        return equations.equations_key(scenario, controller, scenario.template(controller, given), {})
+        cache._loaded.clear()  # only the disk remembers
+        return keys.loop_key(getattr(mfcjax.cruise, name)().parametric(controller, given))
 
     loops = [("acceleration",), ("overtaking",), ("acceleration", "pid"), ("acceleration", "mfc", ["sample_time"])]
     assert [key(*loop) for loop in loops * 2] == list("01230123")

@@ -5,8 +5,8 @@ import graphlib
 
 from conftest import ROOT
 
-ORDER = ["base", "compiler", "files", "systems", "controllers", "scenario", "solve", "cruise", "batch", "analysis"]
-ORDER += ["fitting", "plot", "reports", "study", "exporting", "cli", "__main__"]
+ORDER = ["base", "compiler", "files", "systems", "controllers", "scenario", "solve", "batch", "cruise", "results"]
+ORDER += ["analysis", "fitting", "plot", "single_run", "reports", "study", "exporting", "cli", "__main__"]
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "mfcjax").rglob("*.py")}
 
 
@@ -33,14 +33,13 @@ def step(module):
     return ORDER.index(module.split(".")[1])
 
 
-def test_only_a_runs_plot_imports_against_the_flow():
+def test_no_module_imports_against_the_flow():
     against = [(name, other) for name, others in IMPORTS.items() for other in others if step(other) > step(name)]
-    assert against == [("mfcjax.batch.running.simulate", "mfcjax.plot.signals")]
+    assert against == []
 
 
 def test_no_modules_import_each_other_in_a_circle():
-    forward = {name: {other for other in others if step(other) <= step(name)} for name, others in IMPORTS.items()}
-    graphlib.TopologicalSorter(forward).prepare()  # raises CycleError
+    graphlib.TopologicalSorter(IMPORTS).prepare()  # raises CycleError
 
 
 def test_the_compiler_knows_nothing_of_the_rest():

@@ -9,8 +9,7 @@ import filelock
 from distributed import Worker
 from processes import context
 
-from mfcjax.batch.compiling import cache
-from mfcjax.batch.running import parcel
+from mfcjax.batch import cache, worker
 
 
 def tasks(folder):
@@ -31,7 +30,7 @@ def kernel_counts():
 
 def _watch(folder):
     """Log each task. Die at the end of one, once there have been as many as the file `die` says."""
-    unwatched = parcel.solve
+    unwatched = worker.solve
 
     def solve(values, packed):
         solved = unwatched(values, packed)
@@ -43,7 +42,7 @@ def _watch(folder):
                 print(len(solved.status), bool(solved.gradients), file=log)
         return solved
 
-    parcel.solve = solve
+    worker.solve = solve
 
 
 def _serve(address, name, folder, kernels, software):
@@ -52,14 +51,14 @@ def _serve(address, name, folder, kernels, software):
     logging.disable()
     _watch(folder)
     if software == "older":
-        sys.modules[parcel.__name__] = None
+        sys.modules[worker.__name__] = None
     elif software == "other jax":
         cache.versions()["jax"] = "0.0.1"
 
     async def serve():
         options = {"host": "127.0.0.1", "nthreads": 1, "dashboard_address": None, "local_directory": str(folder)}
-        async with Worker(address, name=name, **options) as worker:
-            await worker.finished()
+        async with Worker(address, name=name, **options) as serving:
+            await serving.finished()
 
     asyncio.run(serve())
 

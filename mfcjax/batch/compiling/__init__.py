@@ -1,1 +1,1 @@
-"""A kernel for each controller: its key, its two back ends, and the cache."""
+# MOVED

@@ -1,1 +1,1 @@
-"""Which runs a study has: its grid, and its draws."""
+# MOVED

@@ -1,9 +1,8 @@
 """A kernel as a JAX function of one run, which `jit`, `vmap` and `grad` can transform.
 
-A native kernel is reached through `pure_callback`. Under XLA, the kernel's function joins the caller's own.
+Under XLA, the kernel's function joins the caller's own. Any other back end is reached through `pure_callback`.
 """
 
-import copy
 import dataclasses
 import functools
 import warnings
@@ -19,21 +18,20 @@ import numpy as np
 from mfcjax.base.errors import InputError, StudyWarning
 from mfcjax.base.jax_internals import SymbolicZero, Tracer, eval_context
 from mfcjax.base.process import awaited, without_collecting
-from mfcjax.batch.compiling import backends, native
-from mfcjax.batch.compiling.kernel import AS_ASKED, Kernel, Request, make_kernel
-from mfcjax.batch.running import checked
-from mfcjax.batch.running.local import here
+from mfcjax.batch import backends, refinement
+from mfcjax.batch.kernel import AS_ASKED, Kernel, Request, Runner, make_kernel
+from mfcjax.batch.keys import loop_key
+from mfcjax.batch.local import this_machine
 from mfcjax.scenario import Scenario
+from mfcjax.scenario.parametric import ParametricLoop
 from mfcjax.solve.agreement import Answer, Check
 from mfcjax.solve.evaluate import Evaluation
-from mfcjax.solve.margins import LinearLoop, margin_slopes, margins
 from mfcjax.solve.options import NUMBERS, Options
-from mfcjax.solve.switches import check_differentiable, jumps_at_a_state
-from mfcjax.systems.loop import ClosedLoop
+from mfcjax.solve.stability.poles import LinearLoop, stability_margin_slopes, stability_margins
+from mfcjax.solve.switches import check_derivatives_exist, jumps_at_a_state
 from mfcjax.systems.types import Named, Scalar
 
-_KEPT = weakref.WeakKeyDictionary[Scenario, tuple[Scenario, dict[Any, "SingleRun"]]]()
-"""The runs of each scenario. They refer to a shallow copy of it, or they would keep it alive."""
+_KEPT = weakref.WeakKeyDictionary[Scenario, dict[Any, "RunFunction"]]()
 
 
 def is_traced(*trees: Any) -> bool:
@@ -61,27 +59,27 @@ def _without_derivative(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @jax.custom_jvp
 def margin(linear: LinearLoop) -> Scalar:
-    return _on_host(margins, jax.ShapeDtypeStruct((), np.float64), linear)
+    return _on_host(stability_margins, jax.ShapeDtypeStruct((), np.float64), linear)
 
 
 @margin.defjvp
 def _margin_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, np.float64), primals[0])
-    slopes = _without_derivative(functools.partial(_on_host, margin_slopes, shapes))(*primals)
+    slopes = _without_derivative(functools.partial(_on_host, stability_margin_slopes, shapes))(*primals)
     return margin(*primals), sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, tangents[0])))
 
 
-def _interruptibly(kernel: Kernel, runner: native.NativeRunner, rows: np.ndarray, data: list[np.ndarray]) -> Answer:
+def _interruptibly(kernel: Kernel, runner: Runner, rows: np.ndarray, data: list[np.ndarray]) -> Answer:
     """On all cores, and in other threads than this one, which is then free to hear Ctrl-C."""
     stop = np.zeros(1, np.uint8)
 
     def solve(block: np.ndarray) -> Answer:
         call = functools.partial(runner, data=data, stop=stop)
-        return checked.on_host(kernel, call, len(block), list(block.T), Check.always)
+        return refinement.on_host(kernel, call, len(block), list(block.T), Check.always)
 
-    blocks = np.array_split(rows, min(-(-len(rows) // runner.lanes), here().threads))
+    blocks = np.array_split(rows, min(-(-len(rows) // runner.lanes), this_machine().threads))
     try:
-        futures = [here().pool.submit(solve, block) for block in blocks]
+        futures = [this_machine().pool.submit(solve, block) for block in blocks]
         answer = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *(awaited(future) for future in futures))
     finally:
         stop[0] = 1
@@ -105,7 +103,7 @@ def _tell_of_gradients(estimates: Any) -> None:
 def _xla_function(kernel: Kernel, reverse_mode: bool) -> Callable[[Any, Any], Answer]:
     def solve(row: Any, times: Any) -> Answer:
         once = jax.jit(lambda row: kernel.function(row, _data(kernel, times)))
-        answer = checked.in_jax(kernel, once, row, reverse_mode)
+        answer = refinement.in_jax(kernel, once, row, reverse_mode)
         if kernel.request.wrt or reverse_mode:
             jax.debug.callback(_tell_of_gradients, answer[0].error_estimate)
         return answer
@@ -113,7 +111,7 @@ def _xla_function(kernel: Kernel, reverse_mode: bool) -> Callable[[Any, Any], An
     return jax.jit(solve)
 
 
-def _native_function(kernel: Kernel, runner: native.NativeRunner) -> Callable[[Any, Any], Any]:
+def _callback_function(kernel: Kernel, runner: Runner) -> Callable[[Any, Any], Any]:
     shapes = jax.tree.map(lambda result: jax.ShapeDtypeStruct(result.shape, result.dtype), runner.results)
 
     def solve(rows: Any, times: Any) -> Any:
@@ -145,49 +143,40 @@ def _moved(names: list[str], row: Any, times: Any = None) -> Named:
 
 
 @dataclasses.dataclass(eq=False)
-class SingleRun:
+class RunFunction:
     """Call it with a value for every parameter and for the solver's numbers, and with the times to record."""
 
-    scenario: Scenario
-    controller: str
-    template: ClosedLoop
+    loop: ParametricLoop
     request: Request
     options: Options
     _functions: dict[tuple[str, ...], Callable[[Any, Any], Any]] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def of(
-        cls, scenario: Scenario, controller: str, template: ClosedLoop, request: Request, options: Options
-    ) -> "SingleRun":
-        """It is kept for as long as the scenario lives, so that the equations are traced once."""
+    def of(cls, scenario: Scenario, loop: ParametricLoop, request: Request, options: Options) -> "RunFunction":
+        """It is kept for as long as the loop's scenario lives, so that the equations are traced once."""
         options = dataclasses.replace(options, solver=options.other_solver, **Options(solver=None).numbers())
-        key = controller, jax.tree.structure(template), request, eqx.tree_pformat(options, short_arrays=False)
-        if scenario not in _KEPT:
-            _KEPT[scenario] = copy.copy(scenario), {}
-        twin, runs = _KEPT[scenario]
-        return runs.setdefault(key, cls(twin, controller, template, request, options))
+        key = loop.name, jax.tree.structure(loop.template), request, eqx.tree_pformat(options, short_arrays=False)
+        return _KEPT.setdefault(scenario, {}).setdefault(key, cls(loop, request, options))
 
     @functools.cached_property
     def _backpropagates(self) -> bool:
         """Backpropagation would not see that a jump moves."""
-        metrics = self.request.metrics
         with eval_context():
-            return self.options.reverse_mode and not jumps_at_a_state(self.scenario, self.template, metrics)
+            return self.options.reverse_mode and not jumps_at_a_state(self.loop, self.request.metrics)
 
     def _function(self, wrt: tuple[str, ...]) -> Callable[[Any, Any], Any]:
         if wrt not in self._functions:
             with without_collecting(), eval_context():
-                if wrt:
-                    check_differentiable(self.scenario, self.template, wrt)
                 request = dataclasses.replace(self.request, wrt=wrt)
-                kernel = make_kernel(self.scenario, self.controller, self.template, request, self.options, {})
-                attempt = functools.partial(native.begin, kernel.key, functools.partial(native.source, kernel))
-                finish, note = backends.natively(kernel, jax.default_backend(), attempt)
-                runner, note = backends.natively(kernel, jax.default_backend(), finish) if finish else (None, note)
+                kernel = make_kernel(self.loop, loop_key(self.loop), request, self.options)
+                finish, note = backends.begin(kernel)
+                runner = finish()
             if note and not self._functions:
                 warnings.warn(note, StudyWarning, stacklevel=2)
-            by_xla = _xla_function(kernel, self.options.reverse_mode)
-            self._functions[wrt] = _native_function(kernel, runner) if runner else by_xla
+            if runner.backend == "xla":
+                self._functions[wrt] = _xla_function(kernel, self.options.reverse_mode)
+            else:
+                self._functions[wrt] = _callback_function(kernel, runner)
         return self._functions[wrt]
 
     def __call__(self, values: Named, times: Any) -> Evaluation:
@@ -196,9 +185,9 @@ class SingleRun:
         if not is_traced(row, times):
             return self._run(row, times)
         if self._backpropagates:
-            vetted = jax.custom_jvp(lambda row: row)
-            vetted.defjvp(functools.partial(self._vetted_tangents, list(values)), symbolic_zeros=True)
-            return self._run(vetted(row), times)
+            checked = jax.custom_jvp(lambda row: row)
+            checked.defjvp(functools.partial(self._checked_tangents, list(values)), symbolic_zeros=True)
+            return self._run(checked(row), times)
         differentiable = jax.custom_jvp(self._run)
         differentiable.defjvp(functools.partial(self._with_tangents, list(values)), symbolic_zeros=True)
         return differentiable(row, times)
@@ -206,10 +195,10 @@ class SingleRun:
     def _run(self, row: Any, times: Any) -> Evaluation:
         return self._function(())(row, times)[0]
 
-    def _vetted_tangents(self, names: list[str], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def _checked_tangents(self, names: list[str], primals: Any, tangents: Any) -> tuple[Any, Any]:
         """The row and its tangents as they are, unless backpropagation would answer a false zero for one."""
         with eval_context():
-            check_differentiable(self.scenario, self.template, list(_moved(names, tangents[0])))
+            check_derivatives_exist(self.loop, list(_moved(names, tangents[0])))
         return primals[0], tangents[0]
 
     def _with_tangents(self, names: list[str], primals: Any, tangents: Any) -> tuple[Evaluation, Evaluation]:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mfcjax.batch.compiling.kernel import LEVEL, Kernel
-from mfcjax.solve.agreement import Answer, Check, Standing, budget, levels
-from mfcjax.solve.lanes import choose
+from mfcjax.batch.kernel import LEVEL, Kernel
+from mfcjax.solve.agreement import Answer, Check, Convergence, budget, levels
+from mfcjax.solve.smooth import choose
 
 Row = Sequence[Any]
 
@@ -34,7 +34,7 @@ def _some(tree: Any, runs: np.ndarray) -> Any:
 def on_host(kernel: Kernel, solve: Callable[[int, Row], Answer], count: int, row: Row, check: Any) -> Answer:
     """`solve(count, row)` calls the kernel. Each further solve is of those runs alone that still need it."""
     best = solve(count, row)
-    standing = Standing.after_first(np, best, check if best[0].metrics else Check.none)
+    standing = Convergence.after_first(np, best, check if best[0].metrics else Check.none)
     best = jax.tree.map(np.array, best) if standing.is_open.any() else best  # to be written to
     for level in levels(kernel.is_sampled, bool(kernel.request.wrt)):
         if not len(runs := np.flatnonzero(standing.is_open)):
@@ -58,11 +58,11 @@ def _refined(kernel: Kernel, solve: Callable[[Row], Answer], row: Row, has_slope
         turn, best, level, standing = carry
         found = solve(_again(kernel, row, turns[turn], jnp.where(turn == 0, max_steps, budget(best[0].steps))))
         later = standing.after(jnp, best, found, turns[turn], tolerance, jnp.array(varied))
-        standing, is_better = choose(turn == 0, (Standing.after_first(jnp, found, Check.always), True), later)
+        standing, is_better = choose(turn == 0, (Convergence.after_first(jnp, found, Check.always), True), later)
         return turn + 1, *choose(is_better, (found, turns[turn]), (best, level)), standing
 
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(solve, row))
-    start = 0, nothing, jnp.zeros(()), Standing(jnp.zeros(()), jnp.zeros(()), jnp.array(True))
+    start = 0, nothing, jnp.zeros(()), Convergence(jnp.zeros(()), jnp.zeros(()), jnp.array(True))
     _, best, level, standing = jax.lax.while_loop(lambda c: c[-1].is_open & (c[0] < len(turns)), solved, start)
     return best, level, standing.estimate(jnp)
 
