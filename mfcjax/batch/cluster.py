@@ -5,6 +5,7 @@ import contextlib
 import functools
 import inspect
 import logging
+import math
 import pickle
 import threading
 import time
@@ -168,7 +169,7 @@ class Cluster:
     def _task_size(self, workload: Workload, runs: int) -> int:
         """The calls under way share the workers: a lone one is spread over all, and each of many is one task."""
         tasks = max(self._worker_threads() // len(self._calls), 1)
-        return min(max(-(-runs // tasks), _FEWEST_RUNS), max(_MOST_RUNS, self.block(workload)))
+        return min(max(math.ceil(runs / tasks), _FEWEST_RUNS), max(_MOST_RUNS, self.block(workload)))
 
     def solve(self, workload: Workload, values: Values, progress: Progress | None, stop: np.ndarray) -> Solved:
         runs, futures, parts = count_runs(values), [], []

@@ -5,6 +5,7 @@ Under XLA, the kernel's function joins the caller's own. Any other back end is r
 
 import dataclasses
 import functools
+import math
 import warnings
 import weakref
 from collections.abc import Callable
@@ -77,7 +78,7 @@ def _interruptibly(kernel: Kernel, runner: Runner, rows: np.ndarray, data: list[
         call = functools.partial(runner, data=data, stop=stop)
         return refinement.on_host(kernel, call, len(block), list(block.T), Check.always)
 
-    blocks = np.array_split(rows, min(-(-len(rows) // runner.lanes), this_machine().threads))
+    blocks = np.array_split(rows, min(math.ceil(len(rows) / runner.lanes), this_machine().threads))
     try:
         futures = [this_machine().pool.submit(solve, block) for block in blocks]
         answer = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *(awaited(future) for future in futures))

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import os
 import time
 from collections.abc import Sequence
@@ -157,7 +158,7 @@ class _Call:
     def _submit(self, name: str, runs: Runs) -> list[Future[Solved]]:
         """In blocks that are small enough for every thread to get a few."""
         runner = self._workload.ready[name]
-        share = -(-self._count // (2 * self._site.threads * runner.lanes)) * runner.lanes
+        share = math.ceil(self._count / (2 * self._site.threads * runner.lanes)) * runner.lanes
         size = min(share, runner.block)
         blocks = [runs[i : i + size] for i in range(0, len(runs), size)]
         futures = [self._site.pool.submit(self._block, name, block) for block in blocks]

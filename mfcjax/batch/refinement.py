@@ -34,19 +34,21 @@ def _some(tree: Any, runs: np.ndarray) -> Any:
 def on_host(kernel: Kernel, solve: Callable[[int, Row], Answer], count: int, row: Row, check: Any) -> Answer:
     """`solve(count, row)` calls the kernel. Each further solve is of those runs alone that still need it."""
     best = solve(count, row)
-    standing = Convergence.after_first(np, best, check if best[0].metrics else Check.none)
-    best = jax.tree.map(np.array, best) if standing.is_open.any() else best  # to be written to
+    convergence = Convergence.after_first(np, best, check if best[0].metrics else Check.none)
+    if convergence.is_open.any():
+        best = jax.tree.map(np.array, best)  # to be written to
     for level in levels(kernel.is_sampled, bool(kernel.request.wrt)):
-        if not len(runs := np.flatnonzero(standing.is_open)):
+        runs = np.flatnonzero(convergence.is_open)
+        if len(runs) == 0:
             break
         part, before = _some(list(row), runs), _some(best, runs)
         found = solve(len(runs), _again(kernel, part, level, budget(before[0].steps)))
         tolerance, *varied = np.broadcast_arrays(runs, *_inputs(kernel, part, ["tolerance", *kernel.request.wrt]))[1:]
-        now, is_better = _some(standing, runs).after(np, before, found, level, tolerance, np.array(varied))
-        standing.gap[runs], standing.doubt[runs], standing.is_open[runs] = now
+        now, is_better = _some(convergence, runs).after(np, before, found, level, tolerance, np.array(varied))
+        convergence.gap[runs], convergence.doubt[runs], convergence.is_open[runs] = now
         for whole, own in zip(jax.tree.leaves(best), jax.tree.leaves(found), strict=True):
             whole[..., runs[is_better]] = own[..., is_better]
-    return _with_estimate(best, standing.estimate(np))
+    return _with_estimate(best, convergence.estimate(np))
 
 
 def _refined(kernel: Kernel, solve: Callable[[Row], Answer], row: Row, has_slopes: bool) -> tuple[Answer, Any, Any]:
@@ -55,16 +57,16 @@ def _refined(kernel: Kernel, solve: Callable[[Row], Answer], row: Row, has_slope
     tolerance, max_steps, *varied = _inputs(kernel, row, ["tolerance", "max_steps", *kernel.request.wrt])
 
     def solved(carry: Any) -> Any:
-        turn, best, level, standing = carry
+        turn, best, level, convergence = carry
         found = solve(_again(kernel, row, turns[turn], jnp.where(turn == 0, max_steps, budget(best[0].steps))))
-        later = standing.after(jnp, best, found, turns[turn], tolerance, jnp.array(varied))
-        standing, is_better = choose(turn == 0, (Convergence.after_first(jnp, found, Check.always), True), later)
-        return turn + 1, *choose(is_better, (found, turns[turn]), (best, level)), standing
+        later = convergence.after(jnp, best, found, turns[turn], tolerance, jnp.array(varied))
+        convergence, is_better = choose(turn == 0, (Convergence.after_first(jnp, found, Check.always), True), later)
+        return turn + 1, *choose(is_better, (found, turns[turn]), (best, level)), convergence
 
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(solve, row))
     start = 0, nothing, jnp.zeros(()), Convergence(jnp.zeros(()), jnp.zeros(()), jnp.array(True))
-    _, best, level, standing = jax.lax.while_loop(lambda c: c[-1].is_open & (c[0] < len(turns)), solved, start)
-    return best, level, standing.estimate(jnp)
+    _, best, level, convergence = jax.lax.while_loop(lambda c: c[-1].is_open & (c[0] < len(turns)), solved, start)
+    return best, level, convergence.estimate(jnp)
 
 
 def in_jax(kernel: Kernel, solve: Callable[[Row], Answer], row: Row, reverse_mode: bool) -> Answer:

@@ -15,8 +15,8 @@ import numpy as np
 from mfcjax.exporting.code import Code
 
 _COMPILERS = ("cc", "gcc", "clang")
-_FLAGS = ("-std=c99", "-O2", "-shared", *["-fPIC"] * (os.name != "nt"))
-_PATIENCE = 600  # seconds
+_FLAGS = ("-std=c99", "-O2", "-shared") if os.name == "nt" else ("-std=c99", "-O2", "-shared", "-fPIC")
+_TIMEOUT = 600  # seconds
 _PROBE = {"probe.c": "#include <math.h>\ndouble probe(double x) { return sin(x); }\n"}
 
 
@@ -34,8 +34,8 @@ def _compiler() -> list[str]:
         if not shutil.which(words[0]):
             raise NotBuilt(f"CC names {Path(words[0]).name}, which was not found. Correct it, and export again")
         return words
-    for name in filter(shutil.which, _COMPILERS):
-        return [name]
+    if found := [name for name in _COMPILERS if shutil.which(name)]:
+        return [found[0]]
     raise NotBuilt("no C compiler was found. Install gcc or clang, or name one in CC, and export again")
 
 
@@ -48,7 +48,7 @@ def _library(files: Mapping[str, str], command: list[str]) -> ctypes.CDLL | str:
         sources, library = [name for name in files if name.endswith(".c")], f"{Path(folder).name}.so"
         try:
             command = [*command, *_FLAGS, *sources, "-o", library, "-lm"]
-            done = subprocess.run(command, cwd=folder, capture_output=True, errors="replace", timeout=_PATIENCE)
+            done = subprocess.run(command, cwd=folder, capture_output=True, errors="replace", timeout=_TIMEOUT)
             if done.returncode == 0:
                 return ctypes.CDLL(str(Path(folder, library)))
             return next((line for line in done.stderr.splitlines() if "error" in line), f"status {done.returncode}")

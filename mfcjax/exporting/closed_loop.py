@@ -81,7 +81,10 @@ class _Samples:
             controller = built.controller.from_buffer_copy(self.controllers[(number - 1) % 2])
         self.controllers[number % 2] = controller
         status, self.command = built.step(controller, row)
-        (self.faults.add if status else self.faults.discard)(number)
+        if status:
+            self.faults.add(number)
+        else:
+            self.faults.discard(number)
 
 
 def _overruled(law: Law, loop: ClosedLoop, inputs: Inputs, memory: Memory) -> Memory:

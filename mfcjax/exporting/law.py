@@ -1,7 +1,9 @@
 """A design's step function as a graph: what it reads, what it keeps, and what can be tuned."""
 
+import collections
 import functools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,15 +12,60 @@ import numpy as np
 
 from mfcjax.base.errors import InputError
 from mfcjax.compiler.c import tracing
-from mfcjax.compiler.c.staging import inputs_of
-from mfcjax.compiler.evaluate import at_points
+from mfcjax.compiler.c.analysis import inputs_of
 from mfcjax.compiler.graph import Node
-from mfcjax.compiler.program import Unsupported
-from mfcjax.exporting import settings
+from mfcjax.compiler.program import Unsupported, at_points
 from mfcjax.exporting.calls import Arguments, Kept, Reading, Results, called, first_memory
 from mfcjax.exporting.design import Design
+from mfcjax.scenario.parametric import ParametricLoop
+from mfcjax.systems import parameters
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.types import Named, Tree
+
+_LONGEST_TUNABLE = 4  # entries of a field. More are a table, which belongs in read-only memory
+_RARE = ("mcl_offset", "mcl_start")  # they are for studies of a bad start, and 0 otherwise
+
+
+def _left_open(design: Design, loop: ClosedLoop) -> Iterator[tuple[str, parameters.Place]]:
+    """The parameters of the controller and its model that the design gives no value."""
+    values = design.values
+    for place in parameters.places(loop):
+        if place.path[0].name in ("controller", "model"):
+            yield from ((name, place) for name in place.entries if math.isnan(values.get(name, 0.0)))
+
+
+def _follows(place: parameters.Place) -> bool:
+    return place.path[0].name == "controller" and bool(place.spec.follows or place.name == "observer_epsilon")
+
+
+def _settled(design: Design, loop: ParametricLoop) -> tuple[dict[str, float], list[str]]:
+    """The values, with what a run works out from the plant; and the names that go on following the gains."""
+    following: dict[str, None] = {}
+
+    def worked_out(_: object) -> Named:
+        found = {"sample_time": jnp.asarray(design.values["sample_time"])}
+        for name, place in _left_open(design, loop.at(design.values)[0]):
+            if _follows(place):
+                following[name] = None
+            else:
+                found[name] = jnp.ravel(place.leaf)[list(place.entries).index(name)]
+        return found
+
+    found = at_points(worked_out, 1)(np.zeros((1, 1)))
+    return design.values | {name: value.item() for name, value in found.items()}, list(following)
+
+
+def _tunable(design: Design, values: Mapping[str, float]) -> list[str]:
+    """The parameters that may become fields, the controller's first. All others are constants."""
+    places = sorted(parameters.places(design.template), key=lambda place: place.path[0].name != "controller")
+    fields = collections.defaultdict(list)
+    for place in places:
+        if not place.spec.name:
+            fields[place.path[0].name, place.field] += place.entries
+    fixed = {name for names in fields.values() if len(names) > _LONGEST_TUNABLE for name in names}
+    fixed |= {name for name in values if name.startswith(_RARE) and not values[name] and name not in design.given}
+    names = dict.fromkeys([*(name for place in places for name in place.entries), *values])
+    return [name for name in names if name not in fixed and math.isfinite(values.get(name, math.nan))]
 
 
 class Slot(NamedTuple):
@@ -40,7 +87,8 @@ def _state_names(state: Tree, stem: str | tuple[str, ...]) -> Iterator[str]:
         words = [] if name == "x" and path and not hasattr(path[0], "idx") else [name]
         for key in path:
             if hasattr(key, "idx"):
-                words[-1] += f"{'_' * words[-1][-1:].isdigit()}{key.idx + 1}"
+                separator = "_" if words[-1][-1:].isdigit() else ""
+                words[-1] += f"{separator}{key.idx + 1}"
             else:
                 words.append(str(getattr(key, "key", None) or getattr(key, "name", "")))
         yield "_".join(words)
@@ -48,13 +96,13 @@ def _state_names(state: Tree, stem: str | tuple[str, ...]) -> Iterator[str]:
 
 def _rates_that_are_states(stepped: Kept) -> dict[int, int]:
     """By their places in `Kept`. In a chain of integrators most are, and need not be kept twice."""
-    leaves, twins, start = jax.tree.leaves(stepped), {}, 0
+    leaves, same_as, start = jax.tree.leaves(stepped), {}, 0
     for moving in (stepped.memory.observer, stepped.memory.controller):
         states = jax.tree.leaves(moving.state)
         rates = range(start + len(states), start + 2 * len(states))
-        twins |= {place: start + states.index(leaves[place]) for place in rates if leaves[place] in states}
+        same_as |= {place: start + states.index(leaves[place]) for place in rates if leaves[place] in states}
         start = rates.stop
-    return twins
+    return same_as
 
 
 class Law:
@@ -63,9 +111,9 @@ class Law:
     def __init__(self, design: Design) -> None:
         self.design, self.order = design, design.template.order
         self.loop = design.scenario.parametric(design.controller, design.given)
-        self._values, self.following = settings.settled(design)
+        self._values, self.following = _settled(design, self.loop)
         self.example = self._example()
-        self._twins: dict[int, int] = {}
+        self._same_as: dict[int, int] = {}
         try:
             self.arguments, self.results = self._traced()
             self.slots = self._slots()
@@ -90,8 +138,10 @@ class Law:
         return {name: float(self._values[name]) for name in dict.fromkeys([*names, "sample_time"])}
 
     def _example(self) -> Arguments:
-        template, tunable = self.design.template, dict.fromkeys(settings.tunable(self.design, self._values), 0.0)
-        sensors = dict.fromkeys([*self.design.scenario.sensors, *["y"] * template.controller.measures_only_y], 0.0)
+        template, tunable = self.design.template, dict.fromkeys(_tunable(self.design, self._values), 0.0)
+        sensors = dict.fromkeys(self.design.scenario.sensors, 0.0)
+        if template.controller.measures_only_y:
+            sensors["y"] = 0.0
         reading = Reading(0.0, sensors, (0.0,) * (self.order + 1))
         memory = jax.eval_shape(lambda reading: first_memory(self._configured({}), reading), reading)
         if any(leaf.shape for leaf in jax.tree.leaves(memory)):
@@ -101,12 +151,12 @@ class Law:
     def _traced(self) -> tuple[Arguments, Results]:
         """A first trace shows which rates need not be kept."""
         arguments, results = tracing.traced(self._function, self.example)
-        self._twins = _rates_that_are_states(results.stepped)
-        return tracing.traced(self._function, self.example) if self._twins else (arguments, results)
+        self._same_as = _rates_that_are_states(results.stepped)
+        return tracing.traced(self._function, self.example) if self._same_as else (arguments, results)
 
     def _function(self, arguments: Arguments) -> Results:
         leaves, structure = jax.tree.flatten(arguments.kept)
-        kept = structure.unflatten(leaves[self._twins.get(place, place)] for place in range(len(leaves)))
+        kept = structure.unflatten(leaves[self._same_as.get(place, place)] for place in range(len(leaves)))
         return called(self._configured(arguments.parameters), arguments.reading, kept, arguments.is_running > 0)
 
     def _slot_names(self) -> list[str]:
@@ -132,7 +182,8 @@ class Law:
 
     def row(self, reading: Reading) -> list[Any]:
         """The fields of the C's input, in their order."""
-        return [*(reading.sensors[name] for name in self.sensors), *[reading.t] * self.reads_time, *reading.reference]
+        time = [reading.t] if self.reads_time else []
+        return [*(reading.sensors[name] for name in self.sensors), *time, *reading.reference]
 
     def _reading(self, row: list[Any]) -> Reading:
         """The inverse of `row`."""

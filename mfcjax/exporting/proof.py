@@ -1,22 +1,102 @@
-"""The verdict on the C from the study's closed loop, and the remedies that were tried."""
+"""A run around the C beside the study's own: what has moved, the verdict, and the remedies that were tried."""
 
 import dataclasses
-from collections.abc import Iterator
+import math
+from collections.abc import Collection, Iterator
 
+import numpy as np
+
+from mfcjax.base.outcomes import PROMISE
 from mfcjax.exporting.build import Built, NotBuilt, Rejected
 from mfcjax.exporting.closed_loop import Loop, Outcome
 from mfcjax.exporting.code import Code
-from mfcjax.exporting.comparison import TOLERATED, broken, by_chance, complaints, moved, movement, negligible
 from mfcjax.exporting.design import Design
 from mfcjax.exporting.stability import Stability
+from mfcjax.solve.watch import FLOOR
 
-_SOFTENING = ("observer_epsilon", "epsilon", "pid_filter")  # the larger, the less of the rounding is amplified
-_FACTORS = (2, 4)
+TOLERATED = {"float32": 0.01, "float64": PROMISE}
+"""The part by which a metric may move."""
+
+_NEGLIGIBLE = 1e-5  # of a signal's range: less than a count of a 16-bit converter that spans it
+_PERTURBATIONS = (1e-6, -1e-6, 3e-6, -3e-6, 1e-5, -1e-5)  # of a resolution
+_OVER_THE_SCATTER = 2  # one more run lies beyond twice the farthest of six about once in a hundred
+_INVERSE_GAINS = ("observer_epsilon", "epsilon", "pid_filter")  # the larger, the less of the rounding is amplified
+_FACTORS = (2, 4)  # by which such a parameter is raised
 _IN_FLOAT64 = 'With --dtype float64 (in Python, dtype="float64"), it passes, with every metric as in the study.'
 _TOO_SENSITIVE = (
     "A loop that rings, chatters between a sensor's counts or sits exactly on a limit can turn on a last bit. Then the "
     "study's own figures are no surer. Give the design more margin."
 )
+
+
+def change(study: Outcome, code: Outcome, metric: str) -> float:
+    """Relative to the study's value. It is 0 below the floor to which the study knows that."""
+    before, after = study.metrics[metric], code.metrics[metric]
+    if before == after or abs(after - before) <= study.floors[metric]:
+        return 0.0
+    return (after - before) / abs(before) if 0 < abs(before) < math.inf else (after - before) * math.inf
+
+
+def percent(part: float) -> str:
+    if not math.isfinite(part):
+        return "-" if math.isnan(part) else f"{part:+}"
+    if abs(part) < 1e-6:
+        return "0 %"
+    return f"{100 * part:+,.0f} %" if abs(part) >= 1 else f"{100 * part:+.2g} %"
+
+
+def moved(study: Outcome, code: Outcome, dtype: str) -> list[str]:
+    return [metric for metric in study.metrics if not abs(change(study, code, metric)) <= TOLERATED[dtype]]
+
+
+def movement(study: Outcome, code: Outcome, metric: str) -> str:
+    return f"{metric} goes from {study.metrics[metric]:.4g} to {code.metrics[metric]:.4g}"
+
+
+def broken(design: Design, outcome: Outcome) -> list[str]:
+    return [str(limit) for limit in design.limits if limit.broken(np.float64(outcome.metrics[limit.metric]))]
+
+
+def complaints(design: Design, study: Outcome, code: Outcome, dtype: str, excused: Collection[str] = ()) -> list[str]:
+    """The `excused` metrics may move, but must keep their limits."""
+    if code.status != "ok":
+        return [f"the run ends as {code.status}"]
+    found = [f"{code.faults:,} steps give a status"] if code.faults else []
+    found += [movement(study, code, metric) for metric in moved(study, code, dtype) if metric not in excused]
+    return found + [f"the limit {limit} breaks" for limit in broken(design, code) if limit not in broken(design, study)]
+
+
+def _distance(one: Outcome, other: Outcome, metric: str) -> float:
+    return abs(one.metrics[metric] - other.metrics[metric])
+
+
+def negligible(study: Outcome, code: Outcome) -> dict[str, str]:
+    """Why metrics that are next to nothing may move in float32. An offset of y earns nothing: it costs digits."""
+    y = study.signals["y"]
+    travelled = min(np.ptp(y) / np.abs(y).max(), 1.0) if np.ptp(y) else 0.0
+    return {
+        metric: f"{metric} moves by under 0.001 % of its signal's range. If that matters, give it a limit."
+        for metric in moved(study, code, "float32")
+        if _distance(study, code, metric) <= _NEGLIGIBLE * travelled * study.floors[metric] / FLOOR
+    }
+
+
+def by_chance(loop: Loop, study: Outcome, code: Outcome, metrics: Collection[str]) -> dict[str, str]:
+    """Why those of the `metrics` may move that do so as far when a reading of the study falls on another count."""
+    resolutions = {name: x for name, x in loop.law.design.given.items() if name.startswith("resolution.") and x}
+    found: dict[str, str] = {}
+    for perturbation in _PERTURBATIONS:
+        if not resolutions or len(found) == len(metrics):
+            break
+        other = loop.run(None, {name: value * (1 + perturbation) for name, value in resolutions.items()})
+        for metric in (metric for metric in metrics if metric not in found and other.status == "ok"):
+            if _distance(study, code, metric) <= _OVER_THE_SCATTER * _distance(study, other, metric) < math.inf:
+                found[metric] = (
+                    f"{metric} may move by chance: with a resolution that differs by {100 * abs(perturbation):.4f} %, "
+                    f"readings fall on other counts, and the study's own goes to {other.metrics[metric]:.4g}. Leave "
+                    "that much margin."
+                )
+    return found
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,10 +116,10 @@ class Proof:
         return "failed" if self.stability.is_unstable else self.of_the_code
 
 
-def _softer(loop: Loop, built: Built) -> Iterator[str]:
+def _with_lower_gain(loop: Loop, built: Built) -> Iterator[str]:
     """The first change of a gain with which float32 does as the study would, in a stable loop within the limits."""
     law, design = loop.law, loop.law.design
-    for name in (name for name in _SOFTENING if name in law.parameters):
+    for name in (name for name in _INVERSE_GAINS if name in law.parameters):
         for factor in _FACTORS:
             changes = {name: float(f"{factor * law.parameters[name]:.4g}")}
             study, code = loop.run(None, changes), loop.run(built, changes)
@@ -51,20 +131,20 @@ def _softer(loop: Loop, built: Built) -> Iterator[str]:
                 return
 
 
-def _looked_into(loop: Loop, built: Built, study: Outcome, narrow: Outcome) -> tuple[list[str], list[str]]:
+def _float32_examined(loop: Loop, built: Built, study: Outcome, narrow: Outcome) -> tuple[list[str], list[str]]:
     """The complaints about float32 that stand, and the remedies. Only code that is right in float64 is excused."""
     design = loop.law.design
     wide = loop.run(Built(Code(loop.law, built.code.name, "float64")))
     if left := complaints(design, study, wide, "float64"):
         remedy = f"float64 fails too: {'; '.join(left)}. {_TOO_SENSITIVE}"
-        return complaints(design, study, narrow, "float32"), [remedy, *_softer(loop, built)]
+        return complaints(design, study, narrow, "float32"), [remedy, *_with_lower_gain(loop, built)]
 
     metrics = moved(study, narrow, "float32")
     excuses = negligible(study, narrow)
     excuses |= by_chance(loop, study, narrow, [metric for metric in metrics if metric not in excuses])
     remedies = [*excuses.values(), _IN_FLOAT64]
     if found := complaints(design, study, narrow, "float32", excuses):
-        remedies += _softer(loop, built)
+        remedies += _with_lower_gain(loop, built)
     if not metrics and not narrow.faults:
         remedies.append(
             "The design sits on its limit, so any rounding may break it. Tune it against a limit that is 1 % tighter."
@@ -89,7 +169,9 @@ def _judged(loop: Loop, built: Built, study: Outcome, stability: Stability) -> P
     design, dtype, code = loop.law.design, built.code.dtype, loop.run(built)
     found, remedies = complaints(design, study, code, dtype), []
     if found:
-        found, remedies = _looked_into(loop, built, study, code) if dtype == "float32" else (found, [_TOO_SENSITIVE])
+        found, remedies = (
+            _float32_examined(loop, built, study, code) if dtype == "float32" else (found, [_TOO_SENSITIVE])
+        )
     if found:
         return Proof("failed", _failed(design, code, dtype, found), study, stability, code, built, tuple(remedies))
     if not (study.is_resolved and code.is_resolved):

@@ -1,13 +1,16 @@
-"""What an export found, for the terminal, a file and a program."""
+"""What an export found: for the terminal, a file, a figure and a program."""
 
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from mfcjax.exporting.comparison import TOLERATED, broken, change, percent
+from mfcjax.exporting.code import Code
 from mfcjax.exporting.design import Design
-from mfcjax.exporting.proof import Proof
+from mfcjax.exporting.proof import TOLERATED, Proof, broken, change, percent
+from mfcjax.plot import render, style
+
+_PANELS = (("y", "y"), ("error", "tracking error"), ("u", "requested input"))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -89,7 +92,30 @@ def _comparison(design: Design, proof: Proof) -> list[str]:
 def report(design: Design, proof: Proof) -> str:
     margin, where, _ = proof.stability
     lines = [*design.origin, f"Design: {design}."]
-    lines += [f"Stability margin: {margin:.3g} 1/s, {where}."] * (not math.isnan(margin))
+    if not math.isnan(margin):
+        lines.append(f"Stability margin: {margin:.3g} 1/s, {where}.")
     lines += ["", *_comparison(design, proof), _verdict(proof, proof.sentence)]
     lines += [f"- {line}" for line in (*proof.remedies, *doubts(design, proof), *design.notes)]
     return "\n".join(lines) + "\n"
+
+
+def figure(code: Code, proof: Proof) -> bytes:
+    """The two runs, one over the other, as a PNG. Their difference should be too small to see, so it has a panel."""
+    assert proof.code
+    design, study, compiled = code.law.design, proof.study.signals, proof.code.signals
+    sheet, axes = style.new_figure(2, 2, (4.4, 2.9))
+
+    def labelled(ax: style.Axes, words: str, signal: str) -> None:
+        unit = design.scenario.unit(signal)
+        style.tidy(ax).set(xlabel="time [s]", ylabel=style.literal(f"{words} [{unit}]" if unit else words))
+
+    for ax, (signal, words) in zip(axes.flat, _PANELS, strict=False):
+        ax.plot(compiled["t"], compiled[signal], color=style.PALETTE[1], linewidth=2.2, label=f"C in {code.dtype}")
+        ax.plot(study["t"], study[signal], color=style.PALETTE[0], linewidth=0.9, label="study")
+        labelled(ax, words, signal)
+    axes[0, 0].legend(frameon=False)
+    axes[1, 1].plot(study["t"], compiled["u"] - study["u"], color=style.PALETTE[1], linewidth=0.9)
+    labelled(axes[1, 1], "input, C less study", "u")
+    style.title(sheet, f"{code.name}.c ({design.controller}) in the study's loop: {proof.verdict}")
+    render.arrange(sheet)
+    return render.png(sheet)

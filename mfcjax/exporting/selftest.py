@@ -5,12 +5,13 @@ import numpy as np
 from mfcjax.exporting.code import Code
 from mfcjax.exporting.proof import Proof
 
-_SAMPLES, _FEWEST = 128, 8
+_SAMPLES = 128  # at the most
+_FEWEST = 8  # samples
 _AT_REST = 1e-6  # of the command's range
 _LEAD = 8  # samples before the command first moves
 _HEADROOM = 8  # over this machine's deviation, for another one's fused products and math.h
 _FLOORS = {"float32": 1e-4, "float64": 1e-9}  # of the tolerance, in parts of the largest command
-_LOOSEST = 0.01
+_LOOSEST = 0.01  # of the largest command: a wider tolerance would test nothing
 
 
 def _recorded(proof: Proof) -> np.ndarray:

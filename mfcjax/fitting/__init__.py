@@ -1,6 +1,10 @@
 """A plant's parameters from a measured log, with their spread.
 
-`logs` holds the data, `replay` drives the plant with it, and `problem` makes residuals of that. `search` minimises
-them, `noise` and `spread` say how far the answer may be off, and `fit` takes these steps in order. `verdicts` judges
-the answer by its `comparison` with each log.
+logs            the data, its pieces, and a log beside its simulation
+replay          the plant driven by a log's input
+problem         what is to be fitted, and its residuals
+search          their minimum
+noise, spread   how far the answer may be off
+fit             these steps in order
+verdicts        whether to trust the answer, and the answer as arrays and findings
 """

@@ -12,23 +12,26 @@ from mfcjax.base.errors import InputError
 from mfcjax.base.outcomes import PROMISE
 from mfcjax.batch.checkpoints import Checkpoints
 from mfcjax.batch.sites import Site
-from mfcjax.fitting.comparison import Comparison
-from mfcjax.fitting.problem import BEFORE, Problem, is_initial
+from mfcjax.fitting.logs import Comparison
+from mfcjax.fitting.problem import BEFORE, SAMPLES_AN_UNKNOWN, Problem, Task, is_initial
 from mfcjax.fitting.search import Searches, descend, settled
 from mfcjax.fitting.spread import Cube, Spread
-from mfcjax.fitting.task import SAMPLES_AN_UNKNOWN, Task
 from mfcjax.solve.agreement import AGREED
 
 ON_BOUND = 1e-6
 """A value rests on a bound within this part of their distance."""
 
-DRAWS, _TRIED_DRAWS = 8192, 32
-_FINER, _FINEST = 0.01, 1e-9  # from one tolerance to the next
+DRAWS = 8192
+_TRIED_DRAWS = 32  # that are simulated, to see whether they fit the log
+_TOLERANCE_STEP = 0.01  # from one tolerance to the next
+_LEAST_TOLERANCE = 1e-9
 _SECONDS_BETWEEN_SAVES = 2.0
-_POOR, _DOUBTFUL = 0.25, 0.05  # of the output's deviation: the residual of a poor fit, and of one that is on a bound
-_FAR_BETTER = 0.5  # times that residual, with input and output swapped
-_BETTER = 0.7  # times a validation's residual, from the log's own initial state
-_SETTLING, _LONG_SETTLING = 4, 30  # steps that the windows' states get before a search, and without one
+_POOR_FIT = 0.25  # of the output's deviation: the residual from which input and output are tried the other way round
+_POOR_FIT_ON_BOUND = 0.05  # the same, if a value rests on a bound
+_SWAPPED_RATIO = 0.5  # with so many times that residual, the other way round is the right one
+_OWN_START_RATIO = 0.7  # with so many times a validation's residual, its log has an initial state of its own
+_SETTLING_STEPS = 4  # that the windows' states get before a search
+_LONG_SETTLING_STEPS = 30  # that they get without one
 
 
 class Point(NamedTuple):
@@ -126,7 +129,7 @@ class Fitter:
             kept.reused += 1
             return descend(problem, Searches(**stored), self.task.iterations, after_step)
         z, guess = self.task.first_points(problem), self.task.own_guess(problem)
-        own = settled(problem, z, np.tile(guess, (len(z), 1, 1)), _SETTLING)
+        own = settled(problem, z, np.tile(guess, (len(z), 1, 1)), _SETTLING_STEPS)
         return descend(problem, Searches.at(problem, z, own), self.task.iterations, after_step)
 
     def _with_input_before(self, best: Point) -> tuple[Point, bool | None]:
@@ -140,17 +143,17 @@ class Fitter:
 
     def _refuse_swapped(self, best: Point) -> None:
         """By trial: a poor fit is made again the other way round."""
-        left, is_pinned = _share_left(best), bool((np.minimum(best.z, 1 - best.z) < ON_BOUND).any())
+        left, is_on_bound = _share_left(best), bool((np.minimum(best.z, 1 - best.z) < ON_BOUND).any())
         swapped, fewest = self.task.swapped(), SAMPLES_AN_UNKNOWN * len(self.task.bounds)
         can_tell = all(len(log.output) >= fewest and np.ptp(log.output) > 0 for log in swapped.logs)
-        if left < (_DOUBTFUL if is_pinned else _POOR) or not can_tell:
+        if left < (_POOR_FIT_ON_BOUND if is_on_bound else _POOR_FIT) or not can_tell:
             return
         try:
             other = Fitter(swapped, self._site)
         except InputError:  # the other way round, the windows hold too few samples
             return
         other_left = _share_left(Point.best_of(other._problem, other._searched(Checkpoints(), lambda _: None)))
-        if other_left < min(_FAR_BETTER * left, _POOR):
+        if other_left < min(_SWAPPED_RATIO * left, _POOR_FIT):
             raise InputError(
                 f"The log's input and output seem mistaken for each other. As they are given, the residual is "
                 f"{100 * left:.0f} % of the output's deviation, and the other way round {100 * other_left:.0f} %. Swap "
@@ -162,13 +165,13 @@ class Fitter:
         pieces = best.problem.pieces
         allowed = PROMISE * np.ptp(pieces.output[pieces.is_sample])
         while True:
-            tolerance = max(_FINER * best.problem.tolerance, _FINEST)
+            tolerance = max(_TOLERANCE_STEP * best.problem.tolerance, _LEAST_TOLERANCE)
             finer, found = best.changed(tolerance=tolerance).refined(self.task.iterations)
             if not np.isfinite(found.cost[0]):
                 return best, True, np.inf  # more iterations would not help
-            gap = np.abs(finer.residual() - finer.changed(tolerance=_FINER * tolerance).residual()).max()
+            gap = np.abs(finer.residual() - finer.changed(tolerance=_TOLERANCE_STEP * tolerance).residual()).max()
             best, estimate = finer, float(np.nan_to_num(gap / allowed, nan=np.inf, posinf=np.inf))
-            if estimate <= AGREED or tolerance == _FINEST:
+            if estimate <= AGREED or tolerance == _LEAST_TOLERANCE:
                 return best, not found.is_open[0], estimate
 
     def _with_spread(self, best: Point, converged: bool) -> tuple[Point, bool, Spread]:
@@ -188,13 +191,13 @@ class Fitter:
             held = {**problem.held, **({BEFORE: task.first_inputs(problem)} if begins_steady else {})}
             problem = dataclasses.replace(problem, held=held, tolerance=best.problem.tolerance)
             z = problem.box.place(values) if bounds else np.zeros(0)
-            return Point(problem, z, settled(problem, z[None], task.own_guess(problem)[None], _LONG_SETTLING)[0])
+            return Point(problem, z, settled(problem, z[None], task.own_guess(problem)[None], _LONG_SETTLING_STEPS)[0])
 
         same = point({}).compared()._replace(from_own_start=bool(task.window_length))
         if task.window_length or not (initial := {k: ends for k, ends in task.bounds.items() if is_initial(k)}):
             return same
         own = point(initial).refined(task.iterations)[0].compared()
-        return own if own.rms < _BETTER * same.rms else same
+        return own if own.rms < _OWN_START_RATIO * same.rms else same
 
 
 def _share_left(point: Point) -> float:
@@ -216,7 +219,8 @@ def _rivals(
     places = spread.cube.place(values)
     has_ended = ~searches.is_open & (searches.ends == np.arange(len(cost)))
     distances = np.abs(places - places[cost.argmin()]) / (2 * spread.reach + 1e-3)
-    distances *= (has_ended & (cost < cost.min() + spread.chance))[:, None] & ~spread.is_undetermined
+    is_as_good = has_ended & (cost < cost.min() + spread.chance)
+    distances = np.where(is_as_good[:, None] & ~spread.is_undetermined, distances, 0.0)
     farthest = distances.max(1).argmax()
     return (distances > 1).any(0), {label: float(column[farthest]) for label, column in values.items()}
 

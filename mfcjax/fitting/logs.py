@@ -1,4 +1,4 @@
-"""What was recorded on a rig, and the pieces of it that are each simulated in one run."""
+"""What was recorded on a rig, the pieces of it that are each simulated in one run, and how the two compare."""
 
 import dataclasses
 import itertools
@@ -10,6 +10,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from mfcjax.base.errors import InputError
+
+_LAGS = 20  # the earlier inputs that may explain a residual
+_SAMPLES_A_LAG = 20  # the fewest samples for each of them
+_SPIKE = 15.0  # times the median residual, which is ten deviations
+_MOST_SPIKES = 0.01  # of the samples. More are no spikes
 
 Samples = Float[np.ndarray, " n"]
 
@@ -50,9 +55,9 @@ class Log:
         return self.input[np.maximum(np.searchsorted(self.input_time, times, side="right") - 1, 0)]
 
 
-def standard(count: int, least: int) -> int:
+def padded_size(count: int, least: int) -> int:
     """`count`, rounded up by a quarter at the most, so that logs of like length share a kernel."""
-    step = max(1 << max(count.bit_length() - 3, 0), least)
+    step = max(2 ** max(count.bit_length() - 3, 0), least)
     return math.ceil(count / step) * step
 
 
@@ -68,7 +73,7 @@ class Recording(NamedTuple):
     @classmethod
     def of(cls, logs: Sequence[Log]) -> Self:
         lines = np.hstack([_lines(i, log) for i, log in enumerate(logs)])
-        room = standard(sum(max(len(log.input), len(log.output)) + 1 for log in logs), 2048)
+        room = padded_size(sum(max(len(log.input), len(log.output)) + 1 for log in logs), 2048)
         padding = np.broadcast_to([[np.inf], [np.inf], [0], [0], [0]], (5, room - lines.shape[1]))
         return cls(*np.hstack([lines, padding]))
 
@@ -96,7 +101,7 @@ class Pieces:
         """A window needs the `fewest` samples."""
         cuts = [(i, cut) for i, log in enumerate(logs) for cut in _cuts(log, window_length, fewest)]
         longest = max(cut.stop - cut.start for _, cut in cuts)
-        shape = len(cuts), standard(longest, 32 if window_length else 1024)
+        shape = len(cuts), padded_size(longest, 32 if window_length else 1024)
         time, output = np.full(shape, np.inf), np.zeros(shape)
         for row, (i, cut) in enumerate(cuts):
             count = cut.stop - cut.start
@@ -131,3 +136,54 @@ def _cuts(log: Log, window_length: float | None, fewest: int) -> list[slice]:
             f"state. Raise fit.window_length to {1.2 * fewest * log.step:.2g} s or more."
         )
     return cuts
+
+
+class Comparison(NamedTuple):
+    """A log beside its simulation. The residual is NaN where the simulation failed."""
+
+    pieces: Pieces
+    residual: Float[np.ndarray, "pieces points"]
+    from_own_start: bool = True
+
+    @property
+    def rms(self) -> float:
+        return float(np.sqrt(np.mean(self.residual[self.pieces.is_sample] ** 2)))
+
+    @property
+    def deviation(self) -> float:
+        """Of the measured output, about each piece's mean."""
+        output, is_sample = self.pieces.output, self.pieces.is_sample
+        return float(np.sqrt(np.mean((output - output.mean(1, keepdims=True, where=is_sample))[is_sample] ** 2)))
+
+    @property
+    def is_spike(self) -> Bool[np.ndarray, "pieces points"]:
+        """The few samples, if any, that lie far from the simulation and from the sample before or after."""
+        is_sample, size = self.pieces.is_sample, np.abs(self.residual)
+        far = max(_SPIKE * np.median(size[is_sample]), self.deviation / 2)
+        leaps = (np.abs(np.diff(self.residual)) > far) & is_sample[:, 1:]
+        found = (size > far) & (np.pad(leaps, [(0, 0), (1, 0)]) | np.pad(leaps, [(0, 0), (0, 1)]))
+        return found & (found.sum() <= max(_MOST_SPIKES * is_sample.sum(), 1))
+
+    def beyond_noise(self, logs: Sequence[Log]) -> float:
+        """The residual's RMS without its white noise, which shows in the changes from sample to sample.
+
+        Under an input that changes at every sample, a model's error is as rough as noise. So what earlier inputs
+        explain of the residual is none. The present input does not count, since feedback puts the noise into it.
+        """
+        if not np.isfinite(self.rms):
+            return np.nan
+        is_sample, inputs = self.pieces.is_sample, self._earlier_inputs(logs)
+        unexplained = self.residual.copy()
+        unexplained[is_sample] -= inputs @ np.linalg.lstsq(inputs, self.residual[is_sample])[0]
+        whole, left = (np.mean(np.diff(x)[is_sample[:, 1:]] ** 2) / 2 for x in (self.residual, unexplained))
+        by_chance = inputs.shape[1] / len(inputs)
+        return float(np.sqrt(max(self.rms**2 - min(whole, left / (1 - by_chance)), 0)))
+
+    def _earlier_inputs(self, logs: Sequence[Log]) -> Float[np.ndarray, "samples lags"]:
+        is_sample = self.pieces.is_sample
+        time, owner = self.pieces.time[is_sample], self.pieces.log[np.nonzero(is_sample)[0]]
+        lags = 0.5 + np.arange(min(_LAGS, len(time) // _SAMPLES_A_LAG))
+        inputs = np.concatenate(
+            [logs[i].input_at(time[owner == i, None] - lags * logs[i].step) for i in np.unique(owner)]
+        )
+        return inputs - inputs.mean(0)

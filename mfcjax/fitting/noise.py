@@ -14,9 +14,10 @@ from jaxtyping import Float
 
 Columns = Float[np.ndarray, "pieces points columns"]
 
-_TELLING = 5.0  # twice the gain in log-likelihood that white noise reaches by chance in one log of twenty
-_LONGEST = 2.0  # times a piece's length: no log can tell a slower drift from an offset
-_ALIKE, _FEWEST = 0.6, 100  # samples are thinned for as long as they correlate by the first, down to so many
+_SIGNIFICANT = 5.0  # twice the gain in log-likelihood that white noise reaches by chance in one log of twenty
+_LONGEST_MEMORY = 2.0  # times a piece's length: no log can tell a slower drift from an offset
+_THIN_ABOVE = 0.6  # samples are thinned for as long as their correlation is above this
+_FEWEST_SAMPLES = 100  # that thinning leaves
 _RIDGE = 1e-12
 
 
@@ -67,10 +68,12 @@ class Noise:
     def independent(self) -> float:
         """About how many independent values the correlated part has taken; all the samples if there is none."""
         is_sample = np.isfinite(self.time).ravel()
-        carried = self._carried[is_sample] * (self.white < 1)
+        if self.white >= 1:
+            return float(is_sample.sum())
+        carried = self._carried[is_sample]
         return float(np.sum((1 - carried**2) / (1 + carried**2)))
 
-    def _judged(self, columns: Columns, own: int, free: int) -> tuple[float, float]:
+    def _deviance_and_variance(self, columns: Columns, own: int, free: int) -> tuple[float, float]:
         """Minus twice the restricted log-likelihood, and the variance that goes with it."""
         whitened = self.whitened(columns)
         products = whitened.swapaxes(1, 2) @ whitened
@@ -87,8 +90,8 @@ class Noise:
 def _stride(residual: Float[np.ndarray, "pieces points"], samples: int) -> int:
     """A model's error is smooth, so neighbours in time would overstate how long it lasts. Those so far apart do not."""
     stride, squares = 1, np.sum(residual**2)
-    while samples >= 2 * stride * _FEWEST:
-        if np.sum(residual[:, 2 * stride :] * residual[:, : -2 * stride]) < _ALIKE * squares:
+    while samples >= 2 * stride * _FEWEST_SAMPLES:
+        if np.sum(residual[:, 2 * stride :] * residual[:, : -2 * stride]) < _THIN_ABOVE * squares:
             break
         stride *= 2
     return stride
@@ -110,18 +113,18 @@ def estimated(
     free = max(int(is_sample.sum()) - fitted, 1)
     spans = time.max(1, where=is_sample, initial=0) - time[:, 0]
     step = spans.sum() / max(is_sample.sum() - len(time), 1)
-    memories = np.log(step / 2), np.log(_LONGEST * spans.max())
+    memories = np.log(step / 2), np.log(_LONGEST_MEMORY * spans.max())
 
     def noise(x: Sequence[float]) -> Noise:
         return Noise(time, 1 / (1 + np.exp(-x[0])), np.exp(x[1]))
 
-    def badness(x: Sequence[float]) -> float:
-        return noise(x)._judged(columns, own.shape[-1], free)[0]
+    def deviance(x: Sequence[float]) -> float:
+        return noise(x)._deviance_and_variance(columns, own.shape[-1], free)[0]
 
-    start = np.array(min(itertools.product([-6.0, -1.0, 3.0], np.linspace(*memories, 6)[1:-1]), key=badness))
+    start = np.array(min(itertools.product([-6.0, -1.0, 3.0], np.linspace(*memories, 6)[1:-1]), key=deviance))
     settings = {"initial_simplex": start + np.array([[0, 0], [1.5, 0], [0, 0.4]]), "xatol": 1.0, "fatol": 0.05}
-    best = minimize(badness, start, method="Nelder-Mead", bounds=[(-12, 8), memories], options=settings)
+    best = minimize(deviance, start, method="Nelder-Mead", bounds=[(-12, 8), memories], options=settings)
     plain = Noise(time)
-    is_white = stride == 1 and best.fun > plain._judged(columns, own.shape[-1], free)[0] - _TELLING
+    is_white = stride == 1 and best.fun > plain._deviance_and_variance(columns, own.shape[-1], free)[0] - _SIGNIFICANT
     found = plain if is_white else noise(best.x)
-    return dataclasses.replace(found, time=every_time), found._judged(columns, own.shape[-1], free)[1]
+    return dataclasses.replace(found, time=every_time), found._deviance_and_variance(columns, own.shape[-1], free)[1]

@@ -17,7 +17,7 @@ from mfcjax.batch.kernel import Kernel, Request, default_row, make_kernel
 from mfcjax.batch.keys import loop_key
 from mfcjax.batch.local import this_machine
 from mfcjax.batch.sites import Site
-from mfcjax.fitting.logs import Pieces, Recording, standard
+from mfcjax.fitting.logs import Pieces, Recording, padded_size
 from mfcjax.scenario import Scenario
 from mfcjax.scenario.parametric import ParametricLoop
 from mfcjax.solve.agreement import Answer
@@ -94,7 +94,7 @@ class _Playback(AbstractController, AbstractPiecewise):
         return self.piece(jnp.searchsorted(self.breakpoints(), t, side="right"))(t, state, model, estimate, desired)
 
 
-class _Earlier(AbstractPiecewise):
+class _ShiftedPart(AbstractPiecewise):
     """A part of a plant, in the time of a run that begins at its `start`."""
 
     part: AbstractPiecewise
@@ -107,7 +107,7 @@ class _Earlier(AbstractPiecewise):
         return self.part.piece(index)
 
 
-class _Underway(AbstractPlant):
+class _ShiftedPlant(AbstractPlant):
     """A plant whose clock reads `start` when the run begins."""
 
     plant: AbstractPlant
@@ -115,11 +115,11 @@ class _Underway(AbstractPlant):
     jumps: Scalars
 
     @classmethod
-    def of(cls, plant: AbstractPlant, start: Scalar) -> "_Underway":
+    def of(cls, plant: AbstractPlant, start: Scalar) -> "_ShiftedPlant":
         def is_piecewise(node: Any) -> bool:
             return isinstance(node, AbstractPiecewise)
 
-        moved = jax.tree.map(lambda x: _Earlier(x, start) if is_piecewise(x) else x, plant, is_leaf=is_piecewise)
+        moved = jax.tree.map(lambda x: _ShiftedPart(x, start) if is_piecewise(x) else x, plant, is_leaf=is_piecewise)
         return cls(moved, start, tuple(time - start for time in plant.breakpoints()))
 
     def initial_state(self) -> Named:
@@ -151,7 +151,7 @@ def _configured(scenario: Scenario, template: ClosedLoop, values: Mapping[str, A
     assert isinstance(template.controller, _Playback)
     later = (0.0 if loop.actuator.delay is None else loop.actuator.delay) - values[START]
     playback = _Playback(template.controller.recording, values[LOG], later, loop.initial_input())
-    return dataclasses.replace(loop, plant=_Underway.of(loop.plant, values[START]), controller=playback), valid
+    return dataclasses.replace(loop, plant=_ShiftedPlant.of(loop.plant, values[START]), controller=playback), valid
 
 
 def replay_loop(scenario: Scenario, recording: Recording, given: Collection[str]) -> ParametricLoop:
@@ -172,7 +172,7 @@ def slope_of(name: str) -> str:
 def _piecewise(kernel: Kernel, pieces: Pieces) -> Kernel:
     """The kernel with each run recorded at its own piece's times, and with the output's slopes among the signals."""
     count, points = pieces.time.shape
-    times = np.pad(pieces.time - pieces.start[:, None], [(0, standard(count, 4) - count), (0, 0)]).ravel()
+    times = np.pad(pieces.time - pieces.start[:, None], [(0, padded_size(count, 4) - count), (0, 0)]).ravel()
 
     def function(row: list[Any], data: list[Any]) -> Answer:
         first, every = row[kernel.names.index(PIECE)].astype(int) * points, jnp.asarray(data[-1])

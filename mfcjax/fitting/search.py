@@ -12,11 +12,18 @@ from jaxtyping import Bool, Float, Int
 
 from mfcjax.fitting.problem import Own, Problem, Shared
 
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-13, 1e6
-_OF_OWN = 1e-3  # an initial state acts almost linearly, so it gets this part of the damping
-_GAIN = 1e-3  # of one sample's share in the cost. A step that gains less moves by a thirtieth of a standard error
-_SAME_PLACE, _NO_MOVE = 1e-3, 1e-9
-_HOPELESS, _SLOW, _GRACE = 2.0, 0.01, 15  # so many times the best cost, gaining this part a step, after so many steps
+_FIRST_DAMPING = 1e-2
+_LEAST_DAMPING = 1e-13
+_MOST_DAMPING = 1e6
+_OWN_DAMPING = 1e-3  # an initial state acts almost linearly, so it gets this part of the damping
+_LEAST_GAIN = 1e-3  # of one sample's share in the cost: such a step moves by a thirtieth of a standard error
+_SAME_PLACE = 1e-3  # in the cube: two searches so near are merged
+_LEAST_STEP = 1e-9  # in the cube
+
+# A search is abandoned when all three hold.
+_ABANDON_COST = 2.0  # its cost is above so many times the best
+_ABANDON_GAIN = 0.01  # a step gains less than this part of it
+_ABANDON_AFTER = 15  # it has taken more than so many steps
 
 Products = Float[np.ndarray, "n pieces columns columns"]
 
@@ -85,7 +92,7 @@ def _within_cube(hessian: np.ndarray, gradient: np.ndarray, z: np.ndarray) -> Fl
 def _step(products: Products, z: Shared, damping: np.ndarray) -> tuple[Shared, Own, Float[np.ndarray, " n"]]:
     """In the shared and in the own unknowns, and what it would gain if the problem were linear."""
     shared = z.shape[1]
-    response = _own_response(products, shared, _OF_OWN * damping[:, None])
+    response = _own_response(products, shared, _OWN_DAMPING * damping[:, None])
     reduced = (products - products[..., shared:-1] @ response).sum(1)
     step = np.zeros_like(z)
     for i, (hessian, gradient) in enumerate(zip(reduced[:, :shared, :shared], reduced[:, :shared, -1], strict=True)):
@@ -101,7 +108,7 @@ def _advance(problem: Problem, searches: Searches) -> None:
     """Each open search tries one step."""
     live = np.flatnonzero(searches.is_open)
     before, damping = searches.cost[live], searches.damping[live]
-    step, own_step, promised = _step(searches.products[live], searches.z[live], damping)
+    step, own_step, predicted = _step(searches.products[live], searches.z[live], damping)
     z, own = np.clip(searches.z[live] + step, 0, 1), searches.own[live] + own_step
     products = problem.products(z, own)
     gained = before - _cost(products)
@@ -109,17 +116,17 @@ def _advance(problem: Problem, searches: Searches) -> None:
     taken = live[is_better]
     searches.z[taken], searches.own[taken], searches.products[taken] = z[is_better], own[is_better], products[is_better]
 
-    factor = np.select([~is_better, gained > 0.75 * promised, gained > 0.25 * promised], [6.0, 0.1, 0.5], 2.0)
+    factor = np.select([~is_better, gained > 0.75 * predicted, gained > 0.25 * predicted], [6.0, 0.1, 0.5], 2.0)
     searches.damping[live] = np.maximum(damping * factor, _LEAST_DAMPING)
     searches.iterations[live] += 1
 
     # A step may be small only because it is damped. That it fails, or that an undamped one gains little, is the end.
-    negligible = _GAIN * before / problem.pieces.is_sample.sum()
+    negligible = _LEAST_GAIN * before / problem.pieces.is_sample.sum()
     undamped = _step(searches.products[live], searches.z[live], np.full(len(live), 1e3 * _LEAST_DAMPING))[2]
-    is_stuck = (promised < negligible) | (np.abs(step).max(1, initial=0) < _NO_MOVE) | (damping > _MOST_DAMPING)
-    is_hopeless = (before > _HOPELESS * searches.cost.min()) & (searches.iterations[live] > _GRACE)
-    is_hopeless &= is_better & (gained < _SLOW * before)
-    searches.is_open[live] = ~((undamped < negligible) | (is_stuck & ~is_better) | is_hopeless)
+    is_stuck = (predicted < negligible) | (np.abs(step).max(1, initial=0) < _LEAST_STEP) | (damping > _MOST_DAMPING)
+    is_abandoned = (before > _ABANDON_COST * searches.cost.min()) & (searches.iterations[live] > _ABANDON_AFTER)
+    is_abandoned &= is_better & (gained < _ABANDON_GAIN * before)
+    searches.is_open[live] = ~((undamped < negligible) | (is_stuck & ~is_better) | is_abandoned)
 
 
 def _merge(searches: Searches) -> None:
@@ -146,7 +153,7 @@ def settled(problem: Problem, z: Shared, own: Own, iterations: int) -> Own:
     """The own unknowns that suit each `z`. Every piece is a search of its own."""
     if not problem.own:
         return own
-    products, damping = problem.products(z, own), np.full(own.shape[:2], _OF_OWN * _FIRST_DAMPING)
+    products, damping = problem.products(z, own), np.full(own.shape[:2], _OWN_DAMPING * _FIRST_DAMPING)
     for _ in range(iterations):
         costs = _piece_costs(products)
         usable = np.where(np.isfinite(costs)[..., None, None], products, 0.0)

@@ -14,10 +14,11 @@ from mfcjax.fitting.problem import Linear
 
 _BLIND = 1e-6  # a combination of parameters with this part of their single effects has none that a solver resolves
 _INVOLVED = 1e-2  # a parameter's part in such a combination
-_BATCHES, _EXCESS = 16, 3.0  # a variance between so many parts of the log is seldom this many times too large
+_BATCHES = 16  # the parts of the log between which a variance is measured
+_EXCESS = 3.0  # that variance is seldom so many times too large by chance
 _FEWEST_DEGREES = 4.0
 _FLAT = 3.0  # a deviation of so many times the bounds' width is as good as none
-_SWEEPS = 30
+_SWEEPS = 30  # of Gibbs's sampler
 _WIDEST_RATIO = 25.0  # of an interval's ends. Over more, slopes at its middle say nothing
 
 
@@ -44,15 +45,15 @@ class _Basis(NamedTuple):
             own, sizes, _ = np.linalg.svd(
                 own / _or_one(np.linalg.norm(own, axis=1, keepdims=True)), full_matrices=False
             )
-            own = own * (sizes > _BLIND)[:, None]
+            own = np.where((sizes > _BLIND)[:, None], own, 0.0)
         scales = _or_one(np.linalg.norm(linear.shared, axis=(0, 1)))
         left = (linear.shared - own @ (own.swapaxes(1, 2) @ linear.shared)) / scales
         shared, sizes, axes = np.linalg.svd(left.reshape(-1, len(scales)), full_matrices=False)
         is_seen, directions = sizes > _BLIND, axes.T / scales[:, None]
-        to_parameters = directions * is_seen / np.maximum(sizes, _BLIND)
+        to_parameters = np.where(is_seen, directions, 0.0) / np.maximum(sizes, _BLIND)
         is_blind = np.linalg.norm(axes[~is_seen], axis=0) > _INVOLVED
-        blind = np.linalg.qr(directions[:, ~is_seen] * is_blind[:, None])[0]
-        return cls(own, (shared * is_seen).reshape(left.shape), to_parameters, blind, is_blind)
+        blind = np.linalg.qr(np.where(is_blind[:, None], directions[:, ~is_seen], 0.0))[0]
+        return cls(own, np.where(is_seen, shared, 0.0).reshape(left.shape), to_parameters, blind, is_blind)
 
     @property
     def rank(self) -> int:

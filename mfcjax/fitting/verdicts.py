@@ -1,21 +1,26 @@
-"""What a fit comes to: each value with its interval or the reason why it has none, and whether to trust the model."""
+"""What a fit comes to: each value with its interval or why it has none, and whether to trust the model.
+
+`dataset` and `findings` put that into the form that is stored.
+"""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from mfcjax.base.outcomes import Verdict
-from mfcjax.fitting.comparison import Comparison
 from mfcjax.fitting.fit import ON_BOUND, Fitted
-from mfcjax.fitting.problem import BIAS
-from mfcjax.fitting.task import Task
+from mfcjax.fitting.logs import Comparison
+from mfcjax.fitting.problem import BIAS, Task
 
-_TOGETHER = 0.95  # the correlation from which two undetermined parameters are named as a pair
+_PAIR_CORRELATION = 0.95  # the correlation from which two undetermined parameters are named as a pair
 _MOST_MISSED = 0.2  # of the output's deviation: the residual, beyond white noise, of a model that is trusted
-_FALLS_OFF, _NEGLIGIBLE = 2.0, 0.05  # a validation may be so many times worse, or else miss that little
+_VALIDATION_RATIO = 2.0  # a validation's residual may be so many times the fit's
+_NEGLIGIBLE = 0.05  # of the output's deviation: a validation that misses so little may be worse still
 _MOST_LEFT = 0.9  # with more of the output's deviation left, white or not, the model explains next to nothing
-_DRAWS_STRAY = 1.5  # times the fit's residual
+_DRAWS_RATIO = 1.5  # the draws' residual may be so many times the fit's
+_SAME_END = 1.01  # times the best residual: a start that ends within it has found the best
 
 Record = dict[str, Any]
 
@@ -40,7 +45,7 @@ def parameters(task: Task, fitted: Fitted) -> dict[str, Record]:
 
 def residuals(task: Task, fitted: Fitted) -> list[Record]:
     """Those of all fitted logs together, and then of each validation log."""
-    names = ["fitted log" + "s" * (len(task.logs) > 1), *(log.name for log in task.validation)]
+    names = ["fitted logs" if len(task.logs) > 1 else "fitted log", *(log.name for log in task.validation)]
     return [
         {
             "log": name,
@@ -76,24 +81,25 @@ def _misfits(records: list[Record]) -> Iterator[str]:
             yield f"it explains next to nothing of the {log}, which may have too little excitation"
         elif missed > _MOST_MISSED:
             yield f"beyond white noise, it misses {100 * missed:.0f} % of the output's deviation in the {log}"
-        elif missed > _NEGLIGIBLE and record["rms"] > _FALLS_OFF * records[0]["rms"]:
+        elif missed > _NEGLIGIBLE and record["rms"] > _VALIDATION_RATIO * records[0]["rms"]:
             yield f"its residual is {record['rms'] / records[0]['rms']:.1f} times as large in the {log}"
 
 
 def _spikes(task: Task, compared: Comparison) -> Iterator[str]:
     is_spike, pieces = compared.is_spike, compared.pieces
     if count := int(is_spike.sum()):
-        row, point = np.unravel_index(np.abs(compared.residual * is_spike).argmax(), is_spike.shape)
+        row, point = np.unravel_index(np.where(is_spike, np.abs(compared.residual), 0).argmax(), is_spike.shape)
+        among = f", as one of {count} such" if count > 1 else ""
         yield (
             f"The {task.every_log[pieces.log[row]].name}'s output leaps to {pieces.output[row, point]:.6g} at "
-            f"{pieces.time[row, point]:.6g} s, far from the simulation{f', as one of {count} such' * (count > 1)}. "
+            f"{pieces.time[row, point]:.6g} s, far from the simulation{among}. "
             "Least squares gives such a sample great weight. If it is a fault, empty its cell, or make it NaN."
         )
 
 
 def _undetermined(fitted: Fitted) -> Iterator[str]:
     labels, spread = np.array(list(fitted.best.values)), fitted.spread
-    closeness = np.where(np.outer(spread.is_blind, spread.is_blind), 1 - _TOGETHER, _TOGETHER)
+    closeness = np.where(np.outer(spread.is_blind, spread.is_blind), 1 - _PAIR_CORRELATION, _PAIR_CORRELATION)
     is_pair = (np.abs(spread.correlation) > closeness) | np.eye(len(labels), dtype=bool)
     groups = dict.fromkeys(tuple(labels[row & spread.is_undetermined]) for row in is_pair[spread.is_undetermined])
     for *others, last in (group for group in groups if len(group) > 1):
@@ -115,7 +121,7 @@ def _remedy(task: Task, records: list[Record]) -> str:
             "It follows the fitted log. If the other starts from another state, put every initial.* in fit.bounds, "
             "with room for that state. Otherwise check the equations, and whether the rig was the same."
         )
-    windows = " A plant that integrates or is unstable needs fit.window_length." * (not task.window_length)
+    windows = "" if task.window_length else " A plant that integrates or is unstable needs fit.window_length."
     return (
         "Check the equations, the bounds, the log's units and signs, and whether a dead time, an offset or the "
         f"initial state should be fitted too.{windows}"
@@ -142,8 +148,66 @@ def warnings(task: Task, fitted: Fitted, found: dict[str, Record]) -> Iterator[s
             f"Another fit is as good, with {', '.join(rivals)}. These get no interval, and the draws hold only the "
             "first. Narrow the bounds to the one that is right."
         )
-    if fitted.draws_rms > _DRAWS_STRAY * fitted.fitted.rms + 1e-3 * fitted.fitted.deviation:
+    if fitted.draws_rms > _DRAWS_RATIO * fitted.fitted.rms + 1e-3 * fitted.fitted.deviation:
         yield (
             f"The draws fit the log worse than they should: their median residual is {fitted.draws_rms:.3g}, against "
             f"{fitted.fitted.rms:.3g}. A study on them errs on the wide side. Fit fewer parameters, or a longer log."
         )
+
+
+def _over_time(task: Task, fitted: Fitted) -> dict[str, Any]:
+    """The samples of all logs in a row."""
+    parts = []
+    for pieces, residual, _ in (fitted.fitted, *fitted.validations):
+        rows = np.nonzero(pieces.is_sample)[0]
+        parts.append([pieces.log[rows], *(x[pieces.is_sample] for x in (pieces.time, pieces.output, residual))])
+    log, time, measured, residual = (np.concatenate(column) for column in zip(*parts, strict=True))
+    held = np.concatenate([one.input_at(time[log == i]) for i, one in enumerate(task.every_log)])
+    y, u = ({"units": task.scenario.unit(name)} for name in "yu")
+    return {
+        "log": ("point", log, {"meaning": "the index in log_name"}),
+        "log_name": ("logs", [one.name for one in task.every_log]),
+        "time": ("point", time, {"units": "s"}),
+        "input": ("point", held, u),
+        "measured": ("point", measured, y),
+        "simulated": ("point", measured + residual, y),
+    }
+
+
+def dataset(task: Task, fitted: Fitted, found: dict[str, Record]) -> xr.Dataset:
+    labels, bounds = list(found), np.array(list(fitted.best.problem.box.bounds.values()))
+    variables = {
+        "status": "ok",
+        **{key: ("parameter", [record[key] for record in found.values()]) for key in found[labels[0]]},
+        "lower_bound": ("parameter", bounds[:, 0]),
+        "upper_bound": ("parameter", bounds[:, 1]),
+        "correlation": (("parameter", "other"), fitted.spread.correlation),
+        "draws": (("parameter", "draw"), np.array(list(fitted.draws.values()))),
+        "starts": (("parameter", "start"), np.array(list(fitted.starts.values()))),
+        "start_rms": ("start", fitted.start_rms),
+    }
+    return xr.Dataset(variables | _over_time(task, fitted), {"parameter": labels, "other": labels})
+
+
+def findings(task: Task, fitted: Fitted, found: dict[str, Record]) -> dict[str, Any]:
+    records, noise = residuals(task, fitted), fitted.spread.noise
+    doubts = objections(fitted, records)
+    is_sample, residual = fitted.fitted.pieces.is_sample, fitted.fitted.residual
+    return {
+        "fit": found,
+        "held": dict(task.fixed),
+        "residuals": records,
+        "trusted": not doubts,
+        "objections": doubts,
+        "converged": fitted.converged,
+        "starts": {
+            "tried": task.starts,
+            "at_best": int((fitted.start_rms <= _SAME_END * fitted.start_rms.min()).sum()),
+        },
+        "windows": len(is_sample) if task.window_length else 0,
+        "residual_correlation": np.sum(residual[:, 1:] * residual[:, :-1]) / max(np.sum(residual**2), 1e-300),
+        "is_correlated": bool(noise.white < 1 or fitted.best.problem.noise),
+        "draws_rms": fitted.draws_rms,
+        "error_estimate": fitted.error_estimate,
+        "begins_steady": fitted.begins_steady,
+    }

@@ -1,23 +1,26 @@
-"""Mistakes in a scenario's parts, found when it is built and not in the middle of a study."""
+"""Mistakes in a scenario's parts, and in a parameter's name or value. They are found before a study runs."""
 
 import contextlib
 import dataclasses
+import difflib
+import math
 from collections.abc import Callable, Collection, Iterable, Iterator
+from numbers import Real
 from typing import Any
 
 import jax
 import numpy as np
 
-from mfcjax.base.errors import InputError
+from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.jax_internals import eval_context
 from mfcjax.scenario.parametric import Equations, ParametricLoop
 from mfcjax.systems.controller import AbstractController
-from mfcjax.systems.diagnosis import concerns, misspellings
-from mfcjax.systems.forms import AbstractPhysicalPlant
+from mfcjax.systems.diagnosis import concerns, misspellings, numbers
+from mfcjax.systems.forms import UNEVEN_LIMITS, AbstractPhysicalPlant
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.metrics import AbstractMetric
+from mfcjax.systems.parameters import Parameter
 from mfcjax.systems.plant import AbstractModel, AbstractPlant
-from mfcjax.systems.probing import numbers
 from mfcjax.systems.references import Function
 from mfcjax.systems.signatures import check_signatures
 from mfcjax.systems.slopes import check_slopes
@@ -69,12 +72,10 @@ def check_part(role: str, part: Any, kind: type) -> None:
 
 
 def check_names(metrics: Collection[str], controllers: Collection[str], taken: Collection[str]) -> None:
-    for name in (*metrics, *controllers):
-        if not (isinstance(name, str) and name.isidentifier()):
-            raise InputError(f"The name {name!r} must consist of letters, digits and underscores.")
-    for name in metrics:
-        if name in taken:
-            raise InputError(f"The metric {name!r} needs another name: that one is taken.")
+    if wrong := [name for name in (*metrics, *controllers) if not (isinstance(name, str) and name.isidentifier())]:
+        raise InputError(f"The name {wrong[0]!r} must consist of letters, digits and underscores.")
+    if clashing := [name for name in metrics if name in taken]:
+        raise InputError(f"The metric {clashing[0]!r} needs another name: that one is taken.")
 
 
 def check_equations(
@@ -142,3 +143,36 @@ def is_ours(part: Any) -> bool:
     if isinstance(part, tuple | list | dict):
         return all(map(is_ours, part.values() if isinstance(part, dict) else part))
     return not callable(part) or getattr(part, "__module__", "").startswith("mfcjax.")
+
+
+def unknown_parameter(name: str, known: Collection[str], is_users: bool) -> InputError:
+    """Within a group, only the part after the dot says what was meant."""
+    group, dot, field = name.rpartition(".")
+    members = [other.removeprefix(group + dot) for other in known if dot and other.startswith(group + dot)]
+    if f"{name}1" in known:
+        return InputError(f"{name} is given entry by entry: {name}1, {name}2, ….")
+    if not members:
+        return unknown("parameter", name, ["controller", *known])
+    folded = {member.lower(): member for member in members}
+    if nearest := difflib.get_close_matches(field.lower(), folded, n=1):
+        return InputError(f"Unknown parameter {name!r}. Did you mean '{group}.{folded[nearest[0]]}'?")
+    has_fields = is_users and group not in ("noise", "bias", "resolution", "actuator", "initial")
+    declare = " A parameter is a field `NAME: float = …`." if has_fields else ""
+    return InputError(f"Unknown parameter {name!r}. After '{group}.' choose from: {', '.join(members)}.{declare}")
+
+
+def can_take(parameter: Parameter, value: Any) -> bool:
+    if not isinstance(value, Real) or isinstance(value, bool):
+        return False
+    size: Any = abs(value)
+    fits_a_float = size < 1e308 or size == math.inf
+    return fits_a_float and parameter.admits(float(value))
+
+
+def wrong_value(name: str, parameter: Parameter, value: Any, is_input_limit: bool) -> InputError:
+    remedy = ""
+    if isinstance(value, str):
+        remedy = " Write a number, without quotes."
+    elif is_input_limit:
+        remedy = f" It clips to ± that. {UNEVEN_LIMITS}"
+    return InputError(f"{name} must be {parameter.rule}, but is {np.asarray(value, object).tolist()!r}.{remedy}")

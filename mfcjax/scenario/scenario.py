@@ -16,8 +16,7 @@ from mfcjax.base.outcomes import MARGIN
 from mfcjax.base.process import without_collecting
 from mfcjax.controllers import built_in
 from mfcjax.controllers.feedback import PI
-from mfcjax.scenario import checks, features, names
-from mfcjax.scenario.assembly import assembled
+from mfcjax.scenario import assembly, checks
 from mfcjax.scenario.parametric import ParametricLoop
 from mfcjax.systems import parameters
 from mfcjax.systems.actuator import MAX_DEAD_SAMPLES
@@ -86,7 +85,7 @@ class Scenario:
         gauge: Gauge | None = None,
     ) -> None:
         checks.check_float64()
-        self.bare_loop, gain, self.sensors = assembled(plant, model, reference, k, epsilon, t_end, settle_time)
+        self.bare_loop, gain, self.sensors = assembly.assembled(plant, model, reference, k, epsilon, t_end, settle_time)
         """`bare_loop` is the loop under MFC, with all that is optional switched off."""
         self.plant, self.order = self.bare_loop.plant, self.bare_loop.order
         self.size = len(self.bare_loop.start.states)
@@ -105,7 +104,7 @@ class Scenario:
         self.metrics.setdefault("precision", Peak("error", self.unit("y"), settled=True))
         self.metrics.setdefault("state_error", Peak("state_error", settled=True))
 
-        self._take_stock()
+        self._list_parameters()
         self.warnings: list[str] = []
         self._missing_slope: str | None = None
         is_linear = any(isinstance(part, TransferFunction | StateSpace) for part in (self.plant, self.bare_loop.model))
@@ -119,16 +118,16 @@ class Scenario:
         """The same plant, controllers and metrics, with another reference and horizon."""
         other = copy.copy(self)
         other.bare_loop = dataclasses.replace(self.bare_loop, reference=reference, t_end=float(t_end))
-        other._take_stock()
+        other._list_parameters()
         other._check_equations()
         if other._missing_slope and other._missing_slope != self._missing_slope:
             warnings.warn(other._missing_slope, StudyWarning, stacklevel=2)
         return other
 
-    def _take_stock(self) -> None:
+    def _list_parameters(self) -> None:
         """Set everything that depends on the loop's parts."""
-        taken = {*self.metrics, *features.fixed_names((self.bare_loop, self.controllers))}
-        loops = [self._with_unit(controller, features.WHOLE_UNIT) for controller in self.controllers]
+        taken = {*self.metrics, *assembly.fixed_names((self.bare_loop, self.controllers))}
+        loops = [self._with_unit(controller, assembly.WHOLE_UNIT) for controller in self.controllers]
         self._catalogue = Catalogue.of([parameters.switched_on(loop, lambda name: name not in taken) for loop in loops])
         self.parameters = {name: self._in_unit(name, p) for name, p in self._catalogue.settable.items()}
         """Every real-valued parameter, with its default, unit and range."""
@@ -139,9 +138,12 @@ class Scenario:
 
     def _in_unit(self, name: str, parameter: parameters.Parameter) -> parameters.Parameter:
         group, _, member = name.partition(".")
-        signal = member if group in ("initial", "resolution") else name if name in (*_LIKE_Y, *_LIKE_U) else ""
-        unit = self.unit(signal)
-        if name == "actuator.rate" and self.unit("u"):
+        unit = ""
+        if group in ("initial", "resolution"):
+            unit = self.unit(member)
+        elif name in (*_LIKE_Y, *_LIKE_U):
+            unit = self.unit(name)
+        elif name == "actuator.rate" and self.unit("u"):
             unit = f"{self.unit('u')}/s"
         return dataclasses.replace(parameter, unit=parameter.unit or unit)
 
@@ -164,8 +166,8 @@ class Scenario:
         y, u = self.unit("y"), self.unit("u")
         named = {
             "rms_error": RMS("error", y, settled=True),
-            "iae": Integral("error", y and f"{y} · s"),
-            "input_energy": Integral(_input_squared, u and f"({u})² · s"),
+            "iae": Integral("error", f"{y} · s" if y else ""),
+            "input_energy": Integral(_input_squared, f"({u})² · s" if u else ""),
             "settling_time": SettlingTime("error", "s"),
             "overshoot": Overshoot("error", "%"),
         }
@@ -174,12 +176,17 @@ class Scenario:
     def unit(self, name: str) -> str:
         """The unit of a signal."""
         units = self.plant.units
-        alike = "y" if name in _LIKE_Y else "u" if name in _LIKE_U else name
-        return units.get(name, units.get(alike, "s" if name == "t" else ""))
+        if name in units:
+            return units[name]
+        if name in _LIKE_Y:
+            return units.get("y", "")
+        if name in _LIKE_U:
+            return units.get("u", "")
+        return "s" if name == "t" else ""
 
     def _with_unit(self, controller: str, given: Collection[str]) -> ClosedLoop:
         loop = dataclasses.replace(self.bare_loop, controller=self.controllers[controller])
-        return features.with_unit(loop, given, self.sensors)
+        return assembly.with_unit(loop, given, self.sensors)
 
     def template(self, controller: str, given: Collection[str]) -> ClosedLoop:
         """The loop at its defaults, with those of its optional parts that the `given` names call for."""
@@ -216,13 +223,13 @@ class Scenario:
         return self.parameters[name]
 
     def unknown_parameter(self, name: str) -> InputError:
-        return self._catalogue.refusal(name) or names.unknown_parameter(name, self.parameters, not self.packaged)
+        return self._catalogue.refusal(name) or checks.unknown_parameter(name, self.parameters, not self.packaged)
 
     def check(self, name: str, value: Any) -> float:
         """`value` as a float, if the parameter can take it."""
         parameter = self.parameter(name)
-        if not names.can_take(parameter, value):
-            raise names.wrong_value(name, parameter, value, self.is_input_limit(name))
+        if not checks.can_take(parameter, value):
+            raise checks.wrong_value(name, parameter, value, self.is_input_limit(name))
         return float(value)
 
     def is_input_limit(self, name: str) -> bool:
@@ -237,7 +244,7 @@ class Scenario:
             raise InputError(f"actuator.min ({lowest:g}) lies above actuator.max ({highest:g}). Swap them.")
 
     def check_dead_time(self, delay: float, sample_time: float) -> None:
-        if sample_time > 0 and not features.fits_the_queue(delay, sample_time):
+        if sample_time > 0 and not assembly.fits_the_queue(delay, sample_time):
             raise InputError(
                 f"actuator.delay ({delay:g} s) is {delay / sample_time:,.6g} samples of {sample_time:g} s, and the "
                 f"limit is {MAX_DEAD_SAMPLES:,}. Raise sample_time to {delay / MAX_DEAD_SAMPLES:.6g} s or more."
@@ -256,9 +263,9 @@ class Scenario:
             return tuple(self.metrics)
         if isinstance(asked, str) or len(asked) == 0:
             raise InputError(f"metrics must be a list of at least one name, but is {asked!r}.")
-        for name in asked:
-            if name != MARGIN and name not in self.all_metrics:
-                raise unknown("metric", name, [*self.all_metrics, MARGIN])
+        known = [*self.all_metrics, MARGIN]
+        if wrong := [name for name in asked if name not in known]:
+            raise unknown("metric", wrong[0], known)
         return tuple(dict.fromkeys(asked))
 
     def metric_unit(self, name: str) -> str:
@@ -271,7 +278,7 @@ def _configured(
     values, valid = parameters.complete(known, values, template, xp)
     loop, can_start = parameters.assign(template, values).prepared()
     valid &= (values["settle_time"] < values["t_end"]) & in_order(loop)
-    return loop, valid & (features.are_sound(loop) & can_start)
+    return loop, valid & (assembly.are_sound(loop) & can_start)
 
 
 def _input_squared(signals: Mapping[str, Any]) -> Any:

@@ -20,7 +20,7 @@ from typer.testing import CliRunner
 
 import mfcjax
 from mfcjax.cli import app
-from mfcjax.exporting import api, choice, comparison
+from mfcjax.exporting import api, choice, proof
 from mfcjax.exporting.build import Built
 from mfcjax.exporting.closed_loop import Outcome
 from mfcjax.exporting.code import Code
@@ -289,7 +289,7 @@ def outcome(y=(0.0, 1.0), **metrics):
 
 def test_what_is_negligible_goes_by_the_range_of_y_and_not_by_its_offset():
     for y in ((0.0, 1.0), (100.0, 101.0)):
-        assert list(comparison.negligible(outcome(y, a=0.0, b=0.0), outcome(y, a=0.9e-5, b=1.1e-5))) == ["a"]
+        assert list(proof.negligible(outcome(y, a=0.0, b=0.0), outcome(y, a=0.9e-5, b=1.1e-5))) == ["a"]
 
 
 def test_chance_excuses_a_metric_as_far_as_the_study_itself_scatters():
@@ -298,8 +298,8 @@ def test_chance_excuses_a_metric_as_far_as_the_study_itself_scatters():
         return SimpleNamespace(law=SimpleNamespace(design=SimpleNamespace(given=given)), run=lambda *_: next(others))
 
     runs = outcome(a=1.0, b=1.0), outcome(a=1.05, b=1.05)
-    assert list(comparison.by_chance(loop(**{"resolution.y": 0.1}), *runs, ["a", "b"])) == ["a"]
-    assert not comparison.by_chance(loop(epsilon=0.1), *runs, ["a", "b"])
+    assert list(proof.by_chance(loop(**{"resolution.y": 0.1}), *runs, ["a", "b"])) == ["a"]
+    assert not proof.by_chance(loop(epsilon=0.1), *runs, ["a", "b"])
 
 
 def test_a_limit_that_only_the_c_breaks_fails_the_proof(stage, tmp_path):
