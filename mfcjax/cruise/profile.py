@@ -1,13 +1,27 @@
-"""A speed profile: samples of the desired speed over time."""
+"""A speed profile: samples of the desired speed over time, and how to know its column in a file.
+
+`mfcjax.files` does the reading.
+"""
 
 import dataclasses
+import os
+import re
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfcjax.files import smoothing, units
+from mfcjax.files import Keys, Quantity, names, read_signal, smoothing, units
 from mfcjax.files.signal import Place, Samples, Signal
+
+_OTHER_COLUMNS = (  # names that may hold the word speed, but are not the car's speed
+    r"(engine|eng|motor|wheel(?! based vehicle)|whl|wind|air|fan|shaft|turbine|pump|rotor) ?(speed|spd)?|vair"
+    r"|\w*drehzahl|(rad|wind|luft|winkel|gier|vertikal|quer|steig|durchschnitts|höchst)geschw\w*|rad|angular|yaw"
+    r"|vert|vertical|lateral|\w*limit|accuracy|error|diff|difference|delta|tolerance|average|avg|mean|max|maximum|min"
+    r"|minimum|gear|gang|altitude|elevation|height|höhe|torque|power|batt|battery|volts?|voltage|temp|temperature"
+    r"|throttle|brake|fuel"
+)
+_GRADE = r"\w*grade?|gradient|slope|steigung"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -92,3 +106,37 @@ def _time_to_standstill(time: Samples, speed: Samples, shortest: float) -> Sampl
     starts, ends = np.append(starts[long], np.inf), np.append(-np.inf, ends[long])
     following = np.searchsorted(starts, time, side="right")
     return np.maximum(0, np.minimum(starts[following] - time, time - ends[following]))
+
+
+SPEED = Quantity(
+    "speed",
+    units.named("m/s"),
+    named=names.SPEED,
+    not_named="|".join([_OTHER_COLUMNS, _GRADE, names.ACCELERATION]),
+    doubts=implausible,
+)
+
+
+def read_profile(
+    path: str | os.PathLike[str],
+    *,
+    unit: str | None = None,
+    column: str | int | None = None,
+    time_column: str | int | None = None,
+    time_unit: str | None = None,
+    time_step: float | None = None,
+    sheet: str | int | None = None,
+) -> SpeedProfile:
+    """Read speed over time from a text table, a workbook, a GPX track or a MATLAB file.
+
+    The keywords settle what the file leaves open, and must not contradict it. Columns and sheets go by name, in any
+    letter case, or by number from 1. `time_step` is the seconds between the values of a file that has no time.
+    Every failure is an `InputError`.
+    """
+    signal = read_signal(path, SPEED, Keys(unit, column, time_column, time_unit, time_step, sheet))
+    notes = tuple(f"{note} The road is taken as flat." if _lists_a_grade(note) else note for note in signal.notes)
+    return SpeedProfile(signal.time, signal.values, notes, signal.warnings)
+
+
+def _lists_a_grade(note: str) -> bool:
+    return note.startswith("Columns not used") and bool(re.search(rf"({_GRADE})(?![a-z])", note, re.IGNORECASE))

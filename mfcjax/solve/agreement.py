@@ -11,7 +11,7 @@ import numpy as np
 
 from mfcjax.base.outcomes import GRADIENT_PROMISE, PROMISE, Status
 from mfcjax.solve.evaluate import Evaluation
-from mfcjax.systems.control_unit import CLEAREST
+from mfcjax.systems.hardware import MAX_CLEARANCE
 
 AGREED = 0.25
 """Two solves agree if they differ by no more than this part of the promise. Two that are wrong seldom come so close."""
@@ -91,7 +91,7 @@ def _rounding_gap(xp: Any, found: Evaluation, other: Evaluation, gap: Any) -> An
     shift = xp.abs(total - other_total)  # the readings' differences add up in it as a random walk does
     is_least_alike = xp.abs(least - other_least) <= _CLEARANCE_RTOL * other_least
     is_clear = is_least_alike & (shift <= other_least * xp.sqrt(other_total))
-    is_negligible = (shift > CLEAREST) & (gap < _NEGLIGIBLE_GAP)
+    is_negligible = (shift > MAX_CLEARANCE) & (gap < _NEGLIGIBLE_GAP)
     return xp.where(is_clear | is_negligible | (other.status != Status.ok), gap, xp.maximum(gap, 2 * AGREED))
 
 
@@ -129,7 +129,7 @@ class Convergence(NamedTuple):
         run, slopes = answer
         is_due = (check != Check.none) & ((run.status == Status.ok) | (run.status == Status.diverged))
         is_sure = (check == Check.unless_sure) & (run.status == Status.ok) & (run.error_estimate <= AGREED)
-        is_sure &= slopes is None and (run.clearance is None or run.clearance.least == CLEAREST)
+        is_sure &= slopes is None and (run.clearance is None or run.clearance.least == MAX_CLEARANCE)
         doubt = xp.where(is_due, xp.where(is_sure, run.error_estimate, xp.inf), xp.nan)
         return cls(xp.zeros_like(doubt), doubt, is_due & ~is_sure)
 

@@ -18,7 +18,7 @@ from mfcjax.solve.segment import Course, Pace, solve_segment
 from mfcjax.solve.smooth import Flag, SmoothLoop, choose, packed, unpacked
 from mfcjax.solve.step import Stepper
 from mfcjax.solve.watch import ErrorBounds, Watch
-from mfcjax.systems.control_unit import Clearance
+from mfcjax.systems.hardware import Clearance
 from mfcjax.systems.loop import ClosedLoop, as_floats, count_up_to
 from mfcjax.systems.metrics import AbstractMetric, Terms
 from mfcjax.systems.types import Named, Scalar

@@ -65,15 +65,18 @@ class Reach(NamedTuple):
 
     @classmethod
     def of(cls, loop: Tree, known: Mapping[str, Parameter], given: Collection[str]) -> "Reach":
-        law, world = set[str](), set[str]()
+        law, rest = set[str](), set[str]()
         for place in places(loop):
-            (law if place.path[0].name == "controller" or place.name == "sample_time" else world).update(place.entries)
-        law, world = (names | _followed(names, known, given) for names in (law, world))
-        return cls(law | world, law - world)
+            if place.path[0].name == "controller" or place.name == "sample_time":
+                law.update(place.entries)
+            else:
+                rest.update(place.entries)
+        law, rest = (names | _followed(names, known, given) for names in (law, rest))
+        return cls(law | rest, law - rest)
 
 
-class _Watched(Mapping[str, Any]):
-    """The parameters' defaults, which note who is read."""
+class _RecordingDefaults(Mapping[str, Any]):
+    """The parameters' defaults, which note the names that are read."""
 
     def __init__(self, known: Mapping[str, Parameter]) -> None:
         self._known, self.read = known, set[str]()
@@ -91,7 +94,7 @@ class _Watched(Mapping[str, Any]):
 
 def _followed(names: Collection[str], known: Mapping[str, Parameter], given: Collection[str]) -> set[str]:
     """The parameters from which those of `names` that are not given get their values, however indirectly."""
-    values, done = _Watched(known), set(given)
+    values, done = _RecordingDefaults(known), set(given)
     while waiting := {*names, *values.read} - done:
         done |= waiting
         for name in waiting & known.keys():

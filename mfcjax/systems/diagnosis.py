@@ -1,30 +1,112 @@
-"""Whether feedback linearisation suits a plant, judged at and around its initial state."""
+"""Whether feedback linearisation suits a plant: its slopes, its relative degree, its b and its zeros.
 
-import difflib
-import inspect
+Each is judged at and around the initial state, since a user's equations may not be defined everywhere.
+"""
+
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from mfcjax.base.errors import InputError
 from mfcjax.compiler.derivative import derivatives
-from mfcjax.systems.parameters import is_real
+from mfcjax.compiler.evaluate import at_points
 from mfcjax.systems.plant import AbstractPlant
-from mfcjax.systems.probing import UNITS, around, numbers, probed
+from mfcjax.systems.signatures import misspellings  # noqa: F401  # MOVED
 from mfcjax.systems.singular import traced_once
 from mfcjax.systems.types import Named
 
-_ITERATIONS = 12
+_UNITS = (1.0, 1e-6, 1e-12)
+"""A state at zero has no size to go by, so it is tried in each of these."""
+
+_DIFFERENCE_STEPS = (1e-3, 1e-6)  # as parts of a state's size. Each is tried beside a quarter of it
+_DIFFERENCES_RTOL = 0.01  # two differences that agree to this part are believed
+_SLOPE_RTOL = 0.05  # a slope that misses them by more than this part is wrong
+_ROUNDING = 1e-9  # a change under this part of a value says nothing
+_SLOPE_POINTS = 12  # how many points around the start are tried
+_WRONG_SHARE = 0.9  # the slope must be wrong at this part of them, since a kink explains a few
+
+_ITERATIONS = 12  # of the search for the state at which the plant rests
+
+
+def numbers(function: Callable[[], Any]) -> Any:
+    """A function's value, without the compilation that each of JAX's operations costs when it runs alone."""
+    return jax.tree.map(lambda x: x[0], at_points(lambda _: function(), 1)(np.zeros((1, 1))))
+
+
+def _sizes(x0: Float[np.ndarray, " n"], unit: float) -> Float[np.ndarray, " n"]:
+    return np.where(x0 == 0, unit, np.abs(x0))
+
+
+def _around(x0: Float[np.ndarray, " n"], unit: float) -> Float[np.ndarray, "points n"]:
+    """x0 itself, then points within 5 % of it."""
+    return np.vstack([x0, x0 + np.random.default_rng(0).uniform(-0.05, 0.05, (32, len(x0))) * _sizes(x0, unit)])
+
+
+def _probed(function: Callable[[Float[Array, " n"]], Any], size: int) -> Callable[[np.ndarray], Any]:
+    """`at_points`, with NaN for an error that the user's equations raise at run time, as a root finder may."""
+    evaluate = at_points(function, size)
+
+    def forgiving(points: np.ndarray) -> Any:
+        try:
+            return evaluate(points)
+        except (RuntimeError, ValueError):
+            shapes = jax.eval_shape(function, points[0])
+            return jax.tree.map(lambda x: np.full((len(points), *x.shape), np.nan), shapes)
+
+    return forgiving
+
+
+def check_slopes(functions: Sequence[tuple[str, Callable[[Float[Array, " n"]], Any]]], x0: np.ndarray) -> None:
+    """Refuse the first of these scalar functions whose slope is not that of its differences all around x0.
+
+    Autodiff sees no slope in a bisection or a rounding. Each function comes with the name of the user's function
+    that is to blame.
+    """
+    names, evaluate = [name for name, _ in functions], [function for _, function in functions]
+    at = _probed(lambda x: derivatives(lambda x: jnp.array([f(x) for f in evaluate]), (x,), (np.eye(len(x)),)), len(x0))
+    has_zeros = not x0.all()
+    for unit in _UNITS if has_zeros else _UNITS[:1]:
+        points = _around(x0, unit)[1 : 1 + _SLOPE_POINTS]
+        for step in _DIFFERENCE_STEPS:
+            is_wrong = _misses(at, points, step * _sizes(x0, unit)).any(0)
+            if is_wrong.any():
+                blamed = names[is_wrong.argmax()]
+                raise InputError(
+                    f"{blamed} has a part whose slope JAX does not see, so the derivatives that the controller "
+                    "is built from would be wrong. A root that is found by a loop needs jax.lax.custom_root, or a "
+                    "solver of optimistix. A rounding, a table without interpolation or a stop_gradient needs a smooth "
+                    "stand-in, or a jax.custom_jvp. Or give the Scenario a smooth model=, and leave the plant as it is."
+                )
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def _misses(
+    at: Callable[[np.ndarray], Any], points: Float[np.ndarray, "points n"], steps: Float[np.ndarray, " n"]
+) -> Bool[np.ndarray, "n functions"]:
+    """Whether differences agree with each other, and nearly everywhere lie to one side of the slope."""
+    values, slopes = at(points)
+
+    def difference(steps: np.ndarray) -> np.ndarray:
+        high, low = (at((points[:, None] + side * np.diag(steps)).reshape(-1, len(steps)))[0] for side in (1, -1))
+        return (high - low).reshape(slopes.shape) / (2 * steps[:, None])
+
+    wide, narrow = difference(steps), difference(steps / 4)
+    is_above_rounding = np.abs(wide) * steps[:, None] > _ROUNDING * np.abs(values[:, None])
+    is_sure = (np.abs(wide - narrow) < _DIFFERENCES_RTOL * np.abs(wide)) & is_above_rounding
+    is_apart = np.abs(wide - slopes) > _SLOPE_RTOL * np.abs(wide)
+    sides = (slopes < wide, slopes > wide, np.abs(slopes) < np.abs(wide))
+    return np.max([(is_sure & is_apart & side).mean(0) for side in sides], 0) >= _WRONG_SHARE
 
 
 def relative_degree(lie_derivatives: Sequence[Callable[..., Any]], g: Callable[..., Any], x0: np.ndarray) -> int:
     """The first n for which L_g L_fⁿ⁻¹ h does not vanish all around x0."""
     for n, function in enumerate(lie_derivatives, start=1):
-        at = probed(lambda x, f=function: derivatives(f, (x,), (np.eye(len(x)),))[1] * g(x), len(x0))
-        terms = np.vstack([at(points) for points in (x0[None], *(around(x0, unit) for unit in UNITS))])
+        at = _probed(lambda x, f=function: derivatives(f, (x,), (np.eye(len(x)),))[1] * g(x), len(x0))
+        terms = np.vstack([at(points) for points in (x0[None], *(_around(x0, unit) for unit in _UNITS))])
         if (np.abs(terms.sum(1)) > 1e-9 * np.abs(terms).sum(1)).any():  # more than what rounding leaves
             return n
     raise InputError(
@@ -62,36 +144,10 @@ def _equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows, columns = np.ones(len(matrix)), np.ones(len(matrix))
     for _ in range(20):
         scaled = np.abs(rows[:, None] * matrix * columns)
-        rows, columns = (
-            f / np.sqrt(np.where(m > 0, m, 1)) for f, m in ((rows, scaled.max(1)), (columns, scaled.max(0)))
-        )
+        in_rows, in_columns = scaled.max(1), scaled.max(0)
+        rows = rows / np.sqrt(np.where(in_rows > 0, in_rows, 1))
+        columns = columns / np.sqrt(np.where(in_columns > 0, in_columns, 1))
     return rows, columns
-
-
-def misspellings(part: Any) -> list[str]:
-    """Warnings of methods that look like an optional one of ours, and so would be ignored in silence.
-
-    A parameter is none, and neither is a name that the user's own methods use.
-    """
-    own = [base for base in type(part).__mro__ if not base.__module__.startswith(("mfcjax.", "equinox", "builtins"))]
-    defined = {name: value for base in own[::-1] for name, value in vars(base).items()}
-    ours = {name for base in type(part).__mro__ if base not in own for name in vars(base) if not name.startswith("_")}
-    used = {name for value in defined.values() for name in _names_used(value)}
-    parameters = {name for name in part.__dataclass_fields__ if is_real(getattr(part, name, None))}
-    return [
-        f"{type(part).__name__}.{name} is never called by mfcjax. Did you mean `{meant}`?"
-        for name in sorted(defined.keys() - ours - used - parameters)
-        if not name.startswith("_")
-        for meant in difflib.get_close_matches(name, ours - defined.keys(), n=1, cutoff=0.87)
-    ]
-
-
-def _names_used(member: Any) -> set[str]:
-    """The attributes and globals that a method or a property reads."""
-    code = getattr(inspect.unwrap(getattr(member, "fget", member)), "__code__", member)
-    if not inspect.iscode(code):
-        return set()
-    return {*code.co_names}.union(*map(_names_used, code.co_consts))
 
 
 def _linearised(plant: AbstractPlant, order: int, states: Sequence[str]) -> Callable[[np.ndarray], Any]:
@@ -110,16 +166,16 @@ def _linearised(plant: AbstractPlant, order: int, states: Sequence[str]) -> Call
         jacobian = jnp.column_stack([in_rate, in_outputs[:, 0]]).T
         return jnp.append(rate, outputs[0]), jacobian, in_outputs[:-1, -1] @ in_rate[-1]
 
-    return probed(linearised, len(states) + 1)
+    return _probed(linearised, len(states) + 1)
 
 
 def _gains(evaluate: Callable[[np.ndarray], Any], point: np.ndarray) -> np.ndarray:
     """b at the `point` (x, u), and then at states close by."""
-    b = evaluate(np.pad(around(point[:-1], UNITS[-1]), ((0, 0), (0, 1)), constant_values=point[-1]))[2]
+    b = evaluate(np.pad(_around(point[:-1], _UNITS[-1]), ((0, 0), (0, 1)), constant_values=point[-1]))[2]
     return b if np.isfinite(b[0]) else evaluate(point[None])[2]
 
 
-def _of_a_small_gain(name: str, b: np.ndarray) -> Iterator[str]:
+def _small_gain_warnings(name: str, b: np.ndarray) -> Iterator[str]:
     if np.nanmin(b / b[0]) < 0.1:
         yield (
             f"b is near zero at the initial state of {name}: it is {b[0]:.3g} there, and from "
@@ -127,7 +183,7 @@ def _of_a_small_gain(name: str, b: np.ndarray) -> Iterator[str]:
         )
 
 
-def _of_unstable_zeros(name: str, zeros: np.ndarray) -> Iterator[str]:
+def _unstable_zero_warnings(name: str, zeros: np.ndarray) -> Iterator[str]:
     if unstable := [z for z in zeros if z.real > 0 and z.imag >= 0]:
         listed = ", ".join(f"{z.real:+.5g}" + (f" ± {z.imag:.5g}j" if z.imag else "") for z in unstable)
         yield (
@@ -157,4 +213,4 @@ def concerns(plant: AbstractPlant, order: int, given: Named) -> list[str]:
             f"The relative degree of {name} is not well defined at the initial state: b is zero there. "
             "The control law divides by b, so start elsewhere or choose another output."
         ]
-    return [*_of_a_small_gain(name, b), *_of_unstable_zeros(name, _zeros(linearise, point, order))]
+    return [*_small_gain_warnings(name, b), *_unstable_zero_warnings(name, _zeros(linearise, point, order))]

@@ -13,12 +13,10 @@ from jaxtyping import Array, Float
 
 from mfcjax.base.errors import InputError
 from mfcjax.compiler.derivative import derivative
-from mfcjax.systems.diagnosis import relative_degree
+from mfcjax.systems.diagnosis import check_slopes, numbers, relative_degree
 from mfcjax.systems.parameters import parameter
 from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm
-from mfcjax.systems.probing import numbers
 from mfcjax.systems.signatures import MAY_TAKE_TIME, called, takes_input, takes_time
-from mfcjax.systems.slopes import check_slopes
 from mfcjax.systems.types import Named, Scalar, Scalars
 
 Vector = Float[Array, " n"]

@@ -157,8 +157,10 @@ def as_plant(system: Any) -> Any:
     else:
         outputs, inputs = (system.noutputs, system.ninputs) if library == "control" else (system.outputs, 1)
     if (inputs, outputs) != (1, 1):
+        its_inputs = "1 input" if inputs == 1 else f"{inputs} inputs"
+        its_outputs = "1 output" if outputs == 1 else f"{outputs} outputs"
         raise InputError(
-            f"This linear system has {inputs} input{'s' * (inputs != 1)} and {outputs} output{'s' * (outputs != 1)}. "
+            f"This linear system has {its_inputs} and {its_outputs}. "
             f"{ONE_OF_EACH} Choose one channel, such as system[0, 0] in python-control."
         )
     if system.dt:

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mfcjax.compiler.derivative import derivative
-from mfcjax.systems.actuator import Actuator
-from mfcjax.systems.control_unit import ControlUnit, Sensed
 from mfcjax.systems.controller import AbstractController, Command
+from mfcjax.systems.hardware import Actuator, ControlUnit, Sensed
 from mfcjax.systems.parameters import parameter
 from mfcjax.systems.piecewise import AbstractPiecewise
 from mfcjax.systems.plant import AbstractModel, AbstractPlant
@@ -219,7 +218,8 @@ class ClosedLoop(eqx.Module):
         """Sorted times at which something jumps: an array per piecewise part, then one for all the rest."""
         parts = filter(_is_piecewise, jax.tree.leaves(self, is_leaf=_is_piecewise))
         rest = [*self.plant.breakpoints(), *self.model.believed_breakpoints()]
-        rest += () if _is_piecewise(self.reference) else self.reference.breakpoints()
+        if not _is_piecewise(self.reference):
+            rest.extend(self.reference.breakpoints())
         return [jnp.asarray(part.breakpoints(), float) for part in parts] + [jnp.sort(jnp.array(rest, float))]
 
     def piece(self, passed: list[Int[Array, ""]]) -> "ClosedLoop":

@@ -1,4 +1,7 @@
-"""Metrics: numbers that sum up a signal over continuous time. They are computed as the solver goes."""
+"""Metrics: numbers that sum up a signal over continuous time. They are computed as the solver goes.
+
+A new kind of metric is a subclass of `AbstractMetric`.
+"""
 
 import abc
 import dataclasses
@@ -16,7 +19,7 @@ from mfcjax.compiler.hints import loosely
 from mfcjax.systems.stretch import Stretch, larger, moving_like
 from mfcjax.systems.types import Named, Scalar, Scalars
 
-_TIE = 1e-9
+_TIE = 1e-9  # two peaks that differ by this part are equally high
 _FAR_BELOW = 30.0  # how much coarser a signal may be resolved where it is far below its peak
 _ONE_MOMENT = (
     "It gets each signal at one moment, as one number. For a mean or a sum over time, use mfcjax.RMS(signal) or "
@@ -180,3 +183,48 @@ class RMS(AbstractMetric):
     def result(self, tally: Scalars, floor: Scalar, terms: Terms) -> tuple[Scalar, Scalar]:
         moves = tally[0] > 0  # a root has no derivative at zero
         return jnp.where(moves, jnp.sqrt(jnp.where(moves, tally[0], 1.0) / terms.duration), 0.0), floor
+
+
+@dataclasses.dataclass(frozen=True)
+class SettlingTime(AbstractMetric):
+    """The last time at which |signal| exceeds `settling_band` times its largest value; infinite if that is the end.
+
+    That time comes after the largest value, so the largest so far will do.
+    """
+
+    start: ClassVar = (0.0, 0.0, 0.0)
+
+    def follow(self, tally: Scalars, stretch: Stretch, terms: Terms) -> Reading:
+        here, _ = stretch.highest()
+        largest = larger(tally[0], here)
+        level = larger(terms.band * largest, stretch.floor)
+        beyond, time = stretch.last_time_beyond(level)
+        unsettled = jnp.where(jnp.abs(stretch.samples[-1]) > level, 1.0, 0.0)
+        scale = larger(level, here)
+        return Reading((largest, jnp.where(beyond, time, tally[1]), unsettled), scale / 4, scale / 4)
+
+    def result(self, tally: Scalars, floor: Scalar, terms: Terms) -> tuple[Scalar, Scalar]:
+        _, time, unsettled = tally
+        return jnp.where(unsettled > 0, jnp.inf, time), 1e-8 * terms.duration
+
+
+@dataclasses.dataclass(frozen=True)
+class Overshoot(AbstractMetric):
+    """How far the signal passes zero after its largest magnitude, in per cent of that. So any step will do."""
+
+    start: ClassVar = (0.0, 1.0, 0.0)
+
+    def follow(self, tally: Scalars, stretch: Stretch, terms: Terms) -> Reading:
+        before, side, past = tally
+        (up, _), (down, _) = stretch.highest(jnp.positive), stretch.highest(jnp.negative)
+        here = larger(up, down)
+        record = here > before
+        side = jnp.where(record, jnp.where(up > down, 1.0, -1.0), side)
+        past = jnp.where(record, larger(-side * stretch.samples[-1], 0.0), larger(past, jnp.where(side > 0, down, up)))
+        scale = larger(past, here)
+        return Reading((larger(before, here), side, past), scale / 4, scale / 4)
+
+    def result(self, tally: Scalars, floor: Scalar, terms: Terms) -> tuple[Scalar, Scalar]:
+        largest, _, past = tally
+        percent = 100 / jnp.where(largest > floor, largest, jnp.inf)
+        return jnp.where(past > floor / 2, past * percent, 0.0), floor * percent

@@ -175,14 +175,14 @@ def places(tree: Tree) -> list[Place]:
         if is_real(leaf):
             name, field = _walk(tree, path)
             found.append(Place(path, leaf, name, field, _obstacle(leaf, field)))
-    return _without_clashes(_without_crowds(found))
+    return _without_clashes(_without_large_parts(found))
 
 
-def _without_crowds(found: list[Place]) -> list[Place]:
+def _without_large_parts(found: list[Place]) -> list[Place]:
     entries = collections.Counter(place.path[0] for place in found if np.ndim(place.leaf) for _ in place.entries)
-    crowd = f"arrays that hold over {_MOST_IN_A_PART} entries together are data. Scale or shift them by a float field."
+    why = f"arrays that hold over {_MOST_IN_A_PART} entries together are data. Scale or shift them by a float field."
     return [
-        place._replace(obstacle=crowd) if np.ndim(place.leaf) and entries[place.path[0]] > _MOST_IN_A_PART else place
+        place._replace(obstacle=why) if np.ndim(place.leaf) and entries[place.path[0]] > _MOST_IN_A_PART else place
         for place in found
     ]
 

@@ -50,7 +50,8 @@ def in_order(tree: Tree) -> Any:
 
 def pad(times: Any, per_piece: Any) -> tuple[Any, Any]:
     """Add breakpoints at infinity, and pieces after them that are never reached."""
-    extra = max(2048, 1 << len(times).bit_length()) - len(times)
+    next_power_of_two = 2 ** len(times).bit_length()
+    extra = max(2048, next_power_of_two) - len(times)
     rows = [(0, extra)] + [(0, 0)] * (per_piece.ndim - 1)
     return np.append(times, np.full(extra, np.inf)), np.pad(per_piece, rows)
 

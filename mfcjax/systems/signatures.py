@@ -1,11 +1,13 @@
-"""The signatures of a user's methods: whether they take the time, and whether they can be called at all."""
+"""A user's methods: whether they take the time, whether they can be called, and whether a name is misspelt."""
 
+import difflib
 import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from mfcjax.base.errors import InputError
+from mfcjax.systems.parameters import is_real
 from mfcjax.systems.types import Scalar
 
 MAY_TAKE_TIME = ("f", "g", "h", "a", "b", "q")
@@ -46,7 +48,10 @@ def check_signatures(part: Any) -> None:
         own = getattr(type(part), name)
         is_public = name == "__call__" or not name.startswith("_")
         if is_public and inspect.isfunction(original) and callable(own) and own is not original:
-            _check_signature(part, name, _arguments(original)[1:] + ("u",) * (name == "f" and takes_input(part)))
+            wanted = _arguments(original)[1:]
+            if name == "f" and takes_input(part):
+                wanted = (*wanted, "u")
+            _check_signature(part, name, wanted)
 
 
 def _check_signature(part: Any, name: str, wanted: tuple[str, ...]) -> None:
@@ -61,8 +66,9 @@ def _check_signature(part: Any, name: str, wanted: tuple[str, ...]) -> None:
     if not fits:
         usual = ", ".join(["self", *wanted])
         choices = f"({usual}) or ({usual}, t)" if name in MAY_TAKE_TIME else f"({usual})"
-        has_input = "u" in signature.parameters and name in MAY_TAKE_TIME and "u" not in wanted
-        hint = " The input u is no argument: give what multiplies it as `g`, or as `b` in normal form." * has_input
+        hint = ""
+        if "u" in signature.parameters and name in MAY_TAKE_TIME and "u" not in wanted:
+            hint = " The input u is no argument: give what multiplies it as `g`, or as `b` in normal form."
         raise InputError(
             f"{type(part).__name__}.{name} takes ({', '.join(signature.parameters)}), but must take {choices}.{hint}"
         )
@@ -74,3 +80,29 @@ def _binds(signature: inspect.Signature, positional: Sequence[str], keywords: Se
     except TypeError:
         return False
     return True
+
+
+def misspellings(part: Any) -> list[str]:
+    """Warnings of methods that look like an optional one of ours, and so would be ignored in silence.
+
+    A parameter is none, and neither is a name that the user's own methods use.
+    """
+    own = [base for base in type(part).__mro__ if not base.__module__.startswith(("mfcjax.", "equinox", "builtins"))]
+    defined = {name: value for base in own[::-1] for name, value in vars(base).items()}
+    ours = {name for base in type(part).__mro__ if base not in own for name in vars(base) if not name.startswith("_")}
+    used = {name for value in defined.values() for name in _names_used(value)}
+    parameters = {name for name in part.__dataclass_fields__ if is_real(getattr(part, name, None))}
+    return [
+        f"{type(part).__name__}.{name} is never called by mfcjax. Did you mean `{meant}`?"
+        for name in sorted(defined.keys() - ours - used - parameters)
+        if not name.startswith("_")
+        for meant in difflib.get_close_matches(name, ours - defined.keys(), n=1, cutoff=0.87)
+    ]
+
+
+def _names_used(member: Any) -> set[str]:
+    """The attributes and globals that a method or a property reads."""
+    code = getattr(inspect.unwrap(getattr(member, "fget", member)), "__code__", member)
+    if not inspect.iscode(code):
+        return set()
+    return {*code.co_names}.union(*map(_names_used, code.co_consts))

@@ -57,8 +57,14 @@ _pow.defjvps(
 )
 _atan2.defjvps(lambda t, _, y, x: t * _over(x, x * x + y * y), lambda t, _, y, x: t * _over(-y, x * x + y * y))
 _REGULAR = {"sqrt": _sqrt, "cbrt": _cbrt, "pow": _pow, "atan2": _atan2}
-_ENTERED = {"jit": "jaxpr", "pjit": "jaxpr", "derivatives": "jaxpr", "scan": "jaxpr", "cond": "branches"}
-_ENTERED |= {"while": "body_jaxpr"}
+_NESTED = {  # the primitives that hold further equations, and the parameter in which each does
+    "jit": "jaxpr",
+    "pjit": "jaxpr",
+    "derivatives": "jaxpr",
+    "scan": "jaxpr",
+    "cond": "branches",
+    "while": "body_jaxpr",
+}
 
 
 @functools.cache
@@ -71,20 +77,22 @@ def _regular_equation(eqn: core.JaxprEqn) -> core.JaxprEqn:
     name, avals = eqn.primitive.name, list[Any](atom.aval for atom in eqn.invars)
     if name in _REGULAR and all(jnp.issubdtype(aval.dtype, jnp.floating) for aval in avals):
         return _stand_in(name, *avals).replace(invars=eqn.invars, outvars=eqn.outvars, source_info=eqn.source_info)
-    if name not in _ENTERED:
+    if name not in _NESTED:
         return eqn
-    inner = eqn.params[_ENTERED[name]]
+    inner = eqn.params[_NESTED[name]]
     changed = jax.tree.map(lambda closed: _regular_jaxpr(closed, len(closed.in_avals)), inner)
-    return eqn if changed == inner else eqn.replace(params=eqn.params | {_ENTERED[name]: changed})
+    return eqn if changed == inner else eqn.replace(params=eqn.params | {_NESTED[name]: changed})
 
 
 def _regular_jaxpr(closed: core.ClosedJaxpr, varying: int) -> core.ClosedJaxpr:
     """With stand-ins for whatever depends on the first `varying` inputs."""
     moving, equations = set(map(id, closed.jaxpr.invars[:varying])), []
     for eqn in closed.jaxpr.eqns:
-        moves = any(id(atom) in moving for atom in eqn.invars)
-        moving.update(map(id, eqn.outvars if moves else ()))
-        equations.append(_regular_equation(eqn) if moves else eqn)
+        if any(id(atom) in moving for atom in eqn.invars):
+            moving.update(map(id, eqn.outvars))
+            equations.append(_regular_equation(eqn))
+        else:
+            equations.append(eqn)
     if all(new is old for new, old in zip(equations, closed.jaxpr.eqns, strict=True)):
         return closed
     return core.ClosedJaxpr(closed.jaxpr.replace(eqns=equations), closed.consts)

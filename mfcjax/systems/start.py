@@ -14,7 +14,8 @@ from mfcjax.systems.parameters import optional
 from mfcjax.systems.plant import AbstractPlant
 from mfcjax.systems.types import Named, Scalar
 
-_ITERATIONS, _REACHED = 20, 1e-9
+_ITERATIONS = 20  # of Newton's method, in the search for a state with a given output
+_RTOL = 1e-9  # how closely that output must be met
 
 
 class Start(eqx.Module):
@@ -48,7 +49,7 @@ def with_output(plant: AbstractPlant, state: Named, y: Scalar, order: int) -> tu
     guess = vector(state) + vector(plant.steady_guess(y)) - vector(plant.steady_guess(before[0]))
     x, _ = jax.lax.scan(newton, guess, length=_ITERATIONS)
     size = jnp.abs(y) + jnp.abs(before[0]) + jnp.abs(x - guess).max()
-    return dict(zip(state, x, strict=True)), jnp.abs(xi(x)[0] - y) <= _REACHED * size
+    return dict(zip(state, x, strict=True)), jnp.abs(xi(x)[0] - y) <= _RTOL * size
 
 
 def _shortest_step(rows: Float[Array, "order states"], gaps: Float[Array, " order"]) -> Float[Array, " states"]:

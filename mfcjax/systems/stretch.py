@@ -14,8 +14,8 @@ from mfcjax.systems.types import Scalar, Scalars
 FRACTIONS = (0.0, 0.25, 0.5, 0.75, 1.0)
 """Where in a step the signals are sampled."""
 
-_ROUGH = 0.01  # beside a smooth peak, the quartic misses the signal's slopes by a smaller part than this
 _PLACES = (-2.0, -1.0, 0.0, 1.0, 2.0)  # the same, in the variable of the quartic through the samples
+_CORNER_MISFIT = 0.01  # beside a smooth peak, the quartic misses the signal's slopes by a smaller part than this
 
 
 def larger(a: Scalar, b: Scalar) -> Array:
@@ -56,7 +56,7 @@ def _quartic(samples: Scalars) -> Scalars:
 
 
 @jax.jit
-def _summit(heights: Scalars, quartic: Scalars) -> tuple[Scalar, Scalar, Scalar]:
+def _turning_point(heights: Scalars, quartic: Scalars) -> tuple[Scalar, Scalar, Scalar]:
     """The highest sample, and the place and value of the quartic's turning point beside it."""
     best, place = heights[0], _PLACES[0]
     for height, x in zip(heights[1:], _PLACES[1:], strict=True):
@@ -87,7 +87,7 @@ class Stretch:
         The quartic only locates it. The value is the signal's own there, so a kink cannot make it overshoot.
         The place needs no derivative, since the signal is flat at its peak.
         """
-        best, place, expected = _summit(tuple(map(height, self.samples)), self._quartic)
+        best, place, expected = _turning_point(tuple(map(height, self.samples)), self._quartic)
         found = self._at(0.5 + 0.25 * place)
         self.misfit += jnp.abs(found - expected)
         return larger(height(found), best), place
@@ -106,7 +106,7 @@ class Stretch:
         ((left, right), _), slopes = derivatives(heights, sides, (one, one))
         (rise, drop), (smooth_rise, smooth_drop) = jax.tree.map(lambda x: jax.lax.stop_gradient(x[0]), slopes)
         fall, missed = -drop, jnp.abs(rise - smooth_rise) + jnp.abs(drop - smooth_drop)
-        is_corner = (rise > 0) & (fall > 0) & (missed > _ROUGH * (rise + fall))
+        is_corner = (rise > 0) & (fall > 0) & (missed > _CORNER_MISFIT * (rise + fall))
         share = jnp.where(is_corner, fall / (rise + fall), 0.0)
         return is_corner, share * left + (1 - share) * right
 
@@ -128,8 +128,8 @@ class Stretch:
 
     def last_time_beyond(self, level: Scalar) -> tuple[Bool[Array, ""] | bool, Scalar]:
         """Whether the magnitude exceeds `level` in this step, and the last time at which it does."""
-        peak, summit = self.highest()
-        low = jnp.where(peak > level, summit, -2.0)
+        peak, turning_point = self.highest()
+        low = jnp.where(peak > level, turning_point, -2.0)
         low = jnp.where(jnp.abs(_horner(self._quartic, low)) > level, low, -2.0)
         for x, sample in zip(_PLACES, self.samples, strict=True):
             low = jnp.where((jnp.abs(sample) > level) & (x > low), x, low)

@@ -19,7 +19,7 @@ from mfcjax.batch.running.batch import Batch
 from mfcjax.study.plan import Plan
 from mfcjax.study.study_file import Source
 from mfcjax.systems import parameters
-from mfcjax.systems.probing import numbers
+from mfcjax.systems.diagnosis import numbers
 
 PID = {"controller": "pid", "pid_kp": 6.0, "pid_ki": 3.0, "pid_kd": 3.0, "pid_filter": 0.02}
 

@@ -8,7 +8,7 @@ from real_plants import Mass, mass
 from scipy import signal
 
 import mfcjax
-from mfcjax.systems.probing import numbers
+from mfcjax.systems.diagnosis import numbers
 
 TIMES = np.linspace(0, 4, 9)
 FOLLOWED = 1 - (1 + TIMES) * np.exp(-TIMES)  # the model loop's step response, with both poles at −1

@@ -19,8 +19,8 @@ from mfcjax.compiler.hints import loosely
 from mfcjax.solve.linear import Matrix, Vector, factor, sparsity
 from mfcjax.solve.rosenbrock import GAMMA, rosenbrock_step
 from mfcjax.solve.smooth import packed, unpacked
-from mfcjax.systems.control_unit import Sensed
 from mfcjax.systems.controller import Command
+from mfcjax.systems.hardware import Sensed
 from mfcjax.systems.loop import ClosedLoop, as_floats
 from mfcjax.systems.references import taylor
 from mfcjax.systems.singular import traced_once

@@ -9,8 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mfcjax.compiler.hints import buffer
 from mfcjax.solve.sampled.step_function import Inputs, Memory, Moving, StepFunction
-from mfcjax.systems.actuator import MAX_DEAD_SAMPLES
-from mfcjax.systems.control_unit import MAX_DELAY, Clearance, Sensed
+from mfcjax.systems.hardware import MAX_DEAD_SAMPLES, MAX_DELAY, Clearance, Sensed
 from mfcjax.systems.loop import ClosedLoop, State, Wires, as_floats
 from mfcjax.systems.stretch import moving_like
 from mfcjax.systems.types import Named, Scalar

@@ -1,0 +1,128 @@
+"""What lies between a control law and the plant: the actuator and the control unit. The model knows neither."""
+
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from mfcjax.systems.parameters import optional, parameter
+from mfcjax.systems.stretch import moving_like
+from mfcjax.systems.types import Named, Scalar
+
+MAX_DEAD_SAMPLES = 10_000
+"""The actuator's longest `delay`, in samples."""
+
+MAX_DELAY = 32
+"""The most `delay_samples`."""
+
+MAX_CLEARANCE = 0.5
+"""In counts. No reading is farther from flipping, and one that is not rounded is always so far."""
+
+
+class Actuator(eqx.Module):
+    """The command c is u clipped to [min, max]. With a lag, the plant gets a, where ȧ = clip((c − a)/lag, ±rate)."""
+
+    min: Scalar | None = optional(-math.inf)
+    max: Scalar | None = optional(math.inf)
+    lag: Scalar | None = optional(math.nan, unit="s", above=0)
+    rate: Scalar | None = optional(math.inf, above=0)
+    initial: Scalar | None = optional(math.nan)
+    delay: Scalar | None = optional(0.0, unit="s", at_least=0)
+
+    def clipped(self, u: Scalar) -> Scalar:
+        return u if self.min is None and self.max is None else jnp.clip(u, self.min, self.max)
+
+    def initial_input(self, default: Scalar) -> Scalar:
+        return default if self.initial is None else jnp.where(jnp.isnan(self.initial), default, self.initial)
+
+    def initial_state(self, input: Scalar) -> Named:
+        return {} if self.lag is None else {"a": input}
+
+    def output(self, state: Named, command: Scalar) -> Scalar:
+        return command if self.lag is None else state["a"]
+
+    def state_rate(self, state: Named, command: Scalar) -> Named:
+        if self.lag is None:
+            return {}
+        slope = (command - state["a"]) / self.lag
+        return {"a": slope if self.rate is None else jnp.clip(slope, -self.rate, self.rate)}
+
+
+class Sensed(NamedTuple):
+    """The sensors' readings, and y for a controller that measures only that."""
+
+    named: Named
+    y: Scalar | None
+
+
+class Clearance(NamedTuple):
+    """How far the rounded readings have stayed from where their counts flip, in counts: at least, and in total.
+
+    The total shifts with every reading. So two solves' totals show how far their readings are apart.
+    """
+
+    least: Scalar = MAX_CLEARANCE
+    total: Scalar = 0.0
+
+    def after(self, distance: Scalar) -> "Clearance":
+        return Clearance(jnp.minimum(self.least, distance), self.total + distance)
+
+
+class ControlUnit(eqx.Module):
+    """What a real control unit adds to a law: sampling, delay, and imperfect sensors.
+
+    A field that is `None` is switched off, and then costs nothing.
+    """
+
+    sample_time: Scalar | None = parameter(None, name="sample_time", unit="s", above=0)
+    delay: Scalar | None = parameter(None, name="delay_samples", at_least=0, at_most=MAX_DELAY, whole=True)
+    noise: Named | None = parameter(None, name="noise", at_least=0)
+    seed: Scalar | None = parameter(None, name="noise_seed", at_least=0, at_most=2**32 - 1, whole=True)
+    bias: Named | None = parameter(None, name="bias")
+    resolution: Named | None = parameter(None, name="resolution", at_least=0)
+
+    def reading(self, name: str, exact: Scalar, sensors: Collection[str], sample: Scalar | None) -> Scalar:
+        """With the sensor's bias and, in the `sample` of that number, its noise and its rounding.
+
+        y may have all three without being one of the `sensors`.
+        """
+        value = exact + self.bias[name] if self.bias and name in self.bias else exact
+        if sample is None:
+            return value
+        if self.noise and name in self.noise:
+            names = [*sorted(sensors), *(self.noise.keys() - sensors)]
+            value += _noise(self.noise[name], self._draws(len(names), sample)[names.index(name)])
+        return _rounded(value, self.resolution[name]) if self.resolution and name in self.resolution else value
+
+    def clearance(self, unrounded: Sensed) -> Scalar:
+        """The least distance of these readings from where their count flips, in counts."""
+        readings = unrounded.named if unrounded.y is None else unrounded.named | {"y": unrounded.y}
+        least = jnp.array(MAX_CLEARANCE)
+        for name, resolution in (self.resolution or {}).items():
+            counts = _counts(readings.get(name, 0.0), resolution)
+            least = jnp.minimum(least, MAX_CLEARANCE - jnp.abs(counts - jnp.round(counts)))
+        return least
+
+    def _draws(self, count: int, sample: Scalar) -> jax.Array:
+        """White Gaussian noise. It depends on the seed, the sample's number and the sensor alone."""
+        seed, sample = (jnp.asarray(number).astype(jnp.uint32) for number in (self.seed, sample))
+        return jax.random.normal(jax.random.fold_in(jax.random.key(seed), sample), (count,))
+
+
+def _noise(deviation: Scalar, draw: Scalar) -> Scalar:
+    """The native back end skips the draw of a sensor that has no noise."""
+    return moving_like(jax.lax.cond(deviation > 0, lambda: deviation * draw, lambda: 0 * deviation), deviation * draw)
+
+
+def _counts(value: Scalar, resolution: Scalar) -> Scalar:
+    return jax.lax.stop_gradient(value / jnp.where(resolution > 0, resolution, jnp.inf))
+
+
+def _rounded(value: Scalar, resolution: Scalar) -> Scalar:
+    """A staircase has no slope to tune by. So a derivative takes the rounding for noise that scales with its steps."""
+    counts = _counts(value, resolution)
+    whole = jnp.round(counts)
+    return moving_like(jnp.where(resolution > 0, whole * resolution, value), value + (whole - counts) * resolution)
