@@ -1,7 +1,7 @@
-"""Each metric along one axis of a sweep, or for each controller if there is no other axis."""
+"""A sweep as curves: each metric along one axis, and what each ε buys in precision and costs in peak."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,10 +12,21 @@ from mfcjax.base.text import counted
 from mfcjax.plot import style, wording
 from mfcjax.plot.view import View, spread
 
+_MOST_MARKERS = 24  # more would hide their curve
+
+
+class _Annotation(NamedTuple):
+    point: tuple[float, float]
+    text: str
+    colour: str
+
 
 def _mark_gaps(ax: Axes, x: np.ndarray, values: xr.DataArray, controller: str, number: int) -> None:
     """Runs that have no finite value, at the top of the panel."""
-    gaps = ("failed run", "^", np.isnan(values.values)), (style.infinite(values.name), "d", np.isinf(values.values))
+    gaps = [
+        ("failed run", "^", np.isnan(values.values)),
+        (wording.infinite(values.name), "d", np.isinf(values.values)),
+    ]
     look = {"color": style.colour(controller, number), "transform": ax.get_xaxis_transform()}
     for meaning, marker, where in gaps:
         if where.any():
@@ -32,10 +43,12 @@ def curve(ax: Axes, view: View, piece: xr.Dataset, name: str, axis: str, control
         x, piece = x[:1], piece.isel({axis: [0]})
     else:
         dashes = "--" if number % 2 else "-"  # one curve may lie on another
-        ax.plot(x, y, dashes + "o" * (len(x) <= 24), markersize=3.5, **look)
-    unmet = [("limits not met", ~piece["feasible"])] if "feasible" in piece else []
-    for label, occurs in [*view.hazards(piece), *unmet]:
-        style.cross(ax, x, piece[name].values, occurs.values, label)
+        marker = "o" if len(x) <= _MOST_MARKERS else None
+        ax.plot(x, y, linestyle=dashes, marker=marker, markersize=3.5, **look)
+    for hazard, occurs in view.hazards(piece):
+        style.cross(ax, x, piece[name].values, occurs.values, hazard)
+    if "feasible" in piece:
+        style.cross(ax, x, piece[name].values, ~piece["feasible"].values, "limits not met")
     _mark_gaps(ax, x, piece[name], controller, number)
 
 
@@ -45,30 +58,32 @@ def frame(ax: Axes, view: View, values: xr.DataArray, axis: str) -> None:
     ax.update_datalim([(x[0], 1), (x[-1], 1)], updatey=False)
     style.mark_levels(ax, values, view.floor(values.name), view.bounds(str(values.name)))
     style.scales(ax, style.is_geometric(x), style.is_wide(values, 20))
-    style.calm(ax)
+    style.widen_flat_scale(ax)
     ax.set(xlabel=style.label(values[axis]), ylabel=style.label(values))
 
 
 def curves(view: View, axis: str, names: Sequence[str]) -> Figure:
     part = view.along(axis)
-    pieces, (figure, axes) = list(view.controllers(part)), style.panels(len(names))
+    pieces = list(view.controllers(part))
+    figure, axes = style.panels(len(names))
     for ax, name in zip(axes, names, strict=True):
         for controller, piece in pieces:
             if not view.roles.ignores(controller, name):  # a tuned parameter that it does not have
                 curve(ax, view, piece, name, axis, controller)
         frame(ax, view, part[name], axis)
     style.title(figure, view.held(axis))
-    style.legend(figure)
+    style.legend_below(figure)
     return figure
 
 
 def _bar_label(view: View, metric: str, value: float) -> str:
     if np.isfinite(value):
         return wording.result(value, view.floor(metric))
-    return "failed run" if np.isnan(value) else style.infinite(metric)
+    return "failed run" if np.isnan(value) else wording.infinite(metric)
 
 
 def bars(view: View) -> Figure:
+    """Each metric for each controller, if there is no other axis."""
     part = view.along()
     controllers, stored = part["controller"].values, view.data.isel(view.held_indices())  # not raised to the floors
     figure, axes = style.panels(len(view.metrics), (4.0, 1.0 + 0.35 * len(controllers)))
@@ -82,10 +97,6 @@ def bars(view: View) -> Figure:
     return figure
 
 
-Label = tuple[Any, str, str]
-"""A point, its text and its colour."""
-
-
 def tradeoff(results: xr.Dataset, metric: str | None = None, ax: Axes | None = None) -> Axes:
     """`metric` against precision: a curve for each controller, with ε marked along it.
 
@@ -95,7 +106,7 @@ def tradeoff(results: xr.Dataset, metric: str | None = None, ax: Axes | None = N
     return against_precision(View(results), metric, ax)
 
 
-def _curve(ax: Axes, view: View, piece: xr.Dataset, metric: str, controller: str) -> list[Label]:
+def _tradeoff_curve(ax: Axes, view: View, piece: xr.Dataset, metric: str, controller: str) -> list[_Annotation]:
     """Gives the labels of the values of ε that it marks. A controller without an ε is one point."""
     x, y = piece["precision"].values, piece[metric].values
     look, labels = style.look(view, controller, "epsilon"), []
@@ -106,7 +117,9 @@ def _curve(ax: Axes, view: View, piece: xr.Dataset, metric: str, controller: str
         ok = np.flatnonzero(np.isfinite(x + y))
         marked, epsilon, colour = ok[spread(len(ok), 6)], piece["epsilon"].values, look["color"]
         ax.plot(x[marked], y[marked], "o", color=colour, markersize=5)
-        labels = [((x[i], y[i]), f"{'ε = ' * int(i == marked[0])}{epsilon[i]:.2g}", colour) for i in marked]
+        for i in marked:
+            text = f"ε = {epsilon[i]:.2g}" if i == marked[0] else f"{epsilon[i]:.2g}"
+            labels.append(_Annotation((x[i], y[i]), text, colour))
     for hazard, occurs in view.hazards(piece):
         style.cross(ax, x, y, occurs.values, hazard)
     return labels
@@ -118,20 +131,21 @@ def _count_gaps(ax: Axes, pieces: Iterable[xr.Dataset], metric: str) -> None:
     if failed := int(np.isnan(x + y).sum()):
         ax.plot([], [], " ", label=f"{counted(failed, 'failed run')} not drawn")
     if endless := int(np.isinf(y).sum()):
-        ax.plot([], [], " ", label=f"{counted(endless, 'run')} not drawn: {style.infinite(metric)}")
+        ax.plot([], [], " ", label=f"{counted(endless, 'run')} not drawn: {wording.infinite(metric)}")
 
 
-def _frame(ax: Axes, view: View, x: xr.DataArray, y: xr.DataArray) -> None:
+def _tradeoff_frame(ax: Axes, view: View, x: xr.DataArray, y: xr.DataArray) -> None:
     style.mark_levels(ax, x, view.floor(x.name), upright=True)
     style.mark_levels(ax, y, view.floor(y.name))
     ax.margins(0.08, 0.12)
-    style.scales(ax, style.is_wide(x), log_y := style.is_wide(y, 20))
+    log_y = style.is_wide(y, 20)
+    style.scales(ax, style.is_wide(x), log_y)
     ax.set(xlabel=style.label(x), ylabel=style.label(y))
     if not log_y:
         ax.set_ylim(0, 1.05 * ax.get_ylim()[1])  # with room for the labels
 
 
-def _annotate(ax: Axes, labels: Iterable[Label]) -> None:
+def _annotate(ax: Axes, labels: Iterable[_Annotation]) -> None:
     taken = []
     for point, text, colour in labels:
         if not style.crowded(ax, point, taken):
@@ -141,15 +155,17 @@ def _annotate(ax: Axes, labels: Iterable[Label]) -> None:
 def against_precision(view: View, metric: str | None = None, ax: Axes | None = None) -> Axes:
     metric = str(metric or view.effort)
     view.require([metric, "precision"], ["epsilon"])
-    ax, part = style.tidy(ax or style.new_figure()[1][0, 0]), view.along("epsilon")
+    if ax is None:
+        _, ((ax,),) = style.new_figure()
+    ax, part = style.tidy(ax), view.along("epsilon")
     pieces = {
         name: piece.isel(epsilon=[0]) if view.roles.ignores(name, "epsilon") else piece
         for name, piece in view.controllers(part)
     }
-    labels = [label for name, piece in pieces.items() for label in _curve(ax, view, piece, metric, name)]
+    labels = [label for name, piece in pieces.items() for label in _tradeoff_curve(ax, view, piece, metric, name)]
     _count_gaps(ax, pieces.values(), metric)
-    _frame(ax, view, part["precision"], part[metric])
+    _tradeoff_frame(ax, view, part["precision"], part[metric])
     _annotate(ax, labels)
     style.title(ax, view.held("epsilon"))
-    style.legend(ax)
+    style.legend_inside(ax)
     return ax

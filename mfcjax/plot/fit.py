@@ -4,9 +4,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mfcjax.plot import style
+from mfcjax.plot import style, wording
 
-_MOST_POINTS = 4000
+_MOST_POINTS = 4000  # of a signal
+_MOST_NUMBERED = 14  # with more parameters, a correlation's digits do not fit in its cell
 
 
 def _shown(values: np.ndarray) -> np.ndarray:
@@ -36,7 +37,7 @@ def over_time(data: xr.Dataset, logs: range) -> Figure:
         style.title(column[0], data["log_name"].values[log])
     for ax, signal in zip(axes[:, 0], (data["measured"].rename("output"), residual, data["input"]), strict=True):
         ax.set_ylabel(style.label(signal))
-    style.legend(figure)
+    style.legend_below(figure)
     return figure
 
 
@@ -48,8 +49,10 @@ def correlations(data: xr.Dataset) -> Figure:
     image = ax.imshow(values, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
     ax.set_xticks(range(count), [str(i + 1) for i in range(count)])
     ax.set_yticks(range(count), [style.literal(f"{name}  {i + 1}") for i, name in enumerate(names)])
-    for (row, column), value in np.ndenumerate(values) if count <= 14 else ():
-        text = "1" if row == column else f"{round(value, 3) + 0.0:.{3 if abs(value) > 0.99 else 2}f}".replace("-", "−")
-        ax.text(column, row, text, ha="center", va="center", fontsize=8, color="white" if abs(value) > 0.6 else "black")
+    if count <= _MOST_NUMBERED:
+        for (row, column), value in np.ndenumerate(values):
+            text = "1" if row == column else wording.decimals(value, 3 if abs(value) > 0.99 else 2)
+            colour = "white" if abs(value) > 0.6 else "black"
+            ax.text(column, row, text, ha="center", va="center", fontsize=8, color=colour)
     figure.colorbar(image, ax=ax, label="correlation")
     return figure

@@ -1,7 +1,8 @@
-"""Which figures a study gets, and what each shows."""
+"""Which figures a study gets, and what each shows. A new kind of study gets a case in `pictures`."""
 
+import collections
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,11 +17,15 @@ from mfcjax.plot.view import View
 from mfcjax.plot.wording import words
 from mfcjax.results import Kind
 
-_MOST_AXES = 4
+_MOST_AXES = 4  # that a controller is drawn along
 _MOST_LOGS = 3  # in one figure
+
+Groups = Mapping[str, xr.Dataset]
 
 
 class Picture(NamedTuple):
+    """A figure that is not drawn yet."""
+
     name: str
     caption: str
     draw: Callable[[], Any]
@@ -28,7 +33,7 @@ class Picture(NamedTuple):
 
 def _axes(view: View) -> list[str]:
     """ε comes first: it is what the others are mapped against."""
-    return sorted(view.telling_axes, key=lambda name: name != "epsilon")
+    return sorted(view.effective_axes, key=lambda name: name != "epsilon")
 
 
 def _own_axes(view: View) -> list[list[str]]:
@@ -51,31 +56,32 @@ def _map(view: View, metric: str, x: str, y: str, suffix: str = "") -> Picture:
     return Picture(f"map_{metric}_{x}_{y}{suffix}", caption, partial(draw, view, metric, x, y))
 
 
-def _asked_maps(view: View) -> Iterator[Picture]:
+def _asked_maps(view: View, maps: Iterable[Mapping[str, Any]]) -> Iterator[Picture]:
     """Those of [plot]. A map that is asked for again, at another slice, gets a number."""
-    drawn = []
-    for asked in view.results.labels.plot["maps"]:
-        key = (asked["metric"], asked["x"], asked["y"])
-        drawn.append(key)
-        if key[0] in view.metrics and {*key[1:]} <= {*view.axes}:  # a selection from the results may lack them
-            suffix = f"_{drawn.count(key)}" if drawn.count(key) > 1 else ""
-            yield _map(View(view.data, {**view.at, **asked["at"]}), *key, suffix)
+    counts = collections.Counter()
+    for asked in maps:
+        key = metric, x, y = asked["metric"], asked["x"], asked["y"]
+        counts[key] += 1
+        if metric in view.metrics and x in view.axes and y in view.axes:  # a selection from the results may lack them
+            suffix = f"_{counts[key]}" if counts[key] > 1 else ""
+            yield _map(View(view.data, {**view.at, **asked["at"]}), metric, x, y, suffix)
 
 
-def _of_sweep(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]:
+def _of_sweep(view: View, groups: Groups) -> Iterator[Picture]:
     axes = _axes(view)
-    trades = "epsilon" in axes and "precision" in view.metrics and view.effort
-    if trades:
+    has_tradeoff = "epsilon" in axes and "precision" in view.metrics and view.effort
+    if has_tradeoff:
         caption = f"What each ε buys in precision and costs in {words(view.effort)}. Lower left is better."
         yield Picture("tradeoff", caption, lambda: against_precision(view).figure)
     if "corners" in groups:
         caption = "The signals at the sweep's corners. The first row shows the peak close up."
         yield Picture("corners", caption, partial(signals.at_corners, view, groups["corners"]))
     if "maps" in view.results.labels.plot:
-        yield from _asked_maps(view)
+        yield from _asked_maps(view, view.results.labels.plot["maps"])
     else:
-        maps_precision = "sample_time" in axes[:_MOST_AXES] or not trades
-        mapped = [view.effort or view.metrics[0], MARGIN, *["precision"] * maps_precision]
+        mapped = [view.effort or view.metrics[0], MARGIN]
+        if "sample_time" in axes[:_MOST_AXES] or not has_tradeoff:
+            mapped.append("precision")
         for x, y in _planes(view):
             yield from (_map(view, metric, x, y) for metric in dict.fromkeys(mapped) if metric in view.metrics)
     for axis in _lines(view, each=1):
@@ -103,19 +109,25 @@ def _tuned(view: View, *axes: str) -> list[str]:
     return [tuned for tuned in view.layout.tuned if any(view.axes_of(name, [tuned]) for name in having)]
 
 
-def _of_tuning(view: View) -> Iterator[Picture]:
-    fronts, objective = {x.axis: x.metric for x in view.limits if x.value is None}, view.layout.objective
+def _of_tuning(view: View, groups: Groups) -> Iterator[Picture]:
+    objective = view.criteria.objective
+    fronts = {limit.axis: limit.metric for limit in view.limits if limit.value is None}
     for axis in _lines(view):
         if axis in fronts:
             caption = f"The best {words(objective)} found for each limit on {words(fronts[axis])}."
             name = f"pareto_{axis.removesuffix('_limit')}"
-            yield Picture(name, caption, partial(tuning.pareto, view, axis, fronts[axis]))
+            yield Picture(name, caption, partial(tuning.pareto, view, objective, axis, fronts[axis]))
         caption = f"The tuned designs along {words(axis)}."
         yield Picture(f"designs_{axis}", caption, partial(curves, view, axis, [objective, *_tuned(view, axis)]))
     for x, y in _planes(view, each=1):
         for name in [*_tuned(view, x, y)[:_MOST_AXES], objective]:
             caption = f"The tuned designs' {words(name)} over {words(x)} and {words(y)}."
             yield Picture(f"map_{name}_{x}_{y}", caption, partial(draw, view, name, x, y))
+    if "landscape" in groups:
+        caption = "The objective over the tuned parameters, with the design that the searches found."
+        yield Picture("landscape", caption, partial(tuning.landscape, view, groups["landscape"]))
+        caption = "The progress of each search. Starts that end together speak for a global optimum."
+        yield Picture("convergence", caption, partial(tuning.convergence, groups["landscape"]))
 
 
 def _of_fit(data: xr.Dataset) -> Iterator[Picture]:
@@ -128,12 +140,8 @@ def _of_fit(data: xr.Dataset) -> Iterator[Picture]:
         yield Picture("correlations", caption, partial(fit.correlations, data))
 
 
-def _of_groups(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]:
-    if "landscape" in groups:
-        caption = "The objective over the tuned parameters, with the design that the searches found."
-        yield Picture("landscape", caption, partial(tuning.landscape, view, groups["landscape"]))
-        caption = "The progress of each search. Starts that end together speak for a global optimum."
-        yield Picture("convergence", caption, partial(tuning.convergence, groups["landscape"]))
+def _of_groups(view: View, groups: Groups, signals_caption: str) -> Iterator[Picture]:
+    """Those of the further tables that several kinds of study may have."""
     if "sensitivity" in groups:
         caption = "Each parameter's share of the variance: alone (first order), and with its interactions (total)."
         yield Picture("sensitivity", caption, partial(robustness.sobol_chart, view, groups["sensitivity"]))
@@ -144,20 +152,25 @@ def _of_groups(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture
         caption = "Each controller's highest peak input over the initial states, along ε."
         yield Picture("peaking", caption, partial(theorems.peaking, groups["peaking"]))
     if "signals" in groups:
-        of = "before and after tuning" if view.layout.objective else "over time"
-        caption = "How the signals scatter over time." if "quantile" in groups["signals"].dims else f"The signals {of}."
+        caption = "How the signals scatter over time." if "quantile" in groups["signals"].dims else signals_caption
         yield Picture("signals", caption, partial(signals.over_time, groups["signals"]))
 
 
-def pictures(view: View, groups: Mapping[str, xr.Dataset]) -> Iterator[Picture]:
-    if view.results.kind is Kind.fit:
-        main = _of_fit(view.data)
-    elif view.layout.objective:
-        main = _of_tuning(view)
-    else:
-        main = _of_draws(view, groups.get("statistics")) if "sample" in view.dims else _of_sweep(view, groups)
-    for part in (main, _of_groups(view, groups)):
-        yield from (picture._replace(name=re.sub(r"[^\w.-]", "_", picture.name)) for picture in part)
+def pictures(view: View, groups: Groups) -> Iterator[Picture]:
+    """Their names are fit for files."""
+    signals_caption = "The signals over time."
+    match view.results.kind:
+        case Kind.sweep if view.has_draws:
+            own = _of_draws(view, groups.get("statistics"))
+        case Kind.sweep:
+            own = _of_sweep(view, groups)
+        case Kind.tuning:
+            own = _of_tuning(view, groups)
+            signals_caption = "The signals before and after tuning."
+        case Kind.fit:
+            own = _of_fit(view.data)
+    for picture in (*own, *_of_groups(view, groups, signals_caption)):
+        yield picture._replace(name=re.sub(r"[^\w.-]", "_", picture.name))
 
 
 def figures(results: xr.Dataset, groups: Mapping[str, xr.Dataset] | None = None) -> Iterator[tuple[str, Figure]]:

@@ -15,10 +15,11 @@ from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot import curves, style, wording
 from mfcjax.plot.view import UNRESOLVED, View
 
-_FAILED, _BEYOND, _INFINITE = "0.8", "#b2182b", "#f4a6c8"
+_FAILED_COLOUR = "0.8"
+_OFF_SCALE_COLOUR = "#b2182b"
+_INFINITE_COLOUR = "#f4a6c8"
 
-Keys = dict[str, Any]
-"""Entries of the legend."""
+LegendEntries = dict[str, Any]
 
 
 def edges(centres: np.ndarray) -> np.ndarray:
@@ -53,11 +54,11 @@ def _colouring(array: xr.DataArray) -> cm.ScalarMappable:
         if high - low < 10 * wording.PROMISE * high:  # differences within the promise get no colours of their own
             high = low * (1 + 10 * wording.PROMISE)
         name, norm = "viridis", (colors.LogNorm if log else colors.Normalize)(low, high or 1.0)
-    return cm.ScalarMappable(norm, colormaps[name].with_extremes(bad=_FAILED, over=_BEYOND))
+    return cm.ScalarMappable(norm, colormaps[name].with_extremes(bad=_FAILED_COLOUR, over=_OFF_SCALE_COLOUR))
 
 
 def _cover(ax: Axes, x: np.ndarray, y: np.ndarray, where: np.ndarray, **look: Any) -> patches.Patch:
-    """Cover whole cells: each run of marked cells in a column is one rectangle. Gives the legend's key."""
+    """Cover whole cells: each run of marked cells in a column is one rectangle. Gives the legend's handle."""
     rectangles = [
         [(x[i], y[first]), (x[i + 1], y[first]), (x[i + 1], y[last]), (x[i], y[last])]
         for i, column in enumerate(where.T)
@@ -67,19 +68,35 @@ def _cover(ax: Axes, x: np.ndarray, y: np.ndarray, where: np.ndarray, **look: An
     return patches.Patch(**look)
 
 
-def _contours(ax: Axes, array: xr.DataArray, levels: Sequence[float], colour: str) -> None:
+def _precision_levels(precision: xr.DataArray) -> Sequence[float]:
+    """About six round values, over the bulk of the map: an exact model or a runaway run must not stretch them."""
+    low, high = np.nanquantile(precision.values, [0.05, 0.98])
+    if not style.is_wide([low, high]):
+        return ticker.MaxNLocator(5).tick_values(low, high)
+    locator = ticker.LogLocator(subs=(1.0, 3.0) if high < 2e3 * low else (1.0,), numticks=99)
+    levels = np.asarray(locator.tick_values(low, high))
+    levels = levels[(levels >= low) & (levels <= high)]
+    return levels[:: len(levels) // 8 + 1].tolist()
+
+
+def _contours(ax: Axes, array: xr.DataArray, levels: Sequence[float], colour: str) -> dict[float, np.ndarray]:
+    """Gives the points of each level's longest line."""
     values = style.finite(array)
     levels = [level for level in levels if values.size and values.min() < level < values.max()]
-    if levels and min(array.shape) > 1:
-        y, x = (array[dim].values for dim in array.dims)
-        lines = ax.contour(x, y, array.values, levels, colors=colour, linewidths=0.9)
-        labelled = []
-        for level, segments in zip(levels, lines.allsegs, strict=True):
-            if colour == "white" and len(longest := max(segments, key=len)):
-                box = {"boxstyle": "round,pad=0.18", "facecolor": "white", "linewidth": 0}
-                at_x, at_y = longest[len(longest) // 2]
-                if not style.crowded(ax, (at_x, at_y), labelled):
-                    ax.text(at_x, at_y, f"{level:g}", fontsize=8, ha="center", va="center", bbox=box)
+    if not levels or min(array.shape) == 1:
+        return {}
+    y, x = (array[dim].values for dim in array.dims)
+    lines = ax.contour(x, y, array.values, levels, colors=colour, linewidths=0.9)
+    return {level: max(segments, key=len) for level, segments in zip(levels, lines.allsegs, strict=True)}
+
+
+def _label_contours(ax: Axes, lines: dict[float, np.ndarray]) -> None:
+    box, labelled = {"boxstyle": "round,pad=0.18", "facecolor": "white", "linewidth": 0}, []
+    for level, points in lines.items():
+        if len(points):
+            x, y = points[len(points) // 2]
+            if not style.crowded(ax, (x, y), labelled):
+                ax.text(x, y, f"{level:g}", fontsize=8, ha="center", va="center", bbox=box, in_layout=False)
 
 
 def _colour_bar(axes: Sequence[Axes], colours: Any, array: xr.DataArray, floor: float) -> Any:
@@ -107,33 +124,33 @@ def _cells(ax: Axes, values: xr.DataArray, colours: Any) -> None:
             axis.set_ticks([], minor=True)
 
 
-def _covers(ax: Axes, view: View, piece: xr.Dataset, name: str) -> Keys:
+def _covers(ax: Axes, view: View, piece: xr.Dataset, name: str) -> LegendEntries:
     """Mark the cells whose colour is not the whole story."""
     values = piece[name]
-    marks = [(style.infinite(name), np.isinf(values.values), {"facecolor": _INFINITE})]
+    marks = [(wording.infinite(name), np.isinf(values.values), {"facecolor": _INFINITE_COLOUR})]
     if "feasible" in piece:
-        crossed = {"fill": False, "hatch": "xx", "edgecolor": _BEYOND}
+        crossed = {"fill": False, "hatch": "xx", "edgecolor": _OFF_SCALE_COLOUR}
         marks.append(("no design keeps the limits", ~piece["feasible"].values, crossed))
     for hazard, occurs in view.hazards(piece):
         hatched = {"fill": False, "hatch": ".." if hazard == UNRESOLVED else "//", "edgecolor": "0.25"}
         marks.append((style.literal(hazard), occurs.transpose(*values.dims).values, hatched))
     y, x = (edges(values[dim].values) for dim in values.dims)
-    keys = {"failed run": patches.Patch(facecolor=_FAILED)} if np.isnan(values.values).any() else {}
-    return keys | {label: _cover(ax, x, y, where, **look) for label, where, look in marks if where.any()}
+    entries = {"failed run": patches.Patch(facecolor=_FAILED_COLOUR)} if np.isnan(values.values).any() else {}
+    return entries | {label: _cover(ax, x, y, where, **look) for label, where, look in marks if where.any()}
 
 
-def _lines(ax: Axes, part: xr.Dataset, piece: xr.Dataset, name: str) -> Keys:
+def _lines(ax: Axes, part: xr.Dataset, piece: xr.Dataset, name: str) -> LegendEntries:
     """The edge of stability, or else contours of the precision, at the same levels for all of `part`."""
     if name == MARGIN:
         _contours(ax, piece[name], [0.0], "black")
         return {"edge of stability": Line2D([], [], color="black", linewidth=0.9)}
     if name == "precision" or "precision" not in piece or np.isnan(part["precision"].values).all():
         return {}
-    _contours(ax, piece["precision"], _levels(part["precision"]), "white")
+    _label_contours(ax, _contours(ax, piece["precision"], _precision_levels(part["precision"]), "white"))
     return {f"contours: {style.label(part['precision'])}": Line2D([], [], linestyle="")}
 
 
-def _curve(ax: Axes, view: View, piece: xr.Dataset, name: str, controller: str) -> Keys:
+def _curve(ax: Axes, view: View, piece: xr.Dataset, name: str, controller: str) -> LegendEntries:
     """In place of a map, for a controller that has only one of its axes."""
     dims = [str(dim) for dim in piece[name].dims]
     (axis,) = view.axes_of(controller, dims)
@@ -142,11 +159,11 @@ def _curve(ax: Axes, view: View, piece: xr.Dataset, name: str, controller: str) 
     curves.frame(ax, view, line[name], axis)
     if name == "probability":
         ax.set_ylim(-0.03, 1.03)
-    handles, labels = ax.get_legend_handles_labels()
-    return dict(zip(labels[1:], handles[1:], strict=True))  # the title names the curve
+    _, *marks = style.legend_entries([ax]).items()  # the first is the curve, which the title names
+    return dict(marks)
 
 
-def _level(bar: Any, view: View, values: xr.DataArray, controller: str) -> Keys:
+def _level(bar: Any, view: View, values: xr.DataArray, controller: str) -> LegendEntries:
     """In place of a map, for a controller that has neither of its axes: its one value, on the colour bar."""
     value, name = values.values.flat[0], str(values.name)
     look = style.look(view, controller, *map(str, values.dims[::-1]))
@@ -169,7 +186,9 @@ def draw(
     part = view.along(x, y, data=table).transpose(..., y, x)
     pieces = dict(view.controllers(part))
     pieces = {c: piece for c, piece in pieces.items() if not view.roles.ignores(c, name)} or pieces  # if it is tuned
-    mapped, curved, levelled = ([c for c in pieces if len(view.axes_of(c, (x, y))) == count] for count in (2, 1, 0))
+    mapped = [c for c in pieces if len(view.axes_of(c, (x, y))) == 2]
+    curved = [c for c in pieces if len(view.axes_of(c, (x, y))) == 1]
+    levelled = [c for c in pieces if not view.axes_of(c, (x, y))]
     if axes is None:
         drawn = [*curved, *mapped] or levelled
         _, (row,) = style.new_figure(1, len(drawn), (4.8 if len(drawn) > 1 else 6.4, 4.4), sharey=not curved)
@@ -177,13 +196,13 @@ def draw(
     else:
         panels = dict(zip(pieces, axes, strict=True))
     figure: Any = next(iter(panels.values())).figure
-    colours, keys, bar = _colouring(part[name]), {}, None
+    colours, entries, bar = _colouring(part[name]), {}, None
     for controller, ax in panels.items():
         if controller in mapped:
             _cells(ax, pieces[controller][name], colours)
-            keys |= _covers(ax, view, pieces[controller], name) | _lines(ax, part, pieces[controller], name)
+            entries |= _covers(ax, view, pieces[controller], name) | _lines(ax, part, pieces[controller], name)
         elif controller in curved:
-            keys |= _curve(ax, view, pieces[controller], name, controller)
+            entries |= _curve(ax, view, pieces[controller], name, controller)
         else:
             ax.set_axis_off()
         ax.set_title(style.literal(view.heading(controller, x, y)), fontsize=11)
@@ -191,22 +210,10 @@ def draw(
         panels[mapped[0]].set_ylabel(style.label(part[y]))
         bar = _colour_bar(list(panels.values()), colours, part[name], view.floor(name))
     for controller in levelled:
-        keys |= _level(bar, view, pieces[controller][name], controller)
-    if keys:
-        style.key(figure, keys)
-    style.title(figure, table and table.attrs.get("title"), view.held(x, y))
+        entries |= _level(bar, view, pieces[controller][name], controller)
+    style.legend_below(figure, entries)
+    style.title(figure, None if table is None else table.attrs.get("title"), view.held(x, y))
     return figure
-
-
-def _levels(precision: xr.DataArray) -> Sequence[float]:
-    """About six round values, over the bulk of the map: an exact model or a runaway run must not stretch them."""
-    low, high = np.nanquantile(precision.values, [0.05, 0.98])
-    if not style.is_wide([low, high]):
-        return ticker.MaxNLocator(5).tick_values(low, high)
-    locator = ticker.LogLocator(subs=(1.0, 3.0) if high < 2e3 * low else (1.0,), numticks=99)
-    levels = np.asarray(locator.tick_values(low, high))
-    levels = levels[(levels >= low) & (levels <= high)]
-    return levels[:: len(levels) // 8 + 1].tolist()
 
 
 def heatmap(results: xr.Dataset, metric: str, x: str, y: str, axes: Sequence[Axes] | None = None) -> Figure:

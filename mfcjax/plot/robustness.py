@@ -1,12 +1,28 @@
 """Figures of Monte Carlo studies."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot import maps, style, wording
 from mfcjax.plot.view import View
+
+
+def _distribution(ax: Axes, draws: xr.DataArray, look: dict[str, Any]) -> None:
+    values = np.sort(draws.values)
+    count, failed, infinite = len(values), np.isnan(values).sum(), np.isinf(values).sum()
+    ranks, label = np.arange(1, count + 1), look["label"]
+    if draws.name == MARGIN:  # where low is bad, the failed runs lie below all others
+        ranks += failed
+    if failed:
+        label += f" ({failed} of {count} runs failed)"
+    if infinite:
+        label += f" ({wording.infinite(draws.name)}: {infinite} of {count} runs)"
+    ax.step(values, ranks / count, where="post", color=look["color"], label=label)
 
 
 def distributions(view: View) -> Figure:
@@ -15,29 +31,22 @@ def distributions(view: View) -> Figure:
     figure, axes = style.panels(len(view.metrics))
     for ax, name in zip(axes, view.metrics, strict=True):
         for controller, piece in view.controllers(part):
-            values = np.sort(piece[name].values)
-            failed = int(np.isnan(values).sum())
-            share = (np.arange(1, len(values) + 1) + failed * (name == MARGIN)) / len(values)
-            look = style.look(view, controller)
-            look["label"] += f" ({failed} of {len(values)} runs failed)" * bool(failed)
-            if endless := int(np.isinf(values).sum()):
-                look["label"] += f" ({style.infinite(name)}: {endless} of {len(values)} runs)"
-            ax.step(values, share, where="post", **look)
+            _distribution(ax, piece[name], style.look(view, controller))
         style.mark_levels(ax, part[name], view.floor(name), view.bounds(name), upright=True)
         style.scales(ax, style.is_wide(part[name]), False)
         ax.set(xlabel=style.label(part[name]), ylabel="share of draws below", ylim=(0, 1.02))
         if ax.get_xscale() == "linear":
             ax.locator_params("x", nbins=4)  # a narrow scatter has long labels
     style.title(figure, view.held())
-    style.legend(figure)
+    style.legend_below(figure)
     return figure
 
 
 def failure_curves(view: View, statistics: xr.Dataset, axis: str) -> Figure:
     part = view.along(axis, data=statistics)
     shows_failures = not view.limits or part["probability"].sel(event="failed run").any()
-    telling = {"failed run": shows_failures, "any limit broken": len(view.limits) > 1}
-    events = [event for event in part["event"].values if telling.get(event, True)]
+    is_shown = {"failed run": shows_failures, "any limit broken": len(view.limits) > 1}
+    events = [event for event in part["event"].values if is_shown.get(event, True)]
     figure, axes = style.panels(len(events))
     for ax, event in zip(axes, events, strict=True):
         for controller, piece in view.controllers(part.sel(event=event)):
@@ -48,7 +57,7 @@ def failure_curves(view: View, statistics: xr.Dataset, axis: str) -> Figure:
         ax.set(xlabel=style.label(part[axis]), ylabel="probability", ylim=(-0.03, 1.03))
         style.title(ax, event)
     style.title(figure, "bands: 95 % intervals", view.held(axis))
-    style.legend(figure)
+    style.legend_below(figure)
     return figure
 
 
@@ -70,7 +79,8 @@ def sobol_chart(view: View, indices: xr.Dataset) -> Figure:
             ax.barh(place + shift, ranked[order], 0.36, xerr=spread, **look)
         ax.set_yticks(place, [style.words(name) for name in ranked["parameter"].values])
         ax.set(xlabel="Sobol index: share of the variance", xlim=(0, 1.02))
-        ax.set_title(style.words(metric) + " (undefined)" * bool(ranked["total"].isnull().all()), fontsize=11)
+        remark = " (undefined)" if ranked["total"].isnull().all() else ""
+        ax.set_title(style.words(metric) + remark, fontsize=11)
     style.title(figure, wording.words(controller), view.held(), "bars: 95 % intervals")
-    style.legend(figure)
+    style.legend_below(figure)
     return figure

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -14,34 +13,36 @@ from mfcjax.base.text import listed
 from mfcjax.plot import style, wording
 from mfcjax.plot.view import View
 
-_CORNERS = ["#440154", "#21918c", "#e69f00", "#cc79a7"]  # not the controllers' colours
-_RUNAWAY = 1e3
+_CORNER_COLOURS = ["#440154", "#21918c", "#e69f00", "#cc79a7"]  # not the controllers' colours
+_RUNAWAY_RATIO = 1e3  # a run that is so many times the typical one's size sets no scale
 _MOST_SPANS = 20  # a panel is at most so many times as high as the runs that set its scale
 
 
 def _stack(count: int) -> Any:
-    return style.new_figure(count, 1, (7.5, 1.9), sharex=True)[1][:, 0]
+    _, axes = style.new_figure(count, 1, (7.5, 1.9), sharex=True)
+    return axes[:, 0]
 
 
 def plot_run(frame: Any, names: Sequence[str], unit: Callable[[str], str], axes: Any, label: str | None) -> Figure:
-    for name in set(names) - set(frame):
-        raise unknown("signal", name, frame)
+    if missing := [name for name in names if name not in frame]:
+        raise unknown("signal", missing[0], frame)
     axes = _stack(len(names)) if axes is None else np.ravel(axes)
     for ax, name in zip(axes, names, strict=True):
         drawn = sum(line.get_linestyle() == "-" for line in ax.lines)
-        ax.plot(frame.index, frame[name], color=style.colour(label, drawn), label=label and style.words(label))
+        ax.plot(frame.index, frame[name], color=style.colour(label, drawn), label=style.words(label) if label else None)
         if name == "y":
             ax.plot(frame.index, frame["y_d"], "--", color="0.3", linewidth=1)
         style.tidy(ax).set_ylabel(style.label(xr.DataArray(name=name, attrs={"units": unit(name)})))
     axes[-1].set_xlabel("time (s)")
-    style.legend(axes[0])
+    style.legend_inside(axes[0])
     return axes[0].figure
 
 
 def _reference(ax: Axes, time: np.ndarray, lines: np.ndarray) -> None:
     """Runs mostly share their reference, so each is drawn once."""
     size = np.fmax.reduce(np.abs(lines), None, initial=0.0) or 1.0
-    for line in {((line / size).round(6) + 0.0).tobytes(): line for line in lines[::-1]}.values():
+    distinct = {tuple(np.nan_to_num(line / size).round(6)): line for line in lines[::-1]}
+    for line in distinct.values():
         ax.plot(time, line, "--", color="0.3", linewidth=1, label="reference")
 
 
@@ -54,7 +55,7 @@ def _runs_to_scale_by(signals: xr.Dataset, first: str) -> np.ndarray:
     """A tuning's design; or else the runs that do not fail, and do not run away in the `first` signal."""
     if signals["run"].values.tolist() == ["before", "after"]:
         return np.array([False, True])
-    return np.isfinite(_tame(signals[first].values[:, None])[:, 0, -1])
+    return np.isfinite(_without_runaways(signals[first].values[:, None])[:, 0, -1])
 
 
 def _cut_off(ax: Axes, signal: xr.DataArray, scaling: np.ndarray) -> None:
@@ -100,17 +101,18 @@ def over_time(signals: xr.Dataset) -> Figure:
     bands = failed = None
     if "quantile" in signals.dims:
         bands = f"median, 25–75 % and 5–95 % of {signals.attrs['draws']} draws"
-        failed = signals.attrs["failed"] and f"{signals.attrs['failed']} failed runs count until they fail"
+        if signals.attrs["failed"]:
+            failed = f"{signals.attrs['failed']} failed runs count until they fail"
     style.title(axes[0].figure, signals.attrs.get("where"), bands, failed)
-    style.legend(axes[0].figure)
+    style.legend_below(axes[0].figure)
     return axes[0].figure
 
 
-def _tame(values: np.ndarray) -> np.ndarray:
+def _without_runaways(values: np.ndarray) -> np.ndarray:
     """`values[corner, controller, point]`, without the runs that run away: they would flatten all the others."""
     sizes = np.fmax.reduce(np.abs(values), -1, initial=0.0)
     typical = np.quantile(sizes, 0.5, 0, method="lower").max()
-    return np.where((sizes > _RUNAWAY * typical)[..., None], np.nan, values) if typical else values
+    return np.where((sizes > _RUNAWAY_RATIO * typical)[..., None], np.nan, values) if typical else values
 
 
 def _around_peak(time: np.ndarray, values: np.ndarray) -> tuple[float, float]:
@@ -127,7 +129,7 @@ def _corner_names(view: View, corners: xr.Dataset) -> tuple[list[str], str]:
     common = {name: values[0] for name, values in places.items() if len(set(values)) == 1}
     names = [
         view.place({name: values[i] for name, values in places.items() if name not in common})
-        + (f" (highest {wording.words(metric)})" if metric else "")
+        + wording.bracketed(f"highest {wording.words(metric)}" if metric else None)
         for i, metric in enumerate(corners["highest"].values)
     ]
     return names, view.place(common)
@@ -140,10 +142,27 @@ def _corner_looks(view: View, corners: xr.Dataset, controller: str, labels: Sequ
     for i, place in enumerate(places):
         if places.count(place) == 1:
             is_highest = corners["highest"].values[i]
-            looks[i] = {"color": _CORNERS[i], "label": style.literal(labels[i]), "zorder": 1 if is_highest else 2}
+            looks[i] = {
+                "color": _CORNER_COLOURS[i],
+                "label": style.literal(labels[i]),
+                "zorder": 1 if is_highest else 2,
+            }
         elif places.index(place) == i:
             looks[i] = {"color": "black"}
     return looks
+
+
+def _frame_row(axes: Sequence[Axes], window: tuple[float, float], values: np.ndarray, labelled: bool) -> None:
+    """Show the `window` of time, on a scale that holds the `values`."""
+    finite = style.finite(values)
+    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
+    margin = 0.06 * (high - low or abs(high) or 1.0)
+    start, end = window
+    start -= 0.015 * (end - start)  # a peak at the very start must not hide behind the axis
+    for ax in axes:
+        style.tidy(ax).set(xlim=(start, end), ylim=(low - margin, high + margin))
+        ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
+        ax.tick_params(labelbottom=labelled)
 
 
 def at_corners(view: View, corners: xr.Dataset) -> Figure:
@@ -151,12 +170,13 @@ def at_corners(view: View, corners: xr.Dataset) -> Figure:
     rows, time = [corners.attrs["peak"], *corners.attrs["order"].split("\n")], corners["time"].values
     controllers, (labels, common) = corners["controller"].values, _corner_names(view, corners)
     looks = [_corner_looks(view, corners, controller, labels) for controller in controllers]
-    figure, grid = style.new_figure(len(rows), len(controllers), (4.8 if len(controllers) > 1 else 7.5, 1.65))
+    size = (4.8 if len(controllers) > 1 else 7.5, 1.65)
+    figure, grid = style.new_figure(len(rows), len(controllers), size, sharey="row")
     figure.set_figheight(figure.get_figheight() + 0.8)
     for row, (axes, name) in enumerate(zip(grid, rows, strict=True)):
-        values, tame = corners[name].values, _tame(corners[name].values)
-        window = _around_peak(time, tame) if row == 0 else (0.0, time.max())
-        shown = [tame]
+        values, scaling = corners[name].values, _without_runaways(corners[name].values)
+        window = _around_peak(time, scaling) if row == 0 else (0.0, time.max())
+        shown = [scaling]
         for column, ax in enumerate(axes):
             for i, look in looks[column].items():
                 ax.plot(time[i], values[i, column], linewidth=1.2, **look)
@@ -164,34 +184,12 @@ def at_corners(view: View, corners: xr.Dataset) -> Figure:
                 _reference(ax, time[-1], desired.values[(time == time[-1]).all(1), column])
                 shown.append(desired.values)
             _settle_time(ax, corners, name)
-        _frame(axes, window, np.array(shown), labelled=row in (0, len(rows) - 1))
-        axes[0].set_ylabel(style.label(corners[name]) + "\nclose up" * (row == 0))
+        _frame_row(axes, window, np.array(shown), labelled=row in (0, len(rows) - 1))
+        label = style.label(corners[name])
+        axes[0].set_ylabel(f"{label}\nclose up" if row == 0 else label)
     for top, bottom, controller in zip(grid[0], grid[-1], controllers, strict=True):
         top.set_title(style.literal(view.heading(controller, *view.axes)), fontsize=11)
         bottom.set_xlabel("time (s)")
-    style.title(figure, common, "a line that ends early is a failed run" * bool(corners.attrs["failed"]))
-    style.legend(figure)
+    style.title(figure, common, "a line that ends early is a failed run" if corners.attrs["failed"] else None)
+    style.legend_below(figure)
     return figure
-
-
-def _ticks(low: float, high: float, bins: int) -> list[float]:
-    slack = 1e-9 * (high - low)
-    values = ticker.MaxNLocator(bins, steps=[1, 2, 5, 10]).tick_values(low, high)
-    return [value for value in values if low - slack <= value <= high + slack]
-
-
-def _frame(axes: Sequence[Axes], window: tuple[float, float], values: np.ndarray, labelled: bool) -> None:
-    """Give a row of panels the same scales. Ticks are slow to make, so the grid is one line and needs none."""
-    finite = style.finite(values)
-    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
-    margin = 0.06 * (high - low or abs(high) or 1.0)
-    (start, end), low, high = window, low - margin, high + margin
-    times, levels, gap = _ticks(start, end, 6), _ticks(low, high, 5), (np.nan, np.nan)
-    start -= 0.015 * (end - start)  # a peak at the very start must not hide behind the axis
-    grid = [[(t, low), (t, high), gap] for t in times] + [[(start, y), (end, y), gap] for y in levels]
-    for column, ax in enumerate(axes):
-        ax.set(xlim=(start, end), ylim=(low, high))
-        ax.plot(*np.concatenate(grid).T, color="0.9", linewidth=0.6, zorder=0)
-        ax.spines[["top", "right"]].set_visible(False)
-        ax.xaxis.set_major_locator(ticker.FixedLocator(times if labelled else []))
-        ax.yaxis.set_major_locator(ticker.FixedLocator(levels if column == 0 else []))

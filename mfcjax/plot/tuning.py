@@ -10,7 +10,7 @@ from mfcjax.base.outcomes import MARGIN
 from mfcjax.plot import style
 from mfcjax.plot.view import View
 
-_SEARCH = style.PALETTE[1]
+_SEARCH_COLOUR = style.PALETTE[1]
 
 
 def _objective_label(landscape: xr.Dataset) -> str:
@@ -23,12 +23,12 @@ def _profile(ax: Axes, found: xr.Dataset, objective: xr.DataArray) -> None:
     style.tidy(ax).plot(x, objective, color=style.PALETTE[0])
     whole_height = ax.get_xaxis_transform()
     ax.fill_between(x, 0, 1, where=broken, transform=whole_height, color="0.85", label="breaks a limit, or fails")
-    ax.axvline(x.attrs["best"], color=_SEARCH, label="design found")
+    ax.axvline(x.attrs["best"], color=_SEARCH_COLOUR, label="design found")
     style.scales(ax, style.is_geometric(x), style.is_wide(objective, 4))
     ax.set_ylabel(_objective_label(found))
 
 
-def _relief(ax: Axes, x: xr.DataArray, y: xr.DataArray, objective: xr.DataArray, label: str) -> None:
+def _colour_objective(ax: Axes, x: xr.DataArray, y: xr.DataArray, objective: xr.DataArray, label: str) -> None:
     finite, is_wide = style.finite(objective), style.is_wide(objective, 4)
     ends = (finite.min(), np.quantile(finite, 0.95)) if finite.size else (None, None)
     norm = (colors.LogNorm if is_wide else colors.Normalize)(*ends)
@@ -38,7 +38,7 @@ def _relief(ax: Axes, x: xr.DataArray, y: xr.DataArray, objective: xr.DataArray,
         style.plain_ticks(bar.ax.yaxis)
 
 
-def _pale(ax: Axes, x: xr.DataArray, y: xr.DataArray, excess: xr.DataArray) -> None:
+def _shade_infeasible(ax: Axes, x: xr.DataArray, y: xr.DataArray, excess: xr.DataArray) -> None:
     """Where a limit is broken, or the run fails."""
     excess = excess.fillna(1).clip(-1, 1).T
     if (excess > 0).any():
@@ -50,9 +50,9 @@ def _pale(ax: Axes, x: xr.DataArray, y: xr.DataArray, excess: xr.DataArray) -> N
 
 def _searches(ax: Axes, x: xr.DataArray, y: xr.DataArray, found: xr.Dataset) -> None:
     across, upwards = found[f"path_{x.name}"].values, found[f"path_{y.name}"].values
-    start = {"color": _SEARCH, "markersize": 5, "markeredgecolor": "white", "clip_on": False}
+    start = {"color": _SEARCH_COLOUR, "markersize": 5, "markeredgecolor": "white", "clip_on": False}
     end = {"color": "white", "markersize": 15, "markeredgecolor": "black", "clip_on": False}
-    ax.plot(across, upwards, color=_SEARCH, linewidth=1.1)
+    ax.plot(across, upwards, color=_SEARCH_COLOUR, linewidth=1.1)
     ax.plot(across[0], upwards[0], "o", label="starts and paths", **start)
     ax.plot(x.attrs["best"], y.attrs["best"], "*", label="design found", **end)
 
@@ -60,8 +60,8 @@ def _searches(ax: Axes, x: xr.DataArray, y: xr.DataArray, found: xr.Dataset) -> 
 def _plane(ax: Axes, found: xr.Dataset, objective: xr.DataArray) -> None:
     """The landscape of two parameters."""
     x, y = (objective[dim] for dim in objective.dims)
-    _relief(ax, x, y, objective, _objective_label(found))
-    _pale(ax, x, y, found["excess"])
+    _colour_objective(ax, x, y, objective, _objective_label(found))
+    _shade_infeasible(ax, x, y, found["excess"])
     _searches(ax, x, y, found)
     ax.set(xlim=x.values[[0, -1]], ylim=y.values[[0, -1]], ylabel=style.label(y))
     style.scales(ax, style.is_geometric(x), style.is_geometric(y))
@@ -72,10 +72,13 @@ def landscape(view: View, found: xr.Dataset) -> Figure:
     objective = found["objective"]
     if found.attrs["objective"] != MARGIN:
         objective = objective.clip(min=view.floor(found.attrs["objective"]))
-    (_profile if objective.ndim == 1 else _plane)(ax, found, objective)
+    if objective.ndim == 1:
+        _profile(ax, found, objective)
+    else:
+        _plane(ax, found, objective)
     ax.set_xlabel(style.label(found[objective.dims[0]]))
     style.title(ax, found.attrs["where"])
-    style.legend(figure)
+    style.legend_below(figure)
     return figure
 
 
@@ -106,16 +109,17 @@ def _front(ax: Axes, limits: xr.DataArray, front: xr.Dataset, objective: str, na
         ax.plot(limits, front["untuned"].where(front["untuned_feasible"]), ":", color=colour, label=f"{name}, untuned")
 
 
-def pareto(view: View, axis: str, metric: str) -> Figure:
+def pareto(view: View, objective: str, axis: str, metric: str) -> Figure:
     """The tuned objective against the limit on `metric`, with the design before tuning."""
     figure, ((ax,),) = style.new_figure()
-    part, objective = view.along(axis), view.layout.objective
+    part = view.along(axis)
     for i, (controller, front) in enumerate(view.controllers(part)):
         _front(style.tidy(ax), part[axis], front, objective, style.words(controller), style.colour(controller, i))
-    style.scales(ax, style.is_geometric(part[axis]), log_y := style.is_wide(part[objective], 20))
+    log_y = style.is_wide(part[objective], 20)
+    style.scales(ax, style.is_geometric(part[axis]), log_y)
     if not log_y and objective != MARGIN:
         ax.set_ylim(bottom=0)
     ax.set(xlabel=f"limit on {style.label(part[axis].rename(metric))}", ylabel=style.label(part[objective]))
     style.title(ax, view.held(axis))
-    style.legend(ax)
+    style.legend_inside(ax)
     return figure

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,12 @@ from mfcjax.base.errors import unknown
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.roles import Roles
 from mfcjax.plot import wording
-from mfcjax.results import Results
+from mfcjax.results import Column, Results
 
 UNRESOLVED = "not resolved"
-MOST_ALONG_AXIS = 256
-_MOST_DRAWS = 50_000
+_MOST_ALONG_AXIS = 256  # a figure has no room for more
+_MOST_DRAWS = 50_000  # in a figure
+_MOST_THINNED_DRAWS = 2048  # at each point of a thinned grid
 
 
 def spread(count: int, most: int) -> np.ndarray:
@@ -26,7 +27,7 @@ def spread(count: int, most: int) -> np.ndarray:
 
 
 def nearest(axis: np.ndarray, value: float | None) -> int:
-    """The index of the axis's value that is. JSON has `None` for infinity."""
+    """The index on the `axis` that is nearest to `value`. Stored results have `None` for infinity."""
     return int(np.abs(axis.clip(max=1e300) - min(math.inf if value is None else value, 1e300)).argmin())
 
 
@@ -38,8 +39,9 @@ class View:
         self.layout, self.findings = self.results.layout, self.results.findings
         self.metrics, self.limits = self.results.metrics, self.layout.limits
         self.at = self.findings.get("held", {}) | self.results.labels.plot.get("at", {}) if at is None else at
-        self.estimates = [name for name in [self.layout.estimate] if name and name in data]
+        self.estimate = self.layout.estimate if self.layout.estimate in data else None
         self.dims = [str(dim) for dim in data["status"].dims]
+        self.has_draws = "sample" in self.dims
         self.axes = [dim for dim in self.dims if dim not in ("controller", "sample") and data.sizes[dim] > 1]
         self.effort = next((m for m in self.metrics if m not in ("precision", MARGIN)), None)
 
@@ -65,14 +67,16 @@ class View:
         return [axis for axis in among if not self.roles.ignores(controller, axis)]
 
     @property
-    def telling_axes(self) -> list[str]:
+    def effective_axes(self) -> list[str]:
         """Those that some controller does not ignore."""
         return [axis for axis in self.axes if any(self.axes_of(name, [axis]) for name in self.controller_names)]
 
     def heading(self, controller: str, *axes: str) -> str:
         """Its name, which says so if it ignores any of a figure's `axes`."""
         lacking = [wording.words(axis) for axis in axes if self.roles.ignores(controller, axis)]
-        return wording.words(controller) + (f" (has no {' or '.join(lacking)})" if lacking else "")
+        if lacking:
+            return f"{wording.words(controller)} (has no {' or '.join(lacking)})"
+        return wording.words(controller)
 
     @functools.cached_property
     def controller_names(self) -> list[str]:
@@ -80,10 +84,12 @@ class View:
         return [str(name) for name in np.atleast_1d(given)]
 
     def require(self, metrics: list[Any], axes: list[str]) -> None:
-        for kind, names, known in (("metric", metrics, self.metrics), ("axis", axes, self.axes)):
-            for name in names:
-                if name not in known:
-                    raise unknown(kind, name, known)
+        for metric in metrics:
+            if metric not in self.metrics:
+                raise unknown("metric", metric, self.metrics)
+        for axis in axes:
+            if axis not in self.axes:
+                raise unknown("axis", axis, self.axes)
 
     def floor(self, name: Any) -> float:
         """The size under which a metric's values are rounding, and no result."""
@@ -134,13 +140,49 @@ class View:
         """
         data = self.data.drop_vars("status") if data is None else data
         indices: dict[str, Any] = {dim: 0 for dim in self.dims if dim not in ("controller", "sample", *self.axes)}
-        indices |= self.held_indices(*free) | ({"sample": slice(_MOST_DRAWS)} if "sample" in data.dims else {})
+        indices |= self.held_indices(*free)
+        if "sample" in data.dims:
+            indices["sample"] = slice(_MOST_DRAWS)
         for name in free:
             order = np.argsort(data[name].values)
             order = order[np.isfinite(data[name].values[order])]
-            indices[name] = order[spread(len(order), MOST_ALONG_AXIS)]
+            indices[name] = order[spread(len(order), _MOST_ALONG_AXIS)]
         part = data.isel(indices).compute()
         return part.assign({name: self.floored(part[name]) for name in self.metrics if name in part})
+
+    def thinned(self, names: Sequence[str], most: int) -> xr.Dataset:
+        """The variables `names` at no more than `most` runs, along sorted axes. Of the draws, the first are kept."""
+        picks = {
+            dim: self._thinned_axis(dim, size) if dim in self.axes else np.arange(size)
+            for dim, size in self._sizes_within(most).items()
+        }
+
+        def read(array: xr.DataArray) -> xr.Variable:
+            return xr.Variable(array.dims, Column(array).at([picks[str(dim)] for dim in array.dims]), array.attrs)
+
+        coords = {name: read(coordinate) for name, coordinate in self.data.coords.items()}
+        return xr.Dataset({name: read(self.data[name]) for name in names}, coords)
+
+    def _sizes_within(self, most: int) -> dict[str, int]:
+        """Shorten the longest axis until the grid fits. Draws count as a sixteenth of their number."""
+        sizes = {
+            dim: min(self.data.sizes[dim], _MOST_THINNED_DRAWS if dim == "sample" else _MOST_ALONG_AXIS)
+            for dim in self.dims
+        }
+        while math.prod(sizes.values()) > most:
+            shrinkable = [dim for dim, size in sizes.items() if size > 1 and dim != "controller"]
+            longest = max(shrinkable, key=lambda dim: sizes[dim] / (16 if dim == "sample" else 1))
+            sizes[longest] -= max(sizes[longest] // 32, 1)
+        return sizes
+
+    def _thinned_axis(self, axis: str, size: int) -> np.ndarray:
+        """Indices that keep its ends, and the value at which figures hold it, as far as there is room."""
+        order = np.argsort(self.data[axis].values)
+        ranks, held = spread(len(order), size), int(np.flatnonzero(order == self.held_indices()[axis])[0])
+        if held not in ranks and size != 2:
+            inner = np.arange(1, size - 1) if size > 2 else np.arange(1)
+            ranks[inner[np.abs(ranks[inner] - held).argmin()]] = held
+        return order[ranks]
 
     def floored(self, array: xr.DataArray) -> xr.DataArray:
         """An exact zero stays, as in a response without overshoot: it keeps the scale linear."""
@@ -153,9 +195,8 @@ class View:
 
     def hazards(self, part: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
         """Each hazard's label, and where in `part` it occurs. That a run is not resolved is one."""
-        for name in self.estimates:
-            if name in part:
-                yield UNRESOLVED, part[name] >= 1
+        if self.estimate in part:
+            yield UNRESOLVED, part[self.estimate] >= 1
         for label, metric, threshold in self.layout.hazards:
             if metric in part:
                 yield label, part[metric] > threshold.sel({dim: part[dim] for dim in threshold.dims})

@@ -49,22 +49,29 @@ def with_unit(text: str, array: Any) -> str:
 
 def label(array: Any) -> str:
     """The name and unit of a DataArray."""
-    return words(array.name) + (f" ({unit(array)})" if unit(array) else "")
+    return words(array.name) + bracketed(unit(array))
+
+
+def _without_trailing_zeros(number: str) -> str:
+    return number.rstrip("0").rstrip(".") if "." in number else number
 
 
 def _written(value: float, digits: int) -> str:
     """With `digits` significant digits at most, and an exponent only where zeros would be hard to count."""
     mantissa, exponent = f"{abs(value):.{digits - 1}e}".split("e")
     rounded, power = float(f"{mantissa}e{exponent}"), int(exponent)
-    text = f"{rounded:,.{max(digits - 1 - power, 0)}f}" if -4 <= power < 7 else mantissa
-    text = text.rstrip("0").rstrip(".") if "." in text else text
-    return ("−" if value < 0 else "") + (text if -4 <= power < 7 else f"{text}e{power}")
+    sign = "−" if value < 0 else ""
+    if -4 <= power < 7:
+        return sign + _without_trailing_zeros(f"{rounded:,.{max(digits - 1 - power, 0)}f}")
+    return f"{sign}{_without_trailing_zeros(mantissa)}e{power}"
 
 
 def setting(value: float, digits: int = 4) -> str:
     """A number that is no result, such as a parameter's value."""
-    if not math.isfinite(value):
-        return "–" if math.isnan(value) else "∞" if value > 0 else "−∞"
+    if math.isnan(value):
+        return "–"
+    if math.isinf(value):
+        return "∞" if value > 0 else "−∞"
     return _written(value, digits)
 
 
@@ -77,6 +84,11 @@ def result(value: float, floor: float = 0.0) -> str:
         return setting(value)
     last = math.ceil(math.log10((PROMISE * abs(value) + floor) / 2))
     return _written(value, max(math.floor(math.log10(abs(value))) - last + 1, 1))
+
+
+def decimals(value: float, places: int) -> str:
+    """With so many places after the point, and no sign on a zero."""
+    return f"{value:z.{places}f}".replace("-", "−")
 
 
 def percent(share: float, digits: int = 2) -> str:
@@ -100,5 +112,17 @@ def digits_apart(axis: Any) -> int:
     return int(np.clip(np.ceil(1 - np.log10(closest)), 4, 17))
 
 
-def joined(*parts: Any) -> str:
+def infinite(metric: Any) -> str:
+    """What an infinite value of this metric means."""
+    return "never settles" if metric == "settling_time" else "infinite"
+
+
+def joined(*parts: str | None) -> str:
+    """Those `parts` that are not empty."""
     return "; ".join(filter(None, parts))
+
+
+def bracketed(*parts: str | None) -> str:
+    """The same as an aside that follows a word. It is empty if they all are."""
+    text = joined(*parts)
+    return f" ({text})" if text else ""

@@ -19,10 +19,9 @@ from mfcjax.base.outcomes import MARGIN
 from mfcjax.base.text import listed
 from mfcjax.plot import maps, style, wording
 from mfcjax.plot.view import UNRESOLVED, View, nearest, spread
-from mfcjax.reports.grids import thinned
 
 FEWEST_RUNS = 8  # fewer are seen at a glance, and not worth the charting library's 5 MB
-MOST_BYTES = 3_000_000
+MOST_BYTES = 3_000_000  # of data in the page
 
 
 @functools.cache
@@ -95,7 +94,7 @@ def _quantity(view: View, array: xr.DataArray) -> dict[str, Any]:
         "log": log and name != MARGIN,
         "signed": name == MARGIN,
         "badness": view.criteria.badness(name),
-        "infinite": style.infinite(name),
+        "infinite": wording.infinite(name),
     }
 
 
@@ -114,16 +113,17 @@ def _unstable(view: View, grid: xr.Dataset) -> xr.DataArray:
 
 def _candidates(view: View, designs: Designs | None) -> dict[str, Any] | None:
     """The sound designs with each metric at its worst, for the star. They are judged on all runs, however thinned."""
-    if not designs or designs.count == 1 or "sample" in view.dims:
+    if not designs or designs.count == 1 or view.has_draws:
         return None
-    sound = np.flatnonzero(designs.sound & ((designs.kept == 1) if view.layout.objective else True))
+    sound = np.flatnonzero(designs.eligible if "feasible" in view.data else designs.sound)
     sides = {(x["metric"], x["lower"]) for x in _limits(view)}
     sides |= {(metric, view.criteria.badness(metric) < 0) for metric in view.metrics}
     room = MOST_BYTES // 3 // (8 * (len(sides) + len(designs.axes)))
     leaders = [np.ravel_multi_index(index, designs.shape) for _, index in designs.leaders()]
     shown = np.union1d(sound[spread(len(sound), room)], leaders).astype(int)
     columns = {name: axis for name, axis in designs.axes.items() if len(axis) > 1}
-    columns |= {"controller": np.arange(len(designs.controllers))} if "controller" in columns else {}
+    if "controller" in columns:
+        columns["controller"] = np.arange(len(designs.controllers))
     indices = dict(zip(designs.axes, np.unravel_index(shown, designs.shape), strict=True))
     worst = {f"{m} {'≥' if low else '≤'}": (designs.low if low else designs.high)[m] for m, low in sorted(sides)}
     return {
@@ -135,10 +135,15 @@ def _candidates(view: View, designs: Designs | None) -> dict[str, Any] | None:
 
 def _marks(view: View, grid: xr.Dataset) -> list[dict[str, Any]]:
     """Facts about single runs, a bit for each. A hazard's threshold is known over the grid, but not for each draw."""
-    marks = [(label, bits) for label, bits in view.hazards(grid) if "sample" not in view.dims or label == UNRESOLVED]
-    marks = [(label, bits) for label, bits in marks if label != UNRESOLVED or bits.any()]
-    marks += [("the study's limits are not met", ~grid["feasible"])] if "feasible" in grid else []
-    marks += [("unstable", _unstable(view, grid))] if view.criteria.unstable else []
+    marks = [
+        (label, occurs)
+        for label, occurs in view.hazards(grid)
+        if (occurs.any() if label == UNRESOLVED else not view.has_draws)
+    ]
+    if "feasible" in grid:
+        marks.append(("the study's limits are not met", ~grid["feasible"]))
+    if view.criteria.unstable:
+        marks.append(("unstable", _unstable(view, grid)))
     return [
         {"label": label, "bits": _packed(np.packbits(occurs.transpose(*view.dims).values, bitorder="little"), "u1")}
         for label, occurs in marks
@@ -146,13 +151,13 @@ def _marks(view: View, grid: xr.Dataset) -> list[dict[str, Any]]:
 
 
 def _thinning(view: View, grid: xr.Dataset) -> str:
-    cuts = [
-        f"the first {kept:,} of {whole:,} draws"
-        if dim == "sample"
-        else f"{kept:,} of {whole:,} values of {wording.words(dim)}"
-        for dim in view.dims
-        if (kept := grid.sizes[dim]) < (whole := view.data.sizes[dim])
-    ]
+    cuts = []
+    for dim in view.dims:
+        kept, whole = grid.sizes[dim], view.data.sizes[dim]
+        if kept < whole and dim == "sample":
+            cuts.append(f"the first {kept:,} of {whole:,} draws")
+        elif kept < whole:
+            cuts.append(f"{kept:,} of {whole:,} values of {wording.words(dim)}")
     return f"This view is thinned to {listed(cuts)}. results.nc holds every run." if cuts else ""
 
 
@@ -162,14 +167,14 @@ def _colour_scale(name: str) -> list[tuple[float, str]]:
 
 def explorable(view: View, designs: Designs | None = None) -> dict[str, Any] | None:
     """`None` for a study with nothing to explore."""
-    if view.data["status"].size < FEWEST_RUNS or not (view.telling_axes or "sample" in view.dims):
+    if view.data["status"].size < FEWEST_RUNS or not (view.effective_axes or view.has_draws):
         return None
     tuned = list(view.layout.tuned)
     bytes_a_run = 4 * len(view.metrics) + 8 * len(tuned) + math.ceil((len(view.layout.hazards) + 1) / 8)
     candidates = _candidates(view, designs)
-    names = [*view.metrics, *view.estimates, *tuned, *["feasible"] * bool(tuned)]
+    names = [name for name in (*view.metrics, view.estimate, *tuned, "feasible") if name and name in view.data]
     taken = 8 * candidates["count"] * (len(candidates["choices"]) + len(candidates["worst"])) if candidates else 0
-    grid = thinned(view, names, (MOST_BYTES - taken) // bytes_a_run)
+    grid = view.thinned(names, (MOST_BYTES - taken) // bytes_a_run)
     drawn = [str(name) for name, coordinate in grid.coords.items() if coordinate.dims == ("sample",)]
     fixed = view.study.get("set", {})
     return {

@@ -26,13 +26,10 @@ def is_running() -> bool:
 def _as_html(results: xr.Dataset) -> str:
     if id(results) not in _shown:
         return results._repr_html_()
-    from mfcjax.plot.gallery import pictures
     from mfcjax.reports import page
     from mfcjax.reports.report import Report
 
-    report = Report(results, _shown[id(results)])
-    images = [page.Image.of(picture.draw(), picture.caption) for picture in pictures(report.view, report.groups)]
-    return page.cell(report, images) + results._repr_html_()
+    return page.cell(Report(results, _shown[id(results)])) + results._repr_html_()
 
 
 def displayable(results: xr.Dataset, groups: Groups | None = None) -> xr.Dataset:
@@ -53,8 +50,11 @@ class Bar:
         self._handle: Any = None
 
     def show(self, description: str, done: int = 0, total: int | None = None) -> None:
-        extent, count = (f' value="{done}" max="{total}"', f" {done:,} of {total:,}") if total else ("", "")
-        self._put(f"<progress{extent}></progress> {html.escape(description)}{count and ':'}{count}", description)
+        if total:
+            bar = f'<progress value="{done}" max="{total}"></progress>'
+            self._put(f"{bar} {html.escape(description)}: {done:,} of {total:,}", description)
+        else:
+            self._put(f"<progress></progress> {html.escape(description)}", description)
 
     def clear(self) -> None:
         self._put("", "")

@@ -1,4 +1,4 @@
-"""The report as one self-contained page."""
+"""The report as files: its figures, and one self-contained page. A notebook's cell shows the same figures."""
 
 import base64
 import functools
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jinja2
 from matplotlib.figure import Figure
 
-from mfcjax.plot import gallery, render
+from mfcjax.plot import gallery, style
 from mfcjax.reports import explorer
 from mfcjax.reports.report import Report
 from mfcjax.reports.tables import tables
@@ -25,9 +25,8 @@ class Image(NamedTuple):
 
     @classmethod
     def of(cls, figure: Figure, caption: str) -> "Image":
-        render.arrange(figure)
         width, height = (round(inches * _PIXELS_AN_INCH) for inches in figure.get_size_inches())
-        return cls(caption, render.png(figure), width, height)
+        return cls(caption, style.png(figure), width, height)
 
     @property
     def address(self) -> str:
@@ -41,12 +40,12 @@ def _template(name: str) -> jinja2.Template:
 
 
 def _filled(template: str, report: Report, images: Sequence[Image], **more: Any) -> str:
-    title, summary = report.view.results.labels.title, report.view.findings
-    return _template(template).render(title=title, summary=summary, report=report, images=images, **more)
+    title, findings = report.view.results.labels.title, report.view.findings
+    return _template(template).render(title=title, findings=findings, report=report, images=images, **more)
 
 
 def page(report: Report, images: Sequence[Image], remark: str = "") -> str:
-    results, explored = report.view.results, explorer.explorable(report.view, report.designs)
+    results, explored = report.view.results, explorer.explorable(report.view, report.contents.designs)
     return _filled(
         "report.html.jinja",
         report,
@@ -74,6 +73,7 @@ def files(report: Report, remark: str = "") -> dict[str, bytes]:
     return found | {"report.html": page(report, images, remark).encode()}
 
 
-def cell(report: Report, images: Sequence[Image]) -> str:
+def cell(report: Report) -> str:
     """The answer, the warnings and the figures, as the output of a notebook's cell."""
+    images = [Image.of(picture.draw(), picture.caption) for picture in gallery.pictures(report.view, report.groups)]
     return _filled("cell.html.jinja", report, images)

@@ -1,4 +1,7 @@
-"""The findings as tables of text, with units and only the digits that mean something."""
+"""The findings as tables of text, with units and only the digits that mean something.
+
+A study gets a table for each finding that it has. A new list of records needs only an entry in `_CAPTIONS`.
+"""
 
 import math
 from collections.abc import Collection, Iterator
@@ -7,7 +10,6 @@ from typing import Any, NamedTuple
 from mfcjax.plot import wording
 from mfcjax.plot.view import View
 from mfcjax.reports.sentences.fit import value_and_interval
-from mfcjax.results import Kind
 
 _CAPTIONS = {
     "best": "The best design in each metric, for each controller. Every value is its worst over the conditions",
@@ -33,12 +35,12 @@ _INTERVALS = {"probability": ("low", "high")} | {
 Record = dict[str, Any]
 
 
-class Table(NamedTuple):
-    key: str
+class TextTable(NamedTuple):
+    key: str  # of its finding
     caption: str
     columns: list[str]
     rows: list[list[str]]
-    left_out: int
+    left_out: int  # the records that have no row
 
 
 def _plain(value: Any) -> str:
@@ -48,7 +50,9 @@ def _plain(value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, float):
         return wording.setting(value)
-    return "–" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+    if isinstance(value, int):
+        return f"{value:,}"
+    return "–" if value is None else str(value)
 
 
 def _estimate(record: Record, name: str) -> str:
@@ -57,7 +61,7 @@ def _estimate(record: Record, name: str) -> str:
     if None in numbers:
         return "–"
     if name in ("first_order", "total"):
-        return "{} ({} to {})".format(*(f"{round(x, 3) + 0.0:.3f}".replace("-", "−") for x in numbers))
+        return "{} ({} to {})".format(*(wording.decimals(x, 3) for x in numbers))
     return "{} ({})".format(*wording.estimate(*numbers))
 
 
@@ -65,7 +69,13 @@ def _metric_of(view: View, record: Record, column: str) -> str | None:
     """The metric of which this cell holds a value."""
     if column in ("lowest", "highest") or column.endswith(" %"):
         return record["metric"]
-    return column if column in view.metrics else view.layout.objective if column == "untuned" else None
+    if column == "untuned":
+        return view.layout.objective
+    return column if column in view.metrics else None
+
+
+def _all_are_ok(view: View) -> bool:
+    return view.findings["status"]["ok"] == view.findings["runs"]
 
 
 def _is_infinite(view: View, record: Record, column: str) -> bool:
@@ -74,7 +84,7 @@ def _is_infinite(view: View, record: Record, column: str) -> bool:
         return True
     if "status" in record:
         return record["status"] == "ok" and (column != "untuned" or record["untuned_feasible"])
-    return view.findings["status"]["ok"] == view.findings["runs"] or record.get("lowest") is not None
+    return _all_are_ok(view) or record.get("lowest") is not None
 
 
 def _cell(view: View, record: Record, column: str) -> str:
@@ -88,8 +98,8 @@ def _cell(view: View, record: Record, column: str) -> str:
         if value is None:
             return "∞"
         return f"{value:.0f}" if column in ("sample", "noise_seed") else view.value(column, value)
-    if column in view.estimates:
-        return "–" if value is None else "< 0.01" if value < 0.01 else wording.setting(value, 2)
+    if column == view.estimate and value is not None:
+        return "< 0.01" if value < 0.01 else wording.setting(value, 2)
     if column in ("metric", "parameter"):
         return _with_unit(view, value) if "first_order" not in record else value
     return _estimate(record, column) if column in _INTERVALS else _plain(value)
@@ -97,17 +107,16 @@ def _cell(view: View, record: Record, column: str) -> str:
 
 def _with_unit(view: View, name: str) -> str:
     unit = wording.unit(view.data[name]) if name in view.data.variables else ""
-    return f"{name} ({unit})" if unit else name
+    return name + wording.bracketed(unit)
 
 
 def _by_event(view: View, rows: list[dict[str, str]]) -> list[dict[str, str]]:
     """A row for each grid point and a column for each event, without those that say nothing new."""
-    quiet = {"failed run"} if view.findings["status"]["ok"] == view.findings["runs"] else set()
-    quiet |= {"any limit broken"} if len(view.limits) == 1 else set()
+    is_shown = {"failed run": not _all_are_ok(view), "any limit broken": len(view.limits) != 1}
     points: dict[tuple[str, ...], dict[str, str]] = {}
     for row in rows:
         place = {column: text for column, text in row.items() if column not in ("event", "probability")}
-        if row["event"] not in quiet:
+        if is_shown.get(row["event"], True):
             points.setdefault(tuple(place.values()), place)[row["event"]] = row["probability"]
     return list(points.values())
 
@@ -121,33 +130,47 @@ def _rows(view: View, key: str, records: list[Record], without: Collection[str])
     return _by_event(view, rows) if key == "probabilities" else rows
 
 
-def _of_fit(view: View) -> Iterator[Table]:
+def _fitted_parameters(view: View) -> TextTable:
     bounds = zip(view.data["lower_bound"].values.tolist(), view.data["upper_bound"].values.tolist(), strict=True)
     rows = [
         [name, *value_and_interval(record), " to ".join(map(_plain, ends)), record["unit"]]
         for (name, record), ends in zip(view.findings["fit"].items(), bounds, strict=True)
     ]
-    yield Table("fit", "Fitted parameters", ["parameter", "value", "95 % interval", "bounds", "unit"], rows, 0)
-    unit = f" ({unit})" if (unit := wording.unit(view.data["measured"])) else ""
+    return TextTable("fit", "Fitted parameters", ["parameter", "value", "95 % interval", "bounds", "unit"], rows, 0)
+
+
+def _residuals(view: View) -> TextTable:
+    unit = wording.bracketed(wording.unit(view.data["measured"]))
     columns = ["log", "samples", f"RMS residual{unit}", f"output's deviation{unit}", "missed beyond white noise"]
     rows = [
         [_plain(record[key]) for key in ("log", "samples", "rms", "deviation")]
         + ["–" if record["missed"] is None else wording.percent(record["missed"])]
         for record in view.findings["residuals"]
     ]
-    yield Table("residuals", "Residuals", columns, rows, 0)
+    return TextTable("residuals", "Residuals", columns, rows, 0)
 
 
-def tables(view: View, most_rows: int, without: Collection[str] = ()) -> Iterator[Table]:
+def _caption(view: View, key: str, record: Record) -> str:
+    if "kept" in record:
+        return _ROBUST_DESIGNS
+    if key == "best" and view.has_draws:
+        return f"{_CAPTIONS[key]}, as 95 % of the draws keep it"
+    return _CAPTIONS[key]
+
+
+def tables(view: View, most_rows: int, without: Collection[str] = ()) -> Iterator[TextTable]:
     """They lack the columns in `without`. A wide table of a few rows is turned on its side."""
-    if view.results.kind is Kind.fit:
-        yield from _of_fit(view)
-    for key, caption in _CAPTIONS.items():
+    for key, build in {"fit": _fitted_parameters, "residuals": _residuals}.items():
+        if key in view.findings:
+            yield build(view)
+    for key in _CAPTIONS:
         found = view.findings.get(key)
         if not found or (key == "ranges" and "results" in view.findings):
             continue
         records = found if isinstance(found, list) else [{k: v for k, v in found.items() if v != ""}]
-        count = most_rows * (len(view.limits) + 2 if view.limits and key == "probabilities" else 1)
+        count = most_rows
+        if key == "probabilities" and view.limits:
+            count *= len(view.limits) + 2  # a row joins the records of each limit, of any limit, and of failed runs
         if not (worded := _rows(view, key, records[:count], without)):
             continue
         columns = list(worded[0])
@@ -155,6 +178,4 @@ def tables(view: View, most_rows: int, without: Collection[str] = ()) -> Iterato
         if len(rows) == 1 or (len(rows) <= 4 and len(columns) > 7):
             turned = [list(row) for row in zip(columns, *rows, strict=True)]
             columns, rows = [""] * len(turned[0]), turned
-        caption = _ROBUST_DESIGNS if "kept" in records[0] else caption
-        caption += ", as 95 % of the draws keep it" * (key == "best" and "sample" in view.dims)
-        yield Table(key, caption, columns, rows, max(len(records) - count, 0))
+        yield TextTable(key, _caption(view, key, records[0]), columns, rows, max(len(records) - count, 0))

@@ -17,7 +17,7 @@ from plants import chain
 import mfcjax
 from mfcjax.plot import render, signals, wording
 from mfcjax.plot.view import View
-from mfcjax.reports import explorer, grids, notebook
+from mfcjax.reports import explorer, notebook
 from mfcjax.reports.report import Report
 from mfcjax.reports.tables import tables
 
@@ -217,7 +217,7 @@ def test_a_large_study_is_thinned_to_its_own_values(monkeypatch):
     monkeypatch.setattr("mfcjax.results.column.SLAB", 1000)
     axes = {"epsilon": np.linspace(1, 0.1, 300).tolist(), "push": [55.5, *range(100)], "mass": [1.0, 2.0]}
     view = View(invented.results(axes, {"precision": lambda p: p.epsilon + 10 * p.push + 1e4 * p["mass"]}))
-    grid = grids.thinned(view, ["precision"], 1000)
+    grid = view.thinned(["precision"], 1000)
     xr.testing.assert_equal(grid["precision"], view.data["precision"].sel(grid.coords))
     assert 800 < grid["precision"].size <= 1000 and {0, 55.5, 99} < set(grid["push"].values)
     explored = explorer.explorable(view)

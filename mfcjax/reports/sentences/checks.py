@@ -6,8 +6,7 @@ from collections.abc import Iterator
 
 from mfcjax.base.text import counted
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import percent, setting, words
-from mfcjax.reports.sentences.phrases import bracketed
+from mfcjax.plot.wording import bracketed, percent, setting, words
 
 _METHODS = {"theorem": "Theorem 1", "peak_to_peak": "the peak-to-peak bound"}
 
@@ -19,7 +18,8 @@ def _rounded(value: float, direction: str) -> str:
 
 def _bounds(view: View) -> Iterator[str]:
     premises, bounds = view.findings["guarantee"], view.findings["bounds"]
-    scope = bracketed(premises["holds while"] and f"while {premises['holds while']}", premises["at"])
+    region = premises["holds while"]
+    scope = bracketed(f"while {region}" if region else None, premises["at"])
     wanted, claims = bounds[0].get("wanted"), collections.defaultdict(list)
     for bound in bounds:
         by = _METHODS[bound["method"].removesuffix("_output")]
@@ -48,14 +48,15 @@ def _share(error: float) -> str:
     return percent(error) if error >= 0.01 else "under 1 %"
 
 
-def estimates(view: View) -> Iterator[str]:
+def estimates(view: View, noun: str) -> Iterator[str]:
+    """`noun` names what was checked."""
     found, total = view.findings.get("checks") or {}, view.findings["runs"]
     if not found.get("checked"):
         return
-    noun, unresolved = "design" if view.layout.objective else "run", found["unresolved"]
+    unresolved = found["unresolved"]
     largest = f"estimated error is {_share(found['largest_estimate'])} of the promised one"
     if unresolved:
-        others = f" The others' largest {largest}." * (unresolved < found["checked"])
+        others = f" The others' largest {largest}." if unresolved < found["checked"] else ""
         verb = "is" if unresolved == 1 else "are"
         yield f"{counted(unresolved, noun)} of {total:,} {verb} not resolved, and may be off: see the warnings.{others}"
     elif found["checked"] == total:

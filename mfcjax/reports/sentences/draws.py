@@ -8,11 +8,12 @@ import xarray as xr
 from mfcjax.analysis.designs import Designs, Point
 from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import estimate, percent, words
+from mfcjax.plot.wording import bracketed, estimate, percent, words
 from mfcjax.reports.sentences import phrases
 
 _ANY = "any limit broken"
-_FEWEST_DRAWS, _MOST_DRAWS = 256, 50_000  # to tell which parameter matters
+_FEWEST_DRAWS = 256  # fewer do not tell which parameter matters
+_MOST_DRAWS = 50_000  # more tell it no better
 
 
 def _risk(view: View, here: xr.Dataset) -> str:
@@ -26,12 +27,16 @@ def _risk(view: View, here: xr.Dataset) -> str:
     if here["probability"].sel(event="failed run") > risk / 2:
         return f"{text}, mostly because the run fails"
     causes = {phrases.limit(view, x): here["probability"].sel(event=x.breach).item() for x in view.limits}
-    return text + f", most often {max(causes, key=causes.__getitem__)}" * (len(causes) > 1)
+    if len(causes) > 1:
+        text += f", most often {max(causes, key=causes.__getitem__)}"
+    return text
 
 
 def _safest(view: View, statistics: xr.Dataset, designs: Designs, point: Point) -> Iterator[str]:
     index, condition = designs.nearest(view.criteria.objective), phrases.condition(view, designs, point)
-    text = _risk(view, statistics.isel(point)) + phrases.bracketed(condition and f"at its worst, with {condition}")
+    text = _risk(view, statistics.isel(point))
+    if condition:
+        text += f" (at its worst, with {condition})"
     if designs.count == 1:
         yield f"With this design, {text}."
         return
@@ -50,7 +55,7 @@ def _best(view: View, designs: Designs) -> Iterator[str]:
     index = designs.nearest(objective)
     if designs.count > 1 and designs.sound[index] and np.isfinite(designs.worst(objective)[index]):
         judged = f"Judged by the {words(objective)} that 95 % of the draws keep"
-        judged += phrases.bracketed(phrases.over(designs))
+        judged += bracketed(phrases.over(designs))
         ruled_out = phrases.passed_over(designs, objective, index)
         yield f"{judged}, the best design is {view.place(designs.at(index))}.{ruled_out}"
 
@@ -88,6 +93,11 @@ def _from_indices(indices: xr.Dataset, point: Point, metric: str) -> dict[str, f
     return dict(zip(total["parameter"].values, total.values.clip(max=1), strict=True))
 
 
+def _there(view: View, point: Point) -> str:
+    """Refers back to the grid point, if the study has more than one."""
+    return " there" if view.point(point) else ""
+
+
 def _influence(view: View, indices: xr.Dataset | None, point: Point) -> Iterator[str]:
     claims = []
     for metric in view.criteria.leading:
@@ -96,8 +106,7 @@ def _influence(view: View, indices: xr.Dataset | None, point: Point) -> Iterator
             claims.append(f"{words(max(shares, key=shares.__getitem__))} for {words(metric)} ({percent(most)})")
     if claims:
         how = "by the share of the variance that it explains" if indices is None else "by its total Sobol index"
-        there = " there" * bool(view.point(point))
-        yield f"The parameter that matters most{there} is {', and '.join(claims)}, {how}."
+        yield f"The parameter that matters most{_there(view, point)} is {', and '.join(claims)}, {how}."
 
 
 def _worst_case(view: View, point: Point) -> Iterator[str]:
@@ -110,7 +119,7 @@ def _worst_case(view: View, point: Point) -> Iterator[str]:
             value = np.inf if found[metric] is None else found[metric]
             outcome = phrases.amounts(view, {metric: value}) if found["status"] == "ok" else "a run that fails"
             place = view.place({name: found[name] for name in searched})
-            yield f"The worst case found{' there' * bool(view.point(point))} is {outcome}, at {place}."
+            yield f"The worst case found{_there(view, point)} is {outcome}, at {place}."
 
 
 def sentences(view: View, groups: Mapping[str, xr.Dataset], designs: Designs) -> Iterator[str]:

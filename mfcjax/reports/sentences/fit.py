@@ -9,8 +9,8 @@ from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import percent, setting, with_unit, words
 
-_TELLING = 0.05  # of the output's deviation: a miss that can bias the values
-WHY_NOT = {
+_BIASING_MISS = 0.05  # of the output's deviation: a model that misses more can have biased values
+_WHY_NO_INTERVAL = {
     Verdict.undetermined: "not determined by the log",
     Verdict.on_bound: "on its bound",
     Verdict.ambiguous: "another value fits as well",
@@ -20,7 +20,7 @@ WHY_NOT = {
 def value_and_interval(record: dict[str, Any]) -> tuple[str, str]:
     """To the second digit of the interval's width."""
     if record["verdict"] != Verdict.determined:
-        return setting(record["value"], 3), WHY_NOT[record["verdict"]]
+        return setting(record["value"], 3), _WHY_NO_INTERVAL[record["verdict"]]
     last = math.floor(math.log10(max(record["high"] - record["low"], 1e-300))) - 1
 
     def written(value: float) -> str:
@@ -30,51 +30,57 @@ def value_and_interval(record: dict[str, Any]) -> tuple[str, str]:
     return written(record["value"]), f"{written(record['low'])} to {written(record['high'])}"
 
 
-def _trust(summary: dict[str, Any]) -> str:
-    if not summary["trusted"]:
-        reasons = "; and ".join(summary["objections"][:2])
+def _trust(findings: dict[str, Any]) -> str:
+    if not findings["trusted"]:
+        reasons = "; and ".join(findings["objections"][:2])
         return f"Do not trust this model: {reasons}. Its intervals hold only if its equations are right."
-    missed = max(record["missed"] for record in summary["residuals"])
+    missed = max(record["missed"] for record in findings["residuals"])
     size = f"{'under 1 %' if missed < 0.01 else percent(missed)} of the output's deviation"
-    scope = "within each window" if summary["windows"] else "for inputs like the log's"
-    is_open = any(record["verdict"] != Verdict.determined for record in summary["fit"].values())
-    but = " Not all of its parameters are known, though." * is_open
-    but += " If its equations lack that part, the values may lie outside their intervals." * (missed > _TELLING)
-    if len(summary["residuals"]) == 1:
+    scope = "within each window" if findings["windows"] else "for inputs like the log's"
+    but = ""
+    if any(record["verdict"] != Verdict.determined for record in findings["fit"].values()):
+        but += " Not all of its parameters are known, though."
+    if missed > _BIASING_MISS:
+        but += " If its equations lack that part, the values may lie outside their intervals."
+    if len(findings["residuals"]) == 1:
         return f"The model follows its log, but is not validated on another: beyond white noise, it misses {size}.{but}"
     return f"The model is good enough to trust {scope}: beyond white noise, it misses {size} at the most.{but}"
 
 
 def _residuals(view: View) -> str:
+    records, windows = view.findings["residuals"], view.findings["windows"]
+
     def amount(record: dict[str, Any]) -> str:
         size = "unknown" if record["rms"] is None else with_unit(setting(record["rms"], 3), view.data["measured"])
-        is_own = record is not records[0] and record["initial_state"] == "own" and not view.findings["windows"]
-        return f"{size} in the {record['log']}{' (from an initial state fitted to it)' * is_own}"
+        if record is not records[0] and record["initial_state"] == "own" and not windows:
+            return f"{size} in the {record['log']} (from an initial state fitted to it)"
+        return f"{size} in the {record['log']}"
 
-    records, windows = view.findings["residuals"], view.findings["windows"]
-    pieces = f" Each of {counted(windows, 'window')} has its own initial state." * bool(windows)
-    return f"The RMS residual is {listed(map(amount, records))}.{pieces}"
+    text = f"The RMS residual is {listed(map(amount, records))}."
+    if windows:
+        text += f" Each of {counted(windows, 'window')} has its own initial state."
+    return text
 
 
 def sentences(view: View) -> Iterator[str]:
-    summary = view.findings
-    yield _trust(summary)
-    for name, record in summary["fit"].items():
+    findings = view.findings
+    yield _trust(findings)
+    for name, record in findings["fit"].items():
         value, interval = value_and_interval(record)
         interval = f"95 %: {interval}" if record["verdict"] == Verdict.determined else f"no interval: {interval}"
         yield f"{words(name)} = {value} {record['unit']}".rstrip() + f" ({interval})."
     yield _residuals(view)
-    if summary["is_correlated"]:
-        correlation = setting(summary["residual_correlation"], 2 if summary["residual_correlation"] < 0.99 else 4)
+    if findings["is_correlated"]:
+        correlation = setting(findings["residual_correlation"], 2 if findings["residual_correlation"] < 0.99 else 4)
         feedback = " In a closed loop, much such noise biases the values: check them with longer windows."
-        but = feedback * bool(summary["windows"])
+        but = feedback if findings["windows"] else ""
         yield f"Successive residuals correlate by {correlation}, and the intervals allow for that.{but}"
-    if summary["begins_steady"] is not None:
-        before = "its first input" if summary["begins_steady"] else "the plant's initial input"
+    if findings["begins_steady"] is not None:
+        before = "its first input" if findings["begins_steady"] else "the plant's initial input"
         yield (
             f"Before a log, {before} is taken to have acted, since that fits better. The intervals rest on it, those "
             "of the initial state above all: set actuator.initial if you know it."
         )
-    tried, at_best = summary["starts"]["tried"], summary["starts"]["at_best"]
-    advice = " There may be a better one: raise fit.starts." * (at_best == 1)
+    tried, at_best = findings["starts"]["tried"], findings["starts"]["at_best"]
+    advice = " There may be a better one: raise fit.starts." if at_best == 1 else ""
     yield f"{at_best} of {counted(tried, 'start')} ended at this fit.{advice}"

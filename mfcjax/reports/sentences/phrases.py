@@ -7,10 +7,10 @@ import numpy as np
 
 from mfcjax.analysis.designs import Designs, Index, Point
 from mfcjax.base.limits import Limit
-from mfcjax.base.text import counted, listed
+from mfcjax.base.text import listed
 from mfcjax.plot import wording
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import PROMISE, percent, words
+from mfcjax.plot.wording import PROMISE, bracketed, percent, words
 
 
 def amounts(view: View, values: Mapping[str, Any]) -> str:
@@ -26,10 +26,6 @@ def limit(view: View, limit: Limit) -> str:
 
 def controller(name: str) -> str:
     return f"the {words(name)}" if name.startswith("single_loop") else words(name)
-
-
-def bracketed(*parts: str) -> str:
-    return f" ({text})" if (text := wording.joined(*parts)) else ""
 
 
 def over(designs: Designs, opening: str = "at worst over") -> str:
@@ -48,8 +44,9 @@ def passed_over(designs: Designs, metric: str, best: Index) -> str:
     seem_better = (designs.kept >= designs.kept[best]) & (designs.scores(metric) < designs.scores(metric)[best])
     if not (count := int((seem_better & designs.distinct & ~designs.sound).sum())):
         return ""
-    verbs = ("seems", "is") if count == 1 else ("seem", "are")
-    return " {} that {} better {} ruled out, as unstable or not resolved.".format(counted(count, "design"), *verbs)
+    if count == 1:
+        return " 1 design that seems better is ruled out, as unstable or not resolved."
+    return f" {count:,} designs that seem better are ruled out, as unstable or not resolved."
 
 
 def rivals(controllers: Sequence[str]) -> Iterator[tuple[str, str]]:

@@ -10,8 +10,7 @@ from mfcjax.base.limits import badness
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import PROMISE, percent, result, with_unit, words
-from mfcjax.reports.grids import thinned
+from mfcjax.plot.wording import PROMISE, bracketed, percent, result, with_unit, words
 from mfcjax.reports.sentences import phrases
 from mfcjax.results import Column
 
@@ -21,7 +20,7 @@ _MOST_RUNS = 200_000  # that shares and typical changes are taken from
 def _outcome(view: View, designs: Designs, index: Index) -> str:
     names = dict.fromkeys([*view.criteria.leading, view.criteria.objective, *(limit.metric for limit in view.limits)])
     values = phrases.amounts(view, {name: designs.worst(name)[index] for name in names})
-    return values + phrases.bracketed(phrases.over(designs))
+    return values + bracketed(phrases.over(designs))
 
 
 def _neighbours(designs: Designs, index: Index) -> Iterator[tuple[str, Index]]:
@@ -50,7 +49,8 @@ def _binding(view: View, designs: Designs, scores: np.ndarray, best: Index) -> s
 
 def _none_keeps_the_limits(view: View, designs: Designs) -> str:
     never = listed(phrases.limit(view, limit) for limit in view.limits if designs.breaks(limit).all())
-    text = f"No design keeps the limits{phrases.over(designs, ' at every')}{never and f': all break {never}'}."
+    text = f"No design keeps the limits{phrases.over(designs, ' at every')}"
+    text += f": all break {never}." if never else "."
     nearest = designs.nearest(view.criteria.objective)
     if share := designs.kept[nearest]:
         text += f" The nearest, {view.place(designs.at(nearest))}, keeps them in {percent(share)} of its runs."
@@ -61,7 +61,8 @@ def _best_within_limits(view: View, designs: Designs) -> str:
     objective, keeping = view.criteria.objective, int((designs.distinct & (designs.kept == 1)).sum())
     if not keeping:
         return _none_keeps_the_limits(view, designs)
-    text = f"Of {counted(designs.count, 'design')}, {keeping:,} keep{'s' * (keeping == 1)} the limits"
+    verb = "keeps" if keeping == 1 else "keep"
+    text = f"Of {counted(designs.count, 'design')}, {keeping:,} {verb} the limits"
     text += phrases.over(designs, " at every")
     if (best := designs.best(objective)) is None:
         return f"{text}, but none that is stable and resolved."
@@ -167,11 +168,13 @@ def _shares(view: View, grid: xr.Dataset) -> Iterator[str]:
     events: dict[str, list[tuple[str, float]]] = {}
     for name, part in view.controllers(grid):
         found = {f"{label[:1].upper()}{label[1:]} occurs": occurs.values for label, occurs in view.hazards(part)}
-        found |= {"The loop is unstable": view.criteria.is_unstable(part[MARGIN].values)} if MARGIN in part else {}
-        found |= {"The error never settles": np.isinf(part["settling_time"].values)} if "settling_time" in part else {}
+        if MARGIN in part:
+            found["The loop is unstable"] = view.criteria.is_unstable(part[MARGIN].values)
+        if "settling_time" in part:
+            found["The error never settles"] = np.isinf(part["settling_time"].values)
         for event, occurs in found.items():
             events.setdefault(event, []).append((name, float(occurs.mean())))
-    about = "about " * (grid[view.metrics[0]].size < view.data["status"].size)
+    about = "about " if grid[view.metrics[0]].size < view.data["status"].size else ""
     for event, shares in events.items():
         if any(share for _, share in shares):
             parts = (
@@ -195,8 +198,9 @@ def _of_designs(view: View, designs: Designs) -> Iterator[str]:
 
 
 def sentences(view: View, designs: Designs | None) -> Iterator[str]:
-    grid = thinned(view, view.metrics, _MOST_RUNS)
-    yield from list(_of_designs(view, designs) if designs else ()) or _extremes(view)
+    grid = view.thinned(view.metrics, _MOST_RUNS)
+    of_designs = list(_of_designs(view, designs)) if designs else []
+    yield from of_designs or _extremes(view)
     yield from _shares(view, grid)
     if view.axes:
         yield from _influence(view, grid) if len(view.axes) > 1 else _ends(view, grid)

@@ -10,14 +10,14 @@ from mfcjax.analysis.designs import Designs
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import PROMISE, estimate, percent, words
+from mfcjax.plot.wording import PROMISE, bracketed, estimate, percent, words
 from mfcjax.reports.sentences import phrases
 from mfcjax.results import Constraint
 
 
 def _objective(view: View) -> str:
     """Its name, as the statistic that it is if there are draws."""
-    tune, name = view.study["tune"], words(view.layout.objective)
+    tune, name = view.study["tune"], words(view.criteria.objective)
     if "kept" not in view.data:
         return name
     if tune.get("statistic") == "cvar":
@@ -41,17 +41,18 @@ def _constraints(view: View, active: str) -> list[str]:
 
 
 def _saves(view: View, tuned: float, untuned: float) -> bool:
-    floor = view.floor(view.layout.objective)
+    floor = view.floor(view.criteria.objective)
     return floor < tuned < (1 - 2 * PROMISE) * untuned < np.inf and not view.criteria.maximise
 
 
 def _against_untuned(view: View, design: xr.Dataset) -> str:
-    metric = view.layout.objective
+    metric = view.criteria.objective
     tuned, untuned = design[metric].item(), design["untuned"].item() if "untuned" in design else np.nan
     if np.isnan(untuned):
         return ""
     before = f"{view.amount(metric, untuned)} before tuning"
-    before += "" if design["untuned_feasible"] else ", when the limits are not kept"
+    if not design["untuned_feasible"]:
+        before += ", when the limits are not kept"
     if _saves(view, tuned, untuned):
         return f" That is {percent(1 - tuned / untuned)} less than the {before}."
     return f" It is {before}."
@@ -59,18 +60,21 @@ def _against_untuned(view: View, design: xr.Dataset) -> str:
 
 def _design(view: View, designs: Designs) -> Iterator[str]:
     """The best choice, where it does worst."""
-    metric, point = view.layout.objective, designs.shown()
+    metric, point = view.criteria.objective, designs.shown()
     design, there = view.data.isel(point).compute(), ""
     tuned = {name: design[name].item() for name in view.layout.tuned}
     place = view.place(designs.at(designs.nearest(metric)) | tuned)
     if condition := phrases.condition(view, designs, point):
-        there, whose = " there", ", for the choice that is best at its worst," * (designs.count > 1)
+        there = " there"
+        whose = ", for the choice that is best at its worst," if designs.count > 1 else ""
         yield f"Each {listed(map(words, designs.conditions))} has its own design. The hardest{whose} is {condition}."
     if not design["feasible"]:
         values = phrases.amounts(view, {name: design[name] for name in view.metrics})
         yield f"No design was found that keeps the limits{there}. The nearest is {place}, with {values}."
     else:
-        which = f"The best design found{there}" + " that keeps the limits" * bool(view.limits)
+        which = f"The best design found{there}"
+        if view.limits:
+            which += " that keeps the limits"
         outcome = f"its {_objective(view)} is {view.amount(metric, design[metric])}"
         yield f"{which} is {place}: {outcome}.{_against_untuned(view, design)}"
     constraints = listed(_constraints(view, design["active"].item()))
@@ -82,7 +86,7 @@ def _design(view: View, designs: Designs) -> Iterator[str]:
 
 def _savings(view: View, designs: xr.Dataset) -> Iterator[str]:
     """Both controllers are tuned to the same limits, so each grid point is a fair comparison."""
-    metric, parts = view.layout.objective, dict(view.controllers(designs))
+    metric, parts = view.criteria.objective, dict(view.controllers(designs))
     if metric == MARGIN or view.criteria.maximise:
         return
     for pair in phrases.rivals(list(parts)):
@@ -93,15 +97,15 @@ def _savings(view: View, designs: xr.Dataset) -> Iterator[str]:
         ranked, told = both[np.argsort(ours[both] / theirs[both])], []
         for run in dict.fromkeys(ranked[[0, -1]]):
             point = parts[pair[0]][metric][np.unravel_index(run, parts[pair[0]][metric].shape)]
-            place = phrases.bracketed(view.place({axis: point[axis].item() for axis in view.axes}))
+            place = bracketed(view.place({axis: point[axis].item() for axis in view.axes}))
             told.append(phrases.comparison(view, pair, metric, ours[run], theirs[run]) + place)
-        opening = "With both tuned" + " to the same limits" * bool(view.limits)
+        opening = "With both tuned to the same limits" if view.limits else "With both tuned"
         yield f"{opening}, {told[0]}." if len(told) == 1 else f"{opening}, at best {told[0]}. At worst {told[1]}."
 
 
 def _front(view: View, axis: str, limited: str) -> Iterator[str]:
     """What tightening a limit costs."""
-    metric = view.layout.objective
+    metric = view.criteria.objective
     for name, front in list(view.controllers(view.along(axis)))[:2]:
         front = front.isel({axis: front["feasible"].values})
         if front.sizes[axis] > 1:
@@ -110,7 +114,7 @@ def _front(view: View, axis: str, limited: str) -> Iterator[str]:
             values = " to ".join(view.amount(metric, value) for value in ends[metric].values)
             yield (
                 f"As the limit on {words(limited)} goes from {limits}, {phrases.controller(name)}'s best "
-                f"{_objective(view)} goes from {values}{phrases.bracketed(view.held(axis))}."
+                f"{_objective(view)} goes from {values}{bracketed(view.held(axis))}."
             )
 
 
