@@ -56,10 +56,10 @@ def tuning():
     yield "docs/tuning.md", "k = [1, 2] gives {} N m", design["untuned"]
     fronts = results("pareto").sel(controller=["single_loop", "mfc"])
     peaks = {x: fronts["peak_torque"].sel(precision_limit=x, method="nearest") for x in (0.02, 0.16, 2)}
-    yield "docs/tuning.md", "the single loop's {} N m", fronts["untuned"][0, 0]
-    yield "docs/tuning.md", "0.16 rad/s, it leaves {} N m, where MFC needs {}.", *peaks[0.16]
-    yield "docs/tuning.md", "Under a limit of 0.02 the two need {} and {} N m", *peaks[0.02]
-    yield "docs/tuning.md", "{} and {} N m at 2 rad/s", *peaks[2]
+    yield "docs/tuning.md", "the single loop peaks at {} N m", fronts["untuned"][0, 0]
+    yield "docs/tuning.md", "| 0.02 | {} | {} |", *peaks[0.02]
+    yield "docs/tuning.md", "| 0.16, as with the paper's gains | {} | {} |", *peaks[0.16]
+    yield "docs/tuning.md", "| 2 | {} | {} |", *peaks[2]
 
 
 def robustness():
@@ -71,7 +71,7 @@ def robustness():
 
     page, peaks = "docs/robustness.md", [per_cent("peak_torque > 350", epsilon) for epsilon in (0.15, 0.05)]
     yield page, "in {} % of the cars at ε = 0.15, and in {} % at ε = 0.05", *peaks
-    yield page, "exceeds 0.4 rad/s in all and in {} %", per_cent("precision > 0.4", 0.05)
+    yield page, "in all cars at ε = 0.15, and in {} % at ε = 0.05", per_cent("precision > 0.4", 0.05)
     yield page, "the scatter in the peak (total index {})", total("peak_torque", "mu")
     yield page, "precision ({}), followed by mass ({})", total("precision", "plant.k_c"), total("precision", "plant.m")
     design = results("robust_tuning")
@@ -85,7 +85,7 @@ def sampling():
     ratio = (precision.idxmin("epsilon") / precision["sample_time"]).sel(sample_time=slice(0.001, None))
     yield "docs/real-loop.md", "The best ε is {} to {} times the sample time, from 1 ms", ratio.min(), ratio.max()
     best = precision.min("epsilon").interp(sample_time=[0.01, 0.001])
-    yield "docs/real-loop.md", "At 10 ms the precision stops at {} rad/s, and at 1 ms near {}.", *best
+    yield "docs/real-loop.md", "At 10 ms the best precision is {} rad/s, and at 1 ms it is near {}.", *best
     fine, coarse = results("encoder")["epsilon"].isel({"resolution.y": [0, -1]}).transpose("resolution.y", ...)
     ratio = (fine / fine["sample_time"]).sel(sample_time=slice(0.0019, None))
     yield "docs/real-loop.md", "1 µrad, the best ε is {} to {} times the sample time", ratio.min(), ratio.max()
@@ -145,7 +145,7 @@ def real_loop():
     errors = 1000 * observers["rms_error"].where(observers["peak_input"] <= 2)
     for controller in ("mfc_observer", "single_loop_observer"):
         yield page, "both observers reach {} mrad", errors.sel(controller=controller).min()
-    yield page, "the PID, tuned again, {}.", 1000 * pid["rms_error"]
+    yield page, "The PID, tuned again, reaches {} mrad", 1000 * pid["rms_error"]
 
 
 def without_initial_error(study):
