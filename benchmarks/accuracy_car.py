@@ -8,7 +8,7 @@ import numpy as np
 from common import METRICS, batch, table
 
 import mfcjax
-from mfcjax.batch.running.batch import Checks
+from mfcjax.batch.batch import Checks
 from mfcjax.solve.agreement import Check
 
 CASES = 4096

@@ -11,7 +11,7 @@ import numpy as np
 from common import table
 
 from mfcjax.base.outcomes import MARGIN
-from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.kernel import Request
 from mfcjax.study.plan import Plan
 from mfcjax.study.study_file import Source
 

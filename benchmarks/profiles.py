@@ -7,7 +7,7 @@ import numpy as np
 from common import batch, medians, table, timed
 
 import mfcjax
-from mfcjax.batch.running.batch import prepare
+from mfcjax.batch.batch import prepare
 
 with tempfile.TemporaryDirectory() as os.environ["MFCJAX_CACHE"]:
     prepare(batch(("precision",), controllers=["single_loop"]))  # so that neither pays for JAX's own start

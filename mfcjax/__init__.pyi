@@ -1,8 +1,8 @@
 from . import cruise, plot
 from .analysis.bounds import Guarantee, guarantee
 from .base.errors import InputError, NoGuarantee, StudyWarning
-from .batch.compiling.backends import use_fast_flags
-from .batch.running.simulate import Run, open_loop, poles, simulate
+from .batch.backends import use_fast_flags
+from .single_run import Run, open_loop, poles, simulate
 from .controllers.feedback import PI, gains_from_poles
 from .exporting.api import export
 from .scenario import Scenario

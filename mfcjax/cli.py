@@ -74,7 +74,7 @@ def run(
 ) -> None:
     """Run a study, and write its results, figures and report."""
     with _plain_errors(), contextlib.ExitStack() as started:
-        from mfcjax.batch.running.cluster import connect
+        from mfcjax.batch.cluster import connect
         from mfcjax.study import api
         from mfcjax.study.output_folder import Folder
         from mfcjax.study.progress import Monitor

@@ -12,10 +12,10 @@ from jaxtyping import Float, Int
 
 from mfcjax.analysis.nominal import checked_points, describe
 from mfcjax.base.outcomes import MARGIN, Status
-from mfcjax.batch.compiling.kernel import LEVEL, SHORTER
+from mfcjax.batch.kernel import LEVEL, SHORTER
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.running.batch import Batch, Checks
-from mfcjax.batch.running.solved import Solved
+from mfcjax.batch.batch import Batch, Checks
+from mfcjax.batch.sites import Solved
 from mfcjax.solve.agreement import Check, budget, value_gaps
 from mfcjax.solve.options import FEWEST_STEPS
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mfcjax.compiler.evaluate import at_points
+from mfcjax.compiler.program import at_points
 
 SLACK = 1e-4
 """The searches aim this far inside each constraint, so that they end up on its right side."""

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from mfcjax.base.outcomes import LEAST_GROWTH, MARGIN
-from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.kernel import Request
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.batch import Batch
 from mfcjax.systems.parameters import places
 
 _MOST_POINTS, _FEWEST_POINTS, _SMALL = 256, 8, 20  # the last in states

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.kernel import Request
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.running.batch import Checks
+from mfcjax.batch.batch import Checks
 from mfcjax.solve.agreement import Check
 
 _TRIED = 33  # values of ε, and then as many again between the two at which the lead is lost

@@ -9,11 +9,11 @@ import xarray as xr
 from mfcjax.analysis.nominal import describe
 from mfcjax.analysis.statistics import highest
 from mfcjax.base.outcomes import MARGIN
-from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.kernel import Request
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.batch import Batch
 from mfcjax.batch.storing import store
-from mfcjax.scenario.features import NO_DEFAULT
+from mfcjax.scenario.assembly import NO_DEFAULT
 from mfcjax.systems.metrics import Peak
 
 _POINTS, _MOST_RUNS, _MOST_DRAWS = 1001, 6, 512

@@ -15,12 +15,12 @@ from mfcjax.analysis.tuning_problem import Drawn, Problem, Task, weighted_sum
 from mfcjax.base.limits import Limit, unscaled
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.checkpoints import Arrays, Checkpoints
-from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.kernel import Request
 from mfcjax.batch.draws import SCRAMBLES, UnitCube
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.running.batch import Batch, prepare
+from mfcjax.batch.batch import Batch, prepare
 from mfcjax.batch.storing import store
-from mfcjax.scenario.features import NO_DEFAULT
+from mfcjax.scenario.assembly import NO_DEFAULT
 from mfcjax.solve.agreement import Check
 
 _CANDIDATES = 128

@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float, Int
 
 from mfcjax.analysis.descent import Box, Local
 from mfcjax.base.limits import Limit, scaled
-from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.kernel import Request
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.running.batch import Batch
-from mfcjax.batch.running.solved import Solved
+from mfcjax.batch.batch import Batch
+from mfcjax.batch.sites import Solved
 from mfcjax.controllers.feedback import is_hurwitz
 
 Drawn = dict[str, np.ndarray]

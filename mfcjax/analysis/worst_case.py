@@ -9,10 +9,10 @@ from mfcjax.analysis.statistics import highest
 from mfcjax.base.limits import badness, scaled
 from mfcjax.base.outcomes import Status
 from mfcjax.batch.checkpoints import Arrays
-from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.kernel import Request
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.running.batch import Batch
-from mfcjax.batch.running.solved import Solved
+from mfcjax.batch.batch import Batch
+from mfcjax.batch.sites import Solved
 from mfcjax.batch.storing import store
 from mfcjax.solve.agreement import Check
 

@@ -19,7 +19,7 @@ from mfcjax.base.jax_internals import serialize_executable
 from mfcjax.batch import cache
 from mfcjax.batch.kernel import Hardware, Kernel, Request, Runner
 from mfcjax.batch.sites import needing_the_cluster_extra
-from mfcjax.systems.actuator import MAX_DEAD_SAMPLES
+from mfcjax.systems.hardware import MAX_DEAD_SAMPLES
 
 _CPU_LANES = 64  # a block takes as long as its slowest run
 _FEWEST_LANES = 256  # on an accelerator

@@ -10,5 +10,3 @@ from mfcjax.controllers.laws import PID, LinearisingLaw, NonlinearMFC, built_in
 from mfcjax.controllers.observer import Observer
 
 __all__ = ["PI", "PID", "HighGain", "LinearisingLaw", "ModelLoop", "NonlinearMFC", "Observer", "built_in"]
-
-MFC = LinearisingLaw  # MOVED

@@ -8,7 +8,7 @@ from typing import Any
 from mfcjax.base.errors import InputError
 from mfcjax.base.tables import Number, Pair, Table
 from mfcjax.cruise import scenarios
-from mfcjax.cruise.files import read_profile
+from mfcjax.cruise.profile import read_profile
 from mfcjax.cruise.profile import SpeedProfile
 from mfcjax.files.section import Reference
 from mfcjax.scenario import Scenario

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from mfcjax.compiler.derivative import derivative
 from mfcjax.controllers import HighGain, Observer
 from mfcjax.solve.sampled.step_function import Inputs, Memory, StepFunction
-from mfcjax.systems.control_unit import Sensed
+from mfcjax.systems.hardware import Sensed
 from mfcjax.systems.controller import Command
 from mfcjax.systems.loop import ClosedLoop, as_floats, count_up_to
 from mfcjax.systems.parameters import MOST_ENTRIES

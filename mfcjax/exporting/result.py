@@ -8,7 +8,7 @@ from pathlib import Path
 from mfcjax.exporting.code import Code
 from mfcjax.exporting.design import Design
 from mfcjax.exporting.proof import TOLERATED, Proof, broken, change, percent
-from mfcjax.plot import render, style
+from mfcjax.plot import style
 
 _PANELS = (("y", "y"), ("error", "tracking error"), ("u", "requested input"))
 
@@ -117,5 +117,4 @@ def figure(code: Code, proof: Proof) -> bytes:
     axes[1, 1].plot(study["t"], compiled["u"] - study["u"], color=style.PALETTE[1], linewidth=0.9)
     labelled(axes[1, 1], "input, C less study", "u")
     style.title(sheet, f"{code.name}.c ({design.controller}) in the study's loop: {proof.verdict}")
-    render.arrange(sheet)
-    return render.png(sheet)
+    return style.png(sheet)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfcjax.analysis.nominal import describe
 from mfcjax.base.outcomes import LEAST_GROWTH, MARGIN
-from mfcjax.batch.running.simulate import simulate
+from mfcjax.single_run import simulate
 from mfcjax.exporting.design import Design
 
 

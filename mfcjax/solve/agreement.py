@@ -156,4 +156,3 @@ class Convergence(NamedTuple):
         return xp.where(self.is_open, xp.maximum(self.doubt, 1.0), self.doubt)
 
 
-Standing = Convergence  # MOVED

@@ -12,7 +12,7 @@ from mfcjax.scenario.parametric import ParametricLoop
 from mfcjax.solve.options import Fineness, Options
 from mfcjax.solve.stability.linearise import linear_loop
 from mfcjax.solve.stability.poles import LinearLoop
-from mfcjax.systems.control_unit import Clearance
+from mfcjax.systems.hardware import Clearance
 from mfcjax.systems.types import Named, Scalar
 
 

@@ -10,7 +10,7 @@ from mfcjax.base.errors import InputError
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.compiler.analyse import dependence
 from mfcjax.scenario.parametric import Equations, ParametricLoop
-from mfcjax.systems.control_unit import ControlUnit
+from mfcjax.systems.hardware import ControlUnit
 from mfcjax.systems.loop import State
 
 

@@ -14,7 +14,7 @@ from mfcjax.analysis.statistics import statistics, worst_runs
 from mfcjax.analysis.worst_case import worst_case
 from mfcjax.base.errors import NoGuarantee
 from mfcjax.batch.checkpoints import Arrays, Checkpoints
-from mfcjax.batch.compiling.kernel import Request
+from mfcjax.batch.kernel import Request
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.storing import store
 from mfcjax.study.plan import Plan

@@ -13,7 +13,7 @@ from mfcjax.analysis.designs import Criteria, Designs, Point
 from mfcjax.analysis.nominal import affordable
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.batch import Batch
 from mfcjax.study.plan import Plan
 
 _MOST_POINTS = 2048  # in a grid up to this size, every point is looked at

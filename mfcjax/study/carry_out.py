@@ -17,16 +17,16 @@ from mfcjax.analysis import audit, estimates, nominal, signals
 from mfcjax.analysis.tuning import Tuner
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.checkpoints import Arrays, Checkpoints
-from mfcjax.batch.compiling import cache
-from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.running import stream
-from mfcjax.batch.running.batch import Batch, Checks, prepare
-from mfcjax.batch.running.cluster import Cluster
-from mfcjax.batch.running.local import here
+from mfcjax.batch import cache
+from mfcjax.batch.kernel import Request
+from mfcjax.batch import stream
+from mfcjax.batch.batch import Batch, Checks, prepare
+from mfcjax.batch.cluster import Cluster
+from mfcjax.batch.local import this_machine as here
 from mfcjax.batch.storing import store
 from mfcjax.fitting import results, verdicts
 from mfcjax.fitting.fit import Fitter
-from mfcjax.fitting.task import Task
+from mfcjax.fitting.problem import Task
 from mfcjax.study import after_runs, best, identity
 from mfcjax.study.plan import Plan
 from mfcjax.study.progress import Monitor

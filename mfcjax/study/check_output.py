@@ -5,7 +5,7 @@ from typing import Any
 
 from mfcjax.analysis.nominal import margin_batch
 from mfcjax.batch.draws import Distribution, Joint
-from mfcjax.fitting.task import Task
+from mfcjax.fitting.problem import Task
 from mfcjax.scenario import Scenario
 from mfcjax.study.identity import resolved
 from mfcjax.study.plan import Plan

@@ -10,11 +10,11 @@ import numpy as np
 
 from mfcjax.base.errors import InputError
 from mfcjax.files import Quantity, Signal
-from mfcjax.files.log import read_log
+from mfcjax.files.reading import read_log
 from mfcjax.files.signal import LARGEST, check_increasing, real_numbers
 from mfcjax.fitting.logs import Log
 from mfcjax.fitting.problem import BIAS, is_initial
-from mfcjax.fitting.task import SAMPLES_AN_UNKNOWN, Task
+from mfcjax.fitting.problem import SAMPLES_AN_UNKNOWN, Task
 from mfcjax.scenario import Scenario
 from mfcjax.study import parameter_tables
 from mfcjax.study.schema import Fit, LogTable, Study

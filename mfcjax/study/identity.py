@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import tomli_w
 
-from mfcjax.batch.compiling import cache
-from mfcjax.batch.compiling.equations import equations_key
+from mfcjax.batch import cache
+from mfcjax.batch.keys import loop_key
 from mfcjax.study.plan import Plan
 
 
@@ -53,7 +53,7 @@ def fingerprint(plan: Plan) -> str:
         tomli_w.dumps({key: value for key, value in resolved(plan).items() if key not in ("title", "plot")}),
         cache.software(but=("plot", "reports", "cli.py")),
         eqx.tree_pformat(experiment.options.other_solver),
-        [equations_key(scenario, name, template, experiment.keys) for name, template in templates.items()],
+        [loop_key(scenario.around(name, template), experiment.keys) for name, template in templates.items()],
         [(p.default, p.unit) for p in scenario.parameters.values()],
         [scenario.shown, scenario.plant.units, [peak.unit for peak in scenario.metrics.values()], plan.guarantee],
         *(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(templates) if eqx.is_array(leaf)),

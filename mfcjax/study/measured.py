@@ -14,7 +14,7 @@ from mfcjax.base.errors import InputError
 from mfcjax.base.outcomes import Verdict
 from mfcjax.batch.draws import Joint, numbers
 from mfcjax.batch.storing import store
-from mfcjax.files.columns import read_columns
+from mfcjax.files.reading import read_columns
 from mfcjax.fitting.problem import BIAS, is_initial
 from mfcjax.scenario import Scenario
 from mfcjax.study import parameter_tables

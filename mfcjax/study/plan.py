@@ -14,11 +14,11 @@ from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.limits import Limit
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.base.text import printable
-from mfcjax.batch.drawing.model_use import unread
+from mfcjax.batch.model_use import unread
 from mfcjax.batch.draws import SCRAMBLES, Draws
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.roles import Roles
-from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.batch import Batch
 from mfcjax.controllers import PID
 from mfcjax.cruise.scenarios import BUILT_IN
 from mfcjax.cruise.tables import Cycle, read_cycle

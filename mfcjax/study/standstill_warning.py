@@ -7,7 +7,7 @@ import numpy as np
 from mfcjax.analysis.nominal import checked_points, describe, is_unstable
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.batch import Batch
 from mfcjax.cruise.profile import SpeedProfile
 
 

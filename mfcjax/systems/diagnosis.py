@@ -13,9 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from mfcjax.base.errors import InputError
 from mfcjax.compiler.derivative import derivatives
-from mfcjax.compiler.evaluate import at_points
+from mfcjax.compiler.program import at_points
 from mfcjax.systems.plant import AbstractPlant
-from mfcjax.systems.signatures import misspellings  # noqa: F401  # MOVED
 from mfcjax.systems.singular import traced_once
 from mfcjax.systems.types import Named
 

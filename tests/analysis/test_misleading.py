@@ -21,8 +21,8 @@ from mfcjax.base.limits import Limit
 from mfcjax.batch.checkpoints import Checkpoints
 from mfcjax.batch.draws import Distribution, Draws, UnitCube
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.running.batch import Checks
-from mfcjax.batch.running.solved import Solved
+from mfcjax.batch.batch import Checks
+from mfcjax.batch.sites import Solved
 from mfcjax.study import schema
 from mfcjax.study.plan import Plan
 from mfcjax.study.study_file import Source

@@ -11,7 +11,7 @@ from plants import chain
 import mfcjax
 from mfcjax.analysis.bounds import METHODS, impulse_norms
 from mfcjax.analysis.peaking import compare_peaks
-from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.batch import Batch
 from mfcjax.cruise import acceleration
 from mfcjax.study.plan import Plan
 from mfcjax.study.study_file import Source

@@ -14,9 +14,9 @@ from jax import lax
 from processes import elsewhere
 
 import mfcjax
-from mfcjax.batch.compiling import native as back_end
-from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.running.batch import Batch
+from mfcjax.batch import native as back_end
+from mfcjax.batch.kernel import Request
+from mfcjax.batch.batch import Batch
 from mfcjax.compiler import machine, program
 from mfcjax.compiler.rules import RULES
 from mfcjax.compiler.translate import Translator

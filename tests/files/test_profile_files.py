@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 from mfcjax.base.errors import InputError
-from mfcjax.cruise.files import read_profile
+from mfcjax.cruise.profile import read_profile
 from mfcjax.files import formats
 from mfcjax.files.formats import workbook
 

@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 from mfcjax.base.errors import InputError
-from mfcjax.cruise.files import read_profile
+from mfcjax.cruise.profile import read_profile
 
 TIME = [0, 0.5, 1.5, 2, 3.25, 4, 5]
 SPEED = [0, 1.5, 4.125, 7, 12.25, 13, 11.5]

@@ -15,8 +15,8 @@ from real_plants import lag
 from scipy.interpolate import PchipInterpolator
 
 import mfcjax
-from mfcjax.batch.compiling.kernel import Request
-from mfcjax.batch.running.batch import Batch
+from mfcjax.batch.kernel import Request
+from mfcjax.batch.batch import Batch
 
 BUILT_IN = [
     "mfc",

@@ -15,7 +15,7 @@ from PIL import Image
 from plants import chain
 
 import mfcjax
-from mfcjax.plot import render, signals, wording
+from mfcjax.plot import signals, style, wording
 from mfcjax.plot.view import View
 from mfcjax.reports import explorer, notebook
 from mfcjax.reports.report import Report
@@ -180,15 +180,13 @@ def test_a_label_clears_the_ticks_that_a_panel_has_in_its_final_size():
     figure = Figure(figsize=(6, 4))
     ax = figure.subplots(gridspec_kw={"top": 0.3})
     ax.set(ylim=(-0.00017, 0.00004), ylabel="error")
-    render.arrange(figure)
     figure.canvas.draw()
     assert ax.yaxis.label.get_window_extent().x1 < min(x.get_window_extent().x0 for x in ax.get_yticklabels())
 
 
 def test_arranged_figures_keep_their_text_on_the_sheet_and_their_pixels(awkward):
     for _, figure in mfcjax.plot.figures(awkward):
-        render.arrange(figure)
-        decoded = Image.open(io.BytesIO(render.png(figure)))
+        decoded = Image.open(io.BytesIO(style.png(figure)))
         figure.canvas.draw()  # with matplotlib's own ticks
         np.testing.assert_array_equal(decoded, figure.canvas.buffer_rgba())
         drawn = figure.get_tightbbox()

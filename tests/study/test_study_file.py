@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import mfcjax
-from mfcjax.batch.compiling import cache
+from mfcjax.batch import cache
 from mfcjax.cli import app
 from mfcjax.study.plan import Plan
 from mfcjax.study.study_file import Source

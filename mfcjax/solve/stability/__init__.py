@@ -5,4 +5,3 @@ poles        that loop's poles and stability margin, by NumPy, whether it is con
 long_delay   the slowest poles, where a dead time has too many samples for a matrix
 """
 
-from mfcjax.solve.stability.linearise import linear_loop  # noqa: F401  # MOVED

@@ -1,3 +1,0 @@
-# MOVED
-# ruff: noqa
-from mfcjax.solve.smooth import choose
