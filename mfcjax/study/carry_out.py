@@ -24,7 +24,7 @@ from mfcjax.batch.batch import Batch, Checks, prepare
 from mfcjax.batch.cluster import Cluster
 from mfcjax.batch.local import this_machine as here
 from mfcjax.batch.storing import store
-from mfcjax.fitting import results, verdicts
+from mfcjax.fitting import verdicts
 from mfcjax.fitting.fit import Fitter
 from mfcjax.fitting.problem import Task
 from mfcjax.study import after_runs, best, identity
@@ -197,8 +197,8 @@ class Computation:
             fitted = fitter.run(self.kept, advance)
         found = verdicts.parameters(task, fitted)
         self.monitor.warn(*verdicts.warnings(task, fitted, found))
-        self.found.tables |= results.findings(task, fitted, found)
-        data = results.dataset(task, fitted, found)
+        self.found.tables |= verdicts.findings(task, fitted, found)
+        data = verdicts.dataset(task, fitted, found)
         if self.path:
             data.to_netcdf(self.path, engine="h5netcdf")
         return data, (store.STATUS_NAMES == "ok").astype(int)
