@@ -21,7 +21,7 @@ import xarray as xr
 import mfcjax
 
 ROOT = Path(__file__).parents[2]
-RELEASES = ("5f0b846", "2c9d85b")
+RELEASES = ("5f0b846", "2c9d85b", "2e28237")
 STORED = ("peaking_map", "monte_carlo", "sensitivity", "tune_gains", "theorems", "set_point")  # one of each kind
 
 
