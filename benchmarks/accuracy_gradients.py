@@ -33,8 +33,8 @@ def errors(found, truth, solved):
 
 def row(label, scenario, values, metrics, wrt, by_scipy=None):
     from mfcjax import Options
-    from mfcjax.batch.kernel import Request
     from mfcjax.batch.batch import Batch, Checks
+    from mfcjax.batch.kernel import Request
     from mfcjax.solve.agreement import Check
 
     plain, sloped = (Batch.of(scenario, ["mfc"], values, Request(metrics, x), Options()) for x in ((), wrt))

@@ -44,8 +44,8 @@ def standard_values():
 def batch(metrics=METRICS, wrt=(), controllers=("mfc", "single_loop"), scenario=None, given=(), backend="auto"):
     """The path that every study takes from parameter values to metrics."""
     import mfcjax
-    from mfcjax.batch.kernel import Request
     from mfcjax.batch.batch import Batch
+    from mfcjax.batch.kernel import Request
 
     scenario, options = scenario or mfcjax.cruise.acceleration(), mfcjax.Options(backend=backend)
     return Batch.of(scenario, controllers, given, Request(metrics, wrt), options)

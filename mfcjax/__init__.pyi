@@ -2,10 +2,10 @@ from . import cruise, plot
 from .analysis.bounds import Guarantee, guarantee
 from .base.errors import InputError, NoGuarantee, StudyWarning
 from .batch.backends import use_fast_flags
-from .single_run import Run, open_loop, poles, simulate
 from .controllers.feedback import PI, gains_from_poles
 from .exporting.api import export
 from .scenario import Scenario
+from .single_run import Run, open_loop, poles, simulate
 from .solve.options import Options
 from .solve.rodas4 import Rodas4
 from .study.api import fit, load, monte_carlo, report, run, sweep, tune

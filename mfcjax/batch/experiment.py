@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Int
 
 from mfcjax.base.outcomes import ESTIMATE, PROMISE
-from mfcjax.batch.keys import Keys
-from mfcjax.batch.kernel import Request
-from mfcjax.batch.draws import Draws
-from mfcjax.batch.roles import Roles
 from mfcjax.batch.batch import Batch, Checks, Site
+from mfcjax.batch.draws import Draws
+from mfcjax.batch.kernel import Request
+from mfcjax.batch.keys import Keys
+from mfcjax.batch.roles import Roles
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.options import Options
 

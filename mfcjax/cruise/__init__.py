@@ -1,7 +1,6 @@
 """The paper's case study: engine-based cruise control."""
 
-from mfcjax.cruise.profile import read_profile
-from mfcjax.cruise.profile import SpeedProfile
+from mfcjax.cruise.profile import SpeedProfile, read_profile
 from mfcjax.cruise.scenarios import acceleration, cycle, deceleration, following, overtaking, set_point
 from mfcjax.cruise.vehicle import Vehicle, VehicleModel
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from mfcjax.compiler.derivative import derivative
 from mfcjax.controllers import HighGain, Observer
 from mfcjax.solve.sampled.step_function import Inputs, Memory, StepFunction
-from mfcjax.systems.hardware import Sensed
 from mfcjax.systems.controller import Command
+from mfcjax.systems.hardware import Sensed
 from mfcjax.systems.loop import ClosedLoop, as_floats, count_up_to
 from mfcjax.systems.parameters import MOST_ENTRIES
 from mfcjax.systems.piecewise import AbstractPiecewise

@@ -15,8 +15,7 @@ from mfcjax.controllers import LinearisingLaw
 from mfcjax.controllers.feedback import HighGain, ModelLoop, gains_from_poles
 from mfcjax.scenario.checks import check_part, inspecting
 from mfcjax.systems import linear, parameters
-from mfcjax.systems.hardware import MAX_DEAD_SAMPLES
-from mfcjax.systems.hardware import ControlUnit
+from mfcjax.systems.hardware import MAX_DEAD_SAMPLES, ControlUnit
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.parameters import in_float64
 from mfcjax.systems.plant import AbstractModel, AbstractPlant

@@ -15,16 +15,14 @@ from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.jax_internals import eval_context
 from mfcjax.scenario.parametric import Equations, ParametricLoop
 from mfcjax.systems.controller import AbstractController
-from mfcjax.systems.diagnosis import concerns, numbers
-from mfcjax.systems.signatures import misspellings
+from mfcjax.systems.diagnosis import check_slopes, concerns, numbers
 from mfcjax.systems.forms import UNEVEN_LIMITS, AbstractPhysicalPlant
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.metrics import AbstractMetric
 from mfcjax.systems.parameters import Parameter
 from mfcjax.systems.plant import AbstractModel, AbstractPlant
 from mfcjax.systems.references import Function
-from mfcjax.systems.signatures import check_signatures
-from mfcjax.systems.diagnosis import check_slopes
+from mfcjax.systems.signatures import check_signatures, misspellings
 
 _KINDS = {
     AbstractMetric: "Peak, Integral or RMS",

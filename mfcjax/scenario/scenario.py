@@ -19,16 +19,15 @@ from mfcjax.controllers.feedback import PI
 from mfcjax.scenario import assembly, checks
 from mfcjax.scenario.parametric import ParametricLoop
 from mfcjax.systems import parameters
-from mfcjax.systems.hardware import MAX_DEAD_SAMPLES
 from mfcjax.systems.catalogue import Catalogue
 from mfcjax.systems.controller import AbstractController
+from mfcjax.systems.hardware import MAX_DEAD_SAMPLES
 from mfcjax.systems.linear import StateSpace, TransferFunction
 from mfcjax.systems.loop import ClosedLoop
-from mfcjax.systems.metrics import RMS, AbstractMetric, Integral, Peak
+from mfcjax.systems.metrics import RMS, AbstractMetric, Integral, Overshoot, Peak, SettlingTime
 from mfcjax.systems.piecewise import in_order
 from mfcjax.systems.plant import AbstractModel, AbstractPlant
 from mfcjax.systems.references import AbstractReference
-from mfcjax.systems.metrics import Overshoot, SettlingTime
 
 # Signals and parameters that have the unit of a signal.
 _LIKE_Y = ("y_d", "y_model", "y_hat", "error", "inconsistency")

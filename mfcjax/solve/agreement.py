@@ -154,5 +154,3 @@ class Convergence(NamedTuple):
     def estimate(self, xp: Any) -> Any:
         """A run whose solves never agreed is marked by an estimate of 1 at least."""
         return xp.where(self.is_open, xp.maximum(self.doubt, 1.0), self.doubt)
-
-

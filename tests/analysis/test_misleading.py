@@ -18,10 +18,10 @@ from mfcjax.analysis.sensitivity import sobol_indices
 from mfcjax.analysis.tuning import Tuner
 from mfcjax.analysis.worst_case import worst_case
 from mfcjax.base.limits import Limit
+from mfcjax.batch.batch import Checks
 from mfcjax.batch.checkpoints import Checkpoints
 from mfcjax.batch.draws import Distribution, Draws, UnitCube
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.batch import Checks
 from mfcjax.batch.sites import Solved
 from mfcjax.study import schema
 from mfcjax.study.plan import Plan

@@ -19,9 +19,9 @@ import mfcjax
 from mfcjax.analysis import statistics
 from mfcjax.analysis.intervals import probability_interval
 from mfcjax.analysis.sensitivity import sobol_indices
-from mfcjax.batch.kernel import Request
-from mfcjax.batch.draws import Distribution, Draws, UnitCube
 from mfcjax.batch.batch import Batch
+from mfcjax.batch.draws import Distribution, Draws, UnitCube
+from mfcjax.batch.kernel import Request
 from mfcjax.batch.storing import store
 
 METRICS = ["peak_torque", "precision"]

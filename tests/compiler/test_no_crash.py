@@ -15,8 +15,8 @@ from processes import elsewhere
 
 import mfcjax
 from mfcjax.batch import native as back_end
-from mfcjax.batch.kernel import Request
 from mfcjax.batch.batch import Batch
+from mfcjax.batch.kernel import Request
 from mfcjax.compiler import machine, program
 from mfcjax.compiler.rules import RULES
 from mfcjax.compiler.translate import Translator

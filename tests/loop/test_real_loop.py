@@ -14,8 +14,8 @@ from scipy.integrate import solve_ivp
 
 import mfcjax
 from mfcjax.analysis.nominal import margin_batch
-from mfcjax.batch.kernel import Request
 from mfcjax.batch.batch import Batch
+from mfcjax.batch.kernel import Request
 from mfcjax.study.plan import Plan
 from mfcjax.study.study_file import Source
 from mfcjax.systems import parameters

@@ -15,8 +15,8 @@ from real_plants import lag
 from scipy.interpolate import PchipInterpolator
 
 import mfcjax
-from mfcjax.batch.kernel import Request
 from mfcjax.batch.batch import Batch
+from mfcjax.batch.kernel import Request
 
 BUILT_IN = [
     "mfc",

@@ -10,8 +10,8 @@ from plants import chain
 from scipy import signal
 
 import mfcjax
-from mfcjax.batch.model_use import unread
 from mfcjax.batch import stream
+from mfcjax.batch.model_use import unread
 from mfcjax.batch.storing import store
 from mfcjax.plot.view import View
 from mfcjax.reports.report import Report

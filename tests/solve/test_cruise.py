@@ -11,8 +11,8 @@ from scipy.interpolate import PchipInterpolator
 
 import mfcjax
 from mfcjax import cruise
-from mfcjax.batch.kernel import Request
 from mfcjax.batch.batch import Batch
+from mfcjax.batch.kernel import Request
 
 CASES = [json.loads(line) for line in (Path(__file__).parents[1] / "data" / "cruise.jsonl").read_text().splitlines()]
 CYCLE = next(case for case in CASES if case["scenario"] == "cycle")

@@ -10,8 +10,8 @@ from plants import Internal, chain
 
 import mfcjax
 from mfcjax import cruise
-from mfcjax.batch.kernel import Request
 from mfcjax.batch.batch import Batch
+from mfcjax.batch.kernel import Request
 
 REFERENCE = {  # ∂/∂k1, ∂/∂k2 and ∂/∂ε, by central differences on an independent implementation
     "mfc": {"peak_torque": [176.163, -78.271, -153.658], "precision": [-1.3586, -0.0012, 18.128]},

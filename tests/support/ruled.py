@@ -8,8 +8,8 @@ import scaled
 from families import FAMILIES
 
 import mfcjax
-from mfcjax.batch.kernel import SHORTER, Request
 from mfcjax.batch.batch import Batch, Checks, prepare
+from mfcjax.batch.kernel import SHORTER, Request
 from mfcjax.solve import rules
 from mfcjax.solve.agreement import Check, value_gaps
 

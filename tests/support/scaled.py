@@ -8,8 +8,8 @@ from families import FAMILIES, log_uniform
 from judge import METRICS
 
 import mfcjax
-from mfcjax.batch.kernel import Request
 from mfcjax.batch.batch import Batch, Checks
+from mfcjax.batch.kernel import Request
 from mfcjax.solve.agreement import Check
 
 

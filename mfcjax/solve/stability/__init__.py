@@ -4,4 +4,3 @@ linearise    the equilibrium, and the `LinearLoop` there, by JAX within a kernel
 poles        that loop's poles and stability margin, by NumPy, whether it is continuous or sampled
 long_delay   the slowest poles, where a dead time has too many samples for a matrix
 """
-
