@@ -8,25 +8,24 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
-from mfcjax.analysis.descent import Descent, Local, descend
-from mfcjax.analysis.evolution import evolve, members
+from mfcjax.analysis.descent import Descent, Local, descend, evolve, population_size
 from mfcjax.analysis.intervals import probability_interval
 from mfcjax.analysis.tuning_problem import Drawn, Problem, Task, weighted_sum
 from mfcjax.base.limits import Limit, unscaled
 from mfcjax.base.outcomes import MARGIN
+from mfcjax.batch.batch import Batch, prepare
 from mfcjax.batch.checkpoints import Arrays, Checkpoints
-from mfcjax.batch.kernel import Request
 from mfcjax.batch.draws import SCRAMBLES, UnitCube
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.batch import Batch, prepare
+from mfcjax.batch.kernel import Request
 from mfcjax.batch.storing import store
 from mfcjax.scenario.assembly import NO_DEFAULT
 from mfcjax.solve.agreement import Check
 
 _CANDIDATES = 128
 _SCREENING_DRAWS, _SEARCH_DRAWS, _FEWEST_FRESH_DRAWS = 16, 128, 4096
-_SEARCH_STEP, _TIGHTER = 0.04, 0.01
-_TOGETHER = 2e-3  # searches whose objectives differ by this part have found one optimum
+_SEARCH_STEP, _TOLERANCE_FACTOR = 0.04, 0.01
+_SAME_OPTIMUM = 2e-3  # searches whose objectives differ by this part have found one optimum
 _RETRIED = 32
 _ACTIVE = 2e-3  # a limit or bound is active within this part of it
 
@@ -43,13 +42,13 @@ class Tuner:
         self.problem = Problem(experiment, task, experiment.batch(task.request))
         self.metrics = tuple(dict.fromkeys([*experiment.metrics, *task.request.metrics]))
         self.verifier = experiment.batch(Request(self.metrics))
-        self.blind = Problem(experiment, task, self.verifier)  # the same, without gradients
+        self.values_only = Problem(experiment, task, self.verifier)  # the same, without gradients
         self.tolerance = float(experiment.options.tolerance)
-        self.tight = max(self.tolerance * _TIGHTER, 1e-9)
+        self.tight = max(self.tolerance * _TOLERANCE_FACTOR, 1e-9)
         draws = experiment.draws
         self.draws: Drawn = draws.values(0, draws.count) if draws else {}
-        self.few = {name: values[:_SEARCH_DRAWS] for name, values in self.draws.items()}
-        self.fresh: Drawn = (
+        self.search_draws = {name: values[:_SEARCH_DRAWS] for name, values in self.draws.items()}
+        self.fresh_draws: Drawn = (
             dataclasses.replace(draws, stream=1).values(0, max(4 * draws.count, _FEWEST_FRESH_DRAWS)) if draws else {}
         )
 
@@ -70,7 +69,7 @@ class Tuner:
         count = max(_CANDIDATES, 2 * task.starts)
         candidates = self._candidates(points, count)
         fewer = {name: values[:_SCREENING_DRAWS] for name, values in self.draws.items()}
-        screened = self.blind.local(np.repeat(points, count), np.vstack(list(candidates)), fewer, self.tolerance)
+        screened = self.values_only.local(np.repeat(points, count), np.vstack(list(candidates)), fewer, self.tolerance)
         merit = screened.merit().reshape(n, count)
         priority = np.where(np.isfinite(merit), np.arange(count), 2 * count)
         np.put_along_axis(priority, np.argsort(merit, 1)[:, : task.starts // 2], -1, 1)
@@ -80,13 +79,16 @@ class Tuner:
         """Where the searches end far apart, the metrics have many valleys, or jumps. An evolution then goes on."""
         merits, ends = search.merit.reshape(len(points), -1), search.best.reshape(len(points), -1, search.best.shape[1])
         best = ends[np.arange(len(points)), merits.argmin(1)]
-        together = (merits <= merits.min(1, keepdims=True) + _TOGETHER).sum(1)
-        rough = np.flatnonzero((together < (merits.shape[1] + 1) // 2) & np.isfinite(merits.min(1)))
-        if len(rough) and not isinstance(self.task.starts, list):
-            size = members(best.shape[1])
-            population = np.concatenate([best[rough, None], self._candidates(points[rough], size - 1)], 1)
-            best[rough] = evolve(
-                lambda i, z: self.blind.local(points[rough[i]], z, self.few, self.tolerance).merit(), population
+        agreeing = (merits <= merits.min(1, keepdims=True) + _SAME_OPTIMUM).sum(1)
+        multimodal = np.flatnonzero((agreeing < (merits.shape[1] + 1) // 2) & np.isfinite(merits.min(1)))
+        if len(multimodal) and not isinstance(self.task.starts, list):
+            size = population_size(best.shape[1])
+            population = np.concatenate([best[multimodal, None], self._candidates(points[multimodal], size - 1)], 1)
+            best[multimodal] = evolve(
+                lambda i, z: self.values_only.local(
+                    points[multimodal[i]], z, self.search_draws, self.tolerance
+                ).merit(),
+                population,
             )
         return best
 
@@ -96,12 +98,12 @@ class Tuner:
         owner = np.repeat(points, starts.shape[1])
 
         def evaluate(searches: np.ndarray, z: np.ndarray) -> Local:
-            return self.problem.local(owner[searches], z, self.few, self.tolerance)
+            return self.problem.local(owner[searches], z, self.search_draws, self.tolerance)
 
         return descend(evaluate, starts.reshape(len(owner), -1), _SEARCH_STEP, self.task.iterations), owner
 
     def _polish(self, points: Int[np.ndarray, " n"], starts: Float[np.ndarray, "n d"]) -> Descent:
-        """All the draws are dear, and the fresh ones decide. A single design is polished as it is verified."""
+        """All the draws are costly, and the fresh ones decide. A single design is polished as it is verified."""
         first_step, tolerance = (0.01, self.tolerance) if self.draws else (5e-4, self.tight)
 
         def evaluate(searches: np.ndarray, z: np.ndarray) -> Local:
@@ -141,7 +143,7 @@ class Tuner:
         by_objective, by_room = (seen[np.argsort(seen[:, column])[:_RETRIED], :-2] for column in (-2, -1))
         shares = np.geomspace(1e-5, 1, _RETRIED)[:, None]
         z = np.vstack([end, by_objective, by_room, end + shares * (by_room[0] - end)])
-        checked = dataclasses.replace(self.blind, batch=self._checking())
+        checked = dataclasses.replace(self.values_only, batch=self._checking())
         return z[checked.local(np.full(len(z), point), z, {}, self.tight).merit().argmin()]
 
     def _checking(self) -> Batch:
@@ -149,7 +151,7 @@ class Tuner:
 
     def _verified_runs(self, points: Int[np.ndarray, " n"], design: dict[str, np.ndarray]) -> _Verified:
         """At the tighter tolerance, on fresh draws if there are draws."""
-        solved = self.problem.solve(self._checking(), points, design, self.fresh, self.tight)
+        solved = self.problem.solve(self._checking(), points, design, self.fresh_draws, self.tight)
         shape = len(points), -1
         metrics = {name: values.reshape(shape) for name, values in solved.metrics.items()}
         return _Verified(metrics, solved.status.reshape(shape), solved.error_estimate.reshape(shape))
@@ -176,7 +178,7 @@ class Tuner:
     def _active(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], runs: _Verified) -> np.ndarray:
         """The limits and bounds that each design rests on, in words."""
         if self.draws:
-            excess = self.blind.local(points, z, self.draws, self.tolerance).c[:, 0]
+            excess = self.values_only.local(points, z, self.draws, self.tolerance).c[:, 0]
             active = {f"limits at probability {self.task.probability:g}": excess > -_ACTIVE}
         else:
             active = {}
@@ -247,7 +249,7 @@ class Tuner:
         z = np.tile(box.place(design), (len(side) ** len(names), 1))
         for name, column in zip(names, np.meshgrid(*[side] * len(names), indexing="ij"), strict=True):
             z[:, tuned.index(name)] = column.ravel()
-        local = self.blind.local(np.full(len(z), point), z, self.few, self.tolerance)
+        local = self.values_only.local(np.full(len(z), point), z, self.search_draws, self.tolerance)
 
         def natural(f: np.ndarray) -> np.ndarray:
             return unscaled(task.objective, -f if task.maximise else f, self.experiment.horizon)

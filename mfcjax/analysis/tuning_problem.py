@@ -9,14 +9,14 @@ from jaxtyping import Bool, Float, Int
 
 from mfcjax.analysis.descent import Box, Local
 from mfcjax.base.limits import Limit, scaled
-from mfcjax.batch.kernel import Request
-from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.batch import Batch
+from mfcjax.batch.experiment import Experiment
+from mfcjax.batch.kernel import Request
 from mfcjax.batch.sites import Solved
 from mfcjax.controllers.feedback import is_hurwitz
 
 Drawn = dict[str, np.ndarray]
-_FAILED = 10.0  # the excess of a failed draw. It is finite, so that the objective over the others still guides a search
+_FAILED_EXCESS = 10.0  # of a failed draw. It is finite, so that the objective over the others still guides a search
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,10 +105,12 @@ class Problem:
             dc[..., k, :] = steepness[..., None] * slope[limit.metric]
         if not draws:
             return Local(sign * f, sign * df, c[:, 0], dc[:, 0])
-        return Local(sign * f, sign * df, *_chance(c, dc, np.isnan(value[task.objective]), task.probability))
+        return Local(sign * f, sign * df, *_chance_constraint(c, dc, np.isnan(value[task.objective]), task.probability))
 
 
-def _chance(c: np.ndarray, dc: np.ndarray, failed: np.ndarray, probability: float) -> tuple[np.ndarray, np.ndarray]:
+def _chance_constraint(
+    c: np.ndarray, dc: np.ndarray, failed: np.ndarray, probability: float
+) -> tuple[np.ndarray, np.ndarray]:
     """One constraint for "all limits are kept with this probability": a quantile of each draw's worst excess.
 
     The quantile lies two standard errors further out, so that the promise holds on draws that were not tuned
@@ -117,7 +119,7 @@ def _chance(c: np.ndarray, dc: np.ndarray, failed: np.ndarray, probability: floa
     if c.shape[-1] == 0:  # with no limits, only a failed run counts against a design
         c, dc = np.full((*failed.shape, 1), -1.0), np.zeros((*failed.shape, 1, dc.shape[-1]))
     worst = c.argmax(-1)[..., None]
-    c = np.where(failed, _FAILED, np.take_along_axis(c, worst, -1)[..., 0])
+    c = np.where(failed, _FAILED_EXCESS, np.take_along_axis(c, worst, -1)[..., 0])
     dc = np.where(failed[..., None], 0.0, np.take_along_axis(dc, worst[..., None], -2)[..., 0, :])
     count = c.shape[1]
     rank = min(math.ceil(count * probability + 2 * math.sqrt(count * probability * (1 - probability))), count) - 1
