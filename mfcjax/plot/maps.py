@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
 
-from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.outcomes import MARGIN, PROMISE
 from mfcjax.plot import curves, style, wording
 from mfcjax.plot.view import UNRESOLVED, View
 
@@ -51,8 +51,8 @@ def _colouring(array: xr.DataArray) -> cm.ScalarMappable:
         name, norm = "YlOrRd", colors.Normalize(0, max(high, 1e-3))
     else:
         low, high, log = colour_range(finite)
-        if high - low < 10 * wording.PROMISE * high:  # differences within the promise get no colours of their own
-            high = low * (1 + 10 * wording.PROMISE)
+        if high - low < 10 * PROMISE * high:  # differences within the promise get no colours of their own
+            high = low * (1 + 10 * PROMISE)
         name, norm = "viridis", (colors.LogNorm if log else colors.Normalize)(low, high or 1.0)
     return cm.ScalarMappable(norm, colormaps[name].with_extremes(bad=_FAILED_COLOUR, over=_OFF_SCALE_COLOUR))
 

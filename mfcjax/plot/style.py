@@ -13,6 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from mfcjax.base.outcomes import PROMISE
 from mfcjax.base.text import printable
 from mfcjax.plot import wording
 from mfcjax.plot.view import View
@@ -151,7 +152,7 @@ def cross(ax: Axes, x: np.ndarray, y: np.ndarray, where: np.ndarray, meaning: st
 def widen_flat_scale(ax: Axes) -> None:
     """Differences within the promised error must not fill the panel."""
     low, high = ax.get_ylim()
-    middle, least = (low + high) / 2, 10 * wording.PROMISE * abs(low + high)
+    middle, least = (low + high) / 2, 10 * PROMISE * abs(low + high)
     if high - low < least:
         ax.set_ylim(middle - least / 2, middle + least / 2)
 

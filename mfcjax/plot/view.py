@@ -59,9 +59,6 @@ class View:
         """Of whole results: a selection is no longer what their findings are about."""
         return Criteria.of(self.results)
 
-    summary = property(lambda self: self.findings)  # MOVED
-    asked = property(lambda self: self.results.labels.plot)  # MOVED
-
     def axes_of(self, controller: str, among: Iterable[str]) -> list[str]:
         """Those that the controller does not ignore."""
         return [axis for axis in among if not self.roles.ignores(controller, axis)]

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from mfcjax.base.outcomes import PROMISE
 from mfcjax.base.text import printable
 from mfcjax.cruise import words as cruise
-
-PROMISE = 1e-3
-"""The relative error that a metric may have, on top of its floor."""
 
 CONTROLLERS = {
     "mfc": "MFC",
@@ -21,15 +19,15 @@ CONTROLLERS = {
     "single_loop_observer": "single loop with observer",
     "pid": "PID",
 }
-_WORDS = CONTROLLERS | {
+_WORDS = {
+    **CONTROLLERS,
+    **cruise.WORDS,
     "epsilon": "ε",
     "error": "y − y_d",
     "inconsistency": "initial inconsistency",
     "rms_error": "RMS error",
     "iae": "IAE",
 }
-_WORDS |= cruise.WORDS
-_WORDS |= {f"{x}_kmh": x.replace("_", " ") for x in ("speed_error", "steady_speed", "wheel_speed")}  # MOVED
 
 
 def words(name: Any) -> str:

@@ -70,10 +70,10 @@ def in_this_process(folder: Path, tell: Tell) -> Files:
     with opened(folder) as data:
         report = Report(data, stored_groups(data))
         tell(report.as_text())
-        formats = report.view.asked.get("formats", ())
+        formats = report.view.results.labels.plot.get("formats", ())
         jobs = [functools.partial(_drawn, picture, formats) for picture in pictures(report.view, report.groups)]
         drawn = [job() for job in jobs]
-        is_cut = report.view.summary["runs"] > MOST_CSV_ROWS
+        is_cut = report.view.findings["runs"] > MOST_CSV_ROWS
         remark = "results.csv holds the first million runs, and results.nc all." if is_cut else ""
         html = page(report, [image for image, _ in drawn], remark)
     return {name: content for _, files in drawn for name, content in files.items()} | {"report.html": html.encode()}

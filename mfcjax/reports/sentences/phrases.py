@@ -7,10 +7,11 @@ import numpy as np
 
 from mfcjax.analysis.designs import Designs, Index, Point
 from mfcjax.base.limits import Limit
+from mfcjax.base.outcomes import PROMISE
 from mfcjax.base.text import listed
 from mfcjax.plot import wording
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import PROMISE, bracketed, percent, words
+from mfcjax.plot.wording import bracketed, percent, words
 
 
 def amounts(view: View, values: Mapping[str, Any]) -> str:

@@ -7,10 +7,10 @@ import xarray as xr
 
 from mfcjax.analysis.designs import Designs, Index
 from mfcjax.base.limits import badness
-from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.outcomes import MARGIN, PROMISE
 from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import PROMISE, bracketed, percent, result, with_unit, words
+from mfcjax.plot.wording import bracketed, percent, result, with_unit, words
 from mfcjax.reports.sentences import phrases
 from mfcjax.results import Column
 

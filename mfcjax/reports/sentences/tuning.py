@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.analysis.designs import Designs
-from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.outcomes import MARGIN, PROMISE
 from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import PROMISE, bracketed, estimate, percent, words
+from mfcjax.plot.wording import bracketed, estimate, percent, words
 from mfcjax.reports.sentences import phrases
 from mfcjax.results import Constraint
 
