@@ -37,6 +37,7 @@ def over_time(data: xr.Dataset, logs: range) -> Figure:
         style.title(column[0], data["log_name"].values[log])
     for ax, signal in zip(axes[:, 0], (data["measured"].rename("output"), residual, data["input"]), strict=True):
         ax.set_ylabel(style.label(signal))
+    figure.align_ylabels(axes[:, 0])
     style.legend_below(figure)
     return figure
 

@@ -10,8 +10,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from mfcjax.base.outcomes import MARGIN
-from mfcjax.plot import fit, robustness, signals, theorems, tuning
-from mfcjax.plot.curves import against_precision, bars, curves
+from mfcjax.plot import fit, robustness, signals, tuning
+from mfcjax.plot.curves import against_precision, bars, curves, guarantee, peaking
 from mfcjax.plot.maps import draw
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import words
@@ -147,10 +147,10 @@ def _of_groups(view: View, groups: Groups, signals_caption: str) -> Iterator[Pic
         yield Picture("sensitivity", caption, partial(robustness.sobol_chart, view, groups["sensitivity"]))
     if "guarantee" in groups:
         caption = "The guaranteed bounds on the error, beside the simulated error."
-        yield Picture("guarantee", caption, partial(theorems.guarantee, view, groups["guarantee"]))
+        yield Picture("guarantee", caption, partial(guarantee, view, groups["guarantee"]))
     if "peaking" in groups:
         caption = "Each controller's highest peak input over the initial states, along ε."
-        yield Picture("peaking", caption, partial(theorems.peaking, groups["peaking"]))
+        yield Picture("peaking", caption, partial(peaking, groups["peaking"]))
     if "signals" in groups:
         caption = "How the signals scatter over time." if "quantile" in groups["signals"].dims else signals_caption
         yield Picture("signals", caption, partial(signals.over_time, groups["signals"]))

@@ -19,7 +19,8 @@ _MOST_SPANS = 20  # a panel is at most so many times as high as the runs that se
 
 
 def _stack(count: int) -> Any:
-    _, axes = style.new_figure(count, 1, (7.5, 1.9), sharex=True)
+    figure, axes = style.new_figure(count, 1, (7.5, 1.9), sharex=True)
+    figure.align_ylabels()
     return axes[:, 0]
 
 
@@ -161,7 +162,7 @@ def _frame_row(axes: Sequence[Axes], window: tuple[float, float], values: np.nda
     start -= 0.015 * (end - start)  # a peak at the very start must not hide behind the axis
     for ax in axes:
         style.tidy(ax).set(xlim=(start, end), ylim=(low - margin, high + margin))
-        ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
+        ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
         ax.tick_params(labelbottom=labelled)
 
 
@@ -173,6 +174,7 @@ def at_corners(view: View, corners: xr.Dataset) -> Figure:
     size = (4.8 if len(controllers) > 1 else 7.5, 1.65)
     figure, grid = style.new_figure(len(rows), len(controllers), size, sharey="row")
     figure.set_figheight(figure.get_figheight() + 0.8)
+    figure.align_ylabels(grid[:, 0])
     for row, (axes, name) in enumerate(zip(grid, rows, strict=True)):
         values, scaling = corners[name].values, _without_runaways(corners[name].values)
         window = _around_peak(time, scaling) if row == 0 else (0.0, time.max())

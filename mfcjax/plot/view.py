@@ -81,12 +81,10 @@ class View:
         return [str(name) for name in np.atleast_1d(given)]
 
     def require(self, metrics: list[Any], axes: list[str]) -> None:
-        for metric in metrics:
-            if metric not in self.metrics:
-                raise unknown("metric", metric, self.metrics)
-        for axis in axes:
-            if axis not in self.axes:
-                raise unknown("axis", axis, self.axes)
+        if missing := [metric for metric in metrics if metric not in self.metrics]:
+            raise unknown("metric", missing[0], self.metrics)
+        if missing := [axis for axis in axes if axis not in self.axes]:
+            raise unknown("axis", missing[0], self.axes)
 
     def floor(self, name: Any) -> float:
         """The size under which a metric's values are rounding, and no result."""

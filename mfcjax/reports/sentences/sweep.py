@@ -81,7 +81,8 @@ def _best(view: View, designs: Designs, metrics: Sequence[str]) -> Iterator[str]
         text = f"The design with the {_superlative(first)} is {view.place(designs.at(best))}"
         text += f", with {_outcome(view, designs, best)}."
         text += "".join(f" It also has the {_superlative(metric)}." for metric in others)
-        yield text + max(phrases.passed_over(designs, metric, best) for metric in (first, *others))
+        ruled_out = (phrases.passed_over(designs, metric, best) for metric in (first, *others))
+        yield text + next(filter(None, ruled_out), "")
 
 
 def _superlative(metric: str) -> str:
