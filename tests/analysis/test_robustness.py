@@ -4,6 +4,7 @@ import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import drawn
 import independent
 import numpy as np
 import pytest
@@ -95,7 +96,11 @@ def test_failed_draws_break_every_limit_and_the_worst_replay(tmp_path):
     assert results["plant.push"].dims == ("sample",)  # the same draws at each grid point
     replay = mfcjax.run(tmp_path / "out" / "worst_draw_1.toml")
     assert replay["precision"] == results["precision"].max() == found["worst_draws"][0]["precision"]
-    assert {"distributions.png", "failure_epsilon.png", "signals.png"} < {p.name for p in (tmp_path / "out").iterdir()}
+    figures = drawn.figures(tmp_path / "out")
+    for ax in figures["failure_epsilon"].axes:
+        np.testing.assert_allclose(drawn.curve(ax, "MFC"), [[0.1, 0.2], [0.25, 0.25]])
+    assert "MFC (256 of 1024 runs failed)" in drawn.legend(figures["distributions"])
+    assert figures["signals"].get_suptitle().endswith("of 512 draws; 128 failed runs count until they fail")
 
 
 def test_statistics_are_exact_when_read_in_slabs(monkeypatch):

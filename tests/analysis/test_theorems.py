@@ -2,6 +2,7 @@
 
 import math
 
+import drawn
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -99,7 +100,11 @@ def test_the_theorems_from_a_study(tmp_path):
     assert [row["largest epsilon"] for row in found["bounds"]] == pytest.approx([0.3 * 2 / 3] * 3)
     assert found["peaking"]["epsilon"] == pytest.approx(0.25, rel=0.012)
     assert "simulation" in found["peaking"]["statement"]
-    assert {"guarantee.png", "peaking.png"} < {path.name for path in tmp_path.iterdir()}
+    figures = drawn.figures(tmp_path)
+    epsilon, bound = drawn.curve(figures["guarantee"].axes[0], "Theorem 1")
+    np.testing.assert_allclose(bound, 3 * epsilon / 2, rtol=1e-3)
+    epsilon, peak = drawn.curve(figures["peaking"].axes[0], "single loop")
+    np.testing.assert_allclose(peak, 1 / epsilon, rtol=1e-3)
 
 
 def test_unresolved_runs_support_no_claim_about_peaking(monkeypatch):

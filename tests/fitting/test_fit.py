@@ -2,6 +2,7 @@
 
 import json
 
+import drawn
 import independent
 import numpy as np
 import pandas as pd
@@ -309,7 +310,11 @@ def test_a_stored_fit_is_resumed_reported_and_taken_by_its_folder(tmp_path, monk
 
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<b>" not in page and page.index("not validated") < page.index("plant.tau") < page.index("<figure>")
-    assert {"fit.png", "correlations.png"} <= {path.name for path in tmp_path.iterdir()}
+    figures = drawn.figures(tmp_path)
+    output, residual, _ = figures["fit"].axes
+    np.testing.assert_array_equal(drawn.curve(output, "measured"), [results["time"], results["measured"]])
+    np.testing.assert_array_equal(residual.lines[0].get_ydata(), results["measured"] - results["simulated"])
+    np.testing.assert_array_equal(figures["correlations"].axes[0].images[0].get_array(), results["correlation"])
     assert pd.read_csv(tmp_path / "results.csv")["high"].tolist() == pytest.approx(results["high"].values)
     assert plan(fitted=str(tmp_path), set=SAMPLED).experiment.fixed["model.tau"] == values(fitted)["plant.tau"]
     assert values(fit(heater_log(2), out=tmp_path)) != values(fitted)  # other data are another study

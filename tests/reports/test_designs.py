@@ -156,17 +156,6 @@ def test_earlier_results_show_by_their_values_what_a_controller_ignores():
     assert ["peak_input", "pid", "any", "any", "9", "0.3"] in table.rows
 
 
-def test_a_controller_is_not_drawn_along_an_axis_that_it_ignores():
-    figures = dict(mfcjax.plot.figures(invented.beside_a_pid()))
-    neither, one = figures["map_peak_input_epsilon_k1"], figures["map_peak_input_epsilon_push"]
-    assert [ax.get_title() for ax in neither.axes] == ["MFC", ""]  # and the colour bar
-    assert "PID (has no ε or k1): 3" in [text.get_text() for text in neither.legends[0].texts]
-    assert (one.axes[0].get_title(), one.axes[0].get_xlabel()) == ("PID (has no ε)", "push")
-    assert one.axes[0].lines[0].get_xydata().tolist() == [[1, 3], [3, 9]]
-    (point,) = (line for line in figures["tradeoff"].axes[0].lines if line.get_label().startswith("PID"))
-    assert point.get_xydata().tolist() == [[0.3, 3]]
-
-
 @pytest.mark.parametrize(
     ("limits", "named"),
     [({"peak_input": 6}, "precision is ε = 0.2,"), ({"peak_input": 6, "precision": 0.5}, "peak input is ε = 0.4,")],

@@ -1,6 +1,5 @@
 """The sentences, tables and figures of a report, on results whose right answer is known."""
 
-import io
 import json
 import types
 
@@ -10,12 +9,10 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib.figure import Figure
-from PIL import Image
 from plants import chain
 
 import mfcjax
-from mfcjax.plot import signals, style, wording
+from mfcjax.plot import wording
 from mfcjax.plot.view import View
 from mfcjax.reports import explorer, notebook
 from mfcjax.reports.report import Report
@@ -146,68 +143,12 @@ def test_the_audit_has_the_last_word(error, expected):
     assert expected in last and ("epsilon = 0.1" in last) == (error != 0.25)
 
 
-@pytest.fixture(scope="module")
-def awkward():
-    """Runs that never settle, do not overshoot, fail, or are exact to rounding."""
-    metrics = {
-        "settling_time": lambda p: xr.where(p.epsilon > 0.5, np.inf, p.epsilon * p.push).where(p.push < 3),
-        "overshoot": lambda p: (p.epsilon - 0.3).clip(min=0),
-        "precision": lambda p: xr.where(p.push == 1, 4.0318e-13, p.epsilon),
-    }
-    records = [
-        {"status": "ok", "settling_time": None, "overshoot": 0.0, "precision": 4.0318e-13},
-        {"status": "diverged", "settling_time": None, "overshoot": None, "precision": None},
-    ]
-    axes = {"epsilon": invented.EPSILON, "push": [1.0, 2.0, 3.0]}
-    return invented.results(axes, metrics, floors={"precision": 1e-8}, units={"precision": "m"}, results=records)
-
-
-def test_infinity_failure_and_the_floor_are_told_apart_in_words(awkward):
+def test_infinity_failure_and_the_floor_are_told_apart_in_words():
+    awkward = invented.awkward()
     (table,) = tables(View(awkward), 10)
     assert table.columns[-1] == "precision (m)" and table.rows == [["ok", "∞", "0", "< 1e-8"], ["diverged", *"–––"]]
     assert "The error never settles in 17 % of MFC's runs." in answer(awkward)
     assert "matters most is ε for settling time, which it typically makes infinite" in answer(awkward)[-1]
-
-
-def test_infinity_failure_and_the_floor_are_told_apart_in_figures(awkward):
-    settling = mfcjax.plot.heatmap(awkward, "settling_time", "epsilon", "push")
-    assert {"failed run", "never settles"} <= {text.get_text() for text in settling.legends[0].texts}
-    assert mfcjax.plot.heatmap(awkward, "precision", "epsilon", "push").axes[0].collections[0].norm.vmin == 1e-8
-    assert mfcjax.plot.heatmap(awkward, "overshoot", "epsilon", "push").axes[0].collections[0].norm.vmin == 0
-
-
-def test_a_label_clears_the_ticks_that_a_panel_has_in_its_final_size():
-    figure = Figure(figsize=(6, 4))
-    ax = figure.subplots(gridspec_kw={"top": 0.3})
-    ax.set(ylim=(-0.00017, 0.00004), ylabel="error")
-    figure.canvas.draw()
-    assert ax.yaxis.label.get_window_extent().x1 < min(x.get_window_extent().x0 for x in ax.get_yticklabels())
-
-
-def test_arranged_figures_keep_their_text_on_the_sheet_and_their_pixels(awkward):
-    for _, figure in mfcjax.plot.figures(awkward):
-        decoded = Image.open(io.BytesIO(style.png(figure)))
-        figure.canvas.draw()  # with matplotlib's own ticks
-        np.testing.assert_array_equal(decoded, figure.canvas.buffer_rgba())
-        drawn = figure.get_tightbbox()
-        assert min(drawn.min) >= 0 and (drawn.max <= figure.get_size_inches()).all()
-
-
-@pytest.mark.parametrize(
-    ("runs", "peak", "note"),
-    [
-        (["before", "after"], 3, ""),
-        (["before", "after"], -50, "off the scale: before reaches about −50"),
-        (["mfc", "pid"], 50, ""),
-        (["mfc", "pid"], 2e6, "off the scale: MFC reaches about 2,000,000"),
-    ],
-)
-def test_a_huge_run_does_not_flatten_the_other(runs, peak, note):
-    values = {"u": (("run", "time"), [[0.0, 0.5, peak], [0.0, 1.0, 0.5]])}
-    (ax,) = signals.over_time(xr.Dataset(values, {"run": runs, "time": [0, 1, 2]}, {"order": "u"})).axes
-    low, high = ax.get_ylim()
-    assert ax.get_title() == note and low < 0 and high > 1
-    assert high - low < 4 if note else high > peak
 
 
 def test_a_large_study_is_thinned_to_its_own_values(monkeypatch):

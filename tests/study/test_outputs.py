@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tomllib
 
+import drawn
 import filelock
 import h5netcdf
 import numpy as np
@@ -16,6 +17,7 @@ import processes
 import pytest
 import xarray as xr
 from conftest import ROOT
+from matplotlib.text import Text
 from plants import chain
 from typer.testing import CliRunner
 
@@ -276,16 +278,16 @@ def test_results_of_the_first_format_get_the_answer(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("axes", "figure"),
+    ("axes", "figure", "entries"),
     [
-        ({"epsilon": [0.10001, 0.10002]}, "signals"),
-        ({"t_end": [40, 30]}, "corners"),
-        ({"controller": ["mfc", "single_loop"], "t_end": [30]}, "metrics_controller"),
+        ({"epsilon": [0.10001, 0.10002]}, "signals", {"epsilon = 0.10001", "epsilon = 0.10002"}),
+        ({"t_end": [40, 30]}, "corners", {"t_end = 30 s", "t_end = 40 s (highest peak input)"}),
+        ({"controller": ["mfc", "single_loop"], "t_end": [30]}, "metrics_controller", {"MFC", "single loop"}),
     ],
 )
-def test_small_sweeps_get_figures(tmp_path, axes, figure):
+def test_small_sweeps_get_figures_that_tell_their_runs_apart(tmp_path, axes, figure, entries):
     mfcjax.sweep(chain(1), axes, out=tmp_path)
-    assert (tmp_path / f"{figure}.png").exists()
+    assert entries <= {text.get_text() for text in drawn.figures(tmp_path)[figure].findobj(Text)}
 
 
 def test_the_table_keeps_every_digit_of_any_float():

@@ -72,3 +72,18 @@ def beside_a_pid():
         "precision": lambda p: xr.where(p.controller == "pid", 0.3, p.epsilon),
     }
     return results(axes, metrics, limits={"precision": 0.35})
+
+
+def awkward():
+    """Runs that never settle, do not overshoot, fail, or are exact to rounding."""
+    metrics = {
+        "settling_time": lambda p: xr.where(p.epsilon > 0.5, np.inf, p.epsilon * p.push).where(p.push < 3),
+        "overshoot": lambda p: (p.epsilon - 0.3).clip(min=0),
+        "precision": lambda p: xr.where(p.push == 1, 4.0318e-13, p.epsilon),
+    }
+    records = [
+        {"status": "ok", "settling_time": None, "overshoot": 0.0, "precision": 4.0318e-13},
+        {"status": "diverged", "settling_time": None, "overshoot": None, "precision": None},
+    ]
+    axes = {"epsilon": EPSILON, "push": [1.0, 2.0, 3.0]}
+    return results(axes, metrics, floors={"precision": 1e-8}, units={"precision": "m"}, results=records)
