@@ -287,7 +287,9 @@ def test_results_of_the_first_format_get_the_answer(tmp_path):
 )
 def test_small_sweeps_get_figures_that_tell_their_runs_apart(tmp_path, axes, figure, entries):
     mfcjax.sweep(chain(1), axes, out=tmp_path)
-    assert entries <= {text.get_text() for text in drawn.figures(tmp_path)[figure].findobj(Text)}
+    sheet = drawn.figures(tmp_path)[figure]
+    sheet.draw_without_rendering()  # which gives the ticks their labels
+    assert entries <= {text.get_text() for text in sheet.findobj(Text)}
 
 
 def test_the_table_keeps_every_digit_of_any_float():
