@@ -63,7 +63,9 @@ class Checkpoints:
     def keep(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
         """The stored piece, or else the result of `compute`, stored."""
         arrays = self.read(name)
-        self.reused += arrays is not None
         if arrays is None:
-            self.write(name, arrays := compute())
+            arrays = compute()
+            self.write(name, arrays)
+        else:
+            self.reused += 1
         return arrays

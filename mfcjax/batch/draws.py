@@ -38,6 +38,23 @@ def numbers(owner: str, values: Any) -> Float[np.ndarray, " n"]:
     return np.array(items, float)
 
 
+def _broken_rule(kind: str, values: Float[np.ndarray, " n"]) -> str | None:
+    """The first thing that a distribution's arguments must do, and do not."""
+    labels = _ARGUMENTS[kind]
+    given = dict(zip(labels, values, strict=False))
+    if len(values) == 0 or (labels and len(values) != len(labels)):
+        return f"be [{', '.join(labels) or 'value, …'}]"
+    if not np.isfinite(values[:2] if labels else values).all():
+        return "be finite"
+    if given.get("low", 0) >= given.get("high", 1):
+        return "have low under high"
+    if any(value <= 0 for label, value in given.items() if "deviation" in label):
+        return "have a deviation above 0"
+    if kind.startswith("log") and (values <= 0).any():
+        return "be above 0"
+    return None
+
+
 @dataclasses.dataclass(frozen=True)
 class Distribution:
     kind: str
@@ -50,18 +67,9 @@ class Distribution:
         ((kind, arguments),) = spec.items()
         if kind not in _ARGUMENTS:
             raise unknown(f"distribution of {name}:", kind, _ARGUMENTS)
-        values, labels = numbers(f"The {kind} distribution of {name}", arguments), _ARGUMENTS[kind]
-        given = dict(zip(labels, values, strict=False))
-        rules = {
-            f"be [{', '.join(labels) or 'value, …'}]": len(values) == len(labels) if labels else len(values) > 0,
-            "be finite": np.isfinite(values[:2] if labels else values).all(),
-            "have low under high": given.get("low", 0) < given.get("high", 1),
-            "have a deviation above 0": all(x > 0 for label, x in given.items() if "deviation" in label),
-            "be above 0": not kind.startswith("log") or (values > 0).all(),
-        }
-        for rule, holds in rules.items():
-            if not holds:
-                raise InputError(f"The {kind} distribution of {name} must {rule}, but is {values.tolist()}.")
+        values = numbers(f"The {kind} distribution of {name}", arguments)
+        if rule := _broken_rule(kind, values):
+            raise InputError(f"The {kind} distribution of {name} must {rule}, but is {values.tolist()}.")
         return cls(kind, tuple(values.tolist()))
 
     def quantile(self, p: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:

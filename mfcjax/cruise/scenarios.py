@@ -143,6 +143,13 @@ def following() -> Scenario:
     return _cruise(reference, 90 * KMH, 10.0, 50.0, metrics=metrics, shown=("T_m", "error", "y", "gap_error"))
 
 
+def _check_friction(name: str, friction: Mapping[float, float] | None) -> None:
+    if friction and not all(0 < value < math.inf for value in friction.values()):
+        raise InputError(
+            f"Each {name} of the road must be a finite number above 0, but they are {list(friction.values())}."
+        )
+
+
 def cycle(
     profile: SpeedProfile, *, mu: Mapping[float, float] | None = None, mu_hat: Mapping[float, float] | None = None
 ) -> Scenario:
@@ -153,11 +160,8 @@ def cycle(
     """
     if not isinstance(profile, SpeedProfile):
         raise InputError("profile must come from read_profile(path) or SpeedProfile.from_arrays(time, speed, unit).")
-    for name, friction in (("mu", mu), ("mu_hat", mu_hat)):
-        if friction and not all(0 < value < math.inf for value in friction.values()):
-            raise InputError(
-                f"Each {name} of the road must be a finite number above 0, but they are {list(friction.values())}."
-            )
+    _check_friction("mu", mu)
+    _check_friction("mu_hat", mu_hat)
     if mu and mu_hat is None:
         mu_hat = {time: 0.9 * value for time, value in mu.items()}
     reference = Spline.pchip(profile.time, profile.speed)

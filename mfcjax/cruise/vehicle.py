@@ -15,6 +15,7 @@ from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm
 from mfcjax.systems.types import Named, Scalar, Scalars
 
 KMH = 1 / 3.6
+_POWERTRAIN = ("k_c", "d_c", "tau_m", "i_G", "J_c", "J_r", "r_r")
 
 
 def road(friction: Mapping[float, float] | None = None) -> Schedule:
@@ -162,12 +163,11 @@ class Vehicle(AbstractCar, AbstractPlant):
 
     def perturbation_bound(self, model: "VehicleModel", max_slip: float = 2.0) -> tuple[float, float]:
         """Δ = p_r (F − F̂) + p_c (φ − φ̂) − (c_F − ĉ_F)(ξ₁/τ_m + ξ₂)/J_c, for |slip| ≤ `max_slip`."""
-        for name in ("k_c", "d_c", "tau_m", "i_G", "J_c", "J_r", "r_r"):
-            if getattr(self, name) != getattr(model, name):
-                raise NoGuarantee(
-                    f"plant.{name} differs from model.{name}, so Δ grows with the internal state η, and no "
-                    "bound δ + L_Δ ‖ξ‖ covers it. Study the loop's stability_margin instead."
-                )
+        if differing := [name for name in _POWERTRAIN if getattr(self, name) != getattr(model, name)]:
+            raise NoGuarantee(
+                f"plant.{differing[0]} differs from model.{differing[0]}, so Δ grows with the internal state η, and no "
+                "bound δ + L_Δ ‖ξ‖ covers it. Study the loop's stability_margin instead."
+            )
         slip = np.linspace(0, min(max_slip, 2.0), 20_001)  # |slip| ≤ 2 by its definition
         switches = {float(t) for car in (self, model) for t in car.road.times}
         force_error = max(

@@ -103,13 +103,8 @@ def _overruled(law: Law, loop: ClosedLoop, inputs: Inputs, memory: Memory) -> Me
 
 def _around_the_c(studied: ParametricLoop, law: Law) -> ParametricLoop:
     """The same loop, whose step function is overruled by the answers of `_Samples`."""
-
-    def configure(template: ClosedLoop, values: Mapping[str, Any]) -> tuple[ClosedLoop, Any]:
-        loop, valid = studied.configure(template, values)
-        parts = {field.name: getattr(loop, field.name) for field in dataclasses.fields(loop)}
-        return ProgrammedLoop(**parts, overrule=functools.partial(_overruled, law)), valid
-
-    return dataclasses.replace(studied, configure=configure)
+    parts = {field.name: getattr(studied.template, field.name) for field in dataclasses.fields(studied.template)}
+    return studied.with_template(ProgrammedLoop(**parts, overrule=functools.partial(_overruled, law)))
 
 
 class Loop:

@@ -25,17 +25,21 @@ _SAME_END = 1.01  # times the best residual: a start that ends within it has fou
 Record = dict[str, Any]
 
 
+def _verdict(fitted: Fitted, i: int) -> Verdict:
+    """On the i-th parameter."""
+    if fitted.spread.is_undetermined[i]:
+        return Verdict.undetermined
+    if not ON_BOUND < fitted.spread.z[i] < 1 - ON_BOUND:
+        return Verdict.on_bound
+    return Verdict.ambiguous if fitted.has_rival[i] else Verdict.determined
+
+
 def parameters(task: Task, fitted: Fitted) -> dict[str, Record]:
     spread, found = fitted.spread, {}
     reach = np.minimum(spread.reach, 1)  # a wider one would overflow on a logarithmic scale
     ends = spread.cube.values(np.array([spread.z - reach, spread.z + reach]))
     for i, (label, value) in enumerate(fitted.best.values.items()):
-        reasons = {
-            Verdict.undetermined: spread.is_undetermined[i],
-            Verdict.on_bound: not ON_BOUND < spread.z[i] < 1 - ON_BOUND,
-            Verdict.ambiguous: fitted.has_rival[i],
-        }
-        verdict = next((reason for reason, holds in reasons.items() if holds), Verdict.determined)
+        verdict = _verdict(fitted, i)
         low, high = ends[label] if verdict == Verdict.determined else (np.nan, np.nan)
         unit = task.scenario.parameters[fitted.best.problem.acts[label][0]].unit
         unit = unit or (task.scenario.unit("y") if label == BIAS else "")

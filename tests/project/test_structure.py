@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 
 from conftest import ROOT
 
@@ -55,3 +56,11 @@ def test_the_compiler_has_no_circle_even_for_its_types():
     graphlib.TopologicalSorter(
         {name.removesuffix(".__init__"): used - {name.rpartition(".")[0]} for name, used in ours.items()}
     ).prepare()
+
+
+def test_only_one_module_imports_names_that_jax_may_move():
+    unstable = re.compile(
+        r"\b(jax\.(_src|core|extend|interpreters|experimental|custom_derivatives)|(equinox|eqx)\.internal)\b"
+    )
+    users = [name for name, path in MODULES.items() if unstable.search(path.read_text(encoding="utf-8"))]
+    assert users == ["mfcjax.base.jax_internals"]
