@@ -119,11 +119,11 @@ def _write(key: str, suffix: str, stored: Callable[[], Any]) -> None:
             _tidy(path.parent, suffix)
 
 
-def find(key: str, revive: Callable[[Any], T]) -> T | None:
-    """What was kept under `key`. `revive` makes it of what was stored on disk."""
+def find(key: str, load: Callable[[Any], T]) -> T | None:
+    """What was kept under `key`. `load` makes it of what was stored on disk."""
     if key not in _loaded:
         with contextlib.suppress(Exception):
-            _loaded[key] = revive(_read(key, "kernel"))
+            _loaded[key] = load(_read(key, "kernel"))
             counts["loaded"] += 1
     return _loaded.get(key)
 

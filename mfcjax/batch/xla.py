@@ -63,7 +63,7 @@ def _processor() -> str:
     return platform.node() + platform.processor()
 
 
-def _revived(stored: Any, device: Any) -> Any:
+def _deserialised(stored: Any, device: Any) -> Any:
     binary, in_tree, out_tree = stored
     if b"lapack_" in binary:  # jaxlib links LAPACK only when it first lowers a call to it
         jax.jit(jnp.linalg.inv).lower(np.eye(2))
@@ -89,7 +89,7 @@ class XlaRunner:
         flags = os.environ.get("XLA_FLAGS"), os.environ.get("JAX_DISABLE_MOST_OPTIMIZATIONS")
         key = cache.full_key(self._kernel.key, lanes, flags, hardware)
         with self._lock:
-            if found := cache.find(key, functools.partial(_revived, device=device)):
+            if found := cache.find(key, functools.partial(_deserialised, device=device)):
                 return found
             place = jax.sharding.make_single_device_sharding(device)
             jitted = jax.jit(self._function, in_shardings=place, out_shardings=place)

@@ -148,18 +148,15 @@ def _fault(node: Node) -> str | None:
 
 
 def check_graph(outputs: Sequence[Node], name: str = "the graph") -> None:
-    for node in needed(outputs):
-        if fault := _fault(node):
-            raise Malformed(f"In {name}, `{_line(node)}` {fault}.")
-    for output in outputs:
-        if output.loops:
-            raise Malformed(f"In {name}, the output `{_line(output)}` is still inside a loop.")
+    if faulty := list(filter(_fault, needed(outputs))):
+        raise Malformed(f"In {name}, `{_line(faulty[0])}` {_fault(faulty[0])}.")
+    if inside := [output for output in outputs if output.loops]:
+        raise Malformed(f"In {name}, the output `{_line(inside[0])}` is still inside a loop.")
 
 
 def _require(nodes: Iterable[Node], known: set[Node]) -> None:
-    for node in nodes:
-        if node not in known:
-            raise Malformed(f"In the schedule, `{_line(node)}` is read where it has not been computed.")
+    if unknown := [node for node in nodes if node not in known]:
+        raise Malformed(f"In the schedule, `{_line(unknown[0])}` is read where it has not been computed.")
 
 
 def _follow(steps: Sequence[Step], known: set[Node]) -> list[Node]:

@@ -12,9 +12,8 @@ from mfcjax.exporting import choice
 from mfcjax.exporting.code import REALS, Code, check_name
 from mfcjax.exporting.design import Design
 from mfcjax.exporting.law import Law
-from mfcjax.exporting.proof import Proof, prove
+from mfcjax.exporting.proof import Proof, prove, selftest
 from mfcjax.exporting.result import Export, figure, in_the_code, report, warnings_of
-from mfcjax.exporting.selftest import selftest
 from mfcjax.scenario import Scenario
 from mfcjax.study.output_folder import Folder
 from mfcjax.study.plan import Plan

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 
 from mfcjax.compiler.derivative import derivative
 from mfcjax.controllers import HighGain, Observer
-from mfcjax.solve.sampled.step_function import Inputs, Memory, StepFunction
+from mfcjax.solve.sampled.step_function import SAME_TIME, Inputs, Memory, StepFunction
 from mfcjax.systems.controller import Command
 from mfcjax.systems.hardware import Sensed
 from mfcjax.systems.loop import ClosedLoop, as_floats, count_up_to
 from mfcjax.systems.parameters import MOST_ENTRIES
-from mfcjax.systems.piecewise import AbstractPiecewise
+from mfcjax.systems.piecewise import AbstractPiecewise, map_piecewise, piecewise_parts
 from mfcjax.systems.types import Named, Scalar, Scalars
 
-_SAME_TIME = 1e-15  # relative: 30 × 0.03 is 0.9, as it is to a run
 _PARTS = ("controller", "model", "plant")
 
 
@@ -54,25 +53,19 @@ class Results(NamedTuple):
     breakpoints: list[Scalars]  # of each piecewise part. They must ascend
 
 
-def _is_piecewise(part: Any) -> bool:
-    return isinstance(part, AbstractPiecewise)
-
-
 def _breakpoints(loop: ClosedLoop) -> list[Scalars]:
     """A long array of them is data, which has no fields."""
-    parts = filter(_is_piecewise, jax.tree.leaves((loop.controller, loop.model), is_leaf=_is_piecewise))
+    parts = piecewise_parts((loop.controller, loop.model))
     return [tuple(part.breakpoints()) for part in parts if len(part.breakpoints()) <= MOST_ENTRIES]
 
 
 def _piece_at(loop: ClosedLoop, t: Scalar) -> ClosedLoop:
     """As a run has it at that time."""
 
-    def piece(part: Any) -> Any:
-        if not _is_piecewise(part):
-            return part
-        return part.piece(count_up_to(jnp.asarray(part.breakpoints(), float), t * (1 + _SAME_TIME)))
+    def piece(part: AbstractPiecewise) -> Any:
+        return part.piece(count_up_to(jnp.asarray(part.breakpoints(), float), t * (1 + SAME_TIME)))
 
-    parts = {name: jax.tree.map(piece, getattr(loop, name), is_leaf=_is_piecewise) for name in _PARTS}
+    parts = {name: map_piecewise(piece, getattr(loop, name)) for name in _PARTS}
     return dataclasses.replace(loop, **parts)
 
 

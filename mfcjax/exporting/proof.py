@@ -1,4 +1,8 @@
-"""A run around the C beside the study's own: what has moved, the verdict, and the remedies that were tried."""
+"""The evidence that the C is the controller that was studied.
+
+Here, it is a run around the C beside the study's own: what has moved, the verdict, and the remedies that were tried.
+For the user's own compiler and processor, it is a self-test: a few recorded samples, and the commands they must give.
+"""
 
 import dataclasses
 import math
@@ -19,7 +23,7 @@ TOLERATED = {"float32": 0.01, "float64": PROMISE}
 
 _NEGLIGIBLE = 1e-5  # of a signal's range: less than a count of a 16-bit converter that spans it
 _PERTURBATIONS = (1e-6, -1e-6, 3e-6, -3e-6, 1e-5, -1e-5)  # of a resolution
-_OVER_THE_SCATTER = 2  # one more run lies beyond twice the farthest of six about once in a hundred
+_SCATTER_FACTOR = 2  # one more run lies beyond twice the farthest of six about once in a hundred
 _INVERSE_GAINS = ("observer_epsilon", "epsilon", "pid_filter")  # the larger, the less of the rounding is amplified
 _FACTORS = (2, 4)  # by which such a parameter is raised
 _IN_FLOAT64 = 'With --dtype float64 (in Python, dtype="float64"), it passes, with every metric as in the study.'
@@ -27,6 +31,15 @@ _TOO_SENSITIVE = (
     "A loop that rings, chatters between a sensor's counts or sits exactly on a limit can turn on a last bit. Then the "
     "study's own figures are no surer. Give the design more margin."
 )
+
+# Of the self-test.
+_MOST_SAMPLES = 128
+_FEWEST_SAMPLES = 8
+_AT_REST = 1e-6  # of the command's range
+_LEAD = 8  # samples before the command first moves
+_HEADROOM = 8  # over this machine's deviation, for another one's fused products and math.h
+_LEAST_TOLERANCE = {"float32": 1e-4, "float64": 1e-9}  # in parts of the largest command
+_MOST_TOLERANCE = 0.01  # of the largest command: a wider tolerance would test nothing
 
 
 def change(study: Outcome, code: Outcome, metric: str) -> float:
@@ -57,12 +70,12 @@ def broken(design: Design, outcome: Outcome) -> list[str]:
     return [str(limit) for limit in design.limits if limit.broken(np.float64(outcome.metrics[limit.metric]))]
 
 
-def complaints(design: Design, study: Outcome, code: Outcome, dtype: str, excused: Collection[str] = ()) -> list[str]:
-    """The `excused` metrics may move, but must keep their limits."""
+def failures(design: Design, study: Outcome, code: Outcome, dtype: str, exempt: Collection[str] = ()) -> list[str]:
+    """The `exempt` metrics may move, but must keep their limits."""
     if code.status != "ok":
         return [f"the run ends as {code.status}"]
     found = [f"{code.faults:,} steps give a status"] if code.faults else []
-    found += [movement(study, code, metric) for metric in moved(study, code, dtype) if metric not in excused]
+    found += [movement(study, code, metric) for metric in moved(study, code, dtype) if metric not in exempt]
     return found + [f"the limit {limit} breaks" for limit in broken(design, code) if limit not in broken(design, study)]
 
 
@@ -90,7 +103,7 @@ def by_chance(loop: Loop, study: Outcome, code: Outcome, metrics: Collection[str
             break
         other = loop.run(None, {name: value * (1 + perturbation) for name, value in resolutions.items()})
         for metric in (metric for metric in metrics if metric not in found and other.status == "ok"):
-            if _distance(study, code, metric) <= _OVER_THE_SCATTER * _distance(study, other, metric) < math.inf:
+            if _distance(study, code, metric) <= _SCATTER_FACTOR * _distance(study, other, metric) < math.inf:
                 found[metric] = (
                     f"{metric} may move by chance: with a resolution that differs by {100 * abs(perturbation):.4f} %, "
                     f"readings fall on other counts, and the study's own goes to {other.metrics[metric]:.4g}. Leave "
@@ -125,25 +138,25 @@ def _with_lower_gain(loop: Loop, built: Built) -> Iterator[str]:
             study, code = loop.run(None, changes), loop.run(built, changes)
             if study.status != "ok" or broken(design, code) or Stability.of(design, changes).is_unstable:
                 continue
-            if not complaints(design, study, code, "float32", negligible(study, code)):
+            if not failures(design, study, code, "float32", negligible(study, code)):
                 metrics = ", ".join(f"{metric} {value:.4g}" for metric, value in code.metrics.items())
                 yield f"With {name} = {changes[name]:g}, float32 passes. That is another design: {metrics}."
                 return
 
 
 def _float32_examined(loop: Loop, built: Built, study: Outcome, narrow: Outcome) -> tuple[list[str], list[str]]:
-    """The complaints about float32 that stand, and the remedies. Only code that is right in float64 is excused."""
+    """The failures about float32 that stand, and the remedies. Only code that is right in float64 is exempt."""
     design = loop.law.design
     wide = loop.run(Built(Code(loop.law, built.code.name, "float64")))
-    if left := complaints(design, study, wide, "float64"):
+    if left := failures(design, study, wide, "float64"):
         remedy = f"float64 fails too: {'; '.join(left)}. {_TOO_SENSITIVE}"
-        return complaints(design, study, narrow, "float32"), [remedy, *_with_lower_gain(loop, built)]
+        return failures(design, study, narrow, "float32"), [remedy, *_with_lower_gain(loop, built)]
 
     metrics = moved(study, narrow, "float32")
-    excuses = negligible(study, narrow)
-    excuses |= by_chance(loop, study, narrow, [metric for metric in metrics if metric not in excuses])
-    remedies = [*excuses.values(), _IN_FLOAT64]
-    if found := complaints(design, study, narrow, "float32", excuses):
+    exempt = negligible(study, narrow)
+    exempt |= by_chance(loop, study, narrow, [metric for metric in metrics if metric not in exempt])
+    remedies = [*exempt.values(), _IN_FLOAT64]
+    if found := failures(design, study, narrow, "float32", exempt):
         remedies += _with_lower_gain(loop, built)
     if not metrics and not narrow.faults:
         remedies.append(
@@ -158,16 +171,16 @@ def _failed(design: Design, code: Outcome, dtype: str, found: list[str]) -> str:
 
 
 def _passed(design: Design, study: Outcome, code: Outcome, dtype: str) -> str:
-    excused = moved(study, code, dtype)
-    within = f"every {'other ' if excused else ''}metric is within {100 * TOLERATED[dtype]:g} % of the study's"
+    exempt = moved(study, code, dtype)
+    within = f"every {'other ' if exempt else ''}metric is within {100 * TOLERATED[dtype]:g} % of the study's"
     kept = ", and every limit is kept" if design.limits and not broken(design, code) else ""
-    moves = "".join(f"{movement(study, code, metric)}; " for metric in excused)
+    moves = "".join(f"{movement(study, code, metric)}; " for metric in exempt)
     return f"Passed in {dtype}. With this code in the study's loop, {moves}{within}{kept}."
 
 
 def _judged(loop: Loop, built: Built, study: Outcome, stability: Stability) -> Proof:
     design, dtype, code = loop.law.design, built.code.dtype, loop.run(built)
-    found, remedies = complaints(design, study, code, dtype), []
+    found, remedies = failures(design, study, code, dtype), []
     if found:
         found, remedies = (
             _float32_examined(loop, built, study, code) if dtype == "float32" else (found, [_TOO_SENSITIVE])
@@ -193,3 +206,34 @@ def prove(code: Code) -> Proof:
     except NotBuilt as reason:
         return Proof("unchecked", f"UNCHECKED: {reason}.", study, stability)
     return _judged(loop, built, study, stability)
+
+
+def _recorded(proof: Proof) -> np.ndarray:
+    """From where something happens: a stretch at rest would test nothing."""
+    commands, rows = proof.study.commands, proof.study.rows
+    moves = np.abs(commands - commands[0]) > _AT_REST * np.ptp(commands)
+    start = max(int(np.argmax(moves)) - _LEAD, 0)
+    return rows[start : start + _MOST_SAMPLES]
+
+
+def selftest(code: Code, proof: Proof) -> str | None:
+    """The commands come from the traced law, not from the C. A run that failed has no samples to give."""
+    if proof.study.status != "ok":
+        return None
+    rows = _recorded(proof).astype(code.dtype).astype(float)
+    commands = code.law.replayed(rows)
+    sizes = np.maximum.accumulate(np.abs(commands).max(1))
+    if proof.built:
+        # Without the plant to answer it, a controller may let its rounding grow. The test ends before that shows.
+        deviations = _HEADROOM * np.maximum.accumulate(np.abs(proof.built.replayed(rows) - commands).max(1))
+        count = max([min(_FEWEST_SAMPLES, len(rows)), *np.flatnonzero(deviations <= _MOST_TOLERANCE * sizes) + 1])
+        tolerance = max(deviations[count - 1], _LEAST_TOLERANCE[code.dtype] * sizes[count - 1])
+    else:
+        count, tolerance = len(rows), (_MOST_TOLERANCE if code.dtype == "float32" else _MOST_TOLERANCE**3) * sizes[-1]
+    scalars, samples = len(code.inputs), []
+    for row, command in zip(rows[:count], commands, strict=False):
+        numbers = [code.number(value) for value in row]
+        fields = ", ".join([*numbers[:scalars], "{" + ", ".join(numbers[scalars:]) + "}"])
+        samples.append((fields, ", ".join(map(code.number, command))))
+    size, tolerance = f"{sizes[count - 1]:.3g}", code.number(float(f"{tolerance:.2g}"))
+    return code.filled("selftest.c.jinja", samples=samples, tolerance=tolerance, size=size)

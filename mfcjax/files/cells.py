@@ -121,10 +121,10 @@ class Cells:
         mark = mark or decimal_mark(self.texts) or ("," if "," in joined else ".")
         values = _plain_numbers(joined, mark)
         if values is None or len(values) != len(self.texts):
-            for i, text in enumerate(self.texts):
-                if not _NUMBER[mark].fullmatch(text):
-                    like = f" with {mark!r} as its decimal mark, like the others" if is_number(text) else ""
-                    raise self.refuse(i, "a number" + like)
+            wrong = next((i for i, text in enumerate(self.texts) if not _NUMBER[mark].fullmatch(text)), None)
+            if wrong is not None:
+                like = f" with {mark!r} as its decimal mark, like the others" if is_number(self.texts[wrong]) else ""
+                raise self.refuse(wrong, "a number" + like)
             values = np.array(joined.translate(_PLAIN[mark]).split("\n"), dtype=np.float64)
         if (huge := np.flatnonzero(np.abs(values) >= LARGEST)).size:
             raise self.refuse(huge[0], "a possible value")

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from mfcjax.base.errors import InputError
 from mfcjax.files import formats, layouts, order, smoothing, units
+from mfcjax.files.names import Column
 from mfcjax.files.request import Keys, Quantity
 from mfcjax.files.signal import Samples, Series, Signal
 
@@ -72,6 +73,12 @@ def read_log(path: Path, channels: dict[Quantity, Keys], place: str) -> list[Sig
     ]
 
 
+def _check_unit(column: Column, wanted: str | None) -> None:
+    stated = "".join(column.unit_texts[:1]).strip("-[]() ")
+    if stated and wanted and units.named(stated) != units.named(wanted):
+        raise InputError(f"The unit of {column.title} is {stated}, not {wanted}. Convert it.")
+
+
 def read_columns(path: Path, wanted_units: Mapping[str, str]) -> dict[str, Samples]:
     """The numbers of each column that has a name. Every failure is an `InputError` that names the file."""
     try:
@@ -80,9 +87,7 @@ def read_columns(path: Path, wanted_units: Mapping[str, str]) -> dict[str, Sampl
         if not named or len({column.name for column in named}) < len(named):
             raise InputError("The columns need a row of names above them, each name once.")
         for column in named:
-            stated, wanted = "".join(column.unit_texts[:1]).strip("-[]() "), wanted_units.get(column.name)
-            if stated and wanted and units.named(stated) != units.named(wanted):
-                raise InputError(f"The unit of {column.title} is {stated}, not {wanted}. Convert it.")
+            _check_unit(column, wanted_units.get(column.name))
         mark = table.decimal_mark
         return {column.name: cells.numbers(mark) for column, cells in zip(named, table.read(named), strict=True)}
     except InputError as error:

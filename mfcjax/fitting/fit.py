@@ -70,8 +70,8 @@ class Fitted:
     converged: bool
     error_estimate: float  # of the simulated output, in parts of the promise
     spread: Spread
-    has_rival: Bool[np.ndarray, " shared"]  # whether a fit that is as good lies outside its interval
-    rival: dict[str, float]
+    is_ambiguous: Bool[np.ndarray, " shared"]  # whether a fit that is as good lies outside its interval
+    other_minimum: dict[str, float]
     fitted: Comparison
     validations: list[Comparison]
     draws: dict[str, np.ndarray]
@@ -95,7 +95,7 @@ class Fitter:
         self._refuse_swapped(best)
         best, converged, error_estimate = self._resolved(best)
         best, converged, spread = self._with_spread(best, converged)
-        has_rival, rival = _rivals(problem, searches, spread)
+        is_ambiguous, other_minimum = _other_minima(problem, searches, spread)
         draws = spread.draws(DRAWS, np.random.default_rng(task.seed))
         later = range(len(task.logs), len(task.every_log))
         return Fitted(
@@ -103,8 +103,8 @@ class Fitter:
             converged=converged,
             error_estimate=error_estimate,
             spread=spread,
-            has_rival=has_rival,
-            rival=rival,
+            is_ambiguous=is_ambiguous,
+            other_minimum=other_minimum,
             fitted=best.compared(),
             validations=[self._validated(best, log, bool(begins_steady)) for log in later],
             draws=draws,
@@ -211,7 +211,7 @@ def _spread(best: Point) -> Spread:
     return Spread.of(cube, z, dataclasses.replace(best.problem, box=cube).linear(z, best.own), best.problem.pieces.time)
 
 
-def _rivals(
+def _other_minima(
     problem: Problem, searches: Searches, spread: Spread
 ) -> tuple[Bool[np.ndarray, " shared"], dict[str, float]]:
     """The parameters in which another minimum, as good as the best, differs from it; and the farthest such minimum."""

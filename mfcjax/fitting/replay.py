@@ -27,7 +27,7 @@ from mfcjax.systems import parameters
 from mfcjax.systems.controller import AbstractController
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.metrics import RMS
-from mfcjax.systems.piecewise import AbstractPiecewise
+from mfcjax.systems.piecewise import AbstractPiecewise, map_piecewise
 from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm
 from mfcjax.systems.references import AbstractReference
 from mfcjax.systems.types import Named, Scalar, Scalars, Tree
@@ -116,10 +116,7 @@ class _ShiftedPlant(AbstractPlant):
 
     @classmethod
     def of(cls, plant: AbstractPlant, start: Scalar) -> "_ShiftedPlant":
-        def is_piecewise(node: Any) -> bool:
-            return isinstance(node, AbstractPiecewise)
-
-        moved = jax.tree.map(lambda x: _ShiftedPart(x, start) if is_piecewise(x) else x, plant, is_leaf=is_piecewise)
+        moved = map_piecewise(lambda part: _ShiftedPart(part, start), plant)
         return cls(moved, start, tuple(time - start for time in plant.breakpoints()))
 
     def initial_state(self) -> Named:

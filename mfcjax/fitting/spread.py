@@ -12,12 +12,12 @@ from mfcjax.fitting import noise
 from mfcjax.fitting.noise import Columns, Noise
 from mfcjax.fitting.problem import Linear
 
-_BLIND = 1e-6  # a combination of parameters with this part of their single effects has none that a solver resolves
-_INVOLVED = 1e-2  # a parameter's part in such a combination
+_RANK_TOLERANCE = 1e-6  # a combination of parameters with this part of their single effects has none that is resolved
+_LEAST_NULL_SHARE = 1e-2  # a parameter with this part in such a combination cannot be identified
 _BATCHES = 16  # the parts of the log between which a variance is measured
-_EXCESS = 3.0  # that variance is seldom so many times too large by chance
+_SIGNIFICANT_RATIO = 3.0  # that variance is seldom so many times too large by chance
 _FEWEST_DEGREES = 4.0
-_FLAT = 3.0  # a deviation of so many times the bounds' width is as good as none
+_MOST_DEVIATION = 3.0  # a deviation of so many times the bounds' width is as good as none
 _SWEEPS = 30  # of Gibbs's sampler
 _WIDEST_RATIO = 25.0  # of an interval's ends. Over more, slopes at its middle say nothing
 
@@ -30,13 +30,13 @@ class Cube(Box):
 
 
 class _Basis(NamedTuple):
-    """Orthonormal columns for the slopes. Those that a log is blind to are zero."""
+    """Orthonormal columns for the slopes. Those that a log cannot identify are zero."""
 
     own: Columns
     shared: Columns
     to_parameters: Float[np.ndarray, "shared shared"]
-    blind: Float[np.ndarray, "shared directions"]
-    is_blind: Bool[np.ndarray, " shared"]
+    null_space: Float[np.ndarray, "shared directions"]
+    is_unidentifiable: Bool[np.ndarray, " shared"]
 
     @classmethod
     def of(cls, linear: Linear) -> "_Basis":
@@ -45,15 +45,16 @@ class _Basis(NamedTuple):
             own, sizes, _ = np.linalg.svd(
                 own / _or_one(np.linalg.norm(own, axis=1, keepdims=True)), full_matrices=False
             )
-            own = np.where((sizes > _BLIND)[:, None], own, 0.0)
+            own = np.where((sizes > _RANK_TOLERANCE)[:, None], own, 0.0)
         scales = _or_one(np.linalg.norm(linear.shared, axis=(0, 1)))
         left = (linear.shared - own @ (own.swapaxes(1, 2) @ linear.shared)) / scales
         shared, sizes, axes = np.linalg.svd(left.reshape(-1, len(scales)), full_matrices=False)
-        is_seen, directions = sizes > _BLIND, axes.T / scales[:, None]
-        to_parameters = np.where(is_seen, directions, 0.0) / np.maximum(sizes, _BLIND)
-        is_blind = np.linalg.norm(axes[~is_seen], axis=0) > _INVOLVED
-        blind = np.linalg.qr(np.where(is_blind[:, None], directions[:, ~is_seen], 0.0))[0]
-        return cls(own, np.where(is_seen, shared, 0.0).reshape(left.shape), to_parameters, blind, is_blind)
+        has_effect, directions = sizes > _RANK_TOLERANCE, axes.T / scales[:, None]
+        to_parameters = np.where(has_effect, directions, 0.0) / np.maximum(sizes, _RANK_TOLERANCE)
+        is_unidentifiable = np.linalg.norm(axes[~has_effect], axis=0) > _LEAST_NULL_SHARE
+        null_space = np.linalg.qr(np.where(is_unidentifiable[:, None], directions[:, ~has_effect], 0.0))[0]
+        shared = np.where(has_effect, shared, 0.0).reshape(left.shape)
+        return cls(own, shared, to_parameters, null_space, is_unidentifiable)
 
     @property
     def rank(self) -> int:
@@ -64,12 +65,12 @@ def _or_one(sizes: np.ndarray) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _shortfall(basis: _Basis, linear: Linear, is_sample: np.ndarray, covariance: np.ndarray) -> float:
+def _variance_inflation(basis: _Basis, linear: Linear, is_sample: np.ndarray, covariance: np.ndarray) -> float:
     """By how much parts of the log disagree more than the noise's model allows, if that is beyond chance."""
-    pulls = (basis.shared * linear.residual[..., None])[is_sample] @ basis.to_parameters.T
-    measured = sum(part.sum(0) ** 2 for part in np.array_split(pulls, _BATCHES))
-    ratio = float(np.max(measured / _or_one(np.diag(covariance)), where=~basis.is_blind, initial=0))
-    return ratio if ratio > _EXCESS else 1.0
+    influences = (basis.shared * linear.residual[..., None])[is_sample] @ basis.to_parameters.T
+    measured = sum(part.sum(0) ** 2 for part in np.array_split(influences, _BATCHES))
+    ratio = float(np.max(measured / _or_one(np.diag(covariance)), where=~basis.is_unidentifiable, initial=0))
+    return ratio if ratio > _SIGNIFICANT_RATIO else 1.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -79,7 +80,7 @@ class Spread:
     cube: Cube
     z: Float[np.ndarray, " shared"]
     covariance: Float[np.ndarray, "shared shared"]
-    is_blind: Bool[np.ndarray, " shared"]
+    is_unidentifiable: Bool[np.ndarray, " shared"]
     noise: Noise
     chance: float  # by so much a fit's sum of squares may exceed the best by chance
 
@@ -92,11 +93,13 @@ class Spread:
         free = max(int(is_sample.sum()) - basis.rank, 1)
         found, variance = noise.estimated(time, basis.own, basis.shared, linear.residual, free)
         in_basis = variance * found.covariance(basis.shared)
-        in_basis *= _shortfall(basis, linear, is_sample, basis.to_parameters @ in_basis @ basis.to_parameters.T)
+        modelled = basis.to_parameters @ in_basis @ basis.to_parameters.T
+        in_basis *= _variance_inflation(basis, linear, is_sample, modelled)
         degrees = max(found.independent * free / is_sample.sum(), _FEWEST_DEGREES)
         in_basis *= (stdtrit(degrees, 0.975) / ndtri(0.975)) ** 2
-        covariance = basis.to_parameters @ in_basis @ basis.to_parameters.T + _FLAT**2 * basis.blind @ basis.blind.T
-        return cls(cube, z, covariance, basis.is_blind, found, 1.96**2 * np.trace(in_basis) / len(z))
+        covariance = basis.to_parameters @ in_basis @ basis.to_parameters.T
+        covariance += _MOST_DEVIATION**2 * basis.null_space @ basis.null_space.T
+        return cls(cube, z, covariance, basis.is_unidentifiable, found, 1.96**2 * np.trace(in_basis) / len(z))
 
     @property
     def reach(self) -> Float[np.ndarray, " shared"]:
@@ -112,12 +115,12 @@ class Spread:
     def is_undetermined(self) -> Bool[np.ndarray, " shared"]:
         """Whether the log says less of it than its bounds do, or too little for an interval."""
         spans = [np.log(b / a) if self.cube.is_logarithmic(k) else 0.0 for k, (a, b) in self.cube.bounds.items()]
-        return self.is_blind | (2 * self.reach > 1) | (2 * self.reach * spans > np.log(_WIDEST_RATIO))
+        return self.is_unidentifiable | (2 * self.reach > 1) | (2 * self.reach * spans > np.log(_WIDEST_RATIO))
 
     def draws(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """From the normal distribution, cut off at the bounds. Clipping them instead would leave a narrow valley."""
         variances, axes = np.linalg.eigh(self.covariance)
-        steps = axes * np.sqrt(np.clip(variances, 1e-30, _FLAT**2))
+        steps = axes * np.sqrt(np.clip(variances, 1e-30, _MOST_DEVIATION**2))
         z = self.z + rng.standard_normal((count, len(self.z))) @ steps.T
         outside = ((z < 0) | (z > 1)).any(1)
         if outside.any():

@@ -31,7 +31,7 @@ def _verdict(fitted: Fitted, i: int) -> Verdict:
         return Verdict.undetermined
     if not ON_BOUND < fitted.spread.z[i] < 1 - ON_BOUND:
         return Verdict.on_bound
-    return Verdict.ambiguous if fitted.has_rival[i] else Verdict.determined
+    return Verdict.ambiguous if fitted.is_ambiguous[i] else Verdict.determined
 
 
 def parameters(task: Task, fitted: Fitted) -> dict[str, Record]:
@@ -103,7 +103,8 @@ def _spikes(task: Task, compared: Comparison) -> Iterator[str]:
 
 def _undetermined(fitted: Fitted) -> Iterator[str]:
     labels, spread = np.array(list(fitted.best.values)), fitted.spread
-    closeness = np.where(np.outer(spread.is_blind, spread.is_blind), 1 - _PAIR_CORRELATION, _PAIR_CORRELATION)
+    both_unidentifiable = np.outer(spread.is_unidentifiable, spread.is_unidentifiable)
+    closeness = np.where(both_unidentifiable, 1 - _PAIR_CORRELATION, _PAIR_CORRELATION)
     is_pair = (np.abs(spread.correlation) > closeness) | np.eye(len(labels), dtype=bool)
     groups = dict.fromkeys(tuple(labels[row & spread.is_undetermined]) for row in is_pair[spread.is_undetermined])
     for *others, last in (group for group in groups if len(group) > 1):
@@ -147,9 +148,10 @@ def warnings(task: Task, fitted: Fitted, found: dict[str, Record]) -> Iterator[s
                 f"{label} rests on its bound of {record['value']:.6g}, and gets no interval. Widen the bounds; or, if "
                 "it can go no further, put it in [set]."
             )
-    if rivals := [f"{k} = {fitted.rival[k]:.4g}" for k, r in found.items() if r["verdict"] == Verdict.ambiguous]:
+    if ambiguous := [label for label, record in found.items() if record["verdict"] == Verdict.ambiguous]:
+        other = ", ".join(f"{label} = {fitted.other_minimum[label]:.4g}" for label in ambiguous)
         yield (
-            f"Another fit is as good, with {', '.join(rivals)}. These get no interval, and the draws hold only the "
+            f"Another fit is as good, with {other}. These get no interval, and the draws hold only the "
             "first. Narrow the bounds to the one that is right."
         )
     if fitted.draws_rms > _DRAWS_RATIO * fitted.fitted.rms + 1e-3 * fitted.fitted.deviation:

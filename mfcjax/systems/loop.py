@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from mfcjax.compiler.derivative import derivative
 from mfcjax.systems.controller import AbstractController, Command
 from mfcjax.systems.hardware import Actuator, ControlUnit, Sensed
 from mfcjax.systems.parameters import parameter
-from mfcjax.systems.piecewise import AbstractPiecewise
+from mfcjax.systems.piecewise import AbstractPiecewise, map_piecewise, piecewise_parts
 from mfcjax.systems.plant import AbstractModel, AbstractPlant
 from mfcjax.systems.references import AbstractReference
 from mfcjax.systems.start import Start, with_output
@@ -50,10 +50,6 @@ def count_up_to(ascending: Float[Array, " n"], t: Scalar) -> Int[Array, ""]:
 
 def as_floats(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(x, float), tree)
-
-
-def _is_piecewise(node: Any) -> bool:
-    return isinstance(node, AbstractPiecewise)
 
 
 class ClosedLoop(eqx.Module):
@@ -216,22 +212,20 @@ class ClosedLoop(eqx.Module):
 
     def breakpoints(self) -> list[Float[Array, " n"]]:
         """Sorted times at which something jumps: an array per piecewise part, then one for all the rest."""
-        parts = filter(_is_piecewise, jax.tree.leaves(self, is_leaf=_is_piecewise))
+        parts = piecewise_parts(self)
         rest = [*self.plant.breakpoints(), *self.model.believed_breakpoints()]
-        if not _is_piecewise(self.reference):
+        if not isinstance(self.reference, AbstractPiecewise):
             rest.extend(self.reference.breakpoints())
         return [jnp.asarray(part.breakpoints(), float) for part in parts] + [jnp.sort(jnp.array(rest, float))]
 
     def piece(self, passed: list[Int[Array, ""]]) -> "ClosedLoop":
         """The smooth loop that holds once `passed[i]` of `breakpoints()[i]` have passed."""
         counts = iter(passed)
-        return jax.tree.map(
-            lambda node: node.piece(next(counts)) if _is_piecewise(node) else node, self, is_leaf=_is_piecewise
-        )
+        return map_piecewise(lambda part: part.piece(next(counts)), self)
 
     def passed_at_start(self) -> list[Int[Array, ""]]:
         """How many of each source's breakpoints lie at or before t = 0."""
         return [count_up_to(source, 0.0) for source in self.breakpoints()]
 
     def padded(self) -> "ClosedLoop":
-        return jax.tree.map(lambda node: node.padded() if _is_piecewise(node) else node, self, is_leaf=_is_piecewise)
+        return map_piecewise(lambda part: part.padded(), self)

@@ -4,7 +4,7 @@ import abc
 import decimal
 import itertools
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -35,11 +35,24 @@ class AbstractPiecewise(eqx.Module):
         return self
 
 
+def _is_piecewise(node: Any) -> bool:
+    return isinstance(node, AbstractPiecewise)
+
+
+def piecewise_parts(tree: Tree) -> list[AbstractPiecewise]:
+    return list(filter(_is_piecewise, jax.tree.leaves(tree, is_leaf=_is_piecewise)))
+
+
+def map_piecewise(function: Callable[[AbstractPiecewise], Any], tree: Tree) -> Tree:
+    """`tree` with each piecewise part replaced by what `function` makes of it."""
+    return jax.tree.map(lambda node: function(node) if _is_piecewise(node) else node, tree, is_leaf=_is_piecewise)
+
+
 def in_order(tree: Tree) -> Any:
     """Whether the breakpoints of each piecewise part still ascend, once parameters have moved them. Two may meet."""
     ordered = True
-    for part in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, AbstractPiecewise)):
-        times = part.breakpoints() if isinstance(part, AbstractPiecewise) else ()
+    for part in piecewise_parts(tree):
+        times = part.breakpoints()
         if isinstance(times, list | tuple):
             for earlier, later in itertools.pairwise(times):
                 ordered &= earlier <= later

@@ -30,9 +30,9 @@ def load(path: Path, quantity: Quantity, keys: Keys, is_signal: bool = True) -> 
         return workbook.load(data, keys.sheet, is_signal)
     if matlab.SIGNATURE.match(data):
         return matlab.load(data, quantity, keys)
-    for signatures, (name, converter) in _NOT_READ.items():
-        if data.startswith(signatures):
-            raise InputError(f"The file is binary: {name}, which is not read. Export it as CSV, with {converter}.")
+    if binary := [known for signatures, known in _NOT_READ.items() if data.startswith(signatures)]:
+        name, converter = binary[0]
+        raise InputError(f"The file is binary: {name}, which is not read. Export it as CSV, with {converter}.")
     if keys.sheet is not None:
         raise InputError("This is a text file, which has no sheets. Remove sheet from [reference].")
     text = _text(data)

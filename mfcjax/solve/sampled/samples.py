@@ -15,6 +15,7 @@ from mfcjax.compiler.hints import in_any_lane
 from mfcjax.solve.attempt import Method, Rosenbrock
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.sampled.between import Between, CheapStep, Driven, Edge, Stepped
+from mfcjax.solve.sampled.step_function import SAME_TIME
 from mfcjax.solve.sampled.unit import Held, Queue, Unit
 from mfcjax.solve.segment import Course, solve_segment
 from mfcjax.solve.smooth import choose, inside, unpacked
@@ -24,7 +25,6 @@ from mfcjax.systems.loop import State
 from mfcjax.systems.stretch import moving_like
 from mfcjax.systems.types import Scalar
 
-_SAME_TIME = 1e-15  # times that differ by this part are the same: 30 × 0.03 is 0.9
 _CHECK_EVERY = 16  # samples between two checks of the stiffness, which costs a Jacobian
 
 Flag = Bool[Array, ""]
@@ -79,8 +79,8 @@ class _Piece:
     def _next_stop(self, now: _Now) -> _Stop:
         """A tick that meets the piece's end is the next piece's."""
         tick, farthest = self.unit.next_tick(now.held), now.t + self.bounds.max_step
-        is_tick = jnp.less(tick, self.end * (1 - _SAME_TIME))
-        tick = moving_like(jnp.where(tick < now.t * (1 + _SAME_TIME), now.t, tick), tick)
+        is_tick = jnp.less(tick, self.end * (1 - SAME_TIME))
+        tick = moving_like(jnp.where(tick < now.t * (1 + SAME_TIME), now.t, tick), tick)
         goal = jnp.where(is_tick, tick, self.end)
         is_near = goal <= farthest
         return _Stop(jnp.where(is_near, goal, farthest), is_near & is_tick, is_near & ~is_tick)

@@ -26,6 +26,7 @@ from mfcjax.systems.references import taylor
 from mfcjax.systems.singular import traced_once
 from mfcjax.systems.types import Scalar, Scalars, Tree
 
+SAME_TIME = 1e-15  # times that differ by this part are the same: 30 × 0.03 is 0.9
 _LARGEST_EXACT = 12  # states; the exponential's code grows with their cube
 _HALVINGS = 24  # enough for a time constant of 1e-7 samples
 
