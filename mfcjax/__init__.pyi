@@ -9,7 +9,7 @@ from .single_run import Run, open_loop, poles, simulate
 from .solve.options import Options
 from .solve.rodas4 import Rodas4
 from .study.api import fit, load, monte_carlo, report, run, sweep, tune
-from .study.summary_records import findings
+from .results import findings
 from .systems.controller import AbstractController
 from .systems.forms import AbstractNormalFormPlant, AbstractPhysicalPlant
 from .systems.metrics import RMS, Integral, Peak

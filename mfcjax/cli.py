@@ -12,7 +12,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -59,13 +59,6 @@ def _quoted(path: Path) -> str:
     return subprocess.list2cmdline([path]) if os.name == "nt" else shlex.quote(str(path))
 
 
-def _plan(study: Path) -> Any:
-    from mfcjax.study.plan import Plan
-    from mfcjax.study.study_file import Source
-
-    return Plan(Source.read(study))
-
-
 @app.command()
 def run(
     study: StudyFile,
@@ -75,16 +68,18 @@ def run(
     """Run a study, and write its results, figures and report."""
     with _plain_errors(), contextlib.ExitStack() as started:
         from mfcjax.batch.cluster import connect
-        from mfcjax.study import api
+        from mfcjax.study import api, output_files
+        from mfcjax.study.source import Source
         from mfcjax.study.output_folder import Folder
         from mfcjax.study.progress import Monitor
 
-        plan, out, monitor = _plan(study), out or Path("outputs") / study.stem, Monitor(talkative=True)
+        checked = api.read_study(Source.read(study))
+        out, monitor = out or Path("outputs") / study.stem, Monitor(talkative=True)
         client = None if scheduler is None else started.enter_context(connect(scheduler))
         with Folder.locked(out, monitor) as folder:
-            summary = api.write(plan, folder, client, monitor)
+            summary = output_files.write(checked, folder, client, monitor)
     typer.echo(printable(f"Report: {out / 'report.html'}"))
-    if "sample_time" in plan.experiment.given:
+    if checked.can_be_exported:
         typer.echo(printable(f"The controller as C: mfcjax export {_quoted(out)}"))
     raise typer.Exit(0 if summary.get("feasible", True) else 1)
 
@@ -97,12 +92,13 @@ def check(
 ) -> None:
     """Validate a study and say what was understood and whether the loop is stable. Nothing is simulated."""
     with _plain_errors():
-        from mfcjax.study import check_output
+        from mfcjax.study import api, check_output
+        from mfcjax.study.source import Source
 
-        plan = _plan(study)
-        summary = check_output.understood(plan)
+        checked = api.read_study(Source.read(study))
+        summary = checked.check()
     if parameters:
-        summary["parameters"] = check_output.parameters(plan.experiment.scenario)
+        summary["parameters"] = check_output.parameters(checked.scenario)
     for warning in summary["warnings"]:
         typer.echo(printable(f"Warning: {warning}"), err=True)
     typer.echo(json.dumps(summary) if as_json else printable(check_output.as_text(summary)))

@@ -1,6 +1,7 @@
-"""How a study's runs are to be checked. A sample decides it, which depends on the study alone.
+"""How a study's runs are to be checked, and what the checks have found.
 
-A few runs are solved with far shorter steps. That shows a feature so narrow that both solves of a check step over it.
+A sample decides how, and it depends on the study alone. A few runs are solved with far shorter steps. That shows a
+feature so narrow that both solves of a check step over it.
 """
 
 import itertools
@@ -8,9 +9,11 @@ from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import xarray as xr
 from jaxtyping import Float, Int
 
-from mfcjax.analysis.nominal import checked_points, describe
+from mfcjax.base.text import describe
+from mfcjax.results import Column
 from mfcjax.base.outcomes import MARGIN, Status
 from mfcjax.batch.kernel import LEVEL, SHORTER
 from mfcjax.batch.experiment import Experiment
@@ -23,12 +26,20 @@ MOST_ALWAYS_CHECKED = 16_384
 """A study with more runs checks them all only if a sample of them shows the need."""
 
 _AUDITED, _SAMPLE = 24, 1024  # runs
-_NEED = 0.5  # of the promise. With an error beyond it in a sample, some other run may well miss
-_SHORTEST = 37.3  # no whole number, so that the steps fall elsewhere
-_REMEDIES, _TRIES = (5, 20, 50), 8
-_TRUTHFUL, _MILD = 2.0, 100.0  # errors over their estimates: with no magnifying, and with no chaos nearby
-_SLIGHT = 1e-3  # of the promise. A smaller error tells nothing
-_FAR = 1e9  # stands for a disagreement without bound
+_TOLERATED = 0.5  # of the promise. With an error beyond it in a sample, some other run may well miss
+_STEP_DIVISOR = 37.3  # of the finer solve. It is no whole number, so that the steps fall elsewhere
+_REMEDY_DIVISORS, _TRIES = (5, 20, 50), 8
+_MOST_AMPLIFICATION = 2.0  # an error over its estimate, in a loop that does not magnify errors
+_MOST_AMPLIFICATION_AT_EXTREMES = 100.0  # if the audit has met the grid's extremes: there is no chaos nearby
+_NEGLIGIBLE = 1e-3  # of the promise
+_LARGEST_ERROR = 1e9  # stands for a disagreement without bound
+_DISAGREED = (
+    "ever finer solves did not agree, so error_estimate is 1 or more. An unstable loop magnifies any error, and so "
+    "does a rounded reading that flips. Only the size of such a run's metrics means something."
+)
+_LOOSE = (
+    "error_estimate is 1 or more, which the loose tolerance allows. Leave tolerance out of [solver] to refine them."
+)
 
 Asked = int | Literal["all"] | None
 """`audit` in [solver]."""
@@ -61,7 +72,7 @@ def _chosen(experiment: Experiment, count: int) -> Int[np.ndarray, " n"]:
     count, rng = min(count, experiment.runs), np.random.default_rng(0)
     draws = min(experiment.samples, count)
     points, samples = np.divmod(rng.choice(experiment.points * draws, count, replace=False), draws)
-    spread = checked_points(experiment, max(count // 2, 2)).tolist() if experiment.axes else []
+    spread = experiment.spread_points(max(count // 2, 2)).tolist() if experiment.axes else []
     corners = list(dict.fromkeys([*_all_corners(experiment, count // 2), *spread]))[: count // 2]
     runs = [*(corner * experiment.samples for corner in corners), *(points * experiment.samples + samples).tolist()]
     return np.array(list(dict.fromkeys(runs))[:count], int)
@@ -80,7 +91,7 @@ def _some(runs: Runs, chosen: Int[np.ndarray, " n"]) -> Runs:
 def _errors(found: Solved, fine: Solved) -> Float[np.ndarray, "metrics runs"]:
     """In parts of the promise. A run that was marked, or whose finer solve did not end, has none to show."""
     metrics = {name: values for name, values in fine.metrics.items() if name != MARGIN}
-    errors = np.array(list(value_gaps(np, fine._replace(metrics=metrics), found).values())).clip(max=_FAR)
+    errors = np.array(list(value_gaps(np, fine._replace(metrics=metrics), found).values())).clip(max=_LARGEST_ERROR)
     return np.where(_is_judged(found, fine), errors, 0.0)
 
 
@@ -91,17 +102,17 @@ def _is_judged(found: Solved, fine: Solved) -> np.ndarray:
 
 class _Auditor:
     def __init__(self, experiment: Experiment, batch: Batch, runs: Runs) -> None:
-        self.experiment, self.batch, self.runs, self.need = experiment, batch, runs, _NEED * experiment.looseness
+        self.experiment, self.batch, self.runs, self.tolerated = experiment, batch, runs, _TOLERATED * experiment.looseness
         kernel = next(iter(batch.kernels.values()))
         self.is_sampled, self.metrics = kernel.is_sampled, [name for name in kernel.request.metrics if name != MARGIN]
 
     def _finely(self, found: Solved, check: Check) -> Solved:
         """The samples keep a run's steps short already."""
         level, steps = 1 if self.is_sampled else 2, found.steps[found.status == Status.ok].max(initial=0)
-        settings = {LEVEL: level, SHORTER: _SHORTEST / 10 ** (level / 4), "max_steps": budget(_SHORTEST * steps / 10)}
+        settings = {LEVEL: level, SHORTER: _STEP_DIVISOR / 10 ** (level / 4), "max_steps": budget(_STEP_DIVISOR * steps / 10)}
         return self.batch.under(Checks(check))(self.runs | settings)
 
-    def _vouches(self, found: Solved, fine: Solved) -> bool:
+    def _estimates_suffice(self, found: Solved, fine: Solved) -> bool:
         """Whether the steps' own estimates may stand in for the second solve, in the runs that are not audited too.
 
         Where some runs need a second solve, the worst of the others lie at that border, which a sample seldom meets.
@@ -110,10 +121,10 @@ class _Auditor:
         """
         once, errors = self.batch.under(Checks())(self.runs), _errors(found, fine).max(0)
         were_sure = (once.status == Status.invalid) | (_is_judged(found, fine) & (once.steps == found.steps))
-        if not were_sure.all() or errors.max() > self.need:
+        if not were_sure.all() or errors.max() > self.tolerated:
             return False
-        most = _MILD if self._meets_the_extremes() else _TRUTHFUL
-        return not (errors > most * found.error_estimate + _SLIGHT).any()
+        most = _MOST_AMPLIFICATION_AT_EXTREMES if self._meets_the_extremes() else _MOST_AMPLIFICATION
+        return not (errors > most * found.error_estimate + _NEGLIGIBLE).any()
 
     def _meets_the_extremes(self) -> bool:
         """Draws have tails, and over an axis that sets the steps' length, the error may peak anywhere."""
@@ -121,12 +132,12 @@ class _Auditor:
         has_corners = bool(_all_corners(experiment, count // 2))
         return has_corners and not experiment.draws and not experiment.axes.keys() & {"sample_time", "actuator.delay"}
 
-    def _mends(self, checks: Checks, failed: Int[np.ndarray, " n"], fine: Solved) -> bool:
+    def _is_remedy(self, checks: Checks, failed: Int[np.ndarray, " n"], fine: Solved) -> bool:
         """With room to spare, and wherever the steps fall: one may hit a narrow pulse by luck."""
         tries = np.repeat(failed, _TRIES)
         shorter = checks.shorter * np.tile(np.linspace(1, 1.25, _TRIES), len(failed))
         tried = self.batch.under(checks)(_some(self.runs, tries) | {SHORTER: shorter})
-        return bool(_errors(tried, fine.of(tries)).max() < self.need)
+        return bool(_errors(tried, fine.of(tries)).max() < self.tolerated)
 
     def _place(self, run: int) -> str:
         """What sets this run apart from the study's others."""
@@ -150,14 +161,14 @@ class _Auditor:
     def audit(self, checks: Checks) -> Audit:
         found = self.batch.under(checks)(self.runs)
         fine, notes = self._finely(found, Check.none), []
-        if checks.check == Check.unless_sure and not self._vouches(found, fine):
+        if checks.check == Check.unless_sure and not self._estimates_suffice(found, fine):
             checks = Checks(Check.always)
             found = self.batch.under(checks)(self.runs)
-        if _errors(found, fine).max() > self.need:
+        if _errors(found, fine).max() > self.tolerated:
             fine = self._finely(found, Check.always)  # in case it is the finer solve that is off
-        if len(failed := np.flatnonzero(_errors(found, fine).max(0) > self.need)):
-            remedies = (Checks(Check.always, shorter) for shorter in _REMEDIES)
-            checks = next((remedy for remedy in remedies if self._mends(remedy, failed, fine)), checks)
+        if len(failed := np.flatnonzero(_errors(found, fine).max(0) > self.tolerated)):
+            remedies = (Checks(Check.always, shorter) for shorter in _REMEDY_DIVISORS)
+            checks = next((remedy for remedy in remedies if self._is_remedy(remedy, failed, fine)), checks)
             if checks.shorter > 1:
                 notes.append(f"{self._disagreement(found, fine)} {_shortened(self.experiment, checks)}")
             found = self.batch.under(checks)(self.runs)
@@ -165,7 +176,8 @@ class _Auditor:
 
     def _warnings(self, found: Solved, fine: Solved) -> Iterator[str]:
         if len(unjudged := np.flatnonzero((found.status == Status.ok) & (fine.status == Status.step_limit))):
-            where = f", such as the one with {self._place(unjudged[0])}" * bool(self._place(unjudged[0]))
+            place = self._place(unjudged[0])
+            where = f", such as the one with {place}" if place else ""
             yield (
                 f"The audit could not check {len(unjudged)} of its runs{where}: a finer solve did not end. Their "
                 "metrics may be wrong. If the equations chatter, as with `sign` in a friction, smooth them."
@@ -198,7 +210,7 @@ def of_sweep(experiment: Experiment, batch: Batch, asked: Asked) -> Audit:
         return audit
     sample = _chosen(experiment, _SAMPLE)
     once, checked = (batch.under(checks)(_values(experiment, sample)) for checks in (Checks(), audit.checks))
-    is_needed = _errors(once, checked).max() > auditor.need or (checked.error_estimate >= 1).any()
+    is_needed = _errors(once, checked).max() > auditor.tolerated or (checked.error_estimate >= 1).any()
     is_needed |= bool(((once.status == Status.diverged) & (checked.status == Status.ok)).any())
     return audit if is_needed else audit._replace(checks=Checks(), sample=sample)
 
@@ -212,3 +224,27 @@ def of_designs(experiment: Experiment, batch: Batch, asked: Asked, designs: Runs
     runs = experiment.at(points) | {name: values[points] for name, values in designs.items()} | drawn
     auditor = _Auditor(experiment, batch, runs | {"tolerance": tolerance})
     return auditor.audit(Checks(Check.always, batch.checks.shorter))
+
+
+def checks_found(estimates: xr.DataArray) -> dict[str, Any]:
+    """How many runs were checked and how many are unresolved, where the first of those is, and the others' worst."""
+    column = Column(estimates)
+    found: dict[str, Any] = {"checked": 0, "unresolved": 0, "largest_estimate": 0.0, "at": ""}
+    for runs in column.pieces():
+        values = column[runs]
+        unresolved = np.flatnonzero(values >= 1)
+        if len(unresolved) and not found["unresolved"]:
+            place = estimates.isel(column.index(runs[unresolved[0]])).coords
+            found["at"] = describe({str(name): value.values.item() for name, value in place.items()}, digits=6)
+        found["checked"] += int((~np.isnan(values)).sum())
+        found["unresolved"] += len(unresolved)
+        found["largest_estimate"] = float(np.max(values, where=values < 1, initial=found["largest_estimate"]))
+    return found
+
+
+def unresolved_warning(found: dict[str, Any], is_loose: bool) -> str:
+    """For `checks_found` with unresolved runs."""
+    count, place = found["unresolved"], found["at"]
+    runs, example = ("1 run is", "with") if count == 1 else (f"{count:,} runs are", "such as the one with")
+    where = f", {example} {place}" if place else ""
+    return f"{runs} not resolved{where}: {_LOOSE if is_loose else _DISAGREED}"

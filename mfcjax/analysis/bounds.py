@@ -7,12 +7,14 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
-from mfcjax.analysis.matching import mismatch
+from mfcjax.systems.types import Scalar
 from mfcjax.base.errors import InputError, NoGuarantee, unknown
 from mfcjax.controllers.feedback import companion, is_hurwitz
 from mfcjax.scenario import Scenario
@@ -23,6 +25,7 @@ from mfcjax.systems.piecewise import in_order
 Method = Literal["theorem", "peak_to_peak", "peak_to_peak_output"]
 METHODS: tuple[Method, ...] = ("theorem", "peak_to_peak", "peak_to_peak_output")
 COVERED = frozenset({"mfc", "mfc_nonlinear", "single_loop"})  # the controllers that the theorem is about
+_STATES, _DECADES, _ROUNDING = 4096, 12, 1e-9  # of the search for a mismatch
 
 
 def _balanced(k: Float[np.ndarray, " n"]) -> tuple[Float[np.ndarray, " n"], float]:
@@ -122,7 +125,11 @@ class Guarantee:
             raise InputError(f"precision must be at least 1e-30, but is {precision}.")
         if self.precision(1 - 1e-12, method) <= precision:
             return 1.0
-        return math.exp(bisect(lambda x: 1 - 2 * (self.precision(math.exp(x), method) <= precision), -700, 0))  # pyright: ignore
+
+        def side(log_epsilon: float) -> int:
+            return -1 if self.precision(math.exp(log_epsilon), method) <= precision else 1
+
+        return math.exp(bisect(side, -700, 0))  # pyright: ignore
 
 
 def _reference_bounds(loop: ClosedLoop) -> tuple[float, ...]:
@@ -145,6 +152,62 @@ def configured(scenario: Scenario, set: Mapping[str, Any]) -> tuple[ClosedLoop, 
         raise InputError("With these values the switching times do not ascend. Put them in order.")
     defaults = {name: p.default for name, p in scenario.parameters.items()}
     return loop, defaults | given | {place.name: place.leaf for place in places(loop)}
+
+
+def _terms(loop: ClosedLoop, t: Scalar, plant: Any, observer: Any) -> Float[Array, "2 order+1"]:
+    """ξ and b, of the plant and as the controller computes them."""
+
+    def highest_rate(u: Scalar) -> Scalar:
+        rate = {name: jnp.asarray(value, float) for name, value in loop.plant.rate(t, plant, u).items()}
+        return jax.jvp(lambda x: loop.plant.external_state(t, x, loop.order)[-1], (plant,), (rate,))[1]
+
+    true = [*loop.plant.external_state(t, plant, loop.order), jax.jvp(highest_rate, (0.0,), (1.0,))[1]]
+    xi, _, b = loop.model.normal_form(t, loop.model.estimate(loop.exactly_measured(t, plant), observer), loop.order)
+    return jnp.array([true, [*xi, b]], float)
+
+
+@eqx.filter_jit
+@functools.partial(eqx.filter_vmap, in_axes=(None, 0, 0))
+def _compare(loop: ClosedLoop, t: Any, offset: Any) -> tuple[Array, Array]:
+    """The terms at this offset from the initial state, and the size by which their rounding is judged."""
+    start, unravel = ravel_pytree(loop.initial_state()[:2])
+    x = start + offset
+
+    def terms(x: Array) -> Array:
+        return _terms(loop, t, *unravel(x))
+
+    contributions = jnp.abs(jax.jacfwd(terms)(x) * x).sum(-1)  # of each state, which may cancel
+    return terms(x), (jnp.abs(terms(x)) + contributions).sum(0)
+
+
+def mismatch(loop: ClosedLoop) -> str | None:
+    """The reason why the theorems do not apply, if the model has not the plant's normal form.
+
+    They allow the two to differ in a alone. A mismatch in ξ is a disturbance that the input does not meet, and one in b
+    makes Δ grow with the input. Both are looked for at many states, at every distance from the initial one.
+    """
+    states = jax.tree.leaves(eqx.filter_eval_shape(ClosedLoop.initial_state, loop)[:2])
+    rng, shape = np.random.default_rng(0), (_STATES, len(states))
+    offsets = rng.normal(size=shape) * 10 ** rng.uniform(-_DECADES, _DECADES, shape)
+    offsets[0] = 0
+    terms, sizes = map(np.asarray, _compare(loop, np.linspace(0, loop.t_end, _STATES), offsets))
+    with np.errstate(invalid="ignore"):  # a state at which the equations have no value shows nothing
+        differs = np.abs(terms[:, 0] - terms[:, 1]) > _ROUNDING * sizes
+    if not differs.any():
+        return None
+    term = int(differs.any(0).argmax())
+    state = differs[:, term].argmax()
+    true, believed = terms[state, :, term]
+    found = f"{believed:.10g} where the plant's is {true:.10g}, at {'some' if state else 'the initial'} state"
+    if term < loop.order:
+        return (
+            f"The model's ξ is not the plant's: its ξ{term + 1} is {found}. The theorem covers only a "
+            "perturbation that enters with the input. Simulate this loop instead."
+        )
+    return (
+        f"The model's b is {found}, so Δ grows with the input, and no bound δ + L_Δ ‖ξ‖ covers it. Study the "
+        "loop's stability_margin instead."
+    )
 
 
 def _obstacles(scenario: Scenario, loop: ClosedLoop, values: Mapping[str, Any], k: Sequence[float]) -> Iterator[str]:
@@ -171,8 +234,8 @@ def _obstacles(scenario: Scenario, loop: ClosedLoop, values: Mapping[str, Any], 
 def _perturbation_bound(loop: ClosedLoop, region: Mapping[str, float]) -> tuple[float, float]:
     """The plant's own δ and Lipschitz constant."""
     accepted = list(inspect.signature(loop.plant.perturbation_bound).parameters)[1:]
-    for name in region.keys() - accepted:
-        raise unknown("key in region:", name, accepted or ["none, for this plant"])
+    if wrong := region.keys() - accepted:
+        raise unknown("key in region:", min(wrong), accepted or ["none, for this plant"])
     return loop.plant.perturbation_bound(loop.model, **region)
 
 

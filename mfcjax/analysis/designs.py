@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfcjax.analysis.statistics import highest, pieces
+from mfcjax.analysis.stability import is_unstable
 from mfcjax.base.limits import Limit, badness
-from mfcjax.base.outcomes import LEAST_GROWTH, MARGIN
+from mfcjax.base.outcomes import MARGIN
+from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.roles import Roles
-from mfcjax.batch.storing import store
-from mfcjax.results import Results
+from mfcjax.results import Column, Results
 
 _MOST_DESIGNS = 5_000_000
 _ERRORS = ("precision", "rms_error", "iae", "state_error")
@@ -40,6 +40,15 @@ class Criteria:
     unstable: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # grid points, a column an axis
 
     @classmethod
+    def of_runs(
+        cls, experiment: Experiment, limits: Sequence[Limit], tuned_for: str | None = None, maximise: bool = False
+    ) -> "Criteria":
+        """Of a study that is under way."""
+        metrics = list(dict.fromkeys([*experiment.metrics, tuned_for] if tuned_for else experiment.metrics))
+        controller, estimate = experiment.controllers[0], experiment.estimate
+        return cls(experiment.roles, controller, metrics, limits, estimate, experiment.horizon, tuned_for, maximise)
+
+    @classmethod
     def of(cls, results: Results) -> "Criteria":
         """Of whole results: a selection is no longer what their findings are about."""
         layout, maximise = results.layout, results.labels.tables.get("tune", {}).get("maximise", False)
@@ -55,8 +64,6 @@ class Criteria:
         )
         return criteria.with_unstable(results.data, layout.unstable)
 
-    stored = classmethod(lambda cls, data: cls.of(Results(data)))  # MOVED
-
     def with_unstable(self, data: xr.Dataset, points: Sequence[int]) -> "Criteria":
         """`points` count through the whole grid, which is that of `data`."""
         grid = _grid(data)
@@ -65,7 +72,7 @@ class Criteria:
         return dataclasses.replace(self, unstable=columns)
 
     def is_unstable(self, margins: np.ndarray) -> np.ndarray:
-        return margins * self.horizon < -LEAST_GROWTH
+        return is_unstable(margins, self.horizon)
 
     def unstable_in(self, data: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
         """The indices, on each axis of `data`, of those `unstable` points that it holds. It may be a selection."""
@@ -77,7 +84,8 @@ class Criteria:
     def leading(self) -> list[str]:
         """The metrics that an answer speaks of: the effort and the precision, or else the first."""
         effort = [name for name in self.metrics if name not in ("precision", MARGIN)][:1]
-        return [*effort, *["precision"] * ("precision" in self.metrics)] or [self.metrics[0]]
+        precision = ["precision"] if "precision" in self.metrics else []
+        return effort + precision or [self.metrics[0]]
 
     @property
     def objective(self) -> str:
@@ -98,15 +106,11 @@ def _grid(data: xr.Dataset) -> dict[str, int]:
     return {str(dim): size for dim, size in data["status"].sizes.items() if dim != "sample"}
 
 
-def _boxes(array: xr.DataArray) -> Iterator[tuple[slice, ...]]:
-    return (box for piece in pieces(0, array.size) for box in store.slabs(*piece, array.shape))
-
-
 def _of_draws(criteria: Criteria, statistics: xr.Dataset) -> xr.Dataset:
     """At each grid point, each metric as 95 % of the draws keep it, and the share that keeps the limits."""
     tails = {name: statistics[name].sel(quantile=0.95 if badness(name) > 0 else 0.05) for name in criteria.metrics}
     risk = statistics["probability"].sel(event="any limit broken" if criteria.limits else "failed run", drop=True)
-    return xr.Dataset({name: tail.drop_vars("quantile") for name, tail in tails.items()} | {"status": 1 - risk})
+    return xr.Dataset({name: tail.drop_vars("quantile") for name, tail in tails.items()} | {"kept": 1 - risk})
 
 
 class Designs:
@@ -140,20 +144,26 @@ class Designs:
     def _split(self, array: xr.DataArray) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...], tuple[int, ...]]]:
         """Each slab of `array`, with its designs, and its dimensions that are no choices."""
         others = tuple(i for i, dim in enumerate(array.dims) if dim not in self.axes)
-        for box in _boxes(array):
+        for box in Column(array).boxes():
             yield box, tuple(side for i, side in enumerate(box) if i not in others), others
 
     def _keeps(self, points: xr.Dataset, box: tuple[slice, ...]) -> np.ndarray:
+        """The share of each grid point's runs that keep the limits."""
+
         def read(name: str) -> np.ndarray:
             return points[name].variable[box].values
 
-        if self._is_drawn or self.criteria.tuned_for:
-            return read("status" if self._is_drawn else "feasible").astype(float)
+        if self._is_drawn:
+            return read("kept")
+        if self.criteria.tuned_for:
+            return np.where(read("feasible"), 1.0, 0.0)
         failed = np.isnan(read(self.criteria.metrics[0]))
-        return 1.0 - np.any([failed, *(limit.broken(read(limit.metric)) for limit in self.criteria.limits)], 0)
+        broken = [limit.broken(read(limit.metric)) for limit in self.criteria.limits]
+        return np.where(np.any([failed, *broken], 0), 0.0, 1.0)
 
     def _over_conditions(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], np.ndarray]:
-        metrics, first = self.criteria.metrics, self._points["status"]
+        metrics = self.criteria.metrics
+        first = self._points[metrics[0]]
         low, high = ({name: np.full(self.shape, end) for name in metrics} for end in (np.inf, -np.inf))
         least, total = np.ones(self.shape), np.zeros(self.shape)
         for box, designs, others in self._split(first):
@@ -237,17 +247,17 @@ class Designs:
     def hardest(self, index: Index, metric: str) -> Point:
         """The grid point at which the design keeps the limits least, and of those has its worst `metric`."""
         design = dict(zip(self.axes, index, strict=True))
-        own = self._points[[*self.criteria.metrics, "status", *["feasible"] * bool(self.criteria.tuned_for)]]
-        own = own.isel(design)
-        shape, least = own["status"].shape, min(self._keeps(own, box).min() for box in _boxes(own["status"]))
+        own = self._points.isel(design)
+        column = Column(own[metric])
+        least = min(self._keeps(own, box).min() for box in column.boxes())
 
-        def score(start: int, stop: int) -> np.ndarray:
-            keeps = np.concatenate([np.ravel(self._keeps(own, box)) for box in store.slabs(start, stop, shape)])
-            values = self.criteria.badness(metric) * store.read_flat(own[metric], start, stop)
+        def score(runs: range) -> np.ndarray:
+            keeps = np.concatenate([np.ravel(self._keeps(own, box)) for box in column.boxes(runs)])
+            values = self.criteria.badness(metric) * column[runs]
             return np.where(keeps == least, np.where(np.isnan(values), np.inf, values), np.nan)
 
-        (run,) = highest(score, 0, math.prod(shape), 1)
-        point = design | dict(zip(map(str, own["status"].dims), map(int, np.unravel_index(run, shape)), strict=True))
+        (run,) = column.highest(1, score)
+        point = design | column.index(run)
         return {dim: point[dim] for dim in self._grid}
 
     def shown(self) -> Point:

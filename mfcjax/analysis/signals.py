@@ -1,24 +1,22 @@
 """Signals over time for a study's figures."""
 
-import functools
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mfcjax.analysis.nominal import describe
-from mfcjax.analysis.statistics import highest
+from mfcjax.base.text import describe
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.kernel import Request
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.batch import Batch
-from mfcjax.batch.storing import store
+from mfcjax.results import Column
 from mfcjax.scenario.assembly import NO_DEFAULT
 from mfcjax.systems.metrics import Peak
 
 _POINTS, _MOST_RUNS, _MOST_DRAWS = 1001, 6, 512
-_SMALL = 20  # states
-_CLOSER = 10  # the first such part of a corner's run is recorded as many times more finely
+_FEW_STATES = 20
+_ZOOM = 10  # the first such part of a corner's run is recorded as many times more finely
 BANDS = [0.05, 0.25, 0.5, 0.75, 0.95]
 
 Signals = dict[str, np.ndarray]
@@ -26,14 +24,13 @@ Signals = dict[str, np.ndarray]
 
 def signal_batch(experiment: Experiment) -> Batch | None:
     """`None` for a study that gets no figure over time: it simulates nothing, or has no common time axis."""
-    drawn = experiment.draws.distributions if experiment.draws else {}
-    if experiment.metrics == (MARGIN,) or "t_end" in (*drawn, *experiment.tuned):
+    if experiment.metrics == (MARGIN,) or "t_end" in (*experiment.distributions, *experiment.tuned):
         return None
     if NO_DEFAULT.intersection(experiment.tuned):  # there is no design before tuning to compare with
         return None
     shown = experiment.scenario.shown
     points = _POINTS if experiment.horizon < 200 or experiment.draws else 10 * _POINTS - 9
-    is_brief = experiment.horizon < 200 and not experiment.draws and experiment.scenario.size <= _SMALL
+    is_brief = experiment.horizon < 200 and not experiment.draws and experiment.scenario.size <= _FEW_STATES
     request = Request(("precision",), (), (*shown, "y_d") if "y" in shown else shown, points, is_brief=is_brief)
     return experiment.batch(request, local=True)
 
@@ -89,7 +86,7 @@ def _runs(experiment: Experiment, batch: Batch) -> xr.Dataset:
 
 def before_and_after(experiment: Experiment, batch: Batch, point: int, design: dict[str, float]) -> xr.Dataset:
     """The signals without and with a tuned design. Sampled parameters are at their medians."""
-    drawn = experiment.draws.distributions if experiment.draws else {}
+    drawn = experiment.distributions
     values = experiment.at(np.full(2, point)) | {k: d.quantile(np.full(2, 0.5)) for k, d in drawn.items()}
     values |= {name: np.array([experiment.nominal(name), value]) for name, value in design.items()}
     dataset = _over_time(experiment, values, _record(experiment, batch, values)[0], run=["before", "after"])
@@ -137,7 +134,7 @@ def _places(experiment: Experiment, data: xr.Dataset, held: dict[str, int]) -> d
         for index in order[[0, len(order) // 2, -1]]
     }
     metric = next((name for name in experiment.metrics if name not in ("precision", MARGIN)), "precision")
-    for run in highest(functools.partial(store.read_flat, data[metric]), 0, experiment.runs, 1):
+    for run in Column(data[metric]).highest(1):
         indices = dict(zip(experiment.axes, np.unravel_index(run, experiment.grid), strict=True))
         places[tuple(int(indices[name]) for name in swept)] = metric
     return places
@@ -165,7 +162,7 @@ def _corners(experiment: Experiment, batch: Batch, data: xr.Dataset, held: dict[
     shape = (2, len(places), len(controllers))  # cut short or whole; corner; controller
     varied = {name: column[:, None] for name, column in swept.items()} | {
         "controller": np.array(controllers),
-        "t_end": np.stack([t_end / _CLOSER, t_end])[..., None],
+        "t_end": np.stack([t_end / _ZOOM, t_end])[..., None],
         "settle_time": np.stack([0 * settle_time, settle_time])[..., None],
     }
     values = at | {name: np.broadcast_to(column, shape).ravel() for name, column in varied.items()}
@@ -173,7 +170,7 @@ def _corners(experiment: Experiment, batch: Batch, data: xr.Dataset, held: dict[
 
     def merged(signal: np.ndarray) -> np.ndarray:
         early, whole = np.moveaxis(signal.reshape(-1, *shape), 0, -1)
-        return np.concatenate([early, whole[..., (len(signal) - 1) // _CLOSER + 1 :]], -1)
+        return np.concatenate([early, whole[..., (len(signal) - 1) // _ZOOM + 1 :]], -1)
 
     time = merged(np.linspace(0, values["t_end"], len(next(iter(recorded.values())))))[:, 0]
     corners = _labelled(

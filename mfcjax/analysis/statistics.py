@@ -1,128 +1,128 @@
-"""Statistics of Monte Carlo results, read from the store a slab at a time. A failed run counts as the worst."""
+"""Statistics of many runs, with 95 % intervals that suit the way the draws were made. A failed run is the worst."""
 
+import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from mfcjax.analysis.intervals import interval_of_counts, per_scramble
 from mfcjax.base.limits import Limit, badness
 from mfcjax.batch.draws import SCRAMBLES
-from mfcjax.batch.storing import store
+from mfcjax.results import Column
+from mfcjax.results.records import Records, records
 
 QUANTILES = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
-_FAILED, _WORST = 2, 5  # how many such runs are listed
+_FAILED_LISTED, _WORST_LISTED = 2, 5  # runs
+_FEWEST_FOR_T = 5 * SCRAMBLES
+_UNSEEN = SCRAMBLES * (1 - 0.025 ** (1 / SCRAMBLES))  # in counts: how often a scramble may differ though none did
+Interval = tuple[Float[np.ndarray, "*points"], Float[np.ndarray, "*points"]]
 
 
-def pieces(start: int, stop: int) -> Iterator[tuple[int, int]]:
-    return ((i, min(i + store.SLAB, stop)) for i in range(start, stop, store.SLAB))
+def per_scramble(values: np.ndarray, first: int = 0) -> np.ndarray:
+    """Sums over the draws of each scramble. The last axis holds the draws from number `first` on."""
+    return np.stack([values[..., (r - first) % SCRAMBLES :: SCRAMBLES].sum(-1) for r in range(SCRAMBLES)], -1)
 
 
-def _blocks(points: int, samples: int) -> Iterator[tuple[slice, int, int]]:
-    """(grid points, first run, last run + 1): whole points if a slab holds one, else pieces of one."""
-    together = max(store.SLAB // samples, 1)
-    for first in range(0, points, together):
-        last = min(first + together, points)
-        yield from ((slice(first, last), start, stop) for start, stop in pieces(first * samples, last * samples))
+def half_width(estimates: Float[np.ndarray, "*points scrambles"]) -> Float[np.ndarray, "*points"]:
+    """Student's, for the mean of independent estimates."""
+    from scipy.special import stdtrit
+
+    return stdtrit(SCRAMBLES - 1, 0.975) * estimates.std(-1, ddof=1) / np.sqrt(SCRAMBLES)
 
 
-def _ranked(array: xr.DataArray, start: int, stop: int) -> np.ndarray:
-    values = store.read_flat(array, start, stop)
-    return np.where(np.isnan(values), badness(str(array.name)) * np.inf, values)
+def interval_of_counts(counts: Int[np.ndarray, "*points scrambles"], draws: int, sampler: str) -> Interval:
+    """For random draws, Clopper and Pearson's exact interval.
+
+    Sobol points are not independent, but their scrambles are: Student's interval over those. Their counts are
+    whole numbers and may all agree by chance, so it is widened by what that could hide, and by one count.
+    With few events it cannot be trusted, so there the exact interval for independent draws is joined to it.
+    """
+    from scipy.special import betaincinv
+
+    events = counts.sum(-1)
+    low = np.where(events > 0, betaincinv(np.maximum(events, 1), draws - events + 1, 0.025), 0.0)
+    high = np.where(events < draws, betaincinv(events + 1, np.maximum(draws - events, 1), 0.975), 1.0)
+    if sampler == "sobol" and draws >= SCRAMBLES:
+        sizes = np.array([len(range(first, draws, SCRAMBLES)) for first in range(SCRAMBLES)])
+        half = np.hypot(half_width(counts / sizes), _UNSEEN / draws) + 1 / draws
+        enough = np.minimum(events, draws - events) >= _FEWEST_FOR_T
+        low = np.minimum(events / draws - half, np.where(enough, 1.0, low))
+        high = np.maximum(events / draws + half, np.where(enough, 0.0, high))
+    return np.maximum(low, 0.0), np.minimum(high, 1.0)
 
 
-def _streamed_quantiles(array: xr.DataArray, start: int, stop: int) -> Float[np.ndarray, " quantiles"]:
-    """Exact, and in bounded memory: narrow a bracket around each rank until its values fit in a slab."""
-    ranks = np.ceil(QUANTILES * (stop - start)).astype(int) - 1
-    found = {}
-    brackets: dict[int, tuple[Any, Any]] = dict.fromkeys(ranks.tolist(), (-np.inf, np.inf))
-    while brackets:
-        below, equal = dict.fromkeys(brackets, 0), dict.fromkeys(brackets, 0)
-        inside, seen = {rank: np.empty(0) for rank in brackets}, dict.fromkeys(brackets, 0)
-        for piece in pieces(start, stop):
-            values = _ranked(array, *piece)
-            for rank, (low, high) in brackets.items():
-                below[rank] += int((values < low).sum())
-                equal[rank] += int((values == low).sum())
-                new = values[(values > low) & (values < high)]
-                inside[rank] = np.append(inside[rank], new[: store.SLAB - len(inside[rank])])
-                seen[rank] += len(new)
-        for rank, (low, high) in list(brackets.items()):
-            place, sample = rank - below[rank] - equal[rank], np.sort(inside[rank])
-            if rank < below[rank]:
-                brackets[rank] = (-np.inf, low)
-            elif place >= seen[rank] and np.isfinite(high):
-                brackets[rank] = (high, np.inf)
-            elif place < 0 or place >= seen[rank] or seen[rank] == len(sample):
-                found[rank] = low if place < 0 else high if place >= seen[rank] else sample[place]
-                del brackets[rank]
-            else:
-                middle, spread = place * len(sample) // seen[rank], 3 * math.isqrt(len(sample)) // 2
-                brackets[rank] = (
-                    sample[middle - spread] if middle >= spread else low,
-                    sample[middle + spread] if middle + spread < len(sample) else high,
-                )
-    return np.array([found[rank] for rank in ranks])
+def probability_interval(events: Bool[np.ndarray, "*points draws"], sampler: str) -> Interval:
+    return interval_of_counts(per_scramble(events), events.shape[-1], sampler)
 
 
-def _quantiles(array: xr.DataArray) -> Float[np.ndarray, "points quantiles"]:
-    samples = array.sizes["sample"]
-    points = array.size // samples
-    if samples > store.SLAB:
-        return np.array([_streamed_quantiles(array, p * samples, (p + 1) * samples) for p in range(points)])
-    blocks = (_ranked(array, start, stop).reshape(-1, samples) for _, start, stop in _blocks(points, samples))
-    return np.concatenate([np.quantile(block, QUANTILES, 1, method="inverted_cdf").T for block in blocks])
+def _event_counts(data: xr.Dataset, metric: str, limits: Sequence[Limit]) -> Int[np.ndarray, "points events scrambles"]:
+    """How many draws break each limit, break any, and fail. Without limits, there is only the last."""
+    first, samples = Column(data[metric]), data.sizes["sample"]
+    counts = np.zeros((len(first.runs) // samples, len(limits) + 2 if limits else 1, SCRAMBLES), np.int32)
+    for points, runs in first.pieces_by_point():
+        names = {metric, *(limit.metric for limit in limits)}
+        values = {name: Column(data[name])[runs].reshape(points.stop - points.start, -1) for name in names}
+        events = [limit.broken(values[limit.metric]) for limit in limits]
+        if limits:
+            events.append(np.any(events, 0))
+        events.append(np.isnan(values[metric]))
+        counts[points] += per_scramble(np.stack(events, 1), runs.start % samples)
+    return counts
 
 
 def statistics(data: xr.Dataset, metrics: Sequence[str], limits: Sequence[Limit], sampler: str) -> xr.Dataset:
     """At each grid point: the probability of breaking each limit and any, and each metric's quantiles."""
     *dims, _ = data["status"].dims
     *grid, samples = data["status"].shape
-    events = [*(limit.breach for limit in limits), "any limit broken", "failed run"] if limits else ["failed run"]
-    counts = np.zeros((math.prod(grid), len(events), SCRAMBLES), np.int32)
-    for points, start, stop in _blocks(len(counts), samples):
-        values = {
-            m: store.read_flat(data[m], start, stop).reshape(points.stop - points.start, -1)
-            for m in {metrics[0], *(x.metric for x in limits)}
-        }
-        broken = [limit.broken(values[limit.metric]) for limit in limits]
-        happened = [*broken, *([np.any(broken, 0)] if limits else []), np.isnan(values[metrics[0]])]
-        counts[points] += per_scramble(np.stack(happened, 1), start % samples)
+    counts = _event_counts(data, metrics[0], limits)
     low, high = interval_of_counts(counts, samples, sampler)
     estimates = {"probability": counts.sum(-1) / samples, "low": low, "high": high}
-    return xr.Dataset(
-        {name: ((*dims, "event"), values.reshape(*grid, -1)) for name, values in estimates.items()}
-        | {m: ((*dims, "quantile"), _quantiles(data[m]).reshape(*grid, -1), data[m].attrs) for m in metrics},
-        {dim: data[dim].variable for dim in dims} | {"event": events, "quantile": QUANTILES},
-    )
+    variables: dict[str, Any] = {name: ((*dims, "event"), x.reshape(*grid, -1)) for name, x in estimates.items()}
+    for name in metrics:
+        quantiles = Column(data[name]).quantiles(QUANTILES, failed=badness(name) * math.inf)
+        variables[name] = (*dims, "quantile"), quantiles.reshape(*grid, -1), data[name].attrs
+    events = [*(limit.breach for limit in limits), "any limit broken", "failed run"] if limits else ["failed run"]
+    return xr.Dataset(variables, {dim: data[dim].variable for dim in dims} | {"event": events, "quantile": QUANTILES})
 
 
-def highest(score: Callable[[int, int], np.ndarray], start: int, stop: int, count: int) -> Int[np.ndarray, " count"]:
-    """The runs with the highest `score(first, last + 1)`, the highest first. A NaN score does not compete."""
-    runs, scores = np.empty(0, int), np.empty(0)
-    for piece in pieces(start, stop):
-        runs, scores = np.append(runs, np.arange(*piece)), np.append(scores, score(*piece))
-        order = np.argsort(-scores, kind="stable")[:count]
-        runs, scores = runs[order], scores[order]
-    return runs[~np.isnan(scores)]
+def quantile_records(statistics: xr.Dataset, metrics: Sequence[str]) -> Records:
+    stacked = statistics[list(metrics)].to_dataarray("metric").transpose(..., "metric", "quantile")
+    columns = {f"{100 * q:g} %": stacked.sel(quantile=q, drop=True) for q in stacked["quantile"].values}
+    return records(xr.Dataset(columns), list(columns))
 
 
 def worst_runs(data: xr.Dataset, metrics: Sequence[str], limits: Sequence[Limit], horizon: float) -> list[int]:
     """The first runs that failed in the solver, then those farthest past a limit, or highest in the first metric."""
+    first, status = Column(data[metrics[0]]), Column(data["status"])
+    judged = limits or [Limit(metrics[0], 1.0, lower=badness(metrics[0]) < 0)]
 
-    def failed(start: int, stop: int) -> np.ndarray:
-        suspect = np.isnan(store.read_flat(data[metrics[0]], start, stop))
+    def failed(runs: range) -> np.ndarray:
+        suspect = np.isnan(first[runs])
         if suspect.any():  # the status is slow to read
-            suspect &= store.read_flat(data["status"], start, stop) != "invalid"
+            suspect &= status[runs] != "invalid"
         return np.where(suspect, 1.0, np.nan)
 
-    def excess(start: int, stop: int) -> np.ndarray:
-        judged = limits or [Limit(metrics[0], 1.0, lower=badness(metrics[0]) < 0)]
-        each = [limit.excess(store.read_flat(data[limit.metric], start, stop), horizon)[0] for limit in judged]
-        return np.max(each, 0)
+    def excess(runs: range) -> np.ndarray:
+        return np.max([limit.excess(Column(data[limit.metric])[runs], horizon)[0] for limit in judged], 0)
 
-    size = data["status"].size
-    return [*highest(failed, 0, size, _FAILED).tolist(), *highest(excess, 0, size, _WORST).tolist()]
+    return first.highest(_FAILED_LISTED, failed) + first.highest(_WORST_LISTED, excess)
+
+
+def ranges(data: xr.Dataset, metrics: Sequence[str], limits: Sequence[Limit]) -> dict[str, Records]:
+    """Each metric's range over the runs that are ok, and how many runs break each limit; for each controller."""
+    found: dict[str, Records] = {"ranges": [], "limits": []}
+    labels = [{"controller": name} for name in data["controller"].values] if "controller" in data.dims else [{}]
+    for label, metric in itertools.product(labels, metrics):
+        column, low, high = Column(data[metric].sel(label)), np.nan, np.nan
+        broken = {limit: 0 for limit in limits if limit.metric == metric}
+        for runs in column.pieces():
+            values = column[runs]
+            low, high = np.fmin.reduce(values, initial=low), np.fmax.reduce(values, initial=high)
+            broken = {limit: count + limit.broken(values).sum() for limit, count in broken.items()}
+        found["ranges"].append(label | {"metric": metric, "lowest": low, "highest": high, "unit": data[metric].units})
+        for limit, count in broken.items():
+            found["limits"].append(label | {"limit": str(limit), "runs": len(column.runs), "broken by": count})
+    return {key: table for key, table in found.items() if table}

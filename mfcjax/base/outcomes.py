@@ -3,8 +3,6 @@
 import enum
 
 MARGIN = "stability_margin"
-LEAST_GROWTH = 1e-5
-"""A loop is unstable if it grows by more over a run. A pole at zero comes out within rounding of it."""
 PROMISE = 1e-3
 """A metric is right within this part of it, plus its floor."""
 GRADIENT_PROMISE = 1e-2

@@ -39,6 +39,10 @@ class Checkpoints:
     folder: Path | None = None
     reused: int = 0
 
+    @property
+    def stored_bytes(self) -> int:
+        return sum(file.stat().st_size for file in self.folder.glob("*.npz")) if self.folder else 0
+
     def read(self, name: str) -> Arrays | None:
         """The piece, unless it is absent or fails its checksum."""
         if self.folder is None:

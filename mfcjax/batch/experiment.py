@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from mfcjax.base.outcomes import ESTIMATE, PROMISE
 from mfcjax.batch.batch import Batch, Checks, Site
-from mfcjax.batch.draws import Draws
+from mfcjax.batch.draws import Distribution, Draws
 from mfcjax.batch.kernel import Request
 from mfcjax.batch.keys import Keys
 from mfcjax.batch.roles import Roles
@@ -34,6 +34,7 @@ class Experiment:
     checks: Checks = Checks()  # as the audit has decided
     roles: Roles = dataclasses.field(default_factory=Roles)
     fitted: dict[str, float] = dataclasses.field(default_factory=dict)  # even where the study varies them
+    operating_points: tuple[dict[str, float], ...] = ({},)  # the values with which the loop must be stable
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -57,7 +58,15 @@ class Experiment:
 
     @property
     def given(self) -> list[str]:
-        return [*self.fixed, *self.axes, *(self.draws.distributions if self.draws else ()), *self.tuned]
+        return [*self.fixed, *self.axes, *self.distributions, *self.tuned]
+
+    @property
+    def distributions(self) -> dict[str, Distribution]:
+        return dict(self.draws.distributions) if self.draws else {}
+
+    @property
+    def is_sampled(self) -> bool:
+        return "sample_time" in self.given
 
     def tuned_of(self, controller: str) -> list[str]:
         return [name for name in self.tuned if not self.roles.ignores(controller, name)]
@@ -95,6 +104,14 @@ class Experiment:
     def distinct_points(self) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " points"]]:
         """Those that are no copies, and for every grid point the place of its original among them."""
         return np.unique(self.originals(np.arange(self.points)), return_inverse=True)
+
+    def spread_points(self, most: int) -> Int[np.ndarray, " n"]:
+        """All grid points, or about `most` of them. Half are corners, where a loop is most likely to give way."""
+        if self.points <= most:
+            return np.arange(self.points)
+        rng = np.random.default_rng(0)
+        corners = np.ravel_multi_index([rng.choice([0, n - 1], most // 2) for n in self.grid], self.grid)
+        return np.unique([*corners, *rng.integers(self.points, size=most // 2), *self.focus_points()])
 
     def at(self, points: Int[np.ndarray, " n"] | int) -> dict[str, Any]:
         """The parameters at these grid points. It holds at least one entry a point."""

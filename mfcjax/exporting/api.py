@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from mfcjax.base.errors import InputError, StudyWarning, unknown
-from mfcjax.cruise.scenarios import BUILT_IN
+from mfcjax.study.subject import names_a_scenario
 from mfcjax.exporting import choice
 from mfcjax.exporting.code import REALS, Code, check_name
 from mfcjax.exporting.design import Design
@@ -16,11 +16,9 @@ from mfcjax.exporting.proof import Proof, prove, selftest
 from mfcjax.exporting.result import Export, figure, in_the_code, report, warnings_of
 from mfcjax.scenario import Scenario
 from mfcjax.study.output_folder import Folder
-from mfcjax.study.plan import Plan
 from mfcjax.study.progress import Monitor
-from mfcjax.study.study_file import Source
-
-Table = Mapping[str, Any]
+from mfcjax.study.source import Source
+from mfcjax.study.api import Section
 
 
 class _Listener(Monitor):
@@ -35,11 +33,10 @@ class _Listener(Monitor):
 
 
 def _is_a_scenario(source: Any) -> bool:
-    is_named = isinstance(source, str) and (source in (*BUILT_IN, "cycle") or ".py:" in source)
-    return is_named or isinstance(source, Scenario)
+    return isinstance(source, Scenario) or (isinstance(source, str) and names_a_scenario(source))
 
 
-def _study_or_results(source: Any, tables: Table) -> Path:
+def _study_or_results(source: Any, tables: Section) -> Path:
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"Give a Scenario, a study file or a folder of results to export, not a {type(source).__name__}. For a "
@@ -52,7 +49,7 @@ def _study_or_results(source: Any, tables: Table) -> Path:
     return Path(source)
 
 
-def chosen(source: Any, given: Table, best: str | None, tables: Table) -> Design:
+def chosen(source: Any, given: Section, best: str | None, tables: Section) -> Design:
     """`tables` are those of a study, for a `source` that is a scenario."""
     path = None if _is_a_scenario(source) else _study_or_results(source, tables)
     if path and choice.results_folder(path):
@@ -60,8 +57,8 @@ def chosen(source: Any, given: Table, best: str | None, tables: Table) -> Design
     if best is not None:
         raise InputError("`best` chooses among results. Run the study, and export the folder that it writes.")
     if path:
-        return choice.of_study(Plan(Source.read(path)), given)
-    return choice.of_study(Plan(Source({"scenario": source, "set": given, **tables})), {})
+        return choice.of_study(Source.read(path), given)
+    return choice.of_study(Source({"scenario": source, "set": given, **tables}), {})
 
 
 def _contents(code: Code, proof: Proof) -> dict[str, bytes | None]:
@@ -111,14 +108,14 @@ def exported(design: Design, out: Path, name: str, dtype: str) -> Export:
 
 def export(
     scenario: Scenario | str | os.PathLike[str],
-    set: Table | None = None,
+    set: Section | None = None,
     out: str | os.PathLike[str] = "export",
     name: str = "controller",
     dtype: Literal["float32", "float64"] = "float32",
     *,
     metrics: Sequence[str] | None = None,
-    limits: Table | None = None,
-    solver: Table | None = None,
+    limits: Section | None = None,
+    solver: Section | None = None,
     best: str | None = None,
 ) -> Export:
     """Write a sampled controller as C99, and check it in the closed loop that it was studied in.

@@ -9,29 +9,28 @@ from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from mfcjax.analysis.designs import Criteria, Designs
 from mfcjax.analysis.statistics import statistics
 from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.outcomes import MARGIN
-from mfcjax.batch.storing import store
-from mfcjax.cruise.tables import Cycle
+from mfcjax.results import Results
 from mfcjax.exporting.design import Design
-from mfcjax.study import parameter_tables
+from mfcjax.study import entries
+from mfcjax.study.api import read_study
+from mfcjax.study.grid import GridStudy
 from mfcjax.study.output_folder import source_of
-from mfcjax.study.plan import Plan
-from mfcjax.study.study_file import Source
+from mfcjax.study.source import Source
 
 _DIGITS = range(4, 18)  # of a value that was copied from a report
 _MOST_LISTED = 8
 
 
-def _asked(plan: Plan, given: Mapping[str, Any]) -> dict[str, Any]:
+def _asked(study: GridStudy, given: Mapping[str, Any]) -> dict[str, Any]:
     """`given`, checked. The limit of a Pareto front is picked like a parameter."""
-    scenario, axes = plan.experiment.scenario, {limit.axis for limit in plan.limits if limit.value is None}
-    named = parameter_tables.by_name(scenario, {name: x for name, x in given.items() if name not in axes})
-    asked = {name: parameter_tables.value(scenario, name, value) for name, value in named.items()}
+    scenario, axes = study.experiment.scenario, {limit.axis for limit in study.limits if limit.value is None}
+    named = entries.by_name(scenario, {name: x for name, x in given.items() if name not in axes})
+    asked = {name: entries.value(scenario, name, value) for name, value in named.items()}
     for name in axes & given.keys():
         if not isinstance(given[name], int | float):
             raise InputError(f"{name} must be a number, but is {given[name]!r}.")
@@ -55,9 +54,9 @@ def _picking(axes: Mapping[str, np.ndarray]) -> str:
     return f"as in `{example}` (in Python, `set`). " + " ".join(f"{k} has {choices(v)}." for k, v in axes.items())
 
 
-def _design(plan: Plan, values: Mapping[str, Any], how: str, stored: Mapping[str, float] | None = None) -> Design:
+def _design(study: GridStudy, values: Mapping[str, Any], how: str, stored: Mapping[str, float] | None = None) -> Design:
     """`values` has one for each axis and each tuned parameter."""
-    experiment, scenario = plan.experiment, plan.experiment.scenario
+    experiment, scenario = study.experiment, study.experiment.scenario
     values = experiment.fixed | dict(values)
     given = {name: float(value) for name, value in values.items() if name in scenario.parameters}
     if "sample_time" not in given:
@@ -65,38 +64,43 @@ def _design(plan: Plan, values: Mapping[str, Any], how: str, stored: Mapping[str
             "Only a sampled controller can be exported, and this study has no sample_time. Put one under [set], so "
             "that the design is studied with it, or give `--set sample_time=0.001` (in Python, in `set`)."
         )
-    limits = [dataclasses.replace(x, value=float(x.bound(values))) for x in plan.limits]
-    of_a_run, of_the_margin = (tuple(x for x in limits if (x.metric == MARGIN) == is_it) for is_it in (False, True))
+    limits = [dataclasses.replace(x, value=float(x.bound(values))) for x in study.limits]
     metrics = tuple(name for name in experiment.metrics if name != MARGIN) or scenario.metric_names(None)
-    origin = (*_origin(plan), *[f"Chosen as {how}."] * bool(how))
-    controller = str(values.get("controller", "mfc"))
-    design = Design(scenario, controller, given, metrics, of_a_run, experiment.options, origin, of_the_margin)
-    if isinstance(plan.reference, Cycle):  # as when the study judges its designs
-        slowest = {"steady_speed_kmh": 3.6 * float(np.abs(plan.reference.profile.speed).min())}
-        design = dataclasses.replace(design, operating_points=({}, slowest))
+    design = Design(
+        scenario,
+        str(values.get("controller", "mfc")),
+        given,
+        metrics,
+        limits=tuple(limit for limit in limits if limit.metric != MARGIN),
+        options=experiment.options,
+        origin=(*_origin(study), f"Chosen as {how}.") if how else tuple(_origin(study)),
+        margin_limits=tuple(limit for limit in limits if limit.metric == MARGIN),
+        operating_points=experiment.operating_points,
+    )
     final = design.values
     scenario.check_horizon(final["settle_time"], final["t_end"])
     scenario.check_actuator(final["actuator.min"], final["actuator.max"])
     scenario.check_dead_time(final["actuator.delay"], final["sample_time"])
-    return dataclasses.replace(design, notes=tuple(_notes(plan, design)), stored=dict(stored or {}))
+    return dataclasses.replace(design, notes=tuple(_notes(study, design)), stored=dict(stored or {}))
 
 
-def _notes(plan: Plan, design: Design) -> Iterator[str]:
+def _notes(study: GridStudy, design: Design) -> Iterator[str]:
     """What `mfcjax check` would warn of in a study of this design alone, and what the proof leaves out."""
-    experiment = plan.experiment
-    fitted = {name for name in plan.measured.values if not name.startswith("actuator.")}  # some may have no effect
+    experiment = study.experiment
+    fitted = {name for name in study.measured.values if not name.startswith("actuator.")}  # some may have no effect
     chosen = {name: value for name, value in design.given.items() if name not in fitted}
-    yield from Plan(Source({"scenario": design.scenario, "set": chosen | {"controller": design.controller}})).warnings
-    if experiment.draws and (drawn := [name for name in experiment.draws.distributions if name not in design.given]):
+    alone = {"scenario": design.scenario, "set": chosen | {"controller": design.controller}}
+    yield from read_study(Source(alone)).warnings
+    if drawn := [name for name in experiment.distributions if name not in design.given]:
         yield f"The proof is one run, without draws: {', '.join(drawn)} at the default."
 
 
-def _origin(plan: Plan) -> list[str]:
+def _origin(study: GridStudy) -> list[str]:
     """Without a path of this machine."""
-    scenario, named = plan.experiment.scenario, plan.study.scenario
+    scenario, named = study.experiment.scenario, study.tables.scenario
     plant = type(scenario.plant).__name__
     where = f"Plant: {plant}." + (f" Scenario: {PurePath(named).name}." if isinstance(named, str) else "")
-    return [f"Study: {plan.title.rstrip('.')}.", where] if plan.source.text or plan.study.title else [where]
+    return [f"Study: {study.title.rstrip('.')}.", where] if study.source.text or study.tables.title else [where]
 
 
 def _check_not_a_fit(tables: Mapping[str, Any]) -> None:
@@ -107,9 +111,16 @@ def _check_not_a_fit(tables: Mapping[str, Any]) -> None:
         )
 
 
-def of_study(plan: Plan, given: Mapping[str, Any]) -> Design:
-    _check_not_a_fit(plan.source.tables)
-    asked, experiment = _asked(plan, given), plan.experiment
+def _with_controller(source: Source) -> GridStudy:
+    _check_not_a_fit(source.tables)
+    study = read_study(source)
+    assert isinstance(study, GridStudy)
+    return study
+
+
+def of_study(source: Source, given: Mapping[str, Any]) -> Design:
+    study = _with_controller(source)
+    asked, experiment = _asked(study, given), study.experiment
     if untuned := [name for name in experiment.tuned if name not in asked]:
         raise InputError(
             f"This study tunes {', '.join(untuned)}, so its design is in its results. Run it with `mfcjax run`, and "
@@ -120,7 +131,7 @@ def of_study(plan: Plan, given: Mapping[str, Any]) -> Design:
             "This study has several designs. Run it and export its folder, to get the best. Or pick one, "
             + _picking(open_axes)
         )
-    return _design(plan, {name: axis.tolist()[0] for name, axis in experiment.axes.items()} | asked, "")
+    return _design(study, {name: axis.tolist()[0] for name, axis in experiment.axes.items()} | asked, "")
 
 
 def results_folder(source: Path) -> Path | None:
@@ -128,9 +139,9 @@ def results_folder(source: Path) -> Path | None:
     return source if source.is_dir() else source.parent if source.suffix == ".nc" else None
 
 
-def _stored_plan(folder: Path, data: xr.Dataset) -> Plan:
+def _stored_study(folder: Path, results: Results) -> GridStudy:
     """The study as it was run. Its plant's file and its profile are looked for where the study file was."""
-    tables = tomllib.loads(data.attrs["study_text"] or data.attrs["study"])
+    tables = tomllib.loads(results.study_text)
     _check_not_a_fit(tables)
     if str(tables.get("scenario")).startswith("<"):
         raise InputError(
@@ -141,7 +152,7 @@ def _stored_plan(folder: Path, data: xr.Dataset) -> Plan:
     places = [*filter(None, [source_of(folder)]), Path(), folder]
     for place in places:
         if all((place / file).exists() for file in files if file):
-            return Plan(Source(tables, data.attrs["study_text"], place, data.attrs["title"]))
+            return _with_controller(Source(tables, results.labels.text, place, results.labels.title))
     missing = " and ".join(file for file in files if file)
     raise InputError(f"The study of {folder} needs {missing}. Run this command in the folder that held the study file.")
 
@@ -155,13 +166,13 @@ def _index(name: str, axis: np.ndarray, value: Any) -> int | None:
     return nearest if any(math.isclose(rounded, value) for rounded in roundings) else None
 
 
-def _best(plan: Plan, data: xr.Dataset, picked: Mapping[str, int], metric: str | None) -> tuple[dict[str, int], str]:
+def _best(study: GridStudy, results: Results, picked: Mapping[str, int], metric: str | None) -> tuple[dict[str, int], str]:
     """Its index on each of the choices, and how it was found. It is judged over all that is not `picked`."""
-    criteria, part = Criteria.stored(data), data.isel({name: [index] for name, index in picked.items()})
-    drawn = statistics(part, criteria.metrics, plan.limits, plan.study.sampler) if "sample" in part.dims else None
+    criteria, part = Criteria.of(results), results.data.isel({name: [index] for name, index in picked.items()})
+    drawn = statistics(part, criteria.metrics, study.limits, study.tables.sampler) if "sample" in part.dims else None
     designs, by = Designs(criteria, part, drawn), metric or criteria.objective
     count, axes = int(designs.eligible.sum()), {name: axis for name, axis in designs.axes.items() if len(axis) > 1}
-    if count > 1 and not (metric or plan.limits or plan.task or len(criteria.metrics) == 1):
+    if count > 1 and not (metric or study.limits or study.experiment.tuned or len(criteria.metrics) == 1):
         raise InputError(
             f"{count:,} designs ran. Say by which of {', '.join(criteria.metrics)} to choose, as in `--best {by}` "
             f"(in Python, `best`). Or pick one, {_picking(axes)}"
@@ -171,28 +182,29 @@ def _best(plan: Plan, data: xr.Dataset, picked: Mapping[str, int], metric: str |
             "No design of these results keeps the limits, and is stable and resolved, under every condition. To "
             f"export one even so, pick it, {_picking(axes)}"
         )
-    among = f"of the {count:,} stable designs{' that keep the limits' * bool(plan.limits)}"
+    among = f"of the {count:,} stable designs{' that keep the limits' if study.limits else ''}"
     how = f"the one with the {'lowest' if criteria.badness(by) > 0 else 'highest'} {by} {among}"
     how = how if count > 1 else "the only design that is stable and keeps the limits"
-    how += f", at its worst over {' and '.join(designs.conditions)}" * bool(designs.conditions)
+    if designs.conditions:
+        how += f", at its worst over {' and '.join(designs.conditions)}"
     return dict(zip(designs.axes, best, strict=True)) | dict(picked), how
 
 
-def _open_conditions(plan: Plan, picked: Mapping[str, int]) -> dict[str, int]:
+def _open_conditions(study: GridStudy, picked: Mapping[str, int]) -> dict[str, int]:
     """The index in focus of each that is not `picked`. A tuned design holds for its own condition alone."""
-    experiment = plan.experiment
+    experiment = study.experiment
     axes = {name: axis for name, axis in experiment.axes.items() if name not in (*picked, *experiment.roles.choices)}
-    in_the_law = {name for reach in plan.reach.values() for name in reach.design}
-    if needed := {name: axis for name, axis in axes.items() if plan.task or name in in_the_law}:
+    in_the_law = {name for reach in study.reach.values() for name in reach.design}
+    if needed := {name: axis for name, axis in axes.items() if study.experiment.tuned or name in in_the_law}:
         raise InputError(f"The code depends on a condition of the study. Say which case is yours, {_picking(needed)}")
     return {name: index for name, index in experiment.focus().items() if name in axes}
 
 
 def of_results(folder: Path, given: Mapping[str, Any], best: str | None) -> Design:
     """What is `given` picks a grid point if it lies on one, and else changes the design."""
-    with store.load(folder, lazy=True) as data:
-        plan = _stored_plan(folder if folder.is_dir() else folder.parent, data)
-        asked, experiment = _asked(plan, given), plan.experiment
+    with Results.opened(folder) as results:
+        study = _stored_study(folder if folder.is_dir() else folder.parent, results)
+        asked, experiment = _asked(study, given), study.experiment
         if best is not None and best not in experiment.metrics:
             raise unknown("metric", best, experiment.metrics)
         axes = experiment.axes
@@ -201,17 +213,17 @@ def of_results(folder: Path, given: Mapping[str, Any], best: str | None) -> Desi
         indices = {name: picked.get(name) or 0 for name in axes if name in (*picked, *unread) or len(axes[name]) == 1}
         is_open = any(name not in indices for name in experiment.roles.choices)
         off_the_grid = {name: axes[name] for name, index in picked.items() if index is None}
-        if off_the_grid and (plan.task or is_open):
+        if off_the_grid and (study.experiment.tuned or is_open):
             raise InputError(
                 f"The results hold no such {' or '.join(off_the_grid)}. Pick one, {_picking(off_the_grid)}"
             )
         changes = {name: value for name, value in asked.items() if picked.get(name) is None}
-        how = "the design that was picked" if picked else "the tuned design" if plan.task else ""
-        held = _open_conditions(plan, indices)
+        how = "the design that was picked" if picked else "the tuned design" if study.experiment.tuned else ""
+        held = _open_conditions(study, indices)
         if is_open:
-            indices, how = _best(plan, data, indices, best)
+            indices, how = _best(study, results, indices, best)
         indices |= held
-        point = data.isel(indices)
+        point = results.data.isel(indices)
         values = {name: axes[name].tolist()[indices[name]] for name in axes}
         values |= {name: point[name].item() for name in experiment.tuned}
         controller = values.get("controller", experiment.controllers[0])
@@ -220,7 +232,8 @@ def of_results(folder: Path, given: Mapping[str, Any], best: str | None) -> Desi
         stored = {name: point[name].item() for name in experiment.metrics if is_as_stored and name != MARGIN}
     if changes and how:
         how += f", and then given another {', '.join(changes)}"
-    design = _design(plan, values | changes, how, stored)
-    cases = ", ".join(f"{name} = {_shown(values[name])}" for name in held if name in values)
-    notes = [f"Of the study's conditions, the code and its proof have {cases}. `--set` picks others."] * bool(cases)
-    return dataclasses.replace(design, notes=(*design.notes, *notes))
+    design = _design(study, values | changes, how, stored)
+    if cases := ", ".join(f"{name} = {_shown(values[name])}" for name in held if name in values):
+        note = f"Of the study's conditions, the code and its proof have {cases}. `--set` picks others."
+        design = dataclasses.replace(design, notes=(*design.notes, note))
+    return design

@@ -2,9 +2,15 @@
 
 import dataclasses
 import functools
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
+from mfcjax.analysis.stability import LeastMargin, Stability
 from mfcjax.base.limits import Limit
+from mfcjax.batch.experiment import Experiment
 from mfcjax.scenario import Scenario
 from mfcjax.solve.options import Options
 from mfcjax.systems.loop import ClosedLoop
@@ -40,3 +46,18 @@ class Design:
     def values(self) -> dict[str, Any]:
         """Of every parameter. NaN stands for "not given"."""
         return {name: p.default for name, p in self.scenario.parameters.items()} | self.given
+
+    def experiment(self, changes: Mapping[str, float] | None = None) -> Experiment:
+        """Of this design's one run."""
+        fixed = {"controller": self.controller, **self.given, **(changes or {})}
+        return Experiment(self.scenario, fixed, {}, None, self.metrics, self.options, operating_points=self.operating_points)
+
+    def stability(self, changes: Mapping[str, float] | None = None) -> LeastMargin:
+        return Stability.of(self.experiment(changes)).least()
+
+    def stability_doubts(self, stability: LeastMargin) -> Iterator[str]:
+        if math.isnan(stability.margin):
+            yield f"The sampled loop's stability is unknown {stability.where}, since no equilibrium was found there."
+        for limit in self.margin_limits:
+            if limit.broken(np.float64(stability.margin)):
+                yield f"The design itself breaks the limit {limit}."

@@ -15,7 +15,7 @@ from mfcjax.exporting.build import Built, NotBuilt, Rejected
 from mfcjax.exporting.closed_loop import Loop, Outcome
 from mfcjax.exporting.code import Code
 from mfcjax.exporting.design import Design
-from mfcjax.exporting.stability import Stability
+from mfcjax.analysis.stability import LeastMargin
 from mfcjax.solve.watch import FLOOR
 
 TOLERATED = {"float32": 0.01, "float64": PROMISE}
@@ -119,7 +119,7 @@ class Proof:
     of_the_code: str
     sentence: str
     study: Outcome
-    stability: Stability
+    stability: LeastMargin
     code: Outcome | None = None
     built: Built | None = None
     remedies: tuple[str, ...] = ()
@@ -136,7 +136,7 @@ def _with_lower_gain(loop: Loop, built: Built) -> Iterator[str]:
         for factor in _FACTORS:
             changes = {name: float(f"{factor * law.parameters[name]:.4g}")}
             study, code = loop.run(None, changes), loop.run(built, changes)
-            if study.status != "ok" or broken(design, code) or Stability.of(design, changes).is_unstable:
+            if study.status != "ok" or broken(design, code) or design.stability(changes).is_unstable:
                 continue
             if not failures(design, study, code, "float32", negligible(study, code)):
                 metrics = ", ".join(f"{metric} {value:.4g}" for metric, value in code.metrics.items())
@@ -178,7 +178,7 @@ def _passed(design: Design, study: Outcome, code: Outcome, dtype: str) -> str:
     return f"Passed in {dtype}. With this code in the study's loop, {moves}{within}{kept}."
 
 
-def _judged(loop: Loop, built: Built, study: Outcome, stability: Stability) -> Proof:
+def _judged(loop: Loop, built: Built, study: Outcome, stability: LeastMargin) -> Proof:
     design, dtype, code = loop.law.design, built.code.dtype, loop.run(built)
     found, remedies = failures(design, study, code, dtype), []
     if found:
@@ -195,7 +195,7 @@ def _judged(loop: Loop, built: Built, study: Outcome, stability: Stability) -> P
 
 def prove(code: Code) -> Proof:
     loop = Loop(code.law)
-    study, stability = loop.run(None), Stability.of(code.law.design)
+    study, stability = loop.run(None), code.law.design.stability()
     if study.status != "ok":
         reason = f"The study's own run ends as {study.status}, so there is nothing to compare it with"
         return Proof("failed", f"FAILED. {reason}.", study, stability)

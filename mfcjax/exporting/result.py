@@ -35,7 +35,14 @@ class Export:
 
 
 def _verdict(proof: Proof, of_the_code: str) -> str:
-    return f"{proof.stability.failure} The code alone: {of_the_code}" if proof.stability.is_unstable else of_the_code
+    margin, where, is_unstable = proof.stability
+    if not is_unstable:
+        return of_the_code
+    return (
+        f"FAILED: the sampled loop is UNSTABLE {where}, with a stability margin of {margin:.3g} 1/s. Where its run "
+        "stays bounded, that is owed to the limits, a nonlinearity or an early t_end. Try a shorter sample_time or "
+        f"other gains, and map stability_margin to see where it is stable. The code alone: {of_the_code}"
+    )
 
 
 def doubts(design: Design, proof: Proof) -> Iterator[str]:
@@ -43,7 +50,7 @@ def doubts(design: Design, proof: Proof) -> Iterator[str]:
     study = proof.study
     if study.status != "ok":
         return
-    yield from proof.stability.doubts(design)
+    yield from design.stability_doubts(proof.stability)
     for limit in broken(design, study):
         yield f"The design itself breaks the limit {limit}."
     for metric, stored in design.stored.items():

@@ -1,7 +1,7 @@
 """A study, from its file to its folder. `api` has the functions that users call.
 
-Reading: `study_file`, `toml_text`, `schema`, then the `*_table` and `*_tables` modules, which make the `plan`.
-Running: `carry_out` with `compiling_ahead`, then `after_runs`, with `progress`. `identity` tells if it has run before.
-Writing: `summary_records`, `output_folder`, `output_files`, `report_process` and its `neighbours`; and
-`check_output` for `mfcjax check`.
+- Reading: `source`, then `schema`. `subject`, `entries`, `measured`, `grid` and `plot_table` check what it says.
+- The kinds of `study`: `sweep`, `tuning` and `fit`. Each runs as a `job`, with `progress`.
+- After a sweep's runs: `sensitivity`, `worst_case` and `theorems`; and `best`, after a tuning too.
+- Writing: `output_folder` and `output_files`.
 """

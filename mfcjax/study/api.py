@@ -8,62 +8,40 @@ from typing import Any, Literal, Never, TypeAlias
 import xarray as xr
 
 from mfcjax.base.errors import InputError
-from mfcjax.batch.storing import store
+from mfcjax.batch.cluster import Cluster
 from mfcjax.reports import notebook
+from mfcjax.results.results import FILE_NAME, Results
 from mfcjax.scenario import Scenario
-from mfcjax.study import identity
-from mfcjax.study.carry_out import Computation
-from mfcjax.study.output_files import write_replays, write_report
+from mfcjax.study import output_files
+from mfcjax.study.fit import Fit
+from mfcjax.study.job import Job
 from mfcjax.study.output_folder import Folder
-from mfcjax.study.plan import Plan
 from mfcjax.study.progress import Monitor
-from mfcjax.study.report_process import stored_groups
-from mfcjax.study.schema import Fit, Tune
-from mfcjax.study.study_file import Source
-from mfcjax.study.summary_records import findings
+from mfcjax.study.schema import FitTable, Tables, TuneTable
+from mfcjax.study.source import Source
+from mfcjax.study.study import Study
+from mfcjax.study.subject import Subject
+from mfcjax.study.sweep import Sweep
+from mfcjax.study.tuning import Tuning
 
 _MOST_IN_MEMORY = 20_000_000
+_MOST_LOADED = 100_000  # more stored runs are read as they are used
 
-Table: TypeAlias = Mapping[str, Any]
-"""A table of a study file."""
+Section: TypeAlias = Mapping[str, Any]
+"""The keys and values of a table of a study file."""
 
 Fitted: TypeAlias = str | os.PathLike[str] | xr.Dataset
 
 
-def _check_room(plan: Plan, folder: Folder, fingerprint: str) -> None:
-    experiment, kept = plan.experiment, folder.checkpoints(fingerprint).folder
-    drawn = experiment.samples * len(experiment.draws.distributions) if experiment.draws else 0
-    needed = 0 if plan.task else experiment.runs * (27 + 16 * len(experiment.metrics)) + 8 * drawn
-    needed += 2_000_000 - sum(file.stat().st_size for file in kept.glob("*.npz") if kept)  # pyright: ignore
-    folder.check_room(needed)
-
-
-def _store_results(plan: Plan, folder: Folder, client: Any, monitor: Monitor) -> dict[str, Any]:
-    """Unless the folder holds them already. Gives their findings."""
-    fingerprint = identity.fingerprint(plan)
-    if folder.holds(fingerprint=fingerprint):
-        monitor.say(f"{folder.path} holds this study's results already. Drawing them again.")
-        if not folder.holds(**identity.labels(plan)):
-            folder.relabel(identity.labels(plan))
-        with store.load(folder.path, lazy=True) as stored:
-            summary = findings(stored)
-        monitor.warn(*summary["warnings"])
-    else:
-        _check_room(plan, folder, fingerprint)
-        folder.clear()
-        with folder.writing("results.nc", durable=True) as path:
-            computation = Computation(plan, monitor, client, path, folder.checkpoints(fingerprint))
-            summary = findings(computation.run(fingerprint=fingerprint))
-    folder.drop_checkpoints(fingerprint)
-    return summary
-
-
-def write(plan: Plan, folder: Folder, client: Any, monitor: Monitor) -> dict[str, Any]:
-    """All of a study's files. Gives its findings."""
-    summary = _store_results(plan, folder, client, monitor)
-    write_report(folder, monitor.conclude)
-    write_replays(folder, plan, summary)
-    return summary
+def read_study(source: Source) -> Study:
+    """Check a study. Its tables say which kind it is."""
+    tables = Tables.read(source.tables)
+    subject = Subject.of(source, tables)
+    if tables.fit:
+        return Fit.read(source, tables, subject, tables.fit)
+    if tables.tune:
+        return Tuning.read(source, tables, subject, tables.tune)
+    return Sweep.read(source, tables, subject)
 
 
 def run(
@@ -75,23 +53,22 @@ def run(
     dask.distributed `client`, the runs go to its cluster, those of tuning and of the analyses too.
     """
     source = Source.read(Path(study)) if isinstance(study, str | os.PathLike) else Source(study)
-    plan, monitor = Plan(source), Monitor(talkative=False)
+    checked, monitor = read_study(source), Monitor(talkative=False)
     if out is not None:
         with Folder.locked(Path(out), monitor) as folder:
-            write(plan, folder, client, monitor)
-            return load(out, lazy=plan.experiment.runs > 100_000)
-    if plan.experiment.runs > _MOST_IN_MEMORY and not plan.task:
-        raise InputError(
-            f"{plan.experiment.runs:,} runs are too many to hold in memory. Pass out=FOLDER to store them."
-        )
-    return notebook.displayable(Computation(plan, monitor, client).run())
+            output_files.write(checked, folder, client, monitor)
+            return load(out, lazy=checked.size > _MOST_LOADED)
+    if checked.size > _MOST_IN_MEMORY:
+        raise InputError(f"{checked.size:,} runs are too many to hold in memory. Pass out=FOLDER to store them.")
+    job = Job(monitor, Cluster(client, monitor.note, False) if client else None)
+    return notebook.displayable(checked.run(job).data)
 
 
 def _run_arguments(arguments: dict[str, Any]) -> xr.Dataset:
     """Run the study that a function's arguments describe. One that is `None` is left out, as from a file."""
     misspelt = arguments["misspelt"]  # passed on, since the study's own check offers the nearest right key
-    for key in misspelt.keys() & arguments.keys():
-        raise InputError(f"{key} is given by this function's other arguments. Remove it.")
+    if twice := misspelt.keys() & arguments.keys():
+        raise InputError(f"{min(twice)} is given by this function's other arguments. Remove it.")
     given = arguments | misspelt
     tables = {key: value for key, value in given.items() if key not in ("misspelt", "out", "client")}
     return run(
@@ -101,27 +78,27 @@ def _run_arguments(arguments: dict[str, Any]) -> xr.Dataset:
 
 def sweep(
     scenario: Scenario | str,
-    axes: Table,
+    axes: Section,
     *,
-    set: Table | None = None,
-    sample: Table | None = None,
+    set: Section | None = None,
+    sample: Section | None = None,
     samples: int | None = None,
     seed: int | None = None,
     sampler: Literal["sobol", "random"] | None = None,
     metrics: Sequence[str] | None = None,
-    limits: Table | None = None,
+    limits: Section | None = None,
     choices: Sequence[str] | None = None,
-    tune: Table | None = None,
-    sensitivity: Table | None = None,
-    worst_case: Table | None = None,
-    guarantee: Table | None = None,
-    peaking: Table | None = None,
+    tune: Section | None = None,
+    sensitivity: Section | None = None,
+    worst_case: Section | None = None,
+    guarantee: Section | None = None,
+    peaking: Section | None = None,
     fitted: Fitted | None = None,
     draws: Any = None,
-    reference: Table | None = None,
-    road: Table | None = None,
-    solver: Table | None = None,
-    plot: Table | None = None,
+    reference: Section | None = None,
+    road: Section | None = None,
+    solver: Section | None = None,
+    plot: Section | None = None,
     title: str | None = None,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
@@ -160,27 +137,27 @@ def sweep(
 
 def monte_carlo(
     scenario: Scenario | str,
-    sample: Table | None = None,
+    sample: Section | None = None,
     *,
-    set: Table | None = None,
-    sweep: Table | None = None,
+    set: Section | None = None,
+    sweep: Section | None = None,
     samples: int | None = None,
     seed: int | None = None,
     sampler: Literal["sobol", "random"] | None = None,
     metrics: Sequence[str] | None = None,
-    limits: Table | None = None,
+    limits: Section | None = None,
     choices: Sequence[str] | None = None,
-    tune: Table | None = None,
-    sensitivity: Table | None = None,
-    worst_case: Table | None = None,
-    guarantee: Table | None = None,
-    peaking: Table | None = None,
+    tune: Section | None = None,
+    sensitivity: Section | None = None,
+    worst_case: Section | None = None,
+    guarantee: Section | None = None,
+    peaking: Section | None = None,
     fitted: Fitted | None = None,
     draws: Any = None,
-    reference: Table | None = None,
-    road: Table | None = None,
-    solver: Table | None = None,
-    plot: Table | None = None,
+    reference: Section | None = None,
+    road: Section | None = None,
+    solver: Section | None = None,
+    plot: Section | None = None,
     title: str | None = None,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
@@ -218,21 +195,21 @@ def tune(
     statistic: Literal["mean", "cvar"] | None = None,
     tail: float | None = None,
     probability: float | None = None,
-    set: Table | None = None,
-    sweep: Table | None = None,
-    sample: Table | None = None,
+    set: Section | None = None,
+    sweep: Section | None = None,
+    sample: Section | None = None,
     samples: int | None = None,
     seed: int | None = None,
     sampler: Literal["sobol", "random"] | None = None,
     metrics: Sequence[str] | None = None,
-    limits: Table | None = None,
+    limits: Section | None = None,
     choices: Sequence[str] | None = None,
     fitted: Fitted | None = None,
     draws: Any = None,
-    reference: Table | None = None,
-    road: Table | None = None,
-    solver: Table | None = None,
-    plot: Table | None = None,
+    reference: Section | None = None,
+    road: Section | None = None,
+    solver: Section | None = None,
+    plot: Section | None = None,
     title: str | None = None,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
@@ -256,7 +233,7 @@ def tune(
         The tuned parameters and their metrics, over the axes. Check `feasible` and `converged`.
     """
     arguments = dict(locals())
-    own = {key: arguments.pop(key) for key in Tune.model_fields}
+    own = {key: arguments.pop(key) for key in TuneTable.model_fields}
     return _run_arguments(arguments | {"tune": own})
 
 
@@ -271,18 +248,18 @@ def _as_tables(log: Any) -> Any:
 
 def fit(
     scenario: Scenario | str,
-    log: Table | Sequence[Table],
+    log: Section | Sequence[Section],
     bounds: Mapping[str, Sequence[float]],
     *,
-    validation: Table | Sequence[Table] | None = None,
+    validation: Section | Sequence[Section] | None = None,
     window_length: float | None = None,
     between_samples: Literal["held", "linear"] | None = None,
     starts: int | None = None,
     iterations: int | None = None,
-    set: Table | None = None,
+    set: Section | None = None,
     seed: int | None = None,
-    solver: Table | None = None,
-    plot: Table | None = None,
+    solver: Section | None = None,
+    plot: Section | None = None,
     title: str | None = None,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
@@ -306,7 +283,7 @@ def fit(
         the first three by name. Any study takes the results as `fitted`.
     """
     arguments = dict(locals()) | {"log": _as_tables(log), "validation": _as_tables(validation)}
-    own = {key: arguments.pop(key) for key in Fit.model_fields}
+    own = {key: arguments.pop(key) for key in FitTable.model_fields}
     return _run_arguments(arguments | {"fit": own})
 
 
@@ -316,10 +293,17 @@ def load(path: str | os.PathLike[str], group: str | None = None, *, lazy: bool =
     `group` opens one of the further tables, which `attrs["groups"]` lists. With `lazy`, values are read as
     they are used, and the file stays open: that is for results larger than memory.
     """
-    results = store.load(path, group, lazy=lazy)
+    results = Results.open(path)
+    data = results.data
+    if group is not None:
+        with results.data:
+            data = results.open_group(group)
+    if not lazy:
+        with data:
+            data.load()
     if group is None and notebook.is_running():
-        notebook.displayable(results, stored_groups(results))
-    return results
+        notebook.displayable(data, results.groups)
+    return data
 
 
 def report(folder: str | os.PathLike[str]) -> None:
@@ -328,9 +312,9 @@ def report(folder: str | os.PathLike[str]) -> None:
 
 
 def redraw(folder: str | os.PathLike[str], monitor: Monitor) -> None:
-    store.load(folder, lazy=True).close()
+    Results.open(folder).data.close()
     path = Path(folder)
-    if path.is_file() and path.name != "results.nc":
+    if path.is_file() and path.name != FILE_NAME:
         raise InputError(f"A report is made in a folder that holds results.nc. Move {path} to one, under that name.")
     with Folder.locked(path if path.is_dir() else path.parent, monitor) as locked:
-        write_report(locked, monitor.conclude)
+        output_files.write_report(locked, monitor)

@@ -2,39 +2,25 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
 from mfcjax.analysis.designs import Criteria, Designs, Point
-from mfcjax.analysis.nominal import affordable
+from mfcjax.analysis.stability import Points, Stability, affordable
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.batch import Batch
-from mfcjax.study.plan import Plan
 
 _MOST_POINTS = 2048  # in a grid up to this size, every point is looked at
 _MOST_CONDITIONS = 64  # of a design in a larger grid: corners, and others at random
-
-Points = Int[np.ndarray, " n"]
-Verdicts = Callable[[Points], Bool[np.ndarray, " n"]]
 
 
 class Best(NamedTuple):
     findings: dict[str, Any]
     unstable: list[int]  # the grid points that were found to be
     shown: Point  # where the signals are not taken in focus: at the safest design, or at choices where the loop works
-
-
-def _criteria(plan: Plan) -> Criteria:
-    experiment, task = plan.experiment, plan.task
-    objective, maximise = (task.objective, task.maximise) if task else (None, False)
-    metrics = list(dict.fromkeys([*experiment.metrics, *filter(None, [objective])]))
-    judged_by = metrics, plan.limits, experiment.estimate, experiment.horizon
-    return Criteria(experiment.roles, experiment.controllers[0], *judged_by, objective, maximise)
 
 
 def _conditions(experiment: Experiment, designs: Designs) -> dict[str, Points]:
@@ -61,26 +47,27 @@ def _front(designs: Designs, depth: int) -> Points:
     )
 
 
-def _rule_out(experiment: Experiment, designs: Designs, is_unstable: Verdicts) -> list[int]:
+def _rule_out(stability: Stability, designs: Designs) -> list[int]:
     """Look ever further down the ranks, until every leader is stable. Gives the unstable grid points."""
-    seen, unstable = np.zeros(0, int), []
+    experiment, seen, unstable = stability.experiment, np.zeros(0, int), []
     depth = designs.count if experiment.points <= affordable(experiment, _MOST_POINTS) else 1
     while len(np.setdiff1d(_front(designs, 1), seen)):
         chosen = np.setdiff1d(_front(designs, depth), seen)
         points = _points(experiment, designs, chosen)
         distinct, places = np.unique(points, return_inverse=True)
-        found = is_unstable(distinct)
+        found = stability.unstable_at(distinct)
         designs.sound.flat[chosen[found[places].reshape(points.shape).any(1)]] = False
         seen, depth, unstable = np.union1d(seen, chosen), 4 * depth, [*unstable, *distinct[found].tolist()]
     return unstable
 
 
-def _working(experiment: Experiment, data: xr.Dataset, is_unstable: Verdicts, chosen: dict[str, Points]) -> Points:
+def _working(stability: Stability, data: xr.Dataset, chosen: dict[str, Points]) -> Points:
     """How many controllers neither fail nor are unstable at each `chosen` place, with the conditions in focus."""
+    experiment = stability.experiment
     varied = chosen | {"controller": np.arange(len(experiment.controllers))[:, None]}
     focus = experiment.focus()
     points = np.ravel_multi_index([varied.get(name, index) for name, index in focus.items()], experiment.grid)
-    useless = is_unstable(points.ravel()).reshape(points.shape)
+    useless = stability.unstable_at(points.ravel()).reshape(points.shape)
     if not experiment.draws:
         runs = data[experiment.metrics[0]].isel({name: index for name, index in focus.items() if name not in varied})
         useless |= np.isnan(runs.values[tuple(varied[str(dim)] for dim in runs.dims)])
@@ -96,10 +83,11 @@ def _by_distance(axes: dict[str, np.ndarray], centre: Point, most: int) -> dict[
     return dict(zip(axes, places, strict=True))
 
 
-def _held(experiment: Experiment, data: xr.Dataset, is_unstable: Verdicts) -> Point:
+def _held(stability: Stability, data: xr.Dataset) -> Point:
     """The choices that figures hold away from their defaults, at the nearest values where most controllers work."""
+    experiment = stability.experiment
     axes = {name: experiment.axes[name] for name in experiment.roles.choices if name != "controller"}
-    focus, working = experiment.focus(), functools.partial(_working, experiment, data, is_unstable)
+    focus, working = experiment.focus(), functools.partial(_working, stability, data)
     if not axes or working({name: np.array([focus[name]]) for name in axes}) == len(experiment.controllers):
         return {}
     places = _by_distance(axes, focus, affordable(experiment, _MOST_POINTS))
@@ -107,19 +95,18 @@ def _held(experiment: Experiment, data: xr.Dataset, is_unstable: Verdicts) -> Po
     return {name: int(index[nearest]) for name, index in places.items() if index[nearest] != focus[name]}
 
 
-def choose(plan: Plan, data: xr.Dataset, statistics: xr.Dataset | None, margins: Batch) -> Best:
-    experiment, roles = plan.experiment, plan.experiment.roles
+def choose(criteria: Criteria, data: xr.Dataset, statistics: xr.Dataset | None, stability: Stability) -> Best:
+    experiment, roles = stability.experiment, criteria.roles
     conditions = roles.conditions(experiment.controllers, dict(zip(experiment.axes, experiment.grid, strict=True)))
     findings = {"choices": roles.choices, "conditions": conditions, "ignored": roles.ignored}
-    if not (designs := Designs.of(_criteria(plan), data, statistics)):
+    if not (designs := Designs.of(criteria, data, statistics)):
         return Best(findings, [], {})
-    tuned, unstable = {name: data[name].values.ravel() for name in experiment.tuned}, []
-    is_unstable = functools.partial(plan.is_unstable, margins, designs=tuned)
+    unstable = []
     if designs.count > 1 and MARGIN not in experiment.metrics:
-        unstable = _rule_out(experiment, designs, is_unstable)
+        unstable = _rule_out(stability, designs)
     findings["best"] = designs.records()
-    if statistics is not None and plan.limits:
+    if statistics is not None and criteria.limits:
         return Best(findings, unstable, designs.shown())
-    if held := _held(experiment, data, is_unstable):
+    if held := _held(stability, data):
         findings["held"] = {name: experiment.axes[name][index] for name, index in held.items()}
     return Best(findings, unstable, held)

@@ -1,5 +1,6 @@
 """What measurements give a study: the values and the spread of `fitted`, and the rows of `draws`."""
 
+import contextlib
 import dataclasses
 import os
 import re
@@ -8,17 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from mfcjax.base.errors import InputError
 from mfcjax.base.outcomes import Verdict
 from mfcjax.batch.draws import Joint, numbers
-from mfcjax.batch.storing import store
+from mfcjax.results import Kind, Results
 from mfcjax.files.reading import read_columns
 from mfcjax.fitting.problem import BIAS, is_initial
 from mfcjax.scenario import Scenario
-from mfcjax.study import parameter_tables
-from mfcjax.study.summary_records import findings
+from mfcjax.study import entries
+from mfcjax.study.schema import Tables
+from mfcjax.study.source import Source
 
 _FEW_ROWS = 100
 
@@ -31,18 +32,30 @@ class Measured:
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
 
-    def take_rows(self, scenario: Scenario, draws: Any, folder: Path, given: Collection[str]) -> None:
+    @classmethod
+    def of(cls, scenario: Scenario, source: Source, tables: Tables, given: Collection[str]) -> "Measured":
+        """`given` names the parameters that the study's other tables give."""
+        measured = cls()
+        if tables.draws is not None:
+            measured._take_rows(scenario, source.tables["draws"], source.folder, given)
+        if tables.fitted is not None:
+            results = _fit_results(source.tables["fitted"], source.folder)
+            measured._take_fit(scenario, results, [*given, *measured.drawn], "sample" in tables.model_fields_set)
+        return measured
+
+    def _take_rows(self, scenario: Scenario, draws: Any, folder: Path, given: Collection[str]) -> None:
         columns = _columns(scenario, draws, folder)
-        parameter_tables.check_apart({"draws": columns, "another table": given})
+        entries.check_apart({"draws": columns, "another table": given})
         self.drawn |= {name: Joint.of("the measured set", column) for name, column in columns.items()}
         rows = len(next(iter(columns.values())))
-        caution = " The intervals are about these rows, and not about all that could have been measured."
-        self.notes.append(f"{', '.join(columns)}: drawn from the {rows:,} rows of draws.{caution * (rows < _FEW_ROWS)}")
+        note = f"{', '.join(columns)}: drawn from the {rows:,} rows of draws."
+        if rows < _FEW_ROWS:
+            note += " The intervals are about these rows, and not about all that could have been measured."
+        self.notes.append(note)
 
-    def take_fit(self, scenario: Scenario, fitted: Any, folder: Path, given: Collection[str], is_drawn: bool) -> None:
+    def _take_fit(self, scenario: Scenario, results: Results, given: Collection[str], is_drawn: bool) -> None:
         """What the study gives itself comes first."""
-        results = _fit_results(fitted, folder)
-        summary = findings(results)
+        summary = results.findings
         of_rig = self._of_rig(scenario, summary, given)
         believed = {re.sub(r"^plant\.", "model.", name): value for name, value in of_rig.items()}
         self.fitted = of_rig | believed
@@ -53,7 +66,7 @@ class Measured:
             self.notes.append(f"The sensor is taken to be calibrated: its fitted offset, {BIAS}, is left out.")
         if varied := [name for name in summary["fit"] if is_drawn and name in taken]:
             for name in varied:
-                self.drawn[name] = Joint.of("the fitted set", results["draws"].sel(parameter=name).values)
+                self.drawn[name] = Joint.of("the fitted set", results.data["draws"].sel(parameter=name).values)
             self.notes.append(f"{', '.join(varied)}: drawn jointly from the fit.")
         if loose := _judged(summary, Verdict.undetermined, varied):
             self.notes.append(f"The fit's log left {loose} open: the draws range as far as the bounds allow.")
@@ -69,8 +82,8 @@ class Measured:
                 f"The fitted dead time of {delay:.3g} s is left out, since only a sampled loop can have one. The "
                 "results are too kind without it. Give a sample_time."
             )
-        for name in found.keys() - scenario.parameters.keys():
-            raise InputError(f"The fit has {name}, and this scenario does not. Use the plant that was fitted.")
+        if foreign := found.keys() - scenario.parameters.keys():
+            raise InputError(f"The fit has {min(foreign)}, and this scenario does not. Use the plant that was fitted.")
         return found
 
 
@@ -106,12 +119,14 @@ def _doubts(summary: dict[str, Any], taken: Collection[str], given: Collection[s
         )
 
 
-def _fit_results(fitted: Any, folder: Path) -> xr.Dataset:
+def _fit_results(fitted: Any, folder: Path) -> Results:
     if isinstance(fitted, str | os.PathLike):
-        fitted = store.load(folder / fitted)
-    if not (isinstance(fitted, xr.Dataset) and "summary" in fitted.attrs and "fit" in findings(fitted)):
-        raise InputError("fitted must be the folder of a study with [fit], or the Dataset that mfcjax.fit gave you.")
-    return fitted
+        with Results.opened(folder / fitted) as stored:
+            fitted = stored.data  # a fit is small, and so in memory
+    with contextlib.suppress(InputError):
+        if (results := Results(fitted)).kind is Kind.fit:
+            return results
+    raise InputError("fitted must be the folder of a study with [fit], or the Dataset that mfcjax.fit gave you.")
 
 
 def table_of_draws(draws: Any, folder: Path, units: Mapping[str, str]) -> dict[str, Any]:
@@ -124,12 +139,13 @@ def table_of_draws(draws: Any, folder: Path, units: Mapping[str, str]) -> dict[s
 
 def _columns(scenario: Scenario, draws: Any, folder: Path) -> dict[str, np.ndarray]:
     units = {name: known.unit for name, known in scenario.parameters.items()}
-    named = parameter_tables.by_name(scenario, table_of_draws(draws, folder, units))
+    named = entries.by_name(scenario, table_of_draws(draws, folder, units))
     columns = {name: numbers(f"The column {name} of draws", column) for name, column in named.items()}
     if len(lengths := {len(column) for column in columns.values()}) != 1 or 0 in lengths:
         raise InputError("draws needs at least one column and one row, and a value in every row of each column.")
     for name, column in columns.items():
-        for row in np.flatnonzero(~scenario.parameter(name).admits(column))[:1]:
+        if not (admitted := scenario.parameter(name).admits(column)).all():
+            row = admitted.argmin()
             raise InputError(
                 f"{name} must be {scenario.parameter(name).rule}, but is {column[row]:g} in row {row + 1} of draws."
             )

@@ -1,4 +1,4 @@
-"""The files that are made from `results.nc`: the table, the summary, replays, figures and the report."""
+"""A study's files: its results, and what is made from them: the table, the summary, figures, the report, replays."""
 
 import json
 import math
@@ -6,57 +6,69 @@ import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pydantic_core
 import tomli_w
-import xarray as xr
 
 from mfcjax.base.process import without_collecting
-from mfcjax.study import identity
+from mfcjax.batch.cluster import Cluster
+from mfcjax.reports.report import Report
+from mfcjax.results.records import MOST_CSV_ROWS, write_csv
+from mfcjax.results.results import FILE_NAME, Results
+from mfcjax.study.job import Job
 from mfcjax.study.output_folder import Folder
-from mfcjax.study.plan import Plan
-from mfcjax.study.report_process import MOST_CSV_ROWS, Tell, in_this_process, opened
-from mfcjax.study.summary_records import findings, rows
+from mfcjax.study.progress import Monitor
+from mfcjax.study.study import Study
 
-_ROWS_AT_ONCE = 32_768
-
-
-def _quoted(text: str) -> str:
-    return '"{}"'.format(text.replace('"', '""')) if set(text) & set(',"\r\n') else text
+_OTHER_BYTES = 2_000_000  # of results, besides their runs
+_MOST_REPLAYS = 16  # of each kind
 
 
-def _numbers(column: np.ndarray) -> list[str]:
-    """JSON's writer is as exact as `repr`, and far faster. But pandas 2 drops digits that follow many zeros."""
-    values = column.tolist()
-    listed = pydantic_core.to_json(values, inf_nan_mode="constants").decode()
-    cells = listed.strip("[]").replace("Infinity", "inf").split(",")
-    return [repr(value) if "0.0000" in cell else cell for value, cell in zip(values, cells, strict=True)]
+def write(study: Study, folder: Folder, client: Any, monitor: Monitor) -> dict[str, Any]:
+    """All of a study's files. Gives its findings."""
+    findings = _write_results(study, folder, client, monitor)
+    write_report(folder, monitor)
+    _write_replays(study, folder, findings)
+    return findings
 
 
-def _cells(column: np.ndarray, repeats: bool) -> list[str]:
-    """At full precision. Formatting is most of the work, so a value that `repeats` is formatted once."""
-    if column.dtype.kind != "f":
-        values = column.tolist()
-        texts = {value: _quoted(str(value)) for value in set(values)}
-        return [texts[value] for value in values]
-    if repeats:
-        unique, place = np.unique(column, return_inverse=True)
-        return np.array(_cells(unique, False), object)[place].tolist()
-    return _numbers(column)
+def _write_results(study: Study, folder: Folder, client: Any, monitor: Monitor) -> dict[str, Any]:
+    """Unless the folder holds them already. Gives their findings."""
+    fingerprint, results = study.fingerprint(), folder.results()
+    if results and results.fingerprint == fingerprint:
+        monitor.say(f"{folder.path} holds this study's results already. Drawing them again.")
+        if not results.has_labels(study.labels()):
+            folder.relabel(study.labels())
+        monitor.warn(*results.findings["warnings"])
+    else:
+        kept = folder.checkpoints(fingerprint)
+        folder.check_room(study.stored_bytes + _OTHER_BYTES - kept.stored_bytes)
+        folder.clear()
+        with folder.writing(FILE_NAME, durable=True) as path:
+            job = Job(monitor, Cluster(client, monitor.note, True) if client else None, path, kept)
+            results = study.run(job)
+            results.finish(path, job.groups, fingerprint)
+    folder.drop_checkpoints(fingerprint)
+    return results.findings
 
 
-def _write_table(path: Path, data: xr.Dataset) -> None:
-    """Every text in it is a fixed word or a checked name, so no cell can start a formula."""
-    if "fit" in findings(data):
-        data = data.drop_dims(set(data.dims) - {"parameter"}).drop_vars(["status", "unit"])
-    names, count = [str(name) for name in data.data_vars], min(math.prod(data.sizes.values()), MOST_CSV_ROWS)
-    with path.open("w", encoding="utf-8", newline="") as file:
-        for start in range(0, count, _ROWS_AT_ONCE):
-            columns = rows(data, names, start, min(start + _ROWS_AT_ONCE, count))
-            columns.pop("sample", None)
-            cells = (_cells(column, name in data.coords) for name, column in columns.items())
-            lines = [",".join(map(_quoted, columns))] * (start == 0) + list(map(",".join, zip(*cells, strict=True)))
-            file.write("\n".join(lines) + "\n")
+@without_collecting()
+def write_report(folder: Folder, monitor: Monitor) -> None:
+    """Everything that `results.nc` alone is enough for. The answer is printed first."""
+    with Results.opened(folder.path) as results:
+        report = Report(results.data, results.groups)
+        monitor.conclude(report.as_text())
+        with folder.writing("summary.json") as path:
+            text = json.dumps(results.findings, indent=1, ensure_ascii=False, allow_nan=False)
+            path.write_text(text, encoding="utf-8")
+        with folder.writing("results.csv") as path:
+            write_csv(path, results.table)
+
+        from mfcjax.reports import page  # matplotlib is slow to import
+
+        is_cut = results.findings["runs"] > MOST_CSV_ROWS
+        files = page.files(report, "results.csv holds the first million runs, and results.nc all." if is_cut else "")
+    for name, content in files.items():
+        with folder.writing(name) as path:
+            path.write_bytes(content)
 
 
 def _seen_from(folder: Path, file: Path) -> str:
@@ -67,51 +79,25 @@ def _seen_from(folder: Path, file: Path) -> str:
         return file.resolve().as_posix()
 
 
-def write_replays(folder: Folder, plan: Plan, summary: dict[str, Any]) -> None:
+def _write_replays(study: Study, folder: Folder, findings: dict[str, Any]) -> None:
     """Each of the worst draws, and the worst case of a single grid point, as a study of one run."""
-    tables, experiment = identity.resolved(plan), plan.experiment
-    if not isinstance(plan.study.scenario, str):
+    if not isinstance(study.tables.scenario, str):
         return  # a file cannot name a Python object
-    folder.note_source(_seen_from(folder.path, plan.source.folder))
+    folder.note_source(_seen_from(folder.path, study.source.folder))
 
     def moved(path: str) -> str:
-        return _seen_from(folder.path, plan.source.folder / path)
+        return _seen_from(folder.path, study.source.folder / path)
 
-    replay = {
-        key: tables[key] for key in ("scenario", "metrics", "limits", "reference", "road", "solver") if key in tables
-    }
+    tables, settable = study.resolved(), ("controller", *study.scenario.parameters)
+    shared = ("scenario", "metrics", "limits", "reference", "road", "solver")
+    replay = {key: tables[key] for key in shared if key in tables}
     if ":" in replay["scenario"]:
         file, _, function = replay["scenario"].rpartition(":")
         replay["scenario"] = f"{moved(file)}:{function}"
     if "file" in replay.get("reference", {}):
         replay["reference"] = replay["reference"] | {"file": moved(replay["reference"]["file"])}
     for key, stem in (("worst_draws", "worst_draw"), ("worst_case", "worst_case")):
-        for number, record in enumerate(summary.get(key, [])[:16], start=1):
-            values = {
-                k: math.inf if v is None else v
-                for k, v in record.items()
-                if k == "controller" or k in experiment.scenario.parameters
-            }
+        for number, record in enumerate(findings.get(key, [])[:_MOST_REPLAYS], start=1):
+            values = {name: math.inf if x is None else x for name, x in record.items() if name in settable}
             with folder.writing(f"{stem}_{number}.toml") as path:
-                path.write_text(tomli_w.dumps(replay | {"set": experiment.fixed | values}), encoding="utf-8")
-
-
-def _write_tables(folder: Folder) -> None:
-    with opened(folder.path) as data:
-        with folder.writing("summary.json") as path:
-            path.write_text(json.dumps(findings(data), indent=1, ensure_ascii=False, allow_nan=False), encoding="utf-8")
-        with folder.writing("results.csv") as path:
-            _write_table(path, data)
-
-
-@without_collecting()
-def write_report(folder: Folder, tell: Tell) -> None:
-    """Everything that `results.nc` alone is enough for. The short version is told first."""
-
-    def while_it_draws(text: str) -> None:
-        tell(text)
-        _write_tables(folder)
-
-    for name, content in in_this_process(folder.path, while_it_draws).items():
-        with folder.writing(name) as path:
-            path.write_bytes(content)
+                path.write_text(tomli_w.dumps(replay | {"set": tables.get("set", {}) | values}), encoding="utf-8")

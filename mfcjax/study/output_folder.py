@@ -15,10 +15,11 @@ import filelock
 
 from mfcjax.base.errors import InputError
 from mfcjax.batch.checkpoints import PARTIAL, Checkpoints, replacing
-from mfcjax.batch.storing import store
+from mfcjax.results.results import FILE_NAME, Labels, Results, add_attributes
 from mfcjax.study.progress import Monitor
 
-_FIXED_NAMES = ("results.csv", "report.html", "summary.json", "results.nc")
+_FIXED_NAMES = ("results.csv", "report.html", "summary.json", FILE_NAME)
+_LIST_VERSION = 2  # of files.json. Version 1 is the same
 
 
 def _stamp(path: Path) -> list[int]:
@@ -83,7 +84,7 @@ class Folder:
 
     def _remember(self, files: dict[str, list[Any]]) -> None:
         with replacing(self._private / "files.json") as temporary:
-            temporary.write_text(json.dumps({"format_version": store.FORMAT_VERSION, "files": files}))
+            temporary.write_text(json.dumps({"format_version": _LIST_VERSION, "files": files}))
 
     def _set_aside(self, name: str) -> None:
         if not os.path.lexists(self.path / name):
@@ -97,11 +98,14 @@ class Folder:
         with _unless_open(self.path / name):
             (self.path / name).rename(self._aside / name)
 
-    def holds(self, **attributes: str) -> bool:
-        """Whether `results.nc` is here, and has these attributes."""
-        with contextlib.suppress(InputError), store.load(self.path, lazy=True) as stored:
-            return all(stored.attrs.get(key) == value for key, value in attributes.items())
-        return False
+    def results(self) -> Results | None:
+        """Those that the folder holds, if they open. Their file is closed again, so only their attributes are of use."""
+        try:
+            results = Results.open(self.path)
+        except InputError:
+            return None
+        results.data.close()
+        return results
 
     def clear(self) -> None:
         """Move the files of an earlier study to `previous/`."""
@@ -129,13 +133,13 @@ class Folder:
     def note_source(self, seen_from_here: str) -> None:
         (self._private / "source").write_text(seen_from_here, encoding="utf-8")
 
-    def relabel(self, attributes: dict[str, str]) -> None:
-        """Change attributes of `results.nc`. A copy takes its place, so it is whole throughout."""
-        written, target = self._written(), self.path / "results.nc"
+    def relabel(self, labels: Labels) -> None:
+        """Change the labels of the results. A copy takes its place, so it is whole throughout."""
+        written, target = self._written(), self.path / FILE_NAME
         self.check_room(target.stat().st_size + 2_000_000)
         with _unless_open(target), replacing(target, durable=True) as copy:
             shutil.copyfile(target, copy)
-            store.finish(copy, attributes, {})
+            add_attributes(copy, labels.attributes())
             self._remember(written | {target.name: [*written.get(target.name, ())[-1:], _stamp(copy)]})
 
     def check_room(self, needed: int) -> None:

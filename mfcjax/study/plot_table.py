@@ -2,13 +2,47 @@
 
 import numbers
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field
 
 from mfcjax.base.errors import InputError, unknown
 from mfcjax.batch.experiment import Experiment
-from mfcjax.study.schema import Map, Plot
+from mfcjax.base.tables import Table
 
 _FORMATS = ("png", "pdf", "svg")
+_MAX_MAPS = 32
+
+
+class Map(Table):
+    metric: str
+    x: str
+    y: str
+    at: dict[str, Any] = Field(default_factory=dict)
+
+
+class PlotTable(Table):
+    at: dict[str, Any] = Field(default_factory=dict)
+    maps: Annotated[list[dict[str, Any]], Field(max_length=_MAX_MAPS)] | None = None
+    formats: list[str] = Field(default_factory=list)
+
+    def checked(self, experiment: Experiment | None) -> dict[str, Any]:
+        """The table with plain names, as results store it. A fit has no `experiment`, and so no slices or maps."""
+        if wrong := [name for name in self.formats if name not in _FORMATS]:
+            raise unknown("format in plot.formats:", wrong[0], _FORMATS)
+        formats = [name for name in _FORMATS[1:] if name in self.formats]
+        if experiment is None:
+            if self.at or self.maps:
+                raise InputError("plot.at and plot.maps are about a sweep's axes, and a fit has none. Remove them.")
+            return {"at": {}, "formats": formats}
+        table: dict[str, Any] = {"at": _slice("plot.at", self.at, experiment), "formats": formats}
+        if self.maps is not None:
+            if experiment.draws or experiment.tuned:
+                raise InputError(
+                    "plot.maps is for a sweep without [sample] or [tune]. Remove it; plot.at chooses slices."
+                )
+            table["maps"] = [_map(entry, experiment) for entry in self.maps]
+        return table
 
 
 def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -50,22 +84,6 @@ def _map(table: Mapping[str, Any], experiment: Experiment) -> dict[str, Any]:
     if asked.x == asked.y:
         raise InputError(f"A map in plot.maps has {asked.x} as both x and y. Choose two axes.")
     at = _slice("plot.maps.at", asked.at, experiment)
-    for name in at.keys() & {asked.x, asked.y}:
-        raise InputError(f"A map in plot.maps runs along {name}, so its `at` cannot hold it. Remove it there.")
+    if held := at.keys() & {asked.x, asked.y}:
+        raise InputError(f"A map in plot.maps runs along {min(held)}, so its `at` cannot hold it. Remove it there.")
     return asked.model_dump() | {"at": at}
-
-
-def checked(asked: Plot, experiment: Experiment) -> dict[str, Any]:
-    """The table with plain names, as results store it."""
-    for name in asked.formats:
-        if name not in _FORMATS:
-            raise unknown("format in plot.formats:", name, _FORMATS)
-    table: dict[str, Any] = {
-        "at": _slice("plot.at", asked.at, experiment),
-        "formats": [name for name in _FORMATS[1:] if name in asked.formats],
-    }
-    if asked.maps is not None:
-        if experiment.draws or experiment.tuned:
-            raise InputError("plot.maps is for a sweep without [sample] or [tune]. Remove it; plot.at chooses slices.")
-        table["maps"] = [_map(entry, experiment) for entry in asked.maps]
-    return table

@@ -1,27 +1,26 @@
-"""The shape of a study. `plan` checks the names and values in it against the scenario."""
+"""The shape of a study file. Each kind of study checks the names and values in it against the scenario."""
 
-from typing import Annotated, Any, Literal
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field
 
-from mfcjax.base.tables import Number, Pair, Positive, Table
+from mfcjax.base.errors import InputError
+from mfcjax.base.tables import Positive, Table
 from mfcjax.cruise.tables import Road
 from mfcjax.files.section import FileTable, Reference
+from mfcjax.study.entries import MAX_RUNS, SolverTable
+from mfcjax.study.plot_table import PlotTable
+from mfcjax.study.sensitivity import SensitivityTable
+from mfcjax.study.theorems import GuaranteeTable, PeakingTable
+from mfcjax.study.worst_case import WorstCaseTable
 
-MAX_RUNS = 10**9
-MAX_AXIS = 10**7
-MAX_DESIGNS = 10**5
-MAX_MAPS = 32
+_TOP_LEVEL_KEYS = ("scenario", "title", "metrics", "choices", "samples", "seed", "sampler", "fitted", "draws")
 Probability = Annotated[float, Field(gt=0, lt=1)]
 
 
-class Range(Table):
-    linear: Pair | None = None
-    log: Pair | None = None
-    n: Annotated[int, Field(ge=1, le=MAX_AXIS)]
-
-
-class Tune(Table):
+class TuneTable(Table):
     objective: str
     bounds: dict[str, Any]
     maximise: bool = False
@@ -42,7 +41,7 @@ class LogTable(FileTable):
     output_unit: str | None = None  # or `unit`, as [reference] calls it
 
 
-class Fit(Table):
+class FitTable(Table):
     log: Any
     bounds: dict[str, Any]
     validation: Any = Field(default_factory=list)
@@ -52,51 +51,9 @@ class Fit(Table):
     iterations: Annotated[int, Field(ge=1, le=100_000)] = 200
 
 
-class Sensitivity(Table):
-    pass
+class Tables(Table):
+    """A whole study file."""
 
-
-class WorstCase(Table):
-    metric: str
-    box: dict[str, Any] | None = None
-
-
-class Guarantee(Table):
-    precision: Annotated[Number, Field(ge=1e-30)] | None = None
-    delta: Annotated[Number, Field(ge=0)] | None = None
-    lipschitz: Annotated[Number, Field(ge=0)] | None = None
-    r_d: Number | list[Number] | None = None
-    region: dict[str, Positive] = Field(default_factory=dict)
-
-
-class Peaking(Table):
-    initial: dict[str, Any]
-    epsilon: Annotated[list[Positive], Field(min_length=2, max_length=2)] = Field(default_factory=lambda: [0.001, 1.0])
-
-
-class Solver(Table):
-    method: Any = "Rodas4"
-    tolerance: Number = 1e-3
-    max_steps: Annotated[int, Field(ge=1, le=10**15)] | None = None
-    max_step: Positive | None = None
-    backend: str = "auto"
-    audit: Annotated[int, Field(ge=0, le=10**6)] | Literal["all"] | None = None
-
-
-class Map(Table):
-    metric: str
-    x: str
-    y: str
-    at: dict[str, Any] = Field(default_factory=dict)
-
-
-class Plot(Table):
-    at: dict[str, Any] = Field(default_factory=dict)
-    maps: Annotated[list[dict[str, Any]], Field(max_length=MAX_MAPS)] | None = None
-    formats: list[str] = Field(default_factory=list)
-
-
-class Study(Table):
     scenario: Any
     title: Annotated[str, Field(max_length=1000)] | None = None
     metrics: list[str] | None = None
@@ -110,13 +67,42 @@ class Study(Table):
     sweep: dict[str, Any] = Field(default_factory=dict)
     sample: dict[str, Any] = Field(default_factory=dict)
     limits: dict[str, Any] = Field(default_factory=dict)
-    tune: Tune | None = None
-    fit: Fit | None = None
-    sensitivity: Sensitivity | None = None
-    worst_case: WorstCase | None = None
-    guarantee: Guarantee | None = None
-    peaking: Peaking | None = None
+    tune: TuneTable | None = None
+    fit: FitTable | None = None
+    sensitivity: SensitivityTable | None = None
+    worst_case: WorstCaseTable | None = None
+    guarantee: GuaranteeTable | None = None
+    peaking: PeakingTable | None = None
     reference: Reference | None = None
     road: Road | None = None
-    solver: Solver = Solver()
-    plot: Plot | None = None
+    solver: SolverTable = SolverTable()
+    plot: PlotTable | None = None
+
+    @classmethod
+    def read(cls, given: Any) -> Self:
+        """`fitted` and `draws` may be Python's objects. Here a text stands for them."""
+        if not isinstance(given, Mapping):
+            return cls.parse(given)
+        _check_placement(given)
+        return cls.parse({**given, **{key: _as_text(given[key]) for key in ("fitted", "draws") if key in given}})
+
+    @property
+    def analyses(self) -> dict[str, SensitivityTable | WorstCaseTable | GuaranteeTable | PeakingTable]:
+        """The tables that ask for an analysis after a sweep's runs, by their keys."""
+        keys = ("sensitivity", "worst_case", "guarantee", "peaking")
+        return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
+
+
+def _check_placement(given: Mapping[str, Any]) -> None:
+    """In TOML, a key that follows a table's header belongs to that table."""
+    for name, table in given.items():
+        if isinstance(table, dict) and (misplaced := [key for key in _TOP_LEVEL_KEYS if key in table]):
+            raise InputError(
+                f"{misplaced[0]} stands in [{name}]. Move it to the top of the file, above the first table."
+            )
+
+
+def _as_text(value: Any) -> str | None:
+    if value is None:
+        return None
+    return os.fspath(value) if isinstance(value, str | os.PathLike) else f"<{type(value).__name__}>"

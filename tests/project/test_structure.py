@@ -6,8 +6,8 @@ import re
 
 from conftest import ROOT
 
-ORDER = ["base", "compiler", "files", "systems", "controllers", "scenario", "solve", "batch", "cruise", "results"]
-ORDER += ["analysis", "fitting", "plot", "single_run", "reports", "study", "exporting", "cli", "__main__"]
+ORDER = ["base", "compiler", "files", "systems", "controllers", "scenario", "solve", "batch", "results", "analysis"]
+ORDER += ["cruise", "fitting", "plot", "single_run", "reports", "study", "exporting", "cli", "__main__"]
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "mfcjax").rglob("*.py")}
 
 

@@ -1,7 +1,8 @@
-"""The study file's [fit] table, checked against the scenario, with its logs read."""
+"""A fit: the plant's parameters from the logs of [fit]."""
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,19 @@ from mfcjax.fitting.logs import Log
 from mfcjax.fitting.problem import BIAS, is_initial
 from mfcjax.fitting.problem import SAMPLES_AN_UNKNOWN, Task
 from mfcjax.scenario import Scenario
-from mfcjax.study import parameter_tables
-from mfcjax.study.schema import Fit, LogTable, Study
+from mfcjax.base.outcomes import ESTIMATE
+from mfcjax.base.text import counted
+from mfcjax.fitting import verdicts
+from mfcjax.fitting.fit import Fitter
+from mfcjax.fitting.replay import Recording, replay_loop
+from mfcjax.results import Layout
+from mfcjax.results.runs import Runs, stored_whole
+from mfcjax.study import entries
+from mfcjax.study.job import Job
+from mfcjax.study.schema import FitTable, LogTable, Tables
+from mfcjax.study.source import Source
+from mfcjax.study.study import Study, equations_of
+from mfcjax.study.subject import Subject
 from mfcjax.systems import parameters
 
 _DROPOUT = 20  # usual steps
@@ -26,13 +38,92 @@ _NOT_WITH_A_FIT = ("sweep", "sample", "samples", "limits", "tune", "sensitivity"
 _NOT_WITH_A_FIT += ("metrics", "draws", "fitted", "reference", "road")
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit(Study):
+    task: Task
+
+    @classmethod
+    def read(cls, source: Source, tables: Tables, subject: Subject, fit: FitTable) -> "Fit":
+        scenario = subject.scenario
+        foreign = [key for key in _NOT_WITH_A_FIT if key in tables.model_fields_set]
+        if foreign or tables.choices:
+            key = foreign[0] if foreign else "choices"
+            raise InputError(
+                f"{key} cannot be combined with [fit]. Fit first, and name its folder as fitted in a second study."
+            )
+        bounds, fixed = entries.box(scenario, "fit.bounds", fit.bounds).bounds, entries.by_name(scenario, tables.set)
+        _check_names(scenario, bounds, fixed)
+        reader = _LogReader(scenario, fit, source.folder)
+        task = Task(
+            scenario,
+            logs=tuple(reader.logs("log", bounds)),
+            validation=tuple(reader.logs("validation", bounds)),
+            bounds=bounds,
+            fixed={name: scenario.check(name, value) for name, value in fixed.items()},
+            options=tables.solver.options(),
+            starts=fit.starts,
+            iterations=fit.iterations,
+            seed=tables.seed,
+            window_length=fit.window_length,
+        )
+        if not task.logs:
+            raise InputError("fit.log is empty. Give it at least one log.")
+        _check_apart(task.every_log)
+        notes = [*source.notes, *reader.notes]
+        if task.window_length:
+            notes.append(f"{len(task.pieces.log):,} windows of about {task.window_length:g} s.")
+        plot = tables.plot.checked(None) if tables.plot else {}
+        return cls(source, tables, subject, plot, notes, reader.warnings, task)
+
+    @property
+    def size(self) -> int:
+        return self.task.starts
+
+    def described(self) -> dict[str, Any]:
+        task = self.task
+        return {
+            "set": {name: value if math.isfinite(value) else str(value) for name, value in task.fixed.items()},
+            "fit": {name: list(ends) for name, ends in task.bounds.items()},
+            "logs": {log.name: f"{len(log.time):,} samples in {log.time[-1]:g} s" for log in task.every_log},
+        }
+
+    def _own_tables(self) -> dict[str, Any]:
+        fit = self.tables.model_dump(exclude_none=True, include={"fit"})["fit"]
+        logs = {key: _without_arrays(fit[key]) for key in ("log", "validation")}
+        return {"fit": fit | logs, "set": dict(self.task.fixed)}
+
+    def _inputs(self) -> list[Any]:
+        task = self.task
+        loop = replay_loop(self.scenario, Recording.of(task.every_log), [*task.bounds, *task.fixed])
+        columns = [column for log in task.every_log for column in (log.input_time, log.input, log.time, log.output)]
+        return [*equations_of(loop), *(column.tobytes() for column in columns)]
+
+    def compute(self, job: Job) -> tuple[Runs, Layout]:
+        task, fitter = self.task, Fitter(self.task, job.cluster)
+        job.prepare(fitter.batch)
+        with job.monitor.stage(f"Fitting from {counted(task.starts, 'start')}", task.starts) as advance:
+            fitted = fitter.run(job.kept, advance)
+        found = verdicts.parameters(task, fitted)
+        job.monitor.warn(*verdicts.warnings(task, fitted, found))
+        job.findings |= verdicts.findings(task, fitted, found)
+        return stored_whole(verdicts.dataset(task, fitted, found), job.path), Layout(estimate=ESTIMATE)
+
+
+def _without_arrays(log: Any) -> Any:
+    if isinstance(log, list):
+        return [_without_arrays(one) for one in log]
+    return {key: f"<{len(value):,} values>" if key in ("t", "u", "y") else value for key, value in log.items()}
+
+
 def _numbers(place: str, name: str, values: Any) -> np.ndarray:
     """NaN is a gap."""
     array = real_numbers(f"{place}.{name}", values)
     array = array[:, 0] if array.shape[1:] == (1,) else array
     if array.ndim != 1:
         raise InputError(f"{place}.{name} must be one row of numbers, but its shape is {array.shape}.")
-    for i in np.flatnonzero(np.abs(array) >= LARGEST if name != "t" else ~(np.abs(array) < LARGEST))[:1]:
+    is_wrong = ~(np.abs(array) < LARGEST) if name == "t" else np.abs(array) >= LARGEST
+    if is_wrong.any():
+        i = is_wrong.argmax()
         raise InputError(f"{place}.{name} is {array[i]} at index {i}. Correct or remove that sample.")
     return array
 
@@ -48,7 +139,7 @@ def _from_arrays(table: LogTable, place: str) -> list[Signal]:
         if np.isfinite(values).sum() < 2:
             raise InputError(f"{place}.{name} has fewer than two values. Give a longer log.")
     holes = int(np.isnan(u).sum())
-    doubts = (f"{place}.u is NaN at {holes:,} samples. It is taken to go on from the one before.",) * bool(holes)
+    doubts = (f"{place}.u is NaN at {holes:,} samples. It is taken to go on from the one before.",) if holes else ()
     return [
         Signal(t[~np.isnan(u)] - t[0], u[~np.isnan(u)], (), doubts),
         Signal(t[~np.isnan(y)] - t[0], y[~np.isnan(y)]),
@@ -137,68 +228,47 @@ def _rig_parameters(scenario: Scenario) -> set[str]:
 def _check_names(scenario: Scenario, bounds: Mapping[str, Any], fixed: Mapping[str, Any]) -> None:
     of_rig = _rig_parameters(scenario)
     for place, table in (("fit.bounds", bounds), ("[set]", fixed)):
-        for name in table.keys() - of_rig:
+        if foreign := table.keys() - of_rig:
+            name = min(foreign)
             twin = name.replace("model.", "plant.", 1)
             remedy = f"Write {twin}." if twin in of_rig else "A fit takes plant.*, initial.*, actuator.* and bias.y."
             raise InputError(f"{name} stands in {place}, but has no effect on a plant that a log drives. {remedy}")
-    parameter_tables.check_apart({"[set]": fixed, "fit.bounds": bounds})
+    entries.check_apart({"[set]": fixed, "fit.bounds": bounds})
     given = {*bounds, *fixed}
     if "actuator.rate" in given and "actuator.lag" not in given:
         raise InputError("actuator.rate limits how fast the actuator's lag moves, so it needs an actuator.lag.")
 
 
-class Asked:
-    """The `task` that [fit] asks for, with the `notes` and `warnings` on its logs."""
+@dataclasses.dataclass
+class _LogReader:
+    """Reads the logs of [fit], and gathers the `notes` and `warnings` on them."""
 
-    def __init__(self, scenario: Scenario, study: Study, fit: Fit, folder: Path) -> None:
-        for key in study.model_fields_set.intersection(_NOT_WITH_A_FIT):
-            raise InputError(
-                f"{key} cannot be combined with [fit]. Fit first, and name its folder as fitted in a second study."
-            )
-        bounds = parameter_tables.box(scenario, "fit.bounds", fit.bounds).bounds
-        fixed = parameter_tables.by_name(scenario, study.set)
-        _check_names(scenario, bounds, fixed)
-        self._scenario, self._fit, self._folder = scenario, fit, folder
-        self.notes: list[str] = []
-        self.warnings: list[str] = []
-        self.task = task = Task(
-            scenario,
-            logs=tuple(self._logs("log", bounds)),
-            validation=tuple(self._logs("validation", bounds)),
-            bounds=bounds,
-            fixed={name: scenario.check(name, value) for name, value in fixed.items()},
-            options=parameter_tables.options(study.solver),
-            starts=fit.starts,
-            iterations=fit.iterations,
-            seed=study.seed,
-            window_length=fit.window_length,
-        )
-        if not task.logs:
-            raise InputError("fit.log is empty. Give it at least one log.")
-        _check_apart(task.every_log)
-        if task.window_length:
-            self.notes.append(f"{len(task.pieces.log):,} windows of about {task.window_length:g} s.")
+    scenario: Scenario
+    fit: FitTable
+    folder: Path
+    notes: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
 
-    def _logs(self, key: str, bounds: Collection[str]) -> Iterator[Log]:
+    def logs(self, key: str, bounds: Collection[str]) -> Iterator[Log]:
         """Those under this key. A lone fitted log must tell all the unknowns, and any other its initial state."""
-        given = getattr(self._fit, key)
-        entries = given if isinstance(given, list) else [given]
+        given = getattr(self.fit, key)
+        tables = given if isinstance(given, list) else [given]
         noun = "log" if key == "log" else f"{key} log"
-        for number, entry in enumerate(entries, 1):
-            name = noun if len(entries) == 1 else f"{noun} {number}"
+        for number, entry in enumerate(tables, 1):
+            name = noun if len(tables) == 1 else f"{noun} {number}"
             unknowns = len(bounds) if name == "log" else sum(map(is_initial, bounds)) + 1
             yield self._log(entry, f"fit.{key}", name, SAMPLES_AN_UNKNOWN * unknowns)
 
     def _log(self, entry: Any, place: str, name: str, fewest: int) -> Log:
         table = LogTable.parse(entry, place)
-        u, y = _signals(self._scenario, table, place, self._folder)
+        u, y = _signals(self.scenario, table, place, self.folder)
         start, end = table.window or (u.time[0], y.time[-1])
         if not (0 <= start < min(end, y.time[-1])):
             raise InputError(
                 f"The {name} has no output from {start:g} s to {end:g} s, counted from its first sample. It ends at "
                 f"{y.time[-1]:g} s. Check {place}.window, and that the input was recorded before the output."
             )
-        is_held = self._fit.between_samples == "held"
+        is_held = self.fit.between_samples == "held"
         log = Log(name, u.time, u.values, y.time, y.values, is_held).between(max(start, u.time[0]), end)
         if said := " ".join(dict.fromkeys(u.notes + y.notes)):
             self.notes.append(f"{name.capitalize()}, {table.file}. {said}")

@@ -1,11 +1,12 @@
-"""The entries of a study's tables, checked against the scenario: values, axes, boxes and limits."""
+"""The entries of a study's tables, checked against the scenario: values, axes, boxes, limits and the solver."""
 
 import importlib
 import itertools
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import Field
 
 from mfcjax.analysis.descent import Box
 from mfcjax.base.errors import InputError, unknown
@@ -13,9 +14,38 @@ from mfcjax.base.limits import Limit
 from mfcjax.batch.draws import Distribution, numbers
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.options import Options
-from mfcjax.study.schema import Range, Solver
+from mfcjax.base.tables import Number, Pair, Positive, Table
+from mfcjax.batch.experiment import Experiment
+from mfcjax.solve.switches import check_derivatives_exist
 
+MAX_RUNS = 10**9
+MAX_AXIS = 10**7
+MAX_DESIGNS = 10**5
 _METHODS = ("Rodas4", "Tsit5", "Dopri5", "Dopri8", "Kvaerno3", "Kvaerno4", "Kvaerno5")
+
+
+class Range(Table):
+    linear: Pair | None = None
+    log: Pair | None = None
+    n: Annotated[int, Field(ge=1, le=MAX_AXIS)]
+
+
+class SolverTable(Table):
+    method: Any = "Rodas4"
+    tolerance: Number = 1e-3
+    max_steps: Annotated[int, Field(ge=1, le=10**15)] | None = None
+    max_step: Positive | None = None
+    backend: str = "auto"
+    audit: Annotated[int, Field(ge=0, le=10**6)] | Literal["all"] | None = None
+
+    def options(self) -> Options:
+        method = self.method
+        if isinstance(method, str):
+            if method not in _METHODS:
+                raise unknown("solver.method", method, _METHODS)
+            method = None if method == "Rodas4" else getattr(importlib.import_module("diffrax"), method)()
+        max_steps, max_step = (np.nan if given is None else float(given) for given in (self.max_steps, self.max_step))
+        return Options(method, self.tolerance, max_steps, max_step=max_step, backend=self.backend)
 
 
 def by_name(scenario: Scenario, table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -31,8 +61,8 @@ def by_name(scenario: Scenario, table: Mapping[str, Any], prefix: str = "") -> d
             inner = next(iter(value), "") if isinstance(value, Mapping) else ""
             is_group = any(p.endswith(f".{inner}") for p in scenario.parameters)
             raise scenario.unknown_parameter(f"{name}.{inner}" if is_group else name)
-        for twice in entries.keys() & found.keys():
-            raise InputError(f"{twice} is given twice. Keep one.")
+        if twice := entries.keys() & found.keys():
+            raise InputError(f"{min(twice)} is given twice. Keep one.")
         found |= entries
     return found
 
@@ -40,8 +70,8 @@ def by_name(scenario: Scenario, table: Mapping[str, Any], prefix: str = "") -> d
 def check_apart(tables: Mapping[str, Collection[str]]) -> None:
     """No name may stand in two of these tables, which go by what the user calls them."""
     for (a, first), (b, second) in itertools.combinations(tables.items(), 2):
-        for name in set(first) & set(second):
-            raise InputError(f"{name} stands in both {a} and {b}. Keep it in one.")
+        if both := set(first) & set(second):
+            raise InputError(f"{min(both)} stands in both {a} and {b}. Keep it in one.")
 
 
 def value(scenario: Scenario, name: str, given: Any) -> Any:
@@ -92,8 +122,9 @@ def axis(scenario: Scenario, name: str, spec: Any) -> np.ndarray:
         return _distinct(name, np.array([value(scenario, name, item) for item in spec]))
     values = _spaced(name, spec)
     with np.errstate(invalid="ignore"):
-        for outside in values[~scenario.parameter(name).admits(values)][:1]:
-            scenario.check(name, float(outside))
+        outside = values[~scenario.parameter(name).admits(values)]
+    if len(outside):
+        scenario.check(name, float(outside[0]))  # which says what is wrong with it
     return values
 
 
@@ -125,6 +156,12 @@ def box(scenario: Scenario, place: str, table: Mapping[str, Any]) -> Box:
     return Box(bounds)
 
 
+def check_differentiable(experiment: Experiment, box: Box) -> None:
+    for controller in experiment.controllers:
+        loop = experiment.scenario.parametric(controller, [*experiment.given, *box.bounds])
+        check_derivatives_exist(loop, list(box.bounds))
+
+
 def limit_sides(scenario: Scenario, table: Mapping[str, Any]) -> dict[Limit, Any]:
     """Each limit with its entry, unread. `metric = x` is an upper limit; { min = x, max = y } gives either."""
     sides = {}
@@ -144,13 +181,3 @@ def limit_values(limit: Limit, entry: Any) -> np.ndarray:
     if not np.isfinite(values).all() or (limit.metric != MARGIN and values.min() <= 0):
         raise InputError(f"{name} must be finite{'' if limit.metric == MARGIN else ' and above 0'}, but is {entry}.")
     return values
-
-
-def options(solver: Solver) -> Options:
-    method = solver.method
-    if isinstance(method, str):
-        if method not in _METHODS:
-            raise unknown("solver.method", method, _METHODS)
-        method = None if method == "Rodas4" else getattr(importlib.import_module("diffrax"), method)()
-    max_steps, max_step = (np.nan if given is None else float(given) for given in (solver.max_steps, solver.max_step))
-    return Options(method, solver.tolerance, max_steps, max_step=max_step, backend=solver.backend)

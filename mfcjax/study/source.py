@@ -1,13 +1,17 @@
-"""TOML as it arrives from editors, web pages and chats: repaired where that is safe, or refused with the cause."""
+"""A study as it was given. TOML from editors, web pages and chats is repaired where that is safe, or refused."""
 
+import dataclasses
 import re
 import tomllib
 import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 from mfcjax.base.errors import InputError
 from mfcjax.base.text import decode, is_unicode
 
+MAX_BYTES = 10_000_000
 _STRING_OR_COMMENT = r'''"""(?s:.*?)(?:"""|\Z)|'{3}(?s:.*?)(?:'{3}|\Z)|"(?:\\.|[^"\\\n])*+"?|'[^'\n]*+'?|#.*'''
 _PASTED = re.compile(
     rf"(?P<kept>{_STRING_OR_COMMENT})"
@@ -21,7 +25,48 @@ _NOT_TEXT = {b"{\\rtf": "rich text", b"PK\x03\x04": "a document or an archive", 
 _SAVE = "Save it as plain text in UTF-8."
 
 
-def parse(content: bytes) -> tuple[dict[str, Any], str, tuple[str, ...]]:
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """A study as it was given: its tables, its text if it had any, and the folder that its paths start from."""
+
+    tables: Any
+    text: str = ""
+    folder: Path = Path()
+    name: str = "study"
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def read(cls, path: Path) -> "Source":
+        try:
+            with path.open("rb") as file:
+                content = file.read(MAX_BYTES + 1)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"Cannot read the study file {path}: {getattr(error, 'strerror', error)}. `mfcjax new NAME` writes one."
+            ) from error
+        if len(content) > MAX_BYTES:
+            raise InputError(
+                f"{path} is over the limit of {MAX_BYTES // 10**6} MB. Give long axes as ranges, and profiles as files."
+            )
+        try:
+            tables, text, notes = _parsed(content)
+        except InputError as error:
+            raise InputError(f"{path} is not valid TOML: {error}") from error
+        return cls(tables, text, path.parent, path.stem, notes)
+
+    def in_written_order(self, table: str, names: Iterable[str]) -> list[str]:
+        """TOML gathers `plant.m` and `plant.k_c` in one table, even if another key stands between them."""
+        names, header = list(names), re.search(rf"(?m)^\s*\[\s*{table}\s*\]", self.text)
+        patterns = (
+            r"""(?m)^\s*["']?""" + r"\s*\.\s*".join(map(re.escape, name.split("."))) + r"""["']?\s*[=.]"""
+            for name in names
+        )
+        places = [re.compile(pattern).search(self.text, header.end()) if header else None for pattern in patterns]
+        starts = [place.start() for place in places if place]
+        return [name for _, name in sorted(zip(starts, names, strict=True))] if len(starts) == len(names) else names
+
+
+def _parsed(content: bytes) -> tuple[dict[str, Any], str, tuple[str, ...]]:
     """The tables, the text that they were read from, and notes on what was assumed."""
     text, notes = decode(content).removeprefix("ï»¿"), ()
     if not is_unicode(content):

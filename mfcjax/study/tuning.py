@@ -1,0 +1,142 @@
+"""A tuning: the best design that keeps the limits, at each grid point."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mfcjax.analysis import audit, signals
+from mfcjax.analysis.descent import Box
+from mfcjax.analysis.designs import Criteria
+from mfcjax.analysis.stability import Stability
+from mfcjax.analysis.tuning import Tuner
+from mfcjax.analysis.tuning_problem import Task
+from mfcjax.base.errors import InputError
+from mfcjax.base.limits import Limit
+from mfcjax.base.text import counted, describe
+from mfcjax.batch.batch import Batch, Checks
+from mfcjax.batch.experiment import Experiment
+from mfcjax.results import Layout
+from mfcjax.results.records import records
+from mfcjax.results.runs import Runs, stored_whole
+from mfcjax.scenario import Scenario
+from mfcjax.study import best, entries
+from mfcjax.study.grid import GridStudy
+from mfcjax.study.job import Job
+from mfcjax.study.schema import Tables, TuneTable
+from mfcjax.study.source import Source
+from mfcjax.study.subject import Subject
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tuning(GridStudy):
+    tune: TuneTable
+    task: Task
+
+    @classmethod
+    def read(cls, source: Source, tables: Tables, subject: Subject, tune: TuneTable) -> "Tuning":
+        box = entries.box(subject.scenario, "tune.bounds", tune.bounds)
+        fields = GridStudy.fields(source, tables, subject, box)
+        if keys := list(tables.analyses):
+            raise InputError(f"[{keys[0]}] cannot be combined with [tune]. Tune first, then study the design found.")
+        return cls(**fields, tune=tune, task=_task(tune, fields["experiment"], box, fields["limits"]))
+
+    @property
+    def size(self) -> int:
+        return self.experiment.points
+
+    def described(self) -> dict[str, Any]:
+        return super().described() | {"tune": {name: list(ends) for name, ends in self.task.box.bounds.items()}}
+
+    def _own_tables(self) -> dict[str, Any]:
+        return super()._own_tables() | {"tune": self.tune.model_dump(exclude_unset=True)}
+
+    def compute(self, job: Job) -> tuple[Runs, Layout]:
+        experiment, task = dataclasses.replace(self.experiment, site=job.cluster), self.task
+        stability = Stability.of(experiment)
+        recorder = signals.signal_batch(experiment) if job.path else None
+        tuner, data, paths = self._tuned(job, experiment, recorder, stability.batch)
+        experiment, designs = tuner.experiment, self._designs(data)
+
+        stability = dataclasses.replace(stability, designs=designs)
+        job.monitor.warn(*self.subject.instability(stability))
+        criteria = Criteria.of_runs(experiment, self.limits, task.objective, task.maximise)
+        chosen = best.choose(criteria, data, None, stability)
+        job.findings = chosen.findings | job.findings
+        job.report_checks(experiment, data)
+        job.findings["designs"] = records(data, [str(name) for name in data.data_vars])
+        job.findings["feasible"] = bool(data["feasible"].all())
+        job.monitor.warn(*_warnings(data))
+
+        point = int(experiment.focus_points()[0])
+        design = {name: values[point] for name, values in designs.items()}
+        if recorder:
+            job.groups["signals"] = signals.before_and_after(experiment, recorder.under(experiment.checks), point, design)
+        if job.path:
+            where = describe(experiment.coordinates(point))
+            job.groups["landscape"] = tuner.landscape(point, design, paths[point]).assign_attrs(where=where)
+        return stored_whole(data, job.path), self._layout(data, chosen.unstable, task.objective)
+
+    def _designs(self, data: xr.Dataset) -> dict[str, np.ndarray]:
+        return {name: data[name].values.ravel() for name in self.task.box.bounds}
+
+    def _tuned(
+        self, job: Job, experiment: Experiment, *needed_later: Batch | None
+    ) -> tuple[Tuner, xr.Dataset, dict[int, np.ndarray]]:
+        """Once more with shorter steps, if the audit finds that the designs were tuned past a narrow feature."""
+        tuner = Tuner(experiment, self.task)
+        job.prepare(tuner.problem.batch, tuner.verifier, *needed_later)
+        with job.monitor.stage(f"Tuning {counted(experiment.points, 'design')}", experiment.points) as advance:
+            data, paths = tuner.run(job.kept, advance)
+        asked = self.tables.solver.audit
+        audited = audit.of_designs(experiment, tuner.verifier, asked, self._designs(data), tuner.tight)
+        job.report_audit(audited)
+        if audited.checks.shorter > experiment.checks.shorter:
+            return self._tuned(job, dataclasses.replace(experiment, checks=Checks(shorter=audited.checks.shorter)))
+        return tuner, data, paths
+
+
+def _task(tune: TuneTable, experiment: Experiment, box: Box, limits: list[Limit]) -> Task:
+    entries.check_differentiable(experiment, box)
+    experiment.scenario.metric_names([tune.objective])
+    robust = tune.model_fields_set & {"statistic", "tail", "probability"}
+    if robust and not experiment.draws:
+        raise InputError(f"tune.{min(robust)} is about draws. Add [sample], or remove it.")
+    if "tail" in robust and tune.statistic != "cvar":
+        raise InputError('tune.tail belongs to statistic = "cvar". Add that, or remove it.')
+    if experiment.draws and experiment.samples * (1 - tune.probability) < 3:
+        raise InputError(
+            f"A probability of {tune.probability} needs at least {math.ceil(3 / (1 - tune.probability))} "
+            "samples. Raise samples."
+        )
+    starts = tune.starts if isinstance(tune.starts, int) else [_start(experiment.scenario, box, x) for x in tune.starts]
+    tail = tune.tail if tune.statistic == "cvar" else 1.0
+    return Task(tune.objective, box, tuple(limits), tune.maximise, starts, tune.iterations, tail, tune.probability)
+
+
+def _start(scenario: Scenario, box: Box, table: dict[str, Any]) -> dict[str, float]:
+    start = {name: entries.value(scenario, name, value) for name, value in entries.by_name(scenario, table).items()}
+    if unbounded := start.keys() - box.bounds.keys():
+        raise InputError(
+            f"{min(unbounded)} stands in tune.starts but not in tune.bounds. Give it bounds, or remove it."
+        )
+    return start
+
+
+def _warnings(designs: xr.Dataset) -> Iterator[str]:
+    if missed := int((~designs["feasible"]).sum()):
+        where = f" at {missed} of {designs['feasible'].size} grid points" if designs.dims else ""
+        yield (
+            f"No design was found that keeps the limits{where}; a failed run breaks them too. The nearest is shown, "
+            "with feasible = False. Widen the bounds or relax a limit."
+        )
+    if failed := int(designs.get("failed_draws", np.zeros(())).sum()):
+        yield f"{failed:,} runs on fresh draws failed. They count against `kept`, but the metrics leave them out."
+    if unfinished := int((~designs["converged"] & (designs["status"] == "ok")).sum()):
+        yield (
+            f"{counted(unfinished, 'search', 'searches')} stopped before converging. Raise tune.iterations; or, if a "
+            "metric is infinite there and so has no slope, give other bounds or starts."
+        )
