@@ -12,8 +12,8 @@ from common import table
 
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.kernel import Request
-from mfcjax.study.plan import Plan
-from mfcjax.study.study_file import Source
+from mfcjax.study.api import read_study
+from mfcjax.study.source import Source
 
 RUNS = 64
 SAMPLES = 1000  # at which a sampled run is cut short: XLA takes milliseconds for each
@@ -32,7 +32,7 @@ def some_runs(plan):
 
 
 def row(path):
-    plan = Plan(Source.read(path))
+    plan = read_study(Source.read(path))
     values, request = some_runs(plan), plan.task.request if plan.task else Request(plan.experiment.metrics)
     on_xla = dataclasses.replace(plan.experiment, options=dataclasses.replace(plan.experiment.options, backend="xla"))
     batch = plan.experiment.batch(request)

@@ -4,12 +4,12 @@ from .base.errors import InputError, NoGuarantee, StudyWarning
 from .batch.backends import use_fast_flags
 from .controllers.feedback import PI, gains_from_poles
 from .exporting.api import export
+from .results import findings
 from .scenario import Scenario
 from .single_run import Run, open_loop, poles, simulate
 from .solve.options import Options
 from .solve.rodas4 import Rodas4
 from .study.api import fit, load, monte_carlo, report, run, sweep, tune
-from .results import findings
 from .systems.controller import AbstractController
 from .systems.forms import AbstractNormalFormPlant, AbstractPhysicalPlant
 from .systems.metrics import RMS, Integral, Peak

@@ -69,9 +69,9 @@ def run(
     with _plain_errors(), contextlib.ExitStack() as started:
         from mfcjax.batch.cluster import connect
         from mfcjax.study import api, output_files
-        from mfcjax.study.source import Source
         from mfcjax.study.output_folder import Folder
         from mfcjax.study.progress import Monitor
+        from mfcjax.study.source import Source
 
         checked = api.read_study(Source.read(study))
         out, monitor = out or Path("outputs") / study.stem, Monitor(talkative=True)

@@ -12,13 +12,13 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
-from mfcjax.base.text import describe
-from mfcjax.results import Column
 from mfcjax.base.outcomes import MARGIN, Status
-from mfcjax.batch.kernel import LEVEL, SHORTER
-from mfcjax.batch.experiment import Experiment
+from mfcjax.base.text import describe
 from mfcjax.batch.batch import Batch, Checks
+from mfcjax.batch.experiment import Experiment
+from mfcjax.batch.kernel import LEVEL, SHORTER
 from mfcjax.batch.sites import Solved
+from mfcjax.results import Column
 from mfcjax.solve.agreement import Check, budget, value_gaps
 from mfcjax.solve.options import FEWEST_STEPS
 
@@ -102,14 +102,23 @@ def _is_judged(found: Solved, fine: Solved) -> np.ndarray:
 
 class _Auditor:
     def __init__(self, experiment: Experiment, batch: Batch, runs: Runs) -> None:
-        self.experiment, self.batch, self.runs, self.tolerated = experiment, batch, runs, _TOLERATED * experiment.looseness
+        self.experiment, self.batch, self.runs, self.tolerated = (
+            experiment,
+            batch,
+            runs,
+            _TOLERATED * experiment.looseness,
+        )
         kernel = next(iter(batch.kernels.values()))
         self.is_sampled, self.metrics = kernel.is_sampled, [name for name in kernel.request.metrics if name != MARGIN]
 
     def _finely(self, found: Solved, check: Check) -> Solved:
         """The samples keep a run's steps short already."""
         level, steps = 1 if self.is_sampled else 2, found.steps[found.status == Status.ok].max(initial=0)
-        settings = {LEVEL: level, SHORTER: _STEP_DIVISOR / 10 ** (level / 4), "max_steps": budget(_STEP_DIVISOR * steps / 10)}
+        settings = {
+            LEVEL: level,
+            SHORTER: _STEP_DIVISOR / 10 ** (level / 4),
+            "max_steps": budget(_STEP_DIVISOR * steps / 10),
+        }
         return self.batch.under(Checks(check))(self.runs | settings)
 
     def _estimates_suffice(self, found: Solved, fine: Solved) -> bool:

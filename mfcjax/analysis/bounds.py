@@ -14,13 +14,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from mfcjax.systems.types import Scalar
 from mfcjax.base.errors import InputError, NoGuarantee, unknown
 from mfcjax.controllers.feedback import companion, is_hurwitz
 from mfcjax.scenario import Scenario
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.parameters import places
 from mfcjax.systems.piecewise import in_order
+from mfcjax.systems.types import Scalar
 
 Method = Literal["theorem", "peak_to_peak", "peak_to_peak_output"]
 METHODS: tuple[Method, ...] = ("theorem", "peak_to_peak", "peak_to_peak_output")

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfcjax.base.text import describe
 from mfcjax.base.outcomes import MARGIN
-from mfcjax.batch.kernel import Request
-from mfcjax.batch.experiment import Experiment
+from mfcjax.base.text import describe
 from mfcjax.batch.batch import Batch
+from mfcjax.batch.experiment import Experiment
+from mfcjax.batch.kernel import Request
 from mfcjax.results import Column
 from mfcjax.scenario.assembly import NO_DEFAULT
 from mfcjax.systems.metrics import Peak

@@ -9,7 +9,7 @@ import xarray as xr
 from jaxtyping import Bool, Float, Int
 
 from mfcjax.analysis.descent import Descent, Local, descend, evolve, population_size
-from mfcjax.analysis.intervals import probability_interval
+from mfcjax.analysis.statistics import probability_interval
 from mfcjax.analysis.tuning_problem import Drawn, Problem, Task, weighted_sum
 from mfcjax.base.limits import Limit, unscaled
 from mfcjax.base.outcomes import MARGIN
@@ -18,7 +18,7 @@ from mfcjax.batch.checkpoints import Arrays, Checkpoints
 from mfcjax.batch.draws import SCRAMBLES, UnitCube
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
-from mfcjax.batch.storing import store
+from mfcjax.results.runs import STATUS_NAMES, coordinates
 from mfcjax.scenario.assembly import NO_DEFAULT
 from mfcjax.solve.agreement import Check
 
@@ -234,12 +234,12 @@ class Tuner:
             return (tuple(experiment.axes), values.reshape(experiment.grid), {"units": experiment.unit(unit_of)})
 
         variables = {name: variable(values, name) for name, values in task.box.values(found.pop("z")).items()}
-        variables["status"] = variable(store.STATUS_NAMES[found.pop("status")])
+        variables["status"] = variable(STATUS_NAMES[found.pop("status")])
         variables |= {metric: variable(found.pop(f"metric {metric}"), metric) for metric in self.metrics}
         variables |= {
             key: variable(values, task.objective if key == "untuned" else "") for key, values in found.items()
         }
-        return xr.Dataset(variables, store.coordinates(experiment)), paths
+        return xr.Dataset(variables, coordinates(experiment)), paths
 
     def landscape(self, point: int, design: dict[str, float], path: np.ndarray) -> xr.Dataset:
         """The objective and the worst excess over the controller's first two parameters, with the searches' paths."""

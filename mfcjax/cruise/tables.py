@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from mfcjax.analysis.stability import Stability
-from mfcjax.base.text import describe
-from mfcjax.cruise.scenarios import BUILT_IN
 from mfcjax.base.errors import InputError
 from mfcjax.base.tables import Number, Pair, Table
+from mfcjax.base.text import describe
 from mfcjax.cruise import scenarios
-from mfcjax.cruise.profile import read_profile
-from mfcjax.cruise.profile import SpeedProfile
+from mfcjax.cruise.profile import SpeedProfile, read_profile
+from mfcjax.cruise.scenarios import BUILT_IN
 from mfcjax.files.section import Reference
 from mfcjax.scenario import Scenario
 

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, Literal
 
 from mfcjax.base.errors import InputError, StudyWarning, unknown
-from mfcjax.study.subject import names_a_scenario
 from mfcjax.exporting import choice
 from mfcjax.exporting.code import REALS, Code, check_name
 from mfcjax.exporting.design import Design
@@ -15,10 +14,11 @@ from mfcjax.exporting.law import Law
 from mfcjax.exporting.proof import Proof, prove, selftest
 from mfcjax.exporting.result import Export, figure, in_the_code, report, warnings_of
 from mfcjax.scenario import Scenario
+from mfcjax.study.api import Section
 from mfcjax.study.output_folder import Folder
 from mfcjax.study.progress import Monitor
 from mfcjax.study.source import Source
-from mfcjax.study.api import Section
+from mfcjax.study.subject import names_a_scenario
 
 
 class _Listener(Monitor):

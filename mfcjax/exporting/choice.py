@@ -14,8 +14,8 @@ from mfcjax.analysis.designs import Criteria, Designs
 from mfcjax.analysis.statistics import statistics
 from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.outcomes import MARGIN
-from mfcjax.results import Results
 from mfcjax.exporting.design import Design
+from mfcjax.results import Results
 from mfcjax.study import entries
 from mfcjax.study.api import read_study
 from mfcjax.study.grid import GridStudy
@@ -166,7 +166,9 @@ def _index(name: str, axis: np.ndarray, value: Any) -> int | None:
     return nearest if any(math.isclose(rounded, value) for rounded in roundings) else None
 
 
-def _best(study: GridStudy, results: Results, picked: Mapping[str, int], metric: str | None) -> tuple[dict[str, int], str]:
+def _best(
+    study: GridStudy, results: Results, picked: Mapping[str, int], metric: str | None
+) -> tuple[dict[str, int], str]:
     """Its index on each of the choices, and how it was found. It is judged over all that is not `picked`."""
     criteria, part = Criteria.of(results), results.data.isel({name: [index] for name, index in picked.items()})
     drawn = statistics(part, criteria.metrics, study.limits, study.tables.sampler) if "sample" in part.dims else None

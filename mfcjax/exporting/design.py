@@ -50,7 +50,9 @@ class Design:
     def experiment(self, changes: Mapping[str, float] | None = None) -> Experiment:
         """Of this design's one run."""
         fixed = {"controller": self.controller, **self.given, **(changes or {})}
-        return Experiment(self.scenario, fixed, {}, None, self.metrics, self.options, operating_points=self.operating_points)
+        return Experiment(
+            self.scenario, fixed, {}, None, self.metrics, self.options, operating_points=self.operating_points
+        )
 
     def stability(self, changes: Mapping[str, float] | None = None) -> LeastMargin:
         return Stability.of(self.experiment(changes)).least()

@@ -10,12 +10,12 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
+from mfcjax.analysis.stability import LeastMargin
 from mfcjax.base.outcomes import PROMISE
 from mfcjax.exporting.build import Built, NotBuilt, Rejected
 from mfcjax.exporting.closed_loop import Loop, Outcome
 from mfcjax.exporting.code import Code
 from mfcjax.exporting.design import Design
-from mfcjax.analysis.stability import LeastMargin
 from mfcjax.solve.watch import FLOOR
 
 TOLERATED = {"float32": 0.01, "float64": PROMISE}

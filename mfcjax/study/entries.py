@@ -11,11 +11,11 @@ from pydantic import Field
 from mfcjax.analysis.descent import Box
 from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.limits import Limit
+from mfcjax.base.tables import Number, Pair, Positive, Table
 from mfcjax.batch.draws import Distribution, numbers
+from mfcjax.batch.experiment import Experiment
 from mfcjax.scenario import MARGIN, Scenario
 from mfcjax.solve.options import Options
-from mfcjax.base.tables import Number, Pair, Positive, Table
-from mfcjax.batch.experiment import Experiment
 from mfcjax.solve.switches import check_derivatives_exist
 
 MAX_RUNS = 10**9

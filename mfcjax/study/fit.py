@@ -10,20 +10,19 @@ from typing import Any
 import numpy as np
 
 from mfcjax.base.errors import InputError
+from mfcjax.base.outcomes import ESTIMATE
+from mfcjax.base.text import counted
 from mfcjax.files import Quantity, Signal
 from mfcjax.files.reading import read_log
 from mfcjax.files.signal import LARGEST, check_increasing, real_numbers
-from mfcjax.fitting.logs import Log
-from mfcjax.fitting.problem import BIAS, is_initial
-from mfcjax.fitting.problem import SAMPLES_AN_UNKNOWN, Task
-from mfcjax.scenario import Scenario
-from mfcjax.base.outcomes import ESTIMATE
-from mfcjax.base.text import counted
 from mfcjax.fitting import verdicts
 from mfcjax.fitting.fit import Fitter
+from mfcjax.fitting.logs import Log
+from mfcjax.fitting.problem import BIAS, SAMPLES_AN_UNKNOWN, Task, is_initial
 from mfcjax.fitting.replay import Recording, replay_loop
 from mfcjax.results import Layout
 from mfcjax.results.runs import Runs, stored_whole
+from mfcjax.scenario import Scenario
 from mfcjax.study import entries
 from mfcjax.study.job import Job
 from mfcjax.study.schema import FitTable, LogTable, Tables

@@ -13,9 +13,9 @@ import numpy as np
 from mfcjax.base.errors import InputError
 from mfcjax.base.outcomes import Verdict
 from mfcjax.batch.draws import Joint, numbers
-from mfcjax.results import Kind, Results
 from mfcjax.files.reading import read_columns
 from mfcjax.fitting.problem import BIAS, is_initial
+from mfcjax.results import Kind, Results
 from mfcjax.scenario import Scenario
 from mfcjax.study import entries
 from mfcjax.study.schema import Tables

@@ -99,7 +99,7 @@ class Folder:
             (self.path / name).rename(self._aside / name)
 
     def results(self) -> Results | None:
-        """Those that the folder holds, if they open. Their file is closed again, so only their attributes are of use."""
+        """Those that the folder holds, if they open. Their file is closed again: only the attributes are of use."""
         try:
             results = Results.open(self.path)
         except InputError:

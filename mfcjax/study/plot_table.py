@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from mfcjax.base.errors import InputError, unknown
-from mfcjax.batch.experiment import Experiment
 from mfcjax.base.tables import Table
+from mfcjax.batch.experiment import Experiment
 
 _FORMATS = ("png", "pdf", "svg")
 _MAX_MAPS = 32

@@ -77,7 +77,9 @@ class Sweep(GridStudy):
             self._summarise(job, data)
             for analysis in self.analyses:
                 analysis.run(job, experiment, data)
-            chosen = best.choose(Criteria.of_runs(experiment, self.limits), data, job.groups.get("statistics"), stability)
+            chosen = best.choose(
+                Criteria.of_runs(experiment, self.limits), data, job.groups.get("statistics"), stability
+            )
             job.findings = chosen.findings | job.findings
             if recorder:
                 recorder = recorder.under(Checks(shorter=audited.checks.shorter))

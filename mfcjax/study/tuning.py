@@ -74,7 +74,9 @@ class Tuning(GridStudy):
         point = int(experiment.focus_points()[0])
         design = {name: values[point] for name, values in designs.items()}
         if recorder:
-            job.groups["signals"] = signals.before_and_after(experiment, recorder.under(experiment.checks), point, design)
+            job.groups["signals"] = signals.before_and_after(
+                experiment, recorder.under(experiment.checks), point, design
+            )
         if job.path:
             where = describe(experiment.coordinates(point))
             job.groups["landscape"] = tuner.landscape(point, design, paths[point]).assign_attrs(where=where)

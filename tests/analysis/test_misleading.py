@@ -24,12 +24,12 @@ from mfcjax.batch.draws import Distribution, Draws, UnitCube
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.sites import Solved
 from mfcjax.study import schema
-from mfcjax.study.plan import Plan
-from mfcjax.study.study_file import Source
+from mfcjax.study.api import read_study
+from mfcjax.study.source import Source
 
 
 def plan(**tables):
-    return Plan(Source({"scenario": chain(1), **tables}))
+    return read_study(Source({"scenario": chain(1), **tables}))
 
 
 @pytest.fixture
@@ -215,7 +215,7 @@ def test_the_bounds_hold_in_any_unit_of_time(rate):
 
 
 def test_results_that_are_open_get_a_new_title_atomically(tmp_path, monkeypatch):
-    monkeypatch.setattr("mfcjax.study.api.write_report", lambda *_: None)
+    monkeypatch.setattr("mfcjax.study.output_files.write_report", lambda *_: None)
 
     def study(title):
         return mfcjax.sweep(chain(1), {"epsilon": [0.1, 0.2]}, title=title, out=tmp_path)

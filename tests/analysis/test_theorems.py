@@ -14,8 +14,8 @@ from mfcjax.analysis.bounds import METHODS, impulse_norms
 from mfcjax.analysis.peaking import compare_peaks
 from mfcjax.batch.batch import Batch
 from mfcjax.cruise import acceleration
-from mfcjax.study.plan import Plan
-from mfcjax.study.study_file import Source
+from mfcjax.study.api import read_study
+from mfcjax.study.source import Source
 
 
 @pytest.mark.parametrize(
@@ -110,7 +110,7 @@ def test_the_theorems_from_a_study(tmp_path):
 def test_unresolved_runs_support_no_claim_about_peaking(monkeypatch):
     solve = Batch.__call__
     monkeypatch.setattr(Batch, "__call__", lambda *call: (x := solve(*call))._replace(error_estimate=x.steps + 1.0))
-    experiment = Plan(Source({"scenario": chain(1), "set": {"mcl_k1": 8.0}})).experiment
+    experiment = read_study(Source({"scenario": chain(1), "set": {"mcl_k1": 8.0}})).experiment
     found, _ = compare_peaks(experiment, {"plant.y0": np.array([0, 1.5])}, (0.01, 0.1))
     assert found["epsilon"] is None and "not resolved" in found["statement"]
 

@@ -7,8 +7,8 @@ from plants import chain
 
 import mfcjax
 from mfcjax.analysis.tuning import Tuner
-from mfcjax.study.plan import Plan
-from mfcjax.study.study_file import Source
+from mfcjax.study.api import read_study
+from mfcjax.study.source import Source
 
 BOUNDS = {"k1": [0.05, 20], "k2": [0.05, 20], "epsilon": [0.05, 0.05 + 1e-12]}  # this shares the gradient tests' kernel
 METRICS = ["peak_torque", "precision"]
@@ -72,7 +72,7 @@ def test_a_list_of_limits_gives_the_pareto_front_at_each_grid_point(tmp_path):
 
 def planned(bounds, **tables):
     study = {"scenario": chain(1), "metrics": ["peak_input", "precision"], **tables}
-    return Plan(Source(study | {"tune": {"objective": "peak_input", "bounds": bounds}}))
+    return read_study(Source(study | {"tune": {"objective": "peak_input", "bounds": bounds}}))
 
 
 def test_a_parameter_that_the_controller_lacks_is_in_no_landscape_and_binds_nothing():

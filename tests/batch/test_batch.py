@@ -20,8 +20,8 @@ from mfcjax.batch.batch import Batch, prepare
 from mfcjax.batch.kernel import Request
 from mfcjax.compiler import machine
 from mfcjax.study import identity
-from mfcjax.study.plan import Plan
-from mfcjax.study.study_file import Source
+from mfcjax.study.api import read_study
+from mfcjax.study.source import Source
 
 REQUEST = Request(("peak_input", "precision", "state_error"))
 RUNS = {"epsilon": np.geomspace(0.01, 0.9, 1100), "plant.push": np.random.default_rng(0).normal(size=1100)}
@@ -157,7 +157,7 @@ def test_a_callback_falls_back_to_xla_with_a_note_and_is_never_stale(tmp_path, m
     ours = [warning for warning in caught if warning.category is mfcjax.StudyWarning]
     assert len(ours) == len(mfcjax.findings(found)["notes"]) == 1 and mfcjax.findings(found)["backend"] == "xla"
     assert found["precision"] == pytest.approx(0.2, rel=1e-3)
-    plans = (Plan(Source({"scenario": scenario, "sweep": study["axes"], "set": study["set"]})) for _ in range(2))
+    plans = (read_study(Source({"scenario": scenario, "sweep": study["axes"], "set": study["set"]})) for _ in range(2))
     assert len(set(map(identity.fingerprint, plans))) == 2  # so stored results and kernels are never taken again
     with pytest.raises(mfcjax.InputError, match=r"pure_callback.*set the backend"):
         mfcjax.sweep(scenario, **study, solver={"backend": "native"})

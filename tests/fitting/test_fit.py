@@ -20,8 +20,8 @@ from mfcjax.exporting import choice
 from mfcjax.fitting import search
 from mfcjax.fitting.noise import Noise
 from mfcjax.study import check_output
-from mfcjax.study.plan import Plan
-from mfcjax.study.study_file import Source
+from mfcjax.study.api import read_study
+from mfcjax.study.source import Source
 
 SCENARIO = rigs.heater()
 SAMPLED = {"sample_time": 1.0}
@@ -36,7 +36,7 @@ def values(results, key="value"):
 
 
 def plan(**tables):
-    return Plan(Source({"scenario": SCENARIO, **tables}))
+    return read_study(Source({"scenario": SCENARIO, **tables}))
 
 
 @pytest.fixture(scope="module")
@@ -327,7 +327,7 @@ def test_plant_and_model_take_a_fits_values_unless_the_study_has_its_own(fitted)
     assert experiment.draws is None
     assert "s is left out" in plan(fitted=fitted).warnings[0]
     with pytest.raises(InputError, match=r"The fit has .*, and this scenario does not"):
-        Plan(Source({"scenario": "acceleration", "fitted": fitted}))
+        read_study(Source({"scenario": "acceleration", "fitted": fitted}))
 
 
 def test_the_draws_have_the_fits_intervals_and_correlations(fitted):

@@ -16,8 +16,8 @@ import mfcjax
 from mfcjax.analysis.nominal import margin_batch
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.kernel import Request
-from mfcjax.study.plan import Plan
-from mfcjax.study.study_file import Source
+from mfcjax.study.api import read_study
+from mfcjax.study.source import Source
 from mfcjax.systems import parameters
 from mfcjax.systems.diagnosis import numbers
 
@@ -229,12 +229,12 @@ def test_a_wrong_setting_names_its_remedy(values, message):
 
 def test_an_unfair_comparison_is_pointed_out():
     study = {"scenario": mass(), "sweep": {"controller": ["mfc", "pid"]}, "set": {"sample_time": 0.1, "noise.y": 0.1}}
-    gains, noise = Plan(Source(study)).warnings
+    gains, noise = read_study(Source(study)).warnings
     assert "pid has no gains" in gains and "noise.y does not reach mfc" in noise
 
 
 def test_only_the_stability_check_leaves_the_studys_site():
-    plan = Plan(Source({"scenario": mass(), "set": LIMITED}))
+    plan = read_study(Source({"scenario": mass(), "set": LIMITED}))
     experiment = dataclasses.replace(plan.experiment, site="cluster")
     assert experiment.batch(Request(("iae",)), experiment.given).site == "cluster"
     assert margin_batch(experiment).site != "cluster"

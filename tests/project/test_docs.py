@@ -9,8 +9,8 @@ import pytest
 from conftest import ROOT
 
 import mfcjax
-from mfcjax.study.plan import Plan
-from mfcjax.study.study_file import Source
+from mfcjax.study.api import read_study
+from mfcjax.study.source import Source
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "benchmarks" / "README.md"]
 
@@ -36,7 +36,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 
 def test_study_examples_are_valid():
     studies = [tomllib.loads(text) for page in PAGES for text in blocks(page, "toml") if text.startswith("scenario")]
-    assert len(studies) > 4 and not any(Plan(Source(study)).warnings for study in studies)
+    assert len(studies) > 4 and not any(read_study(Source(study)).warnings for study in studies)
 
 
 def test_the_arm_tutorial_is_the_shipped_file_and_is_short():

@@ -17,13 +17,13 @@ from mfcjax.plot.view import View
 from mfcjax.reports.report import Report
 from mfcjax.reports.tables import tables
 from mfcjax.study import best
-from mfcjax.study.plan import Plan
-from mfcjax.study.study_file import Source
+from mfcjax.study.api import read_study
+from mfcjax.study.source import Source
 
 
 def roles(scenario, *axes, controllers=("mfc", "pid"), **tables):
     sweep = {"controller": list(controllers)} | {name: [0.5, 1.0] for name in axes}
-    found = Plan(Source({"scenario": scenario, "sweep": sweep, **tables})).experiment.roles
+    found = read_study(Source({"scenario": scenario, "sweep": sweep, **tables})).experiment.roles
     return found.choices[1:], found.ignored
 
 
@@ -85,7 +85,7 @@ def test_runs_along_an_ignored_axis_are_copied_across_chunks(is_stored, tmp_path
     solved, solve = [], stream._solve
     monkeypatch.setattr(stream, "chunk_size", lambda *_: 5)
     monkeypatch.setattr(stream, "_solve", lambda *x: solved.extend(x[2]["pid_kp"]) or solve(*x))
-    monkeypatch.setattr("mfcjax.study.api.write_report", lambda *_: "")
+    monkeypatch.setattr("mfcjax.study.output_files.write_report", lambda *_: "")
     monkeypatch.setattr("mfcjax.analysis.signals.signal_batch", lambda _: None)
     axes = {"epsilon": [0.1, 0.2], "pid_kp": [3, 1, 2, 4], "plant.push": [1, 2, 3]}
     with pytest.warns(mfcjax.StudyWarning, match="pid_kp has no effect"):
@@ -125,7 +125,7 @@ def test_figures_hold_a_choice_at_the_nearest_stable_value(slope, held):
 
 def test_the_corners_hold_a_choice_where_the_other_figures_do(tmp_path, monkeypatch):
     """The loop is stable if slope < k1 / ε², so nowhere at the default k1 of 2."""
-    monkeypatch.setattr("mfcjax.study.api.write_report", lambda *_: None)
+    monkeypatch.setattr("mfcjax.study.output_files.write_report", lambda *_: None)
     axes = {"epsilon": [0.1, 0.2], "k1": [2, 50], "plant.slope": [600, 700]}
     with pytest.warns(mfcjax.StudyWarning, match="unstable"):
         mfcjax.sweep(chain(2), axes, set={"t_end": 0.05, "settle_time": 0, "plant.push": 1}, out=tmp_path)

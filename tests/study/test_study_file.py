@@ -15,8 +15,8 @@ from typer.testing import CliRunner
 import mfcjax
 from mfcjax.batch import cache
 from mfcjax.cli import app
-from mfcjax.study.plan import Plan
-from mfcjax.study.study_file import Source
+from mfcjax.study.api import read_study
+from mfcjax.study.source import Source
 
 HEAD = 'scenario = "acceleration"\n'
 TUNE = '[tune]\nobjective = "peak_torque"\n'
@@ -80,7 +80,7 @@ MISTAKES = {
 def no_stability_check(request, monkeypatch):
     """It compiles a kernel for each scenario and controller, so only the test that is about it has it."""
     if "standstill" not in request.node.name:
-        monkeypatch.setattr(Plan, "instability", lambda *_: [])
+        monkeypatch.setattr(read_study, "instability", lambda *_: [])
 
 
 def check(path, content, *options):
@@ -181,7 +181,7 @@ SHIPPED = sorted((ROOT / "studies").glob("*.toml"))
 
 @pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
 def test_the_shipped_studies_are_valid(path):
-    plan = Plan(Source.read(path))
+    plan = read_study(Source.read(path))
     assert not plan.warnings
     assert plan.experiment.runs >= (50_000 if path.stem == "peaking_map" else 1)
 
@@ -189,7 +189,7 @@ def test_the_shipped_studies_are_valid(path):
 def test_new_writes_a_valid_study_and_overwrites_nothing(tmp_path):
     arguments = ["new", str(tmp_path / "demo")]
     assert CliRunner().invoke(app, arguments).exit_code == 0
-    assert Plan(Source.read(tmp_path / "demo.toml")).experiment.runs == 2 * 16 * 17
+    assert read_study(Source.read(tmp_path / "demo.toml")).experiment.runs == 2 * 16 * 17
     (tmp_path / "demo.toml").write_text("mine")
     assert CliRunner().invoke(app, arguments).exit_code == 2
     assert (tmp_path / "demo.toml").read_text() == "mine"

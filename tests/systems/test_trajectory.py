@@ -11,8 +11,8 @@ import mfcjax
 from mfcjax.files import Keys, Quantity, read_signal
 from mfcjax.plot.view import View
 from mfcjax.reports.tables import tables
-from mfcjax.study.plan import Plan
-from mfcjax.study.study_file import Source
+from mfcjax.study.api import read_study
+from mfcjax.study.source import Source
 
 ARM = runpy.run_path(ROOT / "studies" / "arm.py")["arm"]()
 TIME = np.linspace(0, 6, 61)
@@ -29,7 +29,7 @@ def plan(tmp_path):
         if text:
             (tmp_path / "path.csv").write_text(text, encoding="utf-8")
             keys["file"] = "path.csv"
-        return Plan(Source({"scenario": scenario, "reference": keys}, folder=tmp_path))
+        return read_study(Source({"scenario": scenario, "reference": keys}, folder=tmp_path))
 
     return plan
 
