@@ -21,19 +21,21 @@ SAMPLES = 1000  # at which a sampled run is cut short: XLA takes milliseconds fo
 
 def some_runs(plan):
     experiment, rng = plan.experiment, np.random.default_rng(0)
-    count = RUNS if plan.task else min(RUNS, experiment.runs)
+    count = RUNS if experiment.tuned else min(RUNS, experiment.runs)
     values = experiment.at(rng.choice(experiment.points, count, replace=experiment.points < count))
     values |= experiment.draws.values(0, count) if experiment.draws else {}
     if "sample_time" in values:
         times = {name: values.get(name, experiment.nominal(name)) for name in ("t_end", "settle_time")}
         share = np.minimum(SAMPLES * values["sample_time"] / times["t_end"], 1)
         values |= {name: share * time for name, time in times.items()}
-    return values | (plan.task.box.values(rng.uniform(0.3, 0.8, (count, len(experiment.tuned)))) if plan.task else {})
+    if experiment.tuned:
+        values |= plan.task.box.values(rng.uniform(0.3, 0.8, (count, len(experiment.tuned))))
+    return values
 
 
 def row(path):
     plan = read_study(Source.read(path))
-    values, request = some_runs(plan), plan.task.request if plan.task else Request(plan.experiment.metrics)
+    values, request = some_runs(plan), plan.task.request if plan.experiment.tuned else Request(plan.experiment.metrics)
     on_xla = dataclasses.replace(plan.experiment, options=dataclasses.replace(plan.experiment.options, backend="xla"))
     batch = plan.experiment.batch(request)
     ours, theirs = batch(values), on_xla.batch(request)(values)

@@ -10,13 +10,13 @@ from plants import chain
 from scipy import stats
 
 import mfcjax
-from mfcjax.analysis import nominal, statistics
+from mfcjax.analysis import stability, statistics
 from mfcjax.analysis.bounds import impulse_norms
 from mfcjax.analysis.descent import Local, descend
-from mfcjax.analysis.intervals import interval_of_counts, probability_interval
-from mfcjax.analysis.sensitivity import sobol_indices
+from mfcjax.analysis.statistics import interval_of_counts, probability_interval
+from mfcjax.study.sensitivity import sobol_indices
 from mfcjax.analysis.tuning import Tuner
-from mfcjax.analysis.worst_case import worst_case
+from mfcjax.study import worst_case
 from mfcjax.base.limits import Limit
 from mfcjax.batch.batch import Checks
 from mfcjax.batch.checkpoints import Checkpoints
@@ -114,7 +114,7 @@ def test_the_worst_case_is_climbed_in_any_unit_and_without_a_gradient(formulas, 
     made = plan(sample={"k1": {"uniform": [1, 2]}}, samples=4, worst_case={"metric": "precision"})
     k = made.experiment.draws.values(0, 4)["k1"]
     data = xr.Dataset({"precision": ("sample", unit * k), "status": ("sample", ["ok"] * 4), "k1": ("sample", k)})
-    found = worst_case(made.experiment, data, "precision", made.worst_box)
+    found = worst_case.search(made.experiment, data, "precision", made.analyses[0].box)
     assert found["k1"] == 2 and found["converged"]
 
 
@@ -127,7 +127,7 @@ def test_the_worst_draws_are_ranked_in_any_unit():
 @pytest.mark.parametrize("seconds", [1e-6, 1.0, 1e9])
 def test_the_margin_is_judged_in_any_unit_of_time(seconds):
     experiment = plan(set={"t_end": 10 * seconds, "settle_time": 0}).experiment
-    assert nominal.is_unstable(np.array([-1e-2, -1e-12, 1]) / seconds, experiment).tolist() == [True, False, False]
+    assert stability.is_unstable(np.array([-1e-2, -1e-12, 1]) / seconds, experiment.horizon).tolist() == [True, False, False]
     excess, _ = Limit("stability_margin", 2 / seconds, lower=True).excess(1 / seconds, experiment.horizon)
     assert excess == pytest.approx(math.log(2), rel=0.01)
 
@@ -229,7 +229,7 @@ def test_results_that_are_open_get_a_new_title_atomically(tmp_path, monkeypatch)
         path.write_bytes(b"half")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("mfcjax.batch.storing.store.finish", crash)
+    monkeypatch.setattr("mfcjax.study.output_folder.add_attributes", crash)
     with pytest.raises(KeyboardInterrupt):
         study("Third")
     assert mfcjax.load(tmp_path).title == "Second" and not (tmp_path / "previous").exists()
@@ -237,13 +237,13 @@ def test_results_that_are_open_get_a_new_title_atomically(tmp_path, monkeypatch)
 
 def test_the_study_functions_name_every_key_of_a_study():
     keys, not_with_tune = (
-        set(schema.Study.model_fields) - {"fit"},
+        set(schema.Tables.model_fields) - {"fit"},
         {"tune", "sensitivity", "worst_case", "guarantee", "peaking"},
     )
     wanted = {
         mfcjax.sweep: keys - {"sweep"},
         mfcjax.monte_carlo: keys,
-        mfcjax.tune: keys - not_with_tune | set(schema.Tune.model_fields),
+        mfcjax.tune: keys - not_with_tune | set(schema.TuneTable.model_fields),
     }
     for function, names in wanted.items():
         assert names <= inspect.signature(function).parameters.keys()

@@ -18,12 +18,11 @@ from scipy.stats import qmc
 
 import mfcjax
 from mfcjax.analysis import statistics
-from mfcjax.analysis.intervals import probability_interval
-from mfcjax.analysis.sensitivity import sobol_indices
+from mfcjax.analysis.statistics import probability_interval
+from mfcjax.study.sensitivity import sobol_indices
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.draws import Distribution, Draws, UnitCube
 from mfcjax.batch.kernel import Request
-from mfcjax.batch.storing import store
 
 METRICS = ["peak_torque", "precision"]
 CARS = {"mu": {"uniform": [0.5, 1]}, "plant.m": {"normal": [1950, 100]}, "plant.k_c": {"normal": [5300, 106]}}
@@ -104,7 +103,7 @@ def test_failed_draws_break_every_limit_and_the_worst_replay(tmp_path):
 
 
 def test_statistics_are_exact_when_read_in_slabs(monkeypatch):
-    monkeypatch.setattr(store, "SLAB", 100)
+    monkeypatch.setattr("mfcjax.results.column.SLAB", 100)
     rng = np.random.default_rng(0)
     values = np.array(
         [rng.normal(size=5000), np.sort(rng.normal(size=5000)), rng.integers(3, size=5000), np.ones(5000)]

@@ -19,7 +19,6 @@ from mfcjax.batch import cache
 from mfcjax.batch.batch import Batch, prepare
 from mfcjax.batch.kernel import Request
 from mfcjax.compiler import machine
-from mfcjax.study import identity
 from mfcjax.study.api import read_study
 from mfcjax.study.source import Source
 
@@ -158,7 +157,7 @@ def test_a_callback_falls_back_to_xla_with_a_note_and_is_never_stale(tmp_path, m
     assert len(ours) == len(mfcjax.findings(found)["notes"]) == 1 and mfcjax.findings(found)["backend"] == "xla"
     assert found["precision"] == pytest.approx(0.2, rel=1e-3)
     plans = (read_study(Source({"scenario": scenario, "sweep": study["axes"], "set": study["set"]})) for _ in range(2))
-    assert len(set(map(identity.fingerprint, plans))) == 2  # so stored results and kernels are never taken again
+    assert len({plan.fingerprint() for plan in plans}) == 2  # so stored results and kernels are never taken again
     with pytest.raises(mfcjax.InputError, match=r"pure_callback.*set the backend"):
         mfcjax.sweep(scenario, **study, solver={"backend": "native"})
 

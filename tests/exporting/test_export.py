@@ -25,7 +25,6 @@ from mfcjax.exporting.build import Built
 from mfcjax.exporting.closed_loop import Outcome
 from mfcjax.exporting.code import Code
 from mfcjax.exporting.law import Law
-from mfcjax.exporting.stability import Stability
 
 pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is not installed")
 needs_the_target = pytest.mark.skipif(bool(target.MISSING), reason=f"not installed: {', '.join(target.MISSING)}")
@@ -263,10 +262,10 @@ def test_a_margin_that_is_too_narrow_or_unknown_is_said(stage):
     """The model loop has both poles at −3. With an input of at least −0.5, a load of 1 allows no rest."""
     (study := stage[0] / "studies" / "margin.toml").write_text(STUDY + "limits.stability_margin.min = 4")
     design = api.chosen(study, {}, None, {})
-    narrow, unknown = Stability.of(design), Stability.of(design, {"actuator.min": -0.5})
+    narrow, unknown = design.stability(), design.stability({"actuator.min": -0.5})
     assert narrow.margin == pytest.approx(3, rel=1e-3) and not narrow.is_unstable and not unknown.is_unstable
-    assert list(narrow.doubts(design)) == ["The design itself breaks the limit stability_margin ≥ 4."]
-    assert "stability is unknown" in next(unknown.doubts(design))
+    assert list(design.stability_doubts(narrow)) == ["The design itself breaks the limit stability_margin ≥ 4."]
+    assert "stability is unknown" in next(design.stability_doubts(unknown))
 
 
 def test_an_error_that_is_next_to_nothing_may_move_unless_the_code_is_wrong(stage, tmp_path, monkeypatch):

@@ -19,7 +19,6 @@ from mfcjax.cli import app
 from mfcjax.exporting import choice
 from mfcjax.fitting import search
 from mfcjax.fitting.noise import Noise
-from mfcjax.study import check_output
 from mfcjax.study.api import read_study
 from mfcjax.study.source import Source
 
@@ -241,7 +240,7 @@ def test_a_file_in_other_units_with_gaps_in_either_channel(tmp_path):
     table.to_csv(file, index=False)
 
     def read(**keys):
-        return plan(fit={"log": {"file": str(file), **keys}, "bounds": HEATER_BOUNDS}).fit.task.logs[0]
+        return plan(fit={"log": {"file": str(file), **keys}, "bounds": HEATER_BOUNDS}).task.logs[0]
 
     log, kept = read(input="u", output="T"), np.delete(np.arange(900), [0, 1, 50, 51])
     assert log.time == pytest.approx(kept) and log.output == pytest.approx(LOG["y"][kept])
@@ -258,7 +257,7 @@ def test_a_repeated_time_is_a_jump_and_one_that_starts_again_is_refused(tmp_path
         pd.DataFrame({"t (s)": time, "u (%)": u, "T (degC)": 20 + np.sin(time)}).to_csv(file, index=False)
         return plan(fit={"log": {"file": str(file), "input": "u", "output": "T"}, "bounds": HEATER_BOUNDS})
 
-    (log,) = planned(np.r_[0:11, 10:30], [0] * 11 + [60] * 20).fit.task.logs
+    (log,) = planned(np.r_[0:11, 10:30], [0] * 11 + [60] * 20).task.logs
     assert log.input_at(np.array([9.999, 10.001])).tolist() == [0, 60] and log.time.tolist() == list(range(30))
     assert "merged to their mean" in planned(np.arange(60) // 2, np.arange(60)).warnings[0]
     with pytest.raises(InputError, match=r"line 22 runs backwards.*a list of logs"):
@@ -392,7 +391,7 @@ def test_the_shipped_example_is_understood():
 
 
 def test_an_infinite_limit_is_checked_as_valid_json():
-    assert check_output.understood(plan(set={"actuator.min": -np.inf}))["set"] == {"actuator.min": "-inf"}
+    assert plan(set={"actuator.min": -np.inf}).check()["set"] == {"actuator.min": "-inf"}
 
 
 def test_swapped_columns_of_a_slow_test_are_found_although_they_fit_fairly_well():

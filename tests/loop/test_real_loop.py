@@ -13,7 +13,7 @@ from real_plants import ADRC, CART, LIMITED, METRICS, ROWS, Mass, lag, mass
 from scipy.integrate import solve_ivp
 
 import mfcjax
-from mfcjax.analysis.nominal import margin_batch
+from mfcjax.analysis.stability import Stability
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.kernel import Request
 from mfcjax.study.api import read_study
@@ -237,4 +237,4 @@ def test_only_the_stability_check_leaves_the_studys_site():
     plan = read_study(Source({"scenario": mass(), "set": LIMITED}))
     experiment = dataclasses.replace(plan.experiment, site="cluster")
     assert experiment.batch(Request(("iae",)), experiment.given).site == "cluster"
-    assert margin_batch(experiment).site != "cluster"
+    assert Stability.of(experiment).batch.site != "cluster"

@@ -12,7 +12,6 @@ from scipy import signal
 import mfcjax
 from mfcjax.batch import stream
 from mfcjax.batch.model_use import unread
-from mfcjax.batch.storing import store
 from mfcjax.plot.view import View
 from mfcjax.reports.report import Report
 from mfcjax.reports.tables import tables
@@ -141,7 +140,7 @@ def test_an_unresolved_design_is_not_the_best():
 
 def test_the_safest_design_is_the_safest_at_its_worst(monkeypatch):
     """ε = 0.1 is safe without a push, and breaks the limit in 60 % with one. ε = 0.2 does in 20 % and 30 %."""
-    monkeypatch.setattr(store, "SLAB", 3)
+    monkeypatch.setattr("mfcjax.results.column.SLAB", 3)
     metrics = {"precision": lambda p: p.a + xr.where(p.epsilon == 0.1, 0.6 * p.push, 0.2 + 0.1 * p.push)}
     axes, draws = {"push": [0.0, 1.0], "epsilon": [0.1, 0.2]}, {"a": (np.arange(10) + 0.5) / 10}
     report = Report(invented.results(axes, metrics, draws=draws, limits={"precision": 1}), {})

@@ -22,10 +22,10 @@ from plants import chain
 from typer.testing import CliRunner
 
 import mfcjax
-from mfcjax.batch.storing.store import slabs
+from mfcjax.results.column import boxes
+from mfcjax.results.records import write_csv
 from mfcjax.cli import app
 from mfcjax.plot import style
-from mfcjax.study import output_files
 
 MARKUP = r"=<script>alert(1)</script> $\oops$ [red]&"
 STUDY = f"""scenario = "acceleration"
@@ -150,13 +150,12 @@ def test_limits_out_of_reach_exit_with_1(tmp_path):
 
 
 @pytest.mark.parametrize("shape", [(7,), (3, 1, 5), (2, 3, 4, 2)])
-def test_slabs_cover_any_range_in_order(shape):
+def test_boxes_cover_any_range_in_order(shape):
     array = np.arange(np.prod(shape)).reshape(shape)
     for start in range(array.size):
         for stop in range(start + 1, array.size + 1):
-            assert np.concatenate([array[box].ravel() for box in slabs(start, stop, shape)]).tolist() == list(
-                range(start, stop)
-            )
+            runs = range(start, stop)
+            assert np.concatenate([array[box].ravel() for box in boxes(runs, shape)]).tolist() == list(runs)
 
 
 def test_a_study_survives_interruptions_at_any_moment(tmp_path):
@@ -292,9 +291,10 @@ def test_small_sweeps_get_figures_that_tell_their_runs_apart(tmp_path, axes, fig
     assert entries <= {text.get_text() for text in sheet.findobj(Text)}
 
 
-def test_the_table_keeps_every_digit_of_any_float():
+def test_the_table_keeps_every_digit_of_any_float(tmp_path):
     drawn = np.random.default_rng(0).integers(0, 2**64, 10_000, np.uint64).view(float)
     column = np.append(drawn, [np.nan, np.inf, -np.inf, 0.0, 5e-324, 1e-5, 1e22])
-    cells = output_files._cells(column, False)
+    write_csv(tmp_path / "table.csv", xr.Dataset({"x": ("sample", column)}))
+    cells = (tmp_path / "table.csv").read_text().splitlines()[1:]
     assert np.array_equal([float(cell) for cell in cells], column, equal_nan=True)
     assert cells[-7:-1] == ["NaN", "inf", "-inf", "0.0", "5e-324", "1e-05"]

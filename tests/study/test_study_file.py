@@ -16,6 +16,7 @@ import mfcjax
 from mfcjax.batch import cache
 from mfcjax.cli import app
 from mfcjax.study.api import read_study
+from mfcjax.study.grid import GridStudy
 from mfcjax.study.source import Source
 
 HEAD = 'scenario = "acceleration"\n'
@@ -80,7 +81,7 @@ MISTAKES = {
 def no_stability_check(request, monkeypatch):
     """It compiles a kernel for each scenario and controller, so only the test that is about it has it."""
     if "standstill" not in request.node.name:
-        monkeypatch.setattr(read_study, "instability", lambda *_: [])
+        monkeypatch.setattr("mfcjax.study.sweep.Sweep.described", GridStudy.described)
 
 
 def check(path, content, *options):

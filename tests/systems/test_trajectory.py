@@ -128,7 +128,7 @@ def test_any_quantity_is_read_in_its_unit(tmp_path, unit, header, factor):
 
 def test_a_car_of_ones_own_follows_a_speed_and_not_its_wheels(plan):
     found = plan(table("t,v (km/h)", [0, 10, 20, 30], [72, 90, 108, 126]), scenario=mfcjax.cruise.acceleration())
-    assert found.reference.summary == pytest.approx({"duration_s": 30, "smallest": 20, "largest": 35, "unit": "m/s"})
+    assert found.subject.reference == pytest.approx({"duration_s": 30, "smallest": 20, "largest": 35, "unit": "m/s"})
 
 
 def test_the_arm_follows_a_trajectory_from_a_csv_file():
