@@ -14,17 +14,16 @@ from mfcjax.analysis import stability, statistics
 from mfcjax.analysis.bounds import impulse_norms
 from mfcjax.analysis.descent import Local, descend
 from mfcjax.analysis.statistics import interval_of_counts, probability_interval
-from mfcjax.study.sensitivity import sobol_indices
 from mfcjax.analysis.tuning import Tuner
-from mfcjax.study import worst_case
 from mfcjax.base.limits import Limit
 from mfcjax.batch.batch import Checks
 from mfcjax.batch.checkpoints import Checkpoints
 from mfcjax.batch.draws import Distribution, Draws, UnitCube
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.sites import Solved
-from mfcjax.study import schema
+from mfcjax.study import schema, worst_case
 from mfcjax.study.api import read_study
+from mfcjax.study.sensitivity import sobol_indices
 from mfcjax.study.source import Source
 
 
@@ -127,7 +126,11 @@ def test_the_worst_draws_are_ranked_in_any_unit():
 @pytest.mark.parametrize("seconds", [1e-6, 1.0, 1e9])
 def test_the_margin_is_judged_in_any_unit_of_time(seconds):
     experiment = plan(set={"t_end": 10 * seconds, "settle_time": 0}).experiment
-    assert stability.is_unstable(np.array([-1e-2, -1e-12, 1]) / seconds, experiment.horizon).tolist() == [True, False, False]
+    assert stability.is_unstable(np.array([-1e-2, -1e-12, 1]) / seconds, experiment.horizon).tolist() == [
+        True,
+        False,
+        False,
+    ]
     excess, _ = Limit("stability_margin", 2 / seconds, lower=True).excess(1 / seconds, experiment.horizon)
     assert excess == pytest.approx(math.log(2), rel=0.01)
 

@@ -19,10 +19,10 @@ from scipy.stats import qmc
 import mfcjax
 from mfcjax.analysis import statistics
 from mfcjax.analysis.statistics import probability_interval
-from mfcjax.study.sensitivity import sobol_indices
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.draws import Distribution, Draws, UnitCube
 from mfcjax.batch.kernel import Request
+from mfcjax.study.sensitivity import sobol_indices
 
 METRICS = ["peak_torque", "precision"]
 CARS = {"mu": {"uniform": [0.5, 1]}, "plant.m": {"normal": [1950, 100]}, "plant.k_c": {"normal": [5300, 106]}}

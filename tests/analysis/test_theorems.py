@@ -11,11 +11,11 @@ from plants import chain
 
 import mfcjax
 from mfcjax.analysis.bounds import METHODS, impulse_norms
-from mfcjax.study.theorems import compare_peaks
 from mfcjax.batch.batch import Batch
 from mfcjax.cruise import acceleration
 from mfcjax.study.api import read_study
 from mfcjax.study.source import Source
+from mfcjax.study.theorems import compare_peaks
 
 
 @pytest.mark.parametrize(

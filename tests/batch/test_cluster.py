@@ -136,7 +136,9 @@ def in_mid_study(monkeypatch, mishap):
 def assert_it_goes_on(out, monkeypatch):
     said = []
     monkeypatch.setattr(Monitor, "say", lambda _, message: said.append(message))
-    monkeypatch.setattr("mfcjax.study.output_files.write_report", lambda *_: "")  # drawing takes longer than all the rest
+    monkeypatch.setattr(
+        "mfcjax.study.output_files.write_report", lambda *_: ""
+    )  # drawing takes longer than all the rest
     assert 2 <= (kept := len(list(out.glob(".mfcjax/*/*.npz")))) < 15
     xr.testing.assert_equal(large(out=out), large_here())
     assert f"Went on from {kept} finished pieces of an interrupted run." in said

@@ -22,10 +22,10 @@ from plants import chain
 from typer.testing import CliRunner
 
 import mfcjax
-from mfcjax.results.column import boxes
-from mfcjax.results.records import write_csv
 from mfcjax.cli import app
 from mfcjax.plot import style
+from mfcjax.results.column import boxes
+from mfcjax.results.records import write_csv
 
 MARKUP = r"=<script>alert(1)</script> $\oops$ [red]&"
 STUDY = f"""scenario = "acceleration"
