@@ -17,6 +17,16 @@ from mfcjax.systems.parameters import parameter
 from mfcjax.systems.references import AbstractReference, SetPoint, Spline
 from mfcjax.systems.types import Named, Scalar, Scalars
 
+WORDS = {
+    "mu": "friction μ",
+    "mu_hat": "friction estimate",
+    "inconsistency_kmh": "initial inconsistency",
+    "steady_speed_kmh": "steady speed",
+    "speed_error_kmh": "speed error",
+    "wheel_speed_kmh": "wheel speed",
+}
+"""How figures and reports name the car's parameters, metrics and signals. Their units are shown beside them."""
+
 _METRICS = {
     "peak_torque": Peak("T_m", "N m"),
     "peak_input": Peak("u", "N m"),

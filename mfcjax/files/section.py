@@ -1,4 +1,4 @@
-"""The study file's keys for reading any file, and its [reference] table."""
+"""The study file's keys for reading any file, and its [reference] table. The rest of the reader needs no pydantic."""
 
 import dataclasses
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mfcjax.base.outcomes import PROMISE
 from mfcjax.base.text import printable
-from mfcjax.cruise import words as cruise
+from mfcjax.cruise import scenarios as cruise
 
 CONTROLLERS = {
     "mfc": "MFC",

@@ -212,10 +212,6 @@ class Scenario:
         template = self.template(controller, given)
         return ParametricLoop(controller, self.parameters, template, configure, self.all_metrics, self.packaged)
 
-    def around(self, controller: str, template: ClosedLoop) -> ParametricLoop:  # MOVED
-        args = self.parameters, template, functools.partial(_configured, self._catalogue.parameters)  # MOVED
-        return ParametricLoop(controller, *args, self.all_metrics, self.packaged)  # MOVED
-
     def parameter(self, name: str) -> parameters.Parameter:
         if name not in self.parameters:
             raise self.unknown_parameter(name)

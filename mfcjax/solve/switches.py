@@ -78,7 +78,3 @@ def check_derivatives_exist(loop: ParametricLoop, names: Sequence[str]) -> None:
             "respect to it would be wrong. Return that time from the `breakpoints` method "
             "(`jumps` of a Function), or use a Schedule."
         )
-
-
-def check_differentiable(scenario: Any, template: Any, names: Sequence[str]) -> None:  # MOVED
-    check_derivatives_exist(scenario.around("", template), names)  # MOVED

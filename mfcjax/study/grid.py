@@ -14,8 +14,7 @@ from mfcjax.base.limits import Limit
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.draws import Distribution, Draws, Joint
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.model_use import unread
-from mfcjax.batch.roles import Roles
+from mfcjax.batch.roles import Roles, unread
 from mfcjax.controllers import PID
 from mfcjax.results import HazardThreshold, Layout
 from mfcjax.scenario import Scenario

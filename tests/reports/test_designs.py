@@ -11,7 +11,7 @@ from scipy import signal
 
 import mfcjax
 from mfcjax.batch import stream
-from mfcjax.batch.model_use import unread
+from mfcjax.batch.roles import unread
 from mfcjax.plot.view import View
 from mfcjax.reports.report import Report
 from mfcjax.reports.tables import tables
