@@ -141,7 +141,7 @@ def test_the_margin_is_judged_in_any_unit_of_time(seconds):
 )
 def test_the_worst_case_searches_the_whole_range(law, box):
     made = plan(sample={"plant.gain": law}, worst_case={"metric": "precision"})
-    assert made.worst_box.bounds["plant.gain"] == pytest.approx(box, rel=1e-12, abs=0)
+    assert made.analyses[0].box.bounds["plant.gain"] == pytest.approx(box, rel=1e-12, abs=0)
 
 
 def test_sobol_indices_name_the_noise_as_the_cause():

@@ -274,7 +274,7 @@ def test_empty_rows_in_a_log_without_a_time_get_a_warning(tmp_path):
 
     assert "Line 102 holds no sample" in planned("").warnings[0]
     as_advised = planned("NaN")
-    assert not as_advised.warnings and as_advised.fit.task.logs[0].time[-1] == 899
+    assert not as_advised.warnings and as_advised.task.logs[0].time[-1] == 899
 
 
 @pytest.mark.parametrize(
@@ -453,5 +453,5 @@ def test_figures_and_export_hold_a_swept_condition_at_the_fitted_value(fitted):
 
 
 def test_a_fitted_dead_time_can_have_its_first_command_in_an_export(fitted):
-    design = choice.of_study(plan(fitted=fitted, set=SAMPLED), {"actuator.initial": 4.0})
+    design = choice.of_study(plan(fitted=fitted, set=SAMPLED).source, {"actuator.initial": 4.0})
     assert design.given["actuator.initial"] == 4 and design.given["actuator.delay"] > 0

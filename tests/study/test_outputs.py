@@ -206,11 +206,12 @@ def test_a_full_disk_costs_no_finished_work(tmp_path, monkeypatch):
     np.testing.assert_allclose(found["precision"], found["epsilon"] ** 2 / 2, rtol=1e-3)
 
 
-def test_help_imports_no_jax():
+def test_help_imports_nothing_that_only_a_study_needs():
     done = subprocess.run(
         [sys.executable, "-m", "mfcjax", "--help"], env={"PYTHONPROFILEIMPORTTIME": "1"}, capture_output=True, text=True
     )
-    assert "check" in done.stdout and " typer\n" in done.stderr and " jax\n" not in done.stderr
+    assert "check" in done.stdout and " typer\n" in done.stderr
+    assert not [name for name in ("xarray", "pandas", "diffrax", "matplotlib") if f" {name}\n" in done.stderr]
 
 
 def test_a_new_title_needs_no_simulation_and_an_edited_file_is_kept(written, tmp_path):
