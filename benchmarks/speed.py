@@ -1,6 +1,6 @@
 """Every kind of loop through `mfcjax.sweep`, with its checks, beside its peer.
 
-python benchmarks/speed.py CHECKOUT [WORKLOAD …]    # CHECKOUT holds commit 2c9d85b, which is the peer of some
+python benchmarks/speed.py CHECKOUT [WORKLOAD …]    # CHECKOUT holds commit 2e28237, which is the peer of some
 
 Each measurement has a process of its own, and comes after a first call that compiles. They take turns.
 """
@@ -38,12 +38,12 @@ class Workload(NamedTuple):
 
 
 WORKLOADS = {
-    "standard": Workload(("acceleration",), standard_axes(32), {}, ("CasADi", "2c9d85b")),
+    "standard": Workload(("acceleration",), standard_axes(32), {}, ("CasADi", "2e28237")),
     "smooth": Workload(("pendulum",), PENDULUM, {}, ("heyoka",)),
     "sampled": Workload(("pendulum",), PENDULUM, SAMPLED, ("scalar C",), "processor"),
     "sampled, AVX2 alone": Workload(("pendulum",), PENDULUM, SAMPLED, ("scalar C",), "processor"),
-    "sampled observer": Workload(("pendulum",), PENDULUM, OBSERVER, ("2c9d85b",), "processor"),
-    "sampled car": Workload(("acceleration",), CAR, SAMPLED, ("2c9d85b",), "processor"),
+    "sampled observer": Workload(("pendulum",), PENDULUM, OBSERVER, ("2e28237",), "processor"),
+    "sampled car": Workload(("acceleration",), CAR, SAMPLED, ("2e28237",), "processor"),
     **{f"rod({size})": Workload(("rod", size), LARGE, {}, ("CasADi",)) for size in (15, 40, 90, 150)},
     "masses(20)": Workload(("masses", 20), LARGE, {}, ("CasADi",)),
     "dense(40)": Workload(("dense", 40), LARGE, {}, ("CasADi",)),
@@ -98,7 +98,7 @@ def by_peer(name, peer):
 
 def measured(name, who, release):
     """The seconds a run, and the precisions."""
-    env = os.environ | {"PYTHONPATH": str(release if who == "2c9d85b" else HERE.parent)}
+    env = os.environ | {"PYTHONPATH": str(release if who == "2e28237" else HERE.parent)}
     clocks, values = json.loads(subprocess.check_output([sys.executable, __file__, "--one", name, who], env=env))
     return clocks[WORKLOADS[name].clock] / len(values), np.array(values)
 
@@ -117,7 +117,7 @@ def rows(name, release):
 
 if __name__ == "__main__" and sys.argv[1] == "--one":
     name, who = sys.argv[2:]
-    clocks, values = by_mfcjax(name) if who in ("mfcjax", "2c9d85b") else by_peer(name, who)
+    clocks, values = by_mfcjax(name) if who in ("mfcjax", "2e28237") else by_peer(name, who)
     print(json.dumps([clocks, values.tolist()]))
 elif __name__ == "__main__":
     found = [row for name in sys.argv[2:] or WORKLOADS for row in rows(name, Path(sys.argv[1]).resolve())]
