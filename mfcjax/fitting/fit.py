@@ -222,7 +222,7 @@ def _other_minima(
     is_as_good = has_ended & (cost < cost.min() + spread.chance)
     distances = np.where(is_as_good[:, None] & ~spread.is_undetermined, distances, 0.0)
     farthest = distances.max(1).argmax()
-    return (distances > 1).any(0), {label: float(column[farthest]) for label, column in values.items()}
+    return np.any(distances > 1, axis=0), {label: float(column[farthest]) for label, column in values.items()}
 
 
 def _median_rms(best: Point, draws: dict[str, np.ndarray]) -> float:
