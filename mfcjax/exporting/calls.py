@@ -83,13 +83,17 @@ def _started(step: StepFunction, inputs: Inputs, like: Kept) -> Kept:
         observer=blank.memory.observer._replace(state=observer),
         controller=blank.memory.controller._replace(state=controller),
         command=Command(0.0, step.loop.clipped(0.0)),
+        applied=None if like.memory.applied is None else step.loop.actuator.initial,
     )
     return blank._replace(memory=memory)
 
 
 def _stepped(step: StepFunction, inputs: Inputs, memory: Memory, is_running: Any) -> Kept:
-    at_first = memory.observer.state, memory.controller.state
-    states = jax.lax.cond(is_running, lambda: as_floats(step.advanced(memory, inputs)), lambda: at_first)
+    def advanced() -> Any:
+        return as_floats((*step.advanced(memory, inputs), step.next_applied(memory)))
+
+    at_first = memory.observer.state, memory.controller.state, memory.applied
+    states = jax.lax.cond(is_running, advanced, lambda: at_first)
     return Kept(step.decided(inputs, *states), inputs.t, inputs.sensed.named)
 
 
@@ -101,7 +105,7 @@ def _retuned(loop: ClosedLoop, kept: Kept) -> Kept:
 
     def decided(shift: Scalar, command: Command | None = None) -> Memory:
         state = step.loop.controller.absorbing(memory.controller.state, shift)
-        return step.decided(inputs, memory.observer.state, state, command)
+        return step.decided(inputs, memory.observer.state, state, memory.applied, command)
 
     bump = decided(0.0).command.requested - memory.command.requested
     slope = derivative(lambda shift: decided(shift).command.requested, (jnp.zeros(()),), (1.0,))

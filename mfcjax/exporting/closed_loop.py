@@ -92,7 +92,7 @@ def _overruled(law: Law, loop: ClosedLoop, inputs: Inputs, memory: Memory) -> Me
     sensors = inputs.sensed.named | ({} if inputs.sensed.y is None else {"y": inputs.sensed.y})
     reference = tuple(entry / loop.model.reference_gain() for entry in inputs.desired)
     row, own = law.row(Reading(inputs.t, sensors, reference)), law.arguments.kept.memory
-    wanted = set(jax.tree.leaves((own.observer.state, own.controller.state, own.command)))
+    wanted = set(jax.tree.leaves((own.observer.state, own.controller.state, own.command, own.applied)))
     assert memory.calls is not None
     leaves, structure = jax.tree.flatten(memory)
     for number, slot in enumerate(law.slots):

@@ -26,6 +26,7 @@ _CONSTANTS = ("H", "OK", "BAD_INPUT", "BAD_PARAMETERS", "NOT_FINITE", "NOT_START
 _MEANINGS = {
     "request": "the last command before the limits",
     "command": "the last command",
+    "u_applied": "where the actuator was, by its lag and its rate limit",
     "y_d": "the desired output",
 }
 _MOST_SOURCES = 5  # that the remark on a coefficient lists

@@ -44,7 +44,10 @@ def _settled(design: Design, loop: ParametricLoop) -> tuple[dict[str, float], li
 
     def worked_out(_: object) -> Named:
         found = {"sample_time": jnp.asarray(design.values["sample_time"])}
-        for name, place in _left_open(design, loop.at(design.values)[0]):
+        configured, _ = loop.at(design.values)
+        if configured.actuator.tells_of_rate:
+            found["actuator.initial"] = jnp.asarray(configured.initial_input(), float)
+        for name, place in _left_open(design, configured):
             if _follows(place):
                 following[name] = None
             else:
@@ -110,7 +113,10 @@ class Law:
 
     def __init__(self, design: Design) -> None:
         self.design, self.order = design, design.template.order
-        self.loop = design.scenario.parametric(design.controller, design.given)
+        given = list(design.given)
+        if design.template.actuator.tells_of_rate:  # the C must know where the actuator starts, without the plant
+            given.append("actuator.initial")
+        self.loop = design.scenario.parametric(design.controller, given)
         self._values, self.following = _settled(design, self.loop)
         self.example = self._example()
         self._same_as: dict[int, int] = {}
@@ -167,7 +173,8 @@ class Law:
             states = list(_state_names(moving.state, stem))
             names += [*states, *(f"{name}_rate" for name in states)]
         desired = ["y_d", *(f"y_d{i}" for i in range(1, self.order + 1))]
-        return [*names, *desired, "request", "command", "last_t", *(f"last_{name}" for name in sorted(sensors))]
+        commands = ["request", "command"] if memory.applied is None else ["request", "command", "u_applied"]
+        return [*names, *desired, *commands, "last_t", *(f"last_{name}" for name in sorted(sensors))]
 
     def _slots(self) -> list[Slot]:
         columns = map(jax.tree.leaves, (self.arguments.kept, *self.results[:3]))

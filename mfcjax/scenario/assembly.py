@@ -41,6 +41,11 @@ _NEEDS = {
         "actuator.rate limits how fast the actuator's lag moves, so it needs an actuator.lag. For a pure rate limit, "
         "give one that is far shorter than the loop's time constants.",
     ),
+    "actuator.rate_known": (
+        "actuator.rate",
+        "actuator.rate_known tells the controller of the rate limit, so it needs an actuator.rate. Give one, or remove "
+        "it.",
+    ),
     "actuator.initial": (
         "actuator.lag",
         "actuator.initial is where the actuator's lag starts, so it needs an actuator.lag. Give one, or remove it.",

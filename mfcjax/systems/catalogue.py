@@ -59,15 +59,15 @@ class Reach(NamedTuple):
 
     loop: set[str]
     design: set[str]
-    """Those that get to the control law and nothing else, and its sample time: what a designer chooses. The model is
-    not among them, since a study varies it to see what a wrong belief does.
+    """Those that get to the control law and nothing else, its sample time, and whether it knows the rate limit: what a
+    designer chooses. The model is not among them, since a study varies it to see what a wrong belief does.
     """
 
     @classmethod
     def of(cls, loop: Tree, known: Mapping[str, Parameter], given: Collection[str]) -> "Reach":
         law, rest = set[str](), set[str]()
         for place in places(loop):
-            if place.path[0].name == "controller" or place.name == "sample_time":
+            if place.path[0].name == "controller" or place.name in ("sample_time", "actuator.rate_known"):
                 law.update(place.entries)
             else:
                 rest.update(place.entries)

@@ -10,7 +10,7 @@ from mfcjax.systems.types import Named, Scalar, Scalars, Tree
 
 
 class Command(NamedTuple):
-    """The request u, and the command c that the limits leave of it."""
+    """The request u, and the command c that the limits leave of it. A rate limit counts if the law is told of it."""
 
     requested: Scalar
     clipped: Scalar

@@ -23,12 +23,17 @@ MAX_CLEARANCE = 0.5
 
 
 class Actuator(eqx.Module):
-    """The command c is u clipped to [min, max]. With a lag, the plant gets a, where ȧ = clip((c − a)/lag, ±rate)."""
+    """The command c is u clipped to [min, max]. With a lag, the plant gets a, where ȧ = clip((c − a)/lag, ±rate).
+
+    So the rate limit acts as further limits on the command, at a ± rate · lag. A controller always knows what `min` and
+    `max` leave of its request. With `rate_known`, it knows what these leave too.
+    """
 
     min: Scalar | None = optional(-math.inf)
     max: Scalar | None = optional(math.inf)
     lag: Scalar | None = optional(math.nan, unit="s", above=0)
     rate: Scalar | None = optional(math.inf, above=0)
+    rate_known: Scalar | None = optional(0.0, at_least=0, at_most=1, whole=True)
     initial: Scalar | None = optional(math.nan)
     delay: Scalar | None = optional(0.0, unit="s", at_least=0)
 
@@ -49,6 +54,34 @@ class Actuator(eqx.Module):
             return {}
         slope = (command - state["a"]) / self.lag
         return {"a": slope if self.rate is None else jnp.clip(slope, -self.rate, self.rate)}
+
+    @property
+    def tells_of_rate(self) -> bool:
+        """Whether there is a rate limit, of which a run may tell its controller."""
+        return self.rate is not None and self.rate_known is not None
+
+    def _excess(self, applied: Scalar, command: Scalar) -> Scalar:
+        """By how much the `command` lies beyond a ± rate · lag, as far as the controller knows."""
+        assert self.lag is not None and self.rate is not None
+        slope = (command - applied) / self.lag
+        return jnp.where(self.rate_known == 1, self.lag * (slope - jnp.clip(slope, -self.rate, self.rate)), 0.0)
+
+    def effective(self, applied: Scalar, command: Scalar) -> Scalar:
+        """The command under which the lag alone would move as the actuator does from `applied`."""
+        return command - self._excess(applied, command)
+
+    def held(self, applied: Scalar, command: Scalar, duration: Scalar) -> tuple[Scalar, Scalar]:
+        """Under a `command` that is held: the mean of the `effective` one, and a at the end. Both are exact.
+
+        The actuator ramps until the excess is used up, and then closes in on the command at the pace of its lag.
+        """
+        assert self.lag is not None and self.rate is not None
+        excess = self._excess(applied, command)
+        mean_slope = jnp.clip(excess / duration, -self.rate, self.rate)
+        ramp, ramp_share = mean_slope * duration, jnp.abs(mean_slope) / self.rate
+        closed_share = -jnp.expm1(-(1 - ramp_share) * duration / self.lag)
+        mean_command = command - ramp_share * (excess - ramp / 2)
+        return mean_command, applied + ramp + closed_share * (command - applied - ramp)
 
 
 class Sensed(NamedTuple):

@@ -161,8 +161,9 @@ class ClosedLoop(eqx.Module):
         sensed = self.sensed(t, state.plant)
         estimate, desired = self.estimate(sensed, state.observer), self.desired(t, state.reference, sensed.named)
         u, controller_rate = self.controller(t, state.controller, self.model, estimate, desired)
-        command = Command(u, self.clipped(u))
-        return Wires(sensed, controller_rate, command, command.clipped)
+        clipped = self.clipped(u)
+        known = self.actuator.effective(state.actuator["a"], clipped) if self.actuator.tells_of_rate else clipped
+        return Wires(sensed, controller_rate, Command(u, known), clipped)
 
     def rate(self, t: Scalar, state: State, input_scale: Scalar = 1.0) -> State:
         """The derivative in `input_scale` tells the solver how much of each rate is due to the plant's input."""

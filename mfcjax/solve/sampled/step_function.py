@@ -126,12 +126,16 @@ class Moving(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """What the step function keeps from one sample to the next. `observer` is the model's."""
+    """What the step function keeps from one sample to the next. `observer` is the model's.
+
+    A controller that is told of the rate limit has no sensor on the actuator. It works out the `applied` input.
+    """
 
     observer: Moving
     controller: Moving
     desired: Scalars
     command: Command
+    applied: Scalar | None = None
     calls: Scalar | None = None  # before this one. They are counted in a `ProgrammedLoop` alone
 
 
@@ -148,10 +152,12 @@ class StepFunction:
     loop: ClosedLoop
 
     def first(self, inputs: Inputs) -> Memory:
-        return self._final(inputs, self.decided(inputs, *self.started(inputs)), None)
+        applied = self.loop.initial_input() if self.loop.actuator.tells_of_rate else None
+        return self._final(inputs, self.decided(inputs, *self.started(inputs), applied), None)
 
     def __call__(self, memory: Memory, inputs: Inputs) -> Memory:
-        return self._final(inputs, self.decided(inputs, *self.advanced(memory, inputs)), memory.calls)
+        decided = self.decided(inputs, *self.advanced(memory, inputs), self.next_applied(memory))
+        return self._final(inputs, decided, memory.calls)
 
     def _final(self, inputs: Inputs, memory: Memory, calls: Scalar | None) -> Memory:
         if not isinstance(self.loop, ProgrammedLoop):
@@ -171,25 +177,47 @@ class StepFunction:
         observer = memory.observer.until_next(self._observer_field(inputs), self._duration).integrated()
         estimate = self.loop.estimate(inputs.sensed, observer)
         desired = continued(memory.desired, inputs.desired, self._duration)
-        past = memory.controller.until_next(self._field(inputs.t, estimate, desired, memory.command), self._duration)
-        return observer, self.loop.controller.advanced(past, estimate, memory.command)
+        command = self._known(memory.command, memory.applied)
+        past = memory.controller.until_next(self._field(inputs.t, estimate, desired, command), self._duration)
+        return observer, self.loop.controller.advanced(past, estimate, command)
 
-    def decided(self, inputs: Inputs, observer: Tree, controller: Tree, command: Command | None = None) -> Memory:
+    def next_applied(self, memory: Memory) -> Scalar | None:
+        """The applied input, brought up to the next sample."""
+        if memory.applied is None or not self.loop.actuator.tells_of_rate:
+            return memory.applied
+        return self.loop.actuator.held(memory.applied, memory.command.clipped, self._duration)[1]
+
+    def _known(self, command: Command, applied: Scalar | None) -> Command:
+        """What the law is told that its `command` comes to, until the next sample."""
+        if applied is None or not self.loop.actuator.tells_of_rate:
+            return command
+        return command._replace(clipped=self.loop.actuator.held(applied, command.clipped, self._duration)[0])
+
+    def decided(
+        self,
+        inputs: Inputs,
+        observer: Tree,
+        controller: Tree,
+        applied: Scalar | None = None,
+        command: Command | None = None,
+    ) -> Memory:
         """The command, unless it is given, and the rates under it, from states that are up to date."""
         loop, estimate = self.loop, self.loop.estimate(inputs.sensed, observer)
         u, rate = loop.controller(inputs.t, controller, loop.model, estimate, inputs.desired)
         command = command or Command(u, loop.clipped(u))
-        rate = loop.controller.commanded_rate(inputs.t, controller, loop.model, estimate, rate, command)
+        rate = loop.controller.commanded_rate(
+            inputs.t, controller, loop.model, estimate, rate, self._known(command, applied)
+        )
         observed = Moving(observer, self._observer_field(inputs)(observer))
-        return as_floats(Memory(observed, Moving(controller, rate), inputs.desired, command))
+        return as_floats(Memory(observed, Moving(controller, rate), inputs.desired, command, applied))
 
     def expected(self, memory: Memory, inputs: Inputs) -> tuple[Tree, Tree]:
         """The two states at the next sample, as far as this one foretells them."""
         observer = memory.observer.until_next(self._observer_field(inputs), self._duration).integrated()
         estimate = self.loop.estimate(inputs.sensed, memory.observer.state)
-        field = self._field(inputs.t, estimate, inputs.desired, memory.command)
-        past = memory.controller.until_next(field, self._duration)
-        return as_floats((observer, self.loop.controller.advanced(past, None, memory.command)))
+        command = self._known(memory.command, memory.applied)
+        past = memory.controller.until_next(self._field(inputs.t, estimate, inputs.desired, command), self._duration)
+        return as_floats((observer, self.loop.controller.advanced(past, None, command)))
 
     @property
     def _duration(self) -> Scalar:
