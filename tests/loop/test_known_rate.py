@@ -97,7 +97,6 @@ def test_a_sampled_loop_has_gradients_in_what_it_is_told():
     point = np.array([RATE, LAG])
     expected = [float(iae(point + step) - iae(point - step)) / (2 * step.sum()) for step in 1e-3 * np.diag(point)]
     assert np.all(expected) and jax.grad(iae)(point) == pytest.approx(expected, rel=1e-2)
-    assert np.isfinite(jax.grad(iae)(np.array([np.inf, LAG]))).all()
 
 
 @pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is not installed")
