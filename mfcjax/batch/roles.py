@@ -1,16 +1,19 @@
-"""Which axes of a study the designer chooses, and which a controller ignores."""
+"""Which axes of a study the designer chooses, which a controller ignores, and which move what it believes."""
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mfcjax.base.jax_internals import core
 from mfcjax.scenario import Scenario
-from mfcjax.scenario.parametric import Equations
-from mfcjax.systems.parameters import places
+from mfcjax.scenario.parametric import Equations, ParametricLoop
+from mfcjax.systems.catalogue import followed
+from mfcjax.systems.loop import ClosedLoop
+from mfcjax.systems.parameters import assign, places
 from mfcjax.systems.types import Tree
 
 
@@ -51,6 +54,20 @@ def _needed(jaxpr: core.Jaxpr) -> set[core.Var]:
     return needed
 
 
+def _read(loop: ParametricLoop) -> set[str]:
+    """The parameters from which anything in a run is computed, by a trace of the equations."""
+
+    def equations(t: Any, *values: Any) -> Tree:
+        """All that a run is made of: its parts other than the model, its jumps, its start, its rates, its signals."""
+        found = Equations(loop, loop.named(values), t, passed=lambda source: t.astype(int))
+        parts = [part.leaf for part in places(dataclasses.replace(found.whole, model=None))]
+        return parts, found.breakpoints, found.start, found.rate, found.signals
+
+    jaxpr = jax.make_jaxpr(equations)(0.0, *[0.0] * len(loop.parameters)).jaxpr
+    needed = _needed(jaxpr)
+    return {name for name, var in zip(loop.parameters, jaxpr.invars[1:], strict=True) if var in needed}
+
+
 def unread(scenario: Scenario, controller: str, given: Collection[str], varied: Collection[str]) -> set[str]:
     """Those `varied` parameters of the model from which nothing in the loop is computed.
 
@@ -60,14 +77,46 @@ def unread(scenario: Scenario, controller: str, given: Collection[str], varied: 
     asked = {name for name in varied if name.startswith("model.")}
     if not asked or not scenario.controllers[controller].measures_only_y:
         return set()
-    loop, names = scenario.parametric(controller, given), list(scenario.parameters)
+    return asked - _read(scenario.parametric(controller, given))
 
-    def equations(t: Any, *values: Any) -> Tree:
-        """All that a run is made of: its other parts, its jumps, its start, its rates and its signals."""
-        found = Equations(loop, loop.named(values), t, passed=lambda source: t.astype(int))
-        parts = [part.leaf for part in places(dataclasses.replace(found.whole, model=None))]
-        return parts, found.breakpoints, found.start, found.rate, found.signals
 
-    jaxpr = jax.make_jaxpr(equations)(0.0, *[0.0] * len(names)).jaxpr
-    needed = _needed(jaxpr)
-    return asked - {name for name, var in zip(names, jaxpr.invars[1:], strict=True) if var in needed}
+def _in_the_model_alone(template: ClosedLoop, values: Mapping[str, Any]) -> tuple[ClosedLoop, Any]:
+    """The loop with these values in its model. Everywhere else, any value will do."""
+    elsewhere = assign(template, dict.fromkeys(values, jnp.ones(())))
+    return dataclasses.replace(elsewhere, model=assign(template, values).model).prepared()
+
+
+def _read_of_the_model(loop: ParametricLoop) -> set[str]:
+    """The parameters that the controller reads in its model. A copy of a plant also holds those of its disturbance."""
+    if loop.packaged and not loop.template.controller.measures_only_y:  # it reads them all, and a trace takes time
+        return set(loop.parameters)
+    return _read(dataclasses.replace(loop, configure=_in_the_model_alone))
+
+
+def _held_by(loop: ClosedLoop, *parts: str) -> list[str]:
+    """The parameters that these parts of the loop hold."""
+    return [name for place in places(loop) if place.path[0].name in parts for name in place.entries]
+
+
+class MovedBelief(NamedTuple):
+    """A `parameter` of the rig that also `moves` one of the model or of the law: it follows, or both share it."""
+
+    parameter: str
+    moves: str
+    shared: bool
+
+
+def moved_beliefs(loop: ParametricLoop, given: Collection[str], varied: Sequence[str]) -> list[MovedBelief]:
+    """What the controller learns of the `varied` parameters, although no sensor tells it."""
+    of_model, of_law = _held_by(loop.template, "model"), _held_by(loop.template, "controller")
+    of_rig = _held_by(loop.template, "plant", "actuator", "start")
+    gets_to_the_rig = {*of_rig, *followed(of_rig, loop.parameters, given)}
+    varied = [name for name in varied if name in gets_to_the_rig]
+    found = []
+    for belief in (*of_model, *of_law):
+        sources = followed([belief], loop.parameters, given)
+        if shared := belief in of_rig:
+            sources.add(belief)
+        found += [MovedBelief(name, belief, shared) for name in varied if name in sources]
+    read = {*of_law, *_read_of_the_model(loop)} if found else ()
+    return [one for one in found if one.moves in read]

@@ -104,7 +104,8 @@ class Report:
             own = self.contents.sentences()
         else:
             own = ["Every run failed, so there is no result. The warnings say how."]
-        return [*checks.theorems(view), *own, *checks.estimates(view, self.contents.noun), *checks.audit(view)]
+        accuracy = [*checks.estimates(view, self.contents.noun), *checks.audit(view)]
+        return [*checks.theorems(view), *own, *checks.moving_model(view), *accuracy]
 
     @property
     def headline(self) -> str:

@@ -227,12 +227,16 @@ class Scenario:
             raise checks.wrong_value(name, parameter, value, self.is_input_limit(name))
         return float(value)
 
+    def completed(self, given: Mapping[str, float]) -> dict[str, Any]:
+        """A value for every parameter. Those that follow others, and are not `given`, are worked out."""
+        with checks.inspecting(), np.errstate(all="ignore"):
+            return parameters.complete(self._catalogue.parameters, given, self.bare_loop, np)[0]
+
     def is_input_limit(self, name: str) -> bool:
         """Whether the plant clips its input to ± this parameter."""
         probe = math.pi  # no plant's own limit
         with checks.inspecting():
-            values, _ = parameters.complete(self._catalogue.parameters, {name: probe}, self.bare_loop, np)
-            return bool(parameters.assign(self.bare_loop, values).plant.saturation() == probe)
+            return bool(parameters.assign(self.bare_loop, self.completed({name: probe})).plant.saturation() == probe)
 
     def check_actuator(self, lowest: float, highest: float) -> None:
         if lowest > highest:

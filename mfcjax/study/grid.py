@@ -14,11 +14,12 @@ from mfcjax.base.limits import Limit
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.draws import Distribution, Draws, Joint
 from mfcjax.batch.experiment import Experiment
-from mfcjax.batch.roles import Roles, unread
+from mfcjax.batch.roles import Roles, moved_beliefs, unread
 from mfcjax.controllers import PID
-from mfcjax.results import HazardThreshold, Layout
+from mfcjax.results import HazardThreshold, Layout, Results
 from mfcjax.scenario import Scenario
 from mfcjax.study import entries
+from mfcjax.study.job import Job
 from mfcjax.study.measured import Measured
 from mfcjax.study.schema import Tables
 from mfcjax.study.source import Source
@@ -105,6 +106,11 @@ class GridStudy(Study):
             "limits": [str(limit) for limit in self.limits],
             "tune": {},
         }
+
+    def run(self, job: Job) -> Results:
+        if moved := _moved_beliefs(self.experiment):
+            job.findings["moves_model"] = moved
+        return super().run(job)
 
     def _own_tables(self) -> dict[str, Any]:
         experiment = self.experiment
@@ -217,6 +223,16 @@ def _roles(experiment: Experiment, swept: Mapping[str, Any], asked: list[str] | 
         if axes := [name for name in varied if name not in read]:
             ignored[controller] = axes
     return Roles([name for name in swept if name == "controller" or name in chosen], ignored)
+
+
+def _moved_beliefs(experiment: Experiment) -> list[dict[str, Any]]:
+    """A record for each belief that a swept or drawn parameter moves. `nominal` is its value where nothing varies."""
+    scenario, given = experiment.scenario, experiment.given
+    varied = [*(name for name, axis in experiment.axes.items() if len(axis) > 1), *experiment.distributions]
+    loops = (scenario.parametric(controller, given) for controller in experiment.controllers)
+    found = dict.fromkeys(one for loop in loops for one in moved_beliefs(loop, given, varied))
+    nominal = scenario.completed(experiment.fixed) if found else {}
+    return [one._asdict() | {"nominal": float(nominal[one.moves])} for one in found]
 
 
 def _check_drawn(tables: Tables, experiment: Experiment) -> None:

@@ -71,7 +71,7 @@ class Reach(NamedTuple):
                 law.update(place.entries)
             else:
                 rest.update(place.entries)
-        law, rest = (names | _followed(names, known, given) for names in (law, rest))
+        law, rest = (names | followed(names, known, given) for names in (law, rest))
         return cls(law | rest, law - rest)
 
 
@@ -92,7 +92,7 @@ class _RecordingDefaults(Mapping[str, Any]):
         return len(self._known)
 
 
-def _followed(names: Collection[str], known: Mapping[str, Parameter], given: Collection[str]) -> set[str]:
+def followed(names: Collection[str], known: Mapping[str, Parameter], given: Collection[str]) -> set[str]:
     """The parameters from which those of `names` that are not given get their values, however indirectly."""
     values, done = _RecordingDefaults(known), set(given)
     while waiting := {*names, *values.read} - done:

@@ -1,10 +1,10 @@
-"""What the theorems guarantee, and what the checks and the audit found."""
+"""What the theorems guarantee, what the controller knows, and what the checks and the audit found."""
 
 import collections
 import decimal
 from collections.abc import Iterator
 
-from mfcjax.base.text import counted
+from mfcjax.base.text import counted, listed, printable
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import bracketed, percent, setting, words
 
@@ -42,6 +42,27 @@ def theorems(view: View) -> Iterator[str]:
         yield from _bounds(view)
     if peaking := view.findings.get("peaking"):
         yield peaking["statement"] + (f" It is for {peaking['at']}." if peaking["at"] else "")
+
+
+def moving_model(view: View) -> Iterator[str]:
+    """Where the controller is told of a change in the plant, which may flatter it."""
+    records = view.findings.get("moves_model", [])
+    shared = list(dict.fromkeys(record["moves"] for record in records if record["shared"]))
+    if following := [record for record in records if not record["shared"]]:
+        sources = listed(dict.fromkeys(record["parameter"] for record in following))
+        nominal = {record["moves"]: record["nominal"] for record in following}
+        verb = "follows" if len(nominal) == 1 else "follow"
+        settings = listed(name if value is None else f"{name} = {value:.6g}" for name, value in nominal.items())
+        yield printable(
+            f"The controller's model moves with the plant here, because {listed(nominal)} {verb} {sources}. To hold "
+            f"the model still, put {settings} in [set]."
+        )
+    if shared:
+        yield printable(
+            f"The controller's model moves with the plant here, because both share {listed(shared)}. To hold the model "
+            f"still, declare {'that field' if len(shared) == 1 else 'those fields'} without `name=`, and vary the "
+            "plant's own."
+        )
 
 
 def _share(error: float) -> str:
