@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -25,6 +25,11 @@ Point = dict[str, int]
 """A grid point, by its index on each axis."""
 
 
+class Outcome(NamedTuple):
+    values: dict[str, Any]  # of the choices and the tuned parameters, and of the conditions that it was tuned for alone
+    ranges: dict[str, tuple[float, float]]  # each metric's lowest and highest value over the design's conditions
+
+
 @dataclasses.dataclass(frozen=True)
 class Criteria:
     """What designs are judged by."""
@@ -37,6 +42,7 @@ class Criteria:
     horizon: float
     tuned_for: str | None = None
     maximise: bool = False
+    tuned: Sequence[str] = ()
     unstable: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # grid points, a column an axis
 
     @classmethod
@@ -45,8 +51,8 @@ class Criteria:
     ) -> "Criteria":
         """Of a study that is under way."""
         metrics = list(dict.fromkeys([*experiment.metrics, tuned_for] if tuned_for else experiment.metrics))
-        controller, estimate = experiment.controllers[0], experiment.estimate
-        return cls(experiment.roles, controller, metrics, limits, estimate, experiment.horizon, tuned_for, maximise)
+        judged_by = metrics, limits, experiment.estimate, experiment.horizon
+        return cls(experiment.roles, experiment.controllers[0], *judged_by, tuned_for, maximise, experiment.tuned)
 
     @classmethod
     def of(cls, results: Results) -> "Criteria":
@@ -61,6 +67,7 @@ class Criteria:
             results.horizon,
             layout.objective,
             maximise,
+            layout.tuned,
         )
         return criteria.with_unstable(results.data, layout.unstable)
 
@@ -271,10 +278,40 @@ class Designs:
             found = [index for name in self.controllers if (index := self.best(metric, name)) is not None]
             yield from ((metric, index) for index in sorted(found, key=lambda i: (self.scores(metric)[i], i)))
 
+    @property
+    def own_conditions(self) -> list[str]:
+        """The conditions for each of which a design of its own was tuned."""
+        return [name for name in self.conditions if any(name in self._points[x].dims for x in self.criteria.tuned)]
+
+    def tuned_at(self, point: Point) -> dict[str, float]:
+        """The tuned parameters that the controller has. Axes that the `point` lacks are taken at their first value."""
+        controller, roles = self.controllers[point.get("controller", 0)], self.criteria.roles
+        arrays = {name: self._points[name].variable for name in self.criteria.tuned}
+        return {
+            name: float(array[tuple(point.get(str(dim), 0) for dim in array.dims)])
+            for name, array in arrays.items()
+            if not roles.ignores(controller, name)
+        }
+
+    def outcome(self, index: Index) -> Outcome:
+        """What one design does. Where each condition has a design of its own, it is that of the hardest."""
+        metrics = self.criteria.metrics
+        if not self.own_conditions:
+            tuned = self.tuned_at(dict(zip(self.axes, index, strict=True)))
+            return Outcome(self.at(index) | tuned, {m: (self.low[m][index], self.high[m][index]) for m in metrics})
+        point = self.hardest(index, self.criteria.objective)
+        own = self._points.isel({name: point[name] for name in (*self.axes, *self.own_conditions)})
+        conditions = {name: own[name].item() for name in self.own_conditions}
+        ranges = {m: (own[m].values.min(), own[m].values.max()) for m in metrics}
+        return Outcome(self.at(index) | conditions | self.tuned_at(point), ranges)
+
+    def _record(self, index: Index) -> dict[str, Any]:
+        values, ranges = self.outcome(index)
+        choices = [name for name, axis in self.axes.items() if len(axis) > 1]
+        worst = {m: high if self.criteria.badness(m) > 0 else low for m, (low, high) in ranges.items()}
+        return dict.fromkeys([*choices, *self.own_conditions, *self.criteria.tuned]) | values | worst
+
     def records(self) -> list[dict[str, Any]]:
-        """The `leaders` with each metric at its worst. An axis that the controller ignores has `None`."""
-        choices = {name: None for name, axis in self.axes.items() if len(axis) > 1}
-        return [
-            {"best in": metric, **choices, **self.at(index), **{m: self.worst(m)[index] for m in self.criteria.metrics}}
-            for metric, index in (self.leaders() if self.count > 1 else ())
-        ]
+        """The `leaders` with each metric at its worst. A parameter that the controller ignores has `None`."""
+        leaders = self.leaders() if self.count > 1 else ()
+        return [{"best in": metric} | self._record(index) for metric, index in leaders]

@@ -241,6 +241,11 @@ class Tuner:
         }
         return xr.Dataset(variables, coordinates(experiment)), paths
 
+    def paths_at(self, point: int) -> np.ndarray:
+        """The searches' paths at a point that was not in focus. They are not kept, so it is searched once more."""
+        search, _ = self._search(np.array([point]))
+        return search.path
+
     def landscape(self, point: int, design: dict[str, float], path: np.ndarray) -> xr.Dataset:
         """The objective and the worst excess over the controller's first two parameters, with the searches' paths."""
         box, task, tuned = self.task.box, self.task, list(self.task.box.bounds)

@@ -221,6 +221,8 @@ def of_results(folder: Path, given: Mapping[str, Any], best: str | None) -> Desi
             )
         changes = {name: value for name, value in asked.items() if picked.get(name) is None}
         how = "the design that was picked" if picked else "the tuned design" if study.experiment.tuned else ""
+        if fronts := {x.axis: axes[x.axis] for x in study.limits if x.value is None and x.axis not in indices}:
+            raise InputError(f"A Pareto front has a design for each limit. Say which is yours, {_picking(fronts)}")
         held = _open_conditions(study, indices)
         if is_open:
             indices, how = _best(study, results, indices, best)

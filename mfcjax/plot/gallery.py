@@ -110,7 +110,7 @@ def _tuned(view: View, *axes: str) -> list[str]:
 
 
 def _of_tuning(view: View, groups: Groups) -> Iterator[Picture]:
-    objective = view.criteria.objective
+    objective = str(view.layout.objective)
     fronts = {limit.axis: limit.metric for limit in view.limits if limit.value is None}
     for axis in _lines(view):
         if axis in fronts:

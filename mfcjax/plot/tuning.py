@@ -11,6 +11,7 @@ from mfcjax.plot import style
 from mfcjax.plot.view import View
 
 _SEARCH_COLOUR = style.PALETTE[1]
+_STAR = {"color": "white", "markersize": 15, "markeredgecolor": "black", "clip_on": False}
 
 
 def _objective_label(landscape: xr.Dataset) -> str:
@@ -51,10 +52,9 @@ def _shade_infeasible(ax: Axes, x: xr.DataArray, y: xr.DataArray, excess: xr.Dat
 def _searches(ax: Axes, x: xr.DataArray, y: xr.DataArray, found: xr.Dataset) -> None:
     across, upwards = found[f"path_{x.name}"].values, found[f"path_{y.name}"].values
     start = {"color": _SEARCH_COLOUR, "markersize": 5, "markeredgecolor": "white", "clip_on": False}
-    end = {"color": "white", "markersize": 15, "markeredgecolor": "black", "clip_on": False}
     ax.plot(across, upwards, color=_SEARCH_COLOUR, linewidth=1.1)
     ax.plot(across[0], upwards[0], "o", label="starts and paths", **start)
-    ax.plot(x.attrs["best"], y.attrs["best"], "*", label="design found", **end)
+    ax.plot(x.attrs["best"], y.attrs["best"], "*", label="design found", **_STAR)
 
 
 def _plane(ax: Axes, found: xr.Dataset, objective: xr.DataArray) -> None:
@@ -109,12 +109,21 @@ def _front(ax: Axes, limits: xr.DataArray, front: xr.Dataset, objective: str, na
         ax.plot(limits, front["untuned"].where(front["untuned_feasible"]), ":", color=colour, label=f"{name}, untuned")
 
 
+def _mark_named_design(ax: Axes, view: View, objective: str, axis: str) -> None:
+    """The design that the answer names, if it lies in the slice."""
+    named, *_ = view.findings.get("best") or [{}]
+    held = {name: view.data[name].values[index] for name, index in view.held_indices(axis).items()}
+    if axis in named and all(named.get(name) in (None, value) for name, value in held.items()):
+        ax.plot(named[axis], named[objective], "*", label="the design that the answer names", **_STAR)
+
+
 def pareto(view: View, objective: str, axis: str, metric: str) -> Figure:
     """The tuned objective against the limit on `metric`, with the design before tuning."""
     figure, ((ax,),) = style.new_figure()
     part = view.along(axis)
     for i, (controller, front) in enumerate(view.controllers(part)):
         _front(style.tidy(ax), part[axis], front, objective, style.words(controller), style.colour(controller, i))
+    _mark_named_design(ax, view, objective, axis)
     log_y = style.is_wide(part[objective], 20)
     style.scales(ax, style.is_geometric(part[axis]), log_y)
     if not log_y and objective != MARGIN:

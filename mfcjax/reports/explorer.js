@@ -255,10 +255,13 @@
       const value = designs.choices[axis.name][design];
       return `${axis.words} = ${Number.isFinite(value) ? written(value, axis.digits) : value < 0 ? "−∞" : "∞"} ${axis.unit}`.trim();
     });
-    const outcome = amount(judged, worstOf(judged.name, judged.badness < 0)[design]);
+    if (designs.tuned[design]) place.push(designs.tuned[design]);
     if (!place.length && !study.conditions) return "";
-    const which = place.length ? `The best design is ${place.join(", ")}` : "Its only design";
-    return `${which}: ${outcome}${study.conditions && ` at worst over ${study.conditions}`}.`;
+    const sides = [{ of: judged, lower: judged.badness < 0 }, ...limits.filter((limit) => limit.isFront || limit.value !== null)];
+    const outcome = new Set(sides.map(({ of, lower }) => amount(of, worstOf(of.name, lower)[design])));
+    const [best, only] = designs.perCondition ? ["choice", "Its tuned designs"] : ["design", "Its only design"];
+    const which = place.length ? `The best ${best} is ${place.join(", ")}` : only;
+    return `${which}: ${[...outcome].join(", ")}${study.conditions && ` at worst over ${study.conditions}`}.`;
   }
 
   function verdictOnRuns({ runs, isMap }) {

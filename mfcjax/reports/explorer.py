@@ -102,13 +102,25 @@ def _limits(view: View) -> list[dict[str, Any]]:
     """The study's own, and one that is off for each other metric."""
     sides = {(metric, badness(metric) < 0): None for metric in view.metrics}
     sides |= {(limit.metric, limit.lower): limit.value for limit in view.limits}
-    return [{"metric": metric, "lower": lower, "value": value} for (metric, lower), value in sides.items()]
+    fronts = [(limit.metric, limit.lower) for limit in view.limits if limit.value is None]
+    return [
+        {"metric": metric, "lower": lower, "value": value, "isFront": (metric, lower) in fronts}
+        for (metric, lower), value in sides.items()
+    ]
 
 
 def _unstable(view: View, grid: xr.Dataset) -> xr.DataArray:
     found = xr.zeros_like(grid[view.metrics[0]], bool)
     found.values[tuple(index for _, index in view.criteria.unstable_in(grid))] = True
     return found
+
+
+def _tuned(view: View, designs: Designs, indices: dict[str, np.ndarray]) -> list[str]:
+    """The tuned parameters of the designs at these `indices`, in words. None, if they differ between conditions."""
+    if designs.own_conditions or not view.layout.tuned:
+        return []
+    points = (dict(zip(indices, index, strict=True)) for index in zip(*indices.values(), strict=True))
+    return [view.place(designs.tuned_at(point)) for point in points]
 
 
 def _candidates(view: View, designs: Designs | None) -> dict[str, Any] | None:
@@ -128,6 +140,8 @@ def _candidates(view: View, designs: Designs | None) -> dict[str, Any] | None:
     worst = {f"{m} {'≥' if low else '≤'}": (designs.low if low else designs.high)[m] for m, low in sorted(sides)}
     return {
         "count": len(shown),
+        "tuned": _tuned(view, designs, indices),
+        "perCondition": bool(designs.own_conditions),
         "choices": {name: _packed(axis[indices[name]], "f8") for name, axis in columns.items()},
         "worst": {side: _packed(values.flat[shown], "f8") for side, values in worst.items()},
     }

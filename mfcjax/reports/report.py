@@ -93,7 +93,7 @@ class Report:
     def __init__(self, data: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> None:
         self.view, self.groups = View(data), dict(groups)
         self.contents = _contents(self.view, self.groups)
-        if self.contents.designs and "best" not in self.view.findings:  # earlier releases stored none
+        if self.contents.designs:  # earlier releases stored none, or mixed the designs of a Pareto front
             self.view.findings["best"] = self.contents.designs.records()
 
     @functools.cached_property

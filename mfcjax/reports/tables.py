@@ -94,7 +94,7 @@ def _cell(view: View, record: Record, column: str) -> str:
     if metric := _metric_of(view, record, column):
         missing = math.inf if _is_infinite(view, record, column) else math.nan
         return wording.result(missing if value is None else value, view.floor(metric))
-    if column in view.data.coords and column != "controller":
+    if column in (*view.data.coords, *view.layout.tuned) and column != "controller":
         if value is None:
             return "∞"
         return f"{value:.0f}" if column in ("sample", "noise_seed") else view.value(column, value)

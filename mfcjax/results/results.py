@@ -300,9 +300,12 @@ class Results:
     @functools.cached_property
     def roles(self) -> Roles:
         if "choices" in self.findings:
-            return Roles(self.findings["choices"], self.findings["ignored"])
-        choices = [str(dim) for dim in self.data["status"].dims if _EARLIER_CHOICES.fullmatch(str(dim))]
-        return Roles(choices, self._without_effect(choices))
+            choices, ignored = self.findings["choices"], self.findings["ignored"]
+        else:
+            choices = [str(dim) for dim in self.data["status"].dims if _EARLIER_CHOICES.fullmatch(str(dim))]
+            ignored = self._without_effect(choices)
+        fronts = [limit.axis for limit in self.layout.limits if limit.value is None]  # earlier releases left them out
+        return Roles(list(dict.fromkeys([*choices, *fronts])), ignored)
 
     def _without_effect(self, choices: Sequence[str]) -> dict[str, list[str]]:
         """The choices along which a controller's results are the same to the last bit, while another's are not."""

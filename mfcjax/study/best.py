@@ -20,7 +20,7 @@ _MOST_CONDITIONS = 64  # of a design in a larger grid: corners, and others at ra
 class Best(NamedTuple):
     findings: dict[str, Any]
     unstable: list[int]  # the grid points that were found to be
-    shown: Point  # where the signals are not taken in focus: at the safest design, or at choices where the loop works
+    shown: Point  # where the signals are not taken in focus: at the design that is named, or where the loop works
 
 
 def _conditions(experiment: Experiment, designs: Designs) -> dict[str, Points]:
@@ -107,6 +107,8 @@ def choose(criteria: Criteria, data: xr.Dataset, statistics: xr.Dataset | None, 
     findings["best"] = designs.records()
     if statistics is not None and criteria.limits:
         return Best(findings, unstable, designs.shown())
-    if held := _held(stability, data):
+    shown = designs.shown() if criteria.tuned_for else _held(stability, data)
+    focus = experiment.focus()
+    if held := {name: index for name, index in shown.items() if name != "controller" and index != focus[name]}:
         findings["held"] = {name: experiment.axes[name][index] for name, index in held.items()}
-    return Best(findings, unstable, held)
+    return Best(findings, unstable, shown)

@@ -212,7 +212,10 @@ def _check_choices(choices: list[str], experiment: Experiment, swept: Mapping[st
 
 
 def _roles(experiment: Experiment, swept: Mapping[str, Any], asked: list[str] | None, reach: dict[str, Reach]) -> Roles:
-    """The one rule: the choices are the controller and what gets to its law, unless the study lists them."""
+    """The one rule: the choices are the controller and what gets to its law, unless the study lists them.
+
+    An axis that is not `swept` is the limit of a Pareto front, and that is always the designer's choice.
+    """
     _check_choices(asked or [], experiment, swept)
     chosen = {name for one in reach.values() for name in one.design} if asked is None else asked
     varied = [name for name in swept if name != "controller" and len(experiment.axes[name]) > 1]
@@ -222,7 +225,8 @@ def _roles(experiment: Experiment, swept: Mapping[str, Any], asked: list[str] | 
         read = own.loop - unread(experiment.scenario, controller, experiment.given, varied)
         if axes := [name for name in varied if name not in read]:
             ignored[controller] = axes
-    return Roles([name for name in swept if name == "controller" or name in chosen], ignored)
+    choices = [name for name in experiment.axes if name == "controller" or name in chosen or name not in swept]
+    return Roles(choices, ignored)
 
 
 def _moved_beliefs(experiment: Experiment) -> list[dict[str, Any]]:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mfcjax.analysis import audit, signals
 from mfcjax.analysis.descent import Box
-from mfcjax.analysis.designs import Criteria
+from mfcjax.analysis.designs import Criteria, Point
 from mfcjax.analysis.stability import Stability
 from mfcjax.analysis.tuning import Tuner
 from mfcjax.analysis.tuning_problem import Task
@@ -71,7 +71,7 @@ class Tuning(GridStudy):
         job.findings["feasible"] = bool(data["feasible"].all())
         job.monitor.warn(*_warnings(data))
 
-        point = int(experiment.focus_points()[0])
+        point = _shown(experiment, chosen.shown)
         design = {name: values[point] for name, values in designs.items()}
         if recorder:
             job.groups["signals"] = signals.before_and_after(
@@ -79,7 +79,8 @@ class Tuning(GridStudy):
             )
         if job.path:
             where = describe(experiment.coordinates(point))
-            job.groups["landscape"] = tuner.landscape(point, design, paths[point]).assign_attrs(where=where)
+            path = paths[point] if point in paths else tuner.paths_at(point)
+            job.groups["landscape"] = tuner.landscape(point, design, path).assign_attrs(where=where)
         return stored_whole(data, job.path), self._layout(data, chosen.unstable, task.objective)
 
     def _designs(self, data: xr.Dataset) -> dict[str, np.ndarray]:
@@ -99,6 +100,15 @@ class Tuning(GridStudy):
         if audited.checks.shorter > experiment.checks.shorter:
             return self._tuned(job, dataclasses.replace(experiment, checks=Checks(shorter=audited.checks.shorter)))
         return tuner, data, paths
+
+
+def _shown(experiment: Experiment, named: Point) -> int:
+    """The grid point of the design that the answer names. If its controller has nothing to tune, another takes over."""
+    tuning = [i for i, name in enumerate(experiment.controllers) if experiment.tuned_of(name)]
+    indices = experiment.focus() | named
+    if tuning and indices.get("controller", 0) not in tuning:
+        indices["controller"] = tuning[0]
+    return int(np.ravel_multi_index(tuple(indices.values()), experiment.grid)) if indices else 0
 
 
 def _task(tune: TuneTable, experiment: Experiment, box: Box, limits: list[Limit]) -> Task:

@@ -61,12 +61,13 @@ def test_a_list_of_limits_gives_the_pareto_front_at_each_grid_point(tmp_path):
     (front,), (landscape,) = figures["pareto_precision"].axes, figures["landscape"].axes
     assert drawn.axis_labels(front) == ("limit on precision", "peak input")
     np.testing.assert_allclose(drawn.curve(front, "single loop, tuned"), [[0.01, 0.03, 0.1], [50, 50 / 3, 5]], 1e-3)
-    assert landscape.get_title() == "epsilon = 0.1, precision_limit = 0.03"
-    np.testing.assert_allclose(drawn.curve(landscape, "design found")[0], 0.1 / 0.03, rtol=1e-3)
+    epsilon = mfcjax.findings(found)["best"][0]["epsilon"]  # either gives the same peak
+    assert landscape.get_title() == f"epsilon = {epsilon}, precision_limit = 0.1"
+    np.testing.assert_allclose(drawn.curve(landscape, "design found")[0], epsilon / 0.1, rtol=1e-3)
     searches = [line.get_ydata() for line in figures["convergence"].axes[0].lines]
-    np.testing.assert_allclose([path[np.isfinite(path)][-1] for path in searches], 50 / 3, rtol=1e-2)
+    np.testing.assert_allclose([path[np.isfinite(path)][-1] for path in searches], 5, rtol=1e-2)
     errors = [drawn.curve(figures["signals"].axes[0], run)[1, -1] - 1 for run in ("before", "after")]
-    np.testing.assert_allclose(errors, [0.1 / 2, 0.03], rtol=1e-3)
+    np.testing.assert_allclose(errors, [epsilon / 2, 0.1], rtol=1e-3)
     assert (tmp_path / "results.csv").read_text().startswith("epsilon,precision_limit,k1,status,peak_input,precision,")
 
 

@@ -1,6 +1,7 @@
 """The report's page, in headless Chromium with the network off."""
 
 import contextlib
+import re
 import shutil
 import tomllib
 
@@ -9,10 +10,13 @@ import numpy as np
 import pytest
 import xarray as xr
 from conftest import ROOT
+from drawn import curve
+from drawn import figures as figures_of
 
 import mfcjax
 from mfcjax.plot import wording
 from mfcjax.plot.view import View
+from mfcjax.reports.report import Report
 
 MARKUP = "</script><script>window.ran = 1</script><b>x</b><img src=x onerror='window.ran = 1'> $x$ &amp;"
 
@@ -96,7 +100,50 @@ def test_the_flagship_shows_the_stored_values(browser, tmp_path):
         assert kept.any() and verdict.startswith(f"{kept.sum().item()} of 840 runs keep the limits")
         worst = results[["peak_torque", "precision"]].isel(controller=1).max(["inconsistency_kmh", "mu"])
         peaks = worst["peak_torque"].where(worst["precision"] <= limit)
-        assert f"is ε = {peaks.idxmin().item():.4g}: peak torque {wording.result(peaks.min().item())} N m at" in verdict
+        assert f"is ε = {peaks.idxmin().item():.4g}: peak torque {wording.result(peaks.min().item())} N m, " in verdict
+
+
+@pytest.fixture(scope="module")
+def pareto(tmp_path_factory):
+    """The shipped study at four of its limits: the ends, and those on either side of 0.1."""
+    study, folder = tomllib.loads((ROOT / "studies" / "pareto.toml").read_text()), tmp_path_factory.mktemp("pareto")
+    study["limits"]["precision"] = np.geomspace(0.02, 2, 32)[[0, 10, 11, 31]].tolist()
+    mfcjax.run(study, out=folder)
+    return folder
+
+
+def test_the_explorer_finds_a_fronts_design_for_a_limit(browser, pareto):
+    with opened(browser, pareto) as page:
+        page.fill("[type=number][name='precision ≤']", "0.1")
+        drawn(page)
+        mfc, single_loop = page.locator(".verdict").all_inner_texts()
+    k1, k2, peak, precision = re.search(r"k1 = (.+), k2 = (.+): peak torque (.+) N m, precision (.+) rad", mfc).groups()
+    np.testing.assert_allclose([float(k1), float(k2), float(peak)], [1.744, 3.215, 361], rtol=2e-3)
+    assert float(precision) <= 0.1 and "peak torque 648 N m, precision 0.088" in single_loop
+
+
+def test_a_fronts_report_names_and_draws_one_design_that_exists(pareto):
+    results = mfcjax.load(pareto)
+    found = mfcjax.findings(results)
+    assert (found["choices"], found["conditions"]) == (["controller", "precision_limit"], [])
+    for record in found["best"]:
+        design = results.sel(controller=record["controller"], precision_limit=record["precision_limit"])
+        assert all(record[name] == design[name] for name in ("k1", "k2", "peak_torque", "precision"))
+
+    best, figures = found["best"][0], figures_of(pareto)
+    (named,) = (sentence for sentence in Report(results, {}).answer if sentence.startswith("The best design"))
+    k1 = re.findall("is MFC, precision limit = 2 rad/s, k1 = (.+?),.*its precision is 2 rad/s", named)
+    assert list(map(float, k1)) == pytest.approx([best["k1"]], rel=1e-3)
+    star = curve(figures["pareto_precision"].axes[0], "the design that the answer names")
+    assert star.ravel().tolist() == [2, best["peak_torque"]]
+    assert curve(figures["landscape"].axes[0], "design found").ravel().tolist() == [best["k1"], best["k2"]]
+    _, torque = curve(figures["signals"].axes[0], "after")
+    assert torque.max() == pytest.approx(best["peak_torque"], rel=2e-3)
+
+
+def test_an_export_asks_which_design_of_a_front_is_meant(pareto):
+    with pytest.raises(mfcjax.InputError, match=r"a design for each limit.*--set precision_limit=0.02"):
+        mfcjax.export(pareto, {"sample_time": 0.001})
 
 
 def test_markup_stays_text_and_awkward_values_are_named(browser, tmp_path):
@@ -121,7 +168,8 @@ def test_markup_stays_text_and_awkward_values_are_named(browser, tmp_path):
 def test_a_controller_has_no_chart_along_an_axis_that_it_ignores(browser, tmp_path, monkeypatch):
     monkeypatch.setattr("mfcjax.plot.gallery.pictures", lambda *_: ())
     with opened(browser, stored(invented.beside_a_pid(), tmp_path)) as page:
-        assert "The best design is ε = 0.2, k1 = 1: peak input 9.5 at worst over push." in page.inner_text(".verdict")
+        verdict = page.inner_text(".verdict")
+        assert "The best design is ε = 0.2, k1 = 1: peak input 9.5, precision 0.2 at worst over push." in verdict
         assert page.locator(".chart").nth(1).is_hidden()
         page.click("text=Replay this run >> visible=true")
         assert tomllib.loads(page.inner_text("#replay pre"))["set"] == {"t_end": 3, "controller": "pid", "push": 1}

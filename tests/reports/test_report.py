@@ -88,7 +88,7 @@ def test_the_saving_is_for_the_limit_on_precision():
         (
             {"precision": 0.025},
             "No design keeps the limits at every push: all break the limit precision ≤ 0.025. The nearest, ε = 0.1, "
-            "keeps them in 67 % of its runs.",
+            "keeps them in 67 % of its runs. It has precision 0.03 (at worst over push).",
         ),
     ],
 )
@@ -109,8 +109,8 @@ def test_a_design_that_fails_somewhere_is_not_the_best():
 
 def test_a_tuned_design_and_what_binds_it():
     assert answer(invented.tuned({}, lambda p: 15)) == [
-        "The best design found that keeps the limits is k1 = 2: its peak input is 15. That is 25 % less than the 20 "
-        "before tuning, when the limits are not kept.",
+        "The best design found that keeps the limits is k1 = 2: its peak input is 15 and its precision is 0.5. Its "
+        "peak input is 25 % less than the 20 before tuning, when the limits are not kept.",
         "It is bound by the limit precision ≤ 0.5 and the upper bound on k1.",
     ]
 
@@ -120,7 +120,31 @@ def test_tuned_controllers_are_compared_at_each_grid_point():
     saving, hardest, best, _ = answer(invented.tuned(axes, lambda p: 4 - 1 / p.push + p.push * (p.controller != "mfc")))
     assert "at best MFC saves 45 % of the single loop's peak input: 3.67 against 6.67 (push = 3)" in saving
     assert "At worst MFC saves 25 %" in saving and hardest.endswith("is push = 3.")
-    assert "is MFC, k1 = 2: its peak input is 3.67." in best
+    assert "is MFC, k1 = 2: its peak input is 3.67 and its precision is 0.5." in best
+
+
+def test_the_best_of_designs_that_were_tuned_for_each_condition_is_one_of_them():
+    """The peak is worst at the larger push, and the precision at the smaller."""
+    results = invented.tuned({"push": [1.0, 3.0], "epsilon": [0.1, 0.2]}, lambda p: p.push / p.epsilon)
+    results["k1"].values *= [[1, 2], [3, 4]]
+    results["precision"].values /= [[1], [2]]
+    assert Report(results, {}).view.findings["best"] == [
+        {"best in": "peak_input", "epsilon": 0.2, "push": 3, "k1": 8, "peak_input": 15, "precision": 0.25}
+    ]
+
+
+def test_the_front_of_an_earlier_release_has_its_limit_as_a_choice():
+    results = invented.tuned({"precision_limit": [0.5, 1.0]}, lambda p: 1 / p.precision_limit)
+    layout = json.loads(results.layout) | {"limits": [{"metric": "precision", "value": None, "lower": False}]}
+    summary = json.loads(results.summary) | {"choices": [], "ignored": {}, "best": []}
+    report = Report(results.assign_attrs(layout=json.dumps(layout), summary=json.dumps(summary)), {})
+    assert "is precision limit = 1, k1 = 2: its peak input is 1 and its precision is 0.5." in report.answer[-2]
+
+
+def test_a_design_shows_the_side_of_a_metric_that_is_limited():
+    metrics = {"peak_input": lambda p: 1 / p.epsilon, "flow": lambda p: p.push / p.epsilon}
+    results = invented.results({"epsilon": invented.EPSILON, "push": [1.0, 3.0]}, metrics, limits={"flow": {"min": 4}})
+    assert "is ε = 0.2, with peak input 5 and flow 5 to 15 (at worst over push)." in answer(results)[0]
 
 
 def test_the_safest_grid_point_and_the_parameter_behind_it():

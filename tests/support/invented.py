@@ -9,6 +9,11 @@ import xarray as xr
 EPSILON = [0.1, 0.2, 0.4, 0.8]
 
 
+def _limit(metric, bound):
+    is_lower = isinstance(bound, dict)
+    return {"metric": metric, "value": bound["min"] if is_lower else bound, "lower": is_lower}
+
+
 def results(axes, metrics, *, limits=None, draws=None, units=None, floors=None, title="Invented", **summary):
     """`metrics` maps a name to a function of the axes and `draws`. A NaN is a failed run."""
     units, limits, draws = units or {}, limits or {}, draws or {}
@@ -25,7 +30,7 @@ def results(axes, metrics, *, limits=None, draws=None, units=None, floors=None, 
         "metrics": list(metrics),
         "focus": {name: axis[0] for name, axis in axes.items()},
         "controller": "mfc",
-        "limits": [{"metric": k, "value": v, "lower": False, "axis": f"{k}_limit"} for k, v in limits.items()],
+        "limits": [_limit(metric, bound) for metric, bound in limits.items()],
         "objective": None,
         "tuned": [],
         "hazards": [],

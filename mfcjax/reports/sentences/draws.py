@@ -69,7 +69,8 @@ def _scatter(view: View, statistics: xr.Dataset, point: Point) -> str:
 
     failed = " A failed run counts as infinite." if here["probability"].sel(event="failed run") >= 0.05 else ""
     where = f"At {place}, nine" if (place := view.point(point)) else "Nine"
-    return f"{where} draws in ten have {listed(map(span, view.criteria.leading))}.{failed}"
+    metrics = dict.fromkeys([*view.criteria.leading, *(limit.metric for limit in view.limits)])
+    return f"{where} draws in ten have {listed(map(span, metrics))}.{failed}"
 
 
 def _explained(parameter: np.ndarray, metric: np.ndarray) -> float:

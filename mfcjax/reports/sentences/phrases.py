@@ -1,6 +1,6 @@
 """Phrases that the sentences of several kinds of study share."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,25 @@ def limit(view: View, limit: Limit) -> str:
         return f"the limit on {words(limit.metric)}"
     bound = wording.with_unit(wording.setting(limit.value, 10), view.data[limit.metric])
     return f"the limit {words(limit.metric)} {'≥' if limit.lower else '≤'} {bound}"
+
+
+def outcome(view: View, designs: Designs, index: Index, metrics: Iterable[str] = ()) -> dict[str, str]:
+    """A design's `metrics` and those that have a limit, each at its worst. With a limit on the good side, its range."""
+    ranges, texts = designs.outcome(index).ranges, {}
+    for metric in (*metrics, *(limit.metric for limit in view.limits)):
+        low, high = (view.amount(metric, end) for end in ranges[metric])
+        is_low_bad = view.criteria.badness(metric) < 0
+        if low != high and any(limit.metric == metric and limit.lower != is_low_bad for limit in view.limits):
+            texts[metric] = f"{low} to {high}"
+        else:
+            texts[metric] = low if is_low_bad else high
+    return texts
+
+
+def at_worst(view: View, designs: Designs, index: Index, metrics: Iterable[str] = (), statistic: str = "") -> str:
+    """Such as "peak torque 318 N m and precision 0.2 rad/s (at worst over friction μ)"."""
+    told = listed(f"{words(metric)} {text}" for metric, text in outcome(view, designs, index, metrics).items())
+    return told + bracketed(statistic, over(designs))
 
 
 def controller(name: str) -> str:

@@ -10,7 +10,7 @@ from mfcjax.base.limits import badness
 from mfcjax.base.outcomes import MARGIN, PROMISE
 from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import bracketed, percent, result, with_unit, words
+from mfcjax.plot.wording import percent, result, with_unit, words
 from mfcjax.reports.sentences import phrases
 from mfcjax.results import Column
 
@@ -18,9 +18,7 @@ _MOST_RUNS = 200_000  # that shares and typical changes are taken from
 
 
 def _outcome(view: View, designs: Designs, index: Index) -> str:
-    names = dict.fromkeys([*view.criteria.leading, view.criteria.objective, *(limit.metric for limit in view.limits)])
-    values = phrases.amounts(view, {name: designs.worst(name)[index] for name in names})
-    return values + bracketed(phrases.over(designs))
+    return phrases.at_worst(view, designs, index, [*view.criteria.leading, view.criteria.objective])
 
 
 def _neighbours(designs: Designs, index: Index) -> Iterator[tuple[str, Index]]:
@@ -54,6 +52,7 @@ def _none_keeps_the_limits(view: View, designs: Designs) -> str:
     nearest = designs.nearest(view.criteria.objective)
     if share := designs.kept[nearest]:
         text += f" The nearest, {view.place(designs.at(nearest))}, keeps them in {percent(share)} of its runs."
+        text += f" It has {phrases.at_worst(view, designs, nearest)}."
     return text
 
 
@@ -108,7 +107,8 @@ def _only_design(view: View, designs: Designs) -> Iterator[str]:
         share = f" It keeps them all in {percent(designs.kept[only])} of the runs." if designs.kept[only] else ""
         yield f"The design breaks {broken}.{share}" if broken else "The design keeps the limits in every run."
     if not designs.conditions:
-        yield f"The run has {phrases.amounts(view, {name: designs.worst(name)[only] for name in view.metrics[:4]})}."
+        names = [*view.metrics[:4], *(limit.metric for limit in view.limits)]
+        yield f"The run has {phrases.amounts(view, {name: designs.worst(name)[only] for name in names})}."
     else:
         yield from _extremes(view)
 
@@ -122,7 +122,8 @@ def _worst_run(view: View, metric: str) -> str:
 
 
 def _extremes(view: View) -> Iterator[str]:
-    return (_worst_run(view, metric) for metric in view.criteria.leading)
+    metrics = dict.fromkeys([*view.criteria.leading, *(limit.metric for limit in view.limits)])
+    return (_worst_run(view, metric) for metric in metrics)
 
 
 def _typical_changes(array: xr.DataArray, axes: list[str]) -> list[tuple[float, str]]:

@@ -15,9 +15,9 @@ from mfcjax.reports.sentences import phrases
 from mfcjax.results import Constraint
 
 
-def _objective(view: View) -> str:
+def _statistic(view: View, metric: str) -> str:
     """Its name, as the statistic that it is if there are draws."""
-    tune, name = view.study["tune"], words(view.criteria.objective)
+    tune, name = view.study["tune"], words(metric)
     if "kept" not in view.data:
         return name
     if tune.get("statistic") == "cvar":
@@ -54,8 +54,8 @@ def _against_untuned(view: View, design: xr.Dataset) -> str:
     if not design["untuned_feasible"]:
         before += ", when the limits are not kept"
     if _saves(view, tuned, untuned):
-        return f" That is {percent(1 - tuned / untuned)} less than the {before}."
-    return f" It is {before}."
+        return f" Its {words(metric)} is {percent(1 - tuned / untuned)} less than the {before}."
+    return f" Its {words(metric)} is {before}."
 
 
 def _design(view: View, designs: Designs) -> Iterator[str]:
@@ -75,7 +75,8 @@ def _design(view: View, designs: Designs) -> Iterator[str]:
         which = f"The best design found{there}"
         if view.limits:
             which += " that keeps the limits"
-        outcome = f"its {_objective(view)} is {view.amount(metric, design[metric])}"
+        amounts = phrases.outcome(view, designs, designs.nearest(metric), [metric])
+        outcome = listed(f"its {_statistic(view, name)} is {amount}" for name, amount in amounts.items())
         yield f"{which} is {place}: {outcome}.{_against_untuned(view, design)}"
     constraints = listed(_constraints(view, design["active"].item()))
     yield f"It is bound by {constraints}." if constraints else "No limit binds it, and no bound."
@@ -114,7 +115,7 @@ def _front(view: View, axis: str, limited: str) -> Iterator[str]:
             values = " to ".join(view.amount(metric, value) for value in ends[metric].values)
             yield (
                 f"As the limit on {words(limited)} goes from {limits}, {phrases.controller(name)}'s best "
-                f"{_objective(view)} goes from {values}{bracketed(view.held(axis))}."
+                f"{_statistic(view, metric)} goes from {values}{bracketed(view.held(axis))}."
             )
 
 
@@ -135,5 +136,4 @@ def sentences(view: View, designs: Designs) -> Iterator[str]:
     if fronts := [limit for limit in view.limits if limit.axis in view.axes]:
         yield from _front(view, fronts[0].axis, fronts[0].metric)
         yield from _binding(view, data["active"].values[feasible])
-    else:
-        yield from _design(view, designs)
+    yield from _design(view, designs)
