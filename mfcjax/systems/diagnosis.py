@@ -18,8 +18,8 @@ from mfcjax.systems.plant import AbstractPlant
 from mfcjax.systems.singular import traced_once
 from mfcjax.systems.types import Named
 
-_UNITS = (1.0, 1e-6, 1e-12)
-"""A state at zero has no size to go by, so it is tried in each of these."""
+_SIZES_AT_ZERO = (1.0, 1e-6, 1e-12)
+"""A state at zero has no size to go by, so it is tried with each of these."""
 
 _DIFFERENCE_STEPS = (1e-3, 1e-6)  # as parts of a state's size. Each is tried beside a quarter of it
 _DIFFERENCES_RTOL = 0.01  # two differences that agree to this part are believed
@@ -30,60 +30,68 @@ _WRONG_SHARE = 0.9  # the slope must be wrong at this part of them, since a kink
 
 _ITERATIONS = 12  # of the search for the state at which the plant rests
 
+NamedFunction = tuple[str, Callable[[Float[Array, " n"]], Any]]
+"""A scalar function of the state, with the name of the user's method that it comes from."""
+
 
 def numbers(function: Callable[[], Any]) -> Any:
     """A function's value, without the compilation that each of JAX's operations costs when it runs alone."""
     return jax.tree.map(lambda x: x[0], at_points(lambda _: function(), 1)(np.zeros((1, 1))))
 
 
-def _sizes(x0: Float[np.ndarray, " n"], unit: float) -> Float[np.ndarray, " n"]:
-    return np.where(x0 == 0, unit, np.abs(x0))
+def _sizes(x0: Float[np.ndarray, " n"], size_at_zero: float) -> Float[np.ndarray, " n"]:
+    return np.where(x0 == 0, size_at_zero, np.abs(x0))
 
 
-def _around(x0: Float[np.ndarray, " n"], unit: float) -> Float[np.ndarray, "points n"]:
+def _around(x0: Float[np.ndarray, " n"], size_at_zero: float) -> Float[np.ndarray, "points n"]:
     """x0 itself, then points within 5 % of it."""
-    return np.vstack([x0, x0 + np.random.default_rng(0).uniform(-0.05, 0.05, (32, len(x0))) * _sizes(x0, unit)])
+    return np.vstack([x0, x0 + np.random.default_rng(0).uniform(-0.05, 0.05, (32, len(x0))) * _sizes(x0, size_at_zero)])
 
 
-def _probed(function: Callable[[Float[Array, " n"]], Any], size: int) -> Callable[[np.ndarray], Any]:
+def _at_points_or_nan(function: Callable[[Float[Array, " n"]], Any], size: int) -> Callable[[np.ndarray], Any]:
     """`at_points`, with NaN for an error that the user's equations raise at run time, as a root finder may."""
     evaluate = at_points(function, size)
 
-    def forgiving(points: np.ndarray) -> Any:
+    def evaluate_or_nan(points: np.ndarray) -> Any:
         try:
             return evaluate(points)
         except (RuntimeError, ValueError):
             shapes = jax.eval_shape(function, points[0])
             return jax.tree.map(lambda x: np.full((len(points), *x.shape), np.nan), shapes)
 
-    return forgiving
+    return evaluate_or_nan
 
 
-def check_slopes(functions: Sequence[tuple[str, Callable[[Float[Array, " n"]], Any]]], x0: np.ndarray) -> None:
+def check_slopes(functions: Sequence[NamedFunction], x0: np.ndarray) -> None:
     """Refuse the first of these scalar functions whose slope is not that of its differences all around x0.
 
-    Autodiff sees no slope in a bisection or a rounding. Each function comes with the name of the user's function
-    that is to blame.
+    Autodiff sees no slope in a bisection or a rounding.
     """
-    names, evaluate = [name for name, _ in functions], [function for _, function in functions]
-    at = _probed(lambda x: derivatives(lambda x: jnp.array([f(x) for f in evaluate]), (x,), (np.eye(len(x)),)), len(x0))
+    name = next(_with_wrong_slopes(functions, x0), None)
+    if name is not None:
+        raise InputError(
+            f"{name} has a part whose slope JAX does not see, so the derivatives that the controller "
+            "is built from would be wrong. A root that is found by a loop needs jax.lax.custom_root, or a "
+            "solver of optimistix. A rounding, a table without interpolation or a stop_gradient needs a smooth "
+            "stand-in, or a jax.custom_jvp. Or give the Scenario a smooth model=, and leave the plant as it is."
+        )
+
+
+def _with_wrong_slopes(functions: Sequence[NamedFunction], x0: np.ndarray) -> Iterator[str]:
+    def values(x: Array) -> Array:
+        return jnp.array([function(x) for _, function in functions])
+
+    at = _at_points_or_nan(lambda x: derivatives(values, (x,), (np.eye(len(x)),)), len(x0))
     has_zeros = not x0.all()
-    for unit in _UNITS if has_zeros else _UNITS[:1]:
-        points = _around(x0, unit)[1 : 1 + _SLOPE_POINTS]
+    for size_at_zero in _SIZES_AT_ZERO if has_zeros else _SIZES_AT_ZERO[:1]:
+        points = _around(x0, size_at_zero)[1 : 1 + _SLOPE_POINTS]
         for step in _DIFFERENCE_STEPS:
-            is_wrong = _misses(at, points, step * _sizes(x0, unit)).any(0)
-            if is_wrong.any():
-                blamed = names[is_wrong.argmax()]
-                raise InputError(
-                    f"{blamed} has a part whose slope JAX does not see, so the derivatives that the controller "
-                    "is built from would be wrong. A root that is found by a loop needs jax.lax.custom_root, or a "
-                    "solver of optimistix. A rounding, a table without interpolation or a stop_gradient needs a smooth "
-                    "stand-in, or a jax.custom_jvp. Or give the Scenario a smooth model=, and leave the plant as it is."
-                )
+            is_wrong = _is_slope_wrong(at, points, step * _sizes(x0, size_at_zero)).any(0)
+            yield from (functions[i][0] for i in np.flatnonzero(is_wrong))
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def _misses(
+def _is_slope_wrong(
     at: Callable[[np.ndarray], Any], points: Float[np.ndarray, "points n"], steps: Float[np.ndarray, " n"]
 ) -> Bool[np.ndarray, "n functions"]:
     """Whether differences agree with each other, and nearly everywhere lie to one side of the slope."""
@@ -95,17 +103,17 @@ def _misses(
 
     wide, narrow = difference(steps), difference(steps / 4)
     is_above_rounding = np.abs(wide) * steps[:, None] > _ROUNDING * np.abs(values[:, None])
-    is_sure = (np.abs(wide - narrow) < _DIFFERENCES_RTOL * np.abs(wide)) & is_above_rounding
+    is_converged = (np.abs(wide - narrow) < _DIFFERENCES_RTOL * np.abs(wide)) & is_above_rounding
     is_apart = np.abs(wide - slopes) > _SLOPE_RTOL * np.abs(wide)
     sides = (slopes < wide, slopes > wide, np.abs(slopes) < np.abs(wide))
-    return np.max([(is_sure & is_apart & side).mean(0) for side in sides], 0) >= _WRONG_SHARE
+    return np.max([(is_converged & is_apart & side).mean(0) for side in sides], 0) >= _WRONG_SHARE
 
 
 def relative_degree(lie_derivatives: Sequence[Callable[..., Any]], g: Callable[..., Any], x0: np.ndarray) -> int:
     """The first n for which L_g L_fⁿ⁻¹ h does not vanish all around x0."""
     for n, function in enumerate(lie_derivatives, start=1):
-        at = _probed(lambda x, f=function: derivatives(f, (x,), (np.eye(len(x)),))[1] * g(x), len(x0))
-        terms = np.vstack([at(points) for points in (x0[None], *(_around(x0, unit) for unit in _UNITS))])
+        at = _at_points_or_nan(lambda x, f=function: derivatives(f, (x,), (np.eye(len(x)),))[1] * g(x), len(x0))
+        terms = np.vstack([at(points) for points in (x0[None], *(_around(x0, size) for size in _SIZES_AT_ZERO))])
         if (np.abs(terms.sum(1)) > 1e-9 * np.abs(terms).sum(1)).any():  # more than what rounding leaves
             return n
     raise InputError(
@@ -143,9 +151,9 @@ def _equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows, columns = np.ones(len(matrix)), np.ones(len(matrix))
     for _ in range(20):
         scaled = np.abs(rows[:, None] * matrix * columns)
-        in_rows, in_columns = scaled.max(1), scaled.max(0)
-        rows = rows / np.sqrt(np.where(in_rows > 0, in_rows, 1))
-        columns = columns / np.sqrt(np.where(in_columns > 0, in_columns, 1))
+        row_maxima, column_maxima = scaled.max(1), scaled.max(0)
+        rows = rows / np.sqrt(np.where(row_maxima > 0, row_maxima, 1))
+        columns = columns / np.sqrt(np.where(column_maxima > 0, column_maxima, 1))
     return rows, columns
 
 
@@ -161,16 +169,16 @@ def _linearised(plant: AbstractPlant, order: int, states: Sequence[str]) -> Call
 
     def linearised(z: Array) -> tuple[Array, Array, Array]:
         both = traced_once(lambda z: (field(z[:-1], z[-1]), xi(z[:-1])), z)
-        (rate, outputs), (in_rate, in_outputs) = derivatives(both, (z,), (np.eye(len(z)),))
-        jacobian = jnp.column_stack([in_rate, in_outputs[:, 0]]).T
-        return jnp.append(rate, outputs[0]), jacobian, in_outputs[:-1, -1] @ in_rate[-1]
+        (rate, outputs), (rate_slopes, output_slopes) = derivatives(both, (z,), (np.eye(len(z)),))
+        jacobian = jnp.column_stack([rate_slopes, output_slopes[:, 0]]).T
+        return jnp.append(rate, outputs[0]), jacobian, output_slopes[:-1, -1] @ rate_slopes[-1]
 
-    return _probed(linearised, len(states) + 1)
+    return _at_points_or_nan(linearised, len(states) + 1)
 
 
-def _gains(evaluate: Callable[[np.ndarray], Any], point: np.ndarray) -> np.ndarray:
+def _b_around(evaluate: Callable[[np.ndarray], Any], point: np.ndarray) -> np.ndarray:
     """b at the `point` (x, u), and then at states close by."""
-    b = evaluate(np.pad(_around(point[:-1], _UNITS[-1]), ((0, 0), (0, 1)), constant_values=point[-1]))[2]
+    b = evaluate(np.pad(_around(point[:-1], _SIZES_AT_ZERO[-1]), ((0, 0), (0, 1)), constant_values=point[-1]))[2]
     return b if np.isfinite(b[0]) else evaluate(point[None])[2]
 
 
@@ -206,7 +214,7 @@ def concerns(plant: AbstractPlant, order: int, given: Named) -> list[str]:
 
     if not all(np.isfinite(part).all() for part in linearise(point)):
         return [f"The equations of {name}, or their derivatives, are not finite at the initial state."]
-    b = _gains(evaluate, point)
+    b = _b_around(evaluate, point)
     if abs(b[0]) <= 1e-9 * np.nanmax(np.abs(b)):
         return [
             f"The relative degree of {name} is not well defined at the initial state: b is zero there. "

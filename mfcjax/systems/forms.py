@@ -23,12 +23,12 @@ Vector = Float[Array, " n"]
 Field = Callable[[Vector, Scalar], Any]
 """A function of the state and the time."""
 
-ONE_OF_EACH = "One input and one output are the limit."
+SISO_ONLY = "One input and one output are the limit."
 UNEVEN_LIMITS = "For uneven limits, set the parameters actuator.min and actuator.max."
 _REMEDIES = {
-    "g": f" {ONE_OF_EACH} Keep one column, and put the other inputs into f as parameters.",
-    "b": f" {ONE_OF_EACH} Keep one, and put the other inputs into a as parameters.",
-    "h": f" {ONE_OF_EACH} Return the one to control; the others can be signals for metrics.",
+    "g": f" {SISO_ONLY} Keep one column, and put the other inputs into f as parameters.",
+    "b": f" {SISO_ONLY} Keep one, and put the other inputs into a as parameters.",
+    "h": f" {SISO_ONLY} Return the one to control; the others can be signals for metrics.",
 }
 
 
@@ -60,9 +60,9 @@ class _AbstractMeasuredPlant(AbstractPlant, AbstractModel):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for name in inspect.get_annotations(cls):
-            if any(callable(vars(base).get(name)) for base in cls.__mro__[1:]):
-                raise InputError(f"The field `{name}` has the name of one of a plant's methods. Rename the field.")
+        methods = {name for base in cls.__mro__[1:] for name, value in vars(base).items() if callable(value)}
+        if clashes := [name for name in inspect.get_annotations(cls) if name in methods]:
+            raise InputError(f"The field `{clashes[0]}` has the name of one of a plant's methods. Rename the field.")
 
     def __check_init__(self) -> None:
         if _count(self.input_limit) != 1:
@@ -168,8 +168,8 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
     def check_slopes(self, count: int) -> None:
         """Those of the first `count` of y, ẏ, … in the state, and that of an f(x, u) in the input."""
         x0, t0, name = numbers(lambda: _vector(self.x0())), np.float64(0), type(self).__name__
-        blamed = zip([f"{name}.h", *[f"{name}.f"] * count], self._lie_derivatives(count), strict=False)
-        check_slopes([(method, lambda x, f=function: f(x, t0)) for method, function in blamed], x0)
+        by_method = zip([f"{name}.h", *[f"{name}.f"] * count], self._lie_derivatives(count), strict=False)
+        check_slopes([(method, lambda x, f=function: f(x, t0)) for method, function in by_method], x0)
         if takes_input(self):
             rates = jax.jit(lambda u: self._driven(jnp.asarray(x0), u[0], t0))
             each = [(f"{name}.f", lambda u, i=i: rates(u)[i]) for i in range(len(x0))]

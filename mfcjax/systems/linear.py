@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mfcjax.base.errors import InputError
-from mfcjax.systems.forms import ONE_OF_EACH, AbstractNormalFormPlant, AbstractPhysicalPlant, Vector
+from mfcjax.systems.forms import SISO_ONLY, AbstractNormalFormPlant, AbstractPhysicalPlant, Vector
 from mfcjax.systems.types import Named, Scalar, Scalars
 
 _FEEDTHROUGH = (
@@ -161,7 +161,7 @@ def as_plant(system: Any) -> Any:
         its_outputs = "1 output" if outputs == 1 else f"{outputs} outputs"
         raise InputError(
             f"This linear system has {its_inputs} and {its_outputs}. "
-            f"{ONE_OF_EACH} Choose one channel, such as system[0, 0] in python-control."
+            f"{SISO_ONLY} Choose one channel, such as system[0, 0] in python-control."
         )
     if system.dt:
         raise InputError("This linear system is discrete in time. Pass the continuous one, and set sample_time.")

@@ -44,7 +44,7 @@ class Wires(NamedTuple):
 
 def count_up_to(ascending: Float[Array, " n"], t: Scalar) -> Int[Array, ""]:
     if len(ascending) < 16:
-        return jnp.sum(ascending <= t)
+        return jnp.count_nonzero(ascending <= t)
     return jnp.searchsorted(ascending, t, side="right").astype(int)
 
 
@@ -80,7 +80,7 @@ class ClosedLoop(eqx.Module):
         loop, first = self, self.piece(self.passed_at_start())
         plant, exists = self.start.state(first.plant), True
         if self.start.inconsistency is not None:
-            plant, exists = first._inconsistent(plant, self.start.inconsistency)
+            plant, exists = first._with_inconsistency(plant, self.start.inconsistency)
             loop = dataclasses.replace(loop, start=Start(plant))
         if self.controller.measures_only_y:
             exact = first.exactly_measured(0.0, plant)
@@ -91,7 +91,7 @@ class ClosedLoop(eqx.Module):
                 loop = dataclasses.replace(loop, controller=loop.controller.with_sample_time(self.unit.sample_time))
         return loop, exists
 
-    def _inconsistent(self, plant: Named, inconsistency: Scalar) -> tuple[Named, Bool[Array, ""]]:
+    def _with_inconsistency(self, plant: Named, inconsistency: Scalar) -> tuple[Named, Bool[Array, ""]]:
         measured, given = self.exactly_measured(0.0, plant), ~jnp.isnan(inconsistency)
         y_d = self.desired(0.0, self.reference.initial_state(measured), measured)[0]
         moved, found = with_output(self.plant, plant, y_d - jnp.where(given, inconsistency, 0.0), self.plant_order)
@@ -114,19 +114,19 @@ class ClosedLoop(eqx.Module):
         """y and its derivatives, as far as the model has them and the input has no part in them."""
         return self.plant.external_state(t, plant, min(self.order, self.plant_order))
 
-    def _whole_xi(self, t: Scalar, plant: Named, u: Scalar) -> Scalars:
+    def _extended_xi(self, t: Scalar, plant: Named, u: Scalar) -> Scalars:
         """As many as the model has. Those beyond the plant's relative degree are for an input that stays at `u`."""
 
-        def further(xi: Callable[[Scalar, Named], Scalars]) -> Callable[[Scalar, Named], Scalars]:
-            def longer(t: Scalar, x: Named) -> Scalars:
+        def with_next_derivative(xi: Callable[[Scalar, Named], Scalars]) -> Callable[[Scalar, Named], Scalars]:
+            def extended(t: Scalar, x: Named) -> Scalars:
                 t, x, rate = as_floats((t, x, self.plant.rate(t, x, u)))
                 return (*xi(t, x), derivative(lambda t, x: xi(t, x)[-1], (t, x), (1.0, rate)))
 
-            return longer
+            return extended
 
         xi = self._xi
         for _ in range(self.plant_order, self.order):
-            xi = further(xi)
+            xi = with_next_derivative(xi)
         return xi(t, plant)
 
     def exactly_measured(self, t: Scalar, plant: Named) -> Named:
@@ -190,7 +190,7 @@ class ClosedLoop(eqx.Module):
         """Every named signal, under the loop's own `wires` or those held. What nobody reads is never computed."""
         wires = wires or self.wires(t, state)
         measured, applied = wires.sensed.named, self.actuator.output(state.actuator, wires.arriving)
-        xi = self._whole_xi(t, state.plant, applied)
+        xi = self._extended_xi(t, state.plant, applied)
         desired = self.desired(t, state.reference, measured)
         errors = [x - d for x, d in zip(xi, desired[:-1], strict=True)]
         signals = {

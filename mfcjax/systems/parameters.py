@@ -20,7 +20,7 @@ from mfcjax.systems.types import Tree
 MOST_ENTRIES = 64
 """The entries of an array up to this size are parameters. A longer one is a table, which all runs share."""
 
-_MOST_IN_A_PART = 256  # a plant with more entries than this in its small arrays holds a network, or the like
+_MOST_PER_PART = 256  # a plant with more entries than this in its small arrays holds a network, or the like
 
 Path = tuple[Any, ...]
 
@@ -108,7 +108,7 @@ class Place(NamedTuple):
         return [self.name + "".join(str(i + 1) for i in index) for index in indices]
 
 
-def _walk(tree: Tree, path: Path) -> tuple[str, dataclasses.Field[Any] | None]:
+def _name_and_field(tree: Tree, path: Path) -> tuple[str, dataclasses.Field[Any] | None]:
     """The name of what lies at `path`, and the innermost field that holds it."""
     name, field, node = "", None, tree
     for key in path:
@@ -126,7 +126,7 @@ def _walk(tree: Tree, path: Path) -> tuple[str, dataclasses.Field[Any] | None]:
 
 
 def name_at(tree: Tree, path: Path) -> str:
-    return _walk(tree, path)[0]
+    return _name_and_field(tree, path)[0]
 
 
 def switched_on(tree: Tree, is_wanted: Callable[[str], bool]) -> Tree:
@@ -135,7 +135,7 @@ def switched_on(tree: Tree, is_wanted: Callable[[str], bool]) -> Tree:
     def switch(path: Path, leaf: Any) -> Any:
         if leaf is not None:
             return leaf
-        name, field = _walk(tree, path)
+        name, field = _name_and_field(tree, path)
         spec = Place(path, leaf, name, field, "").spec
         return spec.default if spec.optional and is_wanted(name) else None
 
@@ -173,16 +173,16 @@ def places(tree: Tree) -> list[Place]:
     found = []
     for path, leaf in jax.tree.leaves_with_path(tree):
         if is_real(leaf):
-            name, field = _walk(tree, path)
+            name, field = _name_and_field(tree, path)
             found.append(Place(path, leaf, name, field, _obstacle(leaf, field)))
     return _without_clashes(_without_large_parts(found))
 
 
 def _without_large_parts(found: list[Place]) -> list[Place]:
     entries = collections.Counter(place.path[0] for place in found if np.ndim(place.leaf) for _ in place.entries)
-    why = f"arrays that hold over {_MOST_IN_A_PART} entries together are data. Scale or shift them by a float field."
+    why = f"arrays that hold over {_MOST_PER_PART} entries together are data. Scale or shift them by a float field."
     return [
-        place._replace(obstacle=why) if np.ndim(place.leaf) and entries[place.path[0]] > _MOST_IN_A_PART else place
+        place._replace(obstacle=why) if np.ndim(place.leaf) and entries[place.path[0]] > _MOST_PER_PART else place
         for place in found
     ]
 
@@ -269,14 +269,11 @@ def complete(
 
 def _all_admitted(known: list[Parameter], values: Any, xp: Any) -> Any:
     """`Parameter.admits` for all at once, which is traced a hundred times sooner. A default of NaN may stay."""
-    default, above, at_least, at_most, whole = np.array([_limits(p) for p in known], float).T
+    default, above, at_least, at_most = np.array([(p.default, p.above, p.at_least, p.at_most) for p in known], float).T
+    may_be_fractional = np.array([not p.whole for p in known])
     inside = (values > above) & (values >= at_least) & (values <= at_most)
-    inside &= (np.isinf(default) | (abs(values) < math.inf)) & ((whole == 0) | (values == xp.floor(values)))
+    inside &= (np.isinf(default) | (abs(values) < math.inf)) & (may_be_fractional | (values == xp.floor(values)))
     return xp.all(inside | (np.isnan(default) & xp.isnan(values)) | (np.isneginf(default) & (values == default)))
-
-
-def _limits(p: Parameter) -> tuple[float, ...]:
-    return p.default, p.above, p.at_least, p.at_most, p.whole
 
 
 def assign(tree: Tree, values: Mapping[str, Any]) -> Tree:

@@ -3,7 +3,7 @@
 import difflib
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from mfcjax.base.errors import InputError
@@ -42,6 +42,11 @@ def called(part: Any, method: str, *args: Any, t: Scalar) -> Any:
 
 def check_signatures(part: Any) -> None:
     """Refuse a method of the user's that cannot be called as ours of the same name is."""
+    if fault := next(_signature_faults(part), None):
+        raise InputError(fault)
+
+
+def _signature_faults(part: Any) -> Iterator[str]:
     ours = [base for base in type(part).__mro__ if base.__module__.startswith("mfcjax.")]
     for name in sorted({name for base in ours for name in vars(base)} - {*_UNCHECKED}):
         original = next(getattr(base, name) for base in ours if name in vars(base))
@@ -51,27 +56,28 @@ def check_signatures(part: Any) -> None:
             wanted = _arguments(original)[1:]
             if name == "f" and takes_input(part):
                 wanted = (*wanted, "u")
-            _check_signature(part, name, wanted)
+            if not _accepts(part, name, wanted):
+                yield _signature_fault(part, name, wanted)
 
 
-def _check_signature(part: Any, name: str, wanted: tuple[str, ...]) -> None:
+def _accepts(part: Any, name: str, wanted: tuple[str, ...]) -> bool:
     signature = inspect.signature(getattr(type(part), name))
     instance = [] if isinstance(inspect.getattr_static(part, name), staticmethod | classmethod) else ["self"]
     if name in _BY_KEYWORD:
-        fits = _binds(signature, instance, wanted)
-    elif name in MAY_TAKE_TIME and "t" in signature.parameters:
-        fits = _binds(signature, [*instance, *wanted, "t"]) or _binds(signature, [*instance, *wanted], ["t"])
-    else:
-        fits = _binds(signature, [*instance, *wanted])
-    if not fits:
-        usual = ", ".join(["self", *wanted])
-        choices = f"({usual}) or ({usual}, t)" if name in MAY_TAKE_TIME else f"({usual})"
-        hint = ""
-        if "u" in signature.parameters and name in MAY_TAKE_TIME and "u" not in wanted:
-            hint = " The input u is no argument: give what multiplies it as `g`, or as `b` in normal form."
-        raise InputError(
-            f"{type(part).__name__}.{name} takes ({', '.join(signature.parameters)}), but must take {choices}.{hint}"
-        )
+        return _binds(signature, instance, wanted)
+    if name in MAY_TAKE_TIME and "t" in signature.parameters:
+        return _binds(signature, [*instance, *wanted, "t"]) or _binds(signature, [*instance, *wanted], ["t"])
+    return _binds(signature, [*instance, *wanted])
+
+
+def _signature_fault(part: Any, name: str, wanted: tuple[str, ...]) -> str:
+    taken = inspect.signature(getattr(type(part), name)).parameters
+    usual = ", ".join(["self", *wanted])
+    choices = f"({usual}) or ({usual}, t)" if name in MAY_TAKE_TIME else f"({usual})"
+    fault = f"{type(part).__name__}.{name} takes ({', '.join(taken)}), but must take {choices}."
+    if "u" in taken and name in MAY_TAKE_TIME and "u" not in wanted:
+        return f"{fault} The input u is no argument: give what multiplies it as `g`, or as `b` in normal form."
+    return fault
 
 
 def _binds(signature: inspect.Signature, positional: Sequence[str], keywords: Sequence[str] = ()) -> bool:

@@ -39,7 +39,7 @@ def _atan2(y: Scalar, x: Scalar) -> Scalar:
     return lax.atan2(y, x)
 
 
-def _over(numerator: Scalar, denominator: Scalar) -> Scalar:
+def _ratio_or_zero(numerator: Scalar, denominator: Scalar) -> Scalar:
     """Zero where the denominator is, and so are all its derivatives."""
     return jnp.where(denominator == 0, 0.0, numerator / jnp.where(denominator == 0, 1.0, denominator))
 
@@ -49,13 +49,15 @@ def _base_slope(x: Scalar, y: Scalar) -> Scalar:
     return jnp.where(singular, 0.0, y * _pow(jnp.where(singular, 1.0, x), y - 1.0))
 
 
-_sqrt.defjvps(lambda t, root, x: t * _over(0.5, root))
-_cbrt.defjvps(lambda t, root, x: t * _over(1 / 3, root * root))
+_sqrt.defjvps(lambda t, root, x: t * _ratio_or_zero(0.5, root))
+_cbrt.defjvps(lambda t, root, x: t * _ratio_or_zero(1 / 3, root * root))
 _pow.defjvps(
     lambda t, power, x, y: t * _base_slope(x, y),
     lambda t, power, x, y: t * (power * jnp.log(jnp.where(x > 0, x, 1.0))),
 )
-_atan2.defjvps(lambda t, _, y, x: t * _over(x, x * x + y * y), lambda t, _, y, x: t * _over(-y, x * x + y * y))
+_atan2.defjvps(
+    lambda t, _, y, x: t * _ratio_or_zero(x, x * x + y * y), lambda t, _, y, x: t * _ratio_or_zero(-y, x * x + y * y)
+)
 _REGULAR = {"sqrt": _sqrt, "cbrt": _cbrt, "pow": _pow, "atan2": _atan2}
 _NESTED = {  # the primitives that hold further equations, and the parameter in which each does
     "jit": "jaxpr",
@@ -86,10 +88,10 @@ def _regular_equation(eqn: core.JaxprEqn) -> core.JaxprEqn:
 
 def _regular_jaxpr(closed: core.ClosedJaxpr, varying: int) -> core.ClosedJaxpr:
     """With stand-ins for whatever depends on the first `varying` inputs."""
-    moving, equations = set(map(id, closed.jaxpr.invars[:varying])), []
+    dependent, equations = set(map(id, closed.jaxpr.invars[:varying])), []
     for eqn in closed.jaxpr.eqns:
-        if any(id(atom) in moving for atom in eqn.invars):
-            moving.update(map(id, eqn.outvars))
+        if any(id(atom) in dependent for atom in eqn.invars):
+            dependent.update(map(id, eqn.outvars))
             equations.append(_regular_equation(eqn))
         else:
             equations.append(eqn)
@@ -108,12 +110,12 @@ def traced_once(function: Callable[..., Any], *example: Any) -> Callable[..., An
 
     def call(*args: Any) -> Any:
         with strictly():
-            return jax.tree.structure(shapes).unflatten(evaluate(*map(_strong, jax.tree.leaves(args))))
+            return jax.tree.structure(shapes).unflatten(evaluate(*map(_strongly_typed, jax.tree.leaves(args))))
 
     return call
 
 
-def _strong(x: Any) -> Any:
+def _strongly_typed(x: Any) -> Any:
     """One type for all calls, so that JAX finds the first one's trace."""
     if isinstance(x, float):
         return np.float64(x)

@@ -56,9 +56,9 @@ def _shortest_step(rows: Float[Array, "order states"], gaps: Float[Array, " orde
     """The shortest s with rows · s = gaps, by Gram and Schmidt's method."""
     step, basis = jnp.zeros(rows.shape[1]), []
     for row, gap in zip(rows, gaps, strict=True):
-        fresh = row
+        orthogonal = row
         for earlier in basis:
-            fresh -= earlier * (earlier @ fresh) / (earlier @ earlier)
-        basis.append(fresh)
-        step += fresh * (gap - row @ step) / (fresh @ fresh)
+            orthogonal -= earlier * (earlier @ orthogonal) / (earlier @ earlier)
+        basis.append(orthogonal)
+        step += orthogonal * (gap - row @ step) / (orthogonal @ orthogonal)
     return step
