@@ -2,7 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
+PIP_INSTALL = $(BIN)/python -m pip install --disable-pip-version-check
+INSTALL = $(PIP_INSTALL) --quiet --constraint constraints.txt --editable
 
 .PHONY: map paper studies test lint benchmark
 

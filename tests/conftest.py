@@ -1,7 +1,9 @@
 """Kernels are dear to compile, so the tests share them: through the disk cache, across processes too."""
 
 import gc
+import importlib.metadata
 import os
+import signal
 import tempfile
 from pathlib import Path
 
@@ -13,9 +15,12 @@ if "MFCJAX_CACHE" not in os.environ:  # xdist's workers inherit it
     os.environ["MFCJAX_CACHE"] = _cache.name
 # XLA's programs run once here, so compiling is all their cost. One test of the real loop has its defaults.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # a flag that XLA does not know ends the process
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"  # this halves the time to compile
 os.environ["MFCJAX_VERIFY"] = "1"  # the compiler checks the result of each pass
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, on cores that the other tests need
 gc.set_threshold(2_000_000)  # JAX's caches hold millions of objects, and each full collection walks them all
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 

@@ -215,8 +215,11 @@ def test_results_give_the_best_design_that_keeps_the_limits(stage, exported):
         assert str(stage[0]) not in file.read_text(encoding="ascii")
     assert re.findall(r"#include (.*)", (folder / "controller.c").read_text()) == ['"controller.h"', "<math.h>"]
     target.sanitised(folder, "-DCONTROLLER_SELFTEST_MAIN", "controller.c", "controller_selftest.c")
-    if shutil.which("g++"):
-        target.output("g++", "-pedantic", "-Werror", "-fsyntax-only", "-x", "c++", "controller.h", folder=folder)
+
+
+@pytest.mark.skipif(not shutil.which("g++"), reason="g++ is not installed")
+def test_the_header_is_valid_cpp(exported):
+    target.output("g++", "-pedantic", "-Werror", "-fsyntax-only", "-x", "c++", "controller.h", folder=exported[0])
 
 
 def test_the_best_design_is_the_best_at_its_worst(stage):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from plants import chain_of
+from processes import elsewhere
 from real_plants import ADRC, CART, LIMITED, METRICS, ROWS, Mass, lag, mass
 from scipy.integrate import solve_ivp
 
@@ -24,19 +25,25 @@ from mfcjax.systems.diagnosis import numbers
 PID = {"controller": "pid", "pid_kp": 6.0, "pid_ki": 3.0, "pid_kd": 3.0, "pid_filter": 0.02}
 
 
-@pytest.fixture
-def with_xlas_optimiser():
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
-
-
-@pytest.mark.usefixtures("with_xlas_optimiser")
-@pytest.mark.parametrize(("row", "backend"), [*((row, "native") for row in ROWS), ("uphill", "xla")])
-def test_the_metrics_are_right(row, backend):
-    scenario, values, expected = ROWS[row]
+def metrics_of(row, backend):
+    scenario, values, _ = ROWS[row]
     run = mfcjax.simulate(scenario(), values, metrics=METRICS, options=mfcjax.Options(backend=backend))
-    assert [run.metrics[name] for name in METRICS] == pytest.approx(expected, rel=1e-3)
+    return [float(run.metrics[name]) for name in METRICS]
+
+
+@pytest.mark.parametrize("row", ROWS)
+def test_the_metrics_are_right(row):
+    assert metrics_of(row, "native") == pytest.approx(ROWS[row][2], rel=1e-3)
+
+
+def with_xlas_optimiser(row):
+    jax.config.update("jax_disable_most_optimizations", False)
+    return metrics_of(row, "xla")
+
+
+def test_the_metrics_are_right_under_xla_with_its_default_settings(tmp_path):
+    found = elsewhere(with_xlas_optimiser, "uphill", folder=tmp_path, XLA_FLAGS="")
+    assert found == pytest.approx(ROWS["uphill"][2], rel=1e-3)
 
 
 @pytest.mark.parametrize("controller", mass().controllers)

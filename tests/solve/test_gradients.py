@@ -74,7 +74,7 @@ def rising(values):
 
 
 POINT = jnp.array([0.8, 2.0, 1.0, 1.5, 3.0, 2.0, 1.0, 0.0])
-slopes = jax.jit(jax.vmap(jax.value_and_grad(precision)))
+slopes, exact_slopes = jax.jit(jax.vmap(jax.value_and_grad(precision))), jax.jit(jax.grad(rising))
 
 
 def test_forward_and_reverse_mode_agree_with_the_closed_form():
@@ -82,7 +82,7 @@ def test_forward_and_reverse_mode_agree_with_the_closed_form():
     points = jnp.array([POINT, POINT.at[0].set(0.2), POINT.at[3].set(2.5)])
     forwards, reverse = slopes(points)[1], jax.vmap(jax.grad(lambda p: precision(p, reverse_mode=True)))(points)
     forward = forwards[0]
-    np.testing.assert_allclose(forward[:-1], jax.grad(rising)(POINT)[:-1], rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(forward[:-1], exact_slopes(POINT)[:-1], rtol=1e-3, atol=1e-4)
     np.testing.assert_allclose(reverse, forwards, rtol=1e-8, atol=1e-12)
     np.testing.assert_allclose(jax.jacfwd(precision)(POINT), forward, rtol=1e-8, atol=1e-12)
 
@@ -91,8 +91,8 @@ def test_events_that_coincide_keep_their_own_derivatives():
     """The switch is at `settle_time`. In the second run the error falls, so the window's start is its peak."""
     tied, falling = POINT.at[6].set(1.5), POINT.at[6].set(1.7).at[4].set(-1.0)
     _, found = slopes(jnp.array([tied, falling, POINT]))
-    np.testing.assert_allclose(found[0, :-1], jax.grad(rising)(tied)[:-1], rtol=1e-3, atol=1e-4)
-    assert found[1, 6] == pytest.approx(float(jax.grad(rising)(falling.at[5].set(1.7))[5]), rel=1e-3)
+    np.testing.assert_allclose(found[0, :-1], exact_slopes(tied)[:-1], rtol=1e-3, atol=1e-4)
+    assert found[1, 6] == pytest.approx(float(exact_slopes(falling.at[5].set(1.7))[5]), rel=1e-3)
 
 
 def test_a_failed_run_does_not_poison_the_batch():
