@@ -1,0 +1,412 @@
+"""The margins of one linear loop, by a search along the frequency axis with a control of its steps.
+
+A step is short enough if no pivot of the LU turns far in it, and if a cubic fits ln L. So it cannot pass over a
+resonance, however narrow. The cubics locate the crossings, and the margins are then taken from L itself.
+
+The search runs along s = shift + jω, a hair right of the axis, so that an integrator counts as stable and L is finite.
+Its variable is u = ln(ω + shift), which starts at ω = 0.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from mfcjax.compiler.derivative import derivatives
+from mfcjax.compiler.hints import loosely
+from mfcjax.solve.margins.response import Complex, Response
+from mfcjax.solve.smooth import choose
+from mfcjax.systems.stretch import larger, moving_like, smaller
+from mfcjax.systems.types import Scalar
+
+Margins = Float[Array, "4"]
+"""The phase margin in radians, the gain margin, the delay margin, and the least |1 + L|. In each, less is worse."""
+
+PHASE, GAIN, DELAY, DISTANCE = range(4)
+UNSTABLE = np.array([0.0, 1.0, 0.0, 0.0])
+_NO_CROSSING = np.array([np.inf, np.inf, np.inf, 1.0])  # and 1 + L tends to 1
+
+_LARGEST_GAIN_MARGIN = 1e6  # one beyond it counts as infinite
+_MAX_TURN = np.tan(np.radians(65))  # of a pivot in a step, as a tangent
+_MAX_LAG = 1.0  # the phase that the dead time may add in a step
+_MISFIT = 0.03  # by how much the trapezoidal rule may miss ln L. The cubic is over ten times as close
+_MISFIT_PER_GAIN = 0.015  # and by how much more for each unit that ln |L| is from 0
+_LEAST_GRAZE = 1e-4  # a curve that passes a level by less within a step may be taken not to reach it
+_LONGEST_STEP = 2.5  # in u
+_STEP_FACTORS = 0.3, 2.5  # the least and the largest ratio of a step to the one before
+_SAFETY = 0.8
+_STEPS = 2000  # the limit on steps
+_STEPS_PER_DEAD_SAMPLE = 8  # what it grows by with the dead time
+_ROOT_ITERATIONS = 3
+_MAX_CORRECTION = 0.3, 0.02  # in u: of where a crossing was located, and of where |1 + L| is least
+_GROWTH_RATIO = 1.02  # the bisection for a rate of growth ends with bounds so close
+_MAX_BISECTIONS = 60
+
+Flag = Bool[Array, ""]
+T = TypeVar("T")
+
+
+class _Point(NamedTuple):
+    """L at one frequency. The `log` holds the gain ln |L| and the phase, and the `slope` is its derivative in u."""
+
+    frequency: Scalar
+    log: Complex
+    slope: Complex
+    pivots: Complex
+
+
+def _point(response: Response, shift: Scalar, frequency: Scalar) -> _Point:
+    (rational, pivots), (change, _) = derivatives(
+        lambda frequency: response.factored(Complex(shift, frequency)), (frequency,), ((frequency + shift)[None],)
+    )
+    log = rational.log() - Complex(shift * response.dead_time, frequency * response.dead_time)
+    slope = Complex(change.real[0], change.imag[0]) * rational.reciprocal()
+    slope -= Complex(0.0, (frequency + shift) * response.dead_time)
+    return _Point(frequency, log, jax.lax.stop_gradient(slope), pivots)
+
+
+def _turns(phase: Scalar) -> Scalar:
+    return jnp.round(phase * (0.5 / np.pi))
+
+
+def _wrapped(phase: Scalar) -> Scalar:
+    """Within ±π."""
+    return phase - 2 * np.pi * _turns(phase)
+
+
+def _squared_distance(log: Complex, slope: Complex) -> tuple[Scalar, Scalar]:
+    """|1 + L|², and half its derivative."""
+    loop = Complex.polar(log.real, log.imag)
+    difference = loop + Complex(1.0)
+    return difference.squared_magnitude(), (difference.conjugate() * loop * slope).real
+
+
+def _root(function: Callable[[Scalar], Scalar], at_start: Scalar, at_end: Scalar) -> Scalar:
+    """In [0, 1], at whose ends the `function` has opposite signs. It is the Illinois variant of regula falsi."""
+
+    def secant(bracket: tuple[Scalar, ...]) -> Scalar:
+        older, at_older, newer, at_newer = bracket
+        return jnp.where(at_older == at_newer, newer, newer + (older - newer) * (at_newer / (at_newer - at_older)))
+
+    def narrowed(bracket: tuple[Scalar, ...], _: None) -> tuple[tuple[Scalar, ...], None]:
+        older, at_older, newer, at_newer = bracket
+        place = secant(bracket)
+        value = function(place)
+        other = choose(value * at_newer < 0, (newer, at_newer), (older, at_older / 2))
+        return (*other, place, value), None
+
+    start = jnp.zeros(()), at_start, jnp.ones(()), at_end
+    return secant(jax.lax.scan(narrowed, start, length=_ROOT_ITERATIONS)[0])
+
+
+class _Step(NamedTuple):
+    """From one point to the next, which is `length` further in u."""
+
+    first: _Point
+    last: _Point
+    length: Scalar
+    shift: Scalar
+
+    def at(self, fraction: Scalar) -> tuple[Complex, Complex]:
+        """ln L by Hermite's cubic, and its derivative in the fraction."""
+
+        def cubic(first: Scalar, last: Scalar, first_slope: Scalar, last_slope: Scalar) -> tuple[Scalar, Scalar]:
+            rise, drop = self.length * first_slope, self.length * last_slope
+            third = rise + drop - 2 * (last - first)
+            second = (drop - rise) / 2 - 1.5 * third
+            value = first + fraction * (rise + fraction * (second + fraction * third))
+            return value, rise + fraction * (2 * second + 3 * fraction * third)
+
+        ends = self.first.log, self.last.log, self.first.slope, self.last.slope
+        gain, phase = cubic(*(end.real for end in ends)), cubic(*(end.imag for end in ends))
+        return Complex(gain[0], phase[0]), Complex(gain[1], phase[1])
+
+    def frequency(self, fraction: Scalar) -> Scalar:
+        return (self.first.frequency + self.shift) * jnp.exp(fraction * self.length) - self.shift
+
+    @property
+    def crosses_unit_gain(self) -> Flag:
+        return jnp.not_equal(self.first.log.real > 0, self.last.log.real > 0)
+
+    @property
+    def least_gain(self) -> Scalar:
+        """The least |ln |L|| at its ends, or 0."""
+        return jnp.where(self.crosses_unit_gain, 0.0, smaller(abs(self.first.log.real), abs(self.last.log.real)))
+
+    @property
+    def critical_phase(self) -> Scalar:
+        """The odd multiple of π that is nearest."""
+        return np.pi + 2 * np.pi * _turns((self.first.log.imag + self.last.log.imag) / 2 - np.pi)
+
+    @property
+    def may_cross_twice(self) -> Flag:
+        """Whether the gain or the phase turns back within the step, so near to its level that it may pass it."""
+
+        def grazes(first: Scalar, last: Scalar, first_slope: Scalar, last_slope: Scalar) -> Flag:
+            turns_back = (first * last > 0) & (first * first_slope < 0) & (last * last_slope > 0)
+            beyond = self.length * smaller(abs(first_slope), abs(last_slope))
+            return turns_back & (beyond > larger(smaller(abs(first), abs(last)), _LEAST_GRAZE))
+
+        level = Complex(0.0, self.critical_phase)
+        ends = self.first.log - level, self.last.log - level, self.first.slope, self.last.slope
+        return grazes(*(end.real for end in ends)) | grazes(*(end.imag for end in ends))
+
+    @property
+    def largest_turn(self) -> Scalar:
+        """The tangent of the largest angle by which a pivot turns."""
+        turn = self.last.pivots * self.first.pivots.conjugate()
+        return jnp.where(turn.real > 0, abs(turn.imag) / turn.real, np.inf).max()
+
+    @property
+    def pivot_turns(self) -> Scalar:
+        """How many pivots pass the negative real axis counterclockwise, less those that pass it the other way."""
+        before, after = self.first.pivots, self.last.pivots
+        passes = jnp.not_equal(before.imag < 0, after.imag < 0) & (before.real + after.real < 0)
+        return jnp.where(passes, jnp.where(after.imag < 0, 1.0, -1.0), 0.0).sum()
+
+
+class _Least(NamedTuple):
+    """The least so far of each margin, and at what frequency. The gain margin is a logarithm, the distance a square."""
+
+    values: Margins
+    frequencies: Margins
+
+    def including(self, index: int, value: Scalar, frequency: Scalar) -> "_Least":
+        is_less = (np.arange(4) == index) & (value < self.values)
+        return _Least(jnp.where(is_less, value, self.values), jnp.where(is_less, frequency, self.frequencies))
+
+    def with_real_end(self, end: _Point) -> "_Least":
+        """L is real at ω = 0, and at the Nyquist frequency."""
+        is_negative = abs(_wrapped(end.log.imag)) > np.pi / 2
+        return self.including(GAIN, jnp.where(is_negative, abs(end.log.real), np.inf), end.frequency)
+
+    @property
+    def relevant_gain(self) -> Scalar:
+        """Where |ln |L|| is larger, no margin can be less than these."""
+        nearest = larger(1 - jnp.sqrt(self.values[DISTANCE]), 1 / _LARGEST_GAIN_MARGIN)
+        return larger(self.values[GAIN], -jnp.log(nearest))
+
+
+class _Search(NamedTuple):
+    point: _Point
+    distance_slope: Scalar  # there
+    length: Scalar  # of the next step
+    least: _Least
+    turns: Scalar  # of the closed loop's characteristic function about zero, but for what its two ends add
+    steps_left: Scalar
+    is_done: Flag
+
+
+class Located(NamedTuple):
+    """What a search has found. Unless it `is_done`, it has met a NaN or run out of steps."""
+
+    frequencies: Margins
+    exists: Bool[Array, "4"]
+    is_stable: Flag
+    is_done: Flag
+
+
+def _with_gain_crossover(step: _Step, least: _Least, turns: Scalar) -> tuple[_Least, Scalar]:
+    """While |L| > 1, 1 + L turns with L. So the phases where that begins and ends count its turns."""
+    fraction = _root(lambda fraction: step.at(fraction)[0].real, step.first.log.real, step.last.log.real)
+    phase, frequency = step.at(fraction)[0].imag, step.frequency(fraction)
+    least = least.including(PHASE, np.pi - abs(_wrapped(phase)), frequency)
+    least = least.including(DELAY, (np.pi + _wrapped(phase)) / frequency, frequency)
+    return least, turns + jnp.where(step.first.log.real > 0, _turns(phase), -_turns(phase))
+
+
+def _with_phase_crossover(step: _Step, least: _Least) -> _Least:
+    level = step.critical_phase
+    ends = step.first.log.imag - level, step.last.log.imag - level
+    fraction = _root(lambda fraction: step.at(fraction)[0].imag - level, *ends)
+    return least.including(GAIN, abs(step.at(fraction)[0].real), step.frequency(fraction))
+
+
+def _with_closest_approach(step: _Step, least: _Least, slopes: tuple[Scalar, Scalar]) -> _Least:
+    ends = (step.length * slope for slope in slopes)
+    fraction = _root(lambda fraction: _squared_distance(*step.at(fraction))[1], *ends)
+    return least.including(DISTANCE, _squared_distance(*step.at(fraction))[0], step.frequency(fraction))
+
+
+class _Searcher(NamedTuple):
+    """No step is much shorter than the `resolution`, in rad/s. That is how near a pole on the axis is to the path."""
+
+    response: Response
+    shift: Scalar
+    resolution: Scalar
+
+    def start(self) -> _Search:
+        response, zero = self.response, jnp.zeros(())
+        point = _point(response, self.shift, zero)
+        distance, distance_slope = _squared_distance(point.log, point.slope)
+        least = _Least(jnp.array([np.inf, np.log(_LARGEST_GAIN_MARGIN), np.inf, 1.0]), jnp.full(4, np.nan))
+        least = least.with_real_end(point).including(DISTANCE, distance, zero)
+        dead_samples = 0.0 if response.period is None else response.dead_time / response.period
+        steps = jnp.asarray(_STEPS + _STEPS_PER_DEAD_SAMPLE * dead_samples)
+        return _Search(point, distance_slope, jnp.ones(()), least, -_turns_at_real_end(point), steps, jnp.array(False))
+
+    def _tried(self, search: _Search) -> tuple[_Step, Scalar]:
+        """The next step, with its phase unwrapped, and by how much the trapezoidal rule misses its rational part."""
+        first, response, length = search.point, self.response, search.length
+        radius = first.frequency + self.shift
+        frequency = radius * jnp.exp(length) - self.shift
+        if response.nyquist is not None:
+            length = smaller(length, jnp.log((response.nyquist + self.shift) / radius))
+            frequency = jnp.where(length < search.length, response.nyquist, smaller(frequency, response.nyquist))
+        last = _point(response, self.shift, frequency)
+        missed = last.log - first.log - Complex(length / 2) * (first.slope + last.slope)
+        missed_lag = length / 2 * (radius + frequency + self.shift) - (frequency - first.frequency)
+        missed_phase = missed.imag - response.dead_time * missed_lag
+        last = last._replace(log=last.log - Complex(0.0, 2 * np.pi * _turns(missed_phase)))
+        return _Step(first, last, length, self.shift), abs(missed.real) + abs(_wrapped(missed_phase))
+
+    def _excess(self, step: _Step, misfit: Scalar, relevant_gain: Scalar) -> Scalar:
+        """About how many times too long the step is. Where |L| is too small to matter, only the pivots count."""
+        gain, is_large = step.least_gain, step.first.log.real > 0
+        of_misfit = jnp.sqrt(misfit / (_MISFIT + _MISFIT_PER_GAIN * smaller(gain, 20.0)))
+        lag = (step.last.frequency - step.first.frequency) * self.response.dead_time
+        of_crossings = larger(jnp.where(step.may_cross_twice, 2.0, 0.0), lag * (1 / _MAX_LAG))
+        excess = larger(jnp.where(is_large | (gain < relevant_gain + 1), of_misfit, 0.0), step.largest_turn / _MAX_TURN)
+        return larger(jnp.where(gain < relevant_gain + _MISFIT, of_crossings, 0.0), excess)
+
+    def _is_last(self, step: _Step, relevant_gain: Scalar) -> Flag:
+        """A continuous loop is done once L falls evenly, is too small to matter, and has no pole further out."""
+        if self.response.nyquist is not None:
+            return step.last.frequency >= self.response.nyquist
+        s, last = Complex(self.shift, step.last.frequency), step.last
+        is_beyond_poles = jnp.all((last.pivots - s).squared_magnitude() < 0.25 * s.imag**2)
+        falls_evenly = abs(last.slope.real - step.first.slope.real) + abs(last.slope.imag) < 0.5
+        return is_beyond_poles & falls_evenly & (last.log.real < -relevant_gain)
+
+    def advanced(self, search: _Search) -> _Search:
+        step, misfit = self._tried(search)
+        relevant_gain, last = search.least.relevant_gain, step.last
+        excess = self._excess(step, misfit, relevant_gain)
+        shortest = larger(0.25 * self.resolution / (step.first.frequency + self.shift), 1e-13)
+        is_kept = (excess <= 1) | (search.length <= shortest)
+        length = step.length * jnp.clip(_SAFETY / excess, *_STEP_FACTORS)
+
+        matters, level = is_kept & (step.least_gain < relevant_gain + _MISFIT), step.critical_phase
+        distance, distance_slope = _squared_distance(last.log, last.slope)
+        found = search.least.including(DISTANCE, distance, last.frequency), search.turns + step.pivot_turns
+        least, turns = _if(matters & step.crosses_unit_gain, lambda: _with_gain_crossover(step, *found), found)
+        crosses_phase = jnp.not_equal(step.first.log.imag > level, last.log.imag > level)
+        least = _if(matters & crosses_phase, lambda: _with_phase_crossover(step, least), least)
+        slopes = search.distance_slope, distance_slope
+        approaches = (slopes[0] < 0) & (slopes[1] > 0)
+        least = _if(matters & approaches, lambda: _with_closest_approach(step, least, slopes), least)
+
+        later = _Search(last, distance_slope, length, least, turns, search.steps_left, self._is_last(step, relevant_gain))
+        steps_left = jnp.where(jnp.isnan(misfit), 0.0, search.steps_left - 1)
+        length = larger(smaller(length, _LONGEST_STEP), shortest)
+        return choose(is_kept, later, search)._replace(length=length, steps_left=steps_left)
+
+    def result(self, search: _Search) -> Located:
+        """By the principle of the argument. Each stable pole turns the characteristic function by a quarter of a
+        turn, or by half a turn under sampling. A continuous loop's pivots end at those quarters.
+        """
+        least, turns = search.least, search.turns
+        if self.response.nyquist is not None:
+            least = least.with_real_end(search.point)
+            turns += _turns_at_real_end(search.point) - self.response.states / 2
+        return Located(least.frequencies, ~jnp.isnan(least.frequencies), turns > -0.25, search.is_done)
+
+
+def _if(condition: Flag, then: Callable[[], T], otherwise: T) -> T:
+    return jax.lax.cond(condition, then, lambda: otherwise)
+
+
+def _turns_at_real_end(end: _Point) -> Scalar:
+    """The angles of the pivots and of 1 + L, where all are real, in turns."""
+    of_pivots = jnp.where(end.pivots.real < 0, jnp.where(end.pivots.imag < 0, -0.5, 0.5), 0.0).sum()
+    return of_pivots + jnp.where(end.log.real > 0, _turns(2 * end.log.imag) / 2, 0.0)
+
+
+@loosely()
+def located(response: Response, shift: Scalar, resolution: Scalar) -> Located:
+    """The loop counts as stable if no pole lies right of `shift`. The `response` must carry no derivative."""
+    searcher = _Searcher(response, shift, resolution)
+    search = jax.lax.while_loop(lambda s: ~s.is_done & (s.steps_left > 0), searcher.advanced, searcher.start())
+    return searcher.result(search)
+
+
+def _newton_step(value: Scalar, slope: Scalar, limit: float) -> Scalar:
+    is_near = abs(value) < limit * abs(slope)
+    return jnp.where(is_near, -value / jnp.where(is_near, slope, 1.0), 0.0)
+
+
+def _margins_near(response: Response, shift: Scalar, frequency: Scalar) -> Margins:
+    """Each as it would be if it lay here. A step of Newton's method makes it exact, and gives it its derivative."""
+    _, log, slope, _ = _point(response, shift, frequency)
+    of_crossing, of_distance = _MAX_CORRECTION
+    to_unit_gain = _newton_step(log.real, slope.real, of_crossing)
+    phase = _wrapped(log.imag) + slope.imag * to_unit_gain
+    crossover = frequency + (frequency + shift) * to_unit_gain
+    gain = log.real + slope.real * _newton_step(_wrapped(log.imag - np.pi), slope.imag, of_crossing)
+
+    loop = Complex.polar(log.real, log.imag)
+    difference, tangent = loop + Complex(1.0), jax.lax.stop_gradient(loop * slope)
+    along = _newton_step((difference * tangent.conjugate()).real, tangent.squared_magnitude(), of_distance)
+    distance = jnp.sqrt((difference + tangent * Complex(jax.lax.stop_gradient(along))).squared_magnitude())
+    return jnp.stack([abs(np.pi - abs(phase)), jnp.exp(abs(gain)), abs(np.pi + phase) / crossover, distance])
+
+
+@loosely()
+def margins_at(response: Response, shift: Scalar, found: Located) -> Margins:
+    """As if the loop were stable."""
+    frequencies = jnp.where(found.exists, found.frequencies, shift)
+    each = jax.lax.map(lambda frequency: _margins_near(response, shift, frequency), frequencies)
+    return jnp.where(found.exists, jnp.diagonal(each), _NO_CROSSING)
+
+
+class _Bisection(NamedTuple):
+    """A pole lies right of `low`, and none right of `high`. Until there is such a `high`, `low` grows by `ratio`."""
+
+    low: Scalar
+    high: Scalar
+    ratio: Scalar
+    frequency: Scalar  # of the pole that is nearest to `high`
+    count: Scalar
+
+
+def _nearest_pole(response: Response, s: Complex) -> Scalar:
+    """Its real part, by a step of Newton's method on the closed loop's characteristic function."""
+
+    def logarithm(shift: Scalar) -> Complex:
+        rational, pivots = response.factored(Complex(shift, s.imag))
+        loop = rational * Complex.polar(-shift * response.dead_time, -s.imag * response.dead_time)
+        return (loop + Complex(1.0)).log() + jax.tree.map(jnp.sum, pivots.log())
+
+    log, slope = derivatives(logarithm, (s.real,), (np.ones(1),))
+    step = jax.lax.stop_gradient(Complex(slope.real[0], slope.imag[0]).reciprocal())
+    return moving_like(s.real - step.real, -(log * step).real)
+
+
+def growth_rate(response: Response, fixed: Response, least: Scalar, known: Scalar, is_unstable: Flag) -> Scalar:
+    """The largest real part of the closed loop's poles, unless it is hardly above the one that is `known`: then that.
+
+    The search is moved to the right until the loop is stable. `fixed` is the `response` without its derivative. A
+    loop that `is_unstable` has a pole right of `least`.
+    """
+
+    def is_open(now: _Bisection) -> Flag:
+        return is_unstable & (now.high > 1.001 * _GROWTH_RATIO * now.low) & (now.count < _MAX_BISECTIONS)
+
+    def narrowed(now: _Bisection) -> _Bisection:
+        shift = jnp.where(now.high < np.inf, jnp.sqrt(now.low * now.high), now.low * now.ratio)
+        found = located(fixed, shift, least)
+        frequency = jnp.where(found.exists[DISTANCE], found.frequencies[DISTANCE], 0.0)
+        above, below = now._replace(high=shift, frequency=frequency), now._replace(low=shift)
+        now = choose(found.is_stable | ~found.is_done, above, below)
+        return now._replace(ratio=smaller(now.ratio**3, 100.0), count=now.count + 1)
+
+    floor = jax.lax.stop_gradient(known)
+    ratio = jnp.where(floor > 0, _GROWTH_RATIO, 100.0)
+    start = _Bisection(larger(floor, least), jnp.array(np.inf), ratio, jnp.zeros(()), jnp.zeros(()))
+    end = jax.lax.while_loop(is_open, narrowed, start)
+    pole = _nearest_pole(response, Complex(smaller(end.high, 2 * end.low), end.frequency))
+    rate = jnp.where((pole > end.low / _GROWTH_RATIO) & (pole <= end.high), pole, end.low)
+    return jnp.where(is_unstable & (end.low > floor), rate, known)
