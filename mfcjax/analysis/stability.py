@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.outcomes import LEAST_GROWTH, MARGIN
 from mfcjax.base.text import describe
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
 from mfcjax.systems.parameters import places
 
-_LEAST_GROWTH = 1e-5  # over a run. A pole at zero comes out within rounding of it
 _MOST_POINTS, _FEWEST_POINTS = 256, 8
 _MOST_SAMPLED = 65_536  # a sampled run costs far more than its margin does, so nearly every study is checked in full
 _FEW_STATES = 20
@@ -28,7 +27,7 @@ Points = Int[np.ndarray, " n"]
 
 def is_unstable(margin: Any, horizon: float) -> Any:
     """Whether a loop with this stability margin grows within the `horizon` of a run."""
-    return margin * horizon < -_LEAST_GROWTH
+    return margin * horizon < -LEAST_GROWTH
 
 
 def affordable(experiment: Experiment, count: int) -> int:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.outcomes import LARGER_IS_BETTER, MARGIN
 
 
 def badness(metric: str) -> int:
-    """+1 if a higher value is worse, as for every peak, and −1 for the margin."""
-    return -1 if metric == MARGIN else 1
+    """+1 if a higher value is worse, as for every peak, and −1 for a margin."""
+    return -1 if metric in LARGER_IS_BETTER else 1
 
 
 def scaled(metric: str, value: Any, horizon: float) -> tuple[Any, Any]:

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from mfcjax.base.outcomes import ESTIMATE, PROMISE
+from mfcjax.base.outcomes import ESTIMATE, LOOP_UNITS, PROMISE
 from mfcjax.batch.batch import Batch, Checks, Site
 from mfcjax.batch.draws import Distribution, Draws
 from mfcjax.batch.kernel import Request
 from mfcjax.batch.keys import Keys
 from mfcjax.batch.roles import Roles
-from mfcjax.scenario import MARGIN, Scenario
+from mfcjax.scenario import Scenario
 from mfcjax.solve.options import Options
 
 
@@ -170,4 +170,4 @@ class Experiment:
         if name in known:
             return known[name].unit
         metric = name.removesuffix("_limit").removesuffix("_lower")
-        return self.scenario.metric_unit(metric) if metric in (*self.scenario.all_metrics, MARGIN) else ""
+        return self.scenario.metric_unit(metric) if metric in (*self.scenario.all_metrics, *LOOP_UNITS) else ""

@@ -38,6 +38,7 @@ class Request:
     points: int = 0  # the number of times at which they are recorded
     evenly: bool = True  # from 0 to each run's t_end, or else at the times that are the kernel's last array
     is_brief: bool = False  # so few short runs that compiling is all their cost
+    explains_margins: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,7 +122,7 @@ class _Function:
         options = dataclasses.replace(self.options, **{name: values[name] for name in NUMBERS})
         fineness = Fineness(values[LEVEL], values[SHORTER])
         loop = self.loop.with_template(self.with_data(data))
-        result = evaluate(loop, values, metrics, options, fineness, times)
+        result = evaluate(loop, values, metrics, options, fineness, times, request.explains_margins)
         if request.signals is None:
             return result
         absent = np.full(request.points, np.nan)  # such as y_model in the single loop

@@ -69,7 +69,7 @@ def _finished(result: Evaluation, slopes: Evaluation | None) -> Solved:
             gradients[MARGIN] = sum(term.sum(tuple(range(1, term.ndim - 1))) for term in terms)
     status = np.asarray(result.status).astype(np.uint8)
     steps, estimate = np.asarray(result.steps), np.asarray(result.error_estimate)
-    return Solved(metrics, gradients, dict(result.signals), floors, status, steps, estimate)
+    return Solved(metrics, gradients, dict(result.signals), floors, status, steps, estimate, result.explanation)
 
 
 def _warmed_up(compilation: backends.Compilation) -> Runner:

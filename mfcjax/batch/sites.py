@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from mfcjax.base.errors import InputError
 from mfcjax.batch.kernel import Kernel
+from mfcjax.solve.margins.moments import Explanation
 
 Values = Mapping[str, Any]
 """Parameters by name, `controller` among them: each one value, or an array with a value a run."""
@@ -31,6 +32,7 @@ class Solved(NamedTuple):
     status: Int[np.ndarray, " runs"]
     steps: Float[np.ndarray, " runs"]
     error_estimate: Float[np.ndarray, " runs"]
+    explanation: Explanation | None = None  # of the margins, if it was asked for
 
     def of(self, runs: Int[np.ndarray, " n"]) -> "Solved":
         return jax.tree.map(lambda array: array[..., runs], self)

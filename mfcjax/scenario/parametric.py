@@ -21,7 +21,7 @@ class ParametricLoop:
     - `name`: tells it from the other loops of a study.
     - `template`: the loop at its defaults. It holds the arrays, which all runs share.
     - `configure`: from the template and some values, the loop with those values, and whether they are in range.
-    - `metrics`: all that may be asked for, but the stability margin.
+    - `metrics`: all that may be asked for, but the margins.
     - `packaged`: whether all the equations are mfcjax's own, so that they cannot change.
     """
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfcjax.base.errors import InputError, StudyWarning, unknown
-from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.outcomes import LOOP_UNITS, MARGIN
 from mfcjax.base.process import without_collecting
 from mfcjax.controllers import built_in
 from mfcjax.controllers.feedback import PI
@@ -257,18 +257,18 @@ class Scenario:
             )
 
     def metric_names(self, asked: Sequence[str] | None) -> tuple[str, ...]:
-        """The names `asked` for, checked. By default every metric but the stability margin."""
+        """The names `asked` for, checked. By default those of `metrics`, and no margin."""
         if asked is None:
             return tuple(self.metrics)
         if isinstance(asked, str) or len(asked) == 0:
             raise InputError(f"metrics must be a list of at least one name, but is {asked!r}.")
-        known = [*self.all_metrics, MARGIN]
+        known = [*self.all_metrics, *LOOP_UNITS]
         if wrong := [name for name in asked if name not in known]:
             raise unknown("metric", wrong[0], known)
         return tuple(dict.fromkeys(asked))
 
     def metric_unit(self, name: str) -> str:
-        return "1/s" if name == MARGIN else self.all_metrics[name].unit
+        return self.all_metrics[name].unit if name in self.all_metrics else LOOP_UNITS[name]
 
 
 def _configured(

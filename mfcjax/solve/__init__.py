@@ -9,6 +9,7 @@ rosenbrock, rodas4       Rodas4's formulas, and the same as a diffrax solver
 smooth, linear           the loop as an ODE on a vector, and the linear solves with its Jacobian
 sampled/                 the same loop under a sampled controller
 stability/               the linearised loop, its poles and its stability margin
+margins/                 the phase, gain and delay margins and the sensitivity peak, at their worst over the run
 agreement                the check of a run by a second solve
 switches, differences    equations that jump, and their slopes
 """

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfcjax.base.outcomes import GRADIENT_PROMISE, PROMISE, Status
+from mfcjax.base.outcomes import FROZEN_GROWTH, GRADIENT_PROMISE, LOOP_MARGINS, MARGIN_PROMISE, PROMISE, Status
 from mfcjax.solve.evaluate import Evaluation
 from mfcjax.systems.hardware import MAX_CLEARANCE
 
@@ -56,14 +56,18 @@ def _in_parts(xp: Any, found: Any, other: Any, allowed: Any) -> Any:
     return xp.where(found == other, 0.0, xp.where(xp.isnan(parts), xp.inf, parts))
 
 
+def _promise(metric: str) -> float:
+    return MARGIN_PROMISE if metric in LOOP_MARGINS else PROMISE
+
+
 def value_gaps(xp: Any, found: Any, other: Any) -> dict[str, Any]:
     """By how many times its promise each metric of the `other` solve differs. Either may be a `Solved` too."""
     are_alike = (found.status == other.status) & (found.status != Status.ok)
     gaps = {
-        name: _in_parts(xp, value, other.metrics[name], PROMISE * xp.abs(value) + found.floors[name])
+        name: _in_parts(xp, value, other.metrics[name], _promise(name) * xp.abs(value) + found.floors[name])
         for name, value in found.metrics.items()
     }
-    return {name: xp.where(are_alike, 0.0, gap) for name, gap in gaps.items()}
+    return {name: xp.where(are_alike | (name == FROZEN_GROWTH), 0.0, gap) for name, gap in gaps.items()}
 
 
 def _gradient_gaps(xp: Any, found: Answer, other: Answer, varied: Any) -> list[Any]:
@@ -74,6 +78,8 @@ def _gradient_gaps(xp: Any, found: Answer, other: Answer, varied: Any) -> list[A
     sizes = xp.where(varied == 0, 1.0, varied)
     gaps = []
     for name, value in run.metrics.items():
+        if name == FROZEN_GROWTH:  # it only shows a way, and is never reported
+            continue
         own, others = sizes * slopes.metrics[name], sizes * other_slopes.metrics[name]
         allowed = GRADIENT_PROMISE * xp.abs(own).max(0) + _ZERO_SENSITIVITY * xp.abs(value) + run.floors[name]
         gaps.append(xp.where(xp.isfinite(value), _in_parts(xp, own, others, allowed).max(0), 0.0))

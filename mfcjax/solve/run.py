@@ -1,5 +1,6 @@
 """One run, from breakpoint to breakpoint. Every kind of study goes through `integrate`."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,16 +12,18 @@ from mfcjax.base.errors import InputError
 from mfcjax.base.jax_internals import checkpointed_while_loop
 from mfcjax.base.outcomes import Status
 from mfcjax.solve.attempt import method
+from mfcjax.solve.margins.frozen import FrozenLoops
+from mfcjax.solve.margins.moments import Detail, Explanation, Monitor
 from mfcjax.solve.options import FEWEST_STEPS, Fineness, Options
 from mfcjax.solve.sampled.samples import solve_samples
 from mfcjax.solve.sampled.unit import DeadTime, Held, Queue, Unit
 from mfcjax.solve.segment import Course, Pace, solve_segment
-from mfcjax.solve.smooth import Flag, SmoothLoop, choose, packed, unpacked
+from mfcjax.solve.smooth import Flag, OperatingPoint, SmoothLoop, choose, inside, packed, unpacked
 from mfcjax.solve.step import Stepper
 from mfcjax.solve.watch import ErrorBounds, Watch
 from mfcjax.systems.hardware import Clearance
 from mfcjax.systems.loop import ClosedLoop, as_floats, count_up_to
-from mfcjax.systems.metrics import AbstractMetric, Terms
+from mfcjax.systems.metrics import AbstractMetric, Peak, Terms
 from mfcjax.systems.types import Named, Scalar
 
 _STEPS = 50_000  # the default limit on steps, for a run of any length
@@ -39,6 +42,8 @@ class Outcome(NamedTuple):
     signals: Named
     error_estimate: Scalar
     clearance: Clearance | None
+    margins: Named
+    explanation: Explanation | None
 
 
 class _Progress(NamedTuple):
@@ -64,18 +69,32 @@ class _Run:
     """What stays the same throughout a run."""
 
     def __init__(
-        self, loop: ClosedLoop, metrics: Sequence[AbstractMetric], options: Options, fineness: Fineness
+        self, loop: ClosedLoop, metrics: Sequence[AbstractMetric], options: Options, fineness: Fineness, detail: Detail
     ) -> None:
-        self.loop, self.metrics, self.options = loop, metrics, options
+        self.loop, self.metrics, self.options = loop, list(metrics), options
         self.sources = [jnp.append(source, jnp.inf) for source in loop.breakpoints()]
         self.horizon = jax.lax.stop_gradient(jnp.asarray(loop.t_end, float))
         self.tolerance = jnp.maximum(options.tolerance * 0.1**fineness.level, _MIN_TOLERANCE)
         self.max_step = jax.lax.stop_gradient(self._longest_step(fineness))
-        self.terms = [Terms(self._window(metric), loop.settling_band) for metric in metrics]
         self.passed = loop.passed_at_start()
         self.initial = loop.piece(self.passed).initial_state()
+        self.sampling = None
         if loop.unit.sample_time is not None:
             self.initial = self.initial.physical
+            self.sampling = Unit(loop.piece(self.passed)).start(self.initial)
+        self.monitor = self._monitor(detail) if detail > Detail.none else None
+        if self.monitor and self.monitor.loops.can_vary and not self.sampling:
+            self.metrics.append(Peak("u"))  # what the law cancels shows in no state, and steps would pass over it
+        self.terms = [Terms(self._window(metric), loop.settling_band) for metric in self.metrics]
+
+    def _monitor(self, detail: Detail) -> Monitor:
+        loop, zero = self.loop.piece(self.passed), jnp.zeros(())
+        if self.sampling:
+            start = Unit(loop).operating_point(zero, self.initial, self.sampling[0])
+        else:
+            start = OperatingPoint.of(loop, zero, self.initial)
+        loops = FrozenLoops(self.loop, self.passed, start)
+        return Monitor(loops, self.passed, self.horizon, self.tolerance, detail)
 
     def _window(self, metric: AbstractMetric) -> Scalar:
         return self.loop.t_end - self.loop.settle_time if metric.settled else self.loop.t_end
@@ -102,11 +121,13 @@ class _Run:
 
     def beginning(self, budget: Scalar, valid: Flag) -> _Progress:
         loop, zero, x = self.loop.piece(self.passed), jnp.zeros(()), packed(self.initial)
-        sampling = None if loop.unit.sample_time is None else Unit(loop).start(self.initial)
         output = loop.plant.external_state(zero, self.initial.plant, min(loop.order, loop.plant_order))[0]
         watch = Watch.at_start(self.metrics, x, output)
         pace, status = Pace(self.horizon / 100, budget), jnp.where(valid, Status.ok, Status.invalid)
-        return _Progress(zero, Course(x, as_floats(watch), pace, status), sampling, self.passed, jnp.array(False))
+        margins = self.monitor.start(bool(self.sampling)) if self.monitor and self.monitor.loops.can_vary else None
+        return _Progress(
+            zero, Course(x, as_floats(watch), pace, status, margins), self.sampling, self.passed, jnp.array(False)
+        )
 
     def _next_event(self, now: _Progress, until: Scalar) -> _Event:
         """Events that coincide are taken one at a time, in the order of `times`, so that each keeps its derivative."""
@@ -126,9 +147,12 @@ class _Run:
 
     def _solved(self, now: _Progress, end: Scalar, bounds: ErrorBounds) -> tuple[Course, tuple[Held, Queue] | None]:
         loop, solver = self.loop.piece(now.passed), method(self.options)
+        monitor = dataclasses.replace(self.monitor, passed=now.passed) if self.monitor and now.course.margins else None
         if now.sampling:
-            return solve_samples(Unit(loop), self.initial, solver, bounds, (now.t, end), now.course, now.sampling)
-        stepper = Stepper(solver, SmoothLoop(loop, self.metrics, self.initial, now.t, end), bounds)
+            span = now.t, end
+            return solve_samples(Unit(loop), self.initial, solver, bounds, monitor, span, now.course, now.sampling)
+        system = SmoothLoop(loop, self.metrics, self.initial, now.t, end)
+        stepper = Stepper(solver, system, bounds, monitor.observer(system) if monitor else None)
         return solve_segment(stepper, end - now.t, now.course, self.options.reverse_mode), None
 
     def segment(self, now: _Progress, until: Scalar) -> _Progress:
@@ -160,6 +184,17 @@ class _Run:
         reached = (now.course.status == Status.ok) & (t >= now.t) & (t <= self.loop.t_end)
         return now, {name: jnp.where(reached, value, jnp.nan) for name, value in signals.items()}
 
+    def margins(self, now: _Progress) -> tuple[Named, Explanation | None]:
+        """Once the run has ended."""
+        if self.monitor is None:
+            return {}, None
+        monitor, end = dataclasses.replace(self.monitor, passed=now.passed), None
+        if now.sampling:
+            unit, (held, _) = Unit(self.loop.piece(now.passed)), now.sampling
+            t = jnp.where(now.course.status == Status.ok, now.t, held.sample.number * unit.period)
+            end = unit.operating_point(inside(t, 0.0, t), unpacked(now.course.x, self.initial), held)
+        return monitor.results(now.course.margins, end)
+
 
 def integrate(
     loop: ClosedLoop,
@@ -168,6 +203,7 @@ def integrate(
     fineness: Fineness,
     valid: Flag,
     times: Float[Array, " times"] | None,
+    detail: Detail = Detail.none,
 ) -> Outcome:
     """Simulate `loop`. The metrics mean nothing unless the status is `ok`.
 
@@ -175,7 +211,9 @@ def integrate(
     """
     if options.reverse_mode and loop.unit.sample_time is not None:
         raise InputError("reverse_mode cannot follow a sampled controller. Leave it off; jax.grad still works.")
-    run = _Run(loop, list(metrics.values()), options, fineness)
+    if options.reverse_mode and detail > Detail.none:
+        raise InputError("reverse_mode cannot follow the search for a margin. Leave it off; jax.grad still works.")
+    run = _Run(loop, list(metrics.values()), options, fineness, detail)
     budget = run.budget(0 if times is None else len(times))
     now = run.beginning(budget, valid)
     if times is None:
@@ -184,10 +222,11 @@ def integrate(
         record = jax.checkpoint(run.record) if options.reverse_mode else run.record  # pyright: ignore
         now, signals = jax.lax.scan(record, now, jnp.append(times, loop.t_end))
         signals = {name: values[:-1] for name, values in signals.items()}
-    _, watch, pace, status = now.course
+    _, watch, pace, status, _ = now.course
     values, floors = {}, {}
     for i, (name, metric) in enumerate(metrics.items()):
         values[name], floors[name] = metric.result(watch.tallies[i], watch.scales.floors[i], run.terms[i])
     estimate = jnp.nan if now.sampling is None else jax.lax.stop_gradient(run.bounds(now.settled).summed_up(watch))
     clearance = now.sampling[0].sample.clearance if now.sampling else None
-    return Outcome(values, floors, status, budget - pace.steps_left, signals, jnp.asarray(estimate), clearance)
+    steps = budget - pace.steps_left
+    return Outcome(values, floors, status, steps, signals, jnp.asarray(estimate), clearance, *run.margins(now))

@@ -98,16 +98,17 @@ class Course(NamedTuple):
     watch: Watch
     pace: Pace
     status: Int[Array, ""]
+    margins: Tree = None  # the tally of a `Monitor`, if there is one
 
 
 def _scaled_step(stepper: Stepper, length: Scalar, reverse_mode: bool) -> Callable[..., Any]:
     """The stepper's step, from one part of this `length` to another, with the count of those taken."""
 
     @jax.jit  # diffrax traces its loop's body several times
-    def step(s0: Scalar, s1: Scalar, x: Vector, taken: Scalar, solver_state: Tree, watch: Watch) -> Any:
+    def step(s0: Scalar, s1: Scalar, x: Vector, taken: Scalar, *carried: Tree) -> Any:
         if reverse_mode:  # under `vmap` a run that has arrived idles, and a step of no length would send back NaN
             s1 = jnp.where(s1 > s0, s1, s0 + _IDLE_STEP)
-        x, error, *carried = stepper.step(s0 * length, (s1 - s0) * length, x, taken, solver_state, watch)
+        x, error, *carried = stepper.step(s0 * length, (s1 - s0) * length, x, taken, *carried)
         return x, error, (taken + 1, *carried)
 
     return step
@@ -116,11 +117,13 @@ def _scaled_step(stepper: Stepper, length: Scalar, reverse_mode: bool) -> Callab
 def _course_after(solution: Any, length: Scalar) -> Course:
     results, (step_size, steps_left) = diffrax.RESULTS, solution.controller_state
     failure = jnp.where(solution.result == results.max_steps_reached, Status.step_limit, Status.diverged)
+    *_, watch, margins = solution.solver_state
     return Course(
         solution.ys[0],
-        solution.solver_state[-1],
+        watch,
         Pace(jax.lax.stop_gradient(step_size * length), steps_left),
         jnp.where(solution.result == results.successful, Status.ok, failure),
+        margins,
     )
 
 
@@ -132,7 +135,7 @@ def solve_segment(stepper: Stepper, length: Scalar, course: Course, reverse_mode
     length, even where that is zero because two breakpoints coincide.
     """
     system, max_step, zero = stepper.system, stepper.bounds.max_step, jnp.zeros(())
-    x0, watch, pace, _ = course
+    x0, watch, pace, _, margins = course
     length += jnp.where(length > 0, 0.0, 1e-20 * stepper.bounds.horizon)
     first_step, max_step = jax.lax.stop_gradient((jnp.minimum(pace.step, max_step) / length, max_step / length))
     solution = diffrax.diffeqsolve(
@@ -145,7 +148,7 @@ def solve_segment(stepper: Stepper, length: Scalar, course: Course, reverse_mode
         args=_scaled_step(stepper, length, reverse_mode),
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
         stepsize_controller=StepSize(Pace(first_step, pace.steps_left), max_step),
-        solver_state=(zero, stepper.method.start(system, length, system.extended(zero, x0)), watch),
+        solver_state=(zero, stepper.method.start(system, length, system.extended(zero, x0)), watch, margins),
         adjoint=diffrax.RecursiveCheckpointAdjoint(128) if reverse_mode else diffrax.ForwardMode(),
         max_steps=None,
         throw=False,

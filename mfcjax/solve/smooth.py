@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from mfcjax.solve.linear import Vector, sparsity
 from mfcjax.systems import parameters
 from mfcjax.systems.controller import Command
-from mfcjax.systems.loop import ClosedLoop, State
+from mfcjax.systems.loop import ClosedLoop, State, as_floats
 from mfcjax.systems.metrics import AbstractMetric
 from mfcjax.systems.references import AbstractReference, Function
 from mfcjax.systems.singular import traced_once
@@ -61,6 +62,22 @@ class Watched(NamedTuple):
     sizes: Float[Array, " metrics"]  # of what each signal comes from
     y: Scalar
     y_d: Scalar
+
+
+class OperatingPoint(NamedTuple):
+    """All that the loop is linearised about at one moment. The `state` leaves out the reference's own."""
+
+    t: Scalar
+    state: State
+    reference: Scalars  # and its derivatives
+    arriving: Scalar  # at the actuator
+
+    @classmethod
+    def of(cls, loop: ClosedLoop, t: Scalar, state: State) -> "OperatingPoint":
+        """Of a continuous loop."""
+        wires = loop.wires(t, state)
+        reference = loop.reference.derivatives(t, state.reference, wires.sensed.named, loop.order)
+        return as_floats(cls(t, state._replace(reference={}), tuple(reference), wires.arriving))
 
 
 def watched(metrics: Sequence[AbstractMetric], signals: Named) -> Watched:
@@ -143,6 +160,7 @@ class SmoothLoop(Smooth):
                 lambda s, y, *rest: function(self._time(s), unpacked(y, state), *rest), instant, y, *further
             )
 
+        self.traced_operating_point = lambda: traced(functools.partial(OperatingPoint.of, loop))
         self._rate = traced(lambda t, state, input_scale: packed(loop.rate(t, state, input_scale)), instant)
         self._watched = traced(lambda t, state: watched(metrics, loop.signals(t, state)))
         self.command = traced(lambda t, state: loop.wires(t, state).command) if _is_hedged(loop) else None

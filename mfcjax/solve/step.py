@@ -1,7 +1,7 @@
 """One step, with the running metrics and its error: the solver's own estimate, and what that is blind to."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from mfcjax.solve import rules
 from mfcjax.solve.attempt import Attempt, Linearised, Method, Probe, linearised
 from mfcjax.solve.linear import Vector, factor
 from mfcjax.solve.rosenbrock import GAMMA
-from mfcjax.solve.smooth import Smooth
+from mfcjax.solve.smooth import Flag, Smooth
 from mfcjax.solve.watch import ErrorBounds, PerMetric, Scales, Watch, rounding_noise
 from mfcjax.systems.stretch import FRACTIONS, Stretch, larger, smaller
 from mfcjax.systems.types import Scalar, Tree
@@ -128,11 +128,13 @@ class Stepper:
     method: Method
     system: Smooth
     bounds: ErrorBounds
+    observer: Callable[[Tree, Tried, Flag, Flag], Tree] | None = None
+    """It takes a step into the `margins`, and is told whether it is its segment's first, and whether it is kept."""
 
     def step(
-        self, t: Scalar, h: Scalar, x: Vector, taken: Scalar, solver_state: Tree, watch: Watch
-    ) -> tuple[Vector, Scalar, Tree, Watch]:
-        """The new state, the square of its error (1 is what is allowed), and the new solver state and watch.
+        self, t: Scalar, h: Scalar, x: Vector, taken: Scalar, solver_state: Tree, watch: Watch, margins: Tree
+    ) -> tuple[Vector, Scalar, Tree, Watch, Tree]:
+        """The new state, the square of its error (1 is what is allowed), and the new solver state, watch and margins.
 
         Where a loop rings, the errors at the steps' ends add up. So the more are `taken`, the less is allowed.
         """
@@ -161,7 +163,9 @@ class Stepper:
         error = jnp.where(is_sound & (error < jnp.inf), error, jnp.inf)  # a NaN, too, only asks for a shorter step
         spent = bounds.spending(watch, errors.at_end[: len(x)], in_signals)
         watch = Watch([reading.tally for reading in readings], scales, spent)
-        return attempt.end[: len(x)], jax.lax.stop_gradient(error), attempt.solver_state, watch
+        if self.observer is not None:
+            margins = self.observer(margins, tried, jnp.equal(taken, 0), error <= 1)
+        return attempt.end[: len(x)], jax.lax.stop_gradient(error), attempt.solver_state, watch, margins
 
     def _stretches(self, tried: Tried, last: PerMetric, scales: Scales) -> list[Stretch]:
         def at(fraction: Scalar) -> PerMetric:

@@ -60,6 +60,7 @@ def jumps_at_a_state(loop: ParametricLoop, metrics: Sequence[str]) -> bool:
     metrics = [name for name in metrics if name != MARGIN]
     if loop.packaged or not metrics:
         return False
+    metrics = [name for name in metrics if name in loop.metrics]  # a margin has no signal
     return any(jump.reads_state for jump in _jumps(_continuous(loop), metrics))
 
 

@@ -8,8 +8,9 @@ A chosen moment waits until some run of the vector has the next one. Then all ru
 """
 
 import dataclasses
+import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,10 +34,13 @@ from mfcjax.solve.margins import nyquist
 from mfcjax.solve.margins.frozen import FrozenLoops, Passed
 from mfcjax.solve.margins.nyquist import DELAY, DISTANCE, GAIN, PHASE, Margins
 from mfcjax.solve.margins.response import Complex, Response
-from mfcjax.solve.smooth import Flag, OperatingPoint, choose
+from mfcjax.solve.smooth import Flag, OperatingPoint, SmoothLoop, choose
 from mfcjax.systems.loop import as_floats
 from mfcjax.systems.stretch import larger, smaller
 from mfcjax.systems.types import Named, Scalar
+
+if TYPE_CHECKING:  # it imports diffrax, which a kernel from the cache does not need
+    from mfcjax.solve.step import Tried
 
 # These are for the default tolerance, and shrink with its square root.
 _LEAST_MOVE = 5e-4  # an entry that has moved by a smaller part of itself has not moved
@@ -48,6 +52,15 @@ _MAX_OBSERVATIONS = 8  # within a step
 _MAX_DIP = 0.03  # the largest part by which a margin is believed to dip between two moments
 _FREQUENCIES = 601  # of an explanation's response
 _DECADES = 2  # by which they reach beyond those of the margins
+
+
+class Detail(enum.IntEnum):
+    """What is asked of a run's margins. Each includes those before."""
+
+    none = 0
+    margins = 1
+    growth = 2
+    explanation = 3
 
 
 class Moment(NamedTuple):
@@ -124,14 +137,14 @@ def _time_under(levels: Vector, before: _Examined, after: _Examined) -> Vector:
 class Monitor:
     """It follows a run of this `horizon`, on the smooth piece after the `passed` breakpoints.
 
-    The first unstable moment decides all margins. So it goes on from there only if it `follows_growth`.
+    The first unstable moment decides all margins. So it goes on from there only for more `detail`.
     """
 
     loops: FrozenLoops
     passed: Passed
     horizon: Scalar
     tolerance: Scalar
-    follows_growth: bool
+    detail: Detail
 
     @property
     def _fineness(self) -> Scalar:
@@ -153,7 +166,19 @@ class Monitor:
     def at_sample(self, tally: Tally, point: OperatingPoint, counts: Flag) -> Tally:
         return self._observed(tally, Moment(point.t, self.loops.entries(self.passed, point), None), counts)
 
-    def along_step(
+    def observer(self, system: SmoothLoop) -> Callable[[Tally, "Tried", Flag, Flag], Tally]:
+        """For a `Stepper`. Between breakpoints that coincide, the loop is a mixture that never was."""
+        point, lasts = system.traced_operating_point(), system.end > system.start
+
+        def observed(tally: Tally, tried: "Tried", is_first: Flag, is_kept: Flag) -> Tally:
+            def at(fraction: Scalar) -> OperatingPoint:
+                return point(tried.t + fraction * tried.h, tried.attempt.at(fraction))
+
+            return self._along_step(tally, at, tried.h, is_first, is_kept & lasts)
+
+        return observed
+
+    def _along_step(
         self, tally: Tally, at: Callable[[Scalar], OperatingPoint], duration: Scalar, is_first: Flag, counts: Flag
     ) -> Tally:
         """`at` takes a fraction of the step. Only a segment's first step is observed at its start."""
@@ -195,7 +220,7 @@ class Monitor:
     def _observed(self, tally: Tally, moment: Moment, counts: Flag) -> Tally:
         """The spacing follows what earlier moments have shown, and never depends on when they were examined."""
         is_due = counts & self._is_due(tally, moment)
-        if not self.follows_growth:
+        if self.detail < Detail.growth:
             is_due &= tally.findings.worst[DISTANCE] > 0
         is_examined = tally.is_waiting & in_any_lane(is_due & tally.is_waiting)
         findings = self._examined_if(is_examined, tally.chosen, tally.findings)
@@ -228,7 +253,7 @@ class Monitor:
         def margins_of(entries: Vector) -> Margins:
             return nyquist.margins_at(self._response(entries), self._shift, found)
 
-        if moment.rates is None or not self.loops.can_vary:
+        if moment.rates is None:
             margins, rates = margins_of(moment.entries), jnp.zeros(4)
         else:
             margins, (rates,) = derivatives(margins_of, (moment.entries,), (moment.rates[None],))
@@ -237,7 +262,7 @@ class Monitor:
         now = _Examined(moment.t, margins, *jax.lax.stop_gradient((rates, clearance)))
 
         growth = findings.growth
-        if self.follows_growth:
+        if self.detail >= Detail.growth:
             is_unstable = found.is_done & ~found.is_stable
             growth = nyquist.growth_rate(self._response(moment.entries), fixed, self._shift, growth, is_unstable)
         is_critical = (margins[DISTANCE] < findings.worst[DISTANCE]) | (growth > findings.growth)
@@ -259,10 +284,20 @@ class Monitor:
         durations = findings.durations + _time_under(np.array([1 / POOR_SENSITIVITY, 0.0]), before, now)
         return findings._replace(latest=now, worst=worst, times=times, widening=widening, durations=durations)
 
-    def finished(self, tally: Tally, end: OperatingPoint | None) -> _Findings:
-        """With the moments that are left. A sampled run's `end` may lie between two samples, and is examined too."""
-        if not self.loops.can_vary:
-            return self._examined(tally.last, tally.findings)
+    def results(self, tally: Tally | None, end: OperatingPoint | None) -> tuple[Named, Explanation | None]:
+        """A loop that cannot vary has no `tally`. A sampled run's `end` may lie between two samples."""
+        if tally is None:
+            start = self.start(is_sampled=True)
+            findings = self._examined(start.last, start.findings)
+            reached = self.horizon
+        else:
+            findings = self._finished(tally, end)
+            reached = tally.last.t if end is None else end.t
+        explanation = self._explanation(findings, reached) if self.detail == Detail.explanation else None
+        return self._metrics(findings), explanation
+
+    def _finished(self, tally: Tally, end: OperatingPoint | None) -> _Findings:
+        """With the moments that are left."""
         moments, conditions = [tally.chosen, tally.last], [tally.is_waiting, True]
         if end is not None:
             moments.append(Moment(end.t, self.loops.entries(self.passed, end), None))
@@ -270,7 +305,7 @@ class Monitor:
         stacked = jnp.array(conditions), jax.tree.map(lambda *parts: jnp.stack(parts), *moments)
         return jax.lax.scan(lambda found, row: (self._examined_if(*row, found), None), tally.findings, stacked)[0]
 
-    def metrics(self, findings: _Findings) -> Named:
+    def _metrics(self, findings: _Findings) -> Named:
         """The margins are NaN if the search has failed at a moment before any unstable one."""
         found = _by_name(findings.worst)
         is_stable, has_crossover = found[SENSITIVITY_PEAK] > 0, found[PHASE_MARGIN] < np.inf
@@ -279,7 +314,7 @@ class Monitor:
         found = {name: jnp.where(findings.has_failed, np.nan, value) for name, value in found.items()}
         return found | {FROZEN_GROWTH: findings.growth}
 
-    def explanation(self, findings: _Findings, reached: Scalar) -> Explanation:
+    def _explanation(self, findings: _Findings, reached: Scalar) -> Explanation:
         """Of a run that has `reached` this time."""
         t, entries, critical = findings.critical
         response = self._response(entries)
@@ -292,7 +327,7 @@ class Monitor:
         latest, levels = findings.latest, np.array([1 / POOR_SENSITIVITY, 0.0])
         poor, unstable = findings.durations + _time_under(levels, latest, latest._replace(t=reached))
         times = _by_name(jnp.where(findings.growth > 0, t, findings.times))
-        return Explanation(self.metrics(findings), times, poor, unstable, frequencies, jax.lax.map(at, frequencies))
+        return Explanation(self._metrics(findings), times, poor, unstable, frequencies, jax.lax.map(at, frequencies))
 
 
 def _frequencies(critical: Margins, highest: Scalar | None, horizon: Scalar) -> Vector:

@@ -299,7 +299,9 @@ class _Searcher(NamedTuple):
         approaches = (slopes[0] < 0) & (slopes[1] > 0)
         least = _if(matters & approaches, lambda: _with_closest_approach(step, least, slopes), least)
 
-        later = _Search(last, distance_slope, length, least, turns, search.steps_left, self._is_last(step, relevant_gain))
+        later = _Search(
+            last, distance_slope, length, least, turns, search.steps_left, self._is_last(step, relevant_gain)
+        )
         steps_left = jnp.where(jnp.isnan(misfit), 0.0, search.steps_left - 1)
         length = larger(smaller(length, _LONGEST_STEP), shortest)
         return choose(is_kept, later, search)._replace(length=length, steps_left=steps_left)

@@ -14,6 +14,7 @@ from mfcjax.base.outcomes import Status
 from mfcjax.compiler.hints import in_any_lane
 from mfcjax.solve.attempt import Method, Rosenbrock
 from mfcjax.solve.linear import Vector
+from mfcjax.solve.margins.moments import Monitor, Tally
 from mfcjax.solve.sampled.between import Between, CheapStep, Driven, Edge, Stepped
 from mfcjax.solve.sampled.step_function import SAME_TIME
 from mfcjax.solve.sampled.unit import Held, Queue, Unit
@@ -47,14 +48,16 @@ class _Now(NamedTuple):
     arrived: Flag
     stalled: Flag  # the cheap step will not do for the interval ahead
     is_check_due: Flag  # the stiffness is to be checked at the next step
+    margins: Tally | None = None
 
     @property
     def is_going(self) -> Flag:
         return ~self.arrived & (self.course.status == Status.ok)
 
     def taking(self, other: "_Now", condition: Flag) -> "_Now":
-        """The later queue serves either, so it is never copied."""
-        return choose(condition, other._replace(queue=None), self._replace(queue=None))._replace(queue=other.queue)
+        """The later queue and margins serve either, so they are never copied."""
+        taken = choose(condition, *(now._replace(queue=None, margins=None) for now in (other, self)))
+        return taken._replace(queue=other.queue, margins=other.margins)
 
 
 def _repeat(is_due: Callable[[_Now], Flag], step: Callable[[_Now], _Now], now: _Now) -> _Now:
@@ -69,6 +72,7 @@ class _Piece:
     like: State
     method: Method
     bounds: ErrorBounds
+    monitor: Monitor | None
     start: Scalar
     end: Scalar
 
@@ -90,7 +94,9 @@ class _Piece:
         t, no = stop.t, jnp.array(False)
         held, queue = self.tick(self.cheap.inside(t), x, now.held, now.queue)
         held = choose(stop.is_tick, held, now.held)
-        return _Now(t, now.course._replace(x=x), held, self.cheap.edge(t, x, held), queue, stop.is_end, no, no)
+        return _Now(
+            t, now.course._replace(x=x), held, self.cheap.edge(t, x, held), queue, stop.is_end, no, no, now.margins
+        )
 
     def _tallied(self, now: _Now, later: _Now, course: Course) -> _Now:
         watch = self.bounds.tallied(now.course.watch, course.watch, later.t > now.t)
@@ -111,8 +117,17 @@ class _Piece:
 
         return jax.lax.cond(now.is_check_due | (rounds == jnp.floor(rounds)), look, lambda: (False, watch.spent))
 
+    def observed(self, now: _Now) -> _Now:
+        """A sampled loop has margins at its samples. To observe one twice does no harm."""
+        if self.monitor is None or now.margins is None:
+            return now
+        is_sample = now.t <= now.held.sample.number * self.unit.period * (1 + 2 * SAME_TIME)
+        point = self.unit.operating_point(self.cheap.inside(now.t), unpacked(now.course.x, self.like), now.held)
+        return now._replace(margins=self.monitor.at_sample(now.margins, point, is_sample & now.is_going))
+
     def cheap_step(self, now: _Now) -> _Now:
-        stop, (x, watch, pace, status) = self._next_stop(now), now.course
+        now = self.observed(now)
+        stop, (x, watch, pace, status, _) = self._next_stop(now), now.course
         step = self.cheap(now.t, stop.t, x, now.held, now.edge)
         later = self._at_stop(now, stop, step.x)  # before the judging, which the next step need not wait for
         watch, is_accurate = self.cheap.judged(now.t, stop.t, now.held, now.edge, step, watch)
@@ -139,14 +154,18 @@ def solve_samples(
     like: State,
     method: Method,
     bounds: ErrorBounds,
+    monitor: Monitor | None,
     span: tuple[Scalar, Scalar],
     course: Course,
     sampling: tuple[Held, Queue],
 ) -> tuple[Course, tuple[Held, Queue]]:
     """Over a `span` in which the loop is smooth. A solver that the user has chosen takes every step."""
     held, queue = sampling
-    piece = _Piece(unit, Driven(unit, bounds.metrics, like, held), like, method, bounds, *span)
+    piece = _Piece(unit, Driven(unit, bounds.metrics, like, held), like, method, bounds, monitor, *span)
     edge, no = piece.cheap.edge(piece.start, course.x, held), jnp.array(False)
-    step = piece.mixed_steps if isinstance(method, Rosenbrock) else piece.adaptive_steps
-    now = _repeat(lambda now: now.is_going, step, _Now(piece.start, course, held, edge, queue, no, no, ~no))
-    return now.course, (now.held, now.queue)
+    step = (
+        piece.mixed_steps if isinstance(method, Rosenbrock) else lambda now: piece.adaptive_steps(piece.observed(now))
+    )
+    now = _Now(piece.start, course._replace(margins=None), held, edge, queue, no, no, ~no, course.margins)
+    now = _repeat(lambda now: now.is_going, step, now)
+    return now.course._replace(margins=now.margins), (now.held, now.queue)

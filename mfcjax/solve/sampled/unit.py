@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mfcjax.compiler.hints import buffer
 from mfcjax.solve.sampled.step_function import Inputs, Memory, Moving, StepFunction
+from mfcjax.solve.smooth import OperatingPoint
 from mfcjax.systems.hardware import MAX_DEAD_SAMPLES, MAX_DELAY, Clearance, Sensed
 from mfcjax.systems.loop import ClosedLoop, State, Wires, as_floats
 from mfcjax.systems.stretch import moving_like
@@ -109,6 +110,13 @@ class Unit:
         digital = jax.tree.map(lambda now, ahead: now + elapsed * (ahead - now), digital, sample.expected)
         whole = digital._replace(plant=state.plant, actuator=state.actuator)
         return self.loop.signals(t, whole, Wires(sample.sensed, None, memory.command, held.arriving))
+
+    def operating_point(self, t: Scalar, state: State, held: Held) -> OperatingPoint:
+        """With the digital states and the reference as the last sample has left them."""
+        memory = held.sample.memory
+        whole = state._replace(observer=memory.observer.state, controller=memory.controller.state)
+        reference = tuple(desired / self.loop.model.reference_gain() for desired in memory.desired)
+        return as_floats(OperatingPoint(t, whole, reference, held.arriving))
 
     @property
     def _idle(self) -> Scalar:

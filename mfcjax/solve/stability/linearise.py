@@ -17,7 +17,7 @@ from mfcjax.compiler.derivative import derivatives
 from mfcjax.solve.linear import Matrix, Vector, factor, pivoted_inverse, sparsity
 from mfcjax.solve.sampled.step_function import Inputs, StepFunction
 from mfcjax.solve.sampled.unit import DeadTime
-from mfcjax.solve.smooth import packed, unpacked
+from mfcjax.solve.smooth import Flag, packed, unpacked
 from mfcjax.solve.stability.poles import LinearLoop, Sampling, closed
 from mfcjax.systems.controller import Command
 from mfcjax.systems.loop import ClosedLoop, State, as_floats
@@ -62,7 +62,7 @@ def _held_steady(loop: ClosedLoop) -> tuple[ClosedLoop, State]:
     return loop, loop.initial_state(loop.plant.steady_guess(loop.model.reference_gain() * steady))
 
 
-class _Vectors(NamedTuple):
+class Vectors(NamedTuple):
     """The loop's state as a vector. The observer states in `tied` are left out: each follows its plant state."""
 
     guess: State
@@ -82,15 +82,54 @@ class _Vectors(NamedTuple):
         return state._replace(observer=state.observer | tied)
 
 
-def _linearisation(loop: ClosedLoop, vectors: _Vectors) -> Callable[[Vector, Scalar], _Point]:
+def broken_continuous_loop(
+    loop: ClosedLoop, t: Scalar, vectors: Vectors, x: Vector, arriving: Scalar, is_limited: Flag
+) -> tuple[Vector, Command]:
+    """The rate and the command, where what is `arriving` at the actuator need not be that command."""
+    state = vectors.state(x)
+    wires = loop.wires(t, state)
+    u, clipped = wires.command
+    command = Command(jnp.asarray(u, float), jnp.where(is_limited, clipped, u))
+    return vectors.vector(loop.rate_under(t, state, wires._replace(command=command, arriving=arriving))), command
+
+
+def broken_sampled_loop(loop: ClosedLoop, t: Scalar, like: State, inputs: Vector, is_limited: bool) -> Vector:
+    """From the state at a sample, what arrives at the actuator, and the state that has flowed on to the next sample.
+
+    It gives, in the same order, the physical states' rate, the command, and the whole state at the next sample.
+    """
+    step, n = StepFunction(loop), len(inputs) // 2
+    state, arriving, following = unpacked(inputs[:n], like), inputs[n], unpacked(inputs[n + 1 :], like)
+
+    def seen(state: State) -> Inputs:
+        sensed = loop.sensed(t, state.plant)
+        return Inputs(t, sensed, loop.desired(t, {}, sensed.named))
+
+    driven, now = loop.driven_rate(t, state, arriving), seen(state)
+    rate = jax.tree.map(jnp.zeros_like, state)._replace(plant=driven.plant, actuator=driven.actuator)
+    memory = step.decided(now, state.observer, state.controller)
+    if not is_limited:
+        u = memory.command.requested
+        memory = step.decided(now, state.observer, state.controller, command=Command(u, u))
+    observer, controller = as_floats(step.advanced(memory, seen(following)))
+    following = following._replace(observer=observer, controller=controller)
+    return jnp.concatenate([packed(rate), jnp.reshape(memory.command.clipped, 1), packed(following)])
+
+
+def as_linear_loop(loop: ClosedLoop, jacobian: Any, n: int, idle: int = 0) -> LinearLoop:
+    """From the Jacobian of a broken loop of `n` states. Without a dead time in seconds, the `rest` is `None`."""
+    if loop.unit.sample_time is None:
+        return LinearLoop(jacobian, None)
+    samples, rest = DeadTime.of(loop)
+    numbers = as_floats((loop.unit.sample_time, 0.0 if samples is None else samples, rest, idle))
+    return LinearLoop(jacobian[: n + 1, : n + 1], Sampling(jacobian[n + 1 :, :n], jacobian[n + 1 :, n + 1 :], *numbers))
+
+
+def _linearisation(loop: ClosedLoop, vectors: Vectors) -> Callable[[Vector, Scalar], _Point]:
     """The continuous loop at any state, with or without the limits on the input."""
 
     def opened(x: Vector, arriving: Scalar, limited: Scalar) -> tuple[Vector, Command]:
-        state = vectors.state(x)
-        wires = loop.wires(0.0, state)
-        u, clipped = wires.command
-        command = Command(jnp.asarray(u, float), jnp.where(limited > 0, clipped, u))
-        return vectors.vector(loop.rate_under(0.0, state, wires._replace(command=command, arriving=arriving))), command
+        return broken_continuous_loop(loop, 0.0, vectors, x, arriving, jnp.greater(limited, 0))
 
     example = vectors.vector(vectors.guess)
     field, units = traced_once(opened, example, np.float64(0), _UNLIMITED), np.eye(len(example) + 1)
@@ -146,33 +185,13 @@ def _equilibrium(at: Callable[[Vector, Scalar], _Point], guess: Vector, horizon:
 
 def _linear_sampled_loop(loop: ClosedLoop, steady: State, idle: int) -> LinearLoop:
     """`loop` has a constant reference, and rests at `steady`. It has so many `idle` poles at z = 1."""
-    step, x = StepFunction(loop), packed(steady)
-
-    def inputs(state: State) -> Inputs:
-        sensed = loop.sensed(0.0, state.plant)
-        return Inputs(0.0, sensed, loop.desired(0.0, {}, sensed.named))
-
-    def equations(x: Vector, arriving: Scalar, later: Vector) -> tuple[Vector, Scalar, Vector]:
-        state, following = unpacked(x, steady), unpacked(later, steady)
-        driven = loop.driven_rate(0.0, state, arriving)
-        rate = jax.tree.map(jnp.zeros_like, state)._replace(plant=driven.plant, actuator=driven.actuator)
-        memory = step.decided(inputs(state), state.observer, state.controller)
-        observer, controller = as_floats(step.advanced(memory, inputs(following)))
-        return (
-            packed(rate),
-            memory.command.clipped,
-            packed(following._replace(observer=observer, controller=controller)),
-        )
-
-    traced, n = traced_once(equations, x, np.float64(0), x), len(x)
-    units, arriving = np.eye(2 * n + 1), traced(x, 0.0, x)[1]
-    _, (rate, command, following) = derivatives(
-        traced, (x, arriving, x), (units[:, :n], units[:, n], units[:, n + 1 :])
-    )
-    samples, rest = (0.0 if part is None else part for part in DeadTime.of(loop))
-    numbers = as_floats((loop.unit.sample_time, samples, rest, idle))
-    system = jnp.vstack([rate[: n + 1].T, command[: n + 1]])
-    return LinearLoop(system, Sampling(following[:n].T, following[n + 1 :].T, *numbers))
+    x = packed(steady)
+    inputs, n = jnp.concatenate([x, np.zeros(1), x]), len(x)
+    equations = traced_once(lambda inputs: broken_sampled_loop(loop, 0.0, steady, inputs, is_limited=True), inputs)
+    inputs = jnp.concatenate([x, equations(inputs)[n : n + 1], x])
+    system, sampling = as_linear_loop(loop, derivatives(equations, (inputs,), (np.eye(len(inputs)),))[1].T, n, idle)
+    assert sampling is not None
+    return LinearLoop(system, sampling._replace(rest=jnp.zeros(())) if sampling.rest is None else sampling)
 
 
 def linear_loop(loop: ClosedLoop) -> tuple[LinearLoop, Bool[Array, ""]]:
@@ -183,7 +202,7 @@ def linear_loop(loop: ClosedLoop) -> tuple[LinearLoop, Bool[Array, ""]]:
     from one sample to the next, so the state stays, and its pole is left out later.
     """
     loop, guess = _held_steady(loop)
-    vectors = _Vectors(guess, loop.model.integrates)
+    vectors = Vectors(guess, loop.model.integrates)
     at = _linearisation(loop, vectors)
     found = _equilibrium(at, vectors.vector(guess), loop.t_end)
     if loop.unit.sample_time is None:
