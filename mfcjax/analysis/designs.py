@@ -10,7 +10,7 @@ import xarray as xr
 
 from mfcjax.analysis.stability import is_unstable
 from mfcjax.base.limits import Limit, badness
-from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.outcomes import LOOP_UNITS, MARGIN
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.roles import Roles
 from mfcjax.results import Column, Results
@@ -90,7 +90,7 @@ class Criteria:
     @property
     def leading(self) -> list[str]:
         """The metrics that an answer speaks of: the effort and the precision, or else the first."""
-        effort = [name for name in self.metrics if name not in ("precision", MARGIN)][:1]
+        effort = [name for name in self.metrics if name not in ("precision", *LOOP_UNITS)][:1]
         precision = ["precision"] if "precision" in self.metrics else []
         return effort + precision or [self.metrics[0]]
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mfcjax.analysis.designs import Criteria
 from mfcjax.base.errors import unknown
-from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.outcomes import LOOP_UNITS
 from mfcjax.batch.roles import Roles
 from mfcjax.plot import wording
 from mfcjax.results import Column, Results
@@ -43,7 +43,7 @@ class View:
         self.dims = [str(dim) for dim in data["status"].dims]
         self.has_draws = "sample" in self.dims
         self.axes = [dim for dim in self.dims if dim not in ("controller", "sample") and data.sizes[dim] > 1]
-        self.effort = next((m for m in self.metrics if m not in ("precision", MARGIN)), None)
+        self.effort = next((m for m in self.metrics if m not in ("precision", *LOOP_UNITS)), None)
 
     @property
     def study(self) -> Mapping[str, Any]:

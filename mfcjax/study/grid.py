@@ -11,7 +11,7 @@ import xarray as xr
 from mfcjax.analysis.descent import Box
 from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.limits import Limit
-from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.outcomes import LOOP_UNITS
 from mfcjax.batch.draws import Distribution, Draws, Joint
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.roles import Roles, moved_beliefs, unread
@@ -127,7 +127,7 @@ class GridStudy(Study):
     def _layout(self, data: xr.Dataset, unstable: Sequence[int], objective: str | None = None) -> Layout:
         experiment = self.experiment
         return Layout(
-            metrics=[str(name) for name in data.data_vars if name in (*self.scenario.all_metrics, MARGIN)],
+            metrics=[str(name) for name in data.data_vars if name in (*self.scenario.all_metrics, *LOOP_UNITS)],
             focus=experiment.coordinates(experiment.focus_points()[0]),
             controller=experiment.controllers[0],
             limits=self.limits,

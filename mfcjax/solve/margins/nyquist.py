@@ -34,6 +34,7 @@ _MAX_TURN = np.tan(np.radians(65))  # of a pivot in a step, as a tangent
 _MAX_LAG = 1.0  # the phase that the dead time may add in a step
 _MISFIT = 0.03  # by how much the trapezoidal rule may miss ln L. The cubic is over ten times as close
 _MISFIT_PER_GAIN = 0.015  # and by how much more for each unit that ln |L| is from 0
+_MISFIT_PER_DISTANCE = 0.1  # but where L passes −1, by no more than this part of its distance
 _LEAST_GRAZE = 1e-4  # a curve that passes a level by less within a step may be taken not to reach it
 _LONGEST_STEP = 2.5  # in u
 _STEP_FACTORS = 0.3, 2.5  # the least and the largest ratio of a step to the one before
@@ -249,7 +250,7 @@ class _Searcher(NamedTuple):
         return _Search(point, distance_slope, jnp.ones(()), least, -_turns_at_real_end(point), steps, jnp.array(False))
 
     def _tried(self, search: _Search) -> tuple[_Step, Scalar]:
-        """The next step, with its phase unwrapped, and by how much the trapezoidal rule misses its rational part."""
+        """The next step, with its phase unwrapped, and by how much the trapezoidal rule misses ln L."""
         first, response, length = search.point, self.response, search.length
         radius = first.frequency + self.shift
         frequency = radius * jnp.exp(length) - self.shift
@@ -258,10 +259,11 @@ class _Searcher(NamedTuple):
             frequency = jnp.where(length < search.length, response.nyquist, smaller(frequency, response.nyquist))
         last = _point(response, self.shift, frequency)
         missed = last.log - first.log - Complex(length / 2) * (first.slope + last.slope)
-        missed_lag = length / 2 * (radius + frequency + self.shift) - (frequency - first.frequency)
-        missed_phase = missed.imag - response.dead_time * missed_lag
+        mean_radius = (radius + frequency + self.shift) / 2
+        missed_lag = response.dead_time * (length * mean_radius - (frequency - first.frequency))
+        missed_phase = missed.imag - missed_lag
         last = last._replace(log=last.log - Complex(0.0, 2 * np.pi * _turns(missed_phase)))
-        return _Step(first, last, length, self.shift), abs(missed.real) + abs(_wrapped(missed_phase))
+        return _Step(first, last, length, self.shift), abs(missed.real) + abs(_wrapped(missed_phase)) + missed_lag
 
     def _excess(self, step: _Step, misfit: Scalar, relevant_gain: Scalar) -> Scalar:
         """About how many times too long the step is. Where |L| is too small to matter, only the pivots count."""
@@ -281,30 +283,37 @@ class _Searcher(NamedTuple):
         falls_evenly = abs(last.slope.real - step.first.slope.real) + abs(last.slope.imag) < 0.5
         return is_beyond_poles & falls_evenly & (last.log.real < -relevant_gain)
 
-    def advanced(self, search: _Search) -> _Search:
-        step, misfit = self._tried(search)
-        relevant_gain, last = search.least.relevant_gain, step.last
-        excess = self._excess(step, misfit, relevant_gain)
-        shortest = larger(0.25 * self.resolution / (step.first.frequency + self.shift), 1e-13)
-        is_kept = (excess <= 1) | (search.length <= shortest)
-        length = step.length * jnp.clip(_SAFETY / excess, *_STEP_FACTORS)
-
-        matters, level = is_kept & (step.least_gain < relevant_gain + _MISFIT), step.critical_phase
+    def _after(self, search: _Search, step: _Step, matters: Flag) -> _Search:
+        """With all that the step holds."""
+        first, last, level = step.first, step.last, step.critical_phase
         distance, distance_slope = _squared_distance(last.log, last.slope)
         found = search.least.including(DISTANCE, distance, last.frequency), search.turns + step.pivot_turns
         least, turns = _if(matters & step.crosses_unit_gain, lambda: _with_gain_crossover(step, *found), found)
-        crosses_phase = jnp.not_equal(step.first.log.imag > level, last.log.imag > level)
+
+        crosses_phase = jnp.not_equal(first.log.imag > level, last.log.imag > level)
         least = _if(matters & crosses_phase, lambda: _with_phase_crossover(step, least), least)
+
         slopes = search.distance_slope, distance_slope
         approaches = (slopes[0] < 0) & (slopes[1] > 0)
         least = _if(matters & approaches, lambda: _with_closest_approach(step, least, slopes), least)
+        return search._replace(point=last, distance_slope=distance_slope, least=least, turns=turns)
 
-        later = _Search(
-            last, distance_slope, length, least, turns, search.steps_left, self._is_last(step, relevant_gain)
-        )
+    def advanced(self, search: _Search) -> _Search:
+        step, misfit = self._tried(search)
+        relevant_gain = search.least.relevant_gain
+        shortest = larger(0.25 * self.resolution / (step.first.frequency + self.shift), 1e-13)
+        excess, is_shortest = self._excess(step, misfit, relevant_gain), search.length <= shortest
+        matters = ((excess <= 1) | is_shortest) & (step.least_gain < relevant_gain + _MISFIT)
+        later = self._after(search, step, matters)._replace(is_done=self._is_last(step, relevant_gain))
+
+        before, after = search.least.values, later.least.values
+        passes_near = matters & (step.crosses_unit_gain | (after[DISTANCE] < before[DISTANCE]))
+        distance = smaller(jnp.sqrt(after[DISTANCE]), after[PHASE])
+        excess = larger(jnp.where(passes_near, jnp.sqrt(misfit / (_MISFIT_PER_DISTANCE * distance)), 0.0), excess)
+
+        length = larger(smaller(step.length * jnp.clip(_SAFETY / excess, *_STEP_FACTORS), _LONGEST_STEP), shortest)
         steps_left = jnp.where(jnp.isnan(misfit), 0.0, search.steps_left - 1)
-        length = larger(smaller(length, _LONGEST_STEP), shortest)
-        return choose(is_kept, later, search)._replace(length=length, steps_left=steps_left)
+        return choose((excess <= 1) | is_shortest, later, search)._replace(length=length, steps_left=steps_left)
 
     def result(self, search: _Search) -> Located:
         """By the principle of the argument. Each stable pole turns the characteristic function by a quarter of a
