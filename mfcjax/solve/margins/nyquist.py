@@ -195,6 +195,7 @@ class _Search(NamedTuple):
     point: _Point
     distance_slope: Scalar  # there
     length: Scalar  # of the next step
+    may_grow: Flag  # the step after it, unless one has just been rejected
     least: _Least
     turns: Scalar  # of the closed loop's characteristic function about zero, but for what its two ends add
     steps_left: Scalar
@@ -247,7 +248,8 @@ class _Searcher(NamedTuple):
         least = least.with_real_end(point).including(DISTANCE, distance, zero)
         dead_samples = 0.0 if response.period is None else response.dead_time / response.period
         steps = jnp.asarray(_STEPS + _STEPS_PER_DEAD_SAMPLE * dead_samples)
-        return _Search(point, distance_slope, jnp.ones(()), least, -_turns_at_real_end(point), steps, jnp.array(False))
+        turns, no = -_turns_at_real_end(point), jnp.array(False)
+        return _Search(point, distance_slope, jnp.ones(()), ~no, least, turns, steps, no)
 
     def _tried(self, search: _Search) -> tuple[_Step, Scalar]:
         """The next step, with its phase unwrapped, and by how much the trapezoidal rule misses ln L."""
@@ -311,9 +313,11 @@ class _Searcher(NamedTuple):
         distance = smaller(jnp.sqrt(after[DISTANCE]), after[PHASE])
         excess = larger(jnp.where(passes_near, jnp.sqrt(misfit / (_MISFIT_PER_DISTANCE * distance)), 0.0), excess)
 
-        length = larger(smaller(step.length * jnp.clip(_SAFETY / excess, *_STEP_FACTORS), _LONGEST_STEP), shortest)
+        is_kept = (excess <= 1) | is_shortest
+        factor = jnp.clip(_SAFETY / excess, _STEP_FACTORS[0], jnp.where(search.may_grow, _STEP_FACTORS[1], 1.0))
+        length = larger(smaller(step.length * factor, _LONGEST_STEP), shortest)
         steps_left = jnp.where(jnp.isnan(misfit), 0.0, search.steps_left - 1)
-        return choose((excess <= 1) | is_shortest, later, search)._replace(length=length, steps_left=steps_left)
+        return choose(is_kept, later, search)._replace(length=length, may_grow=is_kept, steps_left=steps_left)
 
     def result(self, search: _Search) -> Located:
         """By the principle of the argument. Each stable pole turns the characteristic function by a quarter of a
@@ -379,12 +383,12 @@ class _Bisection(NamedTuple):
     low: Scalar
     high: Scalar
     ratio: Scalar
-    frequency: Scalar  # of the pole that is nearest to `high`
+    frequencies: Margins  # of the margins along `high`
     count: Scalar
 
 
-def _nearest_pole(response: Response, s: Complex) -> Scalar:
-    """Its real part, by a step of Newton's method on the closed loop's characteristic function."""
+def _nearest_pole(response: Response, s: Complex) -> tuple[Scalar, Scalar]:
+    """Its real part and its squared distance, by a Newton step on the closed loop's characteristic function."""
 
     def logarithm(shift: Scalar) -> Complex:
         rational, pivots = response.factored(Complex(shift, s.imag))
@@ -393,7 +397,7 @@ def _nearest_pole(response: Response, s: Complex) -> Scalar:
 
     log, slope = derivatives(logarithm, (s.real,), (np.ones(1),))
     step = jax.lax.stop_gradient(Complex(slope.real[0], slope.imag[0]).reciprocal())
-    return moving_like(s.real - step.real, -(log * step).real)
+    return moving_like(s.real - step.real, -(log * step).real), step.squared_magnitude()
 
 
 def growth_rate(response: Response, fixed: Response, least: Scalar, known: Scalar, is_unstable: Flag) -> Scalar:
@@ -409,15 +413,21 @@ def growth_rate(response: Response, fixed: Response, least: Scalar, known: Scala
     def narrowed(now: _Bisection) -> _Bisection:
         shift = jnp.where(now.high < np.inf, jnp.sqrt(now.low * now.high), now.low * now.ratio)
         found = located(fixed, shift, least)
-        frequency = jnp.where(found.exists[DISTANCE], found.frequencies[DISTANCE], 0.0)
-        above, below = now._replace(high=shift, frequency=frequency), now._replace(low=shift)
+        above, below = now._replace(high=shift, frequencies=found.frequencies), now._replace(low=shift)
         now = choose(found.is_stable | ~found.is_done, above, below)
         return now._replace(ratio=smaller(now.ratio**3, 100.0), count=now.count + 1)
 
     floor = jax.lax.stop_gradient(known)
     ratio = jnp.where(floor > 0, _GROWTH_RATIO, 100.0)
-    start = _Bisection(larger(floor, least), jnp.array(np.inf), ratio, jnp.zeros(()), jnp.zeros(()))
+    start = _Bisection(larger(floor, least), jnp.array(np.inf), ratio, jnp.zeros(4), jnp.zeros(()))
     end = jax.lax.while_loop(is_open, narrowed, start)
-    pole = _nearest_pole(response, Complex(smaller(end.high, 2 * end.low), end.frequency))
-    rate = jnp.where((pole > end.low / _GROWTH_RATIO) & (pole <= end.high), pole, end.low)
+
+    # The pole is near to where some margin lies, or else it is real. One that does not show in L gets no derivative.
+    shift, real_ends = smaller(end.high, 2 * end.low), [0.0] if fixed.nyquist is None else [0.0, fixed.nyquist]
+    frequencies = jnp.append(jnp.nan_to_num(end.frequencies), jnp.array(real_ends))
+    poles, distances = jax.lax.map(lambda frequency: _nearest_pole(response, Complex(shift, frequency)), frequencies)
+    rate, nearest = end.low, np.inf
+    for pole, distance in zip(poles, distances, strict=True):
+        is_nearer = (pole > end.low / _GROWTH_RATIO) & (pole <= end.high) & (distance < nearest)
+        rate, nearest = choose(is_nearer, (pole, distance), (rate, nearest))
     return jnp.where(is_unstable & (end.low > floor), rate, known)
