@@ -36,7 +36,7 @@ from mfcjax.solve.margins.nyquist import DELAY, DISTANCE, GAIN, PHASE, Margins
 from mfcjax.solve.margins.response import Complex, Response
 from mfcjax.solve.smooth import Flag, OperatingPoint, SmoothLoop, choose
 from mfcjax.systems.loop import as_floats
-from mfcjax.systems.stretch import larger, smaller
+from mfcjax.systems.stretch import larger, moving_like, smaller
 from mfcjax.systems.types import Named, Scalar
 
 if TYPE_CHECKING:  # it imports diffrax, which a kernel from the cache does not need
@@ -49,6 +49,7 @@ _MARGIN_CHANGE = 0.05  # the spacing adapts, so that a margin near its worst cha
 _LONGEST_GAP = 1 / 12  # between chosen moments, as a part of the run
 
 _MAX_OBSERVATIONS = 8  # within a step
+_LEAST_OVERSHOOT = 1e-5  # the part of itself by which an entry may pass the observations on either side of its turn
 _MAX_DIP = 0.03  # the largest part by which a margin is believed to dip between two moments
 _FREQUENCIES = 601  # of an explanation's response
 _DECADES = 2  # by which they reach beyond those of the margins
@@ -98,6 +99,16 @@ class Tally(NamedTuple):
     findings: _Findings
 
 
+class _Observing(NamedTuple):
+    """A step has been observed up to the fraction that is `done`, and is next observed at this `fraction`."""
+
+    done: Scalar
+    fraction: Scalar
+    is_final: Flag  # whether that observation is kept in any case
+    is_going: Flag
+    tally: Tally
+
+
 class Explanation(NamedTuple):
     """More than the metrics tell. The response is L, at the moment of the worst sensitivity peak or growth."""
 
@@ -115,15 +126,30 @@ def _by_name(margins: Margins) -> Named:
 
 
 def _dip(before: _Examined, after: _Examined) -> tuple[Margins, Margins]:
-    """Where a margin falls at one moment and rises at the next: its least between them, by a parabola, and the time."""
+    """Where a margin falls at one moment and rises at the next: the least of Hermite's cubic, and its time."""
     duration = jax.lax.stop_gradient(after.t - before.t)
     turns = (before.rates < 0) & (after.rates > 0) & (before.margins + after.margins < np.inf)
-    share = jnp.where(turns, before.rates / jnp.where(turns, before.rates - after.rates, 1.0), 0.5)
-    fall, rise = -before.rates * share * duration / 2, after.rates * (1 - share) * duration / 2
-    from_before, from_after = before.margins - fall, after.margins - rise
-    least = (1 - share) * from_before + share * from_after
-    fits = (abs(from_before - from_after) < (fall + rise) / 2) & (smaller(fall, rise) < _MAX_DIP * least)
-    return jnp.where(turns & fits, least, np.inf), before.t + share * duration
+    first, last = jnp.where(turns, before.margins, 1.0), jnp.where(turns, after.margins, 1.0)
+    fall, rise = jnp.where(turns, before.rates * duration, -1.0), jnp.where(turns, after.rates * duration, 1.0)
+    third = fall + rise - 2 * jax.lax.stop_gradient(last - first)
+    second = (rise - fall) / 2 - 1.5 * third
+    share = -fall / (second + jnp.sqrt(second**2 - 3 * third * fall))
+    least = first + share * (fall + share * (second + share * third))
+    tangents = larger(first + share * fall, last - (1 - share) * rise)  # a convex curve stays above them
+    least = moving_like(larger(least, tangents), first + share * (last - first))
+    is_smooth = (abs(third) < rise - fall) & (least > (1 - _MAX_DIP) * smaller(first, last))
+    return jnp.where(turns & is_smooth, least, np.inf), before.t + share * duration
+
+
+def _turn(before: Moment, after: Moment, largest: Vector) -> Scalar:
+    """At what part of the way between the two an entry turns back, if it passes both by much. Otherwise 1."""
+    assert before.rates is not None and after.rates is not None
+    slower = smaller(abs(before.rates), abs(after.rates))
+    overshoots = slower * (after.t - before.t) / (abs(after.entries) + 1e-3 * largest + 1e-300)
+    overshoots = jnp.where(before.rates * after.rates < 0, overshoots, 0.0)
+    is_most = (overshoots == overshoots.max()) & (overshoots > _LEAST_OVERSHOOT)
+    shares = jnp.clip(before.rates / (before.rates - after.rates), 0.01, 0.99)
+    return jax.lax.stop_gradient(jnp.where(is_most, shares, 1.0).min())
 
 
 def _time_under(levels: Vector, before: _Examined, after: _Examined) -> Vector:
@@ -195,14 +221,20 @@ class Monitor:
             parts = jnp.ceil((1 - fraction) * smaller(speed / (_SPACING[0] * self._fineness), _MAX_OBSERVATIONS))
             return jnp.where(parts > 1, fraction + (1 - fraction) / parts, 1.0)
 
-        def observed(carry: tuple[Scalar, Tally, Flag]) -> tuple[Scalar, Tally, Flag]:
-            fraction, tally, _ = carry
-            (t, entries), (_, slopes) = derivatives(timed_entries, (fraction,), (np.ones(1),))
-            tally = self._observed(tally, Moment(t, entries, jax.lax.stop_gradient(slopes[0]) / duration), True)
-            return following(fraction, tally), tally, fraction < 1
+        def observed(now: _Observing) -> _Observing:
+            """An observation that lies past an entry's turn gives way to one at that turn."""
+            (t, entries), (_, slopes) = derivatives(timed_entries, (now.fraction,), (np.ones(1),))
+            moment = Moment(t, entries, jax.lax.stop_gradient(slopes[0]) / duration)
+            share = _turn(now.tally.last, moment, now.tally.largest)
+            is_kept = now.is_final | (share == 1)
+            tally = self._observed(now.tally, moment, is_kept)
+            onwards = now.fraction, following(now.fraction, tally), False, now.fraction < 1
+            back = now.done, now.done + share * (now.fraction - now.done), True, True
+            return _Observing(*choose(is_kept, onwards, back), tally)
 
         first = jnp.where(is_first, 0.0, following(0.0, tally))
-        return jax.lax.while_loop(lambda carry: carry[2], observed, (first, tally, counts))[1]
+        start = _Observing(jnp.zeros(()), first, is_first, counts, tally)
+        return jax.lax.while_loop(lambda now: now.is_going, observed, start).tally
 
     @loosely()
     def _is_due(self, tally: Tally, moment: Moment) -> Bool[Array, ""]:

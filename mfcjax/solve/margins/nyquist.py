@@ -31,6 +31,7 @@ _NO_CROSSING = np.array([np.inf, np.inf, np.inf, 1.0])  # and 1 + L tends to 1
 
 _LARGEST_GAIN_MARGIN = 1e6  # one beyond it counts as infinite
 _MAX_TURN = np.tan(np.radians(65))  # of a pivot in a step, as a tangent
+_MAX_LAST_TURN = np.tan(np.radians(25))  # at the Nyquist frequency, where a resonance meets its mirror image
 _MAX_LAG = 1.0  # the phase that the dead time may add in a step
 _MISFIT = 0.03  # by how much the trapezoidal rule may miss ln L. The cubic is over ten times as close
 _MISFIT_PER_GAIN = 0.015  # and by how much more for each unit that ln |L| is from 0
@@ -51,12 +52,17 @@ T = TypeVar("T")
 
 
 class _Point(NamedTuple):
-    """L at one frequency. The `log` holds the gain ln |L| and the phase, and the `slope` is its derivative in u."""
+    """L at one frequency. The `log` holds the gain ln |L| and the phase, and the `slope` is its derivative in u.
+
+    The `distance` is |1 + L|², and the `distance_slope` is half its derivative.
+    """
 
     frequency: Scalar
     log: Complex
     slope: Complex
     pivots: Complex
+    distance: Scalar
+    distance_slope: Scalar
 
 
 def _point(response: Response, shift: Scalar, frequency: Scalar) -> _Point:
@@ -66,7 +72,8 @@ def _point(response: Response, shift: Scalar, frequency: Scalar) -> _Point:
     log = rational.log() - Complex(shift * response.dead_time, frequency * response.dead_time)
     slope = Complex(change.real[0], change.imag[0]) * rational.reciprocal()
     slope -= Complex(0.0, (frequency + shift) * response.dead_time)
-    return _Point(frequency, log, jax.lax.stop_gradient(slope), pivots)
+    slope = jax.lax.stop_gradient(slope)
+    return _Point(frequency, log, slope, pivots, *_squared_distance(log, slope))
 
 
 def _turns(phase: Scalar) -> Scalar:
@@ -147,13 +154,23 @@ class _Step(NamedTuple):
         """Whether the gain or the phase turns back within the step, so near to its level that it may pass it."""
 
         def grazes(first: Scalar, last: Scalar, first_slope: Scalar, last_slope: Scalar) -> Flag:
-            turns_back = (first * last > 0) & (first * first_slope < 0) & (last * last_slope > 0)
+            side = first + last  # where L is real, the phase is at its level but for rounding
+            turns_back = (first * last > -1e-12) & (side * first_slope < 0) & (side * last_slope > 0)
             beyond = self.length * smaller(abs(first_slope), abs(last_slope))
             return turns_back & (beyond > larger(smaller(abs(first), abs(last)), _LEAST_GRAZE))
 
         level = Complex(0.0, self.critical_phase)
         ends = self.first.log - level, self.last.log - level, self.first.slope, self.last.slope
         return grazes(*(end.real for end in ends)) | grazes(*(end.imag for end in ends))
+
+    def may_hide_approach(self, least_distance: Scalar) -> Flag:
+        """Whether |1 + L| is near its least so far, and changes too little for slopes that show no turn."""
+        first, last = self.first, self.last
+        foretold = self.length * (first.distance_slope + last.distance_slope)
+        shows_no_turn = first.distance_slope * last.distance_slope > -1e-4 * (foretold / self.length) ** 2
+        falls_short = (last.distance - first.distance) * foretold < 0.7 * foretold**2
+        is_near = smaller(first.distance, last.distance) - abs(foretold) / 2 < least_distance
+        return shows_no_turn & falls_short & is_near & (abs(foretold) > 1e-2 * least_distance)
 
     @property
     def largest_turn(self) -> Scalar:
@@ -193,7 +210,6 @@ class _Least(NamedTuple):
 
 class _Search(NamedTuple):
     point: _Point
-    distance_slope: Scalar  # there
     length: Scalar  # of the next step
     may_grow: Flag  # the step after it, unless one has just been rejected
     least: _Least
@@ -227,8 +243,8 @@ def _with_phase_crossover(step: _Step, least: _Least) -> _Least:
     return least.including(GAIN, abs(step.at(fraction)[0].real), step.frequency(fraction))
 
 
-def _with_closest_approach(step: _Step, least: _Least, slopes: tuple[Scalar, Scalar]) -> _Least:
-    ends = (step.length * slope for slope in slopes)
+def _with_closest_approach(step: _Step, least: _Least) -> _Least:
+    ends = step.length * step.first.distance_slope, step.length * step.last.distance_slope
     fraction = _root(lambda fraction: _squared_distance(*step.at(fraction))[1], *ends)
     return least.including(DISTANCE, _squared_distance(*step.at(fraction))[0], step.frequency(fraction))
 
@@ -243,13 +259,12 @@ class _Searcher(NamedTuple):
     def start(self) -> _Search:
         response, zero = self.response, jnp.zeros(())
         point = _point(response, self.shift, zero)
-        distance, distance_slope = _squared_distance(point.log, point.slope)
         least = _Least(jnp.array([np.inf, np.log(_LARGEST_GAIN_MARGIN), np.inf, 1.0]), jnp.full(4, np.nan))
-        least = least.with_real_end(point).including(DISTANCE, distance, zero)
+        least = least.with_real_end(point).including(DISTANCE, point.distance, zero)
         dead_samples = 0.0 if response.period is None else response.dead_time / response.period
         steps = jnp.asarray(_STEPS + _STEPS_PER_DEAD_SAMPLE * dead_samples)
         turns, no = -_turns_at_real_end(point), jnp.array(False)
-        return _Search(point, distance_slope, jnp.ones(()), ~no, least, turns, steps, no)
+        return _Search(point, jnp.ones(()), ~no, least, turns, steps, no)
 
     def _tried(self, search: _Search) -> tuple[_Step, Scalar]:
         """The next step, with its phase unwrapped, and by how much the trapezoidal rule misses ln L."""
@@ -267,13 +282,17 @@ class _Searcher(NamedTuple):
         last = last._replace(log=last.log - Complex(0.0, 2 * np.pi * _turns(missed_phase)))
         return _Step(first, last, length, self.shift), abs(missed.real) + abs(_wrapped(missed_phase)) + missed_lag
 
-    def _excess(self, step: _Step, misfit: Scalar, relevant_gain: Scalar) -> Scalar:
+    def _excess(self, step: _Step, misfit: Scalar, least: _Least) -> Scalar:
         """About how many times too long the step is. Where |L| is too small to matter, only the pivots count."""
-        gain, is_large = step.least_gain, step.first.log.real > 0
+        gain, relevant_gain, is_large = step.least_gain, least.relevant_gain, step.first.log.real > 0
         of_misfit = jnp.sqrt(misfit / (_MISFIT + _MISFIT_PER_GAIN * smaller(gain, 20.0)))
         lag = (step.last.frequency - step.first.frequency) * self.response.dead_time
-        of_crossings = larger(jnp.where(step.may_cross_twice, 2.0, 0.0), lag * (1 / _MAX_LAG))
-        excess = larger(jnp.where(is_large | (gain < relevant_gain + 1), of_misfit, 0.0), step.largest_turn / _MAX_TURN)
+        may_hide = step.may_cross_twice | step.may_hide_approach(least.values[DISTANCE])
+        of_crossings = larger(jnp.where(may_hide, 2.0, 0.0), lag * (1 / _MAX_LAG))
+        max_turn = _MAX_TURN
+        if self.response.nyquist is not None:
+            max_turn = jnp.where(step.last.frequency < self.response.nyquist, _MAX_TURN, _MAX_LAST_TURN)
+        excess = larger(jnp.where(is_large | (gain < relevant_gain + 1), of_misfit, 0.0), step.largest_turn / max_turn)
         return larger(jnp.where(gain < relevant_gain + _MISFIT, of_crossings, 0.0), excess)
 
     def _is_last(self, step: _Step, relevant_gain: Scalar) -> Flag:
@@ -288,23 +307,21 @@ class _Searcher(NamedTuple):
     def _after(self, search: _Search, step: _Step, matters: Flag) -> _Search:
         """With all that the step holds."""
         first, last, level = step.first, step.last, step.critical_phase
-        distance, distance_slope = _squared_distance(last.log, last.slope)
-        found = search.least.including(DISTANCE, distance, last.frequency), search.turns + step.pivot_turns
+        found = search.least.including(DISTANCE, last.distance, last.frequency), search.turns + step.pivot_turns
         least, turns = _if(matters & step.crosses_unit_gain, lambda: _with_gain_crossover(step, *found), found)
 
         crosses_phase = jnp.not_equal(first.log.imag > level, last.log.imag > level)
         least = _if(matters & crosses_phase, lambda: _with_phase_crossover(step, least), least)
 
-        slopes = search.distance_slope, distance_slope
-        approaches = (slopes[0] < 0) & (slopes[1] > 0)
-        least = _if(matters & approaches, lambda: _with_closest_approach(step, least, slopes), least)
-        return search._replace(point=last, distance_slope=distance_slope, least=least, turns=turns)
+        approaches = (first.distance_slope < 0) & (last.distance_slope > 0)
+        least = _if(matters & approaches, lambda: _with_closest_approach(step, least), least)
+        return search._replace(point=last, least=least, turns=turns)
 
     def advanced(self, search: _Search) -> _Search:
         step, misfit = self._tried(search)
         relevant_gain = search.least.relevant_gain
         shortest = larger(0.25 * self.resolution / (step.first.frequency + self.shift), 1e-13)
-        excess, is_shortest = self._excess(step, misfit, relevant_gain), search.length <= shortest
+        excess, is_shortest = self._excess(step, misfit, search.least), search.length <= shortest
         matters = ((excess <= 1) | is_shortest) & (step.least_gain < relevant_gain + _MISFIT)
         later = self._after(search, step, matters)._replace(is_done=self._is_last(step, relevant_gain))
 
@@ -355,7 +372,7 @@ def _newton_step(value: Scalar, slope: Scalar, limit: float) -> Scalar:
 
 def _margins_near(response: Response, shift: Scalar, frequency: Scalar) -> Margins:
     """Each as it would be if it lay here. A step of Newton's method makes it exact, and gives it its derivative."""
-    _, log, slope, _ = _point(response, shift, frequency)
+    _, log, slope, *_ = _point(response, shift, frequency)
     of_crossing, of_distance = _MAX_CORRECTION
     to_unit_gain = _newton_step(log.real, slope.real, of_crossing)
     phase = _wrapped(log.imag) + slope.imag * to_unit_gain
@@ -371,7 +388,8 @@ def _margins_near(response: Response, shift: Scalar, frequency: Scalar) -> Margi
 
 @loosely()
 def margins_at(response: Response, shift: Scalar, found: Located) -> Margins:
-    """As if the loop were stable."""
+    """As if the loop were stable. They are taken far nearer to the axis, for the sake of a very slow pole."""
+    shift = shift / 100
     frequencies = jnp.where(found.exists, found.frequencies, shift)
     each = jax.lax.map(lambda frequency: _margins_near(response, shift, frequency), frequencies)
     return jnp.where(found.exists, jnp.diagonal(each), _NO_CROSSING)
