@@ -19,14 +19,26 @@ def _from_crossings(crossovers, at_crossovers, on_the_negative_axis, least_dista
     ]
 
 
+def _bilinear_image(loop):
+    """L at z = (1 + w)/(1 − w), as a continuous loop in w. Its margins are the same, but at other frequencies."""
+    order = len(loop.den[0][0]) - 1
+
+    def image(coefficients):
+        powers = enumerate(coefficients[::-1])
+        return sum(c * (-1) ** (order - k) * np.poly([-1] * k + [1] * (order - k)) for k, c in powers)
+
+    return control.tf(image(loop.num[0][0]), image(loop.den[0][0]))
+
+
 def by_python_control(loop):
     """`stability_margins` leaves out the two ends of the frequency axis, where L is real."""
-    poles = control.feedback(loop).poles()
-    if (np.abs(poles).max() > 1) if loop.dt else (poles.real.max() > 0):
+    period, loop = loop.dt, _bilinear_image(loop) if loop.dt else loop
+    if control.feedback(loop).poles().real.max() > 0:
         return UNSTABLE
-    gains, phases, distances, _, crossovers, _ = control.stability_margins(loop, returnall=True, method="poly")
-    ends = loop(np.array([1 + 1e-9, -1]) if loop.dt else np.array([1e-9])).real
-    on_the_axis = [*(1 / gains[(gains > 0) & (gains < np.inf)]), *ends[ends < 0]]
+    gains, phases, distances, _, crossovers, _ = control.stability_margins(loop, returnall=True, epsw=1e-7)
+    crossovers = 2 / period * np.arctan(crossovers) if period else crossovers
+    ends = loop(np.array([1e-9, 1e9])).real
+    on_the_axis = [*(-1 / gains[(gains > 0) & (gains < np.inf)]), *ends[ends < 0]]
     least_distance = min([*distances, *np.abs(1 + ends)])
     return _from_crossings(crossovers, -np.exp(1j * np.radians(phases)), on_the_axis, least_distance)
 
