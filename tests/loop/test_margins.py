@@ -278,5 +278,5 @@ def test_a_design_without_margins_gets_the_reason():
 
 
 def test_reverse_mode_is_refused():
-    with pytest.raises(mfcjax.InputError, match="jax.grad still works"):
+    with pytest.raises(mfcjax.InputError, match="cannot follow the search for a margin"):
         mfcjax.simulate(fourth_order(), metrics=MARGINS, options=mfcjax.Options(reverse_mode=True))

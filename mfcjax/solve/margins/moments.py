@@ -46,7 +46,7 @@ if TYPE_CHECKING:  # it imports diffrax, which a kernel from the cache does not 
 _LEAST_MOVE = 5e-4  # an entry that has moved by a smaller part of itself has not moved
 _SPACING = 0.15, 9.0  # the least and the largest part of itself by which an entry may move between chosen moments
 _MARGIN_CHANGE = 0.05  # the spacing adapts, so that a margin near its worst changes by this part from one to the next
-_LONGEST_GAP = 1 / 12  # between chosen moments, as a part of the run
+_GAP = 1 / 12, 1 / 3  # the time between chosen moments, as a part of the run. It grows with the spacing
 
 _MAX_OBSERVATIONS = 8  # within a step
 _LEAST_OVERSHOOT = 1e-5  # the part of itself by which an entry may pass the observations on either side of its turn
@@ -243,7 +243,8 @@ class Monitor:
         moved = last.entries - chosen.entries
         has_moved = abs(moved) > _LEAST_MOVE * fineness * abs(last.entries)
         turns_back = moved * (moment.entries - last.entries) < 0
-        is_late = moment.t - chosen.t > _LONGEST_GAP * fineness * self.horizon
+        gap = smaller(_GAP[0] / _SPACING[0] * tally.spacing, _GAP[1] * fineness)
+        is_late = moment.t - chosen.t > gap * self.horizon
         size = smaller(abs(moment.entries), abs(chosen.entries)) + 1e-9 * tally.largest
         is_far = abs(moment.entries - chosen.entries) > tally.spacing * size
         is_start = last.t <= 0
@@ -310,7 +311,9 @@ class Monitor:
             worst, times = choose(margins < worst, (margins, time), (worst, times))
 
         nearer = smaller(before.margins, now.margins)
-        allowed = _MARGIN_CHANGE * self._fineness * nearer + (nearer - worst) / 2
+        allowed = _MARGIN_CHANGE * self._fineness * nearer
+        if self.detail < Detail.explanation:  # only the durations need what is far from the worst
+            allowed += (nearer - worst) / 2
         widening = jnp.where(before.margins == now.margins, np.inf, allowed / abs(now.margins - before.margins)).min()
         widening = jax.lax.stop_gradient(smaller(larger(widening, 0.3), 2.5))
         durations = findings.durations + _time_under(np.array([1 / POOR_SENSITIVITY, 0.0]), before, now)
@@ -353,8 +356,8 @@ class Monitor:
         frequencies = _frequencies(critical, response.nyquist, self.horizon)
 
         def at(frequency: Scalar) -> Complex:
-            lag = Complex.polar(0.0, -frequency * response.dead_time)
-            return as_floats(response.factored(Complex(0.0, frequency)).rational * lag)
+            s = Complex(0.0, frequency)
+            return as_floats(response.delayed(response.factored(s).rational, s))
 
         latest, levels = findings.latest, np.array([1 / POOR_SENSITIVITY, 0.0])
         poor, unstable = findings.durations + _time_under(levels, latest, latest._replace(t=reached))

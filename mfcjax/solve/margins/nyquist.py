@@ -58,6 +58,7 @@ class _Point(NamedTuple):
     """
 
     frequency: Scalar
+    loop: Complex
     log: Complex
     slope: Complex
     pivots: Complex
@@ -73,7 +74,8 @@ def _point(response: Response, shift: Scalar, frequency: Scalar) -> _Point:
     slope = Complex(change.real[0], change.imag[0]) * rational.reciprocal()
     slope -= Complex(0.0, (frequency + shift) * response.dead_time)
     slope = jax.lax.stop_gradient(slope)
-    return _Point(frequency, log, slope, pivots, *_squared_distance(log, slope))
+    loop = response.delayed(rational, Complex(shift, frequency))
+    return _Point(frequency, loop, log, slope, pivots, *_squared_distance(loop, slope))
 
 
 def _turns(phase: Scalar) -> Scalar:
@@ -85,9 +87,8 @@ def _wrapped(phase: Scalar) -> Scalar:
     return phase - 2 * np.pi * _turns(phase)
 
 
-def _squared_distance(log: Complex, slope: Complex) -> tuple[Scalar, Scalar]:
-    """|1 + L|², and half its derivative."""
-    loop = Complex.polar(log.real, log.imag)
+def _squared_distance(loop: Complex, slope: Complex) -> tuple[Scalar, Scalar]:
+    """|1 + L|², and half its derivative, from the `slope` of ln L."""
     difference = loop + Complex(1.0)
     return difference.squared_magnitude(), (difference.conjugate() * loop * slope).real
 
@@ -169,7 +170,7 @@ class _Step(NamedTuple):
         foretold = self.length * (first.distance_slope + last.distance_slope)
         shows_no_turn = first.distance_slope * last.distance_slope > -1e-4 * (foretold / self.length) ** 2
         falls_short = (last.distance - first.distance) * foretold < 0.7 * foretold**2
-        is_near = smaller(first.distance, last.distance) - abs(foretold) / 2 < least_distance
+        is_near = larger(first.distance, last.distance) < 1.5 * least_distance
         return shows_no_turn & falls_short & is_near & (abs(foretold) > 1e-2 * least_distance)
 
     @property
@@ -244,9 +245,19 @@ def _with_phase_crossover(step: _Step, least: _Least) -> _Least:
 
 
 def _with_closest_approach(step: _Step, least: _Least) -> _Least:
-    ends = step.length * step.first.distance_slope, step.length * step.last.distance_slope
-    fraction = _root(lambda fraction: _squared_distance(*step.at(fraction))[1], *ends)
-    return least.including(DISTANCE, _squared_distance(*step.at(fraction))[0], step.frequency(fraction))
+    def scaled(slope: Scalar, loop: Complex) -> Scalar:
+        """So that it grows about evenly with the fraction, whatever |L| does."""
+        return slope / (jnp.sqrt(loop.squared_magnitude()) + loop.squared_magnitude())
+
+    def at(fraction: Scalar) -> tuple[Scalar, Scalar]:
+        log, slope = step.at(fraction)
+        loop = Complex.polar(log.real, log.imag)
+        distance, distance_slope = _squared_distance(loop, slope)
+        return distance, scaled(distance_slope, loop)
+
+    ends = (scaled(step.length * end.distance_slope, end.loop) for end in (step.first, step.last))
+    fraction = _root(lambda fraction: at(fraction)[1], *ends)
+    return least.including(DISTANCE, at(fraction)[0], step.frequency(fraction))
 
 
 class _Searcher(NamedTuple):
@@ -372,14 +383,13 @@ def _newton_step(value: Scalar, slope: Scalar, limit: float) -> Scalar:
 
 def _margins_near(response: Response, shift: Scalar, frequency: Scalar) -> Margins:
     """Each as it would be if it lay here. A step of Newton's method makes it exact, and gives it its derivative."""
-    _, log, slope, *_ = _point(response, shift, frequency)
+    _, loop, log, slope, *_ = _point(response, shift, frequency)
     of_crossing, of_distance = _MAX_CORRECTION
     to_unit_gain = _newton_step(log.real, slope.real, of_crossing)
     phase = _wrapped(log.imag) + slope.imag * to_unit_gain
     crossover = frequency + (frequency + shift) * to_unit_gain
     gain = log.real + slope.real * _newton_step(_wrapped(log.imag - np.pi), slope.imag, of_crossing)
 
-    loop = Complex.polar(log.real, log.imag)
     difference, tangent = loop + Complex(1.0), jax.lax.stop_gradient(loop * slope)
     along = _newton_step((difference * tangent.conjugate()).real, tangent.squared_magnitude(), of_distance)
     distance = jnp.sqrt((difference + tangent * Complex(jax.lax.stop_gradient(along))).squared_magnitude())
@@ -410,7 +420,7 @@ def _nearest_pole(response: Response, s: Complex) -> tuple[Scalar, Scalar]:
 
     def logarithm(shift: Scalar) -> Complex:
         rational, pivots = response.factored(Complex(shift, s.imag))
-        loop = rational * Complex.polar(-shift * response.dead_time, -s.imag * response.dead_time)
+        loop = response.delayed(rational, Complex(shift, s.imag))
         return (loop + Complex(1.0)).log() + jax.tree.map(jnp.sum, pivots.log())
 
     log, slope = derivatives(logarithm, (s.real,), (np.ones(1),))

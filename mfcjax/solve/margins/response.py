@@ -145,6 +145,12 @@ class Response:
         self._system, self._eliminations = _entries(system, nonzero), _eliminations(nonzero)
         self.factored = jax.jit(self._factored)
 
+    def delayed(self, rational: Complex, s: Complex) -> Complex:
+        """L(s), from its `rational` part."""
+        if self.period is None:
+            return rational
+        return rational * Complex.polar(-s.real * self.dead_time, -s.imag * self.dead_time)
+
     def _sampled(self, loop: LinearLoop, pattern: LinearLoop) -> tuple[Matrix, Pattern]:
         """[[Φ, Γ], [K, 0]], as `poles.Discrete` has it. Of Γ, the stale part acts a sample later."""
         assert loop.sampling is not None and pattern.sampling is not None
