@@ -108,8 +108,8 @@ def _scaled_step(stepper: Stepper, length: Scalar, reverse_mode: bool) -> Callab
     def step(s0: Scalar, s1: Scalar, x: Vector, taken: Scalar, *carried: Tree) -> Any:
         if reverse_mode:  # under `vmap` a run that has arrived idles, and a step of no length would send back NaN
             s1 = jnp.where(s1 > s0, s1, s0 + _IDLE_STEP)
-        x, error, *carried = stepper.step(s0 * length, (s1 - s0) * length, x, taken, *carried)
-        return x, error, (taken + 1, *carried)
+        x, error, *later = stepper.step(s0 * length, (s1 - s0) * length, x, taken, *carried)
+        return x, error, (taken + 1, *later)
 
     return step
 

@@ -10,7 +10,7 @@ A chosen moment waits until some run of the vector has the next one. Then all ru
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -106,7 +106,7 @@ class _Observing(NamedTuple):
     fraction: Scalar
     is_final: Flag  # whether that observation is kept in any case
     is_going: Flag
-    tally: Tally
+    tally: Any
 
 
 class Explanation(NamedTuple):
@@ -152,8 +152,9 @@ def _turn(before: Moment, after: Moment, largest: Vector) -> Scalar:
     return jax.lax.stop_gradient(jnp.where(is_most, shares, 1.0).min())
 
 
-def _time_under(levels: Vector, before: _Examined, after: _Examined) -> Vector:
-    """For how long between the two the clearance is under each level, if it changes evenly."""
+def _poor_durations(before: _Examined, after: _Examined) -> Vector:
+    """For how long between the two the loop is poor, and unstable, if its clearance changes evenly."""
+    levels = np.array([1 / POOR_SENSITIVITY, 0.0])
     low, high = smaller(before.clearance, after.clearance), larger(before.clearance, after.clearance)
     share = jnp.where(levels > high, 1.0, jnp.where(levels > low, (levels - low) / (high - low), 0.0))
     return share * (after.t - before.t)
@@ -217,6 +218,7 @@ class Monitor:
         def following(fraction: Scalar, tally: Tally) -> Scalar:
             """The faster the entries move, the more parts the rest of the step is cut into."""
             _, entries, rates = jax.lax.stop_gradient(tally.last)
+            assert rates is not None
             speed = (abs(rates) / (abs(entries) + 0.05 * tally.largest + 1e-300)).max() * duration
             parts = jnp.ceil((1 - fraction) * smaller(speed / (_SPACING[0] * self._fineness), _MAX_OBSERVATIONS))
             return jnp.where(parts > 1, fraction + (1 - fraction) / parts, 1.0)
@@ -228,9 +230,9 @@ class Monitor:
             share = _turn(now.tally.last, moment, now.tally.largest)
             is_kept = now.is_final | (share == 1)
             tally = self._observed(now.tally, moment, is_kept)
-            onwards = now.fraction, following(now.fraction, tally), False, now.fraction < 1
-            back = now.done, now.done + share * (now.fraction - now.done), True, True
-            return _Observing(*choose(is_kept, onwards, back), tally)
+            onwards = _Observing(now.fraction, following(now.fraction, tally), False, now.fraction < 1, None)
+            back = _Observing(now.done, now.done + share * (now.fraction - now.done), True, True, None)
+            return choose(is_kept, onwards, back)._replace(tally=tally)
 
         first = jnp.where(is_first, 0.0, following(0.0, tally))
         start = _Observing(jnp.zeros(()), first, is_first, counts, tally)
@@ -316,7 +318,7 @@ class Monitor:
             allowed += (nearer - worst) / 2
         widening = jnp.where(before.margins == now.margins, np.inf, allowed / abs(now.margins - before.margins)).min()
         widening = jax.lax.stop_gradient(smaller(larger(widening, 0.3), 2.5))
-        durations = findings.durations + _time_under(np.array([1 / POOR_SENSITIVITY, 0.0]), before, now)
+        durations = findings.durations + _poor_durations(before, now)
         return findings._replace(latest=now, worst=worst, times=times, widening=widening, durations=durations)
 
     def results(self, tally: Tally | None, end: OperatingPoint | None) -> tuple[Named, Explanation | None]:
@@ -359,8 +361,8 @@ class Monitor:
             s = Complex(0.0, frequency)
             return as_floats(response.delayed(response.factored(s).rational, s))
 
-        latest, levels = findings.latest, np.array([1 / POOR_SENSITIVITY, 0.0])
-        poor, unstable = findings.durations + _time_under(levels, latest, latest._replace(t=reached))
+        latest = findings.latest
+        poor, unstable = findings.durations + _poor_durations(latest, latest._replace(t=reached))
         times = _by_name(jnp.where(findings.growth > 0, t, findings.times))
         return Explanation(self._metrics(findings), times, poor, unstable, frequencies, jax.lax.map(at, frequencies))
 

@@ -68,7 +68,9 @@ class _Point(NamedTuple):
 
 def _point(response: Response, shift: Scalar, frequency: Scalar) -> _Point:
     (rational, pivots), (change, _) = derivatives(
-        lambda frequency: response.factored(Complex(shift, frequency)), (frequency,), ((frequency + shift)[None],)
+        lambda frequency: response.factored(Complex(shift, frequency)),
+        (frequency,),
+        (jnp.reshape(frequency + shift, 1),),
     )
     log = rational.log() - Complex(shift * response.dead_time, frequency * response.dead_time)
     slope = Complex(change.real[0], change.imag[0]) * rational.reciprocal()
@@ -355,7 +357,7 @@ class _Searcher(NamedTuple):
         if self.response.nyquist is not None:
             least = least.with_real_end(search.point)
             turns += _turns_at_real_end(search.point) - self.response.states / 2
-        return Located(least.frequencies, ~jnp.isnan(least.frequencies), turns > -0.25, search.is_done)
+        return Located(least.frequencies, ~jnp.isnan(least.frequencies), jnp.greater(turns, -0.25), search.is_done)
 
 
 def _if(condition: Flag, then: Callable[[], T], otherwise: T) -> T:
@@ -412,7 +414,7 @@ class _Bisection(NamedTuple):
     high: Scalar
     ratio: Scalar
     frequencies: Margins  # of the margins along `high`
-    count: Scalar
+    rounds: Scalar
 
 
 def _nearest_pole(response: Response, s: Complex) -> tuple[Scalar, Scalar]:
@@ -436,14 +438,14 @@ def growth_rate(response: Response, fixed: Response, least: Scalar, known: Scala
     """
 
     def is_open(now: _Bisection) -> Flag:
-        return is_unstable & (now.high > 1.001 * _GROWTH_RATIO * now.low) & (now.count < _MAX_BISECTIONS)
+        return is_unstable & (now.high > 1.001 * _GROWTH_RATIO * now.low) & (now.rounds < _MAX_BISECTIONS)
 
     def narrowed(now: _Bisection) -> _Bisection:
         shift = jnp.where(now.high < np.inf, jnp.sqrt(now.low * now.high), now.low * now.ratio)
         found = located(fixed, shift, least)
         above, below = now._replace(high=shift, frequencies=found.frequencies), now._replace(low=shift)
         now = choose(found.is_stable | ~found.is_done, above, below)
-        return now._replace(ratio=smaller(now.ratio**3, 100.0), count=now.count + 1)
+        return now._replace(ratio=smaller(now.ratio**3, 100.0), rounds=now.rounds + 1)
 
     floor = jax.lax.stop_gradient(known)
     ratio = jnp.where(floor > 0, _GROWTH_RATIO, 100.0)

@@ -84,7 +84,7 @@ def _held_flow(generator: Float[Array, "n n+1"], time: Scalar) -> Float[Array, "
         left, growth = carry
         return left - 1, 2 * growth + growth[:, :-1] @ growth
 
-    growth, _ = jax.lax.scan(with_term, jnp.zeros_like(small), np.arange(_SERIES_TERMS, 0, -1.0))
+    growth, _ = jax.lax.scan(with_term, jnp.zeros_like(small), jnp.array(range(_SERIES_TERMS, 0, -1), float))
     return jax.lax.while_loop(lambda carry: carry[0] > 0, doubled, (halvings, growth))[1]
 
 
@@ -100,7 +100,7 @@ def _flow(loop: LinearLoop, pattern: LinearLoop, time: Scalar) -> Float[Array, "
     columns = np.append(moving, n)
     growth = _held_flow(loop.system[np.ix_(moving, columns)], time)
     embedded = np.eye(n)[:, moving] @ growth @ np.eye(n + 1)[columns]
-    return np.eye(n, n + 1) + jnp.where(_flow_pattern(pattern), embedded, 0.0)
+    return jnp.where(_flow_pattern(pattern), embedded, 0.0) + np.eye(n, n + 1)
 
 
 def _flow_pattern(pattern: LinearLoop) -> Bool[np.ndarray, "n n+1"]:
