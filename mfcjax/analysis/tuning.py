@@ -1,4 +1,4 @@
-"""Tune a design at each grid point: search from several starts, polish the best, and verify it."""
+"""Tune designs: search from several starts, polish the best, round it to what is printed, and verify that."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
-from mfcjax.analysis.descent import Descent, Local, descend, evolve, population_size
+from mfcjax.analysis.descent import Descent, Local, descend, evolve, is_feasible, population_size
 from mfcjax.analysis.statistics import probability_interval
-from mfcjax.analysis.tuning_problem import Drawn, Problem, Task, weighted_sum
+from mfcjax.analysis.tuning_problem import Drawn, Problem, Task, weighted_sum, worst_of
 from mfcjax.base.limits import Limit, unscaled
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.batch import Batch, prepare
@@ -22,10 +22,15 @@ from mfcjax.results.runs import STATUS_NAMES, coordinates
 from mfcjax.scenario.assembly import NO_DEFAULT
 from mfcjax.solve.agreement import Check
 
-_CANDIDATES = 128
+_CANDIDATES, _POINTS_AT_ONCE = 128, 128
 _SCREENING_DRAWS, _SEARCH_DRAWS, _FEWEST_FRESH_DRAWS = 16, 128, 4096
-_SEARCH_STEP, _TOLERANCE_FACTOR = 0.04, 0.01
-_SAME_OPTIMUM = 2e-3  # searches whose objectives differ by this part have found one optimum
+_DRAW_FACTORS = 1, 4, 16  # a design that breaks its promise on fresh draws is polished again, on more draws
+_SEARCH_STEP, _SEARCH_TOLERANCE = 0.1, 5e-4
+_POLISH_STEP, _POLISH_TOLERANCE = 1e-3, 1e-5
+_TOLERANCE_FACTOR = 0.01  # of the solver, when a design is verified
+_DIGITS = range(4, 11)
+_ROUNDING_COST = 2e-4  # the part of the objective that fewer digits may cost
+_SAME_OPTIMUM = 5e-3  # searches whose objectives differ by this part have found one optimum
 _RETRIED = 32
 _ACTIVE = 2e-3  # a limit or bound is active within this part of it
 
@@ -45,12 +50,13 @@ class Tuner:
         self.values_only = Problem(experiment, task, self.verifier)  # the same, without gradients
         self.tolerance = float(experiment.options.tolerance)
         self.tight = max(self.tolerance * _TOLERANCE_FACTOR, 1e-9)
-        draws = experiment.draws
-        self.draws: Drawn = draws.values(0, draws.count) if draws else {}
+        self.draws = self._drawn(experiment.samples)
         self.search_draws = {name: values[:_SEARCH_DRAWS] for name, values in self.draws.items()}
-        self.fresh_draws: Drawn = (
-            dataclasses.replace(draws, stream=1).values(0, max(4 * draws.count, _FEWEST_FRESH_DRAWS)) if draws else {}
-        )
+
+    def _drawn(self, count: int, stream: int = 0) -> Drawn:
+        """Stream 0 has the study's own draws, and every other stream has fresh ones."""
+        draws = self.experiment.draws
+        return dataclasses.replace(draws, stream=stream).values(0, count) if draws else {}
 
     def _candidates(self, points: Int[np.ndarray, " n"], count: int) -> Float[np.ndarray, "n count d"]:
         """The scenario's own design, and others spread over the box: those with stable gains first."""
@@ -75,62 +81,94 @@ class Tuner:
         np.put_along_axis(priority, np.argsort(merit, 1)[:, : task.starts // 2], -1, 1)
         return np.take_along_axis(candidates, np.argsort(priority, 1, kind="stable")[:, : task.starts, None], 1)
 
-    def _best_end(self, points: Int[np.ndarray, " n"], search: Descent) -> Float[np.ndarray, "n d"]:
-        """Where the searches end far apart, the metrics have many valleys, or jumps. An evolution then goes on."""
-        merits, ends = search.merit.reshape(len(points), -1), search.best.reshape(len(points), -1, search.best.shape[1])
-        best = ends[np.arange(len(points)), merits.argmin(1)]
-        agreeing = (merits <= merits.min(1, keepdims=True) + _SAME_OPTIMUM).sum(1)
-        multimodal = np.flatnonzero((agreeing < (merits.shape[1] + 1) // 2) & np.isfinite(merits.min(1)))
-        if len(multimodal) and not isinstance(self.task.starts, list):
-            size = population_size(best.shape[1])
-            population = np.concatenate([best[multimodal, None], self._candidates(points[multimodal], size - 1)], 1)
-            best[multimodal] = evolve(
-                lambda i, z: self.values_only.local(
-                    points[multimodal[i]], z, self.search_draws, self.tolerance
-                ).merit(),
-                population,
-            )
-        return best
-
-    def _search(self, points: Int[np.ndarray, " n"]) -> tuple[Descent, Int[np.ndarray, " searches"]]:
-        """From several starts at each point, and the point that each search belongs to."""
+    def _search(self, points: Int[np.ndarray, " n"]) -> Descent:
+        """From several starts for each point. The searches of one point follow each other."""
         starts = self._starts(points)
         owner = np.repeat(points, starts.shape[1])
 
         def evaluate(searches: np.ndarray, z: np.ndarray) -> Local:
             return self.problem.local(owner[searches], z, self.search_draws, self.tolerance)
 
-        return descend(evaluate, starts.reshape(len(owner), -1), _SEARCH_STEP, self.task.iterations), owner
+        return descend(evaluate, starts.reshape(len(owner), -1), _SEARCH_STEP, self.task.iterations, _SEARCH_TOLERANCE)
 
-    def _polish(self, points: Int[np.ndarray, " n"], starts: Float[np.ndarray, "n d"]) -> Descent:
+    def _evolved(self, points: Int[np.ndarray, " n"], best: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+        def merit(problems: np.ndarray, z: np.ndarray) -> np.ndarray:
+            return self.values_only.local(points[problems], z, self.search_draws, self.tolerance).merit()
+
+        others = self._candidates(points, population_size(best.shape[1]) - 1)
+        return evolve(merit, np.concatenate([best[:, None], others], 1))
+
+    def _needs_evolution(self, merits: Float[np.ndarray, "n starts"]) -> Bool[np.ndarray, " n"]:
+        """Where no second search confirms the best, the metrics have many valleys, or jumps."""
+        if isinstance(self.task.starts, list):
+            return np.zeros(len(merits), bool)
+        agreeing = (merits <= merits.min(1, keepdims=True) + _SAME_OPTIMUM).sum(1)
+        return 2 * agreeing < self.task.starts
+
+    def _polish(self, points: Int[np.ndarray, " n"], starts: np.ndarray, penalty: np.ndarray, draws: Drawn) -> Descent:
         """All the draws are costly, and the fresh ones decide. A single design is polished as it is verified."""
-        first_step, tolerance = (0.01, self.tolerance) if self.draws else (5e-4, self.tight)
+        tolerance = self.tolerance if draws else self.tight
 
         def evaluate(searches: np.ndarray, z: np.ndarray) -> Local:
-            return self.problem.local(points[searches], z, self.draws, tolerance)
+            return self.problem.local(points[searches], z, draws, tolerance)
 
-        return descend(evaluate, starts, first_step, self.task.iterations)
+        return descend(evaluate, starts, _POLISH_STEP, self.task.iterations, _POLISH_TOLERANCE, penalty)
 
     def _tune(self, points: Int[np.ndarray, " n"]) -> Arrays:
-        search, owner = self._search(points)
-        polish = self._polish(points, self._best_end(points, search))
-        z, found = polish.best, self._verify(points, polish.best)
-        if not self.draws and not found["feasible"].all():
-            for i in np.flatnonzero(~found["feasible"]):
-                seen = np.vstack([*search.path[:, owner == points[i]], polish.path[:, i]])
-                z[i] = self._on_the_feasible_side(points[i], seen, z[i])
-            found = self._verify(points, z)
+        search = self._search(points)
         merits = search.merit.reshape(len(points), -1)
         winner = np.arange(len(points)) * merits.shape[1] + merits.argmin(1)
-        in_focus = np.intersect1d(points, self.experiment.originals(self.experiment.focus_points()))
+        best, evolves = search.best[winner], self._needs_evolution(merits)
+        if evolves.any():
+            best[evolves] = self._evolved(points[evolves], best[evolves])
+
+        paths = search.path.reshape(len(search.path), *merits.shape, -1)
+        if self.draws:
+            polish, found = self._finish_on_draws(points, best, search.penalty[winner])
+        else:
+            polish = self._polish(points, best, search.penalty[winner], {})
+            z = polish.best.copy()
+            for i in np.flatnonzero(~is_feasible(self._checked(points, z, {}).merit())):
+                z[i] = self._on_the_feasible_side(points[i], np.vstack([*paths[:, i], polish.path[:, i]]), z[i])
+            found = self._verify(points, self._rounded(points, z, {}), {}, {})
+
+        in_focus = np.isin(points, self._originals(self.experiment.focus_points()))
         return {
-            **{f"path {point}": search.path[:, owner == point] for point in in_focus},
+            **{f"path {points[i]}": paths[:, i] for i in np.flatnonzero(in_focus)},
             **found,
-            "z": z,
-            "converged": search.converged[winner] & polish.converged,
+            "converged": polish.converged,
             "iterations": search.iterations[winner] + polish.iterations,
             "dropped_starts": np.isinf(merits).sum(1),
         }
+
+    def _finish_on_draws(
+        self, point: Int[np.ndarray, "1"], z: np.ndarray, penalty: np.ndarray
+    ) -> tuple[Descent, Arrays]:
+        """Few draws can all miss the corner where a limit breaks. Each attempt is verified on draws of its own."""
+        fresh_count = max(4 * self.experiment.samples, _FEWEST_FRESH_DRAWS)
+        attempts = []
+        for stream, factor in enumerate(_DRAW_FACTORS, 1):
+            draws = self._drawn(factor * self.experiment.samples)
+            polish = self._polish(point, z, penalty, draws)
+            found = self._verify(
+                point, self._rounded(point, polish.best, draws), draws, self._drawn(fresh_count, stream)
+            )
+            attempts.append((polish, found))
+            if found["feasible"].item() or not is_feasible(polish.merit).item():
+                break
+            z, penalty = polish.best, polish.penalty
+        return attempts[-1]
+
+    def _checking(self) -> Batch:
+        return self.verifier.under(self.verifier.checks._replace(check=Check.always))
+
+    def _checked(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], draws: Drawn) -> Local:
+        """The worse of how a design is verified, and how it runs when a user types it into a study."""
+        if draws:
+            return self.values_only.local(points, z, draws, self.tolerance)
+        checked = dataclasses.replace(self.values_only, batch=self._checking())
+        both = [checked.local(points, z, {}, tolerance) for tolerance in (self.tight, self.tolerance)]
+        return worst_of(Local(*(np.stack(parts, 1) for parts in zip(*both, strict=True))))
 
     def _on_the_feasible_side(
         self, point: int, seen: Float[np.ndarray, "m d+2"], end: Float[np.ndarray, " d"]
@@ -138,20 +176,37 @@ class Tuner:
         """The best design that keeps the limits once it is checked, of those `seen` to keep them and on the way there
         from the search's `end`.
         """
-        if not len(seen := seen[seen[:, -1] <= 0]):
+        seen = np.unique(seen[seen[:, -1] <= 0], axis=0)
+        if not len(seen):
             return end
         by_objective, by_room = (seen[np.argsort(seen[:, column])[:_RETRIED], :-2] for column in (-2, -1))
         shares = np.geomspace(1e-5, 1, _RETRIED)[:, None]
         z = np.vstack([end, by_objective, by_room, end + shares * (by_room[0] - end)])
-        checked = dataclasses.replace(self.values_only, batch=self._checking())
-        return z[checked.local(np.full(len(z), point), z, {}, self.tight).merit().argmin()]
+        return z[self._checked(np.full(len(z), point), z, {}).merit().argmin()]
 
-    def _checking(self) -> Batch:
-        return self.verifier.under(self.verifier.checks._replace(check=Check.always))
+    def _rounded(
+        self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], draws: Drawn
+    ) -> dict[str, np.ndarray]:
+        """Each design with the fewest digits that do as well. What is verified, stored and printed is then the same."""
+        box, exact = self.task.box, self._checked(points, z, draws)
+        allowed_violation = np.where(exact.violation() > 0, exact.violation() + _ROUNDING_COST, 0)
+        design, waiting = box.values(z), np.arange(len(z))
+        for digits in _DIGITS:
+            rounded = box.rounded(z[waiting], digits)
+            found = self._checked(points[waiting], box.place(rounded), draws)
+            is_as_good = (found.violation() <= allowed_violation[waiting]) & (
+                found.f <= exact.f[waiting] + _ROUNDING_COST
+            )
+            is_as_good |= np.isnan(exact.f[waiting])
+            for name, values in rounded.items():
+                design[name][waiting[is_as_good]] = values[is_as_good]
+            waiting = waiting[~is_as_good]
+            if not len(waiting):
+                break
+        return design
 
-    def _verified_runs(self, points: Int[np.ndarray, " n"], design: dict[str, np.ndarray]) -> _Verified:
-        """At the tighter tolerance, on fresh draws if there are draws."""
-        solved = self.problem.solve(self._checking(), points, design, self.fresh_draws, self.tight)
+    def _verified_runs(self, points: Int[np.ndarray, " n"], design: dict[str, np.ndarray], draws: Drawn) -> _Verified:
+        solved = self.problem.solve(self._checking(), points, design, draws, self.tight)
         shape = len(points), -1
         metrics = {name: values.reshape(shape) for name, values in solved.metrics.items()}
         return _Verified(metrics, solved.status.reshape(shape), solved.error_estimate.reshape(shape))
@@ -175,82 +230,101 @@ class Tuner:
     def _is_feasible(self, broken: Bool[np.ndarray, "n draws"]) -> Bool[np.ndarray, " n"]:
         return 1 - broken.mean(1) >= (self.task.probability if self.draws else 1) - 1e-12
 
-    def _active(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], runs: _Verified) -> np.ndarray:
+    def _active(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], draws: Drawn) -> np.ndarray:
         """The limits and bounds that each design rests on, in words."""
-        if self.draws:
-            excess = self.values_only.local(points, z, self.draws, self.tolerance).c[:, 0]
-            active = {f"limits at probability {self.task.probability:g}": excess > -_ACTIVE}
+        is_reached = self._checked(points, z, draws).c > -_ACTIVE
+        if draws:
+            active = {f"limits at probability {self.task.probability:g}": is_reached[:, 0]}
         else:
             active = {}
-            for limit, bound in self._bounds(points).items():
-                excess, _ = limit.excess(self._statistic(runs, limit.metric), self.experiment.horizon, bound)
-                active[f"{limit.metric} limit"] = excess > -_ACTIVE
+            for limit, column in zip(self.task.limits, is_reached.T, strict=True):
+                name = f"{limit.metric} limit"  # a metric may have one on either side
+                active[name] = active.get(name, False) | column
         controllers = self.experiment.at(points)["controller"]
         for name, x in zip(self.task.box.bounds, z.T, strict=True):
             x = np.where([self.experiment.roles.ignores(one, name) for one in controllers], np.nan, x)
             active |= {f"{name} lower bound": x < _ACTIVE / 2, f"{name} upper bound": x > 1 - _ACTIVE / 2}
         return np.array([", ".join(name for name in active if active[name][i]) or "none" for i in range(len(z))])
 
-    def _verify(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"]) -> Arrays:
-        """What the results say of the designs, beside the scenario's own."""
-        runs = self._verified_runs(points, self.task.box.values(z))
-        broken = self._broken(points, runs)
-        found = {f"metric {metric}": self._statistic(runs, metric) for metric in self.metrics}
-        found["status"] = np.where((runs.status == 0).any(1), 0, runs.status[:, 0])
+    def _verify(
+        self, points: Int[np.ndarray, " n"], design: dict[str, np.ndarray], draws: Drawn, fresh: Drawn
+    ) -> Arrays:
+        """What the results say of the designs, which were tuned on `draws`, at the tighter tolerance on `fresh` ones.
+
+        What belongs to a run has a second axis, for the grid points that the design serves.
+        """
+        served = self.problem.served(points)
+        everywhere = served.ravel()
+        runs = self._verified_runs(everywhere, {k: np.repeat(v, served.shape[1]) for k, v in design.items()}, fresh)
+        broken = self._broken(everywhere, runs)
+        found = {"status": np.where((runs.status == 0).any(1), 0, runs.status[:, 0])}
+        found |= {f"metric {metric}": self._statistic(runs, metric) for metric in self.metrics}
         found[self.experiment.estimate] = np.fmax.reduce(runs.error_estimate, 1)
         found["feasible"] = self._is_feasible(broken)
         if self._has_default():
-            untuned = self._verified_runs(points, {})
+            untuned = self._verified_runs(everywhere, {}, fresh)
             found["untuned"] = self._statistic(untuned, self.task.objective)
-            found["untuned_feasible"] = self._is_feasible(self._broken(points, untuned))
+            found["untuned_feasible"] = self._is_feasible(self._broken(everywhere, untuned))
         if self.experiment.draws:
             low, high = probability_interval(~broken, self.experiment.draws.sampler)
             found |= {"kept": 1 - broken.mean(1), "kept_low": low, "kept_high": high}
             found["failed_draws"] = (runs.status > 0).sum(1)
-        return found | {"active": self._active(points, z, runs)}
+        found = {key: values.reshape(served.shape) for key, values in found.items()}
+        found |= {key: found[key].all(1) for key in ("feasible", "untuned_feasible") if key in found}
+        found["active"] = self._active(points, self.task.box.place(design), draws)
+        return {f"tuned {name}": values for name, values in design.items()} | found
 
     def _has_default(self) -> bool:
         """Whether the scenario can run without the tuned parameters, to compare with."""
         return NO_DEFAULT.isdisjoint(self.task.box.bounds)
 
+    def _originals(self, points: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+        """The grid points at which the designs of these are tuned."""
+        return self.experiment.originals(self.problem.served(points)[:, 0])
+
     def run(self, kept: Checkpoints, progress: Callable[[int], None]) -> tuple[xr.Dataset, dict[int, np.ndarray]]:
-        """The designs, and the searches' paths at the points in focus."""
-        experiment, task = self.experiment, self.task
+        """The designs, and the searches' paths for those in focus."""
+        experiment = self.experiment
         prepare(self.problem.batch, self.verifier)
-        size, parts = 1 if self.draws else 128, []
-        distinct, copied = experiment.distinct_points()
-        progress(experiment.points - len(distinct))
+        first = tuple(0 if name in self.task.across else slice(None) for name in experiment.axes)
+        designs = np.ravel(np.arange(experiment.points).reshape(experiment.grid)[first])
+        distinct, copied = np.unique(self._originals(designs), return_inverse=True)
+        served = experiment.points // len(designs)
+        size, parts = 1 if self.draws else max(_POINTS_AT_ONCE // served, 1), []
+        progress(experiment.points - served * len(distinct))
         for start in range(0, len(distinct), size):
             points = distinct[start : start + size]
             name = f"tuned {start} by steps {experiment.checks.shorter:g} times shorter"
             parts.append(kept.keep(name, lambda points=points: self._tune(points)))
-            progress(len(points))
+            progress(served * len(points))
         paths = {int(key.split()[1]): part.pop(key) for part in parts for key in list(part) if key.startswith("path ")}
-        paths = {int(point): paths[int(distinct[copied[point]])] for point in experiment.focus_points()}
         found = {key: np.concatenate([part[key] for part in parts])[copied] for key in parts[0]}
+        return self._dataset(found), paths
 
-        def variable(values: np.ndarray, unit_of: str = "") -> tuple[tuple[str, ...], np.ndarray, dict[str, str]]:
+    def _dataset(self, found: Arrays) -> xr.Dataset:
+        experiment, across = self.experiment, self.task.across
+        own_axes = [name for name in experiment.axes if name not in across]
+        found["status"] = STATUS_NAMES[found["status"]]
+        variables = {}
+        for key, values in found.items():
+            name = key.split(" ", 1)[-1]
+            dims = [*own_axes, *across] if values.ndim == 2 else own_axes
+            values = values.reshape([len(experiment.axes[dim]) for dim in dims])
+            unit_of = self.task.objective if key == "untuned" else key.partition(" ")[2]
             values = values.astype(object) if values.dtype.kind == "U" else values
-            return (tuple(experiment.axes), values.reshape(experiment.grid), {"units": experiment.unit(unit_of)})
+            variables[name] = dims, values, {"units": experiment.unit(unit_of)}
+        return xr.Dataset(variables, coordinates(experiment)).transpose(*experiment.axes)
 
-        variables = {name: variable(values, name) for name, values in task.box.values(found.pop("z")).items()}
-        variables["status"] = variable(STATUS_NAMES[found.pop("status")])
-        variables |= {metric: variable(found.pop(f"metric {metric}"), metric) for metric in self.metrics}
-        variables |= {
-            key: variable(values, task.objective if key == "untuned" else "") for key, values in found.items()
-        }
-        return xr.Dataset(variables, coordinates(experiment)), paths
-
-    def paths_at(self, point: int) -> np.ndarray:
-        """The searches' paths at a point that was not in focus. They are not kept, so it is searched once more."""
-        search, _ = self._search(np.array([point]))
-        return search.path
+    def paths_at(self, point: int, kept: dict[int, np.ndarray]) -> np.ndarray:
+        """The searches' paths for this point's design. If they were not `kept`, it is searched once more."""
+        original = self._originals(np.array([point]))
+        return kept[original.item()] if original.item() in kept else self._search(original).path
 
     def landscape(self, point: int, design: dict[str, float], path: np.ndarray) -> xr.Dataset:
         """The objective and the worst excess over the controller's first two parameters, with the searches' paths."""
         box, task, tuned = self.task.box, self.task, list(self.task.box.bounds)
         names = (self.experiment.tuned_of(str(self.experiment.at(point)["controller"])) or tuned)[:2]
-        side = np.linspace(0, 1, 25 if self.draws else 48)
+        side = np.linspace(0, 1, 25 if self.draws or task.across else 48)
         z = np.tile(box.place(design), (len(side) ** len(names), 1))
         for name, column in zip(names, np.meshgrid(*[side] * len(names), indexing="ij"), strict=True):
             z[:, tuned.index(name)] = column.ravel()

@@ -29,6 +29,7 @@ class Task:
     iterations: int
     tail: float  # the share of the draws, the worst, that the objective is the mean of
     probability: float
+    across: tuple[str, ...] = ()  # the axes of the sweep whose points share one design
 
     @property
     def request(self) -> Request:
@@ -50,11 +51,31 @@ def weighted_sum(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
         return (weights * np.where(weights == 0, 0.0, values)).sum(1)
 
 
+def worst_of(cases: Local) -> Local:
+    """Over a second axis that all its parts have. NaN is the worst."""
+
+    def highest(values: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        case = values.argmax(1, keepdims=True)
+        return np.take_along_axis(values, case, 1)[:, 0], np.take_along_axis(gradients, case[..., None], 1)[:, 0]
+
+    return Local(*highest(cases.f, cases.df), *highest(cases.c, cases.dc))
+
+
 @dataclasses.dataclass(frozen=True)
 class Problem:
     experiment: Experiment
     task: Task
     batch: Batch
+
+    def served(self, points: Int[np.ndarray, " n"]) -> Int[np.ndarray, "n served"]:
+        """All the grid points that share their design with each of these."""
+        axes, grid = list(self.experiment.axes), self.experiment.grid
+        served = points[:, None]
+        for axis in map(axes.index, self.task.across):
+            stride = math.prod(grid[axis + 1 :])
+            first = served - stride * (served // stride % grid[axis])
+            served = (first[..., None] + stride * np.arange(grid[axis])).reshape(len(points), -1)
+        return served
 
     def solve(
         self, batch: Batch, points: Int[np.ndarray, " n"], design: dict[str, Any], draws: Drawn, tolerance: float
@@ -78,8 +99,16 @@ class Problem:
         unknown = np.isnan(both).any(-1)  # a gain in which the controllers differ: the run will show
         return np.logical_and(*(unknown | is_hurwitz(np.nan_to_num(both))))
 
-    @np.errstate(invalid="ignore")  # a gradient that is not finite stays so, for the search to see
     def local(
+        self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], draws: Drawn, tolerance: float
+    ) -> Local:
+        """The objective and each constraint at its worst over the grid points that the design serves."""
+        served = self.served(points)
+        each = self._at_one_point(served.ravel(), np.repeat(z, served.shape[1], 0), draws, tolerance)
+        return worst_of(Local(*(part.reshape(*served.shape, *part.shape[1:]) for part in each)))
+
+    @np.errstate(invalid="ignore")  # a gradient that is not finite stays so, for the search to see
+    def _at_one_point(
         self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], draws: Drawn, tolerance: float
     ) -> Local:
         task, n, horizon = self.task, len(z), self.experiment.horizon
