@@ -281,7 +281,7 @@ class Designs:
     @property
     def own_conditions(self) -> list[str]:
         """The conditions for each of which a design of its own was tuned."""
-        return [name for name in self.conditions if any(name in self._points[x].dims for x in self.criteria.tuned)]
+        return [name for name in self.conditions if self.criteria.tuned and name not in self.criteria.roles.across]
 
     def tuned_at(self, point: Point) -> dict[str, float]:
         """The tuned parameters that the controller has. Axes that the `point` lacks are taken at their first value."""

@@ -18,6 +18,7 @@ from mfcjax.batch.checkpoints import Arrays, Checkpoints
 from mfcjax.batch.draws import SCRAMBLES, UnitCube
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
+from mfcjax.results import Constraint
 from mfcjax.results.runs import STATUS_NAMES, coordinates
 from mfcjax.scenario.assembly import NO_DEFAULT
 from mfcjax.solve.agreement import Check
@@ -234,17 +235,18 @@ class Tuner:
         """The limits and bounds that each design rests on, in words."""
         is_reached = self._checked(points, z, draws).c > -_ACTIVE
         if draws:
-            active = {f"limits at probability {self.task.probability:g}": is_reached[:, 0]}
+            active = {Constraint("probability", f"{self.task.probability:g}"): is_reached[:, 0]}
         else:
             active = {}
             for limit, column in zip(self.task.limits, is_reached.T, strict=True):
-                name = f"{limit.metric} limit"  # a metric may have one on either side
-                active[name] = active.get(name, False) | column
+                either_side = Constraint("limit", limit.metric)
+                active[either_side] = active.get(either_side, False) | column
         controllers = self.experiment.at(points)["controller"]
         for name, x in zip(self.task.box.bounds, z.T, strict=True):
             x = np.where([self.experiment.roles.ignores(one, name) for one in controllers], np.nan, x)
-            active |= {f"{name} lower bound": x < _ACTIVE / 2, f"{name} upper bound": x > 1 - _ACTIVE / 2}
-        return np.array([", ".join(name for name in active if active[name][i]) or "none" for i in range(len(z))])
+            active[Constraint("lower bound", name)] = x < _ACTIVE / 2
+            active[Constraint("upper bound", name)] = x > 1 - _ACTIVE / 2
+        return np.array([Constraint.stored([one for one in active if active[one][i]]) for i in range(len(z))])
 
     def _verify(
         self, points: Int[np.ndarray, " n"], design: dict[str, np.ndarray], draws: Drawn, fresh: Drawn
@@ -286,7 +288,7 @@ class Tuner:
         """The designs, and the searches' paths for those in focus."""
         experiment = self.experiment
         prepare(self.problem.batch, self.verifier)
-        first = tuple(0 if name in self.task.across else slice(None) for name in experiment.axes)
+        first = tuple(0 if name in experiment.roles.across else slice(None) for name in experiment.axes)
         designs = np.ravel(np.arange(experiment.points).reshape(experiment.grid)[first])
         distinct, copied = np.unique(self._originals(designs), return_inverse=True)
         served = experiment.points // len(designs)
@@ -302,7 +304,7 @@ class Tuner:
         return self._dataset(found), paths
 
     def _dataset(self, found: Arrays) -> xr.Dataset:
-        experiment, across = self.experiment, self.task.across
+        experiment, across = self.experiment, self.experiment.roles.across
         own_axes = [name for name in experiment.axes if name not in across]
         found["status"] = STATUS_NAMES[found["status"]]
         variables = {}
@@ -324,7 +326,7 @@ class Tuner:
         """The objective and the worst excess over the controller's first two parameters, with the searches' paths."""
         box, task, tuned = self.task.box, self.task, list(self.task.box.bounds)
         names = (self.experiment.tuned_of(str(self.experiment.at(point)["controller"])) or tuned)[:2]
-        side = np.linspace(0, 1, 25 if self.draws or task.across else 48)
+        side = np.linspace(0, 1, 25 if self.draws or self.experiment.roles.across else 48)
         z = np.tile(box.place(design), (len(side) ** len(names), 1))
         for name, column in zip(names, np.meshgrid(*[side] * len(names), indexing="ij"), strict=True):
             z[:, tuned.index(name)] = column.ravel()

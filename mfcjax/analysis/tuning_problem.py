@@ -29,7 +29,10 @@ class Task:
     iterations: int
     tail: float  # the share of the draws, the worst, that the objective is the mean of
     probability: float
-    across: tuple[str, ...] = ()  # the axes of the sweep whose points share one design
+
+    @property
+    def searches(self) -> int:
+        return self.starts if isinstance(self.starts, int) else len(self.starts)
 
     @property
     def request(self) -> Request:
@@ -71,7 +74,7 @@ class Problem:
         """All the grid points that share their design with each of these."""
         axes, grid = list(self.experiment.axes), self.experiment.grid
         served = points[:, None]
-        for axis in map(axes.index, self.task.across):
+        for axis in map(axes.index, self.experiment.roles.across):
             stride = math.prod(grid[axis + 1 :])
             first = served - stride * (served // stride % grid[axis])
             served = (first[..., None] + stride * np.arange(grid[axis])).reshape(len(points), -1)

@@ -64,6 +64,11 @@ def listed(items: Iterable[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
+def exact_digits(value: float) -> int:
+    """The fewest significant digits, from 4 on, with which a number reads back as itself."""
+    return next((digits for digits in range(4, 17) if float(f"{value:.{digits}g}") == value), 17)
+
+
 def describe(values: Mapping[str, Any], digits: int = 4) -> str:
     """Such as "controller = mfc, epsilon = 0.1"."""
     return ", ".join(f"{k} = {v}" if isinstance(v, str) else f"{k} = {v:.{digits}g}" for k, v in values.items())

@@ -22,11 +22,12 @@ class Roles:
     """A design is a value on each axis among the `choices`. Every other axis is a condition, which it must all meet.
 
     `ignored` has, by controller, the axes and tuned parameters that cannot change its runs. Along such an axis, its
-    first run is copied.
+    first run is copied. A tuning finds one design `across` some of the conditions, and one for each of the others.
     """
 
     choices: Sequence[str] = ()
     ignored: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
+    across: Sequence[str] = ()
 
     def ignores(self, controller: Any, axis: Any) -> bool:
         return axis in self.ignored.get(controller, ())

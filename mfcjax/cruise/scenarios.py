@@ -64,7 +64,7 @@ def _cruise(
     )
     model = VehicleModel(road=road(mu_hat), kappa=kappa)
     b0 = model.i_G / (model.tau_m * model.J_r)  # the paper prints its reciprocal
-    return Scenario(
+    scenario = Scenario(
         plant,
         reference,
         model=model,
@@ -78,6 +78,8 @@ def _cruise(
         hazards=[Hazard("lost traction", "peak_slip", _slip_at_peak_force)],
         gauge=Gauge("wheel_speed_kmh", "km/h", lambda values: values["plant.r_r"] / KMH),
     )
+    scenario.given_gains.clear()  # they are the paper's
+    return scenario
 
 
 def _knots(kmh: Mapping[float, float]) -> Spline:

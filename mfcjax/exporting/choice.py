@@ -170,7 +170,7 @@ def _best(
     study: GridStudy, results: Results, picked: Mapping[str, int], metric: str | None
 ) -> tuple[dict[str, int], str]:
     """Its index on each of the choices, and how it was found. It is judged over all that is not `picked`."""
-    criteria, part = Criteria.of(results), results.data.isel({name: [index] for name, index in picked.items()})
+    criteria, part = Criteria.of(results), results.on_grid.isel({name: [index] for name, index in picked.items()})
     drawn = statistics(part, criteria.metrics, study.limits, study.tables.sampler) if "sample" in part.dims else None
     designs, by = Designs(criteria, part, drawn), metric or criteria.objective
     count, axes = int(designs.eligible.sum()), {name: axis for name, axis in designs.axes.items() if len(axis) > 1}
@@ -193,11 +193,12 @@ def _best(
 
 
 def _open_conditions(study: GridStudy, picked: Mapping[str, int]) -> dict[str, int]:
-    """The index in focus of each that is not `picked`. A tuned design holds for its own condition alone."""
+    """The index in focus of each that is not `picked`. A tuned design holds for its own conditions alone."""
     experiment = study.experiment
     axes = {name: axis for name, axis in experiment.axes.items() if name not in (*picked, *experiment.roles.choices)}
     in_the_law = {name for reach in study.reach.values() for name in reach.design}
-    if needed := {name: axis for name, axis in axes.items() if study.experiment.tuned or name in in_the_law}:
+    tuned_apart = set(axes).difference(experiment.roles.across) if experiment.tuned else set()
+    if needed := {name: axis for name, axis in axes.items() if name in tuned_apart | in_the_law}:
         raise InputError(f"The code depends on a condition of the study. Say which case is yours, {_picking(needed)}")
     return {name: index for name, index in experiment.focus().items() if name in axes}
 

@@ -104,7 +104,9 @@ def _of_draws(view: View, statistics: xr.Dataset | None) -> Iterator[Picture]:
 
 
 def _tuned(view: View, *axes: str) -> list[str]:
-    """The tuned parameters of the controllers that have these axes."""
+    """The tuned parameters of the controllers that have these axes. None, if one design serves them all."""
+    if set(axes) <= set(view.roles.across):
+        return []
     having = [name for name in view.controller_names if len(view.axes_of(name, axes)) == len(axes)]
     return [tuned for tuned in view.layout.tuned if any(view.axes_of(name, [tuned]) for name in having)]
 
@@ -117,8 +119,12 @@ def _of_tuning(view: View, groups: Groups) -> Iterator[Picture]:
             caption = f"The best {words(objective)} found for each limit on {words(fronts[axis])}."
             name = f"pareto_{axis.removesuffix('_limit')}"
             yield Picture(name, caption, partial(tuning.pareto, view, objective, axis, fronts[axis]))
-        caption = f"The tuned designs along {words(axis)}."
-        yield Picture(f"designs_{axis}", caption, partial(curves, view, axis, [objective, *_tuned(view, axis)]))
+        if axis in view.roles.across:
+            caption = f"How the one design does along {words(axis)}."
+            names = list(dict.fromkeys([objective, *(limit.metric for limit in view.limits)]))
+        else:
+            caption, names = f"The tuned designs along {words(axis)}.", [objective, *_tuned(view, axis)]
+        yield Picture(f"designs_{axis}", caption, partial(curves, view, axis, names))
     for x, y in _planes(view, each=1):
         for name in [*_tuned(view, x, y)[:_MOST_AXES], objective]:
             caption = f"The tuned designs' {words(name)} over {words(x)} and {words(y)}."

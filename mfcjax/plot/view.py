@@ -11,6 +11,7 @@ import xarray as xr
 from mfcjax.analysis.designs import Criteria
 from mfcjax.base.errors import unknown
 from mfcjax.base.outcomes import LOOP_UNITS
+from mfcjax.base.text import exact_digits
 from mfcjax.batch.roles import Roles
 from mfcjax.plot import wording
 from mfcjax.results import Column, Results
@@ -35,7 +36,8 @@ class View:
     """`at` holds axes near these values, in place of the study's: those of [plot], or else of a stable slice."""
 
     def __init__(self, data: xr.Dataset, at: Mapping[str, float] | None = None) -> None:
-        self.data, self.results = data, Results(data)
+        self.results = Results(data)
+        self.data = self.results.on_grid
         self.layout, self.findings = self.results.layout, self.results.findings
         self.metrics, self.limits = self.results.metrics, self.layout.limits
         self.at = self.findings.get("held", {}) | self.results.labels.plot.get("at", {}) if at is None else at
@@ -95,7 +97,9 @@ class View:
         return wording.with_unit(wording.result(float(value), self.floor(metric)), self.data[metric])
 
     def value(self, name: str, value: Any) -> str:
-        """A parameter's value, with enough digits to find it on its axis."""
+        """A parameter's value, with enough digits to find it on its axis. A tuned one has all that were verified."""
+        if name in self.layout.tuned:
+            return wording.setting(float(value), exact_digits(value))
         return wording.setting(float(value), self.digits.get(name, 4))
 
     @functools.cached_property

@@ -58,7 +58,8 @@ def _of_draws(view: View, groups: dict[str, xr.Dataset]) -> Contents:
 def _of_tuning(view: View) -> Contents:
     designs = Designs(view.criteria, view.data)
     sentences = functools.partial(tuning.sentences, view, designs)
-    return Contents(sentences, _count_by_status(view, "design"), designs, noun="design")
+    noun = "grid point" if view.roles.across else "design"
+    return Contents(sentences, _count_by_status(view, noun), designs, noun=noun)
 
 
 def _of_fit(view: View) -> Contents:

@@ -159,6 +159,12 @@ def _open_checked(path: Path) -> xr.Dataset:
     )
 
 
+def on_grid(designs: xr.Dataset) -> xr.Dataset:
+    """A tuning's results, with what belongs to a design repeated along the axes that it was tuned across."""
+    sizes = dict(designs["status"].sizes)
+    return designs.assign({name: array.variable.set_dims(sizes).copy() for name, array in designs.data_vars.items()})
+
+
 def add_attributes(path: Path, attributes: Mapping[str, Any]) -> None:
     with h5netcdf.File(path, "a") as file:
         file.attrs.update(attributes)
@@ -295,7 +301,11 @@ class Results:
         """What `results.csv` holds: a row a run, a design or a fitted parameter."""
         if self.kind is Kind.fit:
             return self.data.drop_dims(set(self.data.dims) - {"parameter"}).drop_vars(["status", "unit"])
-        return self.data
+        return self.on_grid
+
+    @property
+    def on_grid(self) -> xr.Dataset:
+        return on_grid(self.data) if self.roles.across else self.data
 
     @functools.cached_property
     def roles(self) -> Roles:
@@ -305,7 +315,8 @@ class Results:
             choices = [str(dim) for dim in self.data["status"].dims if _EARLIER_CHOICES.fullmatch(str(dim))]
             ignored = self._without_effect(choices)
         fronts = [limit.axis for limit in self.layout.limits if limit.value is None]  # earlier releases left them out
-        return Roles(list(dict.fromkeys([*choices, *fronts])), ignored)
+        across = self.labels.tables.get("tune", {}).get("across", [])
+        return Roles(list(dict.fromkeys([*choices, *fronts])), ignored, list(dict.fromkeys(across)))
 
     def _without_effect(self, choices: Sequence[str]) -> dict[str, list[str]]:
         """The choices along which a controller's results are the same to the last bit, while another's are not."""

@@ -24,6 +24,7 @@ from mfcjax.systems.start import Start
 
 MOST_STATES = 500
 WHOLE_UNIT = ("sample_time", "delay_samples", "noise.", "bias.", "resolution.")
+_DEFAULT_EPSILON = 0.15
 NO_DEFAULT = frozenset({"sample_time", "actuator.lag"})
 """Once they are switched on, the loop cannot run without a value for them."""
 
@@ -54,7 +55,13 @@ _NEEDS = {
 
 
 def assembled(
-    plant: Any, model: Any, reference: Any, k: Sequence[float] | None, epsilon: float, t_end: float, settle_time: float
+    plant: Any,
+    model: Any,
+    reference: Any,
+    k: Sequence[float] | None,
+    epsilon: float | None,
+    t_end: float,
+    settle_time: float,
 ) -> tuple[ClosedLoop, HighGain, tuple[str, ...]]:
     """The loop under MFC with all that is optional switched off, its gain, and the names of its sensors."""
     plant, reference = in_float64(linear.as_plant(plant)), in_float64(reference)
@@ -64,7 +71,8 @@ def assembled(
     model = plant if model is None else in_float64(linear.as_model(model, plant, sensors))
     check_part("model", model, AbstractModel)
     order, plant_order = _orders(plant, model)
-    gain = HighGain(gains_from_poles([-1] * order) if k is None else tuple(map(float, k)), float(epsilon))
+    k = gains_from_poles([-1] * order) if k is None else tuple(map(float, k))
+    gain = HighGain(k, _DEFAULT_EPSILON if epsilon is None else float(epsilon))
     if len(gain.k) != order:
         owner = "plant" if order == plant_order else "model"
         raise InputError(f"The {owner} has relative degree {order}, so k needs {order} entries, but has {len(gain.k)}.")
@@ -148,6 +156,16 @@ def with_unit(loop: ClosedLoop, given: Collection[str], sensors: Sequence[str]) 
 def fixed_names(parts: Any) -> set[str]:
     """The parameters that are not optional. Where a user has named one like an optional one of ours, that stays off."""
     return {name for place in parameters.places(parts) if not place.spec.optional for name in place.entries}
+
+
+def given_gains(k: Sequence[float] | None, epsilon: float | None, pi: Any, controllers: Mapping[str, Any]) -> set[str]:
+    """The parameters that a scenario's arguments give values to."""
+    names = fixed_names((pi, parameters.in_float64(dict(controllers))))
+    if k is not None:
+        names |= {f"k{i + 1}" for i in range(len(k))}
+    if epsilon is not None:
+        names.add("epsilon")
+    return names
 
 
 def are_sound(loop: ClosedLoop) -> Any:

@@ -56,7 +56,7 @@ class Scenario:
     - `plant`: the truth. It and the model may be a transfer function or a state space of python-control or SciPy.
     - `model`: the controller's belief. By default a copy of `plant`, with parameters `model.*` of its own. It may have
       fewer states, which are matched to the plant's by name, and another relative degree, which is the controller's.
-    - `k`, `epsilon`: the unscaled gain (by default all poles at −1) and the scaling.
+    - `k`, `epsilon`: the unscaled gain (by default all poles at −1) and the scaling (by default 0.15).
     - `metrics`: your own, by name. The first is the effort that maps set against precision.
     - `pi`: the gains of `mfc_pi` and `single_loop_pi`, which exist only if it is given.
     - `controllers`: further control laws, by name.
@@ -75,7 +75,7 @@ class Scenario:
         settle_time: float = 0.0,
         model: AbstractModel | Any | None = None,
         k: Sequence[float] | None = None,
-        epsilon: float = 0.15,
+        epsilon: float | None = None,
         metrics: Mapping[str, AbstractMetric] | None = None,
         pi: PI | None = None,
         controllers: Mapping[str, AbstractController] | None = None,
@@ -91,6 +91,8 @@ class Scenario:
         """The number of the plant's states."""
         self.hazards, self.gauge = tuple(hazards), gauge
         self.controllers = built_in(gain, pi) | parameters.in_float64(dict(controllers or {}))
+        self.given_gains = assembly.given_gains(k, epsilon, pi, controllers or {})
+        """The controllers' parameters whose defaults the user has chosen."""
         self.metrics = dict(metrics or {})
         for name, controller in (controllers or {}).items():
             checks.check_part(f"controller {name}", controller, AbstractController)

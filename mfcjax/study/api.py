@@ -190,6 +190,7 @@ def tune(
     bounds: Mapping[str, Sequence[float]],
     *,
     maximise: bool | None = None,
+    across: Sequence[str] | None = None,
     starts: int | Sequence[Mapping[str, float]] | None = None,
     iterations: int | None = None,
     statistic: Literal["mean", "cvar"] | None = None,
@@ -221,12 +222,13 @@ def tune(
         objective: The metric to minimise.
         bounds: `[low, high]` for each parameter to tune.
         maximise: Whether to maximise the objective instead.
+        across: Axes of `sweep` whose points share one design. It is tuned for its worst over them.
         starts: The number of searches, by default 8, or the designs from which they start.
-        iterations: The most steps of a search, by default 400.
+        iterations: The most designs that a search tries, by default 400.
         statistic: With `sample`, what is minimised: the mean, the default, or that over the worst `tail`.
         tail: That share of the draws, by default 0.1.
         probability: With `sample`, how likely all limits must be kept. By default 0.95.
-        sweep: Axes. A design is tuned at each grid point.
+        sweep: Axes. A design is tuned at each grid point, unless `across` names the axis.
         limits: What a design must keep. A list or a range of limits gives a Pareto front.
 
     Returns:

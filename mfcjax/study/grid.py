@@ -73,7 +73,7 @@ class GridStudy(Study):
             operating_points=subject.operating_points,
         )
         reach = _reach(experiment)
-        experiment = dataclasses.replace(experiment, roles=_roles(experiment, named["sweep"], tables.choices, reach))
+        experiment = dataclasses.replace(experiment, roles=_roles(experiment, named["sweep"], tables, reach))
         _check_drawn(tables, experiment)
         _check_extremes(experiment, tuned)
         doubts = [*_without_effect(experiment, limits, measured, reach), *_unfair(experiment), *measured.warnings]
@@ -203,20 +203,36 @@ def _reach(experiment: Experiment) -> dict[str, Reach]:
     }
 
 
-def _check_choices(choices: list[str], experiment: Experiment, swept: Mapping[str, Any]) -> None:
-    for name in choices:
+def _check_swept(key: str, names: list[str], experiment: Experiment, swept: Mapping[str, Any]) -> None:
+    """The `names` that the study lists under `key`."""
+    for name in names:
         if name not in swept and (name in (*experiment.scenario.parameters, "controller") or not swept):
-            raise InputError(f"{name} stands in choices, but is not swept. Give it values in [sweep], or remove it.")
+            raise InputError(f"{name} stands in {key}, but is not swept. Give it values in [sweep], or remove it.")
         if name not in swept:
-            raise unknown("axis in choices:", name, swept)
+            raise unknown(f"axis in {key}:", name, swept)
 
 
-def _roles(experiment: Experiment, swept: Mapping[str, Any], asked: list[str] | None, reach: dict[str, Reach]) -> Roles:
+def _across(experiment: Experiment, swept: Mapping[str, Any], tables: Tables) -> list[str]:
+    """In the order of the axes."""
+    across = tables.tune.across if tables.tune else []
+    _check_swept("tune.across", across, experiment, swept)
+    if "controller" in across:
+        raise InputError("controller stands in tune.across, but each controller needs a design of its own. Remove it.")
+    if both := set(across).intersection(tables.choices or ()):
+        raise InputError(
+            f"{min(both)} stands in both choices and tune.across. A design either picks a value, or must work at all "
+            "of them. Remove it from one."
+        )
+    return [name for name in swept if name in across]
+
+
+def _roles(experiment: Experiment, swept: Mapping[str, Any], tables: Tables, reach: dict[str, Reach]) -> Roles:
     """The one rule: the choices are the controller and what gets to its law, unless the study lists them.
 
     An axis that is not `swept` is the limit of a Pareto front, and that is always the designer's choice.
     """
-    _check_choices(asked or [], experiment, swept)
+    asked, across = tables.choices, _across(experiment, swept, tables)
+    _check_swept("choices", asked or [], experiment, swept)
     chosen = {name for one in reach.values() for name in one.design} if asked is None else asked
     varied = [name for name in swept if name != "controller" and len(experiment.axes[name]) > 1]
     varied += experiment.tuned
@@ -226,7 +242,7 @@ def _roles(experiment: Experiment, swept: Mapping[str, Any], asked: list[str] | 
         if axes := [name for name in varied if name not in read]:
             ignored[controller] = axes
     choices = [name for name in experiment.axes if name == "controller" or name in chosen or name not in swept]
-    return Roles(choices, ignored)
+    return Roles([name for name in choices if name not in across], ignored, across)
 
 
 def _moved_beliefs(experiment: Experiment) -> list[dict[str, Any]]:

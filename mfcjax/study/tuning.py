@@ -16,10 +16,10 @@ from mfcjax.analysis.tuning import Tuner
 from mfcjax.analysis.tuning_problem import Task
 from mfcjax.base.errors import InputError
 from mfcjax.base.limits import Limit
-from mfcjax.base.text import counted, describe
+from mfcjax.base.text import counted, describe, listed
 from mfcjax.batch.batch import Batch, Checks
 from mfcjax.batch.experiment import Experiment
-from mfcjax.results import Layout
+from mfcjax.results import Layout, on_grid
 from mfcjax.results.records import records
 from mfcjax.results.runs import Runs, stored_whole
 from mfcjax.scenario import Scenario
@@ -58,8 +58,8 @@ class Tuning(GridStudy):
         experiment, task = dataclasses.replace(self.experiment, site=job.cluster), self.task
         stability = Stability.of(experiment)
         recorder = signals.signal_batch(experiment) if job.path else None
-        tuner, data, paths = self._tuned(job, experiment, recorder, stability.batch)
-        experiment, designs = tuner.experiment, self._designs(data)
+        tuner, results, paths = self._tuned(job, experiment, recorder, stability.batch)
+        experiment, data, designs = tuner.experiment, on_grid(results), self._designs(results)
 
         stability = dataclasses.replace(stability, designs=designs)
         job.monitor.warn(*self.subject.instability(stability))
@@ -69,7 +69,12 @@ class Tuning(GridStudy):
         job.report_checks(experiment, data)
         job.findings["designs"] = records(data, [str(name) for name in data.data_vars])
         job.findings["feasible"] = bool(data["feasible"].all())
-        job.monitor.warn(*_warnings(data))
+        if not self.scenario.given_gains.issuperset(task.box.bounds):
+            job.findings["untuned_is_default"] = True
+        if not job.findings["feasible"]:
+            job.findings["searched"] = {"bounds": task.box.bounds, "starts": task.searches}
+            job.monitor.warn(self._none_found(results))
+        job.monitor.warn(*_warnings(results))
 
         point = _shown(experiment, chosen.shown)
         design = {name: values[point] for name, values in designs.items()}
@@ -78,13 +83,31 @@ class Tuning(GridStudy):
                 experiment, recorder.under(experiment.checks), point, design
             )
         if job.path:
-            where = describe(experiment.coordinates(point))
-            path = paths[point] if point in paths else tuner.paths_at(point)
+            where = _where(experiment, point)
+            path = tuner.paths_at(point, paths)
             job.groups["landscape"] = tuner.landscape(point, design, path).assign_attrs(where=where)
-        return stored_whole(data, job.path), self._layout(data, chosen.unstable, task.objective)
+        return stored_whole(results, job.path), self._layout(data, chosen.unstable, task.objective)
 
-    def _designs(self, data: xr.Dataset) -> dict[str, np.ndarray]:
+    def _designs(self, results: xr.Dataset) -> dict[str, np.ndarray]:
+        """The tuned parameters, with a value for each grid point."""
+        data = on_grid(results)
         return {name: data[name].values.ravel() for name in self.task.box.bounds}
+
+    def _none_found(self, results: xr.Dataset) -> str:
+        """With how near the first such design came, and what was searched."""
+        feasible, task = results["feasible"], self.task
+        first = results.isel(feasible.argmin(...) if feasible.dims else {})
+        where, there = "", ""
+        if feasible.dims:
+            where = f" at {int((~feasible).sum())} of {feasible.size} grid points"
+            there = f" at {describe({str(dim): first[dim].item() for dim in feasible.dims})}"
+        design = describe({name: first[name].item() for name in task.box.bounds})
+        bounds = listed(f"{name} from {low:g} to {high:g}" for name, (low, high) in task.box.bounds.items())
+        return (
+            f"No design was found that keeps the limits{where}. The nearest{there} is stored, with feasible = False: "
+            f"with {design}, {listed(_misses(first, task))}. The search covered {bounds}, from "
+            f"{counted(task.searches, 'start')}. Widen the bounds, relax a limit, or raise tune.starts."
+        )
 
     def _tuned(
         self, job: Job, experiment: Experiment, *needed_later: Batch | None
@@ -92,7 +115,8 @@ class Tuning(GridStudy):
         """Once more with shorter steps, if the audit finds that the designs were tuned past a narrow feature."""
         tuner = Tuner(experiment, self.task)
         job.prepare(tuner.problem.batch, tuner.verifier, *needed_later)
-        with job.monitor.stage(f"Tuning {counted(experiment.points, 'design')}", experiment.points) as advance:
+        designs = math.prod(len(axis) for name, axis in experiment.axes.items() if name not in experiment.roles.across)
+        with job.monitor.stage(f"Tuning {counted(designs, 'design')}", experiment.points) as advance:
             data, paths = tuner.run(job.kept, advance)
         asked = self.tables.solver.audit
         audited = audit.of_designs(experiment, tuner.verifier, asked, self._designs(data), tuner.tight)
@@ -109,6 +133,13 @@ def _shown(experiment: Experiment, named: Point) -> int:
     if tuning and indices.get("controller", 0) not in tuning:
         indices["controller"] = tuning[0]
     return int(np.ravel_multi_index(tuple(indices.values()), experiment.grid)) if indices else 0
+
+
+def _where(experiment: Experiment, point: int) -> str:
+    """Names the design of a grid point."""
+    across = experiment.roles.across
+    own = describe({name: value for name, value in experiment.coordinates(point).items() if name not in across})
+    return ", ".join(filter(None, [own, f"at worst over {listed(across)}" if across else ""]))
 
 
 def _task(tune: TuneTable, experiment: Experiment, box: Box, limits: list[Limit]) -> Task:
@@ -138,16 +169,25 @@ def _start(scenario: Scenario, box: Box, table: dict[str, Any]) -> dict[str, flo
     return start
 
 
+def _misses(design: xr.Dataset, task: Task) -> Iterator[str]:
+    """Why one design is not feasible."""
+    if "kept" in design:
+        yield f"they are kept in {100 * design['kept'].values.min():.4g} % of the draws, not {100 * task.probability:g} %"
+    elif design[task.objective].isnull().any():
+        yield "the run fails"
+    else:
+        for limit in task.limits:
+            values, bound = design[limit.metric].values, float(limit.bound(design.coords))
+            if limit.broken(values, bound).any():
+                worst = values.min() if limit.lower else values.max()
+                yield f"{limit.metric} is {worst:.6g} against a limit of {bound:.6g}"
+
+
 def _warnings(designs: xr.Dataset) -> Iterator[str]:
-    if missed := int((~designs["feasible"]).sum()):
-        where = f" at {missed} of {designs['feasible'].size} grid points" if designs.dims else ""
-        yield (
-            f"No design was found that keeps the limits{where}; a failed run breaks them too. The nearest is shown, "
-            "with feasible = False. Widen the bounds or relax a limit."
-        )
     if failed := int(designs.get("failed_draws", np.zeros(())).sum()):
         yield f"{failed:,} runs on fresh draws failed. They count against `kept`, but the metrics leave them out."
-    if unfinished := int((~designs["converged"] & (designs["status"] == "ok")).sum()):
+    converged, is_ok = designs["converged"], designs["status"] == "ok"
+    if unfinished := int((~converged & is_ok.all([dim for dim in is_ok.dims if dim not in converged.dims])).sum()):
         yield (
             f"{counted(unfinished, 'search', 'searches')} stopped before converging. Raise tune.iterations; or, if a "
             "metric is infinite there and so has no slope, give other bounds or starts."

@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.analysis.designs import Designs
+from mfcjax.base.limits import Limit
 from mfcjax.base.outcomes import MARGIN, PROMISE
 from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
-from mfcjax.plot.wording import bracketed, estimate, percent, words
+from mfcjax.plot.wording import bracketed, estimate, percent, setting, with_unit, words
 from mfcjax.reports.sentences import phrases
 from mfcjax.results import Constraint
 
@@ -45,44 +46,132 @@ def _saves(view: View, tuned: float, untuned: float) -> bool:
     return floor < tuned < (1 - 2 * PROMISE) * untuned < np.inf and not view.criteria.maximise
 
 
+def _worst(values: xr.DataArray, badness: int) -> xr.DataArray:
+    """Of one design's values, over the axes that it was tuned across. A failed run is the worst."""
+    run = np.unravel_index((badness * values.values).argmax(), values.shape)
+    return values[run]
+
+
+def _at(view: View, run: xr.DataArray | xr.Dataset) -> str:
+    """Names a point of the axes that the design was tuned across. It is empty if there are none."""
+    place = view.place({axis: run[axis].item() for axis in view.roles.across})
+    return f" at {place}" if place else ""
+
+
 def _against_untuned(view: View, design: xr.Dataset) -> str:
+    """Only against a design that the user gave: nobody chose the defaults."""
     metric = view.criteria.objective
-    tuned, untuned = design[metric].item(), design["untuned"].item() if "untuned" in design else np.nan
+    if "untuned" not in design or view.findings.get("untuned_is_default"):
+        return ""
+    tuned, untuned = (_worst(design[name], view.criteria.badness(metric)).item() for name in (metric, "untuned"))
     if np.isnan(untuned):
         return ""
     before = f"{view.amount(metric, untuned)} before tuning"
-    if not design["untuned_feasible"]:
+    if not design["untuned_feasible"].all():
         before += ", when the limits are not kept"
     if _saves(view, tuned, untuned):
         return f" Its {words(metric)} is {percent(1 - tuned / untuned)} less than the {before}."
     return f" Its {words(metric)} is {before}."
 
 
+def _nearest_to(design: xr.Dataset, limit: Limit) -> xr.DataArray:
+    """The design's run that comes nearest to the limit, or breaks it most."""
+    return _worst(design[limit.metric], -1 if limit.lower else 1)
+
+
+def _misses(view: View, design: xr.Dataset) -> Iterator[str]:
+    """By how much the design misses each limit that it breaks."""
+    for limit in view.limits:
+        run, bound = _nearest_to(design, limit), float(limit.bound(design.coords))
+        if limit.broken(run.values, bound):
+            share = abs(run.item() - bound) / abs(bound) if bound else np.inf
+            by = f" by {percent(share)}" if np.isfinite(share) else ""
+            yield f"{phrases.limit(view, limit)}{by}{_at(view, run)}"
+
+
+def _none_found(view: View, design: xr.Dataset, place: str, opening: str) -> Iterator[str]:
+    worst = {name: _worst(design[name], view.criteria.badness(name)) for name in view.metrics}
+    if np.isnan(worst[view.criteria.objective]):
+        yield f"{opening} Even with the nearest, {place}, the run fails{_at(view, worst[view.criteria.objective])}."
+    else:
+        misses = "" if "kept" in design else listed(_misses(view, design))
+        nearest = f"{opening} The nearest is {place}, with {phrases.amounts(view, worst)}."
+        yield f"{nearest} It misses {misses}." if misses else nearest
+    if searched := view.findings.get("searched"):
+        bounds = listed(
+            f"{words(name)} from {setting(low)} to {with_unit(setting(high), view.data[name])}"
+            for name, (low, high) in searched["bounds"].items()
+        )
+        yield f"The search covered {bounds}, from {counted(searched['starts'], 'start')}."
+
+
+def _binding_point(view: View, design: xr.Dataset, constraint: Constraint) -> str:
+    """Where a constraint binds, if the design was tuned across axes."""
+    if constraint.kind == "probability":
+        return _at(view, _worst(design["kept"], -1))
+    sides = [limit for limit in view.limits if constraint == ("limit", limit.metric)]
+    if not sides:
+        return ""
+
+    def excess(limit: Limit) -> float:
+        return limit.excess(_nearest_to(design, limit).item(), view.criteria.horizon, limit.bound(design.coords))[0]
+
+    return _at(view, _nearest_to(design, max(sides, key=excess)))
+
+
+def _bound_by(view: View, design: xr.Dataset) -> Iterator[str]:
+    metric = view.criteria.objective
+    active = Constraint.read(design["active"].values.flat[0])
+    constraints = listed(_constraint(view, one) + _binding_point(view, design, one) for one in active)
+    yield f"It is bound by {constraints}." if constraints else "No limit binds it, and no bound."
+    if view.roles.across:
+        run = _worst(design[metric], view.criteria.badness(metric))
+        yield (
+            f"This one design serves every {listed(map(words, view.roles.across))}, and each figure is its worst over "
+            f"them. Its {_statistic(view, metric)} is worst{_at(view, run)}."
+        )
+    if "kept" in design and view.limits:
+        run = design.isel(design["kept"].argmin(...) if view.roles.across else {})
+        share, interval = estimate(*(run[name].item() for name in ("kept", "kept_low", "kept_high")))
+        yield f"On fresh draws it keeps the limits in {share} of the runs{_at(view, run)} (95 % interval: {interval})."
+
+
 def _design(view: View, designs: Designs) -> Iterator[str]:
     """The best choice, where it does worst."""
-    metric, point = view.criteria.objective, designs.shown()
+    metric = view.criteria.objective
+    point = {axis: index for axis, index in designs.shown().items() if axis not in view.roles.across}
     design, there = view.data.isel(point).compute(), ""
-    tuned = {name: design[name].item() for name in view.layout.tuned}
-    place = view.place(designs.at(designs.nearest(metric)) | tuned)
-    if condition := phrases.condition(view, designs, point):
+    place = view.place(designs.at(designs.nearest(metric)) | designs.tuned_at(point))
+    controller = designs.controllers[point.get("controller", 0)]
+    if condition := view.point({name: point[name] for name in view.axes_of(controller, designs.own_conditions)}):
         there = " there"
         whose = ", for the choice that is best at its worst," if designs.count > 1 else ""
-        yield f"Each {listed(map(words, designs.conditions))} has its own design. The hardest{whose} is {condition}."
-    if not design["feasible"]:
-        values = phrases.amounts(view, {name: design[name] for name in view.metrics})
-        yield f"No design was found that keeps the limits{there}. The nearest is {place}, with {values}."
-    else:
+        conditions = listed(map(words, designs.own_conditions))
+        yield f"Each {conditions} has its own design. The hardest{whose} is {condition}."
+    if design["feasible"].all():
         which = f"The best design found{there}"
         if view.limits:
             which += " that keeps the limits"
         amounts = phrases.outcome(view, designs, designs.nearest(metric), [metric])
         outcome = listed(f"its {_statistic(view, name)} is {amount}" for name, amount in amounts.items())
         yield f"{which} is {place}: {outcome}.{_against_untuned(view, design)}"
-    constraints = listed(_constraints(view, design["active"].item()))
-    yield f"It is bound by {constraints}." if constraints else "No limit binds it, and no bound."
-    if "kept" in design and view.limits:
-        share, interval = estimate(*(design[name].item() for name in ("kept", "kept_low", "kept_high")))
-        yield f"On fresh draws it keeps the limits in {share} of the runs (95 % interval: {interval})."
+    else:
+        if view.data["feasible"].any() or view.data["status"].size == design["status"].size:
+            opening = f"No design was found that keeps the limits{there}."
+        else:
+            opening = (
+                f"No design was found that keeps the limits, at any of the {view.data['status'].size:,} grid points."
+            )
+        yield from _none_found(view, design, place, opening)
+    yield from _bound_by(view, design)
+
+
+def _at_worst(view: View, data: xr.Dataset) -> xr.Dataset:
+    """Each design once, with its objective at its worst over the axes that it was tuned across."""
+    metric, across = view.criteria.objective, [axis for axis in view.roles.across if axis in data.dims]
+    badness = view.criteria.badness(metric)
+    worst = badness * (badness * data[metric]).max(across, skipna=False)
+    return data.isel(dict.fromkeys(across, 0), drop=True).assign({metric: worst})
 
 
 def _savings(view: View, designs: xr.Dataset) -> Iterator[str]:
@@ -98,7 +187,7 @@ def _savings(view: View, designs: xr.Dataset) -> Iterator[str]:
         ranked, told = both[np.argsort(ours[both] / theirs[both])], []
         for run in dict.fromkeys(ranked[[0, -1]]):
             point = parts[pair[0]][metric][np.unravel_index(run, parts[pair[0]][metric].shape)]
-            place = bracketed(view.place({axis: point[axis].item() for axis in view.axes}))
+            place = bracketed(view.place({axis: point[axis].item() for axis in view.axes if axis in designs.dims}))
             told.append(phrases.comparison(view, pair, metric, ours[run], theirs[run]) + place)
         opening = "With both tuned to the same limits" if view.limits else "With both tuned"
         yield f"{opening}, {told[0]}." if len(told) == 1 else f"{opening}, at best {told[0]}. At worst {told[1]}."
@@ -107,7 +196,8 @@ def _savings(view: View, designs: xr.Dataset) -> Iterator[str]:
 def _front(view: View, axis: str, limited: str) -> Iterator[str]:
     """What tightening a limit costs."""
     metric = view.criteria.objective
-    for name, front in list(view.controllers(view.along(axis)))[:2]:
+    free = [axis, *(name for name in view.roles.across if name in view.axes)]
+    for name, front in list(view.controllers(_at_worst(view, view.along(*free))))[:2]:
         front = front.isel({axis: front["feasible"].values})
         if front.sizes[axis] > 1:
             ends = front.isel({axis: [-1, 0]})
@@ -115,7 +205,7 @@ def _front(view: View, axis: str, limited: str) -> Iterator[str]:
             values = " to ".join(view.amount(metric, value) for value in ends[metric].values)
             yield (
                 f"As the limit on {words(limited)} goes from {limits}, {phrases.controller(name)}'s best "
-                f"{_statistic(view, metric)} goes from {values}{bracketed(view.held(axis))}."
+                f"{_statistic(view, metric)} goes from {values}{bracketed(view.held(*free))}."
             )
 
 
@@ -127,11 +217,8 @@ def _binding(view: View, active: np.ndarray) -> Iterator[str]:
 
 
 def sentences(view: View, designs: Designs) -> Iterator[str]:
-    data = view.data.compute()
+    data = _at_worst(view, view.data.compute())
     feasible = data["feasible"].values
-    if feasible.size > 1 and not feasible.any():
-        yield f"No design was found that keeps the limits, at any of the {feasible.size:,} grid points."
-        return
     yield from _savings(view, data)
     if fronts := [limit for limit in view.limits if limit.axis in view.axes]:
         yield from _front(view, fronts[0].axis, fronts[0].metric)
