@@ -5,7 +5,7 @@ Its optional parts are off, and cost nothing, until one of their parameters is g
 
 import dataclasses
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax

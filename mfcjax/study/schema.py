@@ -24,7 +24,7 @@ class TuneTable(Table):
     objective: str
     bounds: dict[str, Any]
     maximise: bool = False
-    across: list[str] = []
+    across: list[str] = Field(default_factory=list)
     starts: Annotated[int, Field(ge=1, le=1024)] | Annotated[list[dict[str, Any]], Field(min_length=1)] = 8
     iterations: Annotated[int, Field(ge=1, le=100_000)] = 400
     statistic: Literal["mean", "cvar"] = "mean"

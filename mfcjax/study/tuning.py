@@ -172,7 +172,8 @@ def _start(scenario: Scenario, box: Box, table: dict[str, Any]) -> dict[str, flo
 def _misses(design: xr.Dataset, task: Task) -> Iterator[str]:
     """Why one design is not feasible."""
     if "kept" in design:
-        yield f"they are kept in {100 * design['kept'].values.min():.4g} % of the draws, not {100 * task.probability:g} %"
+        kept = design["kept"].values.min()
+        yield f"they are kept in {100 * kept:.4g} % of the draws, not {100 * task.probability:g} %"
     elif design[task.objective].isnull().any():
         yield "the run fails"
     else:
