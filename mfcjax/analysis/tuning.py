@@ -31,6 +31,7 @@ _POLISH_STEP, _POLISH_TOLERANCE = 1e-3, 1e-5
 _TOLERANCE_FACTOR = 0.01  # of the solver, when a design is verified
 _DIGITS = range(4, 11)
 _ROUNDING_COST = 2e-4  # the part of the objective that fewer digits may cost
+_ROUNDING_ROOM = 2e-5  # the part by which they must still keep a limit
 _SAME_OPTIMUM = 5e-3  # searches whose objectives differ by this part have found one optimum
 _RETRIED = 32
 _ACTIVE = 2e-3  # a limit or bound is active within this part of it
@@ -190,14 +191,12 @@ class Tuner:
     ) -> dict[str, np.ndarray]:
         """Each design with the fewest digits that do as well. What is verified, stored and printed is then the same."""
         box, exact = self.task.box, self._checked(points, z, draws)
-        allowed_violation = np.where(exact.violation() > 0, exact.violation() + _ROUNDING_COST, 0)
+        highest_excess = np.where(exact.c > 0, exact.c + _ROUNDING_COST, np.maximum(exact.c / 4, -_ROUNDING_ROOM))
         design, waiting = box.values(z), np.arange(len(z))
         for digits in _DIGITS:
             rounded = box.rounded(z[waiting], digits)
             found = self._checked(points[waiting], box.place(rounded), draws)
-            is_as_good = (found.violation() <= allowed_violation[waiting]) & (
-                found.f <= exact.f[waiting] + _ROUNDING_COST
-            )
+            is_as_good = (found.c <= highest_excess[waiting]).all(1) & (found.f <= exact.f[waiting] + _ROUNDING_COST)
             is_as_good |= np.isnan(exact.f[waiting])
             for name, values in rounded.items():
                 design[name][waiting[is_as_good]] = values[is_as_good]
