@@ -25,7 +25,7 @@ from mfcjax.solve.agreement import Check
 
 _CANDIDATES, _POINTS_AT_ONCE = 128, 128
 _SCREENING_DRAWS, _SEARCH_DRAWS, _FEWEST_FRESH_DRAWS = 16, 128, 4096
-_DRAW_FACTORS = 1, 4, 16  # a design that breaks its promise on fresh draws is polished again, on more draws
+_ATTEMPTS, _MORE_DRAWS = 3, 4  # a design that fails on fresh draws is polished again, on so many times the draws
 _SEARCH_STEP, _SEARCH_TOLERANCE = 0.1, 5e-4
 _POLISH_STEP, _POLISH_TOLERANCE = 1e-3, 1e-5
 _TOLERANCE_FACTOR = 0.01  # of the solver, when a design is verified
@@ -35,6 +35,11 @@ _ROUNDING_ROOM = 2e-5  # the part by which they must still keep a limit
 _SAME_OPTIMUM = 5e-3  # searches whose objectives differ by this part have found one optimum
 _RETRIED = 32
 _ACTIVE = 2e-3  # a limit or bound is active within this part of it
+
+
+class _Designs(NamedTuple):
+    values: dict[str, Float[np.ndarray, " n"]]
+    excess: Float[np.ndarray, "n constraints"]
 
 
 class _Verified(NamedTuple):
@@ -132,7 +137,7 @@ class Tuner:
             z = polish.best.copy()
             for i in np.flatnonzero(~is_feasible(self._checked(points, z, {}).merit())):
                 z[i] = self._on_the_feasible_side(points[i], np.vstack([*paths[:, i], polish.path[:, i]]), z[i])
-            found = self._verify(points, self._rounded(points, z, {}), {}, {})
+            found = self._verify(points, self._rounded(points, z, {}), {})
 
         in_focus = np.isin(points, self._originals(self.experiment.focus_points()))
         return {
@@ -148,18 +153,14 @@ class Tuner:
     ) -> tuple[Descent, Arrays]:
         """Few draws can all miss the corner where a limit breaks. Each attempt is verified on draws of its own."""
         fresh_count = max(4 * self.experiment.samples, _FEWEST_FRESH_DRAWS)
-        attempts = []
-        for stream, factor in enumerate(_DRAW_FACTORS, 1):
-            draws = self._drawn(factor * self.experiment.samples)
+        draws, attempt = self.draws, 1
+        while True:
             polish = self._polish(point, z, penalty, draws)
-            found = self._verify(
-                point, self._rounded(point, polish.best, draws), draws, self._drawn(fresh_count, stream)
-            )
-            attempts.append((polish, found))
-            if found["feasible"].item() or not is_feasible(polish.merit).item():
-                break
-            z, penalty = polish.best, polish.penalty
-        return attempts[-1]
+            found = self._verify(point, self._rounded(point, polish.best, draws), self._drawn(fresh_count, attempt))
+            if found["feasible"].item() or not is_feasible(polish.merit).item() or attempt == _ATTEMPTS:
+                return polish, found
+            draws = self._drawn(self.experiment.samples * _MORE_DRAWS**attempt)
+            z, penalty, attempt = polish.best, polish.penalty, attempt + 1
 
     def _checking(self) -> Batch:
         return self.verifier.under(self.verifier.checks._replace(check=Check.always))
@@ -186,24 +187,18 @@ class Tuner:
         z = np.vstack([end, by_objective, by_room, end + shares * (by_room[0] - end)])
         return z[self._checked(np.full(len(z), point), z, {}).merit().argmin()]
 
-    def _rounded(
-        self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], draws: Drawn
-    ) -> dict[str, np.ndarray]:
+    def _rounded(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], draws: Drawn) -> _Designs:
         """Each design with the fewest digits that do as well. What is verified, stored and printed is then the same."""
-        box, exact = self.task.box, self._checked(points, z, draws)
-        highest_excess = np.where(exact.c > 0, exact.c + _ROUNDING_COST, np.maximum(exact.c / 4, -_ROUNDING_ROOM))
-        design, waiting = box.values(z), np.arange(len(z))
-        for digits in _DIGITS:
-            rounded = box.rounded(z[waiting], digits)
-            found = self._checked(points[waiting], box.place(rounded), draws)
-            is_as_good = (found.c <= highest_excess[waiting]).all(1) & (found.f <= exact.f[waiting] + _ROUNDING_COST)
-            is_as_good |= np.isnan(exact.f[waiting])
-            for name, values in rounded.items():
-                design[name][waiting[is_as_good]] = values[is_as_good]
-            waiting = waiting[~is_as_good]
-            if not len(waiting):
-                break
-        return design
+        box, n = self.task.box, len(z)
+        candidates = [*(box.rounded(z, digits) for digits in _DIGITS), box.values(z)]
+        tried = np.vstack([*map(box.place, candidates[:-1]), z])
+        found = self._checked(np.tile(points, len(candidates)), tried, draws)
+        f, c = found.f.reshape(-1, n), found.c.reshape(len(candidates), n, found.c.shape[1])
+        highest_c = np.where(c[-1] > 0, c[-1] + _ROUNDING_COST, np.maximum(c[-1] / 4, -_ROUNDING_ROOM))
+        is_worse = (f > f[-1] + _ROUNDING_COST) | (c > np.maximum(highest_c, c[-1])).any(2)
+        chosen = (is_worse | (np.isnan(f) != np.isnan(f[-1]))).argmin(0), np.arange(n)
+        values = {name: np.array([candidate[name] for candidate in candidates])[chosen] for name in box.bounds}
+        return _Designs(values, c[chosen])
 
     def _verified_runs(self, points: Int[np.ndarray, " n"], design: dict[str, np.ndarray], draws: Drawn) -> _Verified:
         solved = self.problem.solve(self._checking(), points, design, draws, self.tight)
@@ -230,10 +225,10 @@ class Tuner:
     def _is_feasible(self, broken: Bool[np.ndarray, "n draws"]) -> Bool[np.ndarray, " n"]:
         return 1 - broken.mean(1) >= (self.task.probability if self.draws else 1) - 1e-12
 
-    def _active(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], draws: Drawn) -> np.ndarray:
+    def _active(self, points: Int[np.ndarray, " n"], designs: _Designs) -> np.ndarray:
         """The limits and bounds that each design rests on, in words."""
-        is_reached = self._checked(points, z, draws).c > -_ACTIVE
-        if draws:
+        z, is_reached = self.task.box.place(designs.values), designs.excess > -_ACTIVE
+        if self.draws:
             active = {Constraint("probability", f"{self.task.probability:g}"): is_reached[:, 0]}
         else:
             active = {}
@@ -247,16 +242,15 @@ class Tuner:
             active[Constraint("upper bound", name)] = x > 1 - _ACTIVE / 2
         return np.array([Constraint.stored([one for one in active if active[one][i]]) for i in range(len(z))])
 
-    def _verify(
-        self, points: Int[np.ndarray, " n"], design: dict[str, np.ndarray], draws: Drawn, fresh: Drawn
-    ) -> Arrays:
-        """What the results say of the designs, which were tuned on `draws`, at the tighter tolerance on `fresh` ones.
+    def _verify(self, points: Int[np.ndarray, " n"], designs: _Designs, fresh: Drawn) -> Arrays:
+        """What the results say of the designs: at the tighter tolerance, and on `fresh` draws if there are draws.
 
         What belongs to a run has a second axis, for the grid points that the design serves.
         """
         served = self.problem.served(points)
         everywhere = served.ravel()
-        runs = self._verified_runs(everywhere, {k: np.repeat(v, served.shape[1]) for k, v in design.items()}, fresh)
+        values = {name: np.repeat(column, served.shape[1]) for name, column in designs.values.items()}
+        runs = self._verified_runs(everywhere, values, fresh)
         broken = self._broken(everywhere, runs)
         found = {"status": np.where((runs.status == 0).any(1), 0, runs.status[:, 0])}
         found |= {f"metric {metric}": self._statistic(runs, metric) for metric in self.metrics}
@@ -272,8 +266,8 @@ class Tuner:
             found["failed_draws"] = (runs.status > 0).sum(1)
         found = {key: values.reshape(served.shape) for key, values in found.items()}
         found |= {key: found[key].all(1) for key in ("feasible", "untuned_feasible") if key in found}
-        found["active"] = self._active(points, self.task.box.place(design), draws)
-        return {f"tuned {name}": values for name, values in design.items()} | found
+        found["active"] = self._active(points, designs)
+        return {f"tuned {name}": values for name, values in designs.values.items()} | found
 
     def _has_default(self) -> bool:
         """Whether the scenario can run without the tuned parameters, to compare with."""
