@@ -225,9 +225,11 @@ class Tuner:
     def _is_feasible(self, broken: Bool[np.ndarray, "n draws"]) -> Bool[np.ndarray, " n"]:
         return 1 - broken.mean(1) >= (self.task.probability if self.draws else 1) - 1e-12
 
-    def _active(self, points: Int[np.ndarray, " n"], designs: _Designs) -> np.ndarray:
+    def _active(
+        self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], excess: Float[np.ndarray, "n k"]
+    ) -> np.ndarray:
         """The limits and bounds that each design rests on, in words."""
-        z, is_reached = self.task.box.place(designs.values), designs.excess > -_ACTIVE
+        is_reached = excess > -_ACTIVE
         if self.draws:
             active = {Constraint("probability", f"{self.task.probability:g}"): is_reached[:, 0]}
         else:
@@ -266,7 +268,7 @@ class Tuner:
             found["failed_draws"] = (runs.status > 0).sum(1)
         found = {key: values.reshape(served.shape) for key, values in found.items()}
         found |= {key: found[key].all(1) for key in ("feasible", "untuned_feasible") if key in found}
-        found["active"] = self._active(points, designs)
+        found["active"] = self._active(points, self.task.box.place(designs.values), designs.excess)
         return {f"tuned {name}": values for name, values in designs.values.items()} | found
 
     def _has_default(self) -> bool:

@@ -82,7 +82,7 @@ def test_a_parameter_that_the_controller_lacks_is_in_no_landscape_and_binds_noth
     found = tuner.landscape(0, {"pid_kp": 1.0, "k1": 2.0}, np.zeros((1, 1, 4)))["objective"]
     assert found.dims == ("k1",)
     np.testing.assert_allclose(found, found["k1"] / 0.2, rtol=1e-3)
-    assert tuner._active(np.array([0]), np.zeros((1, 2)), None).tolist() == ["k1 lower bound"]
+    assert tuner._active(np.array([0]), np.zeros((1, 2)), np.zeros((1, 0))).tolist() == ["k1 lower bound"]
 
 
 def test_the_figures_show_a_controller_that_has_something_to_tune():
