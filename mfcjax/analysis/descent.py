@@ -222,14 +222,16 @@ class _Searches:
     def trial(self, i: np.ndarray) -> Float[np.ndarray, "m d"]:
         return self.x[i] + self.step(i)
 
-    def advance(self, i: np.ndarray, value: np.ndarray, gradient: np.ndarray) -> Bool[np.ndarray, " m"]:
+    def advance(
+        self, i: np.ndarray, value: np.ndarray, gradient: np.ndarray, least_gain: np.ndarray
+    ) -> Bool[np.ndarray, " m"]:
         """Take in what was found at the trial points, and tell which of them descend."""
         step = self.step(i)
         slope, new_slope = (self.gradient[i] * step).sum(1), (gradient * step).sum(1)
         descends = (value < self.value[i] + _ARMIJO * slope) & np.isfinite(gradient).all(1)
         accepted = descends & (new_slope >= _WOLFE * slope)
 
-        gains = descends & (value < self.value_at_last_gain[i] - self.tolerance)
+        gains = descends & (value < self.value_at_last_gain[i] - least_gain)
         self.value_at_last_gain[i[gains]] = value[gains]
         self.stalled[i] = np.where(gains, 0, self.stalled[i] + 1)
 
@@ -280,9 +282,11 @@ def descend(
     while len(running) and len(path) < iterations:
         z, slope = _to_cube(searches.trial(running))
         here = _with_gradients(evaluate, running, z)
-        value, gradient = here.penalised(_PENALTIES[penalty[running]], _SLACK * tolerance)
-        descends = searches.advance(running, value, slope * gradient)
-        is_outside[running[descends]] = here.violation()[descends] > 0
+        weight, violates = _PENALTIES[penalty[running]], here.violation() > 0
+        value, gradient = here.penalised(weight, _SLACK * tolerance)
+        least_gain = tolerance * np.where(violates, np.maximum(weight, 1), 1)
+        descends = searches.advance(running, value, slope * gradient, least_gain)
+        is_outside[running[descends]] = violates[descends]
         count[running] += 1
 
         found = here.merit(value)

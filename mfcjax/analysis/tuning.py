@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from mfcjax.analysis.descent import Descent, Local, descend, evolve, is_feasible, population_size
 from mfcjax.analysis.statistics import probability_interval
 from mfcjax.analysis.tuning_problem import Drawn, Problem, Task, weighted_sum, worst_of
-from mfcjax.base.limits import Limit, unscaled
+from mfcjax.base.limits import ACTIVE, Limit, unscaled
 from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.batch import Batch, prepare
 from mfcjax.batch.checkpoints import Arrays, Checkpoints
@@ -24,7 +24,7 @@ from mfcjax.scenario.assembly import NO_DEFAULT
 from mfcjax.solve.agreement import Check
 
 _CANDIDATES, _POINTS_AT_ONCE = 128, 128
-_SCREENING_DRAWS, _SEARCH_DRAWS, _FEWEST_FRESH_DRAWS = 16, 128, 4096
+_SCREENING_DRAWS, _SEARCH_DRAWS, _EVOLUTION_DRAWS, _FEWEST_FRESH_DRAWS = 16, 32, 128, 4096
 _ATTEMPTS, _MORE_DRAWS = 3, 4  # a design that fails on fresh draws is polished again, on so many times the draws
 _SEARCH_STEP, _SEARCH_TOLERANCE = 0.1, 5e-4
 _POLISH_STEP, _POLISH_TOLERANCE = 1e-3, 1e-5
@@ -34,7 +34,6 @@ _ROUNDING_COST = 2e-4  # the part of the objective that fewer digits may cost
 _ROUNDING_ROOM = 2e-5  # the part by which they must still keep a limit
 _SAME_OPTIMUM = 5e-3  # searches whose objectives differ by this part have found one optimum
 _RETRIED = 32
-_ACTIVE = 2e-3  # a limit or bound is active within this part of it
 
 
 class _Designs(NamedTuple):
@@ -58,12 +57,14 @@ class Tuner:
         self.tolerance = float(experiment.options.tolerance)
         self.tight = max(self.tolerance * _TOLERANCE_FACTOR, 1e-9)
         self.draws = self._drawn(experiment.samples)
-        self.search_draws = {name: values[:_SEARCH_DRAWS] for name, values in self.draws.items()}
 
     def _drawn(self, count: int, stream: int = 0) -> Drawn:
         """Stream 0 has the study's own draws, and every other stream has fresh ones."""
         draws = self.experiment.draws
         return dataclasses.replace(draws, stream=stream).values(0, count) if draws else {}
+
+    def _first_draws(self, count: int) -> Drawn:
+        return {name: values[:count] for name, values in self.draws.items()}
 
     def _candidates(self, points: Int[np.ndarray, " n"], count: int) -> Float[np.ndarray, "n count d"]:
         """The scenario's own design, and others spread over the box: those with stable gains first."""
@@ -81,7 +82,7 @@ class Tuner:
             return np.tile([task.box.place(nominal | start) for start in task.starts], (n, 1, 1))
         count = max(_CANDIDATES, 2 * task.starts)
         candidates = self._candidates(points, count)
-        fewer = {name: values[:_SCREENING_DRAWS] for name, values in self.draws.items()}
+        fewer = self._first_draws(_SCREENING_DRAWS)
         screened = self.values_only.local(np.repeat(points, count), np.vstack(list(candidates)), fewer, self.tolerance)
         merit = screened.merit().reshape(n, count)
         priority = np.where(np.isfinite(merit), np.arange(count), 2 * count)
@@ -94,13 +95,15 @@ class Tuner:
         owner = np.repeat(points, starts.shape[1])
 
         def evaluate(searches: np.ndarray, z: np.ndarray) -> Local:
-            return self.problem.local(owner[searches], z, self.search_draws, self.tolerance)
+            return self.problem.local(owner[searches], z, self._first_draws(_SEARCH_DRAWS), self.tolerance)
 
         return descend(evaluate, starts.reshape(len(owner), -1), _SEARCH_STEP, self.task.iterations, _SEARCH_TOLERANCE)
 
     def _evolved(self, points: Int[np.ndarray, " n"], best: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
         def merit(problems: np.ndarray, z: np.ndarray) -> np.ndarray:
-            return self.values_only.local(points[problems], z, self.search_draws, self.tolerance).merit()
+            return self.values_only.local(
+                points[problems], z, self._first_draws(_EVOLUTION_DRAWS), self.tolerance
+            ).merit()
 
         others = self._candidates(points, population_size(best.shape[1]) - 1)
         return evolve(merit, np.concatenate([best[:, None], others], 1))
@@ -229,7 +232,7 @@ class Tuner:
         self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], excess: Float[np.ndarray, "n k"]
     ) -> np.ndarray:
         """The limits and bounds that each design rests on, in words."""
-        is_reached = excess > -_ACTIVE
+        is_reached = excess > -ACTIVE
         if self.draws:
             active = {Constraint("probability", f"{self.task.probability:g}"): is_reached[:, 0]}
         else:
@@ -240,8 +243,8 @@ class Tuner:
         controllers = self.experiment.at(points)["controller"]
         for name, x in zip(self.task.box.bounds, z.T, strict=True):
             x = np.where([self.experiment.roles.ignores(one, name) for one in controllers], np.nan, x)
-            active[Constraint("lower bound", name)] = x < _ACTIVE / 2
-            active[Constraint("upper bound", name)] = x > 1 - _ACTIVE / 2
+            active[Constraint("lower bound", name)] = x < ACTIVE / 2
+            active[Constraint("upper bound", name)] = x > 1 - ACTIVE / 2
         return np.array([Constraint.stored([one for one in active if active[one][i]]) for i in range(len(z))])
 
     def _verify(self, points: Int[np.ndarray, " n"], designs: _Designs, fresh: Drawn) -> Arrays:
@@ -325,7 +328,7 @@ class Tuner:
         z = np.tile(box.place(design), (len(side) ** len(names), 1))
         for name, column in zip(names, np.meshgrid(*[side] * len(names), indexing="ij"), strict=True):
             z[:, tuned.index(name)] = column.ravel()
-        local = self.values_only.local(np.full(len(z), point), z, self.search_draws, self.tolerance)
+        local = self.values_only.local(np.full(len(z), point), z, self._first_draws(_EVOLUTION_DRAWS), self.tolerance)
 
         def natural(f: np.ndarray) -> np.ndarray:
             return unscaled(task.objective, -f if task.maximise else f, self.experiment.horizon)

@@ -8,6 +8,9 @@ import numpy as np
 
 from mfcjax.base.outcomes import LARGER_IS_BETTER, MARGIN
 
+ACTIVE = 2e-3
+"""A design within this part of a limit or a bound has reached it."""
+
 
 def badness(metric: str) -> int:
     """+1 if a higher value is worse, as for every peak, and −1 for a margin."""

@@ -7,13 +7,15 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.analysis.designs import Designs
-from mfcjax.base.limits import Limit
+from mfcjax.base.limits import ACTIVE, Limit
 from mfcjax.base.outcomes import MARGIN, PROMISE
 from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import bracketed, estimate, percent, setting, with_unit, words
 from mfcjax.reports.sentences import phrases
 from mfcjax.results import Constraint
+
+_MOST_POINTS = 2  # that are named for one limit
 
 
 def _statistic(view: View, metric: str) -> str:
@@ -79,14 +81,20 @@ def _nearest_to(design: xr.Dataset, limit: Limit) -> xr.DataArray:
     return _worst(design[limit.metric], -1 if limit.lower else 1)
 
 
+def _by_how_much(value: float, bound: float) -> str:
+    """It is empty unless both are positive and finite."""
+    low, high = sorted([value, bound])
+    if not 0 < low <= high < np.inf:
+        return ""
+    return f" by a factor of {setting(high / low, 3)}" if high > 2 * low else f" by {percent((high - low) / bound)}"
+
+
 def _misses(view: View, design: xr.Dataset) -> Iterator[str]:
     """By how much the design misses each limit that it breaks."""
     for limit in view.limits:
         run, bound = _nearest_to(design, limit), float(limit.bound(design.coords))
         if limit.broken(run.values, bound):
-            share = abs(run.item() - bound) / abs(bound) if bound else np.inf
-            by = f" by {percent(share)}" if np.isfinite(share) else ""
-            yield f"{phrases.limit(view, limit)}{by}{_at(view, run)}"
+            yield f"{phrases.limit(view, limit)}{_by_how_much(run.item(), bound)}{_at(view, run)}"
 
 
 def _none_found(view: View, design: xr.Dataset, place: str, opening: str) -> Iterator[str]:
@@ -105,7 +113,7 @@ def _none_found(view: View, design: xr.Dataset, place: str, opening: str) -> Ite
         yield f"The search covered {bounds}, from {counted(searched['starts'], 'start')}."
 
 
-def _binding_point(view: View, design: xr.Dataset, constraint: Constraint) -> str:
+def _binding_points(view: View, design: xr.Dataset, constraint: Constraint) -> str:
     """Where a constraint binds, if the design was tuned across axes."""
     if constraint.kind == "probability":
         return _at(view, _worst(design["kept"], -1))
@@ -113,16 +121,19 @@ def _binding_point(view: View, design: xr.Dataset, constraint: Constraint) -> st
     if not sides:
         return ""
 
-    def excess(limit: Limit) -> float:
-        return limit.excess(_nearest_to(design, limit).item(), view.criteria.horizon, limit.bound(design.coords))[0]
-
-    return _at(view, _nearest_to(design, max(sides, key=excess)))
+    values, horizon = design[constraint.subject], view.criteria.horizon
+    excess = np.max([x.excess(values.values, horizon, float(x.bound(design.coords)))[0] for x in sides], 0)
+    tightest = excess.argmax()
+    reached = np.union1d(tightest, np.flatnonzero((excess > -ACTIVE) & (excess.max() <= 0)))
+    named = reached if len(reached) <= _MOST_POINTS else [tightest]
+    places = " and".join(_at(view, values[np.unravel_index(run, values.shape)]) for run in named)
+    return places if len(named) == len(reached) else f"{places} and {len(reached) - 1:,} other points"
 
 
 def _bound_by(view: View, design: xr.Dataset) -> Iterator[str]:
     metric = view.criteria.objective
     active = Constraint.read(design["active"].values.flat[0])
-    constraints = listed(_constraint(view, one) + _binding_point(view, design, one) for one in active)
+    constraints = listed(_constraint(view, one) + _binding_points(view, design, one) for one in active)
     yield f"It is bound by {constraints}." if constraints else "No limit binds it, and no bound."
     if view.roles.across:
         run = _worst(design[metric], view.criteria.badness(metric))
