@@ -51,7 +51,7 @@ class Run(eqx.Module):
     def __repr__(self) -> str:
         if isinstance(self.status_code, Tracer) or jnp.ndim(self.status_code):
             return eqx.tree_pformat(self)
-        lines = [f"  {k:<20}{v:.6g} {self.scenario.metric_unit(k)}".rstrip() for k, v in self.metrics.items()]
+        lines = [f"  {k:<19} {v:.6g} {self.scenario.metric_unit(k)}".rstrip() for k, v in self.metrics.items()]
         signals = [f"  signals: {', '.join(self.signals)}"] if self.signals else []
         doubt = f". Not resolved: it may be off by {self.error_estimate:.2g} times the promise"
         title = f"Run: {self.status}, {self.steps:.0f} steps{doubt if self.error_estimate >= 1 else ''}"
@@ -83,12 +83,14 @@ def _checked(scenario: Scenario, given: Mapping[str, Any]) -> Named:
             values[name] = jnp.asarray(value, float)
         else:
             values[name] = scenario.check(name, value.item() if getattr(value, "shape", None) == () else value)
+    values |= scenario.on_channels({name: values[name] for name in given})
     if not is_traced(values["settle_time"], values["t_end"]):
         scenario.check_horizon(values["settle_time"], values["t_end"])
-    if not is_traced(values["actuator.min"], values["actuator.max"]):
-        scenario.check_actuator(values["actuator.min"], values["actuator.max"])
-    if not is_traced(values["actuator.delay"], values["sample_time"]):
-        scenario.check_dead_time(values["actuator.delay"], values["sample_time"])
+
+    def known(name: str) -> Any:
+        return math.nan if is_traced(values[name]) else values[name]
+
+    scenario.check_actuators(known, known)
     return values
 
 

@@ -133,14 +133,14 @@ class Guarantee:
 
 
 def _reference_bounds(loop: ClosedLoop) -> tuple[float, ...]:
-    if loop.initial_state().reference:
+    if loop.initial_state().reference[0]:
         raise NoGuarantee("The reference depends on the run, so its bound is not known beforehand. Give `r_d`.")
     knots = np.concatenate([[0.0, loop.t_end], *loop.breakpoints()])
     knots = np.unique(np.clip(knots, 0, loop.t_end))
     fractions = np.linspace(0, 1, max(100_000 // len(knots), 8) + 1)
     times = (knots[:-1, None] + np.diff(knots)[:, None] * fractions).ravel()
     measured = loop.exactly_measured(0.0, loop.initial_state().plant)
-    desired = jax.jit(jax.vmap(lambda t: jnp.array(loop.desired(t, {}, measured)[:-1])))(times)
+    desired = jax.jit(jax.vmap(lambda t: jnp.array(loop.desired(t, ({},), measured)[0][:-1])))(times)
     return tuple(np.abs(desired).max(0).tolist())
 
 
@@ -156,13 +156,14 @@ def configured(scenario: Scenario, set: Mapping[str, Any]) -> tuple[ClosedLoop, 
 
 def _terms(loop: ClosedLoop, t: Scalar, plant: Any, observer: Any) -> Float[Array, "2 order+1"]:
     """ξ and b, of the plant and as the controller computes them."""
+    (order,) = loop.orders
 
     def highest_rate(u: Scalar) -> Scalar:
         rate = {name: jnp.asarray(value, float) for name, value in loop.plant.rate(t, plant, u).items()}
-        return jax.jvp(lambda x: loop.plant.external_state(t, x, loop.order)[-1], (plant,), (rate,))[1]
+        return jax.jvp(lambda x: loop.plant.external_state(t, x, order)[-1], (plant,), (rate,))[1]
 
-    true = [*loop.plant.external_state(t, plant, loop.order), jax.jvp(highest_rate, (0.0,), (1.0,))[1]]
-    xi, _, b = loop.model.normal_form(t, loop.model.estimate(loop.exactly_measured(t, plant), observer), loop.order)
+    true = [*loop.plant.external_state(t, plant, order), jax.jvp(highest_rate, (0.0,), (1.0,))[1]]
+    xi, _, b = loop.model.normal_form(t, loop.model.estimate(loop.exactly_measured(t, plant), observer), order)
     return jnp.array([true, [*xi, b]], float)
 
 
@@ -199,7 +200,7 @@ def mismatch(loop: ClosedLoop) -> str | None:
     state = differs[:, term].argmax()
     true, believed = terms[state, :, term]
     found = f"{believed:.10g} where the plant's is {true:.10g}, at {'some' if state else 'the initial'} state"
-    if term < loop.order:
+    if term < loop.orders[0]:
         return (
             f"The model's ξ is not the plant's: its ξ{term + 1} is {found}. The theorem covers only a "
             "perturbation that enters with the input. Simulate this loop instead."
@@ -218,9 +219,9 @@ def _obstacles(scenario: Scenario, loop: ClosedLoop, values: Mapping[str, Any], 
         yield "The theorem needs exact measurements, and these are biased."
     if np.isfinite(np.array([loop.plant.saturation(), values["actuator.min"], values["actuator.max"]], float)).any():
         yield "With a limit on the input, the clipped part of u is a perturbation that no δ bounds."
-    if loop.actuator.lag is not None:
+    if loop.actuator[0].lag is not None:
         yield "The theorem has no actuator: its lag makes Δ depend on the input."
-    if loop.order != loop.plant_order:
+    if loop.orders != loop.plant_orders:
         yield "The model's relative degree is lower than the plant's, and the theorem allows them to differ in a alone."
     model_k = np.array([values.get(f"mcl_k{i + 1}", math.nan) for i in range(scenario.order)])
     if not is_hurwitz(np.where(np.isnan(model_k), k, model_k)):
@@ -253,6 +254,11 @@ def guarantee(
     `region` narrows the set on which δ holds, such as `{"max_slip": 0.03}` for the car; the guarantee then holds only
     while a run stays there. It raises `NoGuarantee`, with the reason, where the theorem does not apply.
     """
+    if len(scenario.inputs) > 1:
+        raise NoGuarantee(
+            f"The theorems are about one input and one output, and this plant has {len(scenario.inputs)} of each. "
+            "Simulate it instead, with a sweep or a Monte Carlo study."
+        )
     controller = (set or {}).get("controller", "mfc")
     if controller in scenario.controllers and controller not in COVERED:
         raise NoGuarantee(

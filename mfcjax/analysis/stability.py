@@ -55,7 +55,8 @@ class Stability:
     def of(cls, experiment: Experiment) -> "Stability":
         """A drawn parameter that has no value of its own, such as a sample time, is at its median."""
         known = experiment.scenario.parameters
-        given = [name for name in experiment.given if not name.startswith(("noise.", "bias.", "resolution."))]
+        bare, errors = experiment.scenario.bare_name, ("noise.", "bias.", "resolution.")
+        given = [name for name in experiment.given if not bare(name).startswith(errors)]
         batch = experiment.batch(Request((MARGIN,)), given, local=True)
         for name, distribution in experiment.distributions.items():
             if known[name].optional or name in ("sample_time", "delay_samples"):
@@ -129,8 +130,9 @@ class Stability:
         experiment = self.experiment
         loop = experiment.scenario.template(str(experiment.at(point)["controller"]), experiment.given)
         changes = ["a shorter sample_time"] if experiment.is_sampled else []
-        if any(place.name == "epsilon" for place in places(loop.controller)):
-            is_late = experiment.is_sampled or loop.actuator.lag is not None or loop.order < loop.plant_order
+        if any(place.bare_name == "epsilon" for place in places(loop.controller)):
+            has_lag = any(actuator.lag is not None for actuator in loop.actuator)
+            is_late = experiment.is_sampled or has_lag or sum(loop.orders) < sum(loop.plant_orders)
             gains = "epsilon or observer_epsilon" if "observer_epsilon" in experiment.given else "epsilon"
             changes.append(f"a larger {gains}" if is_late else "a smaller epsilon")
         return f"Try {', or '.join([*changes, 'other gains'])}, and map stability_margin to see where it is stable."

@@ -135,7 +135,8 @@ class Experiment:
     def nominal(self, name: str) -> Any:
         """The value that a parameter has where it is not varied. NaN if it has none of its own."""
         known = self.scenario.parameters
-        return self.fixed.get(name, known[name].default if name in known else math.nan)
+        default = known[name].default if name in known else math.nan
+        return self.fixed.get(name, self.fixed.get(self.scenario.bare_name(name), default))
 
     @property
     def horizon(self) -> float:

@@ -25,6 +25,7 @@ from mfcjax.scenario.parametric import Equations, ParametricLoop
 from mfcjax.solve.sampled.step_function import Inputs, StepFunction
 from mfcjax.systems.loop import ClosedLoop, State
 from mfcjax.systems.metrics import AbstractMetric, Terms
+from mfcjax.systems.plant import for_user
 from mfcjax.systems.stretch import FRACTIONS, Stretch
 
 Keys = dict[Any, str]
@@ -103,7 +104,8 @@ def _everything(loop: ParametricLoop, values: list[Any], t: Any, other: Any) -> 
     index = other.astype(int)
     equations = Equations(loop, loop.named(values), t, lambda source: index + source, lambda start: _like(start, fresh))
     signals, plant = equations.signals, equations.piece.plant
-    steady = plant.steady_guess(t), plant.steady_reference(t), plant.initial_input()
+    outputs = for_user([t + i for i in range(len(loop.template.outputs))])
+    steady = plant.steady_guess(outputs), plant.steady_reference(outputs), plant.initial_input()
     watched = {name: metric(signals) for name, metric in loop.metrics.items()}
     overridden = [_tallying(metric, signals, fresh) for metric in loop.metrics.values() if _is_users_kind(metric)]
     if loop.is_sampled and not is_ours(loop.template.controller):
@@ -124,7 +126,7 @@ def _traced_key(loop: ParametricLoop) -> str:
     shapes = [(x.shape, x.dtype.str) for x in data]
     # Our own step functions are made of the same equations: the parts that are on tell which.
     sampling = jax.tree.structure((template.unit, template.actuator)), template.controller.advanced.__qualname__
-    traits = template.model.integrates, template.reference.varies_with_time_alone
+    traits = template.model.integrates, [one.varies_with_time_alone for one in template.reference]
     return cache.digest(found, list(loop.parameters), shapes, kinds, str(sampling), traits)
 
 

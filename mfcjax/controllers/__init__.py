@@ -6,7 +6,7 @@ observer   the extended high-gain observer, for one output too
 """
 
 from mfcjax.controllers.feedback import PI, HighGain, ModelLoop
-from mfcjax.controllers.laws import PID, LinearisingLaw, NonlinearMFC, built_in
+from mfcjax.controllers.laws import PID, LinearisingLaw, NonlinearMFC, OutputLoop, built_in
 from mfcjax.controllers.observer import Observer
 
-__all__ = ["PI", "PID", "HighGain", "LinearisingLaw", "ModelLoop", "NonlinearMFC", "Observer", "built_in"]
+__all__ = ["PI", "PID", "HighGain", "LinearisingLaw", "ModelLoop", "NonlinearMFC", "Observer", "OutputLoop", "built_in"]

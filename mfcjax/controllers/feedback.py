@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from mfcjax.base.errors import InputError
-from mfcjax.systems.parameters import optional, parameter
+from mfcjax.systems.parameters import optional, parameter, process_gain
 from mfcjax.systems.types import Scalar, Scalars, Tree
 
 
@@ -70,12 +71,12 @@ class PI(eqx.Module):
         return rate + self.anti_windup * shortfall / jnp.where(gain == 0, jnp.inf, gain)
 
 
-def model_gain() -> Scalars:
+def model_gain() -> Any:
     """The field for the model loop's gain, `mcl_k1`, …. Each follows `k1`, … unless it is given."""
-    return parameter(name="mcl_k", above=0, follows=lambda values, name: values[name.removeprefix("mcl_")])
+    return parameter(name="mcl_k", above=0, follows=lambda values, name: values[process_gain(name)])
 
 
-def hedge_field() -> Scalar | None:
+def hedge_field() -> Any:
     """The field for the part of the input's shortfall by which the model loop holds back."""
     return optional(0.0, name="hedge", at_least=0, at_most=1)
 

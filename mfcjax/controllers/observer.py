@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from mfcjax.controllers.feedback import HighGain
+from mfcjax.systems.channels import Channels, Names, dot
 from mfcjax.systems.parameters import optional, parameter
-from mfcjax.systems.plant import NormalForm
 from mfcjax.systems.references import taylor
 from mfcjax.systems.types import Scalar, Scalars
 
@@ -22,32 +22,29 @@ _BANDWIDTH_RATIO = 10  # by default, the observer is so much faster than the loo
 class Observer(eqx.Module):
     """żᵢ = zᵢ₊₁ + C(n+1, i) (y − z₁) / ε₀ⁱ, with zₙ₊₂ = 0 and b c added to żₙ. All its poles are at −1/ε₀.
 
-    (z₁, …, zₙ) estimates ξ, and zₙ₊₁ all of y⁽ⁿ⁾ that is not b c.
+    (z₁, …, zₙ) estimates ξ, and zₙ₊₁ all of y⁽ⁿ⁾ that is not b c. `b` is this output's row of the decoupling matrix.
     """
 
-    epsilon: Scalar = parameter(math.nan, name="observer_epsilon", unit="s", above=0)
-    b: Scalar = parameter(math.nan, name="observer_b")
+    epsilon: Scalar = parameter(name="observer_epsilon", unit="s", above=0)
+    b: Channels[Scalar] = parameter(name="observer_b")
     offset: tuple[Scalar | None, ...] = optional(0.0, name="observer_offset")
 
     @classmethod
-    def of_order(cls, n: int) -> Self:
-        return cls(offset=(None,) * (n + 1))
+    def of_order(cls, n: int, inputs: Names) -> Self:
+        return cls(math.nan, Channels.alike(inputs, math.nan), (None,) * (n + 1))
 
-    def with_defaults(self, b: Scalar, feedback: HighGain) -> Self:
+    def with_defaults(self, b: Scalars, feedback: HighGain) -> Self:
         """For what is not given: the model's `b`, and poles ten times the geometric mean of the loop's."""
         epsilon = feedback.epsilon / (_BANDWIDTH_RATIO * feedback.k[0] ** (1 / len(feedback.k)))
         return dataclasses.replace(
             self,
             epsilon=jnp.where(jnp.isnan(self.epsilon), epsilon, self.epsilon),
-            b=jnp.where(jnp.isnan(self.b), b, self.b),
+            b=self.b.of(jnp.where(jnp.isnan(own), entry, own) for own, entry in zip(self.b, b, strict=True)),
         )
 
     def initial_state(self, y: Scalar) -> Scalars:
         first, *others = (0.0 if offset is None else offset for offset in self.offset)
         return (y + first, *others)
-
-    def normal_form(self, z: Scalars) -> NormalForm:
-        return NormalForm(z[:-1], z[-1], self.b)
 
     def rate(self, z: Scalars, y: Scalar) -> Scalars:
         """Without the command's part."""
@@ -57,12 +54,12 @@ class Observer(eqx.Module):
             after + math.comb(len(z), i) / self.epsilon**i * innovation for i, after in enumerate(following, 1)
         )
 
-    def driven(self, rate: Scalars, command: Scalar) -> Scalars:
-        return (*rate[:-2], rate[-2] + self.b * command, rate[-1])
+    def driven(self, rate: Scalars, commands: Scalars) -> Scalars:
+        return (*rate[:-2], rate[-2] + dot(self.b, commands), rate[-1])
 
-    def advanced(self, z: Scalars, y: Scalar | None, command: Scalar, duration: Scalar) -> Scalars:
+    def advanced(self, z: Scalars, y: Scalar | None, commands: Scalars, duration: Scalar) -> Scalars:
         """The current form: the chain's exact prediction, and then the correction by this sample's y."""
-        chain = (*z[:-1], z[-1] + self.b * command)
+        chain = (*z[:-1], z[-1] + dot(self.b, commands))
         predicted = (*(taylor(chain[i:], duration) for i in range(len(z) - 1)), z[-1])
         if y is None:
             return predicted

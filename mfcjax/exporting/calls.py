@@ -5,15 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from mfcjax.compiler.derivative import derivative
+from mfcjax.compiler.derivative import derivatives
 from mfcjax.controllers import HighGain, Observer
 from mfcjax.solve.sampled.step_function import SAME_TIME, Inputs, Memory, StepFunction
-from mfcjax.systems.controller import Command
+from mfcjax.systems.channels import Rows, dot, prefixed, solved
+from mfcjax.systems.controller import Command, Commands
 from mfcjax.systems.hardware import Sensed
 from mfcjax.systems.loop import ClosedLoop, as_floats, count_up_to
 from mfcjax.systems.parameters import MOST_ENTRIES
 from mfcjax.systems.piecewise import AbstractPiecewise, map_piecewise, piecewise_parts
+from mfcjax.systems.plant import normal_forms
 from mfcjax.systems.types import Named, Scalar, Scalars
 
 _PARTS = ("controller", "model", "plant")
@@ -24,7 +27,7 @@ class Reading(NamedTuple):
 
     t: Any
     sensors: Named
-    reference: Scalars
+    references: Rows
 
 
 class Kept(NamedTuple):
@@ -71,9 +74,11 @@ def _piece_at(loop: ClosedLoop, t: Scalar) -> ClosedLoop:
 
 def _at(loop: ClosedLoop, reading: Reading) -> tuple[StepFunction, Inputs]:
     loop = _piece_at(loop, reading.t)
-    sensed = Sensed(reading.sensors, reading.sensors["y"] if loop.controller.measures_only_y else None)
-    desired = tuple(loop.model.reference_gain() * entry for entry in reading.reference)
-    return StepFunction(loop), Inputs(reading.t, sensed, desired)
+    is_by_outputs = loop.controller.measures_only_y
+    outputs = tuple(reading.sensors[prefixed(name, "y")] for name in loop.outputs) if is_by_outputs else None
+    return StepFunction(loop), Inputs(
+        reading.t, Sensed(reading.sensors, outputs), loop.desired_from(reading.references)
+    )
 
 
 def _started(step: StepFunction, inputs: Inputs, like: Kept) -> Kept:
@@ -82,8 +87,8 @@ def _started(step: StepFunction, inputs: Inputs, like: Kept) -> Kept:
     memory = blank.memory._replace(
         observer=blank.memory.observer._replace(state=observer),
         controller=blank.memory.controller._replace(state=controller),
-        command=Command(0.0, step.loop.clipped(0.0)),
-        applied=None if like.memory.applied is None else step.loop.actuator.initial,
+        commands=tuple(Command(0.0, c) for c in step.loop.clipped((0.0,) * len(step.loop.inputs))),
+        applied=tuple(actuator.initial if actuator.tells_of_rate else None for actuator in step.loop.actuator),
     )
     return blank._replace(memory=memory)
 
@@ -100,17 +105,31 @@ def _stepped(step: StepFunction, inputs: Inputs, memory: Memory, is_running: Any
 def _retuned(loop: ClosedLoop, kept: Kept) -> Kept:
     """With the state from which this `loop` would have made the last request, if its law has such a one."""
     memory = kept.memory
-    step, inputs = _at(loop, Reading(kept.t, kept.sensors, ()))
+    step, inputs = _at(loop, Reading(kept.t, kept.sensors, memory.desired))
     inputs = inputs._replace(desired=memory.desired)
 
-    def decided(shift: Scalar, command: Command | None = None) -> Memory:
-        state = step.loop.controller.absorbing(memory.controller.state, shift)
-        return step.decided(inputs, memory.observer.state, state, memory.applied, command)
+    def decided(shifts: Scalars, commands: Commands | None = None) -> Memory:
+        state = step.loop.controller.absorbing(memory.controller.state, shifts)
+        return step.decided(inputs, memory.observer.state, state, memory.applied, commands)
 
-    bump = decided(0.0).command.requested - memory.command.requested
-    slope = derivative(lambda shift: decided(shift).command.requested, (jnp.zeros(()),), (1.0,))
-    held = memory.command._replace(clipped=step.loop.clipped(memory.command.clipped))
-    return kept._replace(memory=decided(bump * jnp.where(slope == 0, 0.0, -1 / slope), held))
+    def requests(shifts: Any) -> Scalars:
+        return tuple(command.requested for command in decided(tuple(shifts)).commands)
+
+    identity = np.eye(len(memory.commands))
+    now, slopes = derivatives(requests, (jnp.zeros(len(identity)),), (identity,))
+    bumps = [request - command.requested for request, command in zip(now, memory.commands, strict=True)]
+    clipped = step.loop.clipped(tuple(command.clipped for command in memory.commands))
+    held = tuple(command._replace(clipped=c) for command, c in zip(memory.commands, clipped, strict=True))
+    return kept._replace(memory=decided(tuple(dot(bumps, row) for row in _against(slopes)), held))
+
+
+def _against(slopes: Any) -> Rows:
+    """Minus the inverse of the requests' `slopes` in the shifts. A shift that has no effect stays 0."""
+    identity = np.eye(len(slopes)).tolist()
+    is_idle = (jnp.array(slopes) == 0).all(0)
+    regular = [list(jnp.where(is_idle, jnp.array(unit), row)) for unit, row in zip(identity, slopes, strict=True)]
+    columns = [solved(regular, [-x for x in unit]) for unit in identity]
+    return tuple(tuple(jnp.where(idle, 0.0, column[i]) for column in columns) for i, idle in enumerate(is_idle))
 
 
 def _named(step: StepFunction, inputs: Inputs, memory: Memory) -> Named:
@@ -122,7 +141,8 @@ def _named(step: StepFunction, inputs: Inputs, memory: Memory) -> Named:
         if isinstance(part, Observer) and loop.unit.sample_time is not None:
             found |= {f"observer_gain{i}": gain for i, gain in enumerate(part.gains(loop.unit.sample_time), 1)}
     if not loop.controller.measures_only_y:
-        xi, a, b = loop.model.normal_form(inputs.t, loop.estimate(inputs.sensed, memory.observer.state), loop.order)
+        estimate = loop.estimate(inputs.sensed, memory.observer.state)
+        (xi,), (a,), ((b,),) = normal_forms(loop.model, inputs.t, estimate, loop.orders)
         found |= {f"xi{i}": entry for i, entry in enumerate(xi, 1)} | {"model_a": a, "model_b": b}
     return found | {"reference_gain": loop.model.reference_gain()}
 

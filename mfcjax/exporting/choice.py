@@ -79,8 +79,7 @@ def _design(study: GridStudy, values: Mapping[str, Any], how: str, stored: Mappi
     )
     final = design.values
     scenario.check_horizon(final["settle_time"], final["t_end"])
-    scenario.check_actuator(final["actuator.min"], final["actuator.max"])
-    scenario.check_dead_time(final["actuator.delay"], final["sample_time"])
+    scenario.check_actuators(final.__getitem__, final.__getitem__)
     return dataclasses.replace(design, notes=tuple(_notes(study, design)), stored=dict(stored or {}))
 
 

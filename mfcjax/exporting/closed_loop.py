@@ -89,10 +89,10 @@ class _Samples:
 
 def _overruled(law: Law, loop: ClosedLoop, inputs: Inputs, memory: Memory) -> Memory:
     """The states are taken from the C as well, since a metric may be about them."""
-    sensors = inputs.sensed.named | ({} if inputs.sensed.y is None else {"y": inputs.sensed.y})
-    reference = tuple(entry / loop.model.reference_gain() for entry in inputs.desired)
+    sensors = inputs.sensed.named | ({} if inputs.sensed.y is None else {"y": inputs.sensed.y[0]})
+    reference = loop.references_from(inputs.desired)
     row, own = law.row(Reading(inputs.t, sensors, reference)), law.arguments.kept.memory
-    wanted = set(jax.tree.leaves((own.observer.state, own.controller.state, own.command, own.applied)))
+    wanted = set(jax.tree.leaves((own.observer.state, own.controller.state, own.commands, own.applied)))
     assert memory.calls is not None
     leaves, structure = jax.tree.flatten(memory)
     for number, slot in enumerate(law.slots):

@@ -45,7 +45,7 @@ class Design:
     @property
     def values(self) -> dict[str, Any]:
         """Of every parameter. NaN stands for "not given"."""
-        return {name: p.default for name, p in self.scenario.parameters.items()} | self.given
+        return {name: p.default for name, p in self.scenario.parameters.items()} | self.scenario.on_channels(self.given)
 
     def experiment(self, changes: Mapping[str, float] | None = None) -> Experiment:
         """Of this design's one run."""

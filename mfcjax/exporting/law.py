@@ -19,6 +19,7 @@ from mfcjax.exporting.calls import Arguments, Kept, Reading, Results, called, fi
 from mfcjax.exporting.design import Design
 from mfcjax.scenario.parametric import ParametricLoop
 from mfcjax.systems import parameters
+from mfcjax.systems.channels import ChannelKey
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.types import Named, Tree
 
@@ -45,8 +46,8 @@ def _settled(design: Design, loop: ParametricLoop) -> tuple[dict[str, float], li
     def worked_out(_: object) -> Named:
         found = {"sample_time": jnp.asarray(design.values["sample_time"])}
         configured, _ = loop.at(design.values)
-        if configured.actuator.tells_of_rate:
-            found["actuator.initial"] = jnp.asarray(configured.initial_input(), float)
+        if configured.actuator[0].tells_of_rate:
+            found["actuator.initial"] = jnp.asarray(configured.initial_inputs()[0], float)
         for name, place in _left_open(design, configured):
             if _follows(place):
                 following[name] = None
@@ -84,7 +85,7 @@ class Slot(NamedTuple):
 
 def _state_names(state: Tree, stem: str | tuple[str, ...]) -> Iterator[str]:
     for path, _ in jax.tree.leaves_with_path(state):
-        name = stem
+        name, path = stem, [key for key in path if not isinstance(key, ChannelKey)]
         if not isinstance(name, str):
             name, path = name[path[0].idx], path[1:]
         words = [] if name == "x" and path and not hasattr(path[0], "idx") else [name]
@@ -112,9 +113,9 @@ class Law:
     """`parameters`, `sensors` and `slots` are those that the command depends on."""
 
     def __init__(self, design: Design) -> None:
-        self.design, self.order = design, design.template.order
+        self.design, self.order = design, design.scenario.order
         given = list(design.given)
-        if design.template.actuator.tells_of_rate:  # the C must know where the actuator starts, without the plant
+        if design.template.actuator[0].tells_of_rate:  # the C must know where the actuator starts, without the plant
             given.append("actuator.initial")
         self.loop = design.scenario.parametric(design.controller, given)
         self._values, self.following = _settled(design, self.loop)
@@ -148,7 +149,7 @@ class Law:
         sensors = dict.fromkeys(self.design.scenario.sensors, 0.0)
         if template.controller.measures_only_y:
             sensors["y"] = 0.0
-        reading = Reading(0.0, sensors, (0.0,) * (self.order + 1))
+        reading = Reading(0.0, sensors, ((0.0,) * (self.order + 1),))
         memory = jax.eval_shape(lambda reading: first_memory(self._configured({}), reading), reading)
         if any(leaf.shape for leaf in jax.tree.leaves(memory)):
             raise InputError(f"The state of {self.design.controller} holds an array. Make it a tuple of numbers.")
@@ -173,13 +174,13 @@ class Law:
             states = list(_state_names(moving.state, stem))
             names += [*states, *(f"{name}_rate" for name in states)]
         desired = ["y_d", *(f"y_d{i}" for i in range(1, self.order + 1))]
-        commands = ["request", "command"] if memory.applied is None else ["request", "command", "u_applied"]
+        commands = ["request", "command"] if memory.applied == (None,) else ["request", "command", "u_applied"]
         return [*names, *desired, *commands, "last_t", *(f"last_{name}" for name in sorted(sensors))]
 
     def _slots(self) -> list[Slot]:
         columns = map(jax.tree.leaves, (self.arguments.kept, *self.results[:3]))
         slots = [Slot(i, *row) for i, row in enumerate(zip(self._slot_names(), *columns, strict=True))]
-        wanted = set(self.arguments.kept.memory.command)
+        wanted = set(jax.tree.leaves(self.arguments.kept.memory.commands))
         while True:
             kept = [slot for slot in slots if slot.before in wanted]
             read = set(inputs_of([node for slot in kept for node in (slot.stepped, slot.retuned)]))
@@ -190,13 +191,13 @@ class Law:
     def row(self, reading: Reading) -> list[Any]:
         """The fields of the C's input, in their order."""
         time = [reading.t] if self.reads_time else []
-        return [*(reading.sensors[name] for name in self.sensors), *time, *reading.reference]
+        return [*(reading.sensors[name] for name in self.sensors), *time, *reading.references[0]]
 
     def _reading(self, row: list[Any]) -> Reading:
         """The inverse of `row`."""
         sensors = self.example.reading.sensors | dict(zip(self.sensors, row, strict=False))
         t = row[len(self.sensors)] if self.reads_time else jnp.zeros(())
-        return Reading(t, sensors, tuple(row[-self.order - 1 :]))
+        return Reading(t, sensors, (tuple(row[-self.order - 1 :]),))
 
     @functools.cached_property
     def _evaluate(self) -> Callable[[np.ndarray], Any]:
@@ -214,7 +215,7 @@ class Law:
     @property
     def outputs(self) -> list[Slot]:
         """The slots of the request and of the command."""
-        return [slot for slot in self.slots if slot.before in self.arguments.kept.memory.command]
+        return [slot for slot in self.slots if slot.before in self.arguments.kept.memory.commands[0]]
 
     def replayed(self, rows: np.ndarray) -> np.ndarray:
         """The `outputs` for these inputs, from the first on: by the traced law in float64, and without any C."""

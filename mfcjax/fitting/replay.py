@@ -24,10 +24,11 @@ from mfcjax.solve.agreement import Answer
 from mfcjax.solve.options import Options
 from mfcjax.solve.switches import jumps_at_a_state
 from mfcjax.systems import parameters
-from mfcjax.systems.controller import AbstractController
+from mfcjax.systems.channels import ONLY, Channels
+from mfcjax.systems.controller import AbstractController, Pairwise
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.metrics import RMS
-from mfcjax.systems.piecewise import AbstractPiecewise, map_piecewise
+from mfcjax.systems.piecewise import AbstractPiecewise, map_piecewise, piecewise_parts
 from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm
 from mfcjax.systems.references import AbstractReference
 from mfcjax.systems.types import Named, Scalar, Scalars, Tree
@@ -141,21 +142,30 @@ class _ShiftedPlant(AbstractPlant):
         return self.plant.relative_degree()
 
 
+def _alone(controller: AbstractController) -> Pairwise:
+    return Pairwise(Channels(ONLY, [controller]))
+
+
 def _configured(scenario: Scenario, template: ClosedLoop, values: Mapping[str, Any]) -> tuple[ClosedLoop, Any]:
     """The scenario sets the plant and the actuator. Then their clock and the recording's move to the piece's start."""
-    idle = dataclasses.replace(template, controller=_Line(0.0, 0.0, 0.0))
+    idle = dataclasses.replace(template, controller=_alone(_Line(0.0, 0.0, 0.0)))
     loop, valid = scenario.configure(idle, {**values, "settle_time": 0.0})
-    assert isinstance(template.controller, _Playback)
-    later = (0.0 if loop.actuator.delay is None else loop.actuator.delay) - values[START]
-    playback = _Playback(template.controller.recording, values[LOG], later, loop.initial_input())
+    (recorded,), (actuator,), (before,) = piecewise_parts(template.controller), loop.actuator, loop.initial_inputs()
+    assert isinstance(recorded, _Playback)
+    later = (0.0 if actuator.delay is None else actuator.delay) - values[START]
+    playback = _alone(_Playback(recorded.recording, values[LOG], later, before))
     return dataclasses.replace(loop, plant=_ShiftedPlant.of(loop.plant, values[START]), controller=playback), valid
 
 
 def replay_loop(scenario: Scenario, recording: Recording, given: Collection[str]) -> ParametricLoop:
     """The scenario's plant and actuator, with its parameters, driven by a recording."""
     known = scenario.parameters | dict.fromkeys((PIECE, LOG, START), parameters.Parameter(0.0))
-    parts = {"model": _NoModel(), "reference": _NoReference(), "controller": _Playback(recording)}
-    loop = dataclasses.replace(scenario.bare_loop, **parts, order=1, plant_order=1, xi_sensors=())
+    parts = {
+        "model": _NoModel(),
+        "reference": Channels(ONLY, [_NoReference()]),
+        "controller": _alone(_Playback(recording)),
+    }
+    loop = dataclasses.replace(scenario.bare_loop, **parts, orders=(1,), plant_orders=(1,), xi_sensors=())
     template = parameters.switched_on(loop, lambda name: name in given and known[name].optional)
     configure = functools.partial(_configured, scenario)
     return ParametricLoop("recording", known, template, configure, {_OUTPUT: RMS("y")}, scenario.packaged)

@@ -10,15 +10,17 @@ from typing import Any
 
 import jax
 
-from mfcjax.base.errors import InputError
-from mfcjax.controllers import LinearisingLaw
-from mfcjax.controllers.feedback import HighGain, ModelLoop, gains_from_poles
+from mfcjax.base.errors import InputError, unknown
+from mfcjax.controllers import built_in
+from mfcjax.controllers.feedback import PI, HighGain, gains_from_poles
 from mfcjax.scenario.checks import check_part, inspecting
 from mfcjax.systems import linear, parameters
-from mfcjax.systems.hardware import MAX_DEAD_SAMPLES, ControlUnit
+from mfcjax.systems.channels import ONLY, Channels, Names, prefixed
+from mfcjax.systems.controller import AbstractController, AbstractLaw, Pairwise
+from mfcjax.systems.hardware import MAX_DEAD_SAMPLES, Actuator, ControlUnit
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.parameters import in_float64
-from mfcjax.systems.plant import AbstractModel, AbstractPlant
+from mfcjax.systems.plant import AbstractModel, AbstractPlant, channel_names, names_given, relative_degrees
 from mfcjax.systems.references import AbstractReference
 from mfcjax.systems.start import Start
 
@@ -28,6 +30,7 @@ _DEFAULT_EPSILON = 0.15
 NO_DEFAULT = frozenset({"sample_time", "actuator.lag"})
 """Once they are switched on, the loop cannot run without a value for them."""
 
+_GROUPS = ("plant", "model", "reference", "controller", "actuator", "initial", "noise", "bias", "resolution")
 _NEEDS = {
     "noise": ("sample_time", "noise acts on samples, so it needs a sample_time. Give one."),
     "delay_samples": ("sample_time", "delay_samples acts on samples, so it needs a sample_time. Give one."),
@@ -55,34 +58,106 @@ _NEEDS = {
 
 
 def assembled(
-    plant: Any,
-    model: Any,
-    reference: Any,
-    k: Sequence[float] | None,
-    epsilon: float | None,
-    t_end: float,
-    settle_time: float,
-) -> tuple[ClosedLoop, HighGain, tuple[str, ...]]:
-    """The loop under MFC with all that is optional switched off, its gain, and the names of its sensors."""
-    plant, reference = in_float64(linear.as_plant(plant)), in_float64(reference)
+    plant: Any, model: Any, reference: Any, k: Any, epsilon: Any, t_end: float, settle_time: float
+) -> tuple[ClosedLoop, Channels[HighGain], tuple[str, ...]]:
+    """The loop under MFC with all that is optional switched off, its gains, and the names of its sensors."""
+    plant = in_float64(linear.as_plant(plant))
     check_part("plant", plant, AbstractPlant)
-    check_part("reference", reference, AbstractReference)
+    inputs, outputs = _checked_names(plant)
+    references = checked_references(plant, reference)
     states, sensors = _states_and_sensors(plant)
     model = plant if model is None else in_float64(linear.as_model(model, plant, sensors))
     check_part("model", model, AbstractModel)
-    order, plant_order = _orders(plant, model)
-    k = gains_from_poles([-1] * order) if k is None else tuple(map(float, k))
-    gain = HighGain(k, _DEFAULT_EPSILON if epsilon is None else float(epsilon))
-    if len(gain.k) != order:
-        owner = "plant" if order == plant_order else "model"
-        raise InputError(f"The {owner} has relative degree {order}, so k needs {order} entries, but has {len(gain.k)}.")
-    xi_sensors = _xi_sensors(model, sensors, order, plant_order)
-    controller, start = LinearisingLaw(ModelLoop.of_order(order), gain), Start(dict.fromkeys(states))
-    times = float(t_end), float(settle_time)
+    orders, plant_orders = _orders(plant, model)
+    gains = _gains(plant, k, epsilon, orders, plant_orders)
+    xi_sensors = _xi_sensors(model, sensors, orders, plant_orders)
     loop = ClosedLoop(
-        plant, model, reference, controller, order, plant_order, *times, start=start, xi_sensors=xi_sensors
+        plant,
+        model,
+        references,
+        built_in(gains, None, inputs)["mfc"],
+        orders,
+        plant_orders,
+        float(t_end),
+        float(settle_time),
+        actuator=Channels.alike(inputs, Actuator()),
+        start=Start.of(dict.fromkeys(states), outputs),
+        xi_sensors=xi_sensors,
     )
-    return loop, gain, (*sensors, *xi_sensors)
+    return loop, gains, (*sensors, *xi_sensors)
+
+
+def _checked_names(plant: AbstractPlant) -> tuple[Names, Names]:
+    inputs, outputs = channel_names(plant)
+    names = [] if inputs == ONLY else [*inputs, *outputs]
+    if wrong := [name for name in names if not name.isidentifier() or name in _GROUPS or names.count(name) > 1]:
+        raise InputError(
+            f"{wrong[0]!r} cannot name an input or an output, since it is to stand in front of that channel's "
+            "parameters. Give each a name of its own, of letters, digits and underscores, other than "
+            f"{', '.join(_GROUPS)}."
+        )
+    return inputs, outputs
+
+
+def _by_output(plant: AbstractPlant, given: Any, what: str, is_needed: bool) -> Channels[Any]:
+    """From a dict by the outputs' names, or from what a lone output is `given`. `None` stands for what is left out."""
+    names, (_, outputs) = names_given(plant), channel_names(plant)
+    if given is None or (outputs == ONLY and not (names and isinstance(given, Mapping))):
+        return Channels.alike(outputs, given)
+    assert names
+    if not isinstance(given, Mapping):
+        example = ", ".join(f"{name!r}: …" for name in outputs)
+        raise InputError(f"The plant has several outputs, so {what} goes by their names: {{{example}}}.")
+    if wrong := [name for name in given if name not in names[1]]:
+        raise unknown(f"output in {what}:", wrong[0], names[1])
+    if is_needed and (missing := [name for name in names[1] if name not in given]):
+        raise InputError(f"{what} has no entry for the output {missing[0]!r}. Add one.")
+    return Channels(outputs, [given.get(name) for name in names[1]])
+
+
+def checked_references(plant: AbstractPlant, given: Any) -> Channels[AbstractReference]:
+    references = in_float64(_by_output(plant, given, "reference", is_needed=True))
+    for reference in references:
+        check_part("reference", reference, AbstractReference)
+    return references
+
+
+def _gains(
+    plant: AbstractPlant, k: Any, epsilon: Any, orders: Sequence[int], plant_orders: Sequence[int]
+) -> Channels[HighGain]:
+    each_k = _by_output(plant, k, "k", is_needed=False)
+    if isinstance(epsilon, Mapping):
+        epsilons = _by_output(plant, epsilon, "epsilon", is_needed=True)
+    else:
+        epsilons = Channels.alike(each_k.names, _DEFAULT_EPSILON if epsilon is None else epsilon)
+    gains = []
+    for output, own, scaling, order, plant_order in zip(
+        each_k.names, each_k, epsilons, orders, plant_orders, strict=True
+    ):
+        gain = HighGain(gains_from_poles([-1] * order) if own is None else tuple(map(float, own)), float(scaling))
+        if gain.order != order:
+            owner = "The plant" if order == plant_order else "The model"
+            owner += f"'s output {output}" if output else ""
+            raise InputError(f"{owner} has relative degree {order}, so k needs {order} entries, but has {gain.order}.")
+        gains.append(gain)
+    return each_k.of(gains)
+
+
+def laws(loop: ClosedLoop, gains: Channels[HighGain], pi: Any, own: Mapping[str, Any]) -> dict[str, AbstractLaw]:
+    """The built-in ones, and the user's `own`. With several outputs, each pair gets a copy of one of those."""
+    designs: Channels[PI] | None = None if pi is None else _by_output(loop.plant, pi, "pi", is_needed=True)
+    found = built_in(gains, designs, loop.inputs)
+    for name, law in own.items():
+        if not isinstance(law, AbstractLaw):
+            check_part(f"controller {name}", law, AbstractController)
+            if loop.outputs != ONLY and not law.measures_only_y:
+                raise InputError(
+                    f"The controller {name} is for one input, and the plant has {len(loop.inputs)}. Each pair of an "
+                    "input and an output can have a copy of it, if it sets measures_only_y = True."
+                )
+            law = Pairwise(Channels.alike(loop.outputs, law))
+        found[name] = in_float64(law)
+    return found
 
 
 def _states_and_sensors(plant: AbstractPlant) -> tuple[list[str], list[str]]:
@@ -102,20 +177,32 @@ def _states_and_sensors(plant: AbstractPlant) -> tuple[list[str], list[str]]:
     return states, sensors
 
 
-def _orders(plant: AbstractPlant, model: Any) -> tuple[int, int]:
+def _orders(plant: AbstractPlant, model: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The relative degrees of the model and of the plant. A model that states none has the plant's."""
+    has_own = model is not plant and hasattr(model, "relative_degree")
+    if has_own and channel_names(model) != channel_names(plant):
+        raise InputError(
+            "The model must have the plant's inputs and outputs, in the same order, but they are "
+            f"{names_given(model) or 'one of each'} in the model, and "
+            f"{names_given(plant) or 'one of each'} in the plant."
+        )
     with inspecting():
-        plant_order = plant.relative_degree()
-        order = model.relative_degree() if model is not plant and hasattr(model, "relative_degree") else plant_order
-    return order, plant_order
+        plant_orders = relative_degrees(plant)
+        orders = relative_degrees(model) if has_own else plant_orders
+    if len(orders) != len(outputs := channel_names(plant)[1]):
+        raise InputError(f"relative_degree must give {len(outputs)} numbers, one an output, but gives {orders}.")
+    return orders, plant_orders
 
 
-def _xi_sensors(model: AbstractModel, sensors: Sequence[str], order: int, plant_order: int) -> tuple[str, ...]:
+def _xi_sensors(
+    model: AbstractModel, sensors: Sequence[str], orders: Sequence[int], plant_orders: Sequence[int]
+) -> tuple[str, ...]:
+    order, plant_order = (orders[0], plant_orders[0]) if len(orders) == 1 else (0, 0)
     with inspecting():
         lacking = [name for name in model.sensors_read() if name not in sensors]
-    if unknown := [name for name in lacking if name not in (f"xi{i + 1}" for i in range(order))]:
+    if foreign := [name for name in lacking if name not in (f"xi{i + 1}" for i in range(order))]:
         raise InputError(
-            f"The model reads {', '.join(unknown)}, but the plant's sensors are {', '.join(sensors)}. They are matched "
+            f"The model reads {', '.join(foreign)}, but the plant's sensors are {', '.join(sensors)}. They are matched "
             "by name: give the model's `states` the names of the plant's."
         )
     if direct := [name for name in lacking if int(name.removeprefix("xi")) > plant_order]:
@@ -127,21 +214,30 @@ def _xi_sensors(model: AbstractModel, sensors: Sequence[str], order: int, plant_
     return tuple(lacking)
 
 
-def with_unit(loop: ClosedLoop, given: Collection[str], sensors: Sequence[str]) -> ClosedLoop:
-    """`loop` with those parts of the control unit that the `given` names call for."""
-    features = {*given, *(name.partition(".")[0] for name in given)}
-    if not any(name.startswith("resolution.") for name in given):  # a user's parameter may have the bare name
+def _features(loop: ClosedLoop, given: Collection[str], input: str) -> set[str]:
+    """The bare names and the groups of what is `given` for this input, for any output or for the whole loop."""
+    names = set()
+    for name in given:
+        channel, _, bare = name.partition(".")
+        names.add(bare if channel and channel in (input, *loop.outputs) else name)
+    features = {*names, *(name.partition(".")[0] for name in names)}
+    if not any(name.startswith("resolution.") for name in names):  # a user's parameter may have the bare name
         features.discard("resolution")
     if features & {"delay_samples", "actuator.delay"}:  # then it is the command until the first one arrives
         features.discard("actuator.initial")
-    lacking = [
-        message for feature, (needed, message) in _NEEDS.items() if feature in features and needed not in features
-    ]
-    if lacking:
+    if lacking := [
+        text for feature, (needed, text) in _NEEDS.items() if feature in features and needed not in features
+    ]:
         raise InputError(lacking[0])
-    zeros = dict.fromkeys(sensors, 0.0)
-    if loop.controller.measures_only_y:
-        zeros["y"] = 0.0
+    return features
+
+
+def with_unit(loop: ClosedLoop, given: Collection[str], sensors: Sequence[str]) -> ClosedLoop:
+    """`loop` with those parts of the control unit that the `given` names call for."""
+    features = {feature for input in loop.inputs for feature in _features(loop, given, input)}
+    zeros: dict[str, Any] = dict.fromkeys(sensors, 0.0)
+    if loop.controller.measures_only_y and "y" not in sensors:
+        zeros["y"] = Channels.alike(loop.outputs, 0.0)
     unit = ControlUnit(
         sample_time=math.nan if "sample_time" in features else None,
         delay=0.0 if "delay_samples" in features else None,
@@ -158,26 +254,33 @@ def fixed_names(parts: Any) -> set[str]:
     return {name for place in parameters.places(parts) if not place.spec.optional for name in place.entries}
 
 
-def given_gains(k: Sequence[float] | None, epsilon: float | None, pi: Any, controllers: Mapping[str, Any]) -> set[str]:
-    """The parameters that a scenario's arguments give values to."""
-    names = fixed_names((pi, parameters.in_float64(dict(controllers))))
-    if k is not None:
-        names |= {f"k{i + 1}" for i in range(len(k))}
-    if epsilon is not None:
-        names.add("epsilon")
+def given_gains(loop: ClosedLoop, k: Any, epsilon: Any, pi: Any, controllers: Mapping[str, Any]) -> set[str]:
+    """The parameters that a scenario's arguments give values to, by their bare names too."""
+    of_own, names = fixed_names(in_float64(dict(controllers))), set()
+    each = zip(
+        loop.outputs, _by_output(loop.plant, k, "k", False), _by_output(loop.plant, pi, "pi", False), strict=True
+    )
+    for output, own_k, own_pi in each:
+        bare = of_own | fixed_names([own_pi])
+        if own_k is not None:
+            bare |= {f"k{i + 1}" for i in range(len(own_k))}
+        if epsilon is not None:
+            bare.add("epsilon")
+        names |= bare | {prefixed(output, name) for name in bare}
     return names
 
 
 def are_sound(loop: ClosedLoop) -> Any:
     """Whether the parts that are on have the values that they cannot do without. NaN stands for "not given"."""
-    sound, actuator = True, loop.actuator
-    for duration in (loop.unit.sample_time, actuator.lag):
+    sound, sample_time = True, loop.unit.sample_time
+    for duration in (sample_time, *(actuator.lag for actuator in loop.actuator)):
         if duration is not None:
             sound &= duration > 0
-    if actuator.min is not None and actuator.max is not None:
-        sound &= actuator.min <= actuator.max
-    if actuator.delay is not None and loop.unit.sample_time is not None:
-        sound &= fits_the_queue(actuator.delay, loop.unit.sample_time)
+    for actuator in loop.actuator:
+        if actuator.min is not None and actuator.max is not None:
+            sound &= actuator.min <= actuator.max
+        if actuator.delay is not None and sample_time is not None:
+            sound &= fits_the_queue(actuator.delay, sample_time)
     return sound
 
 

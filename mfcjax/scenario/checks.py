@@ -14,7 +14,6 @@ import numpy as np
 from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.jax_internals import eval_context
 from mfcjax.scenario.parametric import Equations, ParametricLoop
-from mfcjax.systems.controller import AbstractController
 from mfcjax.systems.diagnosis import check_slopes, concerns, numbers
 from mfcjax.systems.forms import UNEVEN_LIMITS, AbstractPhysicalPlant
 from mfcjax.systems.loop import ClosedLoop
@@ -110,18 +109,13 @@ def missing_slope(loop: ClosedLoop) -> str | None:
     return None
 
 
-def needs_slopes(controller: AbstractController) -> bool:
-    """A law that reads y alone and wants no b, as the PID, runs a plant whose slopes are missing."""
-    return not controller.measures_only_y or controller.with_initial_gain(1.0) is not controller
-
-
 def _check_slopes(loop: ClosedLoop) -> None:
     if isinstance(loop.model, AbstractPhysicalPlant):
-        loop.model.check_slopes(loop.order)
+        loop.model.check_slopes(loop.orders)
     if isinstance(loop.plant, AbstractPhysicalPlant) and len(loop.xi_sensors) > 1:
-        loop.plant.check_slopes(loop.order - 1)
-    if isinstance(reference := loop.reference, Function):
-        value = "The reference's function", lambda t: reference.derivatives(t[0], {}, {}, 0)[0]
+        loop.plant.check_slopes([loop.orders[0] - 1])
+    for reference in (reference for reference in loop.reference if isinstance(reference, Function)):
+        value = "The reference's function", lambda t, reference=reference: reference.derivatives(t[0], {}, {}, 0)[0]
         check_slopes([value], np.array([0.37 * loop.t_end]))
 
 
@@ -129,9 +123,9 @@ def doubts(loop: ClosedLoop) -> list[str]:
     """Warnings about a plant and a reference that can be run, but may not be what was meant."""
     inverted = loop.model if isinstance(loop.model, AbstractPlant) else loop.plant
     with inspecting():
-        order = loop.order if inverted is loop.model else loop.plant_order
-        found = concerns(inverted, order, numbers(loop.plant.initial_state))
-        return [*misspellings(loop.plant), *misspellings(loop.reference), *found]
+        orders = loop.orders if inverted is loop.model else loop.plant_orders
+        found = concerns(inverted, orders, numbers(loop.plant.initial_state))
+        return [*(warning for part in (loop.plant, *loop.reference) for warning in misspellings(part)), *found]
 
 
 def is_ours(part: Any) -> bool:

@@ -6,7 +6,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +14,12 @@ import numpy as np
 from mfcjax.base.errors import InputError, StudyWarning, unknown
 from mfcjax.base.outcomes import LOOP_UNITS, MARGIN
 from mfcjax.base.process import without_collecting
-from mfcjax.controllers import built_in
 from mfcjax.controllers.feedback import PI
 from mfcjax.scenario import assembly, checks
 from mfcjax.scenario.parametric import ParametricLoop
 from mfcjax.systems import parameters
 from mfcjax.systems.catalogue import Catalogue
+from mfcjax.systems.channels import by_name, prefixed
 from mfcjax.systems.controller import AbstractController
 from mfcjax.systems.hardware import MAX_DEAD_SAMPLES
 from mfcjax.systems.linear import StateSpace, TransferFunction
@@ -29,9 +29,12 @@ from mfcjax.systems.piecewise import in_order
 from mfcjax.systems.plant import AbstractModel, AbstractPlant
 from mfcjax.systems.references import AbstractReference
 
+T = TypeVar("T")
+
 # Signals and parameters that have the unit of a signal.
 _LIKE_Y = ("y_d", "y_model", "y_hat", "error", "inconsistency")
 _LIKE_U = ("u_applied", "actuator.min", "actuator.max", "actuator.initial", "pid_offset")
+_USUAL_METRICS = ("peak_input", "precision", "state_error")
 
 
 class Hazard(NamedTuple):
@@ -54,6 +57,7 @@ class Scenario:
     """Everything that a study varies and measures.
 
     - `plant`: the truth. It and the model may be a transfer function or a state space of python-control or SciPy.
+    - `reference`: what the output should do. With several outputs it is a dict by their names, as are `k` and `pi`.
     - `model`: the controller's belief. By default a copy of `plant`, with parameters `model.*` of its own. It may have
       fewer states, which are matched to the plant's by name, and another relative degree, which is the controller's.
     - `k`, `epsilon`: the unscaled gain (by default all poles at −1) and the scaling (by default 0.15).
@@ -69,41 +73,45 @@ class Scenario:
     def __init__(
         self,
         plant: AbstractPlant | Any,
-        reference: AbstractReference,
+        reference: AbstractReference | Mapping[str, AbstractReference],
         *,
         t_end: float,
         settle_time: float = 0.0,
         model: AbstractModel | Any | None = None,
-        k: Sequence[float] | None = None,
-        epsilon: float | None = None,
+        k: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
+        epsilon: float | Mapping[str, float] | None = None,
         metrics: Mapping[str, AbstractMetric] | None = None,
-        pi: PI | None = None,
+        pi: PI | Mapping[str, PI] | None = None,
         controllers: Mapping[str, AbstractController] | None = None,
         shown: Sequence[str] | None = None,
         hazards: Sequence[Hazard] = (),
         gauge: Gauge | None = None,
     ) -> None:
         checks.check_float64()
-        self.bare_loop, gain, self.sensors = assembly.assembled(plant, model, reference, k, epsilon, t_end, settle_time)
+        self.bare_loop, gains, self.sensors = assembly.assembled(
+            plant, model, reference, k, epsilon, t_end, settle_time
+        )
         """`bare_loop` is the loop under MFC, with all that is optional switched off."""
-        self.plant, self.order = self.bare_loop.plant, self.bare_loop.order
+        self.plant, self.orders = self.bare_loop.plant, self.bare_loop.orders
+        self.inputs, self.outputs = self.bare_loop.inputs, self.bare_loop.outputs
+        """The names of the channels. That of a lone one is empty."""
         self.size = len(self.bare_loop.start.states)
         """The number of the plant's states."""
         self.hazards, self.gauge = tuple(hazards), gauge
-        self.controllers = built_in(gain, pi) | parameters.in_float64(dict(controllers or {}))
-        self.given_gains = assembly.given_gains(k, epsilon, pi, controllers or {})
+        self.controllers = assembly.laws(self.bare_loop, gains, pi, controllers or {})
+        self.given_gains = assembly.given_gains(self.bare_loop, k, epsilon, pi, controllers or {})
         """The controllers' parameters whose defaults the user has chosen."""
         self.metrics = dict(metrics or {})
-        for name, controller in (controllers or {}).items():
-            checks.check_part(f"controller {name}", controller, AbstractController)
         for name, metric in self.metrics.items():
             checks.check_part(f"metric {name}", metric, AbstractMetric)
 
         named = [metric.signal for metric in self.metrics.values() if isinstance(metric.signal, str)]
-        self.shown = tuple(dict.fromkeys(shown or ["y", "error", "u", *named[:3]]))
-        self.metrics.setdefault("peak_input", Peak("u", self.unit("u")))
-        self.metrics.setdefault("precision", Peak("error", self.unit("y"), settled=True))
-        self.metrics.setdefault("state_error", Peak("state_error", settled=True))
+        usual = [prefixed(output, name) for output in self.outputs for name in ("y", "error")]
+        usual += [prefixed(input, "u") for input in self.inputs]
+        self.shown = tuple(dict.fromkeys(shown or [*usual, *named[:3]]))
+        for name, metric in self._channel_metrics().items():
+            if name.rpartition(".")[2] in _USUAL_METRICS:
+                self.metrics.setdefault(name, metric)
 
         self._list_parameters()
         self.warnings: list[str] = []
@@ -115,10 +123,18 @@ class Scenario:
         for message in self.warnings:
             warnings.warn(message, StudyWarning, stacklevel=3)
 
-    def with_reference(self, reference: AbstractReference, *, t_end: float) -> "Scenario":
+    @property
+    def order(self) -> Any:
+        """The relative degree, or a tuple with that of each output."""
+        return self.orders[0] if len(self.orders) == 1 else self.orders
+
+    def with_reference(
+        self, reference: AbstractReference | Mapping[str, AbstractReference], *, t_end: float
+    ) -> "Scenario":
         """The same plant, controllers and metrics, with another reference and horizon."""
         other = copy.copy(self)
-        other.bare_loop = dataclasses.replace(self.bare_loop, reference=reference, t_end=float(t_end))
+        references = assembly.checked_references(self.plant, reference)
+        other.bare_loop = dataclasses.replace(self.bare_loop, reference=references, t_end=float(t_end))
         other._list_parameters()
         other._check_equations()
         if other._missing_slope and other._missing_slope != self._missing_slope:
@@ -132,7 +148,8 @@ class Scenario:
         self._catalogue = Catalogue.of([parameters.switched_on(loop, lambda name: name not in taken) for loop in loops])
         self.parameters = {name: self._in_unit(name, p) for name, p in self._catalogue.settable.items()}
         """Every real-valued parameter, with its default, unit and range."""
-        checks.check_names(self.metrics, self.controllers, [*self.parameters, "controller", "status", "sample", MARGIN])
+        own = [name for name in self.metrics if name not in self._channel_metrics() or name in self.parameters]
+        checks.check_names(own, self.controllers, [*self.parameters, "controller", "status", "sample", MARGIN])
         compiled_in = any(p.by_controller for p in self.parameters.values())
         self.packaged = not compiled_in and checks.is_ours((self.bare_loop, self.controllers, self.metrics))
         """Whether all the equations are mfcjax's own, so that they cannot change."""
@@ -142,10 +159,10 @@ class Scenario:
         unit = ""
         if group in ("initial", "resolution"):
             unit = self.unit(member)
-        elif name in (*_LIKE_Y, *_LIKE_U):
+        elif (parameter.shared or name) in (*_LIKE_Y, *_LIKE_U):
             unit = self.unit(name)
-        elif name == "actuator.rate" and self.unit("u"):
-            unit = f"{self.unit('u')}/s"
+        elif (parameter.shared or name) == "actuator.rate" and (of_input := self.unit(name.replace("rate", "max"))):
+            unit = f"{of_input}/s"
         return dataclasses.replace(parameter, unit=parameter.unit or unit)
 
     def _check_equations(self) -> None:
@@ -164,21 +181,37 @@ class Scenario:
     @property
     def all_metrics(self) -> dict[str, AbstractMetric]:
         """`metrics`, and those that are computed only when they are named."""
-        y, u = self.unit("y"), self.unit("u")
-        named = {
-            "rms_error": RMS("error", y, settled=True),
-            "iae": Integral("error", f"{y} · s" if y else ""),
-            "input_energy": Integral(_input_squared, f"({u})² · s" if u else ""),
-            "settling_time": SettlingTime("error", "s"),
-            "overshoot": Overshoot("error", "%"),
-        }
-        return self.metrics | {name: metric for name, metric in named.items() if name not in self.metrics}
+        return self.metrics | {name: x for name, x in self._channel_metrics().items() if name not in self.metrics}
+
+    def _channel_metrics(self) -> dict[str, AbstractMetric]:
+        """Ours, for each input and each output."""
+
+        def of_input(channel: str) -> dict[str, AbstractMetric]:
+            u, unit = prefixed(channel, "u"), self.unit(prefixed(channel, "u"))
+            energy = Integral(_Squared(f"{u}_applied"), f"({unit})² · s" if unit else "")
+            return {"peak_input": Peak(u, unit), "input_energy": energy}
+
+        def of_output(channel: str) -> dict[str, AbstractMetric]:
+            error, unit = prefixed(channel, "error"), self.unit(prefixed(channel, "y"))
+            return {
+                "precision": Peak(error, unit, settled=True),
+                "state_error": Peak(prefixed(channel, "state_error"), settled=True),
+                "rms_error": RMS(error, unit, settled=True),
+                "iae": Integral(error, f"{unit} · s" if unit else ""),
+                "settling_time": SettlingTime(error, "s"),
+                "overshoot": Overshoot(error, "%"),
+            }
+
+        return by_name(self.inputs, map(of_input, self.inputs)) | by_name(self.outputs, map(of_output, self.outputs))
 
     def unit(self, name: str) -> str:
         """The unit of a signal."""
-        units = self.plant.units
+        units, (channel, _, bare) = self.plant.units, name.partition(".")
         if name in units:
             return units[name]
+        if channel and channel in (*self.inputs, *self.outputs):
+            is_like_it = bare in ("y", "u", "reference", *_LIKE_Y, *_LIKE_U)
+            return units.get(channel, self.unit(bare)) if is_like_it else ""
         if name in _LIKE_Y:
             return units.get("y", "")
         if name in _LIKE_U:
@@ -198,21 +231,35 @@ class Scenario:
                     f"{controller} needs gains for this plant: Scenario(…, pi=mfcjax.PI(a, b0, k_p, k_i))."
                 )
             raise unknown("controller", controller, self.controllers)
-        if self._missing_slope and checks.needs_slopes(self.controllers[controller]):
+        if self._missing_slope and self.controllers[controller].reads_model:
             raise InputError(self._missing_slope)
         loop = self._with_unit(controller, given)
-        wanted = {name for name in given if name in self.parameters and self.parameters[name].optional}
+        reached = self.on_channels(dict.fromkeys(given))
+        wanted = {name for name in reached if name in self.parameters and self.parameters[name].optional}
         return parameters.switched_on(loop, wanted.__contains__) if wanted else loop
+
+    def on_channels(self, given: Mapping[str, T]) -> dict[str, T]:
+        """`given`, and with it each channel's parameter that a bare name sets."""
+        return {name: given[p.shared] for name, p in self.parameters.items() if p.shared in given} | dict(given)
+
+    def bare_name(self, name: str) -> str:
+        """A parameter's, without any channel's in front."""
+        return (self.parameters[name].shared or name) if name in self.parameters else name
 
     def configure(self, template: ClosedLoop, values: Mapping[str, Any], xp: Any = jnp) -> tuple[ClosedLoop, Any]:
         """`template` with these values, and whether they are all in range. Unless `xp` is NumPy, they may be traced."""
         return _configured(self._catalogue.parameters, template, values, xp)
 
     def parametric(self, controller: str, given: Collection[str]) -> ParametricLoop:
-        """The loop of `template` as a function of its parameters. It does not keep the scenario alive."""
+        """The loop of `template` as a function of its parameters. It does not keep the scenario alive.
+
+        A channel's parameter that a `given` bare name sets has no default of its own.
+        """
+        left = self.on_channels(dict.fromkeys(given)).keys() - given
+        known = self.parameters | {name: dataclasses.replace(self.parameters[name], default=math.nan) for name in left}
         configure = functools.partial(_configured, self._catalogue.parameters)
         template = self.template(controller, given)
-        return ParametricLoop(controller, self.parameters, template, configure, self.all_metrics, self.packaged)
+        return ParametricLoop(controller, known, template, configure, self.all_metrics, self.packaged)
 
     def parameter(self, name: str) -> parameters.Parameter:
         if name not in self.parameters:
@@ -238,18 +285,24 @@ class Scenario:
         """Whether the plant clips its input to ± this parameter."""
         probe = math.pi  # no plant's own limit
         with checks.inspecting():
-            return bool(parameters.assign(self.bare_loop, self.completed({name: probe})).plant.saturation() == probe)
-
-    def check_actuator(self, lowest: float, highest: float) -> None:
-        if lowest > highest:
-            raise InputError(f"actuator.min ({lowest:g}) lies above actuator.max ({highest:g}). Swap them.")
-
-    def check_dead_time(self, delay: float, sample_time: float) -> None:
-        if sample_time > 0 and not assembly.fits_the_queue(delay, sample_time):
-            raise InputError(
-                f"actuator.delay ({delay:g} s) is {delay / sample_time:,.6g} samples of {sample_time:g} s, and the "
-                f"limit is {MAX_DEAD_SAMPLES:,}. Raise sample_time to {delay / MAX_DEAD_SAMPLES:.6g} s or more."
+            return bool(
+                np.any(
+                    np.equal(parameters.assign(self.bare_loop, self.completed({name: probe})).plant.saturation(), probe)
+                )
             )
+
+    def check_actuators(self, lowest: Callable[[str], Any], highest: Callable[[str], Any]) -> None:
+        """Their limits and their dead times, from each parameter's `lowest` and `highest` value. NaN is not known."""
+        for input in self.inputs:
+            lower, upper, delay = (prefixed(input, f"actuator.{name}") for name in ("min", "max", "delay"))
+            if lowest(lower) > highest(upper):
+                raise InputError(f"{lower} ({lowest(lower):g}) lies above {upper} ({highest(upper):g}). Swap them.")
+            longest, sample_time = highest(delay), lowest("sample_time")
+            if longest > 0 and sample_time > 0 and not assembly.fits_the_queue(longest, sample_time):
+                raise InputError(
+                    f"{delay} ({longest:g} s) is {longest / sample_time:,.6g} samples of {sample_time:g} s, and the "
+                    f"limit is {MAX_DEAD_SAMPLES:,}. Raise sample_time to {longest / MAX_DEAD_SAMPLES:.6g} s or more."
+                )
 
     def check_horizon(self, settle_time: float, t_end: float) -> None:
         if settle_time >= t_end:
@@ -282,5 +335,9 @@ def _configured(
     return loop, valid & (assembly.are_sound(loop) & can_start)
 
 
-def _input_squared(signals: Mapping[str, Any]) -> Any:
-    return signals["u_applied"] ** 2
+@dataclasses.dataclass(frozen=True)
+class _Squared:
+    signal: str
+
+    def __call__(self, signals: Mapping[str, Any]) -> Any:
+        return signals[self.signal] ** 2

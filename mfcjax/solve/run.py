@@ -16,11 +16,12 @@ from mfcjax.solve.margins.frozen import FrozenLoops
 from mfcjax.solve.margins.moments import Detail, Explanation, Monitor
 from mfcjax.solve.options import FEWEST_STEPS, Fineness, Options
 from mfcjax.solve.sampled.samples import solve_samples
-from mfcjax.solve.sampled.unit import DeadTime, Held, Queue, Unit
+from mfcjax.solve.sampled.unit import Held, Queue, Unit, longest_interval
 from mfcjax.solve.segment import Course, Pace, solve_segment
 from mfcjax.solve.smooth import Flag, OperatingPoint, SmoothLoop, choose, inside, packed, unpacked
 from mfcjax.solve.step import Stepper
 from mfcjax.solve.watch import ErrorBounds, Watch
+from mfcjax.systems.channels import prefixed
 from mfcjax.systems.hardware import Clearance
 from mfcjax.systems.loop import ClosedLoop, as_floats, count_up_to
 from mfcjax.systems.metrics import AbstractMetric, Peak, Terms
@@ -84,7 +85,8 @@ class _Run:
             self.sampling = Unit(loop.piece(self.passed)).start(self.initial)
         self.monitor = self._monitor(detail) if detail > Detail.none else None
         if self.monitor and self.monitor.loops.can_vary and not self.sampling:
-            self.metrics.append(Peak("u"))  # what the law cancels shows in no state, and steps would pass over it
+            # What the law cancels shows in no state, and steps would pass over it.
+            self.metrics += [Peak(prefixed(input, "u")) for input in loop.inputs]
         self.terms = [Terms(self._window(metric), loop.settling_band) for metric in self.metrics]
 
     def _monitor(self, detail: Detail) -> Monitor:
@@ -104,8 +106,7 @@ class _Run:
         given, period = self.options.max_step, self.loop.unit.sample_time
         longest = jnp.where(jnp.isnan(given), self.horizon / FEWEST_STEPS, given) / fineness.shorter
         if period is not None:
-            rest = DeadTime.of(self.loop).rest
-            interval = period if rest is None else jnp.maximum(rest, period - rest)
+            interval = longest_interval(self.loop)
             longest = jnp.where(fineness.level > 0, jnp.minimum(longest, interval), longest)
         return longest * 0.1 ** (fineness.level / _ORDER)
 
@@ -121,8 +122,7 @@ class _Run:
 
     def beginning(self, budget: Scalar, valid: Flag) -> _Progress:
         loop, zero, x = self.loop.piece(self.passed), jnp.zeros(()), packed(self.initial)
-        output = loop.plant.external_state(zero, self.initial.plant, min(loop.order, loop.plant_order))[0]
-        watch = Watch.at_start(self.metrics, x, output)
+        watch = Watch.at_start(self.metrics, x, jnp.array(loop.true_outputs(zero, self.initial.plant), float))
         pace, status = Pace(self.horizon / 100, budget), jnp.where(valid, Status.ok, Status.invalid)
         margins = self.monitor.start(bool(self.sampling)) if self.monitor and self.monitor.loops.can_vary else None
         return _Progress(

@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from mfcjax.solve.linear import Vector, sparsity
 from mfcjax.systems import parameters
-from mfcjax.systems.controller import Command
-from mfcjax.systems.loop import ClosedLoop, State, as_floats
+from mfcjax.systems.channels import Names, Rows, prefixed
+from mfcjax.systems.controller import Commands
+from mfcjax.systems.loop import DECOUPLING, ClosedLoop, State, as_floats
 from mfcjax.systems.metrics import AbstractMetric
 from mfcjax.systems.references import AbstractReference, Function
 from mfcjax.systems.singular import traced_once
@@ -60,30 +61,32 @@ class Watched(NamedTuple):
 
     signals: Float[Array, " metrics"]
     sizes: Float[Array, " metrics"]  # of what each signal comes from
-    y: Scalar
-    y_d: Scalar
+    y: Float[Array, " outputs"]
+    y_d: Float[Array, " outputs"]
+    decoupling: Scalar  # as the signal of that name, or 1
 
 
 class OperatingPoint(NamedTuple):
-    """All that the loop is linearised about at one moment. The `state` leaves out the reference's own."""
+    """All that the loop is linearised about at one moment. The `state` leaves out the references' own."""
 
     t: Scalar
     state: State
-    reference: Scalars  # and its derivatives
-    arriving: Scalar  # at the actuator
+    references: Rows  # each with its derivatives
+    arriving: Scalars  # at the actuators
 
     @classmethod
     def of(cls, loop: ClosedLoop, t: Scalar, state: State) -> "OperatingPoint":
         """Of a continuous loop."""
         wires = loop.wires(t, state)
-        reference = loop.reference.derivatives(t, state.reference, wires.sensed.named, loop.order)
-        return as_floats(cls(t, state._replace(reference={}), tuple(reference), wires.arriving))
+        references = loop.references(t, state.reference, wires.sensed.named)
+        return as_floats(cls(t, state._replace(reference=tuple({} for _ in references)), references, wires.arriving))
 
 
-def watched(metrics: Sequence[AbstractMetric], signals: Named) -> Watched:
+def watched(metrics: Sequence[AbstractMetric], outputs: Names, signals: Named) -> Watched:
     values = jnp.array([metric(signals) for metric in metrics], float)
     sizes = jnp.array([metric.size(jax.lax.stop_gradient(signals)) for metric in metrics], float)
-    return Watched(values, sizes, signals["y"], signals["y_d"])
+    y, y_d = (jnp.stack([signals[prefixed(output, name)] for output in outputs]) for name in ("y", "y_d"))
+    return Watched(values, sizes, y, y_d, signals[DECOUPLING] if len(outputs) > 1 else jnp.ones(()))
 
 
 def inside(t: Scalar, start: Scalar, end: Scalar) -> Scalar:
@@ -106,14 +109,14 @@ def unpacked(x: Vector, like: Tree) -> Tree:
 
 
 def _is_hedged(loop: ClosedLoop) -> bool:
-    return any("hedge" in place.entries for place in parameters.places(loop.controller))
+    return any(place.bare_name == "hedge" for place in parameters.places(loop.controller))
 
 
 class Smooth(abc.ABC):
     """A segment from `start` to `end`, in which time counts from the start. The Jacobian has this `pattern`.
 
     A vector holds the state's `size` leaves, and may be `extended` by a reference that gets about as large as `reach`.
-    Only a continuous loop with a hedge has a `command(elapsed, y)`.
+    Only a continuous loop with a hedge has `commands(elapsed, y)`.
     """
 
     start: Scalar
@@ -121,7 +124,7 @@ class Smooth(abc.ABC):
     size: int
     pattern: Bool[np.ndarray, "n n"]
     reach: Vector | float = 0.0
-    command: Callable[[Scalar, Vector], Command] | None = None
+    commands: Callable[[Scalar, Vector], Commands] | None = None
 
     @abc.abstractmethod
     def rate(self, elapsed: Scalar, y: Vector, input_scale: Scalar) -> Vector: ...
@@ -146,24 +149,36 @@ class SmoothLoop(Smooth):
         self, loop: ClosedLoop, metrics: Sequence[AbstractMetric], state: State, start: Scalar, end: Scalar
     ) -> None:
         self.start, self.end, self.size = start, end, len(jax.tree.leaves(state))
-        instant, self._exact = np.float64(0), None
-        if loop.reference.varies_with_time_alone:
-            reference = _Carried(loop.reference)
-            exact = traced_once(lambda elapsed: reference.exact_state(self._time(elapsed), loop.order), instant)
-            self._exact = lambda elapsed: [jnp.asarray(value, float) for value in jax.tree.leaves(exact(elapsed))]
-            self.reach = jnp.pad(reference.reach(loop.t_end, loop.order), (self.size, 0))
-            loop, state = dataclasses.replace(loop, reference=reference), state._replace(reference=exact(instant))
-        y = np.zeros(len(jax.tree.leaves(state)))
+        instant = np.float64(0)
+        carried = {i: _Carried(one) for i, one in enumerate(loop.reference) if one.varies_with_time_alone}
+        loop = dataclasses.replace(
+            loop, reference=loop.reference.of(carried.get(*one) for one in enumerate(loop.reference))
+        )
+        self._exact = traced_once(
+            lambda s: as_floats({i: one.exact_state(self._time(s), loop.orders[i]) for i, one in carried.items()}),
+            instant,
+        )
+        if carried:
+            reaches = [one.reach(loop.t_end, loop.orders[i]) for i, one in carried.items()]
+            self.reach = jnp.pad(jnp.concatenate(reaches), (self.size, 0))
+        like = state, self._exact(instant)
+        y = np.zeros(len(jax.tree.leaves(like)))
+
+        def whole(y: Vector) -> State:
+            own, appended = unpacked(y, like)
+            return own._replace(reference=tuple(appended.get(*one) for one in enumerate(own.reference)))
+
+        def vector(state: State) -> Vector:
+            own = tuple({} if i in carried else one for i, one in enumerate(state.reference))
+            return packed((state._replace(reference=own), [state.reference[i] for i in carried]))
 
         def traced(function: Callable[..., Tree], *further: Scalar) -> Callable[..., Tree]:
-            return traced_once(
-                lambda s, y, *rest: function(self._time(s), unpacked(y, state), *rest), instant, y, *further
-            )
+            return traced_once(lambda s, y, *rest: function(self._time(s), whole(y), *rest), instant, y, *further)
 
         self.traced_operating_point = lambda: traced(functools.partial(OperatingPoint.of, loop))
-        self._rate = traced(lambda t, state, input_scale: packed(loop.rate(t, state, input_scale)), instant)
-        self._watched = traced(lambda t, state: watched(metrics, loop.signals(t, state)))
-        self.command = traced(lambda t, state: loop.wires(t, state).command) if _is_hedged(loop) else None
+        self._rate = traced(lambda t, state, input_scale: vector(loop.rate(t, state, input_scale)), instant)
+        self._watched = traced(lambda t, state: watched(metrics, loop.outputs, loop.signals(t, state)))
+        self.commands = traced(lambda t, state: loop.wires(t, state).commands) if _is_hedged(loop) else None
         self.pattern = sparsity(lambda y: self.rate(start, y, 1.0), y)
 
     def rate(self, elapsed: Scalar, y: Vector, input_scale: Scalar) -> Vector:
@@ -174,4 +189,4 @@ class SmoothLoop(Smooth):
 
     def extended(self, elapsed: Scalar, x: Vector) -> Vector:
         """Append the exact ξ_d. Each step starts from it afresh, so the carried reference never drifts."""
-        return x if self._exact is None else jnp.concatenate([x, jnp.stack(self._exact(elapsed))])
+        return x if len(self.pattern) == self.size else jnp.concatenate([x, packed(self._exact(elapsed))])

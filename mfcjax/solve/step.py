@@ -16,6 +16,7 @@ from mfcjax.solve.linear import Vector, factor
 from mfcjax.solve.rosenbrock import GAMMA
 from mfcjax.solve.smooth import Flag, Smooth
 from mfcjax.solve.watch import ErrorBounds, PerMetric, Scales, Watch, rounding_noise
+from mfcjax.systems.controller import Command, Commands
 from mfcjax.systems.stretch import FRACTIONS, Stretch, larger, smaller
 from mfcjax.systems.types import Scalar, Tree
 
@@ -101,19 +102,27 @@ def _changes(before: Vector, after: Vector, factor: float) -> Bool[Array, " n"]:
 
 
 def _grazes(tried: Tried) -> Bool[Array, ""] | bool:
-    """Whether the request passes a limit within the step, and at neither of its ends.
+    """Whether a request passes a limit within the step, and at neither of its ends.
 
     A request that only touches the limit can do so between the step's stages. A hedge would remember it.
     """
-    command = tried.system.command
-    if command is None:
+    commands = tried.system.commands
+    if commands is None:
         return False
 
+    def at(fraction: Scalar) -> Commands:
+        return commands(tried.t + fraction * tried.h, tried.attempt.at(fraction))
+
+    inputs = range(len(at(0.0)))
+    return jnp.any(jnp.array([_input_grazes(lambda fraction, i=i: at(fraction)[i], tried) for i in inputs]))
+
+
+def _input_grazes(command: Callable[[Scalar], Command], tried: Tried) -> Bool[Array, ""]:
     def at(fraction: Scalar) -> Scalar:
-        return command(tried.t + fraction * tried.h, tried.attempt.at(fraction)).requested
+        return command(fraction).requested
 
     def is_cut(fraction: Scalar, margin: float) -> Bool[Array, ""]:
-        found = command(tried.t + fraction * tried.h, tried.attempt.at(fraction))
+        found = command(fraction)
         return jnp.abs(found.shortfall) > margin * jnp.abs(found.requested)
 
     stretch = Stretch(tuple(map(at, FRACTIONS)), at, tried.t, tried.h, 0.0)
@@ -158,7 +167,7 @@ class Stepper:
         ends = jnp.abs(in_signals) / bounds.at_end(lasting, readings, scales)
         inside = self._on_the_way(h, linear, errors, stretches) / bounds.inside(readings, scales)
 
-        is_sound = linear.trusted & scales.admit(end.y) & jnp.logical_not(_grazes(tried))
+        is_sound = linear.trusted & scales.admit(end) & jnp.logical_not(_grazes(tried))
         error = _squared(states, jnp.maximum(ends, inside))
         error = jnp.where(is_sound & (error < jnp.inf), error, jnp.inf)  # a NaN, too, only asks for a shorter step
         spent = bounds.spending(watch, errors.at_end[: len(x)], in_signals)

@@ -29,6 +29,7 @@ FLOOR = 1e-8
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1)
 _MAX_OUTPUT = 1e15  # a run has diverged once y is so many times what it is meant to reach
 _MAX_STATE = 1e100  # or once its states have moved so far
+_MIN_DECOUPLING = 1e-9  # or once det B has changed its sign, or fallen to this part of what it was
 
 PerMetric = Float[Array, " metrics"]
 
@@ -41,10 +42,10 @@ class Scales(NamedTuple):
     states: Vector
     signals: PerMetric
     signal_noise: PerMetric
-    output: Scalar  # what y is meant to reach: |y(0)| or |y_d|, and at least 1
+    output: Float[Array, " outputs"]  # what y is meant to reach: |y(0)| or |y_d|, and at least 1
 
     @classmethod
-    def at_start(cls, x: Vector, y: Scalar, metrics: int) -> "Scales":
+    def at_start(cls, x: Vector, y: Vector, metrics: int) -> "Scales":
         x, y = jax.lax.stop_gradient((x, y))
         return cls(jnp.zeros_like(x), jnp.zeros(metrics), jnp.zeros(metrics), larger(jnp.abs(y), 1.0))
 
@@ -63,9 +64,10 @@ class Scales(NamedTuple):
         scales = self.reached(jnp.abs(moved) + noise.states[: len(moved)] * (1 / allowed), end)
         return scales._replace(signal_noise=larger(self.signal_noise, jax.lax.stop_gradient(noise.signals)))
 
-    def admit(self, y: Scalar) -> Bool[Array, ""]:
+    def admit(self, end: Watched) -> Bool[Array, ""]:
         """Whether the run has not diverged."""
-        return (jnp.abs(y) < _MAX_OUTPUT * self.output) & (self.states.sum() < _MAX_STATE)
+        is_bounded = jnp.all(jnp.abs(end.y) < _MAX_OUTPUT * self.output) & (self.states.sum() < _MAX_STATE)
+        return is_bounded & (end.decoupling > _MIN_DECOUPLING)
 
 
 class Noise(NamedTuple):
@@ -97,7 +99,7 @@ class Watch(NamedTuple):
     spent: tuple[Vector, PerMetric]  # the sums of the steps' estimated errors, in the states and in the signals
 
     @classmethod
-    def at_start(cls, metrics: Sequence[AbstractMetric], x: Vector, y: Scalar) -> "Watch":
+    def at_start(cls, metrics: Sequence[AbstractMetric], x: Vector, y: Vector) -> "Watch":
         scales = Scales.at_start(x, y, len(metrics))
         return cls([metric.start for metric in metrics], scales, (jnp.zeros_like(x), jnp.zeros(len(metrics))))
 

@@ -1,8 +1,9 @@
 """The closed loops of a sweep or a tuning: from [set], [sweep], [sample] and [limits] to a checked experiment."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from mfcjax.study.source import Source
 from mfcjax.study.study import Study, equations_of
 from mfcjax.study.subject import Subject
 from mfcjax.systems.catalogue import Reach
+from mfcjax.systems.controller import Pairwise
 
 _DEFAULT_SAMPLES = 1024
 _MOST_ANALYSED_POINTS = 1024
@@ -188,7 +190,9 @@ def _values(
     axes = {name: entries.axis(scenario, name, spec) for name, spec in named["sweep"].items()}
     drawn = measured.drawn | {name: entries.distribution(scenario, name, x) for name, x in named["sample"].items()}
     given = [*fixed, *axes, *drawn, *tuned.bounds]
-    needs_noise_seed = any(name.startswith("noise.") for name in given) and "noise_seed" not in given
+    needs_noise_seed = (
+        any(scenario.bare_name(name).startswith("noise.") for name in given) and "noise_seed" not in given
+    )
     if samples:
         return fixed, axes, Draws(drawn, samples, tables.seed, tables.sampler, needs_noise_seed)
     if needs_noise_seed:
@@ -265,16 +269,16 @@ def _check_extremes(experiment: Experiment, tuned: Box) -> None:
     """Values that rule each other out, at the ends of their axes and bounds."""
     scenario, drawn = experiment.scenario, experiment.distributions
 
-    def values(name: str) -> Any:
-        return experiment.axes.get(name, tuned.bounds.get(name, [experiment.nominal(name)]))
+    ranges: dict[str, Any] = {name: [value] for name, value in experiment.fixed.items()}
+    ranges |= experiment.axes | dict(tuned.bounds) | {name: one.extent() for name, one in drawn.items()}
+    ranges = scenario.on_channels(ranges)
 
-    def with_draws(name: str) -> Any:
-        return drawn[name].extent() if name in drawn else values(name)
+    def extreme(pick: Callable[[Any], Any], name: str) -> Any:
+        return pick(ranges.get(name, [experiment.nominal(name)]))
 
     if drawn.keys().isdisjoint({"settle_time", "t_end"}):
-        scenario.check_horizon(max(values("settle_time")), min(values("t_end")))
-    scenario.check_actuator(min(values("actuator.min")), max(values("actuator.max")))
-    scenario.check_dead_time(max(with_draws("actuator.delay")), min(with_draws("sample_time")))
+        scenario.check_horizon(extreme(max, "settle_time"), extreme(min, "t_end"))
+    scenario.check_actuators(functools.partial(extreme, min), functools.partial(extreme, max))
 
 
 def _copied(experiment: Experiment) -> Iterator[str]:
@@ -296,11 +300,13 @@ def _unfair(experiment: Experiment) -> Iterator[str]:
     """Comparisons in which one controller has a handicap that is easily overlooked."""
     scenario = experiment.scenario
     laws = {name: scenario.controllers[name] for name in experiment.controllers}
-    if isinstance(laws.get("pid"), PID) and not {"pid_kp", "pid_ki", "pid_kd"} & {*experiment.given}:
+    given = set(map(scenario.bare_name, experiment.given))
+    is_our_pid = isinstance(pid := laws.get("pid"), Pairwise) and isinstance(pid.controllers[0], PID)
+    if is_our_pid and given.isdisjoint({"pid_kp", "pid_ki", "pid_kd"}):
         yield "pid has no gains for this plant, and runs as u = y_d − y. Set or tune pid_kp, pid_ki, pid_kd."
     spared = [name for name, law in laws.items() if not law.measures_only_y]
     for name in ("noise.y", "bias.y", "resolution.y"):
-        if name in experiment.given and "y" not in scenario.sensors and 0 < len(spared) < len(laws):
+        if name in given and "y" not in scenario.sensors and 0 < len(spared) < len(laws):
             yield (
                 f"{name} does not reach {' or '.join(spared)}, whose sensors are {', '.join(scenario.sensors)}. "
                 "Put the error on those, and every controller meets it."

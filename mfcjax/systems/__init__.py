@@ -1,5 +1,6 @@
 """Plants, the controller's model of a plant, references and the closed loop.
 
+channels                  several inputs and outputs: their names, and the solve with the decoupling matrix
 plant, forms, linear      the plant and the model; a user's plant in the two usual forms; linear ones
 controller, references    what the loop asks of a law, and what the output should do
 hardware                  the actuator and the control unit

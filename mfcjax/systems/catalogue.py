@@ -44,6 +44,7 @@ class Catalogue(NamedTuple):
                     seen.add((path, id(module)))
                     constants |= _static_numbers(loop, path, module)
                     sources |= _sources(module, len(path), [p for p in leaves if p.path[: len(path)] == path])
+        known = _with_bare_names(known)
         return cls(known, {name: p for name, p in known.items() if name not in sources}, constants | sources)
 
     def refusal(self, name: str) -> InputError | None:
@@ -52,6 +53,17 @@ class Catalogue(NamedTuple):
             if constant in self.constants:
                 return InputError(f"{name} cannot be varied: {self.constants[constant]}")
         return None
+
+
+def _with_bare_names(known: dict[str, Parameter]) -> dict[str, Parameter]:
+    """With a parameter for each name that sets those of all channels. It has a default if they all have the same."""
+    bare: dict[str, Parameter] = {}
+    for own in known.values():
+        if own.shared and own.shared not in known:
+            is_common = own.shared not in bare or bare[own.shared].default == own.default
+            default = own.default if is_common else math.nan
+            bare[own.shared] = dataclasses.replace(own, default=default, shared=None, follows=None, by_controller=False)
+    return known | bare
 
 
 class Reach(NamedTuple):
@@ -67,7 +79,7 @@ class Reach(NamedTuple):
     def of(cls, loop: Tree, known: Mapping[str, Parameter], given: Collection[str]) -> "Reach":
         law, rest = set[str](), set[str]()
         for place in places(loop):
-            if place.path[0].name == "controller" or place.name in ("sample_time", "actuator.rate_known"):
+            if place.path[0].name == "controller" or place.bare_name in ("sample_time", "actuator.rate_known"):
                 law.update(place.entries)
             else:
                 rest.update(place.entries)
@@ -98,7 +110,9 @@ def followed(names: Collection[str], known: Mapping[str, Parameter], given: Coll
     while waiting := {*names, *values.read} - done:
         done |= waiting
         for name in waiting & known.keys():
-            if (follows := known[name].follows) and math.isnan(known[name].default):
+            if (shared := known[name].shared) and shared in given:
+                values.read.add(shared)
+            elif (follows := known[name].follows) and math.isnan(known[name].default):
                 try:
                     with np.errstate(all="ignore"):
                         follows(values, name)

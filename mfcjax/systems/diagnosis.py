@@ -1,4 +1,4 @@
-"""Whether feedback linearisation suits a plant: its slopes, its relative degree, its b and its zeros.
+"""Whether feedback linearisation suits a plant: its slopes, its relative degrees, its b and its zeros.
 
 Each is judged at and around the initial state, since a user's equations may not be defined everywhere.
 """
@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from mfcjax.base.errors import InputError
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.compiler.program import at_points
-from mfcjax.systems.plant import AbstractPlant
+from mfcjax.systems.plant import AbstractPlant, each_channel, external_states, for_user
 from mfcjax.systems.singular import traced_once
 from mfcjax.systems.types import Named
 
@@ -109,24 +109,34 @@ def _is_slope_wrong(
     return np.max([(is_converged & is_apart & side).mean(0) for side in sides], 0) >= _WRONG_SHARE
 
 
-def relative_degree(lie_derivatives: Sequence[Callable[..., Any]], g: Callable[..., Any], x0: np.ndarray) -> int:
-    """The first n for which L_g L_fⁿ⁻¹ h does not vanish all around x0."""
+def relative_degree(
+    lie_derivatives: Sequence[Callable[..., Any]], g: Callable[..., Any], x0: np.ndarray, outputs: Sequence[str]
+) -> tuple[int, ...]:
+    """For each of the `outputs`, the first n for which some entry of L_g L_fⁿ⁻¹ h does not vanish all around x0."""
+    degrees = np.zeros(len(outputs), int)
     for n, function in enumerate(lie_derivatives, start=1):
-        at = _at_points_or_nan(lambda x, f=function: derivatives(f, (x,), (np.eye(len(x)),))[1] * g(x), len(x0))
+
+        def terms_at(x: Array, function: Callable[..., Any] = function) -> Float[Array, "states outputs inputs"]:
+            return derivatives(function, (x,), (np.eye(len(x)),))[1][:, :, None] * g(x)[:, None, :]
+
+        at = _at_points_or_nan(terms_at, len(x0))
         terms = np.vstack([at(points) for points in (x0[None], *(_around(x0, size) for size in _SIZES_AT_ZERO))])
-        if (np.abs(terms.sum(1)) > 1e-9 * np.abs(terms).sum(1)).any():  # more than what rounding leaves
-            return n
+        is_reached = np.abs(terms.sum(1)) > 1e-9 * np.abs(terms).sum(1)  # by more than what rounding leaves
+        degrees[(degrees == 0) & is_reached.any((0, 2))] = n
+        if degrees.all():
+            return tuple(degrees.tolist())
     raise InputError(
-        "The input never reaches the output: the plant has no relative degree. Check f, g and h. An f(x, u) must "
-        "change with u at the plant's `initial_input()`."
+        f"The input never reaches {outputs[degrees.argmin()]}: the plant has no relative degree. Check f, g and h. An "
+        "f(x, u) must change with u at the plant's `initial_input()`."
     )
 
 
-def _zeros(linearise: Callable[[Any], Any], point: np.ndarray, order: int) -> np.ndarray:
-    """The zeros of the plant, linearised where it rests with the output that it has at this `point` (x, u)."""
-    if order >= len(point) - 1:
+def _zeros(linearise: Callable[[Any], Any], point: np.ndarray, orders: Sequence[int]) -> np.ndarray:
+    """The zeros of the plant, linearised where it rests with the outputs that it has at this `point` (x, u)."""
+    order, n = sum(orders), len(point) - len(orders)
+    if order >= n:
         return np.array([])
-    rest = np.append(np.zeros(len(point) - 1), linearise(point)[0][-1])
+    rest = np.append(np.zeros(n), linearise(point)[0][n:])
     for _ in range(_ITERATIONS):  # Gauss and Newton's method; a state that never rests stays where it is
         value, system = linearise(point)
         rows, columns = _equilibrated(system)
@@ -135,12 +145,12 @@ def _zeros(linearise: Callable[[Any], Any], point: np.ndarray, order: int) -> np
             break
         point = moved
     system = linearise(point)[1]
-    a, b, c = system[:-1, :-1], system[:-1, -1], system[-1, :-1]
-    outputs = np.array([c @ np.linalg.matrix_power(a, i) for i in range(order + 1)])
-    if outputs[-2] @ b == 0:
+    a, b, c = system[:n, :n], system[:n, n:], system[n:, :n]
+    highest = np.array([row @ np.linalg.matrix_power(a, r - 1) for row, r in zip(c, orders, strict=True)])
+    if np.linalg.det(highest @ b) == 0:
         return np.array([])
-    # This feedback leaves the output an integrator chain. The other poles are the zeros.
-    poles = np.linalg.eigvals(a - np.outer(b, outputs[-1]) / (outputs[-2] @ b))
+    # This feedback leaves each output an integrator chain. The other poles are the zeros.
+    poles = np.linalg.eigvals(a - b @ np.linalg.solve(highest @ b, highest @ a))
     by_size = poles[np.argsort(np.abs(poles))]
     noise = 2 * np.abs(by_size[order - 1]) + 1e-9 * np.abs(np.linalg.eigvals(a)).max()
     return np.array([zero if abs(zero.real) > noise else 1j * zero.imag for zero in by_size[order:]])
@@ -157,36 +167,44 @@ def _equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows, columns
 
 
-def _linearised(plant: AbstractPlant, order: int, states: Sequence[str]) -> Callable[[np.ndarray], Any]:
-    """At rows (x, u): the rate and y, their Jacobian in (x, u), and b."""
+def _linearised(plant: AbstractPlant, orders: Sequence[int], states: Sequence[str]) -> Callable[[np.ndarray], Any]:
+    """At rows (x, u): the rate and y, their Jacobian in (x, u), and the decoupling matrix."""
+    n = len(states)
 
-    def field(x: Array, u: Any) -> Array:
-        rate = plant.rate(0.0, dict(zip(states, x, strict=True)), u)
-        return jnp.array([rate[state] for state in states], float)
-
-    def xi(x: Array) -> Array:
-        return jnp.array(plant.external_state(0.0, dict(zip(states, x, strict=True)), order), float)
+    def equations(z: Array) -> tuple[Array, Array, Array]:
+        """The rate, and each output's first and last entry of ξ."""
+        state = dict(zip(states, z[:n], strict=True))
+        rate, xi = plant.rate(0.0, state, for_user(list(z[n:]))), external_states(plant, 0.0, state, orders)
+        first, last = (jnp.array([own[end] for own in xi], float) for end in (0, -1))
+        return jnp.array([rate[name] for name in states], float), first, last
 
     def linearised(z: Array) -> tuple[Array, Array, Array]:
-        both = traced_once(lambda z: (field(z[:-1], z[-1]), xi(z[:-1])), z)
-        (rate, outputs), (rate_slopes, output_slopes) = derivatives(both, (z,), (np.eye(len(z)),))
-        jacobian = jnp.column_stack([rate_slopes, output_slopes[:, 0]]).T
-        return jnp.append(rate, outputs[0]), jacobian, output_slopes[:-1, -1] @ rate_slopes[-1]
+        (rate, y, _), (in_rate, in_y, in_last) = derivatives(traced_once(equations, z), (z,), (np.eye(len(z)),))
+        return jnp.append(rate, y), jnp.column_stack([in_rate, in_y]).T, in_last[:n].T @ in_rate[n:].T
 
-    return _at_points_or_nan(linearised, len(states) + 1)
+    return _at_points_or_nan(linearised, n + len(orders))
 
 
-def _b_around(evaluate: Callable[[np.ndarray], Any], point: np.ndarray) -> np.ndarray:
-    """b at the `point` (x, u), and then at states close by."""
-    b = evaluate(np.pad(_around(point[:-1], _SIZES_AT_ZERO[-1]), ((0, 0), (0, 1)), constant_values=point[-1]))[2]
-    return b if np.isfinite(b[0]) else evaluate(point[None])[2]
+def _decoupling_around(
+    evaluate: Callable[[np.ndarray], Any], point: np.ndarray, states: int
+) -> Float[np.ndarray, "points m m"]:
+    """The decoupling matrix at the `point` (x, u), and then at states close by."""
+    nearby = _around(point[:states], _SIZES_AT_ZERO[-1])
+    b = evaluate(np.hstack([nearby, np.tile(point[states:], (len(nearby), 1))]))[2]
+    return b if np.isfinite(b[0]).all() else evaluate(point[None])[2]
 
 
-def _small_gain_warnings(name: str, b: np.ndarray) -> Iterator[str]:
+def _is_singular(matrix: np.ndarray) -> bool:
+    """In any units of the inputs and the outputs."""
+    rows, columns = _equilibrated(matrix)
+    return bool(np.linalg.svd(rows[:, None] * matrix * columns, compute_uv=False)[-1] < _ROUNDING)
+
+
+def _small_gain_warnings(name: str, symbol: str, b: np.ndarray) -> Iterator[str]:
     if np.nanmin(b / b[0]) < 0.1:
         yield (
-            f"b is near zero at the initial state of {name}: it is {b[0]:.3g} there, and from "
-            f"{np.nanmin(b):.3g} to {np.nanmax(b):.3g} close by. The control law divides by b: expect huge inputs."
+            f"{symbol} is near zero at the initial state of {name}: it is {b[0]:.3g} there, and from "
+            f"{np.nanmin(b):.3g} to {np.nanmax(b):.3g} close by. The control law divides by it: expect huge inputs."
         )
 
 
@@ -199,25 +217,36 @@ def _unstable_zero_warnings(name: str, zeros: np.ndarray) -> Iterator[str]:
         )
 
 
-def concerns(plant: AbstractPlant, order: int, given: Named) -> list[str]:
+def concerns(plant: AbstractPlant, orders: Sequence[int], given: Named) -> list[str]:
     """Warnings of a relative degree that is not well defined, a b near zero, and unstable zero dynamics.
 
-    The `plant` is the one that the law inverts. It starts at those of the `given` states that it has.
+    The `plant` is the one that the law inverts. It starts at those of the `given` states that it has. A singular
+    decoupling matrix is refused, since the plant then has no vector relative degree.
     """
     name = type(plant).__name__
     start = {state: given.get(state, value) for state, value in numbers(plant.initial_state).items()}
-    point = np.append(np.array([*start.values()], float), numbers(lambda: jnp.asarray(plant.initial_input(), float)))
-    evaluate = _linearised(plant, order, list(start))
+    inputs = numbers(lambda: jnp.array(each_channel(plant.initial_input(), len(orders), "initial_input"), float))
+    point, evaluate = np.append(np.array([*start.values()], float), inputs), _linearised(plant, orders, list(start))
 
     def linearise(z: np.ndarray) -> list[np.ndarray]:
         return [part[0] for part in evaluate(z[None])[:2]]
 
     if not all(np.isfinite(part).all() for part in linearise(point)):
         return [f"The equations of {name}, or their derivatives, are not finite at the initial state."]
-    b = _b_around(evaluate, point)
-    if abs(b[0]) <= 1e-9 * np.nanmax(np.abs(b)):
+    matrices = _decoupling_around(evaluate, point, len(start))
+    with np.errstate(invalid="ignore"):
+        b = np.linalg.det(matrices)
+    is_zero = abs(b[0]) <= _ROUNDING * np.nanmax(np.abs(b))
+    if len(orders) > 1 and (is_zero or _is_singular(matrices[0])):
+        raise InputError(
+            f"The decoupling matrix of {name} is singular at the initial state: B = {matrices[0].tolist()}. So its "
+            "inputs cannot move each output on its own. Start elsewhere, choose other outputs, or put an integrator "
+            "in front of the input that acts too soon, as a further state."
+        )
+    if is_zero:
         return [
             f"The relative degree of {name} is not well defined at the initial state: b is zero there. "
             "The control law divides by b, so start elsewhere or choose another output."
         ]
-    return [*_small_gain_warnings(name, b), *_unstable_zero_warnings(name, _zeros(linearise, point, order))]
+    small = _small_gain_warnings(name, "b" if len(orders) == 1 else "det B", b)
+    return [*small, *_unstable_zero_warnings(name, _zeros(linearise, point, orders))]

@@ -13,22 +13,23 @@ from jaxtyping import Array, Float
 
 from mfcjax.base.errors import InputError
 from mfcjax.compiler.derivative import derivative
+from mfcjax.systems.channels import dot
 from mfcjax.systems.diagnosis import check_slopes, numbers, relative_degree
 from mfcjax.systems.parameters import parameter
-from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm
+from mfcjax.systems.plant import AbstractModel, AbstractPlant, NormalForm, each_channel, for_user, names_given
 from mfcjax.systems.signatures import MAY_TAKE_TIME, called, takes_input, takes_time
 from mfcjax.systems.types import Named, Scalar, Scalars
 
 Vector = Float[Array, " n"]
-Field = Callable[[Vector, Scalar], Any]
-"""A function of the state and the time."""
+Field = Callable[[Vector, Scalar], Scalars]
+"""A function of the state and the time, with a value for each output."""
 
-SISO_ONLY = "One input and one output are the limit."
 UNEVEN_LIMITS = "For uneven limits, set the parameters actuator.min and actuator.max."
+_NAME_THEM = 'For several inputs and outputs, name them in the class: inputs, outputs = ("u1", "u2"), ("y1", "y2").'
 _REMEDIES = {
-    "g": f" {SISO_ONLY} Keep one column, and put the other inputs into f as parameters.",
-    "b": f" {SISO_ONLY} Keep one, and put the other inputs into a as parameters.",
-    "h": f" {SISO_ONLY} Return the one to control; the others can be signals for metrics.",
+    "g": f" {_NAME_THEM}",
+    "h": f" {_NAME_THEM}",
+    "b": " A plant with several inputs is written as an AbstractPhysicalPlant.",
 }
 
 
@@ -98,6 +99,8 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
 
     `f`, `g` and `h` may each take the time as a further argument, named `t`. Or write ẋ = f(x, u), with the input
     named `u`, and no `g`. As a model, that is linearised in u about `initial_input()`.
+
+    With the names of its `inputs` and `outputs`, u is a vector, `g` is states × inputs, and `h` gives each output.
     """
 
     states: ClassVar[tuple[str, ...]] = ()
@@ -126,7 +129,7 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
     def h(self, x: Vector) -> Scalar: ...
 
     def disturbance(self, x: Vector, t: Scalar) -> Scalar:
-        """One number, added to the plant's input. The controller knows nothing of it."""
+        """A number for each input, which is added to it. The controller knows nothing of it."""
         return 0.0
 
     def _names(self) -> list[str]:
@@ -135,18 +138,51 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
             raise InputError(f"`states` has {len(self.states)} names, but x0() returns {n} values.")
         return list(self.states) or [f"x{i + 1}" for i in range(n)]
 
-    def _driven(self, x: Vector, u: Scalar, t: Scalar) -> Vector:
-        return _vector(called(self, "f", x, jnp.asarray(u, float), t=t), x, "f")
+    @property
+    def _channels(self) -> int:
+        names = names_given(self)
+        return len(names[0]) if names else 1
+
+    def _initial_inputs(self) -> Scalars:
+        return each_channel(self.initial_input(), self._channels, "initial_input")
+
+    def _driven(self, x: Vector, inputs: Scalars, t: Scalar) -> Vector:
+        """Of an f(x, u)."""
+        u = jnp.array(inputs, float) if names_given(self) else jnp.asarray(inputs[0], float)
+        try:
+            return _vector(called(self, "f", x, u, t=t), x, "f")
+        except IndexError as error:
+            if u.ndim or "0-dimensional" not in str(error):
+                raise
+            raise InputError(f"{type(self).__name__}.f indexes a number, which may be u. {_NAME_THEM}") from error
 
     def _f(self, x: Vector, t: Scalar) -> Vector:
         if takes_input(self):
-            return self._driven(x, self.initial_input(), t) - self._g(x, t) * self.initial_input()
+            return self._driven(x, self._initial_inputs(), t) - dot(self._columns(x, t), self._initial_inputs())
         return _vector(called(self, "f", x, t=t), x, "f")
 
-    def _g(self, x: Vector, t: Scalar) -> Vector:
+    def _columns(self, x: Vector, t: Scalar) -> list[Any]:
+        """Those of g, one for each input."""
         if takes_input(self):
-            return derivative(lambda u: self._driven(x, u, t), (jnp.asarray(self.initial_input(), float),), (1.0,))
-        return _vector(called(self, "g", x, t=t), x, "g")
+            at = tuple(jnp.asarray(u, float) for u in self._initial_inputs())
+            return [derivative(lambda *u: self._driven(x, u, t), at, tuple(one)) for one in np.eye(len(at)).tolist()]
+        g = called(self, "g", x, t=t)
+        if not names_given(self) or (self._channels == 1 and np.ndim(jnp.asarray(g)) < 2):
+            return [_vector(g, x, "g")]
+        if (g := jnp.asarray(g, float)).shape != (len(x), self._channels):
+            raise InputError(
+                f"g must return {len(x)} rows of {self._channels} values, a row for each state and a column for each "
+                f"input, but its shape is {g.shape}."
+            )
+        return list(g.T)
+
+    def _h(self, x: Vector, t: Scalar) -> Scalars:
+        y = called(self, "h", x, t=t)
+        if self._channels == 1:
+            return (_scalar(y, "h"),)
+        if (y := jnp.asarray(y, float)).shape != (self._channels,):
+            raise InputError(f"h must return {self._channels} values, one an output, but its shape is {y.shape}.")
+        return tuple(y)
 
     def _lie_derivatives(self, count: int) -> list[Field]:
         """h, and its derivatives in time along f: `count` functions, each of which is traced once."""
@@ -155,54 +191,83 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
         def along_f(function: Field) -> Field:
             return jax.jit(lambda x, t: derivative(function, (x, t), (f(x, t), np.float64(1))))
 
-        functions: list[Field] = [jax.jit(lambda x, t: _scalar(called(self, "h", x, t=t), "h"))]
+        functions: list[Field] = [jax.jit(lambda x, t: self._h(x, t))]
         while len(functions) < count:
             functions.append(along_f(functions[-1]))
         return functions
 
-    def relative_degree(self) -> int:
+    def relative_degree(self) -> Any:
         x0, t0 = numbers(lambda: _vector(self.x0())), np.float64(0)
-        at_start = [lambda x, function=function: function(x, t0) for function in self._lie_derivatives(len(x0))]
-        return relative_degree(at_start, lambda x: self._g(x, t0), x0)
+        at_start = [lambda x, f=function: jnp.stack(f(x, t0)) for function in self._lie_derivatives(len(x0))]
+        names = names_given(self)
+        outputs = names[1] if names else ("the output",)
+        degrees = relative_degree(at_start, lambda x: jnp.stack(self._columns(x, t0), 1), x0, outputs)
+        return degrees[0] if len(degrees) == 1 else degrees
 
-    def check_slopes(self, count: int) -> None:
-        """Those of the first `count` of y, ẏ, … in the state, and that of an f(x, u) in the input."""
+    def check_slopes(self, counts: Sequence[int]) -> None:
+        """Those of the first so many of each output's y, ẏ, … in the state, and that of an f(x, u) in the input."""
         x0, t0, name = numbers(lambda: _vector(self.x0())), np.float64(0), type(self).__name__
-        by_method = zip([f"{name}.h", *[f"{name}.f"] * count], self._lie_derivatives(count), strict=False)
-        check_slopes([(method, lambda x, f=function: f(x, t0)) for method, function in by_method], x0)
+        in_state = [
+            (f"{name}.f" if level else f"{name}.h", lambda x, f=function, i=i: f(x, t0)[i])
+            for level, function in enumerate(self._lie_derivatives(max(counts)))
+            for i, count in enumerate(counts)
+            if level < max(count, 1)
+        ]
+        check_slopes(in_state, x0)
         if takes_input(self):
-            rates = jax.jit(lambda u: self._driven(jnp.asarray(x0), u[0], t0))
+            rates = jax.jit(lambda u: self._driven(jnp.asarray(x0), tuple(u), t0))
             each = [(f"{name}.f", lambda u, i=i: rates(u)[i]) for i in range(len(x0))]
-            check_slopes(each, numbers(lambda: _vector(self.initial_input())))
+            check_slopes(each, numbers(lambda: _vector(self._initial_inputs())))
 
     def initial_state(self) -> Named:
         return self._named(_vector(self.x0()))
 
-    def rate(self, t: Scalar, state: Named, u: Scalar) -> Named:
+    def rate(self, t: Scalar, state: Named, u: Any) -> Named:
         x = self._listed(state)
-        u += _scalar(self.disturbance(x=_vector(x), t=t), "disturbance")
-        return self._named(self._driven(_vector(x), u, t) if takes_input(self) else self.nominal_rate(t, x, u))
+        disturbance = self.disturbance(x=_vector(x), t=t)
+        if self._channels == 1:
+            inputs = (u + _scalar(disturbance, "disturbance"),)
+        else:
+            inputs = tuple(u + jnp.array(each_channel(disturbance, self._channels, "disturbance")))
+        if takes_input(self):
+            return self._named(self._driven(_vector(x), inputs, t))
+        return self._named(self.nominal_rate(t, x, for_user(inputs)))
 
-    def external_state(self, t: Scalar, state: Named, order: int) -> Scalars:
-        x, t = _vector(self._listed(state)), jnp.asarray(t, float)
-        return tuple(function(x, t) for function in self._lie_derivatives(order))
+    def external_state(self, t: Scalar, state: Named, order: Any) -> Any:
+        x, t, orders = _vector(self._listed(state)), jnp.asarray(t, float), np.ravel(order).tolist()
+        levels = [function(x, t) for function in self._lie_derivatives(max(orders))]
+        xi = tuple(tuple(level[i] for level in levels[:n]) for i, n in enumerate(orders))
+        return xi[0] if len(xi) == 1 else xi
 
-    def normal_form(self, t: Scalar, estimate: Scalars, order: int) -> NormalForm:
-        x, t = _vector(estimate), jnp.asarray(t, float)
-        *xi, a = self._lie_derivatives(order + 1)
-        b = derivative(lambda x: xi[-1](x, t), (x,), (self._g(x, t),))
-        return NormalForm(tuple(function(x, t) for function in xi), a(x, t), b)
+    def normal_form(self, t: Scalar, estimate: Scalars, order: Any) -> NormalForm:
+        x, t, orders = _vector(estimate), jnp.asarray(t, float), np.ravel(order).tolist()
+        functions = self._lie_derivatives(max(orders) + 1)
 
-    def nominal_rate(self, t: Scalar, estimate: Scalars, u: Scalar) -> Scalars:
+        def highest(x: Vector) -> Scalars:
+            """Each output's last entry of ξ."""
+            levels = {n: functions[n - 1](x, t) for n in set(orders)}
+            return tuple(levels[n][i] for i, n in enumerate(orders))
+
+        b = tuple(zip(*(derivative(highest, (x,), (column,)) for column in self._columns(x, t)), strict=True))
+        levels = [function(x, t) for function in functions]
+        xi = tuple(tuple(level[i] for level in levels[:n]) for i, n in enumerate(orders))
+        a = tuple(levels[n][i] for i, n in enumerate(orders))
+        return NormalForm(xi[0], a[0], b[0][0]) if len(orders) == 1 else NormalForm(xi, a, b)
+
+    def nominal_rate(self, t: Scalar, estimate: Scalars, u: Any) -> Scalars:
         x = _vector(estimate)
-        return tuple(self._f(x, t) + self._g(x, t) * u)
+        return tuple(self._f(x, t) + dot(self._columns(x, t), each_channel(u, self._channels, "u")))
 
 
 class AbstractNormalFormPlant(_AbstractMeasuredPlant):
     """ξ̇ = A ξ + B (a + b u + Δ), η̇ = q, y = ξ₁. The states are named xi1, …, eta1, ….
 
-    `a`, `b` and `q` may each take the time as a further argument, named `t`.
+    `a`, `b` and `q` may each take the time as a further argument, named `t`. It has one input and one output.
     """
+
+    def __check_init__(self) -> None:
+        if (names := names_given(self)) and len(names[0]) > 1:
+            raise InputError(f"{type(self).__name__} names several inputs. Write it as an AbstractPhysicalPlant.")
 
     @abc.abstractmethod
     def xi0(self) -> Any:

@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from mfcjax.systems.channels import Channels
 from mfcjax.systems.parameters import optional, parameter
 from mfcjax.systems.stretch import moving_like
-from mfcjax.systems.types import Named, Scalar
+from mfcjax.systems.types import Named, Scalar, Scalars
 
 MAX_DEAD_SAMPLES = 10_000
 """The actuator's longest `delay`, in samples."""
@@ -85,10 +86,10 @@ class Actuator(eqx.Module):
 
 
 class Sensed(NamedTuple):
-    """The sensors' readings, and y for a controller that measures only that."""
+    """The sensors' readings, and each output for a controller that measures only those."""
 
     named: Named
-    y: Scalar | None
+    y: Scalars | None
 
 
 class Clearance(NamedTuple):
@@ -107,7 +108,8 @@ class Clearance(NamedTuple):
 class ControlUnit(eqx.Module):
     """What a real control unit adds to a law: sampling, delay, and imperfect sensors.
 
-    A field that is `None` is switched off, and then costs nothing.
+    A field that is `None` is switched off, and then costs nothing. The errors go by sensor. Unless a sensor is called
+    y, that entry is for the outputs that a law measures alone, and has a value for each.
     """
 
     sample_time: Scalar | None = parameter(None, name="sample_time", unit="s", above=0)
@@ -117,32 +119,40 @@ class ControlUnit(eqx.Module):
     bias: Named | None = parameter(None, name="bias")
     resolution: Named | None = parameter(None, name="resolution", at_least=0)
 
-    def reading(self, name: str, exact: Scalar, sensors: Collection[str], sample: Scalar | None) -> Scalar:
-        """With the sensor's bias and, in the `sample` of that number, its noise and its rounding.
-
-        y may have all three without being one of the `sensors`.
-        """
-        value = exact + self.bias[name] if self.bias and name in self.bias else exact
+    def reading(
+        self, name: str, exact: Scalar, sensors: Collection[str], sample: Scalar | None, output: int = 0
+    ) -> Scalar:
+        """With the sensor's bias and, in the `sample` of that number, its noise and its rounding."""
+        bias, noise, resolution = (_entry(table, name, output) for table in (self.bias, self.noise, self.resolution))
+        value = exact if bias is None else exact + bias
         if sample is None:
             return value
-        if self.noise and name in self.noise:
-            names = [*sorted(sensors), *(self.noise.keys() - sensors)]
-            value += _noise(self.noise[name], self._draws(len(names), sample)[names.index(name)])
-        return _rounded(value, self.resolution[name]) if self.resolution and name in self.resolution else value
+        if self.noise and noise is not None:
+            names = sorted(sensors)
+            outputs = 0 if "y" in sensors else len(self.noise.get("y", ()))
+            place = names.index(name) if name in sensors else len(names) + output
+            value += _noise(noise, self._draws(len(names) + outputs, sample)[place])
+        return value if resolution is None else _rounded(value, resolution)
 
     def clearance(self, unrounded: Sensed) -> Scalar:
         """The least distance of these readings from where their count flips, in counts."""
-        readings = unrounded.named if unrounded.y is None else unrounded.named | {"y": unrounded.y}
+        readings = unrounded.named if "y" in unrounded.named else unrounded.named | {"y": unrounded.y}
         least = jnp.array(MAX_CLEARANCE)
-        for name, resolution in (self.resolution or {}).items():
-            counts = _counts(readings.get(name, 0.0), resolution)
-            least = jnp.minimum(least, MAX_CLEARANCE - jnp.abs(counts - jnp.round(counts)))
+        for name, resolutions in (self.resolution or {}).items():
+            for reading, resolution in zip(jax.tree.leaves(readings[name]), jax.tree.leaves(resolutions), strict=True):
+                counts = _counts(reading, resolution)
+                least = jnp.minimum(least, MAX_CLEARANCE - jnp.abs(counts - jnp.round(counts)))
         return least
 
     def _draws(self, count: int, sample: Scalar) -> jax.Array:
         """White Gaussian noise. It depends on the seed, the sample's number and the sensor alone."""
         seed, sample = (jnp.asarray(number).astype(jnp.uint32) for number in (self.seed, sample))
         return jax.random.normal(jax.random.fold_in(jax.random.key(seed), sample), (count,))
+
+
+def _entry(table: Named | None, name: str, output: int) -> Scalar | None:
+    entry = (table or {}).get(name)
+    return entry[output] if isinstance(entry, Channels) else entry
 
 
 def _noise(deviation: Scalar, draw: Scalar) -> Scalar:

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from mfcjax.base.errors import InputError
-from mfcjax.systems.forms import SISO_ONLY, AbstractNormalFormPlant, AbstractPhysicalPlant, Vector
+from mfcjax.base.text import counted
+from mfcjax.systems.forms import AbstractNormalFormPlant, AbstractPhysicalPlant, Vector
 from mfcjax.systems.types import Named, Scalar, Scalars
 
 _FEEDTHROUGH = (
@@ -67,12 +68,14 @@ class TransferFunction(AbstractNormalFormPlant):
 
 
 class StateSpace(AbstractPhysicalPlant):
-    """ẋ = A x + B u, y = C x, from rest."""
+    """ẋ = A x + B u, y = C x, from rest. With one input and one output, B and C are vectors."""
 
     A: Float[np.ndarray, "n n"] = eqx.field(kw_only=True)
-    B: Float[np.ndarray, " n"] = eqx.field(kw_only=True)
-    C: Float[np.ndarray, " n"] = eqx.field(kw_only=True)
+    B: Float[np.ndarray, "n ..."] = eqx.field(kw_only=True)
+    C: Float[np.ndarray, "... n"] = eqx.field(kw_only=True)
     labels: tuple[str, ...] = eqx.field(static=True, default=())
+    inputs: tuple[str, ...] = eqx.field(static=True, default=())
+    outputs: tuple[str, ...] = eqx.field(static=True, default=())
 
     def _names(self) -> list[str]:
         return list(self.labels) or super()._names()
@@ -89,12 +92,15 @@ class StateSpace(AbstractPhysicalPlant):
     def h(self, x: Vector) -> Scalar:
         return jnp.dot(self.C, x)
 
-    def relative_degree(self) -> int:
+    def relative_degree(self) -> Any:
+        degrees = tuple(map(self._degree, np.atleast_2d(self.C)))
+        return degrees[0] if len(degrees) == 1 else degrees
+
+    def _degree(self, row: np.ndarray) -> int:
         """The first C Aⁿ⁻¹ B that is more than what rounding leaves, here or where the matrices were made."""
-        row = self.C
         for n in range(1, len(self.B) + 1):
-            rounding = 1e-9 * np.abs(row) @ np.abs(self.B) + 1e-14 * np.abs(row).max() * np.abs(self.B).max()
-            if abs(row @ self.B) > rounding:
+            rounding = 1e-9 * np.abs(row) @ np.abs(self.B) + 1e-14 * np.abs(row).max() * np.abs(self.B).max(0)
+            if np.any(abs(row @ self.B) > rounding):
                 return n
             row = row @ self.A
         raise InputError(_NO_PATH)
@@ -131,13 +137,21 @@ def _transfer_function(num: Any, den: Any) -> TransferFunction:
     return TransferFunction(num=tuple(num.tolist()), den=tuple(den.tolist()))
 
 
+def _labels(system: Any, kind: str) -> tuple[str, ...]:
+    """Its own, unless they are python-control's x[0], x[1], …."""
+    labels = tuple(getattr(system, f"{kind}_labels", ()))
+    return labels if all(re.fullmatch(r"\w+", label) for label in labels) else ()
+
+
 def _state_space(system: Any) -> StateSpace:
     if np.any(system.D):
         raise InputError(_FEEDTHROUGH)
-    labels = tuple(getattr(system, "state_labels", ()))
-    is_named = all(re.fullmatch(r"\w+", label) for label in labels)  # unlike python-control's own, x[0], x[1], …
     a, b, c = map(_coefficients, (system.A, system.B, system.C))
-    return StateSpace(A=a, B=b.ravel(), C=c.ravel(), labels=labels if is_named else ())
+    if len(c) == 1:
+        return StateSpace(A=a, B=b.ravel(), C=c.ravel(), labels=_labels(system, "state"))
+    inputs = _labels(system, "input") or tuple(f"u{i + 1}" for i in range(len(c)))
+    outputs = _labels(system, "output") or tuple(f"y{i + 1}" for i in range(len(c)))
+    return StateSpace(A=a, B=b, C=c, labels=_labels(system, "state"), inputs=inputs, outputs=outputs)
 
 
 def as_plant(system: Any) -> Any:
@@ -156,13 +170,13 @@ def as_plant(system: Any) -> Any:
         outputs, inputs = np.shape(system.D)
     else:
         outputs, inputs = (system.noutputs, system.ninputs) if library == "control" else (system.outputs, 1)
-    if (inputs, outputs) != (1, 1):
-        its_inputs = "1 input" if inputs == 1 else f"{inputs} inputs"
-        its_outputs = "1 output" if outputs == 1 else f"{outputs} outputs"
+    if inputs != outputs:
         raise InputError(
-            f"This linear system has {its_inputs} and {its_outputs}. "
-            f"{SISO_ONLY} Choose one channel, such as system[0, 0] in python-control."
+            f"This linear system is not square: it has {counted(inputs, 'input')} and {counted(outputs, 'output')}. "
+            "Choose as many of one as of the other, such as system[0, 0] in python-control."
         )
+    if inputs > 1 and not hasattr(system, "A"):
+        raise InputError("Pass this linear system as a state space.")
     if system.dt:
         raise InputError("This linear system is discrete in time. Pass the continuous one, and set sample_time.")
     return _state_space(system) if hasattr(system, "A") else _transfer_function(system.num, system.den)
@@ -171,7 +185,7 @@ def as_plant(system: Any) -> Any:
 def as_model(system: Any, plant: Any, sensors: Collection[str]) -> Any:
     """As `as_plant`. A state space whose unnamed states cannot be the plant's is taken as its transfer function."""
     model = as_plant(system)
-    if model is system or not isinstance(model, StateSpace) or model.labels:
+    if model is system or not isinstance(model, StateSpace) or model.labels or model.inputs:
         return model
     same_states = set(model.sensors_read()) == set(sensors)
     same_output = not isinstance(plant, StateSpace) or np.array_equal(plant.C, model.C)

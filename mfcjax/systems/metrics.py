@@ -57,7 +57,10 @@ def _sums_over_time(jaxpr: core.Jaxpr) -> bool:
 def _sizes(signals: Named) -> Named:
     """The tracking errors are differences from y, and are no more exact than it is."""
     sizes = {name: jnp.abs(value) for name, value in signals.items()}
-    return sizes | {name: larger(sizes[name], sizes["y"]) for name in ("error", "state_error")}
+    for y in (name.removesuffix("_d") for name in signals if name.rpartition(".")[2] == "y_d"):
+        for error in (y.removesuffix("y") + kind for kind in ("error", "state_error")):
+            sizes[error] = larger(sizes[error], sizes[y])
+    return sizes
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,6 +5,7 @@ import dataclasses
 import decimal
 import math
 import numbers
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ import numpy as np
 
 from mfcjax.base.errors import InputError
 from mfcjax.base.jax_internals import Tracer
+from mfcjax.systems.channels import ChannelKey, prefixed
 from mfcjax.systems.types import Tree
 
 MOST_ENTRIES = 64
@@ -39,6 +41,7 @@ class Parameter:
     follows: Callable[[Mapping[str, Any], str], Any] | None = None
     by_controller: bool = False  # the controllers differ in it, and each keeps its own value unless it is given
     optional: bool = False  # its field is `None` until it is given
+    shared: str | None = None  # the bare name of a channel's parameter, which sets it unless it is given itself
 
     def admits(self, value: Any) -> Any:
         """Whether `value` is in the physical range; elementwise, and traceable."""
@@ -98,6 +101,15 @@ class Place(NamedTuple):
     """Why it is no parameter, with the remedy. Empty if it is one."""
 
     @property
+    def channels(self) -> list[str]:
+        """The names that stand in front of its own."""
+        return _channels(self.path)
+
+    @property
+    def bare_name(self) -> str:
+        return self.name.split(".", len(self.channels))[-1]
+
+    @property
     def spec(self) -> Parameter:
         return self.field.metadata.get("parameter", Parameter()) if self.field else Parameter()
 
@@ -106,6 +118,10 @@ class Place(NamedTuple):
         """Its parameters. Those of an array are named like those of a list: `c1`, `A12`."""
         indices = () if self.obstacle else np.ndindex(np.shape(self.leaf))
         return [self.name + "".join(str(i + 1) for i in index) for index in indices]
+
+
+def _channels(path: Path) -> list[str]:
+    return [key.channel for key in path if isinstance(key, ChannelKey) and key.channel]
 
 
 def _name_and_field(tree: Tree, path: Path) -> tuple[str, dataclasses.Field[Any] | None]:
@@ -118,11 +134,13 @@ def _name_and_field(tree: Tree, path: Path) -> tuple[str, dataclasses.Field[Any]
             own = field.metadata.get("parameter", Parameter()).name if field else None
             name = own if own and dataclasses.is_dataclass(node) else f"{name}.{key.name}"
             node = getattr(node, key.name, None)
+        elif isinstance(key, ChannelKey):
+            node = node[node.names.index(key.channel)] if node else None
         elif isinstance(key, jax.tree_util.SequenceKey):
             name, node = f"{name}{key.idx + 1}", node[key.idx] if isinstance(node, list | tuple) else None
         else:
             name, node = f"{name}.{key.key}", node[key.key] if isinstance(node, Mapping) else None
-    return name.lstrip("."), field
+    return prefixed(".".join(_channels(path)), name.lstrip(".")), field
 
 
 def name_at(tree: Tree, path: Path) -> str:
@@ -229,12 +247,13 @@ def among(leaves: list[Place]) -> dict[str, Parameter]:
             is_placeholder = place.spec.follows and isinstance(declared, numbers.Real) and value == declared
             default = math.nan if is_placeholder else value
             if name in found:
-                default = _shared(name, found[name].default, default)
-            found[name] = dataclasses.replace(place.spec, default=default)
+                default = _one_value(name, found[name].default, default)
+            shared = name.partition(".")[2] if len(place.channels) == 1 else None
+            found[name] = dataclasses.replace(place.spec, default=default, shared=shared)
     return found
 
 
-def _shared(name: str, first: float, second: float) -> float:
+def _one_value(name: str, first: float, second: float) -> float:
     """The one value of two fields that share a name. One that is NaN or infinite was left open."""
     if math.isfinite(first) and math.isfinite(second) and first != second:
         raise InputError(
@@ -252,19 +271,28 @@ def complete(
     `xp` may be NumPy if nothing is traced.
     """
     values = {name: xp.asarray(given.get(name, p.default), float) for name, p in known.items()}
+    for name, p in known.items():
+        if p.shared:
+            is_left = name not in given and p.shared in given
+            values[name] = xp.where(is_left | xp.isnan(values[name]), values[p.shared], values[name])
     own = places(tree)
     for place in own:
         for i, name in enumerate(place.entries):
             if name in known and known[name].by_controller:
                 values[name] = xp.where(xp.isnan(values[name]), xp.ravel(place.leaf)[i], values[name])
     used = {name for place in own for name in place.entries}
-    used |= {name.removeprefix("mcl_") for name in used}  # the model loop's gain follows k, under any law
+    used |= set(map(process_gain, used))  # the model loop's gain follows k, under any law
     checked = [name for name in known if name in used]
     valid = _all_admitted([known[name] for name in checked], xp.stack([values[name] for name in checked]), xp)
     for name, p in known.items():
         if p.follows and math.isnan(p.default):
             values[name] = xp.where(xp.isnan(values[name]), p.follows(values, name), values[name])
     return values, valid
+
+
+def process_gain(name: str) -> str:
+    """The name of the gain that one of the model loop's follows: `elbow.k1` for `elbow.mcl_k1`."""
+    return re.sub(r"\bmcl_(?=k\d+$)", "", name)
 
 
 def _all_admitted(known: list[Parameter], values: Any, xp: Any) -> Any:

@@ -58,7 +58,7 @@ class SetPoint(AbstractReference, AbstractPiecewise):
         if len(self.times) == 0 and len(self.values) > 1:
             raise InputError(
                 f"A SetPoint with {len(self.values)} values needs the times at which each gives way to the next: "
-                "SetPoint(values, times). One output is the limit, so there is one set-point at a time."
+                "SetPoint(values, times). For several outputs, give the Scenario a reference for each, by its name."
             )
         Schedule(self.times, self.values)
 

@@ -20,10 +20,10 @@ def cost(controller):
     estimate = loop.model.estimate(loop.plant.measure(0.0, start.plant), start.observer)
 
     def update(state, inputs):
-        u, rate = loop.controller(0.0, state, loop.model, *inputs)
+        (u,), rate = loop.controller(0.0, state, loop.model, *inputs)
         return jax.tree.map(lambda x, dx: x + 1e-3 * dx, state, rate), u
 
-    inputs = estimate, loop.desired(0.0, {}, {})
+    inputs = estimate, loop.desired(0.0, start.reference, {})
     inputs = jax.tree.map(np.float64, inputs)
     leaves, structure = jax.tree.flatten((start.controller, inputs))
     _, outputs, _ = translated(lambda row, _: update(*structure.unflatten(row)), len(leaves), [])

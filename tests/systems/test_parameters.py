@@ -14,8 +14,9 @@ from cases import Integrator
 from plants import chain
 
 import mfcjax
-from mfcjax.controllers import LinearisingLaw
+from mfcjax.controllers import LinearisingLaw, OutputLoop
 from mfcjax.controllers.feedback import HighGain
+from mfcjax.systems.channels import ONLY, Channels
 
 
 class Pushed(Integrator):
@@ -57,7 +58,7 @@ def test_every_kind_of_number_is_a_parameter(kind):
     defaults = [made.parameters[name].default for name in ("plant.push", "model.push", "reference.values1")]
     assert defaults == [2, 0.5, 3]
     loop, valid = configured(made, {"plant.push": 0.1, "reference.values1": 0.7})
-    assert valid and (loop.plant.push, loop.model.push, loop.reference.values[0]) == (0.1, 0.5, 0.7)
+    assert valid and (loop.plant.push, loop.model.push, loop.reference[0].values[0]) == (0.1, 0.5, 0.7)
 
 
 def test_the_entries_of_a_small_array_are_parameters():
@@ -152,7 +153,11 @@ def test_the_model_does_not_undo_the_plants_input_limit():
 
 
 def test_each_controller_keeps_its_own_values_until_one_is_given():
-    made = scenario(Push(), epsilon=0.2, controllers={"hard": LinearisingLaw(None, HighGain((5.0,), 0.01))})
+    made = scenario(
+        Push(),
+        epsilon=0.2,
+        controllers={"hard": LinearisingLaw(Channels(ONLY, [OutputLoop(None, HighGain((5.0,), 0.01))]))},
+    )
     for controller, values, expected in [
         ("mfc", {}, (1, 0.2)),
         ("hard", {}, (5, 0.01)),

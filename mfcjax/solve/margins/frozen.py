@@ -67,13 +67,12 @@ class FrozenLoops:
 
     def _inputs(self, point: OperatingPoint) -> Vector:
         """The state, the command that arrives and, under sampling, the state at the next sample. That is frozen too."""
-        x, arriving = self._vectors(point).vector(point.state), jnp.reshape(point.arriving, 1)
+        x, arriving = self._vectors(point).vector(point.state), jnp.stack(point.arriving)
         return jnp.concatenate([x, arriving, x] if self._is_sampled else [x, arriving])
 
     def _broken_loop(self, inputs: Vector, passed: Passed, point: OperatingPoint) -> Vector:
-        piece = self._loop.piece(passed)
-        actuator = dataclasses.replace(piece.actuator, rate=None)
-        loop = dataclasses.replace(piece, reference=_FrozenReference(point.reference), actuator=actuator)
+        piece = self._loop.piece(passed).without_rate_limits()
+        loop = dataclasses.replace(piece, reference=piece.reference.of(map(_FrozenReference, point.references)))
         if self._is_sampled:
             return broken_sampled_loop(loop, point.t, point.state, inputs, is_limited=False)
         rate, command = broken_continuous_loop(loop, point.t, self._vectors(point), inputs[:-1], inputs[-1], False)

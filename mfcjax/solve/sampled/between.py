@@ -24,7 +24,7 @@ from mfcjax.systems.loop import State
 from mfcjax.systems.metrics import AbstractMetric
 from mfcjax.systems.singular import traced_once
 from mfcjax.systems.stretch import Plateau, ShortStretch
-from mfcjax.systems.types import Scalar
+from mfcjax.systems.types import Scalar, Scalars
 
 _TABLEAU = diffrax.Bosh3.tableau
 _MAX_STIFFNESS = 0.6  # a mode's rate times the step. Beyond it the estimate goes blind: it is zero at 1
@@ -37,13 +37,16 @@ class Driven:
     """
 
     def __init__(self, unit: Unit, metrics: Sequence[AbstractMetric], like: State, held: Held) -> None:
-        def rate(t: Scalar, x: Vector, arriving: Scalar, input_scale: Scalar) -> Vector:
+        def rate(t: Scalar, x: Vector, arriving: Scalars, input_scale: Scalar) -> Vector:
             return packed(unit.loop.driven_rate(t, unpacked(x, like), arriving, input_scale))
 
         instant, x = np.float64(0), np.zeros(len(packed(like)))
-        self.rate = traced_once(rate, instant, x, instant, instant)
+        self.rate = traced_once(rate, instant, x, tuple(instant for _ in held.arriving), instant)
         self.watched = traced_once(
-            lambda t, x, held: watched(metrics, unit.signals(t, unpacked(x, like), held)), instant, x, held
+            lambda t, x, held: watched(metrics, unit.loop.outputs, unit.signals(t, unpacked(x, like), held)),
+            instant,
+            x,
+            held,
         )
         self.pattern = sparsity(lambda x: self.rate(instant, x, held.arriving, 1.0), x)
         self.moves = [
@@ -131,7 +134,7 @@ class CheapStep:
             & jnp.all(misfits <= bounds.inside(readings, scales))
         )
         watch = Watch([reading.tally for reading in readings], scales, watch.spent)
-        return watch, is_accurate & scales.admit(last.y)
+        return watch, is_accurate & scales.admit(last)
 
     @loosely()
     def own_errors(

@@ -56,7 +56,7 @@ class _Now(NamedTuple):
 
     def taking(self, other: "_Now", condition: Flag) -> "_Now":
         """The later queue and margins serve either, so they are never copied."""
-        taken = choose(condition, *(now._replace(queue=None, margins=None) for now in (other, self)))
+        taken = choose(condition, *(now._replace(queue=(), margins=None) for now in (other, self)))
         return taken._replace(queue=other.queue, margins=other.margins)
 
 

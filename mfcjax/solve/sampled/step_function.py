@@ -19,7 +19,8 @@ from mfcjax.compiler.hints import loosely
 from mfcjax.solve.linear import Matrix, Vector, factor, sparsity
 from mfcjax.solve.rosenbrock import GAMMA, rosenbrock_step
 from mfcjax.solve.smooth import packed, unpacked
-from mfcjax.systems.controller import Command
+from mfcjax.systems.channels import Rows
+from mfcjax.systems.controller import Command, Commands
 from mfcjax.systems.hardware import Sensed
 from mfcjax.systems.loop import ClosedLoop, as_floats
 from mfcjax.systems.references import taylor
@@ -31,6 +32,8 @@ _LARGEST_EXACT = 12  # states; the exponential's code grows with their cube
 _HALVINGS = 24  # enough for a time constant of 1e-7 samples
 
 Field = Callable[[Tree], Tree]
+Applied = tuple[Scalar | None, ...] | None
+"""Where each actuator is, if the controller is told of its rate limit."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +115,7 @@ class Inputs(NamedTuple):
 
     t: Scalar
     sensed: Sensed
-    desired: Scalars
+    desired: Rows
 
 
 class Moving(NamedTuple):
@@ -133,9 +136,9 @@ class Memory(NamedTuple):
 
     observer: Moving
     controller: Moving
-    desired: Scalars
-    command: Command
-    applied: Scalar | None = None
+    desired: Rows
+    commands: Commands
+    applied: Applied = None
     calls: Scalar | None = None  # before this one. They are counted in a `ProgrammedLoop` alone
 
 
@@ -152,7 +155,8 @@ class StepFunction:
     loop: ClosedLoop
 
     def first(self, inputs: Inputs) -> Memory:
-        applied = self.loop.initial_input() if self.loop.actuator.tells_of_rate else None
+        each = zip(self.loop.actuator, self.loop.initial_inputs(), strict=True)
+        applied = tuple(u if actuator.tells_of_rate else None for actuator, u in each)
         return self._final(inputs, self.decided(inputs, *self.started(inputs), applied), None)
 
     def __call__(self, memory: Memory, inputs: Inputs) -> Memory:
@@ -176,48 +180,50 @@ class StepFunction:
         """The observer's and the controller's states, brought up to this sample."""
         observer = memory.observer.until_next(self._observer_field(inputs), self._duration).integrated()
         estimate = self.loop.estimate(inputs.sensed, observer)
-        desired = continued(memory.desired, inputs.desired, self._duration)
-        command = self._known(memory.command, memory.applied)
-        past = memory.controller.until_next(self._field(inputs.t, estimate, desired, command), self._duration)
-        return observer, self.loop.controller.advanced(past, estimate, command)
+        desired = tuple(continued(*pair, self._duration) for pair in zip(memory.desired, inputs.desired, strict=True))
+        commands, _ = self._held(memory.commands, memory.applied)
+        past = memory.controller.until_next(self._field(inputs.t, estimate, desired, commands), self._duration)
+        return observer, self.loop.controller.advanced(past, estimate, commands)
 
-    def next_applied(self, memory: Memory) -> Scalar | None:
-        """The applied input, brought up to the next sample."""
-        if memory.applied is None or not self.loop.actuator.tells_of_rate:
-            return memory.applied
-        return self.loop.actuator.held(memory.applied, memory.command.clipped, self._duration)[1]
+    def next_applied(self, memory: Memory) -> Applied:
+        """The applied inputs, brought up to the next sample."""
+        return self._held(memory.commands, memory.applied)[1]
 
-    def _known(self, command: Command, applied: Scalar | None) -> Command:
-        """What the law is told that its `command` comes to, until the next sample."""
-        if applied is None or not self.loop.actuator.tells_of_rate:
-            return command
-        return command._replace(clipped=self.loop.actuator.held(applied, command.clipped, self._duration)[0])
+    def _held(self, commands: Commands, applied: Applied) -> tuple[Commands, Applied]:
+        """What the law is told that its `commands` come to until the next sample, and the inputs `applied` then."""
+        if applied is None:
+            return commands, None
+        known, later = list(commands), list(applied)
+        for i, (actuator, now) in enumerate(zip(self.loop.actuator, applied, strict=True)):
+            if now is not None and actuator.tells_of_rate:
+                mean, later[i] = actuator.held(now, commands[i].clipped, self._duration)
+                known[i] = commands[i]._replace(clipped=mean)
+        return tuple(known), tuple(later)
 
     def decided(
         self,
         inputs: Inputs,
         observer: Tree,
         controller: Tree,
-        applied: Scalar | None = None,
-        command: Command | None = None,
+        applied: Applied = None,
+        commands: Commands | None = None,
     ) -> Memory:
-        """The command, unless it is given, and the rates under it, from states that are up to date."""
+        """The commands, unless they are given, and the rates under them, from states that are up to date."""
         loop, estimate = self.loop, self.loop.estimate(inputs.sensed, observer)
         u, rate = loop.controller(inputs.t, controller, loop.model, estimate, inputs.desired)
-        command = command or Command(u, loop.clipped(u))
-        rate = loop.controller.commanded_rate(
-            inputs.t, controller, loop.model, estimate, rate, self._known(command, applied)
-        )
+        commands = commands or tuple(map(Command, u, loop.clipped(u)))
+        known, _ = self._held(commands, applied)
+        rate = loop.controller.commanded_rate(inputs.t, controller, loop.model, estimate, rate, known)
         observed = Moving(observer, self._observer_field(inputs)(observer))
-        return as_floats(Memory(observed, Moving(controller, rate), inputs.desired, command, applied))
+        return as_floats(Memory(observed, Moving(controller, rate), inputs.desired, commands, applied))
 
     def expected(self, memory: Memory, inputs: Inputs) -> tuple[Tree, Tree]:
         """The two states at the next sample, as far as this one foretells them."""
         observer = memory.observer.until_next(self._observer_field(inputs), self._duration).integrated()
         estimate = self.loop.estimate(inputs.sensed, memory.observer.state)
-        command = self._known(memory.command, memory.applied)
-        past = memory.controller.until_next(self._field(inputs.t, estimate, inputs.desired, command), self._duration)
-        return as_floats((observer, self.loop.controller.advanced(past, None, command)))
+        commands, _ = self._held(memory.commands, memory.applied)
+        past = memory.controller.until_next(self._field(inputs.t, estimate, inputs.desired, commands), self._duration)
+        return as_floats((observer, self.loop.controller.advanced(past, None, commands)))
 
     @property
     def _duration(self) -> Scalar:
@@ -227,11 +233,11 @@ class StepFunction:
     def _observer_field(self, inputs: Inputs) -> Field:
         return lambda observer: self.loop.model.observer_rate(inputs.t, observer, inputs.sensed.named)
 
-    def _field(self, t: Scalar, estimate: Tree, desired: Scalars, command: Command) -> Field:
+    def _field(self, t: Scalar, estimate: Tree, desired: Rows, commands: Commands) -> Field:
         law, model = self.loop.controller, self.loop.model
 
         def rate(state: Tree) -> Tree:
             _, free = law(t, state, model, estimate, desired)
-            return law.commanded_rate(t, state, model, estimate, free, command)
+            return law.commanded_rate(t, state, model, estimate, free, commands)
 
         return rate

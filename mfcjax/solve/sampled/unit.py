@@ -1,7 +1,8 @@
 """The control unit around the step function: its clock, the reference that it makes, and the commands on their way."""
 
 import dataclasses
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +10,18 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mfcjax.compiler.hints import buffer
 from mfcjax.solve.sampled.step_function import Inputs, Memory, Moving, StepFunction
-from mfcjax.solve.smooth import OperatingPoint
-from mfcjax.systems.hardware import MAX_DEAD_SAMPLES, MAX_DELAY, Clearance, Sensed
+from mfcjax.solve.smooth import OperatingPoint, choose
+from mfcjax.systems.hardware import MAX_DEAD_SAMPLES, MAX_DELAY, Actuator, Clearance, ControlUnit, Sensed
 from mfcjax.systems.loop import ClosedLoop, State, Wires, as_floats
 from mfcjax.systems.stretch import moving_like
-from mfcjax.systems.types import Named, Scalar
+from mfcjax.systems.types import Named, Scalar, Scalars, Tree
 
 _WHOLE = 1e-12  # a dead time that misses a whole number of samples by this part of it is that number
 
-Queue = Float[Array, " commands"] | None
+Ring = Float[Array, " commands"] | None
+"""The commands on their way to one actuator."""
+
+Queue = tuple[Ring, ...]
 
 
 class DeadTime(NamedTuple):
@@ -27,8 +31,13 @@ class DeadTime(NamedTuple):
     rest: Scalar | None
 
     @classmethod
-    def of(cls, loop: ClosedLoop) -> "DeadTime":
-        unit, delay = loop.unit, loop.actuator.delay
+    def of(cls, loop: ClosedLoop) -> list["DeadTime"]:
+        """That of each input."""
+        return [cls._of_input(loop.unit, actuator) for actuator in loop.actuator]
+
+    @classmethod
+    def _of_input(cls, unit: ControlUnit, actuator: Actuator) -> "DeadTime":
+        delay = actuator.delay
         if delay is None or unit.sample_time is None:
             return cls(unit.delay, None)
         samples = jnp.floor(jax.lax.stop_gradient(delay / unit.sample_time) * (1 + _WHOLE))
@@ -38,18 +47,44 @@ class DeadTime(NamedTuple):
 
     @property
     def room(self) -> int:
-        """The most commands that the queue must hold."""
+        """The most commands that the ring must hold."""
         if self.samples is None:
             return 0
         longest = MAX_DELAY if self.rest is None else MAX_DELAY + MAX_DEAD_SAMPLES
         return longest + 2
+
+    def later(self, slot: Int[Array, ""], count: int) -> Int[Array, ""]:
+        """The ring has one slot to spare, and is no longer than the run needs: so it stays in the cache."""
+        if self.samples is None:
+            return slot
+        size = jnp.asarray(self.samples).astype(int) + 2
+        return jnp.where(slot + count < size, slot + count, slot + count - size)
+
+    def queued(self, ring: Ring, slot: Int[Array, ""], command: Scalar) -> tuple[Ring, Scalar]:
+        """The ring with the `command` in this `slot`, and the oldest one in it."""
+        if ring is None:
+            return None, command
+        ring = jax.lax.dynamic_update_slice(ring, jnp.reshape(command, 1), [slot], allow_negative_indices=False)
+        return ring, jax.lax.dynamic_slice(ring, [self.later(slot, 2)], [1], allow_negative_indices=False)[0]
+
+
+def longest_interval(loop: ClosedLoop) -> Scalar:
+    """From one tick to the next."""
+    period, rests = loop.unit.sample_time, [dead.rest for dead in DeadTime.of(loop) if dead.rest is not None]
+    assert period is not None
+    ticks = [*rests, period]
+
+    def until_next(tick: Scalar) -> Scalar:
+        return functools.reduce(jnp.minimum, (jnp.where(other > tick, other - tick, period) for other in ticks))
+
+    return functools.reduce(jnp.maximum, map(until_next, [0.0, *rests])) if rests else period
 
 
 class Sample(NamedTuple):
     """What a sample leaves behind."""
 
     number: Scalar
-    slot: Int[Array, ""]  # its command's place in the queue
+    slots: tuple[Int[Array, ""], ...]  # its commands' places in their rings
     sensed: Sensed
     memory: Memory
     reference: Moving
@@ -61,8 +96,8 @@ class Held(NamedTuple):
     """What stays constant from one tick to the next. A tick is a sample, or a command's arrival between two."""
 
     sample: Sample
-    arriving: Scalar  # at the actuator
-    awaits: Bool[Array, ""]  # whether the next tick is an arrival
+    arriving: Scalars  # at the actuators
+    awaits: tuple[Bool[Array, ""], ...]  # for each input, whether a command is to arrive before the next sample
 
 
 class Unit:
@@ -77,92 +112,100 @@ class Unit:
         """The first sample, at t = 0."""
         zero, loop = jnp.zeros(()), self.loop
         sensed = loop.sensed(zero, state.plant, zero)
-        reference = as_floats(loop.reference.initial_state(sensed.named))
+        reference = as_floats(loop.initial_references(sensed.named))
         inputs = Inputs(zero, sensed, loop.desired(zero, reference, sensed.named))
-        sample = self._taken(zero, jnp.zeros((), int), inputs, self._step.first(inputs), reference)
+        slots = tuple(jnp.zeros((), int) for _ in self._dead)
+        sample = self._taken(zero, slots, inputs, self._step.first(inputs), reference)
         sample = sample._replace(clearance=as_floats(Clearance()) if loop.unit.resolution else None)
-        queue, due = self._queued(buffer(self._dead.room) if self._dead.room else None, sample)
-        awaits = False if self._dead.rest is None else self._dead.rest > 0
-        held = Held(sample, jnp.where(awaits, self._idle, due), jnp.array(self._dead.rest is not None))
-        return held, queue
+        queue, due = self._queued(tuple(buffer(dead.room) if dead.room else None for dead in self._dead), sample)
+        is_late = [False if dead.rest is None else dead.rest > 0 for dead in self._dead]
+        arriving = tuple(map(jnp.where, is_late, self._idle, due))
+        return Held(sample, arriving, tuple(jnp.array(dead.rest is not None) for dead in self._dead)), queue
+
+    def _next_arrival(self, held: Held) -> tuple[Scalar, Any]:
+        """How long after the sample it is, and at which input; or −1 if none is awaited. A tie goes to the first."""
+        rest, first = jnp.inf, -1
+        for i, (dead, awaits) in enumerate(zip(self._dead, held.awaits, strict=True)):
+            if dead.rest is not None:
+                rest, first = choose(awaits & (dead.rest < rest), (dead.rest, i), (rest, first))
+        return rest, first
 
     def next_tick(self, held: Held) -> Scalar:
         following = (held.sample.number + 1) * self.period
-        if self._dead.rest is None:
+        if all(dead.rest is None for dead in self._dead):
             return following
-        return jnp.where(held.awaits, held.sample.number * self.period + self._dead.rest, following)
+        rest, first = self._next_arrival(held)
+        return jnp.where(first >= 0, held.sample.number * self.period + rest, following)
 
     def tick(self, t: Scalar, state: State, held: Held, queue: Queue) -> tuple[Held, Queue]:
         """If its `Held` is thrown away, its queue still serves the one before."""
-        if self._dead.rest is None:
+        if all(dead.rest is None for dead in self._dead):
             sample = self._sampled(t, state, held.sample)
             queue, due = self._queued(queue, sample)
             return Held(sample, due, held.awaits), queue
-        sample = jax.lax.cond(~held.awaits, lambda: self._sampled(t, state, held.sample), lambda: held.sample)
+        _, first = self._next_arrival(held)
+        sample = jax.lax.cond(first < 0, lambda: self._sampled(t, state, held.sample), lambda: held.sample)
         queue, due = self._queued(queue, sample)
-        return Held(sample, jnp.where(held.awaits, due, held.arriving), ~held.awaits), queue
+        arriving, awaits = list(due), list(held.awaits)
+        for i in (i for i, dead in enumerate(self._dead) if dead.rest is not None):
+            arriving[i] = jnp.where(first == i, due[i], held.arriving[i])
+            awaits[i] = (first < 0) | (awaits[i] & (first != i))
+        return Held(sample, tuple(arriving), tuple(awaits)), queue
 
     def signals(self, t: Scalar, state: State, held: Held) -> Named:
         """A digital state moves evenly towards where it is expected, so that it can be set beside the plant's."""
         sample, memory = held.sample, held.sample.memory
         elapsed = (t - sample.number * self.period) / self.period
-        digital = State({}, memory.observer.state, memory.controller.state, {}, sample.reference.state)
+        digital = State({}, memory.observer.state, memory.controller.state, (), sample.reference.state)
         digital = jax.tree.map(lambda now, ahead: now + elapsed * (ahead - now), digital, sample.expected)
         whole = digital._replace(plant=state.plant, actuator=state.actuator)
-        return self.loop.signals(t, whole, Wires(sample.sensed, None, memory.command, held.arriving))
+        return self.loop.signals(t, whole, Wires(sample.sensed, None, memory.commands, held.arriving))
 
     def operating_point(self, t: Scalar, state: State, held: Held) -> OperatingPoint:
         """With the digital states and the reference as the last sample has left them."""
         memory = held.sample.memory
         whole = state._replace(observer=memory.observer.state, controller=memory.controller.state)
-        reference = tuple(desired / self.loop.model.reference_gain() for desired in memory.desired)
-        return as_floats(OperatingPoint(t, whole, reference, held.arriving))
+        return as_floats(OperatingPoint(t, whole, self.loop.references_from(memory.desired), held.arriving))
 
     @property
-    def _idle(self) -> Scalar:
+    def _idle(self) -> Scalars:
         """What acts until the first command arrives."""
-        return self.loop.clipped(self.loop.initial_input())
+        return self.loop.clipped(self.loop.initial_inputs())
 
     def _sampled(self, t: Scalar, state: State, last: Sample) -> Sample:
         loop, number = self.loop, last.number + 1
         sensed = loop.sensed(t, state.plant, number)
         reference = self._followed(t, last.reference, sensed)
         inputs = Inputs(t, sensed, loop.desired(t, reference, sensed.named))
-        sample = self._taken(number, self._later(last.slot, 1), inputs, self._step(last.memory, inputs), reference)
+        slots = tuple(dead.later(slot, 1) for dead, slot in zip(self._dead, last.slots, strict=True))
+        sample = self._taken(number, slots, inputs, self._step(last.memory, inputs), reference)
         if last.clearance is None:
             return sample
         unrounded = dataclasses.replace(loop, unit=dataclasses.replace(loop.unit, resolution=None))
         clearance = loop.unit.clearance(unrounded.sensed(t, state.plant, number))
         return sample._replace(clearance=last.clearance.after(clearance))
 
-    def _taken(self, number: Scalar, slot: Int[Array, ""], inputs: Inputs, memory: Memory, reference: Named) -> Sample:
+    def _taken(self, number: Scalar, slots: Any, inputs: Inputs, memory: Memory, reference: Tree) -> Sample:
         t, sensed, _ = inputs
-        moving = Moving(reference, as_floats(self.loop.reference.rate(t, reference, sensed.named)))
-        expected = State({}, *self._step.expected(memory, inputs), {}, self._followed(t, moving, sensed))
-        return Sample(number, slot, as_floats(sensed), memory, moving, expected)
+        moving = Moving(reference, as_floats(self.loop.reference_rates(t, reference, sensed.named)))
+        expected = State({}, *self._step.expected(memory, inputs), (), self._followed(t, moving, sensed))
+        return Sample(number, slots, as_floats(sensed), memory, moving, expected)
 
-    def _followed(self, t: Scalar, reference: Moving, sensed: Sensed) -> Named:
-        """A reference's own state, one sample on."""
+    def _followed(self, t: Scalar, reference: Moving, sensed: Sensed) -> Tree:
+        """The references' own states, one sample on."""
 
-        def field(state: Named) -> Named:
-            return self.loop.reference.rate(t, state, sensed.named)
+        def field(states: Tree) -> Tree:
+            return self.loop.reference_rates(t, states, sensed.named)
 
         return reference.until_next(field, self.period).integrated()
 
-    def _later(self, slot: Int[Array, ""], count: int) -> Int[Array, ""]:
-        """The queue is a ring with one slot to spare, no longer than the run needs: so it stays in the cache."""
-        if self._dead.samples is None:
-            return slot
-        size = jnp.asarray(self._dead.samples).astype(int) + 2
-        return jnp.where(slot + count < size, slot + count, slot + count - size)
-
-    def _queued(self, queue: Queue, sample: Sample) -> tuple[Queue, Scalar]:
-        """With the sample's command in it, and the command that is due now."""
-        command = sample.memory.command.clipped
-        if queue is None or self._dead.samples is None:
-            return None, command
-        queue = jax.lax.dynamic_update_slice(
-            queue, jnp.reshape(command, 1), [sample.slot], allow_negative_indices=False
-        )
-        oldest = jax.lax.dynamic_slice(queue, [self._later(sample.slot, 2)], [1], allow_negative_indices=False)[0]
-        return queue, jnp.where(sample.number >= self._dead.samples, oldest, self._idle)
+    def _queued(self, queue: Queue, sample: Sample) -> tuple[Queue, Scalars]:
+        """With the sample's commands in it, and the commands that are due now."""
+        rings, due = [], []
+        for i, dead in enumerate(self._dead):
+            ring, oldest = dead.queued(queue[i], sample.slots[i], sample.memory.commands[i].clipped)
+            rings.append(ring)
+            due.append(
+                oldest if dead.samples is None else jnp.where(sample.number >= dead.samples, oldest, self._idle[i])
+            )
+        return tuple(rings), tuple(due)

@@ -21,6 +21,7 @@ from mfcjax.solve.smooth import Flag, packed, unpacked
 from mfcjax.solve.stability.poles import LinearLoop, Sampling, closed
 from mfcjax.systems.controller import Command
 from mfcjax.systems.loop import ClosedLoop, State, as_floats
+from mfcjax.systems.plant import each_channel, for_user
 from mfcjax.systems.references import SetPoint
 from mfcjax.systems.singular import traced_once
 from mfcjax.systems.types import Scalar
@@ -54,12 +55,14 @@ def _held_steady(loop: ClosedLoop) -> tuple[ClosedLoop, State]:
     A limit on the rate has no bearing on it.
     """
     loop = loop.piece(loop.passed_at_start())
-    start = loop.initial_state()
-    first = loop.reference.derivatives(0.0, start.reference, loop.sensed(0.0, start.plant).named, loop.order)[0]
-    steady = loop.plant.steady_reference(first)
-    actuator = dataclasses.replace(loop.actuator, rate=None)
-    loop = dataclasses.replace(loop, reference=SetPoint((steady,)), actuator=actuator)
-    return loop, loop.initial_state(loop.plant.steady_guess(loop.model.reference_gain() * steady))
+    references = loop.references(
+        0.0, loop.initial_state().reference, loop.sensed(0.0, loop.initial_state().plant).named
+    )
+    steady = loop.plant.steady_reference(for_user([row[0] for row in references]))
+    steady = each_channel(steady, len(references), "steady_reference")
+    loop = dataclasses.replace(loop.without_rate_limits(), reference=loop.reference.of(SetPoint((x,)) for x in steady))
+    outputs = [row[0] for row in loop.desired_from(tuple((x,) for x in steady))]
+    return loop, loop.initial_state(loop.plant.steady_guess(for_user(outputs)))
 
 
 class Vectors(NamedTuple):
@@ -88,9 +91,9 @@ def broken_continuous_loop(
     """The rate and the command, where what is `arriving` at the actuator need not be that command."""
     state = vectors.state(x)
     wires = loop.wires(t, state)
-    u, clipped = wires.command
+    ((u, clipped),) = wires.commands
     command = Command(jnp.asarray(u, float), jnp.where(is_limited, clipped, u))
-    return vectors.vector(loop.rate_under(t, state, wires._replace(command=command, arriving=arriving))), command
+    return vectors.vector(loop.rate_under(t, state, wires._replace(commands=(command,), arriving=(arriving,)))), command
 
 
 def broken_sampled_loop(loop: ClosedLoop, t: Scalar, like: State, inputs: Vector, is_limited: bool) -> Vector:
@@ -103,24 +106,24 @@ def broken_sampled_loop(loop: ClosedLoop, t: Scalar, like: State, inputs: Vector
 
     def seen(state: State) -> Inputs:
         sensed = loop.sensed(t, state.plant)
-        return Inputs(t, sensed, loop.desired(t, {}, sensed.named))
+        return Inputs(t, sensed, loop.desired(t, tuple({} for _ in loop.outputs), sensed.named))
 
-    driven, now = loop.driven_rate(t, state, arriving), seen(state)
+    driven, now = loop.driven_rate(t, state, (arriving,)), seen(state)
     rate = jax.tree.map(jnp.zeros_like, state)._replace(plant=driven.plant, actuator=driven.actuator)
     memory = step.decided(now, state.observer, state.controller)
     if not is_limited:
-        u = memory.command.requested
-        memory = step.decided(now, state.observer, state.controller, command=Command(u, u))
+        unlimited = tuple(Command(u, u) for u, _ in memory.commands)
+        memory = step.decided(now, state.observer, state.controller, commands=unlimited)
     observer, controller = as_floats(step.advanced(memory, seen(following)))
     following = following._replace(observer=observer, controller=controller)
-    return jnp.concatenate([packed(rate), jnp.reshape(memory.command.clipped, 1), packed(following)])
+    return jnp.concatenate([packed(rate), jnp.stack([c for _, c in memory.commands]), packed(following)])
 
 
 def as_linear_loop(loop: ClosedLoop, jacobian: Any, n: int, idle: int = 0) -> LinearLoop:
     """From the Jacobian of a broken loop of `n` states. Without a dead time in seconds, the `rest` is `None`."""
     if loop.unit.sample_time is None:
         return LinearLoop(jacobian, None)
-    samples, rest = DeadTime.of(loop)
+    ((samples, rest),) = DeadTime.of(loop)
     numbers = as_floats((loop.unit.sample_time, 0.0 if samples is None else samples, rest, idle))
     return LinearLoop(jacobian[: n + 1, : n + 1], Sampling(jacobian[n + 1 :, :n], jacobian[n + 1 :, n + 1 :], *numbers))
 
