@@ -52,7 +52,7 @@ PID = {"angle": {"pid_kp": 20, "pid_ki": 10, "pid_kd": 4}, "level": {"pid_kp": 6
 OWN = {"angle": {"epsilon": 0.3, "inconsistency": 0.4}, "level": {"epsilon": 0.5, "inconsistency": -0.2}}
 RIG = {
     "angle": {"actuator.max": 2.5, "actuator.lag": 0.004, "actuator.rate": 300, "actuator.delay": 0.0027},
-    "level": {"actuator.max": 7, "actuator.lag": 0.01, "actuator.rate": 500, "actuator.delay": 0.0063},
+    "level": {"actuator.max": 5, "actuator.lag": 0.01, "actuator.rate": 500, "actuator.delay": 0.0063},
 }
 INPUT = {"angle": "first", "level": "second"}
 MIXED = {
@@ -97,7 +97,7 @@ def test_two_loops_that_do_not_touch_give_what_each_gives_alone(controller, samp
 def test_each_input_has_its_own_limits_lag_and_dead_time():
     common = {"controller": "mfc_observer", "sample_time": 0.002, "delay_samples": 1, "hedge": 1}
     values, expected = each_alone(common, {output: OWN[output] | RIG[output] for output in OWN})
-    assert (expected[0] > [2.5, 7]).all()  # so both limits act
+    assert (expected[0] > [2.5, 5]).all()  # so both limits act
     np.testing.assert_allclose(peaks_and_precisions(both(), values), expected, rtol=1e-3)
 
 
@@ -106,7 +106,7 @@ def test_a_bare_name_has_the_sum_of_its_channels_slopes():
         return mfcjax.simulate(motor(), values, metrics=["uq.peak_input"]).metrics["uq.peak_input"]
 
     each = jax.grad(peak)({"current.epsilon": 0.1, "speed.epsilon": 0.1})
-    assert jax.grad(peak)({"epsilon": 0.1})["epsilon"] == pytest.approx(sum(each.values()), rel=1e-6)
+    assert jax.grad(peak)({"epsilon": 0.1})["epsilon"] == pytest.approx(float(sum(each.values())), rel=1e-6)
     assert each["speed.epsilon"] != 0
 
 

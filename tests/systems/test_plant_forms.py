@@ -139,9 +139,9 @@ def peak_of(function):
 
 
 MISTAKES = {
-    "two inputs": (lambda: scenario(mass_with(g=lambda self, x: jnp.eye(2))), "One input and one output"),
-    "two outputs": (lambda: scenario(mass_with(h=lambda self, x: [x[0], x[1]])), "One input and one output"),
-    "two linear inputs": (lambda: scenario(control.rss(2, 1, 2)), "2 inputs and 1 output. One input and one"),
+    "two inputs": (lambda: scenario(mass_with(g=lambda self, x: jnp.eye(2))), "name them in the class"),
+    "two outputs": (lambda: scenario(mass_with(h=lambda self, x: [x[0], x[1]])), "name them in the class"),
+    "two linear inputs": (lambda: scenario(control.rss(2, 1, 2)), "not square: it has 2 inputs and 1 output"),
     "two linear outputs": (lambda: scenario(signal.lti([[1], [2]], [1, 1])), "1 input and 2 outputs"),
     "discrete": (lambda: scenario(control.c2d(ZERO, 0.1)), "set sample_time"),
     "feedthrough": (lambda: scenario(control.tf([1, 1], [1, 2])), "at once"),
@@ -151,7 +151,7 @@ MISTAKES = {
     "disturbance(t)": (lambda: scenario(mass_with(disturbance=lambda self, t: t)), r"must take \(self, x, t\)"),
     "signals(x)": (lambda: scenario(mass_with(signals=lambda self, x: {})), r"must take \(self, t, state, u\)"),
     "reference": (lambda: mfcjax.Function(lambda t, rate: t), "as a keyword"),
-    "two set-points": (lambda: mfcjax.SetPoint([1, 2]), "One output is the limit"),
+    "two set-points": (lambda: mfcjax.SetPoint([1, 2]), "a reference for each, by its name"),
     "other names": (lambda: scenario(Mass(), model=mass_with(states=("p", "v"))), "matched by name"),
     "higher degree": (lambda: scenario(control.tf([1], [1, 1]), model=ZERO), "xi2 .* depends on the very input"),
     "unknown signal": (peak_of("eror"), "Did you mean 'error'"),

@@ -42,7 +42,7 @@ def derivative(spline, times, order):
 
 
 def spline_of(plan):
-    return plan.experiment.scenario.template("mfc", []).reference
+    return plan.experiment.scenario.template("mfc", []).reference[0]
 
 
 @pytest.mark.parametrize("smooth", range(1, 7))
