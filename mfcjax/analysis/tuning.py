@@ -10,9 +10,8 @@ from jaxtyping import Bool, Float, Int
 
 from mfcjax.analysis.descent import Descent, Local, descend, evolve, is_feasible, population_size
 from mfcjax.analysis.statistics import probability_interval
-from mfcjax.analysis.tuning_problem import Drawn, Problem, Task, weighted_sum, worst_of
-from mfcjax.base.limits import ACTIVE, Limit, unscaled
-from mfcjax.base.outcomes import MARGIN
+from mfcjax.analysis.tuning_problem import UNSTABLE, Drawn, Problem, Task, weighted_sum, worst_of
+from mfcjax.base.limits import ACTIVE, Limit, badness, unscaled
 from mfcjax.batch.batch import Batch, prepare
 from mfcjax.batch.checkpoints import Arrays, Checkpoints
 from mfcjax.batch.draws import SCRAMBLES, UnitCube
@@ -26,8 +25,7 @@ from mfcjax.solve.agreement import Check
 _CANDIDATES, _POINTS_AT_ONCE = 128, 128
 _SCREENING_DRAWS, _SEARCH_DRAWS, _EVOLUTION_DRAWS, _FEWEST_FRESH_DRAWS = 16, 32, 128, 4096
 _ATTEMPTS, _MORE_DRAWS = 3, 4  # a design that fails on fresh draws is polished again, on so many times the draws
-_SEARCH_STEP, _SEARCH_TOLERANCE = 0.1, 5e-4
-_POLISH_STEP, _POLISH_TOLERANCE = 1e-3, 1e-5
+_SEARCH, _POLISH = (0.1, 5e-4), (1e-3, 1e-5)  # the first step, and the tolerance
 _TOLERANCE_FACTOR = 0.01  # of the solver, when a design is verified
 _DIGITS = range(4, 11)
 _ROUNDING_COST = 2e-4  # the part of the objective that fewer digits may cost
@@ -51,8 +49,8 @@ class Tuner:
     def __init__(self, experiment: Experiment, task: Task) -> None:
         self.experiment, self.task = experiment, task
         self.problem = Problem(experiment, task, experiment.batch(task.request))
-        self.metrics = tuple(dict.fromkeys([*experiment.metrics, *task.request.metrics]))
-        self.verifier = experiment.batch(Request(self.metrics))
+        self.metrics = tuple(dict.fromkeys([*experiment.metrics, *task.metrics]))
+        self.verifier = experiment.batch(Request((*self.metrics, *task.guides)))
         self.values_only = Problem(experiment, task, self.verifier)  # the same, without gradients
         self.tolerance = float(experiment.options.tolerance)
         self.tight = max(self.tolerance * _TOLERANCE_FACTOR, 1e-9)
@@ -89,15 +87,25 @@ class Tuner:
         np.put_along_axis(priority, np.argsort(merit, 1)[:, : task.starts // 2], -1, 1)
         return np.take_along_axis(candidates, np.argsort(priority, 1, kind="stable")[:, : task.starts, None], 1)
 
+    def _descend(
+        self,
+        points: Int[np.ndarray, " n"],
+        starts: Float[np.ndarray, "n d"],
+        draws: Drawn,
+        solver_tolerance: float,
+        stage: tuple[float, float],
+        penalty: Int[np.ndarray, " n"] | int = 0,
+    ) -> Descent:
+        def evaluate(searches: np.ndarray, z: np.ndarray) -> Local:
+            return self.problem.local(points[searches], z, draws, solver_tolerance)
+
+        first_step, tolerance = stage
+        return descend(evaluate, starts, first_step, self.task.iterations, tolerance, penalty)
+
     def _search(self, points: Int[np.ndarray, " n"]) -> Descent:
         """From several starts for each point. The searches of one point follow each other."""
-        starts = self._starts(points)
-        owner = np.repeat(points, starts.shape[1])
-
-        def evaluate(searches: np.ndarray, z: np.ndarray) -> Local:
-            return self.problem.local(owner[searches], z, self._first_draws(_SEARCH_DRAWS), self.tolerance)
-
-        return descend(evaluate, starts.reshape(len(owner), -1), _SEARCH_STEP, self.task.iterations, _SEARCH_TOLERANCE)
+        starts, draws = np.vstack(list(self._starts(points))), self._first_draws(_SEARCH_DRAWS)
+        return self._descend(np.repeat(points, self.task.searches), starts, draws, self.tolerance, _SEARCH)
 
     def _evolved(self, points: Int[np.ndarray, " n"], best: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
         def merit(problems: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -115,15 +123,6 @@ class Tuner:
         agreeing = (merits <= merits.min(1, keepdims=True) + _SAME_OPTIMUM).sum(1)
         return 2 * agreeing < self.task.starts
 
-    def _polish(self, points: Int[np.ndarray, " n"], starts: np.ndarray, penalty: np.ndarray, draws: Drawn) -> Descent:
-        """All the draws are costly, and the fresh ones decide. A single design is polished as it is verified."""
-        tolerance = self.tolerance if draws else self.tight
-
-        def evaluate(searches: np.ndarray, z: np.ndarray) -> Local:
-            return self.problem.local(points[searches], z, draws, tolerance)
-
-        return descend(evaluate, starts, _POLISH_STEP, self.task.iterations, _POLISH_TOLERANCE, penalty)
-
     def _tune(self, points: Int[np.ndarray, " n"]) -> Arrays:
         search = self._search(points)
         merits = search.merit.reshape(len(points), -1)
@@ -136,7 +135,7 @@ class Tuner:
         if self.draws:
             polish, found = self._finish_on_draws(points, best, search.penalty[winner])
         else:
-            polish = self._polish(points, best, search.penalty[winner], {})
+            polish = self._descend(points, best, {}, self.tight, _POLISH, search.penalty[winner])
             z = polish.best.copy()
             for i in np.flatnonzero(~is_feasible(self._checked(points, z, {}).merit())):
                 z[i] = self._on_the_feasible_side(points[i], np.vstack([*paths[:, i], polish.path[:, i]]), z[i])
@@ -156,9 +155,12 @@ class Tuner:
     ) -> tuple[Descent, Arrays]:
         """Few draws can all miss the corner where a limit breaks. Each attempt is verified on draws of its own."""
         fresh_count = max(4 * self.experiment.samples, _FEWEST_FRESH_DRAWS)
+        if self.experiment.samples > _SEARCH_DRAWS:  # the search's wide tolerance passes over their ripples
+            coarse = self._descend(point, z, self.draws, self.tolerance, _SEARCH, penalty)
+            z, penalty = coarse.best, coarse.penalty
         draws, attempt = self.draws, 1
         while True:
-            polish = self._polish(point, z, penalty, draws)
+            polish = self._descend(point, z, draws, self.tolerance, _POLISH, penalty)
             found = self._verify(point, self._rounded(point, polish.best, draws), self._drawn(fresh_count, attempt))
             if found["feasible"].item() or not is_feasible(polish.merit).item() or attempt == _ATTEMPTS:
                 return polish, found
@@ -212,7 +214,7 @@ class Tuner:
     def _statistic(self, runs: _Verified, metric: str) -> Float[np.ndarray, " n"]:
         """The mean over the metric's worst draws."""
         values = runs.metrics[metric]
-        higher_is_better = self.task.maximise if metric == self.task.objective else metric == MARGIN
+        higher_is_better = self.task.maximise if metric == self.task.objective else badness(metric) < 0
         return weighted_sum(self.task.tail_weights(-values if higher_is_better else values), values)
 
     def _bounds(self, points: Int[np.ndarray, " n"]) -> dict[Limit, Float[np.ndarray, " n"]]:
@@ -331,6 +333,7 @@ class Tuner:
         local = self.values_only.local(np.full(len(z), point), z, self._first_draws(_EVOLUTION_DRAWS), self.tolerance)
 
         def natural(f: np.ndarray) -> np.ndarray:
+            f = np.where(f < UNSTABLE, f, np.nan)
             return unscaled(task.objective, -f if task.maximise else f, self.experiment.horizon)
 
         shape, steps = (len(side),) * len(names), ("iteration", "start")

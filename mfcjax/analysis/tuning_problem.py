@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from mfcjax.analysis.descent import Box, Local
 from mfcjax.base.limits import Limit, scaled
+from mfcjax.base.outcomes import FROZEN_GROWTH, LOOP_MARGINS, MARGIN
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
@@ -16,6 +17,7 @@ from mfcjax.batch.sites import Solved
 from mfcjax.controllers.feedback import is_hurwitz
 
 Drawn = dict[str, np.ndarray]
+UNSTABLE = 200.0  # the least objective and excess of an unstable loop: far above the logarithm of any metric
 _FAILED_EXCESS = 10.0  # of a failed draw. It is finite, so that the objective over the others still guides a search
 
 
@@ -35,9 +37,17 @@ class Task:
         return self.starts if isinstance(self.starts, int) else len(self.starts)
 
     @property
+    def metrics(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([self.objective, *(limit.metric for limit in self.limits)]))
+
+    @property
+    def guides(self) -> tuple[str, ...]:
+        """A loop's margins are flat where it is unstable. Its growth rate then shows the way out."""
+        return () if set(LOOP_MARGINS).isdisjoint(self.metrics) else (FROZEN_GROWTH,)
+
+    @property
     def request(self) -> Request:
-        metrics = dict.fromkeys([self.objective, *(limit.metric for limit in self.limits)])
-        return Request(tuple(metrics), tuple(self.box.bounds))
+        return Request((*self.metrics, *self.guides), tuple(self.box.bounds))
 
     def tail_weights(self, badness: Float[np.ndarray, "n draws"]) -> Float[np.ndarray, "n draws"]:
         """The weights of the mean over the worst `tail` of the draws that did not fail."""
@@ -46,6 +56,13 @@ class Task:
         weights = np.clip(self.tail * valid.sum(1, keepdims=True) - rank, 0, 1)
         with np.errstate(invalid="ignore"):
             return weights / weights.sum(1, keepdims=True)
+
+
+class _Runs(NamedTuple):
+    """Each metric, and its gradient over the unit cube."""
+
+    values: dict[str, Float[np.ndarray, "n draws"]]
+    slopes: dict[str, Float[np.ndarray, "n draws d"]]
 
 
 def weighted_sum(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -114,45 +131,81 @@ class Problem:
     def _at_one_point(
         self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], draws: Drawn, tolerance: float
     ) -> Local:
-        task, n, horizon = self.task, len(z), self.experiment.horizon
-        design = task.box.values(z)
-        hurwitz = self.is_hurwitz(points, z)
+        runs = self._runs(points, z, draws, tolerance)
+        f, df = self._objective(runs)
+        c, dc = self._excesses(points, runs)
+        if draws:
+            c, dc = _highest_excess(c, dc, np.isnan(runs.values[self.task.objective]))
+        if self.task.guides:
+            f, df, c, dc = self._ranked_by_growth(runs, f, df, c, dc)
+        if draws:
+            return Local(f, df, *_chance_constraint(c[..., 0], dc[..., 0, :], self.task.probability))
+        return Local(f, df, c[:, 0], dc[:, 0])
+
+    def _runs(
+        self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], draws: Drawn, tolerance: float
+    ) -> _Runs:
+        box, (n, d) = self.task.box, z.shape
+        design, hurwitz = box.values(z), self.is_hurwitz(points, z)
         design["max_steps"] = np.where(hurwitz, self.batch.defaults["max_steps"], 0)  # spend nothing on the others
         solved = self.solve(self.batch, points, design, draws, tolerance)
-        value = {k: np.where(hurwitz[:, None], v.reshape(n, -1), np.nan) for k, v in solved.metrics.items()}
-        gradients = solved.gradients or dict.fromkeys(value, np.zeros((z.shape[1], len(solved.status))))
-        slope = {
-            k: np.moveaxis(v.reshape(len(v), n, -1), 0, -1) * task.box.slopes(z)[:, None] for k, v in gradients.items()
-        }
+        values = {k: np.where(hurwitz[:, None], v.reshape(n, -1), np.nan) for k, v in solved.metrics.items()}
+        gradients = solved.gradients or dict.fromkeys(values, np.zeros((d, len(solved.status))))
+        slopes = {k: np.moveaxis(v.reshape(d, n, -1), 0, -1) * box.slopes(z)[:, None] for k, v in gradients.items()}
+        return _Runs(values, slopes)
 
-        sign = -1 if task.maximise else 1
-        weights = task.tail_weights(sign * value[task.objective])
-        f, df = scaled(task.objective, weighted_sum(weights, value[task.objective]), horizon)
-        df = df[:, None] * weighted_sum(weights[..., None], slope[task.objective])
+    def _objective(self, runs: _Runs) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n d"]]:
+        metric, sign = self.task.objective, -1 if self.task.maximise else 1
+        weights = self.task.tail_weights(sign * runs.values[metric])
+        f, steepness = scaled(metric, weighted_sum(weights, runs.values[metric]), self.experiment.horizon)
+        return sign * f, sign * steepness[:, None] * weighted_sum(weights[..., None], runs.slopes[metric])
 
-        c, dc = (np.zeros((*weights.shape, len(task.limits))), np.zeros((*weights.shape, len(task.limits), z.shape[1])))
-        for k, limit in enumerate(task.limits):
+    def _excesses(
+        self, points: Int[np.ndarray, " n"], runs: _Runs
+    ) -> tuple[Float[np.ndarray, "n draws limits"], Float[np.ndarray, "n draws limits d"]]:
+        limits, (n, draws, d) = self.task.limits, runs.slopes[self.task.objective].shape
+        c, dc = np.zeros((n, draws, len(limits))), np.zeros((n, draws, len(limits), d))
+        for k, limit in enumerate(limits):
             bound = np.broadcast_to(limit.bound(self.experiment.coordinates(points)), n)[:, None]
-            c[..., k], steepness = limit.excess(value[limit.metric], horizon, bound)
-            dc[..., k, :] = steepness[..., None] * slope[limit.metric]
-        if not draws:
-            return Local(sign * f, sign * df, c[:, 0], dc[:, 0])
-        return Local(sign * f, sign * df, *_chance_constraint(c, dc, np.isnan(value[task.objective]), task.probability))
+            c[..., k], steepness = limit.excess(runs.values[limit.metric], self.experiment.horizon, bound)
+            dc[..., k, :] = steepness[..., None] * runs.slopes[limit.metric]
+        return c, dc
+
+    def _ranked_by_growth(
+        self, runs: _Runs, f: np.ndarray, df: np.ndarray, c: np.ndarray, dc: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """An unstable run comes behind every stable one, and the slower it grows the better it is.
+
+        That holds for each of its excesses. It holds for the objective too, unless stable draws give that a value.
+        """
+        growth, steepness = scaled(MARGIN, runs.values[FROZEN_GROWTH], self.experiment.horizon)
+        rank, slope = UNSTABLE + growth, steepness[..., None] * runs.slopes[FROZEN_GROWTH]
+        unstable = growth > 0
+        c = np.where(unstable[..., None], rank[..., None], c)
+        dc = np.where(unstable[..., None, None], slope[..., None, :], dc)
+        has_no_objective = unstable.all(1) | (unstable.any(1) & ~(f < np.inf))
+        fastest = np.arange(len(f)), np.where(unstable, growth, 0).argmax(1)
+        f, df = np.where(has_no_objective, rank[fastest], f), np.where(has_no_objective[:, None], slope[fastest], df)
+        return f, df, c, dc
+
+
+def _highest_excess(c: np.ndarray, dc: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each draw's, as its only one."""
+    if c.shape[-1] == 0:  # with no limits, only a failed run counts against a design
+        c, dc = np.full((*failed.shape, 1), -1.0), np.zeros((*failed.shape, 1, dc.shape[-1]))
+    worst = c.argmax(-1, keepdims=True)
+    c = np.where(failed[..., None], _FAILED_EXCESS, np.take_along_axis(c, worst, -1))
+    return c, np.where(failed[..., None, None], 0.0, np.take_along_axis(dc, worst[..., None], -2))
 
 
 def _chance_constraint(
-    c: np.ndarray, dc: np.ndarray, failed: np.ndarray, probability: float
-) -> tuple[np.ndarray, np.ndarray]:
+    c: Float[np.ndarray, "n draws"], dc: Float[np.ndarray, "n draws d"], probability: float
+) -> tuple[Float[np.ndarray, "n 1"], Float[np.ndarray, "n 1 d"]]:
     """One constraint for "all limits are kept with this probability": a quantile of each draw's worst excess.
 
     The quantile lies two standard errors further out, so that the promise holds on draws that were not tuned
     on. A mean over its neighbours in rank makes it smooth, unless one of them is infinite.
     """
-    if c.shape[-1] == 0:  # with no limits, only a failed run counts against a design
-        c, dc = np.full((*failed.shape, 1), -1.0), np.zeros((*failed.shape, 1, dc.shape[-1]))
-    worst = c.argmax(-1)[..., None]
-    c = np.where(failed, _FAILED_EXCESS, np.take_along_axis(c, worst, -1)[..., 0])
-    dc = np.where(failed[..., None], 0.0, np.take_along_axis(dc, worst[..., None], -2)[..., 0, :])
     count = c.shape[1]
     rank = min(math.ceil(count * probability + 2 * math.sqrt(count * probability * (1 - probability))), count) - 1
     width = min((count - 1 - rank) // 4, rank)

@@ -15,7 +15,7 @@ from mfcjax.analysis.stability import Stability
 from mfcjax.analysis.tuning import Tuner
 from mfcjax.analysis.tuning_problem import Task
 from mfcjax.base.errors import InputError
-from mfcjax.base.limits import Limit
+from mfcjax.base.limits import Limit, badness
 from mfcjax.base.text import counted, describe, listed
 from mfcjax.batch.batch import Batch, Checks
 from mfcjax.batch.experiment import Experiment
@@ -42,6 +42,10 @@ class Tuning(GridStudy):
         fields = GridStudy.fields(source, tables, subject, box)
         if keys := list(tables.analyses):
             raise InputError(f"[{keys[0]}] cannot be combined with [tune]. Tune first, then study the design found.")
+        if badness(tune.objective) < 0 and "maximise" not in tune.model_fields_set:
+            fields["warnings"].append(
+                f"The tuner minimises {tune.objective}, although more of it is better. Set tune.maximise = true."
+            )
         return cls(**fields, tune=tune, task=_task(tune, fields["experiment"], box, fields["limits"]))
 
     @property
