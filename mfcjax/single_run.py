@@ -181,5 +181,6 @@ def open_loop(scenario: Scenario | str, set: Mapping[str, Any] | None = None) ->
     """The loop L, linearised about a steady reference and broken at the plant's input, for `control.ss(*L)`.
 
     Negative feedback closes it. It holds the actuator's lag. With a sample time it is discrete, and has the delay.
+    With several inputs it is broken at all of them, and is square.
     """
     return linear.open_loop(_linear_loop(scenario, set))

@@ -16,11 +16,15 @@ from mfcjax.base.text import describe
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
+from mfcjax.solve.stability.poles import MOST_QUEUED
+from mfcjax.systems.channels import prefixed
 from mfcjax.systems.parameters import places
 
 _MOST_POINTS, _FEWEST_POINTS = 256, 8
 _MOST_SAMPLED = 65_536  # a sampled run costs far more than its margin does, so nearly every study is checked in full
 _FEW_STATES = 20
+_NO_EQUILIBRIUM = "no equilibrium was found at the steady reference"
+_TOO_LONG = f"the inputs' dead times add up to more than {MOST_QUEUED:,} samples"
 
 Points = Int[np.ndarray, " n"]
 
@@ -30,17 +34,40 @@ def is_unstable(margin: Any, horizon: float) -> Any:
     return margin * horizon < -LEAST_GROWTH
 
 
+def _medians(experiment: Experiment) -> dict[str, float]:
+    """Of the drawn parameters that have no value of their own, such as a sample time."""
+    known = experiment.scenario.parameters
+    return {
+        name: float(distribution.quantile(np.array([0.5]))[0])
+        for name, distribution in experiment.distributions.items()
+        if known[name].optional or name in ("sample_time", "delay_samples")
+    }
+
+
+def _queued(experiment: Experiment, values: Mapping[str, Any]) -> Any:
+    """At most how many states the dead times of several inputs add to the matrix. A lone input's add few."""
+    scenario = experiment.scenario
+    values = scenario.on_channels({**_medians(experiment), **values})
+    if len(scenario.inputs) == 1 or "sample_time" not in values:
+        return 0.0
+    delays = [values.get(prefixed(name, "actuator.delay"), 0.0) for name in scenario.inputs]
+    return sum(np.ceil(delay / values["sample_time"]) + values.get("delay_samples", 0) for delay in delays)
+
+
 def affordable(experiment: Experiment, count: int) -> int:
-    """Fewer for a large plant, since the eigenvalues take the cube of its size."""
-    return max(round(count * min(_FEW_STATES / experiment.scenario.size, 1) ** 3), _FEWEST_POINTS)
+    """Fewer for a large loop, since the eigenvalues take the cube of its size."""
+    queued = _queued(experiment, experiment.at(experiment.spread_points(_MOST_POINTS)))
+    size = experiment.scenario.size + float(np.max(queued))
+    return max(round(count * min(_FEW_STATES / size, 1) ** 3), _FEWEST_POINTS)
 
 
 class LeastMargin(NamedTuple):
-    """One design's, over its operating points, and `where` it is. NaN if no equilibrium was found."""
+    """One design's, over its operating points, and `where` it is. If it is NaN, the `obstacle` says why."""
 
     margin: float
     where: str
     is_unstable: bool
+    obstacle: str = _NO_EQUILIBRIUM
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,20 +80,31 @@ class Stability:
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Stability":
-        """A drawn parameter that has no value of its own, such as a sample time, is at its median."""
-        known = experiment.scenario.parameters
         bare, errors = experiment.scenario.bare_name, ("noise.", "bias.", "resolution.")
         given = [name for name in experiment.given if not bare(name).startswith(errors)]
         batch = experiment.batch(Request((MARGIN,)), given, local=True)
-        for name, distribution in experiment.distributions.items():
-            if known[name].optional or name in ("sample_time", "delay_samples"):
-                batch.defaults[name] = float(distribution.quantile(np.array([0.5]))[0])
+        batch.defaults |= _medians(experiment)
         return cls(experiment, batch)
 
-    def margins(self, points: Points, changes: Mapping[str, Any] | None = None) -> Float[np.ndarray, " n"]:
-        """At these grid points. Each of the `changes` is one value, or has one for each point."""
+    def _values(self, points: Points, changes: Mapping[str, Any] | None) -> dict[str, Any]:
         tuned = {name: values[points] for name, values in self.designs.items()}
-        return self.batch(self.experiment.at(points) | tuned | dict(changes or {})).metrics[MARGIN]
+        return self.experiment.at(points) | tuned | dict(changes or {})
+
+    def _has_long_delays(self, points: Points, changes: Mapping[str, Any] | None) -> Bool[np.ndarray, " n"]:
+        queued = _queued(self.experiment, self._values(points, changes))
+        return np.broadcast_to(queued > MOST_QUEUED, points.shape)
+
+    def _obstacle(self, points: Points, changes: Mapping[str, Any] | None = None) -> str:
+        """Why these points have no margin."""
+        return _TOO_LONG if self._has_long_delays(points, changes).any() else _NO_EQUILIBRIUM
+
+    def margins(self, points: Points, changes: Mapping[str, Any] | None = None) -> Float[np.ndarray, " n"]:
+        """At these grid points, or NaN. Each of the `changes` is one value, or has one for each point."""
+        found, is_solved = np.full(len(points), np.nan), ~self._has_long_delays(points, changes)
+        if is_solved.any():
+            values = {name: x[is_solved] if np.ndim(x) else x for name, x in self._values(points, changes).items()}
+            found[is_solved] = self.batch(values).metrics[MARGIN]
+        return found
 
     def is_unstable(self, margins: np.ndarray) -> np.ndarray:
         return is_unstable(margins, self.experiment.horizon)
@@ -81,7 +119,8 @@ class Stability:
         margins = np.concatenate([self.margins(np.array([point]), changes) for changes in operating_points])
         worst = int(np.nan_to_num(margins, nan=0.0).argmin())
         where = f"at {describe(operating_points[worst])}" if operating_points[worst] else "about a steady reference"
-        return LeastMargin(float(margins[worst]), where, bool(self.is_unstable(margins[worst])))
+        obstacle = self._obstacle(np.array([point]), operating_points[worst])
+        return LeastMargin(float(margins[worst]), where, bool(self.is_unstable(margins[worst])), obstacle)
 
     def warnings(self) -> list[str]:
         """If the loop is unstable at grid points."""
@@ -91,7 +130,7 @@ class Stability:
         margins = self.margins(points)
         unstable = self.is_unstable(margins)
         if not unstable.any():
-            return self._sampled_warnings(margins) if experiment.is_sampled else []
+            return self._sampled_warnings(points, margins) if experiment.is_sampled else []
         worst, where = np.nanargmin(margins), ""
         if experiment.axes:
             where = f" at {unstable.sum()} of {len(points)} grid points checked; the worst is "
@@ -102,14 +141,14 @@ class Stability:
             + self._remedy(points[worst])
         ]
 
-    def _sampled_warnings(self, nominal: np.ndarray) -> list[str]:
+    def _sampled_warnings(self, points: Points, nominal: np.ndarray) -> list[str]:
         """An unstable sampled run can end `ok`. So the draws are checked too, and what cannot be checked is said."""
         experiment = self.experiment
         if unknown := int(np.isnan(nominal).sum()):
             where = f" at {unknown} of {len(nominal)} grid points" if experiment.axes else ""
             return [
-                f"The sampled loop's stability is unknown{where}, since no equilibrium was found at the steady "
-                "reference. An unstable run can be `ok`: look at its signals."
+                f"The sampled loop's stability is unknown{where}, since {self._obstacle(points[np.isnan(nominal)])}. "
+                "An unstable run can be `ok`: look at its signals."
             ]
         if not experiment.draws:
             return []
@@ -119,7 +158,8 @@ class Stability:
         runs = np.repeat(points, count)
         unstable = self.is_unstable(self.margins(runs, drawn))
         if not unstable.any():
-            return []
+            is_unknown = self._has_long_delays(runs, drawn).any()
+            return [f"The sampled loop's stability is unknown in some draws, since {_TOO_LONG}."] if is_unknown else []
         return [
             f"The sampled loop is unstable in {unstable.sum():,} of {len(runs):,} draws checked. Such a run's metrics "
             f"depend on t_end. {self._remedy(runs[unstable.argmax()])}"

@@ -62,7 +62,7 @@ def _finished(result: Evaluation, slopes: Evaluation | None) -> Solved:
     metrics, floors, gradients = dict(result.metrics), dict(result.floors), dict(slopes.metrics) if slopes else {}
     if result.linear is not None:
         loops = jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 0), result.linear)
-        metrics[MARGIN], floors[MARGIN] = stability_margins(loops), np.zeros(len(loops.system))
+        metrics[MARGIN], floors[MARGIN] = stability_margins(loops), np.zeros(len(loops.gain))
         if slopes:
             parts = zip(jax.tree.leaves(stability_margin_slopes(loops)), jax.tree.leaves(slopes.linear), strict=True)
             terms = (np.moveaxis(outer, 0, -1) * np.asarray(inner) for outer, inner in parts)

@@ -59,7 +59,7 @@ class Design:
 
     def stability_doubts(self, stability: LeastMargin) -> Iterator[str]:
         if math.isnan(stability.margin):
-            yield f"The sampled loop's stability is unknown {stability.where}, since no equilibrium was found there."
+            yield f"The sampled loop's stability is unknown {stability.where}, since {stability.obstacle}."
         for limit in self.margin_limits:
             if limit.broken(np.float64(stability.margin)):
                 yield f"The design itself breaks the limit {limit}."

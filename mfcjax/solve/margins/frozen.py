@@ -38,7 +38,7 @@ class FrozenLoops:
     def __init__(self, loop: ClosedLoop, passed: Passed, start: OperatingPoint) -> None:
         self._loop, self._is_sampled = loop, loop.unit.sample_time is not None
         inputs = self._inputs(start)
-        self._states = len(inputs) // 2 if self._is_sampled else len(inputs) - 1
+        self._states = len(self._vectors(start).vector(start.state))
         self._equations = traced_once(self._broken_loop, inputs, passed, start)
         nonzero = sparsity(lambda inputs: self._equations(inputs, passed, start), inputs)
         self.pattern = as_linear_loop(loop, nonzero, self._states)
@@ -75,8 +75,8 @@ class FrozenLoops:
         loop = dataclasses.replace(piece, reference=piece.reference.of(map(_FrozenReference, point.references)))
         if self._is_sampled:
             return broken_sampled_loop(loop, point.t, point.state, inputs, is_limited=False)
-        rate, command = broken_continuous_loop(loop, point.t, self._vectors(point), inputs[:-1], inputs[-1], False)
-        return jnp.append(rate, command.requested)
+        x, arriving = inputs[: self._states], inputs[self._states :]
+        return jnp.concatenate(broken_continuous_loop(loop, point.t, self._vectors(point), x, arriving, False))
 
     def _jacobian(self, passed: Passed, point: OperatingPoint) -> Matrix:
         inputs: Any = self._inputs(point)

@@ -90,7 +90,7 @@ def _held_flow(generator: Float[Array, "n n+1"], time: Scalar) -> Float[Array, "
 
 def _flow(loop: LinearLoop, pattern: LinearLoop, time: Scalar) -> Float[Array, "n n+1"]:
     """Where each state is after this time, from the states and a held command. Only some of them move."""
-    n, links = len(pattern.system) - 1, pattern.system[:-1]
+    n, links = len(pattern.dynamics), pattern.dynamics
     moving = np.flatnonzero(links.any(1) | links[:, :-1].any(0))
     if len(moving) > _MAX_SAMPLED_STATES:
         raise InputError(
@@ -98,15 +98,13 @@ def _flow(loop: LinearLoop, pattern: LinearLoop, time: Scalar) -> Float[Array, "
             f"this one has {len(moving)}. Use a reduced plant, or take the margins at rest from mfcjax.open_loop."
         )
     columns = np.append(moving, n)
-    growth = _held_flow(loop.system[np.ix_(moving, columns)], time)
+    growth = _held_flow(loop.dynamics[np.ix_(moving, columns)], time)
     embedded = np.eye(n)[:, moving] @ growth @ np.eye(n + 1)[columns]
     return jnp.where(_flow_pattern(pattern), embedded, 0.0) + np.eye(n, n + 1)
 
 
 def _flow_pattern(pattern: LinearLoop) -> Bool[np.ndarray, "n n+1"]:
-    links = pattern.system.copy()
-    links[-1] = False
-    return reachable(links)[:-1]
+    return reachable(np.pad(pattern.dynamics, [(0, 1), (0, 0)]))[:-1]
 
 
 def _entries(matrix: Matrix, pattern: Pattern) -> dict[tuple[int, int], Scalar]:
@@ -137,11 +135,13 @@ class Response:
     """
 
     def __init__(self, loop: LinearLoop, pattern: LinearLoop) -> None:
-        self.states = len(pattern.system) - 1
+        self.states = len(pattern.dynamics)
         self.period, self.nyquist, self.dead_time, self._stale = None, None, 0.0, {}
-        system, nonzero = loop.system, pattern.system
+        upper, nonzero = loop.dynamics, pattern.dynamics
         if loop.sampling is not None:
-            system, nonzero = self._sampled(loop, pattern)
+            upper, nonzero = self._sampled(loop, pattern)
+        system = jnp.vstack([upper, jnp.append(loop.gain, 0.0)])
+        nonzero = np.vstack([nonzero, np.append(pattern.gain, False)])
         self._system, self._eliminations = _entries(system, nonzero), _eliminations(nonzero)
         self.factored = jax.jit(self._factored)
 
@@ -152,17 +152,17 @@ class Response:
         return rational * Complex.polar(-s.real * self.dead_time, -s.imag * self.dead_time)
 
     def _sampled(self, loop: LinearLoop, pattern: LinearLoop) -> tuple[Matrix, Pattern]:
-        """[[Φ, Γ], [K, 0]], as `poles.Discrete` has it. Of Γ, the stale part acts a sample later."""
+        """[Φ, Γ], as `poles.Discrete` has it. Of Γ, the stale part acts a sample later."""
         assert loop.sampling is not None and pattern.sampling is not None
         kept, read, period, samples, rest, _ = loop.sampling
-        self.period, self.nyquist, self.dead_time = period, np.pi / period, samples * period
+        self.period, self.nyquist, self.dead_time = period, np.pi / period, samples[0] * period
         column = [(0, 0), (0, 1)]
         upper = read @ _flow(loop, pattern, period) + jnp.pad(kept, column)
         nonzero = (pattern.sampling.read @ _flow_pattern(pattern)) | np.pad(pattern.sampling.kept, column)
         if rest is not None:
-            stale = upper[:, -1] - read @ _flow(loop, pattern, period - rest)[:, -1]
+            stale = upper[:, -1] - read @ _flow(loop, pattern, period - rest[0])[:, -1]
             self._stale = {row: stale[row] for row in np.flatnonzero(nonzero[:, -1]).tolist()}
-        return jnp.vstack([upper, loop.system[-1:]]), np.vstack([nonzero, pattern.system[-1:]])
+        return upper, nonzero
 
     def _factored(self, s: Complex) -> Factored:
         """With the states eliminated from [[A − s I, B], [K, 0]], its corner is K (s I − A)⁻¹ B."""

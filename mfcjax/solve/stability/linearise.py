@@ -45,8 +45,8 @@ class _Search(NamedTuple):
 
 class _Point(NamedTuple):
     rate: Vector
-    command: Command
-    system: Matrix  # as in `LinearLoop`
+    commands: Vector
+    linear: LinearLoop
 
 
 def _held_steady(loop: ClosedLoop) -> tuple[ClosedLoop, State]:
@@ -86,29 +86,29 @@ class Vectors(NamedTuple):
 
 
 def broken_continuous_loop(
-    loop: ClosedLoop, t: Scalar, vectors: Vectors, x: Vector, arriving: Scalar, is_limited: Flag
-) -> tuple[Vector, Command]:
-    """The rate and the command, where what is `arriving` at the actuator need not be that command."""
+    loop: ClosedLoop, t: Scalar, vectors: Vectors, x: Vector, arriving: Vector, is_limited: Flag
+) -> tuple[Vector, Vector]:
+    """The rate and the commands, where what is `arriving` at the actuators need not be those commands."""
     state = vectors.state(x)
     wires = loop.wires(t, state)
-    ((u, clipped),) = wires.commands
-    command = Command(jnp.asarray(u, float), jnp.where(is_limited, clipped, u))
-    return vectors.vector(loop.rate_under(t, state, wires._replace(commands=(command,), arriving=(arriving,)))), command
+    commands = tuple(Command(jnp.asarray(u, float), jnp.where(is_limited, c, u)) for u, c in wires.commands)
+    rate = loop.rate_under(t, state, wires._replace(commands=commands, arriving=tuple(arriving)))
+    return vectors.vector(rate), jnp.stack([c for _, c in commands])
 
 
 def broken_sampled_loop(loop: ClosedLoop, t: Scalar, like: State, inputs: Vector, is_limited: bool) -> Vector:
-    """From the state at a sample, what arrives at the actuator, and the state that has flowed on to the next sample.
+    """From the state at a sample, what arrives at the actuators, and the state that has flowed on to the next one.
 
-    It gives, in the same order, the physical states' rate, the command, and the whole state at the next sample.
+    It gives, in the same order, the physical states' rate, the commands, and the whole state at the next sample.
     """
-    step, n = StepFunction(loop), len(inputs) // 2
-    state, arriving, following = unpacked(inputs[:n], like), inputs[n], unpacked(inputs[n + 1 :], like)
+    step, n = StepFunction(loop), len(packed(like))
+    state, arriving, following = unpacked(inputs[:n], like), tuple(inputs[n:-n]), unpacked(inputs[-n:], like)
 
     def seen(state: State) -> Inputs:
         sensed = loop.sensed(t, state.plant)
         return Inputs(t, sensed, loop.desired(t, tuple({} for _ in loop.outputs), sensed.named))
 
-    driven, now = loop.driven_rate(t, state, (arriving,)), seen(state)
+    driven, now = loop.driven_rate(t, state, arriving), seen(state)
     rate = jax.tree.map(jnp.zeros_like, state)._replace(plant=driven.plant, actuator=driven.actuator)
     memory = step.decided(now, state.observer, state.controller)
     if not is_limited:
@@ -120,30 +120,37 @@ def broken_sampled_loop(loop: ClosedLoop, t: Scalar, like: State, inputs: Vector
 
 
 def as_linear_loop(loop: ClosedLoop, jacobian: Any, n: int, idle: int = 0) -> LinearLoop:
-    """From the Jacobian of a broken loop of `n` states. Without a dead time in seconds, the `rest` is `None`."""
+    """From the Jacobian of a broken loop of `n` states. Without any dead time in seconds, the `rest` is `None`."""
+    size = n + len(loop.inputs)
+    dynamics, gain = jacobian[:n, :size], jacobian[n:size, :n]
     if loop.unit.sample_time is None:
-        return LinearLoop(jacobian, None)
-    ((samples, rest),) = DeadTime.of(loop)
-    numbers = as_floats((loop.unit.sample_time, 0.0 if samples is None else samples, rest, idle))
-    return LinearLoop(jacobian[: n + 1, : n + 1], Sampling(jacobian[n + 1 :, :n], jacobian[n + 1 :, n + 1 :], *numbers))
+        return LinearLoop(dynamics, gain, None)
+    dead_times = DeadTime.of(loop)
+    samples = jnp.array([0.0 if dead.samples is None else dead.samples for dead in dead_times], float)
+    rests = None
+    if any(dead.rest is not None for dead in dead_times):
+        rests = jnp.array([0.0 if dead.rest is None else dead.rest for dead in dead_times], float)
+    numbers = as_floats((loop.unit.sample_time, samples, rests, idle))
+    return LinearLoop(dynamics, gain, Sampling(jacobian[size:, :n], jacobian[size:, size:], *numbers))
 
 
 def _linearisation(loop: ClosedLoop, vectors: Vectors) -> Callable[[Vector, Scalar], _Point]:
-    """The continuous loop at any state, with or without the limits on the input."""
+    """The continuous loop at any state, with or without the limits on the inputs."""
 
-    def opened(x: Vector, arriving: Scalar, limited: Scalar) -> tuple[Vector, Command]:
+    def opened(x: Vector, arriving: Vector, limited: Scalar) -> tuple[Vector, Vector]:
         return broken_continuous_loop(loop, 0.0, vectors, x, arriving, jnp.greater(limited, 0))
 
-    example = vectors.vector(vectors.guess)
-    field, units = traced_once(opened, example, np.float64(0), _UNLIMITED), np.eye(len(example) + 1)
+    example, nothing = vectors.vector(vectors.guess), np.zeros(len(loop.inputs))
+    field, n = traced_once(opened, example, nothing, _UNLIMITED), len(example)
+    units = np.eye(n + len(nothing))
 
     @jax.jit
     def at(x: Vector, limited: Scalar) -> _Point:
-        arriving = field(x, np.float64(0), limited)[1].clipped
-        (rate, command), slopes = derivatives(
-            lambda x, arriving: field(x, arriving, limited), (x, arriving), (units[:, :-1], units[:, -1])
+        _, arriving = field(x, nothing, limited)
+        (rate, commands), (of_rate, of_commands) = derivatives(
+            lambda x, arriving: field(x, arriving, limited), (x, arriving), (units[:, :n], units[:, n:])
         )
-        return _Point(rate, command, jnp.vstack([slopes[0].T, slopes[1].clipped]))
+        return _Point(rate, commands, LinearLoop(of_rate.T, of_commands[:n].T, None))
 
     return at
 
@@ -171,9 +178,9 @@ def _equilibrium(at: Callable[[Vector, Scalar], _Point], guess: Vector, horizon:
         """The last iteration starts from the solution, so it carries the implicit function's derivative."""
         x = jax.lax.stop_gradient(search.x)
         point = at(x, search.limited)
-        rate, (_, command, system) = point.rate, jax.lax.stop_gradient(point)
-        jacobian, sizes = closed(system), jnp.maximum(search.sizes, jnp.abs(x))
-        terms = jnp.abs(jacobian) @ jnp.abs(x) + jnp.abs(system[:-1, -1] * command.clipped)
+        rate, (_, commands, linear) = point.rate, jax.lax.stop_gradient(point)
+        jacobian, sizes = closed(linear), jnp.maximum(search.sizes, jnp.abs(x))
+        terms = jnp.abs(jacobian) @ jnp.abs(x) + jnp.abs(linear.dynamics[:, len(x) :]) @ jnp.abs(commands)
         step, noise = solved(jacobian, rate, terms)
         rests = jnp.all(jnp.abs(step) <= _RTOL * sizes + _ROUNDING * noise)
         limited = jnp.where(rests, _LIMITED, search.limited)
@@ -189,12 +196,15 @@ def _equilibrium(at: Callable[[Vector, Scalar], _Point], guess: Vector, horizon:
 def _linear_sampled_loop(loop: ClosedLoop, steady: State, idle: int) -> LinearLoop:
     """`loop` has a constant reference, and rests at `steady`. It has so many `idle` poles at z = 1."""
     x = packed(steady)
-    inputs, n = jnp.concatenate([x, np.zeros(1), x]), len(x)
+    n, m = len(x), len(loop.inputs)
+    inputs = jnp.concatenate([x, np.zeros(m), x])
     equations = traced_once(lambda inputs: broken_sampled_loop(loop, 0.0, steady, inputs, is_limited=True), inputs)
-    inputs = jnp.concatenate([x, equations(inputs)[n : n + 1], x])
-    system, sampling = as_linear_loop(loop, derivatives(equations, (inputs,), (np.eye(len(inputs)),))[1].T, n, idle)
-    assert sampling is not None
-    return LinearLoop(system, sampling._replace(rest=jnp.zeros(())) if sampling.rest is None else sampling)
+    inputs = jnp.concatenate([x, equations(inputs)[n : n + m], x])
+    linear = as_linear_loop(loop, derivatives(equations, (inputs,), (np.eye(len(inputs)),))[1].T, n, idle)
+    assert linear.sampling is not None
+    if linear.sampling.rest is None:
+        return linear._replace(sampling=linear.sampling._replace(rest=jnp.zeros(m)))
+    return linear
 
 
 def linear_loop(loop: ClosedLoop) -> tuple[LinearLoop, Bool[Array, ""]]:
@@ -209,7 +219,7 @@ def linear_loop(loop: ClosedLoop) -> tuple[LinearLoop, Bool[Array, ""]]:
     at = _linearisation(loop, vectors)
     found = _equilibrium(at, vectors.vector(guess), loop.t_end)
     if loop.unit.sample_time is None:
-        linear = LinearLoop(at(found.x, found.limited).system, None)
+        linear = at(found.x, found.limited).linear
     else:
         linear = _linear_sampled_loop(loop, vectors.state(found.x), len(vectors.tied))
     are_finite = [jnp.isfinite(part).all() for part in jax.tree.leaves((linear, found.x))]

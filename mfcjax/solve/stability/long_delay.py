@@ -1,4 +1,4 @@
-"""The slowest poles of a sampled loop whose dead time has too many samples for a matrix.
+"""The slowest poles of a sampled loop with one input, whose dead time has too many samples for a matrix.
 
 With p the characteristic polynomial of the open loop, and q that of the loop closed without the d whole samples,
 they are roots of (zᵈ − 1) p + q. All but a few lie on the chain zᵈ = G, with G = 1 − q/p, a turn of zᵈ apart.

@@ -1,0 +1,50 @@
+"""Random linear plants with several inputs, under a PI controller for each pair, and python-control's loop of them."""
+
+import functools
+
+import control
+import numpy as np
+
+import mfcjax
+
+
+def random_plant(seed, inputs):
+    """It has two more states than inputs, and each input acts mostly on its own output."""
+    rng, size = np.random.default_rng(seed), inputs + 2
+    swirl = rng.normal(size=(size, size))
+    a = swirl - swirl.T - np.diag(rng.uniform(0.5, 3, size)) + 0.3 * rng.normal(size=(size, size))
+    b, c = (np.eye(size, inputs) + 0.3 * rng.normal(size=(size, inputs)) for _ in range(2))
+    return control.ss(a, b, c.T, 0)
+
+
+@functools.cache
+def scenario(inputs):
+    references = {f"y{i + 1}": mfcjax.SetPoint(1.0) for i in range(inputs)}
+    return mfcjax.Scenario(random_plant(0, inputs), references, t_end=1)
+
+
+def random_loop(seed, inputs, sample_time=None, delays=()):
+    """The values for `scenario`, and the loop that is broken at all inputs."""
+    plant, rng = random_plant(seed, inputs), np.random.default_rng([seed, 1])
+    gains, integrals, lags = rng.uniform([1, 0.5, 0.02], [5, 8, 0.2], (inputs, 3)).T
+    values = {"controller": "pid"}
+    for name in "ABC":
+        values |= {f"plant.{name}{i + 1}{j + 1}": x for (i, j), x in np.ndenumerate(getattr(plant, name))}
+    for i in range(inputs):
+        values |= {f"y{i + 1}.pid_kp": gains[i], f"y{i + 1}.pid_ki": integrals[i], f"u{i + 1}.actuator.lag": lags[i]}
+    one = np.eye(inputs)
+    plant = plant * control.ss(-one / lags, one / lags, one, 0)
+    controller = control.ss(0 * one, np.diag(integrals), one, np.diag(gains))
+    if sample_time is None:
+        return values, controller * plant
+    values |= {"sample_time": sample_time} | {f"u{i + 1}.actuator.delay": delay for i, delay in enumerate(delays)}
+    return values, control.c2d(controller, sample_time) * held_and_delayed(plant, sample_time, delays)
+
+
+def held_and_delayed(plant, time, delays):
+    """What is left over of a sample acts by the difference of two holds."""
+    (wholes, rests), full, inputs = np.divmod(delays, time), control.c2d(plant, time), plant.ninputs
+    late = np.column_stack([control.c2d(plant, time - rest).B[:, i] for i, rest in enumerate(rests)])
+    a = np.vstack([np.hstack([full.A, full.B - late]), np.zeros((inputs, plant.nstates + inputs))])
+    split = control.ss(a, np.vstack([late, np.eye(inputs)]), np.pad(full.C, [(0, 0), (0, inputs)]), 0, time)
+    return split * control.append(*(control.ss(control.tf([1], [1] + [0] * int(n), time)) for n in wholes))
