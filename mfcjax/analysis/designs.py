@@ -30,6 +30,11 @@ class Outcome(NamedTuple):
     ranges: dict[str, tuple[float, float]]  # each metric's lowest and highest value over the design's conditions
 
 
+def effort(metrics: Sequence[str]) -> str | None:
+    """The metric that precision is paid for with: the first that is neither that nor a margin."""
+    return next((name for name in metrics if name not in ("precision", *LOOP_UNITS)), None)
+
+
 @dataclasses.dataclass(frozen=True)
 class Criteria:
     """What designs are judged by."""
@@ -89,10 +94,8 @@ class Criteria:
 
     @property
     def leading(self) -> list[str]:
-        """The metrics that an answer speaks of: the effort and the precision, or else the first."""
-        effort = [name for name in self.metrics if name not in ("precision", *LOOP_UNITS)][:1]
-        precision = ["precision"] if "precision" in self.metrics else []
-        return effort + precision or [self.metrics[0]]
+        """The metrics that an answer speaks of first: the effort and the precision, or else the first."""
+        return [name for name in (effort(self.metrics), "precision") if name in self.metrics] or [self.metrics[0]]
 
     @property
     def objective(self) -> str:
@@ -100,10 +103,10 @@ class Criteria:
 
         Whoever limits the effort and leaves the error free wants the least error, and not a design that does nothing.
         """
-        effort, limited = self.leading[0], {limit.metric for limit in self.limits}
+        first, limited = self.leading[0], {limit.metric for limit in self.limits}
         errors = [name for name in self.metrics if name in _ERRORS]
-        is_budget = effort in limited and errors and limited.isdisjoint(errors)
-        return self.tuned_for or (errors[0] if is_budget else effort)
+        is_budget = first in limited and errors and limited.isdisjoint(errors)
+        return self.tuned_for or (errors[0] if is_budget else first)
 
     def badness(self, metric: str) -> int:
         return (-1 if self.maximise else 1) if metric == self.tuned_for else badness(metric)

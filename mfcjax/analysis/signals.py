@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfcjax.base.outcomes import LOOP_UNITS, MARGIN
+from mfcjax.analysis.designs import effort
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.base.text import describe
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.experiment import Experiment
@@ -133,8 +134,8 @@ def _places(experiment: Experiment, data: xr.Dataset, held: dict[str, int]) -> d
         tuple(int(index) if name == leading else focus[name] for name in swept): ""
         for index in order[[0, len(order) // 2, -1]]
     }
-    metric = next((name for name in experiment.metrics if name not in ("precision", *LOOP_UNITS)), "precision")
-    for run in Column(data[metric]).highest(1):
+    metric = effort(experiment.metrics) or "precision"
+    for run in Column(data[metric]).highest(1) if metric in data else ():
         indices = dict(zip(experiment.axes, np.unravel_index(run, experiment.grid), strict=True))
         places[tuple(int(indices[name]) for name in swept)] = metric
     return places

@@ -82,7 +82,7 @@ def curves(view: View, axis: str, names: Sequence[str]) -> Figure:
 
 def _bar_label(view: View, metric: str, value: float) -> str:
     if np.isfinite(value):
-        return wording.result(value, view.floor(metric))
+        return view.number(metric, value)
     return "failed run" if np.isnan(value) else wording.infinite(metric)
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mfcjax.base.outcomes import MARGIN
-from mfcjax.plot import fit, robustness, signals, tuning
+from mfcjax.base.outcomes import LOOP_MARGINS, MARGIN
+from mfcjax.plot import fit, margins, robustness, signals, tuning
 from mfcjax.plot.curves import against_precision, bars, curves, guarantee, peaking
 from mfcjax.plot.maps import draw
 from mfcjax.plot.view import View
@@ -79,7 +79,7 @@ def _of_sweep(view: View, groups: Groups) -> Iterator[Picture]:
     if "maps" in view.results.labels.plot:
         yield from _asked_maps(view, view.results.labels.plot["maps"])
     else:
-        mapped = [view.effort or view.metrics[0], MARGIN]
+        mapped = [view.effort or view.metrics[0], MARGIN, *LOOP_MARGINS]
         if "sample_time" in axes[:_MOST_AXES] or not has_tradeoff:
             mapped.append("precision")
         for x, y in _planes(view):
@@ -148,6 +148,9 @@ def _of_fit(data: xr.Dataset) -> Iterator[Picture]:
 
 def _of_groups(view: View, groups: Groups, signals_caption: str) -> Iterator[Picture]:
     """Those of the further tables that several kinds of study may have."""
+    if "open_loop" in groups:
+        caption = "The open loop L and the sensitivity of the named designs, each where its sensitivity peaks highest."
+        yield Picture("margins", caption, partial(margins.of_designs, groups["open_loop"], view.findings["margins"]))
     if "sensitivity" in groups:
         caption = "Each parameter's share of the variance: alone (first order), and with its interactions (total)."
         yield Picture("sensitivity", caption, partial(robustness.sobol_chart, view, groups["sensitivity"]))

@@ -13,11 +13,12 @@ from matplotlib.path import Path
 
 from mfcjax.base.outcomes import MARGIN, PROMISE
 from mfcjax.plot import curves, style, wording
-from mfcjax.plot.view import UNRESOLVED, View
+from mfcjax.plot.view import INSTABILITY, UNRESOLVED, View
 
 _FAILED_COLOUR = "0.8"
 _OFF_SCALE_COLOUR = "#b2182b"
 _INFINITE_COLOUR = "#f4a6c8"
+_HATCHES = {UNRESOLVED: {"hatch": ".."}, INSTABILITY: {"hatch": r"\\", "edgecolor": style.PALETTE[1]}}
 
 LegendEntries = dict[str, Any]
 
@@ -132,7 +133,7 @@ def _covers(ax: Axes, view: View, piece: xr.Dataset, name: str) -> LegendEntries
         crossed = {"fill": False, "hatch": "xx", "edgecolor": _OFF_SCALE_COLOUR}
         marks.append(("no design keeps the limits", ~piece["feasible"].values, crossed))
     for hazard, occurs in view.hazards(piece):
-        hatched = {"fill": False, "hatch": ".." if hazard == UNRESOLVED else "//", "edgecolor": "0.25"}
+        hatched = {"fill": False, "hatch": "//", "edgecolor": "0.25"} | _HATCHES.get(hazard, {})
         marks.append((style.literal(hazard), occurs.transpose(*values.dims).values, hatched))
     y, x = (edges(values[dim].values) for dim in values.dims)
     entries = {"failed run": patches.Patch(facecolor=_FAILED_COLOUR)} if np.isnan(values.values).any() else {}
@@ -172,7 +173,7 @@ def _level(bar: Any, view: View, values: xr.DataArray, controller: str) -> Legen
         bar.ax.plot(
             0.5, np.clip(value, bar.norm.vmin, bar.norm.vmax), clip_on=False, scalex=False, scaley=False, **look
         )
-    amount = "failed run" if np.isnan(value) else wording.with_unit(wording.result(value, view.floor(name)), values)
+    amount = "failed run" if np.isnan(value) else wording.with_unit(view.number(name, value), values)
     return {f"{look['label']}: {style.literal(amount)}": Line2D([], [], linestyle="", **look)}
 
 

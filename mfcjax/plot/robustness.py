@@ -7,22 +7,23 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.limits import badness
 from mfcjax.plot import maps, style, wording
 from mfcjax.plot.view import View
 
 
 def _distribution(ax: Axes, draws: xr.DataArray, look: dict[str, Any]) -> None:
     values = np.sort(draws.values)
-    count, failed, infinite = len(values), np.isnan(values).sum(), np.isinf(values).sum()
+    count, failed = len(values), np.isnan(values).sum()
     ranks, label = np.arange(1, count + 1), look["label"]
-    if draws.name == MARGIN:  # where low is bad, the failed runs lie below all others
+    if badness(str(draws.name)) < 0:  # where low is bad, the failed runs lie below all others
         ranks += failed
     if failed:
         label += f" ({failed} of {count} runs failed)"
-    if infinite:
-        label += f" ({wording.infinite(draws.name)}: {infinite} of {count} runs)"
     ax.step(values, ranks / count, where="post", color=look["color"], label=label)
+    if infinite := np.isinf(values).sum():
+        name, meaning = style.words(draws.name), wording.infinite(draws.name)
+        ax.plot([], [], " ", label=f"{look['label']}, {name}: {meaning} in {infinite} of {count} runs")
 
 
 def distributions(view: View) -> Figure:

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfcjax.analysis.designs import Criteria
+from mfcjax.analysis.designs import Criteria, effort
 from mfcjax.base.errors import unknown
-from mfcjax.base.outcomes import LOOP_UNITS
+from mfcjax.base.outcomes import DELAY_MARGIN, GAIN_MARGIN, LOOP_MARGINS, PHASE_MARGIN, SENSITIVITY_PEAK
 from mfcjax.base.text import exact_digits
 from mfcjax.batch.roles import Roles
 from mfcjax.plot import wording
 from mfcjax.results import Column, Results
 
 UNRESOLVED = "not resolved"
+INSTABILITY = "instability during the run"
+_IF_UNSTABLE = {SENSITIVITY_PEAK: math.inf, PHASE_MARGIN: 0.0, DELAY_MARGIN: 0.0, GAIN_MARGIN: 1.0}
 _MOST_ALONG_AXIS = 256  # a figure has no room for more
 _MOST_DRAWS = 50_000  # in a figure
 _MOST_THINNED_DRAWS = 2048  # at each point of a thinned grid
@@ -45,7 +47,8 @@ class View:
         self.dims = [str(dim) for dim in data["status"].dims]
         self.has_draws = "sample" in self.dims
         self.axes = [dim for dim in self.dims if dim not in ("controller", "sample") and data.sizes[dim] > 1]
-        self.effort = next((m for m in self.metrics if m not in ("precision", *LOOP_UNITS)), None)
+        self.effort = effort(self.metrics)
+        self.margins = [name for name in self.metrics if name in LOOP_MARGINS]
 
     @property
     def study(self) -> Mapping[str, Any]:
@@ -92,9 +95,15 @@ class View:
         """The size under which a metric's values are rounding, and no result."""
         return self.results.floor(name)
 
+    def number(self, metric: str, value: Any) -> str:
+        """A metric's value, with the digits that are promised."""
+        if metric in LOOP_MARGINS:
+            return wording.margin(float(value))
+        return wording.result(float(value), self.floor(metric))
+
     def amount(self, metric: str, value: Any) -> str:
-        """A metric's value, with its unit."""
-        return wording.with_unit(wording.result(float(value), self.floor(metric)), self.data[metric])
+        """The same with its unit."""
+        return wording.with_unit(self.number(metric, value), self.data[metric])
 
     def value(self, name: str, value: Any) -> str:
         """A parameter's value, with enough digits to find it on its axis. A tuned one has all that were verified."""
@@ -114,7 +123,7 @@ class View:
             if name == "controller":
                 return wording.words(value)
             unit = wording.unit(self.data[name]) if name in self.data.variables else ""
-            return f"{wording.words(name)} = {self.value(name, value)} {unit}".rstrip()
+            return f"{wording.words(name)} = {wording.amount(self.value(name, value), unit)}"
 
         ignored = {name for name in values if all(self.roles.ignores(one, name) for one in controllers)}
         return ", ".join(entry(name, value) for name, value in values.items() if name not in ignored)
@@ -193,9 +202,14 @@ class View:
             yield name, part.isel(controller=i, missing_dims="ignore")
 
     def hazards(self, part: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
-        """Each hazard's label, and where in `part` it occurs. That a run is not resolved is one."""
+        """Each hazard's label, and where in `part` it occurs. That a run is not resolved is one.
+
+        So is a frozen loop that is unstable, which any one of the margins tells.
+        """
         if self.estimate in part:
             yield UNRESOLVED, part[self.estimate] >= 1
+        if margin := next((name for name in _IF_UNSTABLE if name in part), None):
+            yield INSTABILITY, part[margin] == _IF_UNSTABLE[margin]
         for label, metric, threshold in self.layout.hazards:
             if metric in part:
                 yield label, part[metric] > threshold.sel({dim: part[dim] for dim in threshold.dims})

@@ -41,8 +41,13 @@ def unit(array: Any) -> str:
     return printable(str(array.attrs.get("units", "")))
 
 
+def amount(number: str, unit: str) -> str:
+    """An angle's sign follows its number without a space."""
+    return f"{number}{unit}" if unit == "°" else f"{number} {unit}".rstrip()
+
+
 def with_unit(text: str, array: Any) -> str:
-    return f"{text} {unit(array)}".rstrip()
+    return amount(text, unit(array))
 
 
 def label(array: Any) -> str:
@@ -82,6 +87,11 @@ def result(value: float, floor: float = 0.0) -> str:
         return setting(value)
     last = math.ceil(math.log10((PROMISE * abs(value) + floor) / 2))
     return _written(value, max(math.floor(math.log10(abs(value))) - last + 1, 1))
+
+
+def margin(value: float | None) -> str:
+    """One of the loop's margins, which are right to a hundredth. Findings have `None` for infinity."""
+    return setting(math.inf if value is None else value, 3)
 
 
 def decimals(value: float, places: int) -> str:

@@ -59,7 +59,7 @@
     return eligible.reduce((a, b) => (score(b) < score(a) ? b : a), eligible[0]);
   }
 
-  // Text. Numbers follow `result` in wording.py.
+  // Text. Numbers follow `result` and `margin` in wording.py.
 
   function written(value, digits) {
     const power = Number(value.toExponential(digits - 1).split("e")[1]), rounded = Number(value.toPrecision(digits));
@@ -70,6 +70,7 @@
   function number(quantity, value) {
     const size = Math.abs(value), decade = (x) => Math.floor(Math.log10(x) + 1e-9);
     if (quantity.key) return written(value, 4);
+    if (quantity.isMargin) return written(value, 3);
     if (size < quantity.floor) {
       const power = 10 ** decade(quantity.floor);
       return `< ${written(Math.ceil(quantity.floor / power - 1e-9) * power, 1)}`;
@@ -80,7 +81,8 @@
 
   function amount(quantity, value) {
     if (!Number.isFinite(value)) return `${quantity.words}: ${quantity.infinite}`;
-    return `${quantity.words} ${quantity.key ? "= " : ""}${number(quantity, value)} ${quantity.unit}`.trim();
+    const unit = quantity.unit === "°" ? "°" : ` ${quantity.unit}`;
+    return `${quantity.words} ${quantity.key ? "= " : ""}${number(quantity, value)}${unit}`.trim();
   }
 
   function setting(axis, index) {
@@ -244,6 +246,13 @@
     if (x === undefined) chart.shapes.push(lineAt("y", y, colour));
   }
 
+  // A study that has no margin among its metrics knows those of the designs that it names.
+  function marginsOf(design) {
+    if (!designs.margins || metrics.some((metric) => metric.isMargin)) return "";
+    if (designs.margins[design]) return ` It has ${designs.margins[design]}.`;
+    return " Its margins are not known: add sensitivity_peak to the study's metrics.";
+  }
+
   function verdictOnDesigns(chart, panel) {
     const judged = chosen.shown.key ? first : chosen.shown, design = bestDesign(panel, judged);
     if (design === undefined) {
@@ -257,11 +266,13 @@
     });
     if (designs.tuned[design]) place.push(designs.tuned[design]);
     if (!place.length && !study.conditions) return "";
-    const sides = [{ of: judged, lower: judged.badness < 0 }, ...limits.filter((limit) => limit.isFront || limit.value !== null)];
+    const told = limits.filter((limit) => limit.isFront || limit.value !== null || limit.of.isMargin);
+    const sides = [{ of: judged, lower: judged.badness < 0 }, ...told];
     const outcome = new Set(sides.map(({ of, lower }) => amount(of, worstOf(of.name, lower)[design])));
     const [best, only] = designs.perCondition ? ["choice", "Its tuned designs"] : ["design", "Its only design"];
     const which = place.length ? `The best ${best} is ${place.join(", ")}` : only;
-    return `${which}: ${[...outcome].join(", ")}${study.conditions && ` at worst over ${study.conditions}`}.`;
+    const scope = study.conditions && ` at worst over ${study.conditions}`;
+    return `${which}: ${[...outcome].join(", ")}${scope}.${marginsOf(design)}`;
   }
 
   function verdictOnRuns({ runs, isMap }) {

@@ -15,10 +15,11 @@ from matplotlib import colormaps, colors
 
 from mfcjax.analysis.designs import Designs
 from mfcjax.base.limits import badness
-from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.outcomes import LOOP_MARGINS, MARGIN
 from mfcjax.base.text import listed
 from mfcjax.plot import maps, style, wording
-from mfcjax.plot.view import UNRESOLVED, View, nearest, spread
+from mfcjax.plot.view import INSTABILITY, UNRESOLVED, View, nearest, spread
+from mfcjax.reports.sentences import phrases
 
 FEWEST_RUNS = 8  # fewer are seen at a glance, and not worth the charting library's 5 MB
 MOST_BYTES = 3_000_000  # of data in the page
@@ -93,6 +94,7 @@ def _quantity(view: View, array: xr.DataArray) -> dict[str, Any]:
         "clipped": bool((finite > high).any()),
         "log": log and name != MARGIN,
         "signed": name == MARGIN,
+        "isMargin": name in LOOP_MARGINS,
         "badness": view.criteria.badness(name),
         "infinite": wording.infinite(name),
     }
@@ -123,6 +125,19 @@ def _tuned(view: View, designs: Designs, indices: dict[str, np.ndarray]) -> list
     return [view.place(designs.tuned_at(point)) for point in points]
 
 
+def _margins(view: View, designs: Designs, indices: dict[str, np.ndarray]) -> dict[int, str] | None:
+    """Those of the named designs in words, by their place among the designs at these `indices`."""
+    if designs.own_conditions or "margins" not in view.findings:
+        return None
+    found = {}
+    for record in view.findings["margins"]:
+        given = {name: axis for name, axis in designs.axes.items() if record.get(name) is not None}
+        matches = np.flatnonzero(np.all([axis[indices[name]] == record[name] for name, axis in given.items()], 0))
+        if len(matches) == 1:
+            found[int(matches[0])] = listed(phrases.margin(record, name) for name in LOOP_MARGINS)
+    return found
+
+
 def _candidates(view: View, designs: Designs | None) -> dict[str, Any] | None:
     """The sound designs with each metric at its worst, for the star. They are judged on all runs, however thinned."""
     if not designs or designs.count == 1 or view.has_draws:
@@ -141,6 +156,7 @@ def _candidates(view: View, designs: Designs | None) -> dict[str, Any] | None:
     return {
         "count": len(shown),
         "tuned": _tuned(view, designs, indices),
+        "margins": _margins(view, designs, indices),
         "perCondition": bool(designs.own_conditions),
         "choices": {name: _packed(axis[indices[name]], "f8") for name, axis in columns.items()},
         "worst": {side: _packed(values.flat[shown], "f8") for side, values in worst.items()},
@@ -152,7 +168,7 @@ def _marks(view: View, grid: xr.Dataset) -> list[dict[str, Any]]:
     marks = [
         (label, occurs)
         for label, occurs in view.hazards(grid)
-        if (occurs.any() if label == UNRESOLVED else not view.has_draws)
+        if (occurs.any() if label in (UNRESOLVED, INSTABILITY) else not view.has_draws)
     ]
     if "feasible" in grid:
         marks.append(("the study's limits are not met", ~grid["feasible"]))

@@ -3,10 +3,13 @@
 A study gets a table for each finding that it has. A new list of records needs only an entry in `_CAPTIONS`.
 """
 
+import itertools
 import math
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
+from mfcjax.base.limits import badness
+from mfcjax.base.outcomes import LOOP_MARGINS, LOOP_UNITS, POOR_SENSITIVITY
 from mfcjax.plot import wording
 from mfcjax.plot.view import View
 from mfcjax.reports.sentences.fit import value_and_interval
@@ -28,6 +31,7 @@ _CAPTIONS = {
     "reference": "Reference",
 }
 _ROBUST_DESIGNS = "Tuned designs, on fresh draws: each metric's mean or tail mean, and the share that kept the limits"
+_DURATIONS = {"poor_duration": f"peak above {POOR_SENSITIVITY:g} for (s)", "unstable_duration": "unstable for (s)"}
 _INTERVALS = {"probability": ("low", "high")} | {
     name: (f"{name}_low", f"{name}_high") for name in ("kept", "first_order", "total")
 }
@@ -78,13 +82,29 @@ def _all_are_ok(view: View) -> bool:
     return view.findings["status"]["ok"] == view.findings["runs"]
 
 
+def _same_place(view: View, key: str, record: Record) -> list[Record]:
+    """The records of the finding `key` that are for the same grid point, or the same controller."""
+    place = {dim: record[dim] for dim in view.dims if dim in record}
+    return [other for other in view.findings[key] if place.items() <= other.items()]
+
+
+def _failures_reach(view: View, record: Record, column: str) -> bool:
+    """Whether a quantile lies among the failed runs, which count as the worst."""
+    events = _same_place(view, "probabilities", record)
+    failed = next((event["probability"] for event in events if event["event"] == "failed run"), 1.0)
+    share = float(column.removesuffix(" %")) / 100
+    return share <= failed if badness(record["metric"]) < 0 else share > 1 - failed
+
+
 def _is_infinite(view: View, record: Record, column: str) -> bool:
     """The summary has `null` both for a failed run and for an infinite value."""
-    if "best in" in record:
-        return True
     if "status" in record:
         return record["status"] == "ok" and (column != "untuned" or record["untuned_feasible"])
-    return _all_are_ok(view) or record.get("lowest") is not None
+    if _all_are_ok(view):
+        return True
+    if column.endswith(" %"):
+        return not _failures_reach(view, record, column)
+    return any(other["lowest"] is not None for other in _same_place(view, "ranges", record))  # so some run is ok
 
 
 def _cell(view: View, record: Record, column: str) -> str:
@@ -92,8 +112,9 @@ def _cell(view: View, record: Record, column: str) -> str:
     if view.roles.ignores(record.get("controller", view.layout.controller), column):
         return "any"
     if metric := _metric_of(view, record, column):
-        missing = math.inf if _is_infinite(view, record, column) else math.nan
-        return wording.result(missing if value is None else value, view.floor(metric))
+        if value is None:
+            return "∞" if _is_infinite(view, record, column) else "–"
+        return "–" if value == -math.inf else view.number(metric, value)
     if column in (*view.data.coords, *view.layout.tuned) and column != "controller":
         if value is None:
             return "∞"
@@ -150,6 +171,37 @@ def _residuals(view: View) -> TextTable:
     return TextTable("residuals", "Residuals", columns, rows, 0)
 
 
+def _margin(record: Record, name: str) -> str:
+    """With the moment at which it is worst. A margin that is infinite throughout has none."""
+    value, time = record[name], record[f"{name}_time"]
+    number = wording.margin(value)
+    if time is None or (value is None and badness(name) < 0):
+        return number
+    return f"{number} at {wording.setting(time, 3)} s"
+
+
+def _margins(view: View) -> TextTable:
+    records = view.findings["margins"]
+    names = list(itertools.takewhile(lambda name: name not in LOOP_MARGINS, records[0]))
+    columns = {_with_unit(view, name): [_cell(view, record, name) for record in records] for name in names}
+    for name in LOOP_MARGINS:
+        columns[name + wording.bracketed(LOOP_UNITS[name])] = [_margin(record, name) for record in records]
+    for name, header in _DURATIONS.items():
+        columns[header] = [wording.setting(record[name], 2) for record in records]
+    if any(record["where"] for record in records):
+        columns["highest peak with"] = [record["where"] for record in records]
+    caption = "Margins of the named designs: each is the worst over the run, and over the conditions"
+    return _oriented("margins", caption, list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
+
+
+def _oriented(key: str, caption: str, columns: list[str], rows: list[list[str]], left_out: int = 0) -> TextTable:
+    """A wide table of a few rows is turned on its side."""
+    if len(rows) == 1 or (len(rows) <= 4 and len(columns) > 7):
+        rows = [list(row) for row in zip(columns, *rows, strict=True)]
+        columns = [""] * len(rows[0])
+    return TextTable(key, caption, columns, rows, left_out)
+
+
 def _caption(view: View, key: str, record: Record) -> str:
     if "kept" in record:
         return _ROBUST_DESIGNS
@@ -159,9 +211,9 @@ def _caption(view: View, key: str, record: Record) -> str:
 
 
 def tables(view: View, most_rows: int, without: Collection[str] = ()) -> Iterator[TextTable]:
-    """They lack the columns in `without`. A wide table of a few rows is turned on its side."""
-    for key, build in {"fit": _fitted_parameters, "residuals": _residuals}.items():
-        if key in view.findings:
+    """They lack the columns in `without`."""
+    for key, build in {"fit": _fitted_parameters, "residuals": _residuals, "margins": _margins}.items():
+        if view.findings.get(key):
             yield build(view)
     for key in _CAPTIONS:
         found = view.findings.get(key)
@@ -175,7 +227,4 @@ def tables(view: View, most_rows: int, without: Collection[str] = ()) -> Iterato
             continue
         columns = list(worded[0])
         rows = [list(row.values()) for row in worded if len(row) == len(columns)]
-        if len(rows) == 1 or (len(rows) <= 4 and len(columns) > 7):
-            turned = [list(row) for row in zip(columns, *rows, strict=True)]
-            columns, rows = [""] * len(turned[0]), turned
-        yield TextTable(key, _caption(view, key, records[0]), columns, rows, max(len(records) - count, 0))
+        yield _oriented(key, _caption(view, key, records[0]), columns, rows, max(len(records) - count, 0))

@@ -179,6 +179,31 @@ def test_a_controller_has_no_chart_along_an_axis_that_it_ignores(browser, tmp_pa
         assert page.locator(".chart").nth(1).evaluate("(chart) => chart.data[0].y") == [3, 9]
 
 
+def test_the_explorer_tells_the_margins_of_the_design_that_it_names(browser, tmp_path, monkeypatch):
+    monkeypatch.setattr("mfcjax.plot.gallery.pictures", lambda *_: ())
+    with opened(browser, stored(invented.peaking(margins=invented.MARGINS), tmp_path)) as page:
+        told = "It has phase margin 27.1°, gain margin ∞, delay margin 0.384 s and sensitivity peak 3."
+        assert page.inner_text(".verdict").endswith(told)
+        page.fill("[type=number][name='precision ≤']", "0.1")
+        drawn(page)
+        assert "Its margins are not known" in page.locator(".verdict").nth(1).inner_text()
+
+
+def test_the_explorer_takes_a_margin_as_the_larger_the_better(browser, tmp_path, monkeypatch):
+    monkeypatch.setattr("mfcjax.plot.gallery.pictures", lambda *_: ())
+    results = invented.margins(lambda p: p.push / p.epsilon, axes={"epsilon": [0.1, 0.25, 0.5, 2.0], "push": [0.5, 1]})
+    with opened(browser, stored(results, tmp_path)) as page:
+        page.fill("[type=number][name='phase_margin ≥']", "40")
+        drawn(page)
+        verdict = page.inner_text(".verdict")
+        assert verdict.startswith("5 of 8 runs keep") and "is ε = 0.5: precision 0.5, phase margin 67.6°" in verdict
+        page.select_option("[name=shown]", "phase_margin")
+        drawn(page)
+        assert "is ε = 2: phase margin: infinite, gain margin 16," in page.inner_text(".verdict")
+        page.locator(".chart").evaluate("(chart) => chart.emit('plotly_hover', { points: [{ customdata: 1 }] })")
+        assert page.inner_text("#pointed").endswith("sensitivity peak: infinite, instability during the run")
+
+
 def test_monte_carlo_steps_through_its_grid_points(browser, tmp_path):
     draws, metrics = {"a": (np.arange(20) + 0.5) / 20}, {"precision": lambda p: p.a + abs(p.epsilon - 0.4)}
     results = invented.results({"epsilon": invented.EPSILON}, metrics, draws=draws, limits={"precision": 0.9})

@@ -8,6 +8,25 @@ import xarray as xr
 
 EPSILON = [0.1, 0.2, 0.4, 0.8]
 
+_MARGINS = {
+    "controller": ["mfc", "single_loop"],
+    "epsilon": [0.1, 0.8],
+    "phase_margin": [27.14, 0.0],
+    "gain_margin": [None, 1.0],
+    "delay_margin": [0.3843, 0.0],
+    "sensitivity_peak": [3.0, None],
+    "phase_margin_time": [0.5, 2.0],
+    "gain_margin_time": [0.0, 2.0],
+    "delay_margin_time": [0.5, 2.0],
+    "sensitivity_peak_time": [0.25, 2.0],
+    "poor_duration": [1.5, 3.0],
+    "unstable_duration": [0.0, 0.75],
+    "where": ["push = 3", "push = 1"],
+    "poor": [True, True],
+}
+MARGINS = [{name: column[design] for name, column in _MARGINS.items()} for design in range(2)]
+"""The finding `margins`, for the designs of `peaking` with the lowest peaks. The second is unstable for a while."""
+
 
 def _limit(metric, bound):
     is_lower = isinstance(bound, dict)
@@ -92,3 +111,23 @@ def awkward():
     ]
     axes = {"epsilon": EPSILON, "push": [1.0, 2.0, 3.0]}
     return results(axes, metrics, floors={"precision": 1e-8}, units={"precision": "m"}, results=records)
+
+
+def margins(gain, **more):
+    """Those of L = gain / (s + 1)³, where `gain` is a formula. From 8 on it is unstable; up to 1 it never crosses."""
+
+    def phase_margin(p):
+        crossover = np.sqrt((gain(p) ** (2 / 3) - 1).clip(min=0))
+        return xr.where(gain(p) <= 1, np.inf, 180 - 3 * np.degrees(np.arctan(crossover))).clip(min=0)
+
+    def sensitivity_peak(p):
+        s = xr.DataArray(1j * np.geomspace(0.1, 10, 2001), dims="frequency")
+        return xr.where(gain(p) >= 8, np.inf, abs(1 / (1 + gain(p) / (s + 1) ** 3)).max("frequency"))
+
+    metrics = {
+        "phase_margin": phase_margin,
+        "precision": lambda p: 1 / (1 + gain(p)),
+        "gain_margin": lambda p: (8 / gain(p)).clip(min=1),
+        "sensitivity_peak": sensitivity_peak,
+    }
+    return results(**{"metrics": metrics, "units": {"phase_margin": "°"}} | more)

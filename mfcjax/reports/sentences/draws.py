@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.analysis.designs import Designs, Point
+from mfcjax.base.limits import badness
 from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import bracketed, estimate, percent, words
@@ -53,7 +54,7 @@ def _safest(view: View, statistics: xr.Dataset, designs: Designs, point: Point) 
 def _best(view: View, designs: Designs) -> Iterator[str]:
     objective = view.criteria.objective
     index = designs.nearest(objective)
-    if designs.count > 1 and designs.sound[index] and np.isfinite(designs.worst(objective)[index]):
+    if designs.count > 1 and designs.sound[index] and designs.scores(objective)[index] < np.inf:
         judged = f"Judged by the {words(objective)} that 95 % of the draws keep"
         judged += bracketed(phrases.over(designs))
         ruled_out = phrases.passed_over(designs, objective, index)
@@ -62,15 +63,16 @@ def _best(view: View, designs: Designs) -> Iterator[str]:
 
 def _scatter(view: View, statistics: xr.Dataset, point: Point) -> str:
     here = statistics.isel(point)
+    reaches_failures = here["probability"].sel(event="failed run") >= 0.05
 
-    def span(metric: str) -> str:
-        low, high = (view.amount(metric, here[metric].sel(quantile=q)) for q in (0.05, 0.95))
-        return f"{words(metric)} from {low} to {high}"
+    def end(metric: str, share: float) -> str:
+        value = here[metric].sel(quantile=share).item()
+        return "a failed run" if reaches_failures and badness(metric) * value == np.inf else view.amount(metric, value)
 
-    failed = " A failed run counts as infinite." if here["probability"].sel(event="failed run") >= 0.05 else ""
+    metrics = phrases.told(view, view.criteria.leading)
+    spans = listed(f"{words(metric)} from {end(metric, 0.05)} to {end(metric, 0.95)}" for metric in metrics)
     where = f"At {place}, nine" if (place := view.point(point)) else "Nine"
-    metrics = dict.fromkeys([*view.criteria.leading, *(limit.metric for limit in view.limits)])
-    return f"{where} draws in ten have {listed(map(span, metrics))}.{failed}"
+    return f"{where} draws in ten have {spans}."
 
 
 def _explained(parameter: np.ndarray, metric: np.ndarray) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mfcjax.analysis.designs import Designs, Index, Point
 from mfcjax.base.limits import Limit
-from mfcjax.base.outcomes import PROMISE
+from mfcjax.base.outcomes import LOOP_UNITS, PROMISE
 from mfcjax.base.text import listed
 from mfcjax.plot import wording
 from mfcjax.plot.view import View
@@ -25,10 +25,15 @@ def limit(view: View, limit: Limit) -> str:
     return f"the limit {words(limit.metric)} {'≥' if limit.lower else '≤'} {bound}"
 
 
+def told(view: View, metrics: Iterable[str]) -> list[str]:
+    """These `metrics`, and those that no design is named without: the limited ones, and the study's margins."""
+    return list(dict.fromkeys([*metrics, *(limit.metric for limit in view.limits), *view.margins]))
+
+
 def outcome(view: View, designs: Designs, index: Index, metrics: Iterable[str] = ()) -> dict[str, str]:
-    """A design's `metrics` and those that have a limit, each at its worst. With a limit on the good side, its range."""
+    """What is `told` of a design, each metric at its worst. One with a limit on its good side has its range."""
     ranges, texts = designs.outcome(index).ranges, {}
-    for metric in (*metrics, *(limit.metric for limit in view.limits)):
+    for metric in told(view, metrics):
         low, high = (view.amount(metric, end) for end in ranges[metric])
         is_low_bad = view.criteria.badness(metric) < 0
         if low != high and any(limit.metric == metric and limit.lower != is_low_bad for limit in view.limits):
@@ -40,8 +45,13 @@ def outcome(view: View, designs: Designs, index: Index, metrics: Iterable[str] =
 
 def at_worst(view: View, designs: Designs, index: Index, metrics: Iterable[str] = (), statistic: str = "") -> str:
     """Such as "peak torque 318 N m and precision 0.2 rad/s (at worst over friction μ)"."""
-    told = listed(f"{words(metric)} {text}" for metric, text in outcome(view, designs, index, metrics).items())
-    return told + bracketed(statistic, over(designs))
+    texts = outcome(view, designs, index, metrics)
+    return listed(f"{words(metric)} {text}" for metric, text in texts.items()) + bracketed(statistic, over(designs))
+
+
+def margin(record: Mapping[str, Any], name: str) -> str:
+    """Such as "phase margin 35.4°", from a record of the finding `margins`."""
+    return f"{words(name)} {wording.amount(wording.margin(record[name]), LOOP_UNITS[name])}"
 
 
 def controller(name: str) -> str:

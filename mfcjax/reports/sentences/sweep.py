@@ -74,7 +74,7 @@ def _best(view: View, designs: Designs, metrics: Sequence[str]) -> Iterator[str]
     """A design that is the best in several of the `metrics` is named once."""
     leads: dict[Index, list[str]] = {}
     for metric in metrics:
-        if (best := designs.best(metric)) is not None and np.isfinite(designs.scores(metric)[best]):
+        if (best := designs.best(metric)) is not None and designs.scores(metric)[best] < np.inf:
             leads.setdefault(best, []).append(metric)
     for best, (first, *others) in leads.items():
         text = f"The design with the {_superlative(first)} is {view.place(designs.at(best))}"
@@ -85,7 +85,9 @@ def _best(view: View, designs: Designs, metrics: Sequence[str]) -> Iterator[str]
 
 
 def _superlative(metric: str) -> str:
-    return {"precision": "finest", MARGIN: "widest"}.get(metric, "lowest") + f" {words(metric)}"
+    if metric == "precision":
+        return "finest precision"
+    return f"{'widest' if badness(metric) < 0 else 'lowest'} {words(metric)}"
 
 
 def _none_is_sound(view: View, designs: Designs) -> Iterator[str]:
@@ -107,7 +109,7 @@ def _only_design(view: View, designs: Designs) -> Iterator[str]:
         share = f" It keeps them all in {percent(designs.kept[only])} of the runs." if designs.kept[only] else ""
         yield f"The design breaks {broken}.{share}" if broken else "The design keeps the limits in every run."
     if not designs.conditions:
-        names = [*view.metrics[:4], *(limit.metric for limit in view.limits)]
+        names = phrases.told(view, view.metrics[:4])
         yield f"The run has {phrases.amounts(view, {name: designs.worst(name)[only] for name in names})}."
     else:
         yield from _extremes(view)
@@ -122,8 +124,7 @@ def _worst_run(view: View, metric: str) -> str:
 
 
 def _extremes(view: View) -> Iterator[str]:
-    metrics = dict.fromkeys([*view.criteria.leading, *(limit.metric for limit in view.limits)])
-    return (_worst_run(view, metric) for metric in metrics)
+    return (_worst_run(view, metric) for metric in phrases.told(view, view.criteria.leading))
 
 
 def _typical_changes(array: xr.DataArray, axes: list[str]) -> list[tuple[float, str]]:
