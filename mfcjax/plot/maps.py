@@ -151,6 +151,13 @@ def _lines(ax: Axes, part: xr.Dataset, piece: xr.Dataset, name: str) -> LegendEn
     return {f"contours: {style.label(part['precision'])}": Line2D([], [], linestyle="")}
 
 
+def _limit_lines(ax: Axes, view: View, values: xr.DataArray) -> LegendEntries:
+    """On a margin's map, where its limit is reached. The colours alone do not show that."""
+    if values.name in view.margins and _contours(ax, values, sorted(view.bounds(str(values.name))), "red"):
+        return {"limit": Line2D([], [], color="red", linewidth=0.9)}
+    return {}
+
+
 def _curve(ax: Axes, view: View, piece: xr.Dataset, name: str, controller: str) -> LegendEntries:
     """In place of a map, for a controller that has only one of its axes."""
     dims = [str(dim) for dim in piece[name].dims]
@@ -202,6 +209,7 @@ def draw(
         if controller in mapped:
             _cells(ax, pieces[controller][name], colours)
             entries |= _covers(ax, view, pieces[controller], name) | _lines(ax, part, pieces[controller], name)
+            entries |= _limit_lines(ax, view, pieces[controller][name])
         elif controller in curved:
             entries |= _curve(ax, view, pieces[controller], name, controller)
         else:

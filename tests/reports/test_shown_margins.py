@@ -56,6 +56,14 @@ def test_each_margin_is_mapped_with_its_infinite_and_its_unstable_cells():
     assert_allclose(drawn.cells(figures["map_gain_margin_epsilon_push"].axes[0])[1], [1, 2, 4, 16])
 
 
+def test_a_margins_map_has_a_line_at_its_limit():
+    """The gain margin is 8 · ε / push, which is linear along ε."""
+    figure = mfcjax.plot.heatmap(sweep(limits={"gain_margin": {"min": 6}}), "gain_margin", "epsilon", "push")
+    epsilon, push = figure.axes[0].collections[-1].get_paths()[0].vertices.T
+    assert_allclose(np.sort(epsilon[np.isin(push, AXES["push"])]), [0.375, 0.75])
+    assert "limit" in drawn.legend(figure)
+
+
 def test_failed_draws_lie_below_every_margin_and_infinite_ones_above():
     """Of ten draws, one fails and three have no crossover."""
     gains = np.array([0.5, 0.5, 0.5, 2, 2, 2, 4, 4, 4, np.nan])
