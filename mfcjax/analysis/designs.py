@@ -95,7 +95,8 @@ class Criteria:
     @property
     def leading(self) -> list[str]:
         """The metrics that an answer speaks of first: the effort and the precision, or else the first."""
-        return [name for name in (effort(self.metrics), "precision") if name in self.metrics] or [self.metrics[0]]
+        found = [name for name in (effort(self.metrics), "precision") if name and name in self.metrics]
+        return found or [self.metrics[0]]
 
     @property
     def objective(self) -> str:

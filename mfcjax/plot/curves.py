@@ -123,7 +123,7 @@ def _tradeoff_curve(ax: Axes, view: View, piece: xr.Dataset, metric: str, contro
         ax.plot(x[marked], y[marked], "o", color=colour, markersize=5)
         for i in marked:
             text = f"ε = {epsilon[i]:.2g}" if i == marked[0] else f"{epsilon[i]:.2g}"
-            labels.append(_Annotation((x[i], y[i]), text, colour))
+            labels.append(_Annotation((float(x[i]), float(y[i])), text, colour))
     for hazard, occurs in view.hazards(piece):
         style.cross(ax, x, y, occurs.values, hazard)
     return labels
@@ -159,9 +159,8 @@ def _annotate(ax: Axes, labels: Iterable[_Annotation]) -> None:
 def against_precision(view: View, metric: str | None = None, ax: Axes | None = None) -> Axes:
     metric = str(metric or view.effort)
     view.require([metric, "precision"], ["epsilon"])
-    if ax is None:
-        _, ((ax,),) = style.new_figure()
-    ax, part = style.tidy(ax), view.along("epsilon")
+    ax = style.tidy(ax or style.new_figure()[1].item())
+    part = view.along("epsilon")
     pieces = {
         name: piece.isel(epsilon=[0]) if view.roles.ignores(name, "epsilon") else piece
         for name, piece in view.controllers(part)

@@ -122,7 +122,7 @@ def _cell(view: View, record: Record, column: str) -> str:
     if column == view.estimate and value is not None:
         return "< 0.01" if value < 0.01 else wording.setting(value, 2)
     if column in ("metric", "parameter"):
-        return _with_unit(view, value) if "first_order" not in record else value
+        return str(value) if "first_order" in record else _with_unit(view, str(value))
     return _estimate(record, column) if column in _INTERVALS else _plain(value)
 
 

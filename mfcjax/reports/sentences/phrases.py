@@ -86,7 +86,7 @@ def rivals(controllers: Sequence[str]) -> Iterator[tuple[str, str]]:
             yield name, rival
 
 
-def comparison(view: View, pair: tuple[str, str], metric: str, ours: float, theirs: float) -> str:
+def comparison(view: View, pair: tuple[str, str], metric: str, ours: Any, theirs: Any) -> str:
     """Such as "MFC saves 70 % of the single loop's peak torque: 335 N m against 1,109 N m"."""
     mfc, single = map(controller, pair)
     both, floor = f"{view.amount(metric, ours)} against {view.amount(metric, theirs)}", view.floor(metric)
