@@ -35,17 +35,15 @@ def _crossovers(gain: np.ndarray) -> np.ndarray:
     return before + gain[before] / (gain[before] - gain[before + 1])
 
 
-def _phase(response: Response, gain: np.ndarray) -> np.ndarray:
-    """In degrees, and continuous. It lies between −360 and 0 where the `gain` is last above 1, or else highest."""
-    phase, above = np.degrees(np.unwrap(np.angle(response))), np.flatnonzero(gain > 0)
-    anchor = above[-1] if above.size else gain.argmax()
-    return phase - 360 * np.ceil(phase[anchor] / 360)
+def _phase(response: Response) -> np.ndarray:
+    """In degrees, and continuous. It lies between −360 and 0 where the loop comes nearest to −1."""
+    phase = np.degrees(np.unwrap(np.angle(response)))
+    return phase - 360 * np.ceil(phase[np.abs(1 + response).argmin()] / 360)
 
 
 def _draw_loop(axes: Sequence[Axes], curve: Curve, colour: str, is_first: bool) -> None:
     label, frequencies, response = curve
-    gain, sensitivity = _decibels(response), -_decibels(1 + response)
-    phase = _phase(response, gain)
+    gain, phase, sensitivity = _decibels(response), _phase(response), -_decibels(1 + response)
     look = {"color": colour, "linewidth": 2 if is_first else 1, "zorder": 3 if is_first else 2}
     for ax, values in zip(axes, (gain, phase, sensitivity), strict=True):
         ax.plot(frequencies, values, label=style.literal(label), **look)
