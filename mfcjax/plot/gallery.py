@@ -150,7 +150,7 @@ def _of_groups(view: View, groups: Groups, signals_caption: str) -> Iterator[Pic
     """Those of the further tables that several kinds of study may have."""
     if "open_loop" in groups:
         caption = "The open loop L and the sensitivity of the named designs, each where its sensitivity peaks highest."
-        yield Picture("margins", caption, partial(margins.of_designs, groups["open_loop"], view.findings["margins"]))
+        yield Picture("margins", caption, partial(margins.of_designs, view, groups["open_loop"]))
     if "sensitivity" in groups:
         caption = "Each parameter's share of the variance: alone (first order), and with its interactions (total)."
         yield Picture("sensitivity", caption, partial(robustness.sobol_chart, view, groups["sensitivity"]))

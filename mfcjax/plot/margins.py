@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from mfcjax.base.outcomes import POOR_SENSITIVITY, SENSITIVITY_PEAK
 from mfcjax.plot import style, wording
-from mfcjax.results.records import Records
+from mfcjax.plot.view import View, design_of
 
 _SHOWN_GAINS = (-40, 60)  # dB. Frequencies at which no loop's gain lies within them say nothing of the margins
 _SHOWN_PHASES = (-450, 180)  # degrees. A dead time takes the phase down without end
@@ -97,13 +97,13 @@ def bode(curves: Sequence[Curve], title: str = "") -> Figure:
     return figure
 
 
-def of_designs(loops: xr.Dataset, records: Records) -> Figure:
-    """`loops` is the group `open_loop` of stored results, and `records` are the margins of the same designs."""
+def of_designs(view: View, loops: xr.Dataset) -> Figure:
+    """`loops` is the group `open_loop` of stored results. Its designs are the first of the finding `margins`."""
     curves = []
-    for number, record in enumerate(records[: loops.sizes["design"]]):
+    for number, record in enumerate(view.findings["margins"][: loops.sizes["design"]]):
         loop = loops.isel(design=number).dropna("point")
         moment = wording.joined(f"t = {wording.setting(loop['time'].item(), 3)} s", loop["where"].item())
-        label = (loop["label"].item() or "the design") + wording.bracketed(moment)
+        label = (view.place(design_of(record)) or "the design") + wording.bracketed(moment)
         if record[SENSITIVITY_PEAK] is None:
             label += ": unstable"
         curves.append((label, loop["frequency"].values, loop["real"].values + 1j * loop["imag"].values))

@@ -1,6 +1,7 @@
 """Results as figures and reports look at them: by slices, of which only what is shown is read from the store."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -32,6 +33,12 @@ def spread(count: int, most: int) -> np.ndarray:
 def nearest(axis: np.ndarray, value: float | None) -> int:
     """The index on the `axis` that is nearest to `value`. Stored results have `None` for infinity."""
     return int(np.abs(axis.clip(max=1e300) - min(math.inf if value is None else value, 1e300)).argmin())
+
+
+def design_of(record: Mapping[str, Any]) -> dict[str, Any]:
+    """The values that open a record of the finding `margins`, without those that its controller ignores."""
+    names = itertools.takewhile(lambda name: name not in LOOP_MARGINS, record)
+    return {name: record[name] for name in names if record[name] is not None}
 
 
 class View:

@@ -3,7 +3,6 @@
 A study gets a table for each finding that it has. A new list of records needs only an entry in `_CAPTIONS`.
 """
 
-import itertools
 import math
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 from mfcjax.base.limits import badness
 from mfcjax.base.outcomes import LOOP_MARGINS, LOOP_UNITS, POOR_SENSITIVITY
 from mfcjax.plot import wording
-from mfcjax.plot.view import View
+from mfcjax.plot.view import View, design_of
 from mfcjax.reports.sentences.fit import value_and_interval
 
 _CAPTIONS = {
@@ -182,7 +181,7 @@ def _margin(record: Record, name: str) -> str:
 
 def _margins(view: View) -> TextTable:
     records = view.findings["margins"]
-    names = list(itertools.takewhile(lambda name: name not in LOOP_MARGINS, records[0]))
+    names = [name for name in records[0] if any(name in design_of(record) for record in records)]
     columns = {_with_unit(view, name): [_cell(view, record, name) for record in records] for name in names}
     for name in LOOP_MARGINS:
         columns[name + wording.bracketed(LOOP_UNITS[name])] = [_margin(record, name) for record in records]

@@ -100,14 +100,15 @@ def test_the_named_designs_have_a_table_and_a_bode_plot():
 
     loops = np.array([response(4), np.where(FREQUENCIES < 50, response(10), np.nan + 1j * np.nan)])
     columns = {"real": loops.real, "imag": loops.imag, "frequency": [FREQUENCIES] * 2}
-    labels = {"label": ["MFC", "$single$"], "time": [0.25, 2], "where": ["push = 3", ""]}
+    labels = {"time": [0.25, 2], "where": ["push = 3", "$x$"]}
     group = xr.Dataset(
         {name: (("design", "point"), values) for name, values in columns.items()},
         {name: ("design", values) for name, values in labels.items()},
     )
     figure = dict(mfcjax.plot.figures(results, {"open_loop": group}))["margins"]
-    assert drawn.legend(figure)[:2] == ["MFC (t = 0.25 s; push = 3)", r"\$single\$ (t = 2 s): unstable"]
-    _, gain = drawn.curve(figure.axes[0], "MFC (t = 0.25 s; push = 3)")
+    first = "MFC, ε = 0.1 (t = 0.25 s; push = 3)"
+    assert drawn.legend(figure)[:2] == [first, r"single loop, ε = 0.8 (t = 2 s; \$x\$): unstable"]
+    _, gain = drawn.curve(figure.axes[0], first)
     assert_allclose(gain, 20 * np.log10(4) - 30 * np.log10(1 + FREQUENCIES**2), atol=1e-9)
 
 
