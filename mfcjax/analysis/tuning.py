@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -259,7 +259,7 @@ class Tuner:
         values = {name: np.repeat(column, served.shape[1]) for name, column in designs.values.items()}
         runs = self._verified_runs(everywhere, values, fresh)
         broken = self._broken(everywhere, runs)
-        found = {"status": np.where((runs.status == 0).any(1), 0, runs.status[:, 0])}
+        found: dict[str, Any] = {"status": np.where((runs.status == 0).any(1), 0, runs.status[:, 0])}
         found |= {f"metric {metric}": self._statistic(runs, metric) for metric in self.metrics}
         found[self.experiment.estimate] = np.fmax.reduce(runs.error_estimate, 1)
         found["feasible"] = self._is_feasible(broken)

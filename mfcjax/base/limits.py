@@ -55,7 +55,7 @@ class Limit:
     def _with(self, relation: str) -> str:
         return f"{self.metric} {relation} {'its limit' if self.value is None else f'{self.value:.10g}'}"
 
-    def bound(self, coordinates: Mapping[str, Any]) -> Any:
+    def bound(self, coordinates: Mapping[Any, Any]) -> Any:
         return coordinates[self.axis] if self.value is None else self.value
 
     def broken(self, values: Any, bound: Any = None) -> Any:

@@ -240,7 +240,8 @@ class Scenario:
 
     def on_channels(self, given: Mapping[str, T]) -> dict[str, T]:
         """`given`, and with it each channel's parameter that a bare name sets."""
-        return {name: given[p.shared] for name, p in self.parameters.items() if p.shared in given} | dict(given)
+        bare = {name: p.shared for name, p in self.parameters.items() if p.shared}
+        return {name: given[shared] for name, shared in bare.items() if shared in given} | dict(given)
 
     def bare_name(self, name: str) -> str:
         """A parameter's, without any channel's in front."""

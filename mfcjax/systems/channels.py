@@ -72,7 +72,8 @@ def by_name(names: Names, each: Iterable[Mapping[str, T]]) -> dict[str, T]:
 
 
 def dot(row: Sequence[Scalar], values: Sequence[Scalar]) -> Scalar:
-    return functools.reduce(operator.add, (a * b for a, b in zip(row, values, strict=True)))
+    first, *others = (a * b for a, b in zip(row, values, strict=True))
+    return sum(others, first)
 
 
 def _eliminated(matrix: Sequence[Sequence[Scalar]], right: Sequence[Scalar]) -> tuple[list[list[Any]], Scalar]:

@@ -180,7 +180,7 @@ class Pairwise(AbstractLaw):
     def _pairs(self, estimate: Tree, *columns: Sequence[Any]) -> list[tuple[Any, ...]]:
         """For each pair: its controller, its estimate, and its entry of each column."""
         has_own = self.measures_only_y and estimate is not None
-        estimates = estimate if has_own else [estimate for _ in self.controllers]
+        estimates: Any = estimate if has_own else [estimate for _ in self.controllers]
         return list(zip(self.controllers, estimates, *columns, strict=True))
 
     def initial_state(self, model: AbstractModel, estimate: Tree, desired: Rows) -> Tree:

@@ -87,7 +87,7 @@ def _with_wrong_slopes(functions: Sequence[NamedFunction], x0: np.ndarray) -> It
         points = _around(x0, size_at_zero)[1 : 1 + _SLOPE_POINTS]
         for step in _DIFFERENCE_STEPS:
             is_wrong = _is_slope_wrong(at, points, step * _sizes(x0, size_at_zero)).any(0)
-            yield from (functions[i][0] for i in np.flatnonzero(is_wrong))
+            yield from (functions[i][0] for i in np.flatnonzero(is_wrong).tolist())
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -125,8 +125,9 @@ def relative_degree(
         degrees[(degrees == 0) & is_reached.any((0, 2))] = n
         if degrees.all():
             return tuple(degrees.tolist())
+    unreached = outputs[int(degrees.argmin())]
     raise InputError(
-        f"The input never reaches {outputs[degrees.argmin()]}: the plant has no relative degree. Check f, g and h. An "
+        f"The input never reaches {unreached}: the plant has no relative degree. Check f, g and h. An "
         "f(x, u) must change with u at the plant's `initial_input()`."
     )
 

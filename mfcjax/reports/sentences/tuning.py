@@ -199,7 +199,7 @@ def _savings(view: View, designs: xr.Dataset) -> Iterator[str]:
         for run in dict.fromkeys(ranked[[0, -1]]):
             point = parts[pair[0]][metric][np.unravel_index(run, parts[pair[0]][metric].shape)]
             place = bracketed(view.place({axis: point[axis].item() for axis in view.axes if axis in designs.dims}))
-            told.append(phrases.comparison(view, pair, metric, ours[run], theirs[run]) + place)
+            told.append(phrases.comparison(view, pair, metric, float(ours[run]), float(theirs[run])) + place)
         opening = "With both tuned to the same limits" if view.limits else "With both tuned"
         yield f"{opening}, {told[0]}." if len(told) == 1 else f"{opening}, at best {told[0]}. At worst {told[1]}."
 
