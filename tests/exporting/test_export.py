@@ -232,6 +232,15 @@ def test_the_best_design_is_the_best_at_its_worst(stage):
         assert design.given["plant.place"] == 0 and "plant.place = 0" in design.notes[-1]
 
 
+def test_a_design_that_was_tuned_across_an_axis_needs_no_pick(stage):
+    study = stage[0] / "studies" / "across.toml"
+    tune = 'tune = { objective = "precision", bounds = { epsilon = [0.2, 0.8] }, across = ["plant.place"], starts = 1 }'
+    study.write_text(f"{STUDY}sweep = {{ plant.place = [1, 0] }}\n{tune}")
+    found = mfcjax.run(study, out=stage[0] / "across")
+    design = api.chosen(stage[0] / "across", {}, None, {})
+    assert design.given["epsilon"] == found["epsilon"] and "plant.place = 0" in design.notes[-1]
+
+
 @needs_the_target
 def test_the_self_test_passes_on_a_cortex_m4f_unless_the_code_is_wrong(exported, tmp_path):
     shutil.copytree(exported[0], tmp_path, dirs_exist_ok=True)
