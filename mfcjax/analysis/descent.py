@@ -320,6 +320,7 @@ def population_size(dimensions: int) -> int:
 def _trials(population: Populations, merits: Float[np.ndarray, "n members"], generation: int) -> Populations:
     """Each member moves towards one of the best, and by the difference of two others (Zhang and Sanderson's JADE).
 
+    Some members try a point near one of the best instead, so that a population that has shrunk goes on looking.
     All problems share the random numbers, so that none depends on which others are solved with it.
     """
     rng, (_, size, d) = np.random.default_rng(generation), population.shape

@@ -108,16 +108,16 @@ class Tuner:
         return self._descend(np.repeat(points, self.task.searches), starts, draws, self.tolerance, _SEARCH)
 
     def _evolved(self, points: Int[np.ndarray, " n"], best: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+        draws = self._first_draws(_EVOLUTION_DRAWS)
+
         def merit(problems: np.ndarray, z: np.ndarray) -> np.ndarray:
-            return self.values_only.local(
-                points[problems], z, self._first_draws(_EVOLUTION_DRAWS), self.tolerance
-            ).merit()
+            return self.values_only.local(points[problems], z, draws, self.tolerance).merit()
 
         others = self._candidates(points, population_size(best.shape[1]) - 1)
         return evolve(merit, np.concatenate([best[:, None], others], 1))
 
     def _needs_evolution(self, merits: Float[np.ndarray, "n starts"]) -> Bool[np.ndarray, " n"]:
-        """Where no second search confirms the best, the metrics have many valleys, or jumps."""
+        """Where most searches end far from the best, the metrics have many valleys, or jumps."""
         if isinstance(self.task.starts, list):
             return np.zeros(len(merits), bool)
         agreeing = (merits <= merits.min(1, keepdims=True) + _SAME_OPTIMUM).sum(1)
@@ -155,7 +155,7 @@ class Tuner:
     ) -> tuple[Descent, Arrays]:
         """Few draws can all miss the corner where a limit breaks. Each attempt is verified on draws of its own."""
         fresh_count = max(4 * self.experiment.samples, _FEWEST_FRESH_DRAWS)
-        if self.experiment.samples > _SEARCH_DRAWS:  # the search's wide tolerance passes over their ripples
+        if self.experiment.samples > _SEARCH_DRAWS:  # a quantile of draws has ripples, which a wide tolerance passes
             coarse = self._descend(point, z, self.draws, self.tolerance, _SEARCH, penalty)
             z, penalty = coarse.best, coarse.penalty
         draws, attempt = self.draws, 1
@@ -272,7 +272,7 @@ class Tuner:
             found |= {"kept": 1 - broken.mean(1), "kept_low": low, "kept_high": high}
             found["failed_draws"] = (runs.status > 0).sum(1)
         found = {key: values.reshape(served.shape) for key, values in found.items()}
-        found |= {key: found[key].all(1) for key in ("feasible", "untuned_feasible") if key in found}
+        found |= {key: np.asarray(found[key].all(1)) for key in ("feasible", "untuned_feasible") if key in found}
         found["active"] = self._active(points, self.task.box.place(designs.values), designs.excess)
         return {f"tuned {name}": values for name, values in designs.values.items()} | found
 
