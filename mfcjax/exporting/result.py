@@ -35,7 +35,7 @@ class Export:
 
 
 def _verdict(proof: Proof, of_the_code: str) -> str:
-    margin, where, is_unstable = proof.stability
+    margin, where, is_unstable, _ = proof.stability
     if not is_unstable:
         return of_the_code
     return (
@@ -97,7 +97,7 @@ def _comparison(design: Design, proof: Proof) -> list[str]:
 
 
 def report(design: Design, proof: Proof) -> str:
-    margin, where, _ = proof.stability
+    margin, where, *_ = proof.stability
     lines = [*design.origin, f"Design: {design}."]
     if not math.isnan(margin):
         lines.append(f"Stability margin: {margin:.3g} 1/s, {where}.")
