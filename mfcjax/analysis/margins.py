@@ -1,24 +1,41 @@
-"""The margins of one design, whether or not a study has asked for them, with all that a report says of them."""
+"""The margins of a design, whether or not a study has asked for them, with all that a report says of them."""
 
 import dataclasses
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
 from mfcjax.base.errors import InputError
-from mfcjax.base.outcomes import LOOP_MARGINS, SENSITIVITY_PEAK, Status
+from mfcjax.base.limits import ACTIVE, Limit, badness
+from mfcjax.base.outcomes import (
+    DELAY_MARGIN,
+    GAIN_MARGIN,
+    LOOP_MARGINS,
+    PHASE_MARGIN,
+    POOR_SENSITIVITY,
+    SENSITIVITY_PEAK,
+    Status,
+)
+from mfcjax.base.text import listed
 from mfcjax.batch.batch import Batch, Checks
+from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
-from mfcjax.batch.keys import Keys
-from mfcjax.scenario import Scenario
+from mfcjax.batch.sites import Solved, Values, count_runs
 from mfcjax.solve.agreement import Check
-from mfcjax.solve.options import Options
+
+REMEDY = f"To rule that out, add the line {SENSITIVITY_PEAK} = {POOR_SENSITIVITY:g} to [limits]."
 
 _TOLERANCE = 1e-4  # finer than usual, which places the moments closer and so makes the durations right
 _MOST_STATES = 40  # of the plant. A larger one would keep a study waiting for what it has not asked
+_PHRASES = {
+    PHASE_MARGIN: "a phase margin of {:.3g}°",
+    GAIN_MARGIN: "a gain margin of {:.3g}",
+    DELAY_MARGIN: "a delay margin of {:.3g} s",
+    SENSITIVITY_PEAK: "a sensitivity peak of {:.3g}",
+}
 
 
 class Margins(NamedTuple):
@@ -33,47 +50,103 @@ class Margins(NamedTuple):
     times: dict[str, float]
     poor_duration: float
     unstable_duration: float
-    frequencies: Float[np.ndarray, " n"]
-    response: Complex[np.ndarray, " n"]
+    frequencies: Float[np.ndarray, " n"] = np.zeros(0)
+    response: Complex[np.ndarray, " n"] = np.zeros(0, complex)
     reason: str = ""
 
     @classmethod
     def unknown(cls, reason: str) -> "Margins":
-        return cls({}, {}, np.nan, np.nan, np.zeros(0), np.zeros(0, complex), reason)
+        return cls({}, {}, np.nan, np.nan, reason=reason)
+
+    def record(self) -> dict[str, float]:
+        """As a study's findings hold them."""
+        times = {f"{name}_time": time for name, time in self.times.items()}
+        return self.values | times | {"poor_duration": self.poor_duration, "unstable_duration": self.unstable_duration}
+
+    @classmethod
+    def read(cls, record: Mapping[str, Any]) -> "Margins":
+        """From a `record` that was stored, in which `None` is infinite."""
+        values = {name: math.inf if record[name] is None else record[name] for name in LOOP_MARGINS}
+        times = {name: record[f"{name}_time"] for name in LOOP_MARGINS}
+        return cls(values, times, record["poor_duration"], record["unstable_duration"])
+
+    def are_poor(self, limits: Sequence[Limit] = ()) -> bool:
+        """Whoever has limited the sensitivity peak knows of it, and may allow more."""
+        own = [limit.value or math.inf for limit in limits if limit.metric == SENSITIVITY_PEAK and not limit.lower]
+        allowed = max(POOR_SENSITIVITY, *own) * (1 + ACTIVE) if own else POOR_SENSITIVITY
+        peak = self.values.get(SENSITIVITY_PEAK, 0.0)
+        return peak > allowed or peak == math.inf
+
+    def in_words(self) -> str:
+        """What the design "has"."""
+        when = self.times[SENSITIVITY_PEAK]
+        if self.values[SENSITIVITY_PEAK] == math.inf:
+            return (
+                f"no margins: its loop is unstable for {self.unstable_duration:.3g} s of the run, most at {when:.3g} s"
+            )
+        finite = [name for name in LOOP_MARGINS if self.values[name] < math.inf]
+        times = {name: f"{self.times[name]:.3g} s" for name in finite}
+        phrases = {name: _PHRASES[name].format(self.values[name]) for name in finite}
+        if len(set(times.values())) == 1:
+            text = f"{listed(phrases.values())}, at the worst moment of the run, {when:.3g} s"
+        else:
+            text = listed(f"{phrases[name]} (worst at {times[name]})" for name in finite)
+        if endless := [name.removesuffix("_margin") for name in LOOP_MARGINS if name not in finite]:
+            text += f". Its {listed(endless)} margin{'s are' if len(endless) > 1 else ' is'} infinite"
+        if self.values[SENSITIVITY_PEAK] > POOR_SENSITIVITY:
+            text += f". The peak is above {POOR_SENSITIVITY:g} for {self.poor_duration:.3g} s"
+        return text
 
 
-def design_margins(
-    scenario: Scenario, values: Mapping[str, Any], options: Options | None = None, keys: Keys | None = None
-) -> Margins:
-    """`values` has one value for each parameter that is given, and may name the `controller`."""
+def worst_of(runs: Sequence[Margins]) -> tuple[Margins, int]:
+    """Each margin at its worst over these runs of one design, and the run with the worst sensitivity peak.
+
+    The durations and the response are that run's. One unstable run decides, even if others have no margins.
+    """
+    known = [i for i, run in enumerate(runs) if not run.reason]
+    worst = max(known, key=lambda i: (runs[i].values[SENSITIVITY_PEAK], runs[i].unstable_duration), default=0)
+    if known and runs[worst].values[SENSITIVITY_PEAK] == math.inf:
+        return runs[worst], worst
+    if unknown := [i for i, run in enumerate(runs) if run.reason]:
+        return runs[unknown[0]], unknown[0]
+    by_margin = {name: max(runs, key=lambda run, name=name: badness(name) * run.values[name]) for name in LOOP_MARGINS}
+    values = {name: run.values[name] for name, run in by_margin.items()}
+    return runs[worst]._replace(values=values, times={name: run.times[name] for name, run in by_margin.items()}), worst
+
+
+def margins_of_runs(experiment: Experiment, values: Values) -> list[Margins]:
+    """Of a few runs of the experiment, with these `values`."""
+    scenario, count = experiment.scenario, count_runs(values)
     if scenario.size > _MOST_STATES:
-        return Margins.unknown(
-            f"A plant of over {_MOST_STATES} states has its margins computed only if they are among the metrics."
-        )
-    options = options or Options(solver=None)
-    options = dataclasses.replace(options, tolerance=min(float(options.tolerance), _TOLERANCE), reverse_mode=False)
-    controller = str(np.asarray(values.get("controller", "mfc")).item())
-    given = {name: value for name, value in values.items() if name != "controller"}
+        reason = f"A plant of over {_MOST_STATES} states has its margins computed only if they are among the metrics."
+        return [Margins.unknown(reason)] * count
+    tolerance = min(float(experiment.options.tolerance), _TOLERANCE)
+    options = dataclasses.replace(experiment.options, tolerance=tolerance, reverse_mode=False)
+    controllers = dict.fromkeys(np.ravel(values["controller"]).tolist())
     request = Request(LOOP_MARGINS, is_brief=True, explains_margins=True)
     try:
-        batch = Batch.of(scenario, [controller], given, request, options, keys=keys)
-        solved = batch.under(Checks(Check.always))(given | {"controller": controller})
+        batch = Batch.of(scenario, controllers, experiment.given, request, options, keys=experiment.keys)
+        solved = batch.under(Checks(Check.always, experiment.checks.shorter))(values)
     except InputError as error:  # the loop is too large
-        return Margins.unknown(str(error))
+        return [Margins.unknown(str(error))] * count
+    return [_of_run(solved.of(run)) for run in np.arange(count)]
 
-    found = jax.tree.map(lambda x: x[..., 0], solved.explanation)
-    status, peak = Status(solved.status[0]), found.metrics[SENSITIVITY_PEAK]
+
+def _of_run(run: Solved) -> Margins:
+    assert run.explanation
+    found, status = run.explanation, Status(run.status)
+    peak = found.metrics[SENSITIVITY_PEAK]
     if np.isnan(peak):
         return Margins.unknown("The equations have no finite slopes at some moment of the run.")
     if status != Status.ok and peak < np.inf:  # one unstable moment decides them, whatever comes after it
         return Margins.unknown(f"The run's status is `{status.name}`, so not all of its moments are known.")
-    if solved.error_estimate[0] >= 1:
+    if run.error_estimate >= 1:
         return Margins.unknown("Ever finer solves of the run did not agree on its margins.")
     return Margins(
         values={name: float(found.metrics[name]) for name in LOOP_MARGINS},
         times={name: float(found.times[name]) for name in LOOP_MARGINS},
         poor_duration=float(found.poor_duration),
         unstable_duration=float(found.unstable_duration),
-        frequencies=found.frequencies,
-        response=found.response.real + 1j * found.response.imag,
+        frequencies=np.asarray(found.frequencies),
+        response=np.asarray(found.response.real + 1j * found.response.imag),
     )

@@ -12,7 +12,7 @@ from mfcjax.exporting.code import REALS, Code, check_name
 from mfcjax.exporting.design import Design
 from mfcjax.exporting.law import Law
 from mfcjax.exporting.proof import Proof, prove, selftest
-from mfcjax.exporting.result import Export, figure, in_the_code, report, warnings_of
+from mfcjax.exporting.result import Export, figure, in_the_code, margins_figure, report, warnings_of
 from mfcjax.scenario import Scenario
 from mfcjax.study.api import Section
 from mfcjax.study.output_folder import Folder
@@ -69,7 +69,8 @@ def _contents(code: Code, proof: Proof) -> dict[str, bytes | None]:
         f"{code.name}_proof.txt": report(design, proof),
     }
     contents = {file: text.encode() if text else None for file, text in texts.items()}
-    return contents | {f"{code.name}_proof.png": figure(code, proof) if proof.code else None}
+    contents[f"{code.name}_proof.png"] = figure(code, proof) if proof.code else None
+    return contents | {f"{code.name}_margins.png": margins_figure(design)}
 
 
 def _write(contents: Mapping[str, bytes | None], out: Path) -> list[str]:
@@ -103,6 +104,7 @@ def exported(design: Design, out: Path, name: str, dtype: str) -> Export:
         warnings=(*warnings_of(design, proof), *moves),
         files=tuple(out / file for file, content in contents.items() if content),
         text=report(design, proof) + "".join(f"- {line}\n" for line in moves),
+        margins=design.margins.values,
     )
 
 

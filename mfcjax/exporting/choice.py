@@ -13,7 +13,6 @@ import numpy as np
 from mfcjax.analysis.designs import Criteria, Designs
 from mfcjax.analysis.statistics import statistics
 from mfcjax.base.errors import InputError, unknown
-from mfcjax.base.outcomes import MARGIN
 from mfcjax.exporting.design import Design
 from mfcjax.results import Results
 from mfcjax.study import entries
@@ -65,16 +64,16 @@ def _design(study: GridStudy, values: Mapping[str, Any], how: str, stored: Mappi
             "that the design is studied with it, or give `--set sample_time=0.001` (in Python, in `set`)."
         )
     limits = [dataclasses.replace(x, value=float(x.bound(values))) for x in study.limits]
-    metrics = tuple(name for name in experiment.metrics if name != MARGIN) or scenario.metric_names(None)
+    metrics = tuple(name for name in experiment.metrics if name in scenario.all_metrics) or scenario.metric_names(None)
     design = Design(
         scenario,
         str(values.get("controller", "mfc")),
         given,
         metrics,
-        limits=tuple(limit for limit in limits if limit.metric != MARGIN),
+        limits=tuple(limit for limit in limits if limit.metric in scenario.all_metrics),
         options=experiment.options,
         origin=(*_origin(study), f"Chosen as {how}.") if how else tuple(_origin(study)),
-        margin_limits=tuple(limit for limit in limits if limit.metric == MARGIN),
+        margin_limits=tuple(limit for limit in limits if limit.metric not in scenario.all_metrics),
         operating_points=experiment.operating_points,
     )
     final = design.values
@@ -232,8 +231,8 @@ def of_results(folder: Path, given: Mapping[str, Any], best: str | None) -> Desi
         values |= {name: point[name].item() for name in experiment.tuned}
         controller = values.get("controller", experiment.controllers[0])
         values = {name: value for name, value in values.items() if not experiment.roles.ignores(controller, name)}
-        is_as_stored = not changes and not experiment.draws
-        stored = {name: point[name].item() for name in experiment.metrics if is_as_stored and name != MARGIN}
+        is_as_stored, of_a_run = not changes and not experiment.draws, experiment.scenario.all_metrics
+        stored = {name: point[name].item() for name in experiment.metrics if is_as_stored and name in of_a_run}
     if changes and how:
         how += f", and then given another {', '.join(changes)}"
     design = _design(study, values | changes, how, stored)

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from mfcjax.analysis.margins import Margins, margins_of_runs
 from mfcjax.analysis.stability import LeastMargin, Stability
-from mfcjax.base.limits import Limit
+from mfcjax.base.limits import ACTIVE, Limit
+from mfcjax.base.outcomes import MARGIN
 from mfcjax.batch.experiment import Experiment
 from mfcjax.scenario import Scenario
 from mfcjax.solve.options import Options
@@ -20,7 +22,8 @@ from mfcjax.systems.loop import ClosedLoop
 class Design:
     """`origin` says where it came from, a line each. `stored` has its metrics, if results hold them.
 
-    `metrics` and `limits` are those of a run. The stability margin is the least at the `operating_points`.
+    `metrics` and `limits` are those of a run, and `margin_limits` those of the linearised loop. The
+    stability margin is the least at the `operating_points`.
     """
 
     scenario: Scenario
@@ -57,9 +60,24 @@ class Design:
     def stability(self, changes: Mapping[str, float] | None = None) -> LeastMargin:
         return Stability.of(self.experiment(changes)).least()
 
+    @functools.cached_property
+    def margins(self) -> Margins:
+        experiment = self.experiment()
+        return margins_of_runs(experiment, experiment.at(np.zeros(1, int)))[0]
+
+    @property
+    def has_poor_margins(self) -> bool:
+        return self.margins.are_poor(self.margin_limits)
+
     def stability_doubts(self, stability: LeastMargin) -> Iterator[str]:
         if math.isnan(stability.margin):
             yield f"The sampled loop's stability is unknown {stability.where}, since {stability.obstacle}."
+        if self.margins.reason:
+            yield f"The design's margins are not known. {self.margins.reason}"
         for limit in self.margin_limits:
-            if limit.broken(np.float64(stability.margin)):
+            if limit.metric == MARGIN:
+                is_broken = limit.broken(np.float64(stability.margin))
+            else:  # a design that was tuned to its limit may come out a little to either side
+                is_broken = limit.excess(np.float64(self.margins.values.get(limit.metric, np.nan)), 1.0)[0] > ACTIVE
+            if is_broken:
                 yield f"The design itself breaks the limit {limit}."

@@ -5,10 +5,13 @@ import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from mfcjax.analysis.margins import REMEDY
+from mfcjax.base.outcomes import SENSITIVITY_PEAK
 from mfcjax.exporting.code import Code
 from mfcjax.exporting.design import Design
 from mfcjax.exporting.proof import TOLERATED, Proof, broken, change, percent
 from mfcjax.plot import style
+from mfcjax.plot.margins import bode
 
 _PANELS = (("y", "y"), ("error", "tracking error"), ("u", "requested input"))
 
@@ -19,6 +22,7 @@ class Export:
 
     `verdict` is "passed", "failed" or "unchecked". `study` has the metrics of the simulated controller, and `code`
     those with the compiled C in its place, if it ran. `remedies` were tried. `design` has the values that were set.
+    `margins` has its four margins, if they are known. Poor ones give a warning, and do not change the verdict.
     """
 
     verdict: str
@@ -29,20 +33,26 @@ class Export:
     warnings: tuple[str, ...]
     files: tuple[Path, ...]
     text: str
+    margins: dict[str, float]
 
     def __repr__(self) -> str:
         return self.text
 
 
-def _verdict(proof: Proof, of_the_code: str) -> str:
+def _verdict(design: Design, proof: Proof, of_the_code: str) -> str:
     margin, where, is_unstable, _ = proof.stability
-    if not is_unstable:
-        return of_the_code
-    return (
-        f"FAILED: the sampled loop is UNSTABLE {where}, with a stability margin of {margin:.3g} 1/s. Where its run "
-        "stays bounded, that is owed to the limits, a nonlinearity or an early t_end. Try a shorter sample_time or "
-        f"other gains, and map stability_margin to see where it is stable. The code alone: {of_the_code}"
-    )
+    if is_unstable:
+        return (
+            f"FAILED: the sampled loop is UNSTABLE {where}, with a stability margin of {margin:.3g} 1/s. Where its run "
+            "stays bounded, that is owed to the limits, a nonlinearity or an early t_end. Try a shorter sample_time or "
+            f"other gains, and map stability_margin to see where it is stable. The code alone: {of_the_code}"
+        )
+    if design.has_poor_margins:
+        return (
+            f"POOR MARGINS: do not put this design on a rig as it is. It has {design.margins.in_words()}. {REMEDY} "
+            f"The code alone: {of_the_code}"
+        )
+    return of_the_code
 
 
 def doubts(design: Design, proof: Proof) -> Iterator[str]:
@@ -67,12 +77,12 @@ def in_the_code(design: Design, proof: Proof) -> str:
     """For the files' first comment. Why there was no compiler concerns this machine alone."""
     never_ran = proof.of_the_code == "unchecked" and proof.code is None
     sentence = "UNCHECKED: this code has not run in the study's loop." if never_ran else proof.sentence
-    return " ".join([_verdict(proof, sentence), *doubts(design, proof)])
+    return " ".join([_verdict(design, proof, sentence), *doubts(design, proof)])
 
 
 def warnings_of(design: Design, proof: Proof) -> Iterator[str]:
-    if proof.verdict != "passed" or proof.remedies:
-        yield " ".join([_verdict(proof, proof.sentence), *proof.remedies])
+    if proof.verdict != "passed" or proof.remedies or design.has_poor_margins:
+        yield " ".join([_verdict(design, proof, proof.sentence), *proof.remedies])
     yield from doubts(design, proof)
 
 
@@ -101,7 +111,9 @@ def report(design: Design, proof: Proof) -> str:
     lines = [*design.origin, f"Design: {design}."]
     if not math.isnan(margin):
         lines.append(f"Stability margin: {margin:.3g} 1/s, {where}.")
-    lines += ["", *_comparison(design, proof), _verdict(proof, proof.sentence)]
+    if design.margins.values:
+        lines.append(f"The design has {design.margins.in_words()}.")
+    lines += ["", *_comparison(design, proof), _verdict(design, proof, proof.sentence)]
     lines += [f"- {line}" for line in (*proof.remedies, *doubts(design, proof), *design.notes)]
     return "\n".join(lines) + "\n"
 
@@ -123,5 +135,15 @@ def figure(code: Code, proof: Proof) -> bytes:
     axes[0, 0].legend(frameon=False)
     axes[1, 1].plot(study["t"], compiled["u"] - study["u"], color=style.PALETTE[1], linewidth=0.9)
     labelled(axes[1, 1], "input, C less study", "u")
-    style.title(sheet, f"{code.name}.c ({design.controller}) in the study's loop: {proof.verdict}")
+    verdict = f"{proof.verdict}, but with poor margins" if design.has_poor_margins else proof.verdict
+    style.title(sheet, f"{code.name}.c ({design.controller}) in the study's loop: {verdict}")
     return style.png(sheet)
+
+
+def margins_figure(design: Design) -> bytes | None:
+    """The loop's Bode plot and its sensitivity at the worst moment, as a PNG."""
+    margins = design.margins
+    if margins.reason:
+        return None
+    title = f"The loop at {margins.times[SENSITIVITY_PEAK]:.3g} s, where its sensitivity peak is worst"
+    return style.png(bode([(design.controller, margins.frequencies, margins.response)], title))

@@ -15,7 +15,7 @@ from mfcjax.analysis.statistics import statistics
 from mfcjax.base.text import counted
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import bracketed
-from mfcjax.reports.sentences import checks, draws, fit, sweep, tuning
+from mfcjax.reports.sentences import checks, draws, fit, margins, sweep, tuning
 from mfcjax.reports.tables import TextTable, tables
 from mfcjax.results import Kind
 
@@ -106,7 +106,7 @@ class Report:
         else:
             own = ["Every run failed, so there is no result. The warnings say how."]
         accuracy = [*checks.estimates(view, self.contents.noun), *checks.audit(view)]
-        return [*checks.theorems(view), *own, *checks.moving_model(view), *accuracy]
+        return [*checks.theorems(view), *own, *margins.sentences(view), *checks.moving_model(view), *accuracy]
 
     @property
     def headline(self) -> str:

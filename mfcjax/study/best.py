@@ -21,6 +21,7 @@ class Best(NamedTuple):
     findings: dict[str, Any]
     unstable: list[int]  # the grid points that were found to be
     shown: Point  # where the signals are not taken in focus: at the design that is named, or where the loop works
+    designs: Designs | None  # unless there are too many to hold
 
 
 def _conditions(experiment: Experiment, designs: Designs) -> dict[str, Points]:
@@ -100,15 +101,15 @@ def choose(criteria: Criteria, data: xr.Dataset, statistics: xr.Dataset | None, 
     conditions = roles.conditions(experiment.controllers, dict(zip(experiment.axes, experiment.grid, strict=True)))
     findings = {"choices": roles.choices, "conditions": conditions, "ignored": roles.ignored}
     if not (designs := Designs.of(criteria, data, statistics)):
-        return Best(findings, [], {})
+        return Best(findings, [], {}, None)
     unstable = []
     if designs.count > 1 and MARGIN not in experiment.metrics:
         unstable = _rule_out(stability, designs)
     findings["best"] = designs.records()
     if statistics is not None and criteria.limits:
-        return Best(findings, unstable, designs.shown())
+        return Best(findings, unstable, designs.shown(), designs)
     shown = designs.shown() if criteria.tuned_for else _held(stability, data)
     focus = experiment.focus()
     if held := {name: index for name, index in shown.items() if name != "controller" and index != focus[name]}:
         findings["held"] = {name: experiment.axes[name][index] for name, index in held.items()}
-    return Best(findings, unstable, shown)
+    return Best(findings, unstable, shown, designs)

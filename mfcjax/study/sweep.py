@@ -21,6 +21,7 @@ from mfcjax.results.runs import Runs, collected
 from mfcjax.study import best
 from mfcjax.study.grid import GridStudy
 from mfcjax.study.job import Job
+from mfcjax.study.margins import report_margins
 from mfcjax.study.schema import Tables
 from mfcjax.study.source import Source
 from mfcjax.study.subject import Subject
@@ -81,6 +82,8 @@ class Sweep(GridStudy):
                 Criteria.of_runs(experiment, self.limits), data, job.groups.get("statistics"), stability
             )
             job.findings = chosen.findings | job.findings
+            if job.path and chosen.designs:  # a report names designs
+                report_margins(job, experiment, chosen.designs, {})
             if recorder:
                 recorder = recorder.under(Checks(shorter=audited.checks.shorter))
                 job.groups |= signals.of_runs(experiment, recorder, data, chosen.shown)

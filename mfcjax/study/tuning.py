@@ -26,6 +26,7 @@ from mfcjax.scenario import Scenario
 from mfcjax.study import best, entries
 from mfcjax.study.grid import GridStudy
 from mfcjax.study.job import Job
+from mfcjax.study.margins import report_margins
 from mfcjax.study.schema import Tables, TuneTable
 from mfcjax.study.source import Source
 from mfcjax.study.subject import Subject
@@ -79,6 +80,8 @@ class Tuning(GridStudy):
             job.findings["searched"] = {"bounds": task.box.bounds, "starts": task.searches}
             job.monitor.warn(self._none_found(results))
         job.monitor.warn(*_warnings(results))
+        if chosen.designs:
+            report_margins(job, experiment, chosen.designs, designs)
 
         point = _shown(experiment, chosen.shown)
         design = {name: values[point] for name, values in designs.items()}

@@ -12,7 +12,8 @@ from scipy.optimize import minimize_scalar
 from servo_axis import RIG, axis
 
 import mfcjax
-from mfcjax.analysis.margins import design_margins
+from mfcjax.analysis.margins import margins_of_runs
+from mfcjax.batch.experiment import Experiment
 from mfcjax.base.outcomes import FROZEN_GROWTH
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.kernel import Request
@@ -253,6 +254,11 @@ def test_the_growth_of_an_unstable_loop_is_that_of_its_poles():
     assert (solved.status != 0).sum() >= 5 and (growth(0) == 0).sum() >= 5
     assert solved.metrics[FROZEN_GROWTH] == pytest.approx(growth(0), rel=0.02)
     assert solved.gradients[FROZEN_GROWTH][0] == pytest.approx((growth(1e-6) - growth(-1e-6)) / 2e-6, rel=0.1)
+
+
+def design_margins(scenario, values, options=None):
+    experiment = Experiment(scenario, values, {}, None, (), options or mfcjax.Options(solver=None))
+    return margins_of_runs(experiment, values)[0]
 
 
 def test_a_designs_margins_come_with_their_times_and_its_response():
