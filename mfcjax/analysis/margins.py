@@ -87,7 +87,9 @@ class Margins(NamedTuple):
         finite = [name for name in LOOP_MARGINS if self.values[name] < math.inf]
         times = {name: f"{self.times[name]:.3g} s" for name in finite}
         phrases = {name: _PHRASES[name].format(self.values[name]) for name in finite}
-        if len(set(times.values())) == 1:
+        if not any(self.times[name] for name in finite):
+            text = f"{listed(phrases.values())}, at the start of the run and no worse later"
+        elif len(set(times.values())) == 1:
             text = f"{listed(phrases.values())}, at the worst moment of the run, {when:.3g} s"
         else:
             text = listed(f"{phrases[name]} (worst at {times[name]})" for name in finite)
