@@ -139,7 +139,8 @@ class _Auditor:
         """Draws have tails, and over an axis that sets the steps' length, the error may peak anywhere."""
         experiment, count = self.experiment, len(self.runs["controller"])
         has_corners = bool(_all_corners(experiment, count // 2))
-        return has_corners and not experiment.draws and not experiment.axes.keys() & {"sample_time", "actuator.delay"}
+        sets_steps = {"sample_time", "actuator.delay"}.intersection(map(experiment.scenario.bare_name, experiment.axes))
+        return has_corners and not experiment.draws and not sets_steps
 
     def _is_remedy(self, checks: Checks, failed: Int[np.ndarray, " n"], fine: Solved) -> bool:
         """With room to spare, and wherever the steps fall: one may hit a narrow pulse by luck."""

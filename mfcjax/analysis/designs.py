@@ -10,7 +10,7 @@ import xarray as xr
 
 from mfcjax.analysis.stability import is_unstable
 from mfcjax.base.limits import Limit, badness
-from mfcjax.base.outcomes import LOOP_UNITS, MARGIN
+from mfcjax.base.outcomes import LOOP_UNITS, MARGIN, bare
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.roles import Roles
 from mfcjax.results import Column, Results
@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
 
 def effort(metrics: Sequence[str]) -> str | None:
     """The metric that precision is paid for with: the first that is neither that nor a margin."""
-    return next((name for name in metrics if name not in ("precision", *LOOP_UNITS)), None)
+    return next((name for name in metrics if bare(name) not in ("precision", *LOOP_UNITS)), None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,8 +95,8 @@ class Criteria:
     @property
     def leading(self) -> list[str]:
         """The metrics that an answer speaks of first: the effort and the precision, or else the first."""
-        found = [name for name in (effort(self.metrics), "precision") if name and name in self.metrics]
-        return found or [self.metrics[0]]
+        kinds = [bare(effort(self.metrics) or ""), "precision"]  # each channel has its own
+        return [name for kind in kinds for name in self.metrics if bare(name) == kind] or [self.metrics[0]]
 
     @property
     def objective(self) -> str:
@@ -105,7 +105,7 @@ class Criteria:
         Whoever limits the effort and leaves the error free wants the least error, and not a design that does nothing.
         """
         first, limited = self.leading[0], {limit.metric for limit in self.limits}
-        errors = [name for name in self.metrics if name in _ERRORS]
+        errors = [name for name in self.metrics if bare(name) in _ERRORS]
         is_budget = first in limited and errors and limited.isdisjoint(errors)
         return self.tuned_for or (errors[0] if is_budget else first)
 

@@ -12,7 +12,9 @@ from mfcjax.batch.batch import Batch
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
 from mfcjax.results import Column
+from mfcjax.scenario import Scenario
 from mfcjax.scenario.assembly import NO_DEFAULT
+from mfcjax.systems.channels import prefixed
 from mfcjax.systems.metrics import Peak
 
 _POINTS, _MOST_RUNS, _MOST_DRAWS = 1001, 6, 512
@@ -23,16 +25,21 @@ BANDS = [0.05, 0.25, 0.5, 0.75, 0.95]
 Signals = dict[str, np.ndarray]
 
 
+def _outputs(scenario: Scenario) -> list[str]:
+    return [prefixed(output, "y") for output in scenario.outputs]
+
+
 def signal_batch(experiment: Experiment) -> Batch | None:
     """`None` for a study that gets no figure over time: it simulates nothing, or has no common time axis."""
     if experiment.metrics == (MARGIN,) or "t_end" in (*experiment.distributions, *experiment.tuned):
         return None
-    if NO_DEFAULT.intersection(experiment.tuned):  # there is no design before tuning to compare with
+    scenario = experiment.scenario
+    if NO_DEFAULT.intersection(map(scenario.bare_name, experiment.tuned)):  # nothing before tuning to compare with
         return None
-    shown = experiment.scenario.shown
+    shown = (*scenario.shown, *(f"{name}_d" for name in scenario.shown if name in _outputs(scenario)))
     points = _POINTS if experiment.horizon < 200 or experiment.draws else 10 * _POINTS - 9
-    is_brief = experiment.horizon < 200 and not experiment.draws and experiment.scenario.size <= _FEW_STATES
-    request = Request(("precision",), (), (*shown, "y_d") if "y" in shown else shown, points, is_brief=is_brief)
+    is_brief = experiment.horizon < 200 and not experiment.draws and scenario.size <= _FEW_STATES
+    request = Request(scenario.metric_names(["precision"]), (), shown, points, is_brief=is_brief)
     return experiment.batch(request, local=True)
 
 
@@ -146,7 +153,10 @@ def _peaking_signal(experiment: Experiment) -> str:
     scenario = experiment.scenario
     metrics = (scenario.metrics.get(name) for name in experiment.metrics)
     measured = [metric.signal for metric in metrics if isinstance(metric, Peak) and not metric.settled]
-    return next(name for name in (*measured, "u", *scenario.shown) if isinstance(name, str) and name in scenario.shown)
+    inputs = [prefixed(input, "u") for input in scenario.inputs]
+    return next(
+        name for name in (*measured, *inputs, *scenario.shown) if isinstance(name, str) and name in scenario.shown
+    )
 
 
 def _corners(experiment: Experiment, batch: Batch, data: xr.Dataset, held: dict[str, int]) -> xr.Dataset:

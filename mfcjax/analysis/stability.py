@@ -173,6 +173,7 @@ class Stability:
         if any(place.bare_name == "epsilon" for place in places(loop.controller)):
             has_lag = any(actuator.lag is not None for actuator in loop.actuator)
             is_late = experiment.is_sampled or has_lag or sum(loop.orders) < sum(loop.plant_orders)
-            gains = "epsilon or observer_epsilon" if "observer_epsilon" in experiment.given else "epsilon"
+            has_own = "observer_epsilon" in map(experiment.scenario.bare_name, experiment.given)
+            gains = "epsilon or observer_epsilon" if has_own else "epsilon"
             changes.append(f"a larger {gains}" if is_late else "a smaller epsilon")
         return f"Try {', or '.join([*changes, 'other gains'])}, and map stability_margin to see where it is stable."

@@ -278,7 +278,7 @@ class Tuner:
 
     def _has_default(self) -> bool:
         """Whether the scenario can run without the tuned parameters, to compare with."""
-        return NO_DEFAULT.isdisjoint(self.task.box.bounds)
+        return NO_DEFAULT.isdisjoint(map(self.experiment.scenario.bare_name, self.task.box.bounds))
 
     def _originals(self, points: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
         """The grid points at which the designs of these are tuned."""

@@ -15,6 +15,7 @@ from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
 from mfcjax.batch.sites import Solved
 from mfcjax.controllers.feedback import is_hurwitz
+from mfcjax.systems.channels import prefixed
 
 Drawn = dict[str, np.ndarray]
 UNSTABLE = 200.0  # the least objective and excess of an unstable loop: far above the logarithm of any metric
@@ -106,18 +107,21 @@ class Problem:
         return batch(values | {k: np.tile(v, len(points)) for k, v in draws.items()} | {"tolerance": tolerance})
 
     def is_hurwitz(self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
-        if self.experiment.scenario.order <= 2:  # positive gains are Hurwitz
-            return np.ones(len(z), bool)
-        experiment, values = self.experiment, self.experiment.at(points) | self.task.box.values(z)
+        experiment, scenario, found = self.experiment, self.experiment.scenario, np.ones(len(z), bool)
+        if max(scenario.orders) <= 2:  # positive gains are Hurwitz
+            return found
+        values = scenario.on_channels(experiment.at(points) | self.task.box.values(z))
 
-        def gains(prefix: str) -> np.ndarray:
-            names = (f"{prefix}{i + 1}" for i in range(experiment.scenario.order))
+        def gains(stem: str, order: int) -> np.ndarray:
+            names = (f"{stem}{i + 1}" for i in range(order))
             return np.stack([np.broadcast_to(values.get(k, experiment.nominal(k)), len(z)) for k in names], -1)
 
-        k, model_k = gains("k"), gains("mcl_k")
-        both = np.stack([k, np.where(np.isnan(model_k), k, model_k)])
-        unknown = np.isnan(both).any(-1)  # a gain in which the controllers differ: the run will show
-        return np.logical_and(*(unknown | is_hurwitz(np.nan_to_num(both))))
+        for output, order in zip(scenario.outputs, scenario.orders, strict=True):
+            k, model_k = (gains(prefixed(output, stem), order) for stem in ("k", "mcl_k"))
+            both = np.stack([k, np.where(np.isnan(model_k), k, model_k)])
+            unknown = np.isnan(both).any(-1)  # a gain in which the controllers differ: the run will show
+            found &= (unknown | is_hurwitz(np.nan_to_num(both))).all(0)
+        return found
 
     def local(
         self, points: Int[np.ndarray, " n"], z: Float[np.ndarray, "n d"], draws: Drawn, tolerance: float

@@ -27,6 +27,11 @@ GRADIENT_PROMISE = 1e-2
 ESTIMATE = "error_estimate"
 
 
+def bare(name: str) -> str:
+    """A metric's name or a signal's, without that of its input or output: `precision` for `elbow.precision`."""
+    return name.rpartition(".")[2]
+
+
 class Status(enum.IntEnum):
     ok = 0
     diverged = 1

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfcjax.base.errors import InputError, StudyWarning, unknown
-from mfcjax.base.outcomes import LOOP_UNITS, MARGIN
+from mfcjax.base.outcomes import LOOP_UNITS, MARGIN, bare
 from mfcjax.base.process import without_collecting
 from mfcjax.controllers.feedback import PI
 from mfcjax.scenario import assembly, checks
@@ -110,7 +110,7 @@ class Scenario:
         usual += [prefixed(input, "u") for input in self.inputs]
         self.shown = tuple(dict.fromkeys(shown or [*usual, *named[:3]]))
         for name, metric in self._channel_metrics().items():
-            if name.rpartition(".")[2] in _USUAL_METRICS:
+            if bare(name) in _USUAL_METRICS:
                 self.metrics.setdefault(name, metric)
 
         self._list_parameters()
@@ -206,12 +206,12 @@ class Scenario:
 
     def unit(self, name: str) -> str:
         """The unit of a signal."""
-        units, (channel, _, bare) = self.plant.units, name.partition(".")
+        units, (channel, _, own) = self.plant.units, name.partition(".")
         if name in units:
             return units[name]
         if channel and channel in (*self.inputs, *self.outputs):
-            is_like_it = bare in ("y", "u", "reference", *_LIKE_Y, *_LIKE_U)
-            return units.get(channel, self.unit(bare)) if is_like_it else ""
+            is_like_it = own in ("y", "u", "reference", *_LIKE_Y, *_LIKE_U)
+            return units.get(channel, self.unit(own)) if is_like_it else ""
         if name in _LIKE_Y:
             return units.get("y", "")
         if name in _LIKE_U:
@@ -313,18 +313,33 @@ class Scenario:
             )
 
     def metric_names(self, asked: Sequence[str] | None) -> tuple[str, ...]:
-        """The names `asked` for, checked. By default those of `metrics`, and no margin."""
+        """The names `asked` for, checked. By default those of `metrics`, and no margin.
+
+        A bare name that only channels have stands for each one's.
+        """
         if asked is None:
             return tuple(self.metrics)
         if isinstance(asked, str) or len(asked) == 0:
             raise InputError(f"metrics must be a list of at least one name, but is {asked!r}.")
-        known = [*self.all_metrics, *LOOP_UNITS]
+        known, of_channels = [*self.all_metrics, *LOOP_UNITS], self._channel_metrics()
+        asked = [own for name in asked for own in _meant(name, known, of_channels)]
         if wrong := [name for name in asked if name not in known]:
             raise unknown("metric", wrong[0], known)
         return tuple(dict.fromkeys(asked))
 
+    def check_one_metric(self, name: str, place: str) -> None:
+        """The channels' units may differ, so their metrics are never joined into one."""
+        if (meant := self.metric_names([name])) != (name,):
+            raise InputError(
+                f"{place} must be one metric, but each channel has its own {name}. Choose from: {', '.join(meant)}."
+            )
+
     def metric_unit(self, name: str) -> str:
         return self.all_metrics[name].unit if name in self.all_metrics else LOOP_UNITS[name]
+
+
+def _meant(name: str, known: Collection[str], of_channels: Collection[str]) -> list[str]:
+    return [name] if name in known else [own for own in of_channels if bare(own) == name] or [name]
 
 
 def _configured(

@@ -162,11 +162,25 @@ def check_differentiable(experiment: Experiment, box: Box) -> None:
         check_derivatives_exist(loop, list(box.bounds))
 
 
+def _by_metric(scenario: Scenario, table: Mapping[str, Any]) -> dict[str, Any]:
+    """TOML makes `tau1.peak_input` a table within a table."""
+    found = {}
+    for key, spec in table.items():
+        if key in (*scenario.inputs, *scenario.outputs) and isinstance(spec, Mapping):
+            found |= {f"{key}.{name}": own for name, own in spec.items()}
+        else:
+            found[key] = spec
+    return found
+
+
 def limit_sides(scenario: Scenario, table: Mapping[str, Any]) -> dict[Limit, Any]:
-    """Each limit with its entry, unread. `metric = x` is an upper limit; { min = x, max = y } gives either."""
-    sides = {}
-    for metric, spec in table.items():
-        scenario.metric_names([metric])
+    """Each limit with its entry, unread. `metric = x` is an upper limit; { min = x, max = y } gives either.
+
+    A limit on a bare name holds for each channel that has none of its own.
+    """
+    table, sides = _by_metric(scenario, table), {}
+    for_each = {metric: spec for name, spec in table.items() for metric in scenario.metric_names([name])}
+    for metric, spec in (for_each | {name: x for name, x in table.items() if name in for_each}).items():
         is_range = not isinstance(spec, Mapping) or spec.keys() & Range.model_fields.keys() or not spec
         for side, entry in ({"max": spec} if is_range else spec).items():
             if side not in ("min", "max"):

@@ -62,7 +62,7 @@ def report_margins(job: Job, experiment: Experiment, designs: Designs, tuned: Ma
 
 
 def _name(design: Mapping[str, Any]) -> str:
-    values = describe({name: value for name, value in design.items() if value is not None})
+    values = describe({name: value for name, value in design.items() if value is not None}, digits=6)
     return f"the design {values}" if values else "the design"
 
 

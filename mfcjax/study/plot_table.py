@@ -77,7 +77,7 @@ def _slice(place: str, table: Mapping[str, Any], experiment: Experiment) -> dict
 def _map(table: Mapping[str, Any], experiment: Experiment) -> dict[str, Any]:
     asked = Map.parse(table, "plot.maps")
     if asked.metric not in experiment.metrics:
-        experiment.scenario.metric_names([asked.metric])
+        experiment.scenario.check_one_metric(asked.metric, "The metric of a map")
         raise InputError(f"plot.maps shows {asked.metric}, which the study does not measure. Add it to metrics.")
     for name in (asked.x, asked.y):
         _check_axis("plot.maps", name, experiment)

@@ -99,6 +99,10 @@ class PeakingTable(Table):
 
     def checked(self, experiment: Experiment) -> "Peaking":
         scenario, (low, high) = experiment.scenario, self.epsilon
+        if len(scenario.inputs) > 1:
+            raise InputError(
+                "[peaking] is about the paper's plant, with one input. Sweep epsilon and compare each input's peak."
+            )
         table = entries.by_name(scenario, self.initial)
         if not table or table.keys() & {"controller", "epsilon"}:
             raise InputError("peaking.initial needs axes of initial states, and neither controller nor epsilon.")

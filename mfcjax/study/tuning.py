@@ -151,7 +151,7 @@ def _where(experiment: Experiment, point: int) -> str:
 
 def _task(tune: TuneTable, experiment: Experiment, box: Box, limits: list[Limit]) -> Task:
     entries.check_differentiable(experiment, box)
-    experiment.scenario.metric_names([tune.objective])
+    experiment.scenario.check_one_metric(tune.objective, "tune.objective")
     robust = tune.model_fields_set & {"statistic", "tail", "probability"}
     if robust and not experiment.draws:
         raise InputError(f"tune.{min(robust)} is about draws. Add [sample], or remove it.")

@@ -33,6 +33,7 @@ class WorstCaseTable(Table):
     box: dict[str, Any] | None = None
 
     def checked(self, experiment: Experiment) -> "WorstCase":
+        experiment.scenario.check_one_metric(self.metric, "worst_case.metric")
         table = _extents(experiment) if self.box is None else self.box
         if self.box is None and not table and _drawn_jointly(experiment):
             return WorstCase(self.metric, Box({}))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.jax_internals import core
+from mfcjax.base.outcomes import bare
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.compiler.hints import loosely
 from mfcjax.systems.stretch import Stretch, larger, moving_like
@@ -57,7 +58,7 @@ def _sums_over_time(jaxpr: core.Jaxpr) -> bool:
 def _sizes(signals: Named) -> Named:
     """The tracking errors are differences from y, and are no more exact than it is."""
     sizes = {name: jnp.abs(value) for name, value in signals.items()}
-    for y in (name.removesuffix("_d") for name in signals if name.rpartition(".")[2] == "y_d"):
+    for y in (name.removesuffix("_d") for name in signals if bare(name) == "y_d"):
         for error in (y.removesuffix("y") + kind for kind in ("error", "state_error")):
             sizes[error] = larger(sizes[error], sizes[y])
     return sizes

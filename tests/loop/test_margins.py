@@ -13,9 +13,9 @@ from servo_axis import RIG, axis
 
 import mfcjax
 from mfcjax.analysis.margins import margins_of_runs
-from mfcjax.batch.experiment import Experiment
 from mfcjax.base.outcomes import FROZEN_GROWTH
 from mfcjax.batch.batch import Batch
+from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
 
 s = control.tf("s")

@@ -20,7 +20,7 @@ def test_a_tuning_that_goes_to_the_edge_says_so_in_its_answer_and_its_export(tmp
         found = mfcjax.tune(axis(), "precision", bounds, **study, out=tmp_path / "tuning")
     assert found["feasible"] and mfcjax.findings(found)["margins"][0]["poor"]
     page = (tmp_path / "tuning" / "report.html").read_text(encoding="utf-8")
-    assert "That is too near to instability. To rule that out, add the line sensitivity_peak = 2" in page
+    assert "That is too near to instability. To rule that out, add the line sensitivity_peak" in page
 
     with pytest.warns(StudyWarning, match=f"POOR MARGINS.*a phase margin of 2.8°.*{ADVICE}.*The code alone: Passed"):
         export = mfcjax.export(axis(), RIG | FRAGILE, tmp_path / "c", dtype="float64", metrics=["precision"])
