@@ -111,7 +111,7 @@ def report(design: Design, proof: Proof) -> str:
     lines = [*design.origin, f"Design: {design}."]
     if not math.isnan(margin):
         lines.append(f"Stability margin: {margin:.3g} 1/s, {where}.")
-    if design.margins.values:
+    if design.margins.values and (proof.stability.is_unstable or not design.has_poor_margins):  # else in the verdict
         lines.append(f"The design has {design.margins.in_words()}.")
     lines += ["", *_comparison(design, proof), _verdict(design, proof, proof.sentence)]
     lines += [f"- {line}" for line in (*proof.remedies, *doubts(design, proof), *design.notes)]
