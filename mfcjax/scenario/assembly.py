@@ -20,7 +20,7 @@ from mfcjax.systems.controller import AbstractController, AbstractLaw, Pairwise
 from mfcjax.systems.hardware import MAX_DEAD_SAMPLES, Actuator, ControlUnit
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.parameters import in_float64
-from mfcjax.systems.plant import AbstractModel, AbstractPlant, channel_names, names_given, relative_degrees
+from mfcjax.systems.plant import AbstractModel, AbstractPlant, channel_names, names_given, relative_degrees, xi_names
 from mfcjax.systems.references import AbstractReference
 from mfcjax.systems.start import Start
 
@@ -70,7 +70,7 @@ def assembled(
     check_part("model", model, AbstractModel)
     orders, plant_orders = _orders(plant, model)
     gains = _gains(plant, k, epsilon, orders, plant_orders)
-    xi_sensors = _xi_sensors(model, sensors, orders, plant_orders)
+    xi_sensors = _xi_sensors(model, sensors, outputs, orders, plant_orders)
     loop = ClosedLoop(
         plant,
         model,
@@ -195,17 +195,18 @@ def _orders(plant: AbstractPlant, model: Any) -> tuple[tuple[int, ...], tuple[in
 
 
 def _xi_sensors(
-    model: AbstractModel, sensors: Sequence[str], orders: Sequence[int], plant_orders: Sequence[int]
+    model: AbstractModel, sensors: Sequence[str], outputs: Names, orders: Sequence[int], plant_orders: Sequence[int]
 ) -> tuple[str, ...]:
-    order, plant_order = (orders[0], plant_orders[0]) if len(orders) == 1 else (0, 0)
     with inspecting():
         lacking = [name for name in model.sensors_read() if name not in sensors]
-    if foreign := [name for name in lacking if name not in (f"xi{i + 1}" for i in range(order))]:
+    of_model, of_plant = ([n for names in map(xi_names, outputs, own) for n in names] for own in (orders, plant_orders))
+    if foreign := [name for name in lacking if name not in of_model]:
         raise InputError(
             f"The model reads {', '.join(foreign)}, but the plant's sensors are {', '.join(sensors)}. They are matched "
             "by name: give the model's `states` the names of the plant's."
         )
-    if direct := [name for name in lacking if int(name.removeprefix("xi")) > plant_order]:
+    if direct := [name for name in lacking if name not in of_plant]:
+        order, plant_order = (" and ".join(map(str, own)) for own in (orders, plant_orders))
         raise InputError(
             f"The model has relative degree {order}, and the plant only {plant_order}. So the {direct[0]} that the "
             "model reads depends on the very input that is computed from it. Simplify the model, add the lag that the "

@@ -112,8 +112,8 @@ def missing_slope(loop: ClosedLoop) -> str | None:
 def _check_slopes(loop: ClosedLoop) -> None:
     if isinstance(loop.model, AbstractPhysicalPlant):
         loop.model.check_slopes(loop.orders)
-    if isinstance(loop.plant, AbstractPhysicalPlant) and len(loop.xi_sensors) > 1:
-        loop.plant.check_slopes([loop.orders[0] - 1])
+    if isinstance(loop.plant, AbstractPhysicalPlant) and len(loop.xi_sensors) > len(loop.orders):
+        loop.plant.check_slopes([order - 1 for order in loop.orders])
     for reference in (reference for reference in loop.reference if isinstance(reference, Function)):
         value = "The reference's function", lambda t, reference=reference: reference.derivatives(t[0], {}, {}, 0)[0]
         check_slopes([value], np.array([0.37 * loop.t_end]))

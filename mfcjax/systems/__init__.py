@@ -2,6 +2,8 @@
 
 channels                  several inputs and outputs: their names, and the solve with the decoupling matrix
 plant, forms, linear      the plant and the model; a user's plant in the two usual forms; linear ones
+linear_degree             a linear system's relative degree, in spite of rounding
+realisation               a state space for a matrix of transfer functions, and its normal form
 controller, references    what the loop asks of a law, and what the output should do
 hardware                  the actuator and the control unit
 loop, start, piecewise    all of them wired together; where a run starts; functions of time that jump

@@ -195,7 +195,7 @@ def _decoupling_around(
     return b if np.isfinite(b[0]).all() else evaluate(point[None])[2]
 
 
-def _is_singular(matrix: np.ndarray) -> bool:
+def is_singular(matrix: np.ndarray) -> bool:
     """In any units of the inputs and the outputs."""
     rows, columns = _equilibrated(matrix)
     return bool(np.linalg.svd(rows[:, None] * matrix * columns, compute_uv=False)[-1] < _ROUNDING)
@@ -238,7 +238,7 @@ def concerns(plant: AbstractPlant, orders: Sequence[int], given: Named) -> list[
     with np.errstate(invalid="ignore"):
         b = np.linalg.det(matrices)
     is_zero = abs(b[0]) <= _ROUNDING * np.nanmax(np.abs(b))
-    if len(orders) > 1 and (is_zero or _is_singular(matrices[0])):
+    if len(orders) > 1 and (is_zero or is_singular(matrices[0])):
         raise InputError(
             f"The decoupling matrix of {name} is singular at the initial state: B = {matrices[0].tolist()}. So its "
             "inputs cannot move each output on its own. Start elsewhere, choose other outputs, or put an integrator "

@@ -15,7 +15,15 @@ from mfcjax.systems.controller import AbstractLaw, Command, Commands
 from mfcjax.systems.hardware import Actuator, ControlUnit, Sensed
 from mfcjax.systems.parameters import parameter
 from mfcjax.systems.piecewise import AbstractPiecewise, map_piecewise, piecewise_parts
-from mfcjax.systems.plant import AbstractModel, AbstractPlant, each_channel, external_states, for_user, normal_forms
+from mfcjax.systems.plant import (
+    AbstractModel,
+    AbstractPlant,
+    each_channel,
+    external_states,
+    for_user,
+    normal_forms,
+    xi_names,
+)
 from mfcjax.systems.references import AbstractReference
 from mfcjax.systems.start import Start, with_outputs
 from mfcjax.systems.types import Named, Scalar, Scalars, Tree
@@ -59,8 +67,8 @@ def as_floats(tree: Tree) -> Tree:
 class ClosedLoop(eqx.Module):
     """The equations of one run, in continuous time. `solve/sampled/` makes a step function of the controller's.
 
-    `orders` are the model's relative degrees, and so the controller's. `xi_sensors` are those of xi1, xi2, … that the
-    model reads although the plant has no sensor of that name: they measure a lone output's y, ẏ, ….
+    `orders` are the model's relative degrees, and so the controller's. `xi_sensors` are those of `xi_names` that the
+    model reads although the plant has no sensor of that name: they measure an output's y, ẏ, ….
     """
 
     plant: AbstractPlant
@@ -164,8 +172,11 @@ class ClosedLoop(eqx.Module):
         return xi(t, plant)
 
     def exactly_measured(self, t: Scalar, plant: Named) -> Named:
-        xi = self._xi(t, plant)[0] if self.xi_sensors else ()
-        return self.plant.measure(t, plant) | {name: xi[int(name.removeprefix("xi")) - 1] for name in self.xi_sensors}
+        xi = {}
+        if self.xi_sensors:
+            for output, row in zip(self.outputs, self._xi(t, plant), strict=True):
+                xi.update(zip(xi_names(output, len(row)), row, strict=True))
+        return self.plant.measure(t, plant) | {name: xi[name] for name in self.xi_sensors}
 
     def sensed(self, t: Scalar, plant: Named, sample: Scalar | None = None) -> Sensed:
         """Only a `sample` is noisy or rounded. An output without a sensor is computed from the measured states."""

@@ -127,7 +127,7 @@ class AbstractModel(eqx.Module):
         return {}
 
     def sensors_read(self) -> Sequence[str]:
-        """The sensors that `estimate` reads, if it declares them. xi1, xi2, … are the plant's y, ẏ, … in any case."""
+        """The sensors that `estimate` reads, if it declares them. Any plant has those of `xi_names`."""
         return ()
 
     def believed_breakpoints(self) -> Sequence[Scalar]:
@@ -178,6 +178,11 @@ def each_channel(value: Any, count: int, method: str) -> Scalars:
 
 def relative_degrees(plant: Any) -> tuple[int, ...]:
     return tuple(np.ravel(plant.relative_degree()).tolist())
+
+
+def xi_names(output: str, order: int) -> list[str]:
+    """Of the sensors that measure an output's y, ẏ, …."""
+    return [f"{output}_xi{i + 1}" if output else f"xi{i + 1}" for i in range(order)]
 
 
 def external_states(plant: AbstractPlant, t: Scalar, state: Named, orders: Sequence[int]) -> Rows:
