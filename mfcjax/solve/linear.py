@@ -25,7 +25,7 @@ def sparsity(f: Callable[[Vector], Vector], x: Vector | np.ndarray) -> Bool[np.n
     return np.array([[reads & bit != 0 for bit in bits] for reads in dependence(f, x).outputs], bool)
 
 
-def least_fill_order(pattern: Bool[np.ndarray, "n n"]) -> Int[np.ndarray, " n"]:
+def _least_fill(pattern: Bool[np.ndarray, "n n"]) -> Int[np.ndarray, " n"]:
     """An order of diagonal pivots that makes few new non-zeros (Markowitz)."""
     pattern, rest, order = pattern.copy(), list(range(len(pattern))), []
     while rest:
@@ -55,7 +55,7 @@ def _strong_components(pattern: Bool[np.ndarray, "n n"]) -> Bool[np.ndarray, "gr
 @functools.lru_cache(maxsize=32)
 def _structure(entries: bytes, size: int) -> tuple[tuple[int, ...], Bool[np.ndarray, "groups n"]]:
     pattern = np.frombuffer(entries, bool).reshape(size, size)
-    return tuple(least_fill_order(pattern).tolist()), _strong_components(pattern)
+    return tuple(_least_fill(pattern).tolist()), _strong_components(pattern)
 
 
 def factor(jacobian: Matrix, shift: Scalar, pattern: Bool[np.ndarray, "n n"]) -> tuple[Solve, Bool[Array, ""]]:

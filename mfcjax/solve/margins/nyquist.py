@@ -1,7 +1,8 @@
 """The margins of one linear loop, by a search along the frequency axis with a control of its steps.
 
-A step is short enough if no pivot of the LU turns far in it, and if a cubic fits ln L. So it cannot pass over a
-resonance, however narrow. The cubics locate the crossings, and the margins are then taken from L itself.
+A step is short enough if a cubic fits ln L, and if the open loop's characteristic function D changes as its slopes
+foretell. So it cannot pass over a resonance, however narrow. The cubics locate the crossings, and the margins are then
+taken from L itself. The turns of D (1 + L) about zero tell whether the closed loop is stable.
 
 The search runs along s = shift + jω, a hair right of the axis, so that an integrator counts as stable and L is finite.
 Its variable is u = ln(ω + shift), which starts at ω = 0.
@@ -17,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.compiler.hints import loosely
-from mfcjax.solve.margins.response import Complex, Response
+from mfcjax.solve.margins.response import Complex, Factored, Response
 from mfcjax.solve.smooth import choose
 from mfcjax.systems.stretch import larger, moving_like, smaller
 from mfcjax.systems.types import Scalar
@@ -30,16 +31,15 @@ UNSTABLE = np.array([0.0, 1.0, 0.0, 0.0])
 _NO_CROSSING = np.array([np.inf, np.inf, np.inf, 1.0])  # and 1 + L tends to 1
 
 _LARGEST_GAIN_MARGIN = 1e6  # one beyond it counts as infinite
-_MAX_TURN = np.tan(np.radians(65))  # of a pivot in a step, as a tangent
-_MAX_LAST_TURN = np.tan(np.radians(25))  # at the Nyquist frequency, where a resonance meets its mirror image
+_DETERMINANT_MISFIT = 0.5  # by how much the trapezoidal rule may miss ln D. A resonance within the step makes it π
+_DETERMINANT_BEND = 5.0  # the step times the change in the slope of ln D. Two resonances within it make that 8 or more
 _MAX_LAG = 1.0  # the phase that the dead time may add in a step
-_MISFIT = 0.03  # by how much the trapezoidal rule may miss ln L. The cubic is over ten times as close
-_MISFIT_PER_GAIN = 0.015  # and by how much more for each unit that ln |L| is from 0
+_MISFIT = 0.04  # by how much the trapezoidal rule may miss ln L. The cubic is over ten times as close
+_MISFIT_PER_GAIN = 0.04  # and by how much more for each unit that ln |L| is from 0
 _MISFIT_PER_DISTANCE = 0.1  # but where L passes −1, by no more than this part of its distance
 _LEAST_GRAZE = 1e-4  # a curve that passes a level by less within a step may be taken not to reach it
 _LONGEST_STEP = 2.5  # in u
-_STEP_FACTORS = 0.3, 2.5  # the least and the largest ratio of a step to the one before
-_SAFETY = 0.8
+_SLOW = 3e4  # times the resolution. Under this frequency a step may be longer, as nothing oscillates within the run
 _STEPS = 2000  # the limit on steps
 _STEPS_PER_DEAD_SAMPLE = 8  # what it grows by with the dead time
 _ROOT_ITERATIONS = 3
@@ -54,7 +54,7 @@ T = TypeVar("T")
 class _Point(NamedTuple):
     """L at one frequency. The `log` holds the gain ln |L| and the phase, and the `slope` is its derivative in u.
 
-    The `distance` is |1 + L|², and the `distance_slope` is half its derivative.
+    The `distance` is |1 + L|², and the `distance_slope` is half its derivative. D is the `pivots`' product.
     """
 
     frequency: Scalar
@@ -62,22 +62,23 @@ class _Point(NamedTuple):
     log: Complex
     slope: Complex
     pivots: Complex
+    determinant_slope: Complex  # of ln D
     distance: Scalar
     distance_slope: Scalar
 
 
 def _point(response: Response, shift: Scalar, frequency: Scalar) -> _Point:
-    (rational, pivots), (change, _) = derivatives(
-        lambda frequency: response.factored(Complex(shift, frequency)),
-        (frequency,),
-        (jnp.reshape(frequency + shift, 1),),
-    )
+    def factored(frequency: Scalar) -> Factored:
+        return response.factored(Complex(shift, frequency))
+
+    radius = frequency + shift
+    (rational, pivots), changes = derivatives(factored, (frequency,), (jnp.reshape(radius, 1),))
+    change, pivot_changes = jax.tree.map(lambda x: x[0], changes)
     log = rational.log() - Complex(shift * response.dead_time, frequency * response.dead_time)
-    slope = Complex(change.real[0], change.imag[0]) * rational.reciprocal()
-    slope -= Complex(0.0, (frequency + shift) * response.dead_time)
-    slope = jax.lax.stop_gradient(slope)
+    slope = jax.lax.stop_gradient(change * rational.reciprocal() - Complex(0.0, radius * response.dead_time))
+    determinant_slope = (pivot_changes * pivots.reciprocal()).sum()
     loop = response.delayed(rational, Complex(shift, frequency))
-    return _Point(frequency, loop, log, slope, pivots, *_squared_distance(loop, slope))
+    return _Point(frequency, loop, log, slope, pivots, determinant_slope, *_squared_distance(loop, slope))
 
 
 def _turns(phase: Scalar) -> Scalar:
@@ -120,6 +121,7 @@ class _Step(NamedTuple):
     last: _Point
     length: Scalar
     shift: Scalar
+    determinant_turn: Scalar  # the angle by which D turns
 
     def at(self, fraction: Scalar) -> tuple[Complex, Complex]:
         """ln L by Hermite's cubic, and its derivative in the fraction."""
@@ -175,19 +177,6 @@ class _Step(NamedTuple):
         is_near = larger(first.distance, last.distance) < 1.5 * least_distance
         return shows_no_turn & falls_short & is_near & (abs(foretold) > 1e-2 * least_distance)
 
-    @property
-    def largest_turn(self) -> Scalar:
-        """The tangent of the largest angle by which a pivot turns."""
-        turn = self.last.pivots * self.first.pivots.conjugate()
-        return jnp.where(turn.real > 0, abs(turn.imag) / turn.real, np.inf).max()
-
-    @property
-    def pivot_turns(self) -> Scalar:
-        """How many pivots pass the negative real axis counterclockwise, less those that pass it the other way."""
-        before, after = self.first.pivots, self.last.pivots
-        passes = jnp.not_equal(before.imag < 0, after.imag < 0) & (before.real + after.real < 0)
-        return jnp.where(passes, jnp.where(after.imag < 0, 1.0, -1.0), 0.0).sum()
-
 
 class _Least(NamedTuple):
     """The least so far of each margin, and at what frequency. The gain margin is a logarithm, the distance a square."""
@@ -214,9 +203,8 @@ class _Least(NamedTuple):
 class _Search(NamedTuple):
     point: _Point
     length: Scalar  # of the next step
-    may_grow: Flag  # the step after it, unless one has just been rejected
     least: _Least
-    turns: Scalar  # of the closed loop's characteristic function about zero, but for what its two ends add
+    turns: Scalar  # of D (1 + L) about zero, but for what the end adds
     steps_left: Scalar
     is_done: Flag
 
@@ -276,11 +264,10 @@ class _Searcher(NamedTuple):
         least = least.with_real_end(point).including(DISTANCE, point.distance, zero)
         dead_samples = 0.0 if response.period is None else response.dead_time / response.period
         steps = jnp.asarray(_STEPS + _STEPS_PER_DEAD_SAMPLE * dead_samples)
-        turns, no = -_turns_at_real_end(point), jnp.array(False)
-        return _Search(point, jnp.ones(()), ~no, least, turns, steps, no)
+        return _Search(point, jnp.array(_LONGEST_STEP), least, -_turns_at_real_end(point), steps, jnp.array(False))
 
-    def _tried(self, search: _Search) -> tuple[_Step, Scalar]:
-        """The next step, with its phase unwrapped, and by how much the trapezoidal rule misses ln L."""
+    def _tried(self, search: _Search) -> tuple[_Step, Scalar, Scalar]:
+        """The next step, with its phases unwrapped. And by how much the trapezoidal rule misses ln L, and ln D."""
         first, response, length = search.point, self.response, search.length
         radius = first.frequency + self.shift
         frequency = radius * jnp.exp(length) - self.shift
@@ -293,34 +280,43 @@ class _Searcher(NamedTuple):
         missed_lag = response.dead_time * (length * mean_radius - (frequency - first.frequency))
         missed_phase = missed.imag - missed_lag
         last = last._replace(log=last.log - Complex(0.0, 2 * np.pi * _turns(missed_phase)))
-        return _Step(first, last, length, self.shift), abs(missed.real) + abs(_wrapped(missed_phase)) + missed_lag
+        misfit = abs(missed.real) + abs(_wrapped(missed_phase)) + missed_lag
 
-    def _excess(self, step: _Step, misfit: Scalar, least: _Least) -> Scalar:
-        """About how many times too long the step is. Where |L| is too small to matter, only the pivots count."""
+        foretold = Complex(length / 2) * (first.determinant_slope + last.determinant_slope)
+        surplus = foretold + (first.pivots * last.pivots.reciprocal()).product().log()
+        step = _Step(first, last, length, self.shift, foretold.imag - _wrapped(surplus.imag))
+        return step, misfit, abs(surplus.real) + abs(_wrapped(surplus.imag))
+
+    def _excess(self, step: _Step, misfit: Scalar, determinant_misfit: Scalar, least: _Least) -> Scalar:
+        """About how many times too long the step is. Where |L| is too small to matter, only D counts."""
         gain, relevant_gain, is_large = step.least_gain, least.relevant_gain, step.first.log.real > 0
-        of_misfit = jnp.sqrt(misfit / (_MISFIT + _MISFIT_PER_GAIN * smaller(gain, 20.0)))
+        of_loop = misfit / (_MISFIT + _MISFIT_PER_GAIN * smaller(gain, 8.0))
+        of_loop = jnp.where(is_large | (gain < relevant_gain + 1), of_loop, 0.0)
+        bend = step.length * (step.last.determinant_slope - step.first.determinant_slope).size()
+        of_determinant = larger(determinant_misfit * (1 / _DETERMINANT_MISFIT), bend * (1 / _DETERMINANT_BEND))
+        of_determinant = jnp.where(determinant_misfit < np.inf, of_determinant, np.inf)  # a product may overflow
+
         lag = (step.last.frequency - step.first.frequency) * self.response.dead_time
         may_hide = step.may_cross_twice | step.may_hide_approach(least.values[DISTANCE])
         of_crossings = larger(jnp.where(may_hide, 2.0, 0.0), lag * (1 / _MAX_LAG))
-        max_turn = _MAX_TURN
-        if self.response.nyquist is not None:
-            max_turn = jnp.where(step.last.frequency < self.response.nyquist, _MAX_TURN, _MAX_LAST_TURN)
-        excess = larger(jnp.where(is_large | (gain < relevant_gain + 1), of_misfit, 0.0), step.largest_turn / max_turn)
-        return larger(jnp.where(gain < relevant_gain + _MISFIT, of_crossings, 0.0), excess)
+        of_crossings = jnp.where(gain < relevant_gain + _MISFIT, of_crossings, 0.0)
+        return larger(of_crossings, jnp.sqrt(larger(of_loop, of_determinant)))
 
     def _is_last(self, step: _Step, relevant_gain: Scalar) -> Flag:
         """A continuous loop is done once L falls evenly, is too small to matter, and has no pole further out."""
         if self.response.nyquist is not None:
             return step.last.frequency >= self.response.nyquist
-        s, last = Complex(self.shift, step.last.frequency), step.last
-        is_beyond_poles = jnp.all((last.pivots - s).squared_magnitude() < 0.25 * s.imag**2)
-        falls_evenly = abs(last.slope.real - step.first.slope.real) + abs(last.slope.imag) < 0.5
+        first, last, asymptote = step.first, step.last, Complex(self.response.states)
+        is_beyond_poles = (last.determinant_slope - asymptote).size() < 0.2
+        is_beyond_poles &= abs(first.determinant_slope.real - asymptote.real) < 0.5
+        falls_evenly = abs(last.slope.real - first.slope.real) + abs(last.slope.imag) < 0.5
         return is_beyond_poles & falls_evenly & (last.log.real < -relevant_gain)
 
     def _after(self, search: _Search, step: _Step, matters: Flag) -> _Search:
         """With all that the step holds."""
         first, last, level = step.first, step.last, step.critical_phase
-        found = search.least.including(DISTANCE, last.distance, last.frequency), search.turns + step.pivot_turns
+        turns = search.turns + step.determinant_turn * (0.5 / np.pi)
+        found = search.least.including(DISTANCE, last.distance, last.frequency), turns
         least, turns = _if(matters & step.crosses_unit_gain, lambda: _with_gain_crossover(step, *found), found)
 
         crosses_phase = jnp.not_equal(first.log.imag > level, last.log.imag > level)
@@ -331,10 +327,10 @@ class _Searcher(NamedTuple):
         return search._replace(point=last, least=least, turns=turns)
 
     def advanced(self, search: _Search) -> _Search:
-        step, misfit = self._tried(search)
+        step, misfit, determinant_misfit = self._tried(search)
         relevant_gain = search.least.relevant_gain
         shortest = larger(0.25 * self.resolution / (step.first.frequency + self.shift), 1e-13)
-        excess, is_shortest = self._excess(step, misfit, search.least), search.length <= shortest
+        excess, is_shortest = self._excess(step, misfit, determinant_misfit, search.least), search.length <= shortest
         matters = ((excess <= 1) | is_shortest) & (step.least_gain < relevant_gain + _MISFIT)
         later = self._after(search, step, matters)._replace(is_done=self._is_last(step, relevant_gain))
 
@@ -344,17 +340,26 @@ class _Searcher(NamedTuple):
         excess = larger(jnp.where(passes_near, jnp.sqrt(misfit / (_MISFIT_PER_DISTANCE * distance)), 0.0), excess)
 
         is_kept = (excess <= 1) | is_shortest
-        factor = jnp.clip(_SAFETY / excess, _STEP_FACTORS[0], jnp.where(search.may_grow, _STEP_FACTORS[1], 1.0))
-        length = larger(smaller(step.length * factor, _LONGEST_STEP), shortest)
+        length = larger(self._next_length(step, excess, is_kept), shortest)
         steps_left = jnp.where(jnp.isnan(misfit), 0.0, search.steps_left - 1)
-        return choose(is_kept, later, search)._replace(length=length, may_grow=is_kept, steps_left=steps_left)
+        return choose(is_kept, later, search)._replace(length=length, steps_left=steps_left)
+
+    def _next_length(self, step: _Step, excess: Scalar, is_kept: Flag) -> Scalar:
+        """It aims at an `excess` of 0.8. On the way to a resonance, the steps must shrink as the slope grows."""
+        before, after = (2 + abs(end.slope.real) + abs(end.slope.imag) for end in (step.first, step.last))
+        trend = jnp.where(is_kept, smaller(before / after, 1.3), 1.0)
+        length = step.length * larger(trend * 3 / (1 + 2.5 * excess), 0.3)
+        is_slow = step.last.frequency < _SLOW * np.exp(-2 * _LONGEST_STEP) * self.resolution
+        return smaller(length, jnp.where(is_slow, 2 * _LONGEST_STEP, _LONGEST_STEP))
 
     def result(self, search: _Search) -> Located:
-        """By the principle of the argument. Each stable pole turns the characteristic function by a quarter of a
-        turn, or by half a turn under sampling. A continuous loop's pivots end at those quarters.
+        """By the principle of the argument. Each stable pole turns D (1 + L) by a quarter of a turn, or by half a turn
+        under sampling. One that is unstable takes half a turn away.
         """
         least, turns = search.least, search.turns
-        if self.response.nyquist is not None:
+        if self.response.nyquist is None:
+            turns -= self.response.states / 4
+        else:
             least = least.with_real_end(search.point)
             turns += _turns_at_real_end(search.point) - self.response.states / 2
         return Located(least.frequencies, ~jnp.isnan(least.frequencies), jnp.greater(turns, -0.25), search.is_done)
@@ -365,9 +370,8 @@ def _if(condition: Flag, then: Callable[[], T], otherwise: T) -> T:
 
 
 def _turns_at_real_end(end: _Point) -> Scalar:
-    """The angles of the pivots and of 1 + L, where all are real, in turns."""
-    of_pivots = jnp.where(end.pivots.real < 0, jnp.where(end.pivots.imag < 0, -0.5, 0.5), 0.0).sum()
-    return of_pivots + jnp.where(end.log.real > 0, _turns(2 * end.log.imag) / 2, 0.0)
+    """Of L, where it is real. They count as at a gain crossover, if |L| > 1 there."""
+    return jnp.where(end.log.real > 0, _turns(2 * end.log.imag) / 2, 0.0)
 
 
 @loosely()
@@ -423,7 +427,7 @@ def _nearest_pole(response: Response, s: Complex) -> tuple[Scalar, Scalar]:
     def logarithm(shift: Scalar) -> Complex:
         rational, pivots = response.factored(Complex(shift, s.imag))
         loop = response.delayed(rational, Complex(shift, s.imag))
-        return (loop + Complex(1.0)).log() + jax.tree.map(jnp.sum, pivots.log())
+        return (loop + Complex(1.0)).log() + pivots.log().sum()
 
     log, slope = derivatives(logarithm, (s.real,), (np.ones(1),))
     step = jax.lax.stop_gradient(Complex(slope.real[0], slope.imag[0]).reciprocal())

@@ -5,6 +5,7 @@ polynomials would not. The pivots' product is the open loop's characteristic fun
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfcjax.base.errors import InputError
-from mfcjax.solve.linear import Matrix, least_fill_order, reachable
+from mfcjax.solve.linear import Matrix, reachable
 from mfcjax.solve.stability.poles import LinearLoop
 from mfcjax.systems.types import Scalar
 
@@ -55,6 +56,17 @@ class Complex:
 
     def squared_magnitude(self) -> Scalar:
         return self.real * self.real + self.imag * self.imag + _TINY
+
+    def size(self) -> Scalar:
+        """About the magnitude, and cheaper."""
+        return abs(self.real) + abs(self.imag)
+
+    def sum(self) -> "Complex":
+        return Complex(jnp.sum(self.real), jnp.sum(self.imag))
+
+    def product(self) -> "Complex":
+        factors = map(Complex, jnp.unstack(self.real), jnp.unstack(self.imag))
+        return functools.reduce(_product, factors)
 
     def reciprocal(self) -> "Complex":
         scale = 1 / self.squared_magnitude()
@@ -113,13 +125,21 @@ def _entries(matrix: Matrix, pattern: Pattern) -> dict[tuple[int, int], Scalar]:
 
 
 def _eliminations(pattern: Pattern) -> list[tuple[int, list[int], list[int]]]:
-    """For each state in turn: the rows that it is taken out of, and the columns that change."""
-    pattern, steps = pattern.copy(), []
-    for k in least_fill_order(pattern[:-1, :-1]).tolist():
-        pattern[k, k] = False
-        steps.append((k, np.flatnonzero(pattern[:, k]).tolist(), np.flatnonzero(pattern[k]).tolist()))
-        pattern |= np.outer(pattern[:, k], pattern[k])
+    """For each state in turn: the rows that it is taken out of, and the columns that change.
+
+    The order makes few new non-zeros (Markowitz). A state without a diagonal entry waits while that may gain one,
+    since its pivot would be s alone: tiny at low frequencies, even if the loop has no integrator.
+    """
+    pattern, rest, steps = pattern.copy(), list(range(len(pattern) - 1)), []
+    while rest:
+        has_diagonal = np.diagonal(pattern).copy()
+        others = pattern & ~np.eye(len(pattern), dtype=bool)
+        fill = others.sum(0) * others.sum(1)
+        k = min(rest, key=list(zip(~has_diagonal, fill, strict=True)).__getitem__)
+        steps.append((k, np.flatnonzero(others[:, k]).tolist(), np.flatnonzero(others[k]).tolist()))
+        pattern |= np.outer(others[:, k], others[k])
         pattern[k] = pattern[:, k] = False
+        rest.remove(k)
     if sum(len(rows) * len(columns) for _, rows, columns in steps) > _MAX_PRODUCTS:
         raise InputError(
             f"This loop's {len(steps)} states are too densely coupled for its margins to be compiled. Use a reduced "
