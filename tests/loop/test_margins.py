@@ -103,6 +103,24 @@ def test_random_sampled_loops_have_python_controls_margins():
     assert of_many(cases) == pytest.approx(np.array(expected), rel=5e-3)
 
 
+@pytest.mark.parametrize(
+    ("num", "den", "gains", "period", "delay"),
+    [
+        ([273.9, 25040], [1, 8.755, 4357, 20893, -23785], [1.476, 0.02491, 0.4599, 0.1566], 0.04525, 0),
+        ([-669.2, 16512], [1, 73.31, 225.7, 16403, -6957], [0.5442, 0.007427, 0.01763, 0.04381], 0.03134, 2),
+    ],
+    ids=["beside the Nyquist frequency", "too small to show in L"],
+)
+def test_the_search_does_not_step_over_a_resonance(num, den, gains, period, delay):
+    """If it did, it would miscount the turns, and take these loops for unstable."""
+    values = {f"plant.num{i}": c for i, c in enumerate(num, 1)} | {f"plant.den{i}": c for i, c in enumerate(den, 1)}
+    values |= dict(zip(["pid_kp", "pid_ki", "pid_kd", "pid_filter"], gains, strict=True))
+    values |= {"sample_time": period, "delay_samples": delay, "actuator.delay": 0.0}
+    late = control.tf([1], [1] + [0] * delay, period)
+    expected = by_python_control(control.c2d(control.tf(num, den), period) * sampled_pid(values) * late)
+    assert expected is not UNSTABLE and of_many([values])[0] == pytest.approx(expected, rel=5e-3)
+
+
 def test_a_dead_time_of_hundreds_of_samples_and_a_part_of_one():
     """With samples so short, the hold is a dead time of half a sample."""
     period, values = 1e-3, next(random_loops(1, seed=0))[0] | {"delay_samples": 0}
