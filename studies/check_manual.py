@@ -19,13 +19,14 @@ import mfcjax
 ROOT = Path(__file__).parents[1]
 OUT = ROOT / "outputs"
 PROMISE = 1e-3
-STUDIES = [*sorted(ROOT.glob("studies/*.toml")), *sorted(ROOT.glob("studies/oven/*.toml"))]
+STUDIES = [*sorted(ROOT.glob("studies/*.toml")), *sorted(ROOT.glob("studies/*/*.toml"))]
 PICTURES = {
     "map": "peaking_map/map_peak_torque_epsilon_inconsistency_kmh",
     "tradeoff": "peaking_map/tradeoff",
     "corners": "peaking_map/corners",
     "pareto": "pareto/pareto_precision",
     "sampled": "sampled_control/map_precision_epsilon_sample_time",
+    "margins": "margins/metrics_epsilon",
     "encoder": "encoder/map_epsilon_sample_time_resolution.y",
 }
 
@@ -91,6 +92,14 @@ def sampling():
     for extreme in (ratio.min(), ratio.max()):
         yield "docs/real-loop.md", "1 µrad, the best ε is about {} times the sample time", extreme
     yield "docs/real-loop.md", "1 mrad it stays between {} and {}", coarse.min(), coarse.max()
+
+
+def margins():
+    found = results("margins").sel(sample_time=0.002, method="nearest")
+    page, sound = "docs/margins.md", found.where(found["sensitivity_peak"] <= 2)
+    finest, best = (one.isel(one["precision"].argmin(...)) for one in (found, sound))
+    yield page, "is best at ε = {}, where the phase margin is only {}°", finest["epsilon"], finest["phase_margin"]
+    yield page, "at most 2 is ε = {}, with {}°", best["epsilon"], best["phase_margin"]
 
 
 def stability():
@@ -162,7 +171,9 @@ def oven():
         yield page, f"{name} = {{}} {fit['unit']} (95 %: {{}} to {{}})", fit["value"], fit["low"], fit["high"]
     yield page, "is {} °C in the fitted log and {} °C", *(residual["rms"] for residual in found["residuals"])
     design = results("oven_tuning")
-    yield page, "finds ε = {}, which keeps the power under 100 % in {} %", design["epsilon"], 100 * design["kept"]
+    yield page, "finds ε = {}, which keeps both limits in {} %", design["epsilon"], 100 * design["kept"]
+    for name in ("phase_margin", "gain_margin", "delay_margin", "sensitivity_peak"):
+        yield page, f"| {name.replace('_', ' ')} | {{}}", records("oven_tuning", "margins")[0][name]
     assert mfcjax.export(OUT / "oven_tuning", out=OUT / "oven_tuning" / "export").verdict == "passed"
 
 
@@ -198,7 +209,7 @@ if __name__ == "__main__":
         run(study)
     for name, picture in PICTURES.items():
         shutil.copyfile(OUT / f"{picture}.png", ROOT / "docs" / f"{name}.png")
-    topics = (peaking_map, tuning, robustness, sampling, stability, theorems, paper, real_loop, oven)
+    topics = (peaking_map, tuning, robustness, sampling, margins, stability, theorems, paper, real_loop, oven)
     quotes = [(page, quote, [float(x) for x in found]) for topic in topics for page, quote, *found in topic()]
     faults = [found for quote in quotes if (found := fault(*quote))]
     print(*faults, f"{len(quotes) - len(faults)} of the manual's {len(quotes)} quotes hold.", sep="\n")
