@@ -19,7 +19,7 @@ from mfcjax.base.outcomes import (
     SENSITIVITY_PEAK,
     Status,
 )
-from mfcjax.base.text import listed
+from mfcjax.base.text import listed, margin_digits
 from mfcjax.batch.batch import Batch, Checks
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
@@ -31,10 +31,10 @@ REMEDY = f"To rule that out, add the line {SENSITIVITY_PEAK} = {POOR_SENSITIVITY
 _TOLERANCE = 1e-4  # finer than usual, which places the moments closer and so makes the durations right
 _MOST_STATES = 40  # of the plant. A larger one would keep a study waiting for what it has not asked
 _PHRASES = {
-    PHASE_MARGIN: "a phase margin of {:.3g}°",
-    GAIN_MARGIN: "a gain margin of {:.3g}",
-    DELAY_MARGIN: "a delay margin of {:.3g} s",
-    SENSITIVITY_PEAK: "a sensitivity peak of {:.3g}",
+    PHASE_MARGIN: "a phase margin of {:.{digits}g}°",
+    GAIN_MARGIN: "a gain margin of {:.{digits}g}",
+    DELAY_MARGIN: "a delay margin of {:.{digits}g} s",
+    SENSITIVITY_PEAK: "a sensitivity peak of {:.{digits}g}",
 }
 
 
@@ -86,7 +86,9 @@ class Margins(NamedTuple):
             )
         finite = [name for name in LOOP_MARGINS if self.values[name] < math.inf]
         times = {name: f"{self.times[name]:.3g} s" for name in finite}
-        phrases = {name: _PHRASES[name].format(self.values[name]) for name in finite}
+        phrases = {
+            name: _PHRASES[name].format(self.values[name], digits=margin_digits(self.values[name])) for name in finite
+        }
         if not any(self.times[name] for name in finite):
             text = f"{listed(phrases.values())}, at the start of the run and no worse later"
         elif len(set(times.values())) == 1:

@@ -72,3 +72,12 @@ def exact_digits(value: float) -> int:
 def describe(values: Mapping[str, Any], digits: int = 4) -> str:
     """Such as "controller = mfc, epsilon = 0.1"."""
     return ", ".join(f"{k} = {v}" if isinstance(v, str) else f"{k} = {v:.{digits}g}" for k, v in values.items())
+
+
+def margin_digits(value: float) -> int:
+    """Three; or more, where a margin would be rounded down to 1, which is unstable, or a poor peak down to 2."""
+    for digits in range(3, 6):
+        rounded = float(f"{value:.{digits}g}")
+        if rounded not in (1, 2) or rounded >= value:
+            return digits
+    return 6

@@ -14,7 +14,7 @@ from mfcjax.plot import style, wording
 from mfcjax.plot.view import View, design_of
 
 _SHOWN_GAINS = (-40, 60)  # dB. Frequencies at which no loop's gain lies within them say nothing of the margins
-_SHOWN_PHASES = (-450, 180)  # degrees. A dead time takes the phase down without end
+_SHOWN_PHASES = (-560, 200)  # degrees. A dead time takes the phase down without end
 _SHOWN_SENSITIVITIES = (-30, 60)  # dB
 _GUIDE = {"color": "0.3", "linewidth": 0.8}
 
@@ -41,12 +41,13 @@ def _phase(response: Response) -> np.ndarray:
     return phase - 360 * np.ceil(phase[np.abs(1 + response).argmin()] / 360)
 
 
-def _draw_loop(axes: Sequence[Axes], curve: Curve, colour: str, is_first: bool) -> None:
+def _draw_loop(axes: Sequence[Axes], curve: Curve, number: int) -> None:
     label, frequencies, response = curve
     gain, phase, sensitivity = _decibels(response), _phase(response), -_decibels(1 + response)
-    look = {"color": colour, "linewidth": 2 if is_first else 1, "zorder": 3 if is_first else 2}
+    look = {"color": style.PALETTE[number % len(style.PALETTE)], "zorder": 2 if number else 3}
+    line = {"linewidth": 1.1, "dashes": (2 + number, 1.5)} if number else {"linewidth": 2}  # one may lie on another
     for ax, values in zip(axes, (gain, phase, sensitivity), strict=True):
-        ax.plot(frequencies, values, label=style.literal(label), **look)
+        ax.plot(frequencies, values, label=style.literal(label), **look, **line)
     crossovers, indices = _crossovers(gain), np.arange(len(gain))
     at = np.exp(np.interp(crossovers, indices, np.log(frequencies)))
     for ax, values in zip(axes, (gain, phase), strict=False):
@@ -72,10 +73,10 @@ def _fit_height(ax: Axes, holding: Sequence[float], within: tuple[float, float])
 
 def bode(curves: Sequence[Curve], title: str = "") -> Figure:
     """The gain and phase of each open loop L, and its sensitivity. The first is drawn most prominently."""
-    figure, grid = style.new_figure(3, 1, (7.5, 2.1), sharex=True)
+    figure, grid = style.new_figure(3, 1, (7.5, 2.1 + 0.07 * len(curves)), sharex=True)
     gain, phase, sensitivity = axes = [style.tidy(ax) for ax in grid[:, 0]]
     for number, curve in enumerate(curves):
-        _draw_loop(axes, curve, style.PALETTE[number % len(style.PALETTE)], is_first=number == 0)
+        _draw_loop(axes, curve, number)
     sensitivity.set(xscale="log", xlim=_band(curves), xlabel="frequency (rad/s)")
     style.plain_ticks(sensitivity.xaxis)
 
@@ -84,7 +85,8 @@ def bode(curves: Sequence[Curve], title: str = "") -> Figure:
     _fit_height(phase, [-180, -90], _SHOWN_PHASES)
     _fit_height(sensitivity, [0, poor], _SHOWN_SENSITIVITIES)
     gain.axhline(0, **_GUIDE)
-    phase.axhline(-180, **_GUIDE)
+    for level in (180, -180, -540):
+        phase.axhline(level, **_GUIDE)
     gain.plot([], [], "o", markersize=5, label="crossover: |L| = 1", **_GUIDE)
     sensitivity.axhline(poor, linestyle="--", label=f"sensitivity of {POOR_SENSITIVITY:g}", **_GUIDE)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfcjax.base.outcomes import PROMISE
-from mfcjax.base.text import printable
+from mfcjax.base.text import margin_digits, printable
 from mfcjax.cruise import scenarios as cruise
 
 CONTROLLERS = {
@@ -91,7 +91,7 @@ def result(value: float, floor: float = 0.0) -> str:
 
 def margin(value: float | None) -> str:
     """One of the loop's margins, which are right to a hundredth. Findings have `None` for infinity."""
-    return setting(math.inf if value is None else value, 3)
+    return "∞" if value is None else setting(value, margin_digits(value))
 
 
 def decimals(value: float, places: int) -> str:

@@ -70,7 +70,8 @@
   function number(quantity, value) {
     const size = Math.abs(value), decade = (x) => Math.floor(Math.log10(x) + 1e-9);
     if (quantity.key) return written(value, 4);
-    if (quantity.isMargin) return written(value, 3);
+    const misleads = (digits) => [1, 2].some((level) => value > level && Number(value.toPrecision(digits)) === level);
+    if (quantity.isMargin) return written(value, [3, 4, 5].find((digits) => !misleads(digits)) ?? 6);
     if (size < quantity.floor) {
       const power = 10 ** decade(quantity.floor);
       return `< ${written(Math.ceil(quantity.floor / power - 1e-9) * power, 1)}`;

@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import mfcjax
+from mfcjax.plot import wording
 from mfcjax.plot.margins import bode
 from mfcjax.reports.report import Report
 from mfcjax.reports.tables import tables
@@ -36,6 +37,11 @@ def test_a_design_is_named_with_its_lowest_margins():
     )
     assert "the limit phase margin ≥ 40°: the next value, ε = 0.25, breaks that" in best
     assert unstable == "Instability during the run occurs in 12 % of MFC's runs."
+
+
+def test_a_margin_is_not_rounded_to_the_level_that_it_is_beyond():
+    values = [1.0, 1.0038, 1.0645, 1.9998, 2.0004, 35.38, 0.0081417, None]
+    assert list(map(wording.margin, values)) == ["1", "1.004", "1.06", "2", "2.0004", "35.4", "0.00814", "∞"]
 
 
 def test_an_infinite_margin_is_the_widest():
