@@ -1,6 +1,7 @@
 """The loop's Bode plot, with its sensitivity."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -45,7 +46,8 @@ def _draw_loop(axes: Sequence[Axes], curve: Curve, number: int) -> None:
     label, frequencies, response = curve
     gain, phase, sensitivity = _decibels(response), _phase(response), -_decibels(1 + response)
     look = {"color": style.PALETTE[number % len(style.PALETTE)], "zorder": 2 if number else 3}
-    line = {"linewidth": 1.1, "dashes": (2 + number, 1.5)} if number else {"linewidth": 2}  # one may lie on another
+    dashed = {"linewidth": 1.1, "dashes": (2 + number, 1.5)}  # one curve may lie on another
+    line: dict[str, Any] = dashed if number else {"linewidth": 2}
     for ax, values in zip(axes, (gain, phase, sensitivity), strict=True):
         ax.plot(frequencies, values, label=style.literal(label), **look, **line)
     crossovers, indices = _crossovers(gain), np.arange(len(gain))
