@@ -1,6 +1,7 @@
 """The designs of a study, each at its worst over the conditions. Whatever names a best design asks here."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -30,9 +31,29 @@ class Outcome(NamedTuple):
     ranges: dict[str, tuple[float, float]]  # each metric's lowest and highest value over the design's conditions
 
 
+class Pair(NamedTuple):
+    """Two metrics that are traded against each other, such as an input's peak and an output's precision."""
+
+    effort: str
+    precision: str
+
+
 def effort(metrics: Sequence[str]) -> str | None:
     """The metric that precision is paid for with: the first that is neither that nor a margin."""
     return next((name for name in metrics if bare(name) not in ("precision", *LOOP_UNITS)), None)
+
+
+def of_kind(kind: str | None, metrics: Sequence[str]) -> list[str]:
+    """Each channel's metric of the same kind as this one."""
+    return [name for name in metrics if bare(name) == bare(kind or "")]
+
+
+def pairs(metrics: Sequence[str]) -> list[Pair]:
+    """Each input's effort with the precision of the output in its place. With unequal numbers, each with each."""
+    efforts, precisions = of_kind(effort(metrics), metrics), of_kind("precision", metrics)
+    if len(efforts) == len(precisions):
+        return list(map(Pair, efforts, precisions))
+    return list(itertools.starmap(Pair, itertools.product(efforts, precisions)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,8 +116,8 @@ class Criteria:
     @property
     def leading(self) -> list[str]:
         """The metrics that an answer speaks of first: the effort and the precision, or else the first."""
-        kinds = [bare(effort(self.metrics) or ""), "precision"]  # each channel has its own
-        return [name for kind in kinds for name in self.metrics if bare(name) == kind] or [self.metrics[0]]
+        efforts, precisions = of_kind(effort(self.metrics), self.metrics), of_kind("precision", self.metrics)
+        return [*efforts, *precisions] or [self.metrics[0]]
 
     @property
     def objective(self) -> str:

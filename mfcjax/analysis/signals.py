@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mfcjax.analysis.designs import effort
-from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.outcomes import MARGIN, bare
 from mfcjax.base.text import describe
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.experiment import Experiment
@@ -135,13 +135,13 @@ def _places(experiment: Experiment, data: xr.Dataset, held: dict[str, int]) -> d
     They are the ends and the middle of ε, or else of the first axis, and the run with the highest effort.
     """
     swept, focus = _swept(experiment), experiment.focus() | held
-    leading = "epsilon" if "epsilon" in swept else swept[0]
+    leading = next((name for name in swept if bare(name) == "epsilon"), swept[0])
     order = np.argsort(experiment.axes[leading])
     places = {
         tuple(int(index) if name == leading else focus[name] for name in swept): ""
         for index in order[[0, len(order) // 2, -1]]
     }
-    metric = effort(experiment.metrics) or "precision"
+    metric = effort(experiment.metrics) or experiment.scenario.metric_names(["precision"])[0]
     for run in Column(data[metric]).highest(1) if metric in data else ():
         indices = dict(zip(experiment.axes, np.unravel_index(run, experiment.grid), strict=True))
         places[tuple(int(indices[name]) for name in swept)] = metric

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mfcjax.analysis.designs import Pair
 from mfcjax.base.text import counted
 from mfcjax.plot import style, wording
 from mfcjax.plot.view import View, spread
@@ -101,41 +102,46 @@ def bars(view: View) -> Figure:
     return figure
 
 
-def tradeoff(results: xr.Dataset, metric: str | None = None, ax: Axes | None = None) -> Axes:
+def tradeoff(
+    results: xr.Dataset, metric: str | None = None, ax: Axes | None = None, precision: str | None = None
+) -> Axes:
     """`metric` against precision: a curve for each controller, with ε marked along it.
 
-    The metric is by default the study's first. Other axes are held as the study's [plot] table says, or nearest
-    to the scenario's defaults; select from `results` first to hold them elsewhere.
+    The metric is by default the study's first. Of several outputs, `precision` names one's, as `"elbow.precision"`.
+    Other axes are held as the study's [plot] table says, or nearest to the scenario's defaults; select from `results`
+    first to hold them elsewhere.
     """
-    return against_precision(View(results), metric, ax)
+    view = View(results)
+    metric = str(metric or view.effort)
+    return against_precision(view, Pair(metric, precision or view.precision_beside(metric)), ax)
 
 
-def _tradeoff_curve(ax: Axes, view: View, piece: xr.Dataset, metric: str, controller: str) -> list[_Annotation]:
+def _tradeoff_curve(ax: Axes, view: View, piece: xr.Dataset, pair: Pair, controller: str) -> list[_Annotation]:
     """Gives the labels of the values of ε that it marks. A controller without an ε is one point."""
-    x, y = piece["precision"].values, piece[metric].values
-    look, labels = style.look(view, controller, "epsilon"), []
-    if view.roles.ignores(controller, "epsilon"):
+    x, y, axis = piece[pair.precision].values, piece[pair.effort].values, view.epsilon_of(pair.precision)
+    look, labels = style.look(view, controller, axis), []
+    if view.roles.ignores(controller, axis):
         ax.plot(x, y, "D", **look)
     else:
         ax.plot(x, y, linewidth=2, **look)
         ok = np.flatnonzero(np.isfinite(x + y))
-        marked, epsilon, colour = ok[spread(len(ok), 6)], piece["epsilon"].values, look["color"]
+        marked, epsilon, colour = ok[spread(len(ok), 6)], piece[axis].values, look["color"]
         ax.plot(x[marked], y[marked], "o", color=colour, markersize=5)
         for i in marked:
-            text = f"ε = {epsilon[i]:.2g}" if i == marked[0] else f"{epsilon[i]:.2g}"
+            text = f"{style.words(axis)} = {epsilon[i]:.2g}" if i == marked[0] else f"{epsilon[i]:.2g}"
             labels.append(_Annotation((float(x[i]), float(y[i])), text, colour))
     for hazard, occurs in view.hazards(piece):
         style.cross(ax, x, y, occurs.values, hazard)
     return labels
 
 
-def _count_gaps(ax: Axes, pieces: Iterable[xr.Dataset], metric: str) -> None:
+def _count_gaps(ax: Axes, pieces: Iterable[xr.Dataset], pair: Pair) -> None:
     """The legend says how many runs are not drawn."""
-    x, y = np.concatenate([[piece["precision"].values, piece[metric].values] for piece in pieces], 1)
+    x, y = np.concatenate([[piece[pair.precision].values, piece[pair.effort].values] for piece in pieces], 1)
     if failed := int(np.isnan(x + y).sum()):
         ax.plot([], [], " ", label=f"{counted(failed, 'failed run')} not drawn")
     if endless := int(np.isinf(y).sum()):
-        ax.plot([], [], " ", label=f"{counted(endless, 'run')} not drawn: {wording.infinite(metric)}")
+        ax.plot([], [], " ", label=f"{counted(endless, 'run')} not drawn: {wording.infinite(pair.effort)}")
 
 
 def _tradeoff_frame(ax: Axes, view: View, x: xr.DataArray, y: xr.DataArray) -> None:
@@ -156,20 +162,20 @@ def _annotate(ax: Axes, labels: Iterable[_Annotation]) -> None:
             ax.annotate(text, point, (0, 8), textcoords="offset points", ha="center", fontsize=8.5, color=colour)
 
 
-def against_precision(view: View, metric: str | None = None, ax: Axes | None = None) -> Axes:
-    metric = str(metric or view.effort)
-    view.require([metric, "precision"], ["epsilon"])
+def against_precision(view: View, pair: Pair, ax: Axes | None = None) -> Axes:
+    axis = view.epsilon_of(pair.precision)
+    view.require(list(pair), [axis])
     ax = style.tidy(ax or style.new_figure()[1].item())
-    part = view.along("epsilon")
+    part = view.along(axis)
     pieces = {
-        name: piece.isel(epsilon=[0]) if view.roles.ignores(name, "epsilon") else piece
+        name: piece.isel({axis: [0]}) if view.roles.ignores(name, axis) else piece
         for name, piece in view.controllers(part)
     }
-    labels = [label for name, piece in pieces.items() for label in _tradeoff_curve(ax, view, piece, metric, name)]
-    _count_gaps(ax, pieces.values(), metric)
-    _tradeoff_frame(ax, view, part["precision"], part[metric])
+    labels = [label for name, piece in pieces.items() for label in _tradeoff_curve(ax, view, piece, pair, name)]
+    _count_gaps(ax, pieces.values(), pair)
+    _tradeoff_frame(ax, view, part[pair.precision], part[pair.effort])
     _annotate(ax, labels)
-    style.title(ax, view.held("epsilon"))
+    style.title(ax, view.held(axis))
     style.legend_inside(ax)
     return ax
 

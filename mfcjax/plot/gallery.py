@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mfcjax.base.outcomes import LOOP_MARGINS, MARGIN
+from mfcjax.analysis.designs import Pair, of_kind
+from mfcjax.base.outcomes import LOOP_MARGINS, MARGIN, bare
 from mfcjax.plot import fit, margins, robustness, signals, tuning
 from mfcjax.plot.curves import against_precision, bars, curves, guarantee, peaking
 from mfcjax.plot.maps import draw
@@ -33,7 +34,7 @@ class Picture(NamedTuple):
 
 def _axes(view: View) -> list[str]:
     """ε comes first: it is what the others are mapped against."""
-    return sorted(view.effective_axes, key=lambda name: name != "epsilon")
+    return sorted(view.effective_axes, key=lambda name: bare(name) != "epsilon")
 
 
 def _own_axes(view: View) -> list[list[str]]:
@@ -67,23 +68,27 @@ def _asked_maps(view: View, maps: Iterable[Mapping[str, Any]]) -> Iterator[Pictu
             yield _map(View(view.data, {**view.at, **asked["at"]}), metric, x, y, suffix)
 
 
+def _tradeoff(view: View, pair: Pair) -> Picture:
+    name = "tradeoff" if pair.precision == "precision" and len(view.pairs) == 1 else "_".join(["tradeoff", *pair])
+    caption = f"What each ε buys in {words(pair.precision)} and costs in {words(pair.effort)}. Lower left is better."
+    return Picture(name, caption, lambda: against_precision(view, pair).figure)
+
+
 def _of_sweep(view: View, groups: Groups) -> Iterator[Picture]:
     axes = _axes(view)
-    has_tradeoff = "epsilon" in axes and "precision" in view.metrics and view.effort
-    if has_tradeoff:
-        caption = f"What each ε buys in precision and costs in {words(view.effort)}. Lower left is better."
-        yield Picture("tradeoff", caption, lambda: against_precision(view).figure)
+    tradeoffs = [_tradeoff(view, pair) for pair in view.pairs if view.epsilon_of(pair.precision) in axes]
+    yield from tradeoffs
     if "corners" in groups:
         caption = "The signals at the sweep's corners. The first row shows the peak close up."
         yield Picture("corners", caption, partial(signals.at_corners, view, groups["corners"]))
     if "maps" in view.results.labels.plot:
         yield from _asked_maps(view, view.results.labels.plot["maps"])
     else:
-        mapped = [view.effort or view.metrics[0], MARGIN, *LOOP_MARGINS]
-        if "sample_time" in axes[:_MOST_AXES] or not has_tradeoff:
-            mapped.append("precision")
-        for x, y in _planes(view):
-            yield from (_map(view, metric, x, y) for metric in dict.fromkeys(mapped) if metric in view.metrics)
+        kinds = [view.effort or view.metrics[0], MARGIN, *LOOP_MARGINS]
+        if "sample_time" in axes[:_MOST_AXES] or not tradeoffs:
+            kinds.append("precision")
+        mapped = dict.fromkeys(metric for kind in kinds for metric in of_kind(kind, view.metrics))
+        yield from (_map(view, metric, x, y) for x, y in _planes(view) for metric in mapped)
     for axis in _lines(view, each=1):
         yield Picture(f"metrics_{axis}", f"Each metric along {words(axis)}.", partial(curves, view, axis, view.metrics))
     if not axes and view.data.sizes.get("controller", 1) > 1:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
 
-from mfcjax.base.outcomes import MARGIN, PROMISE
+from mfcjax.base.outcomes import MARGIN, PROMISE, bare
 from mfcjax.plot import curves, style, wording
 from mfcjax.plot.view import INSTABILITY, UNRESOLVED, View
 
@@ -140,15 +140,16 @@ def _covers(ax: Axes, view: View, piece: xr.Dataset, name: str) -> LegendEntries
     return entries | {label: _cover(ax, x, y, where, **look) for label, where, look in marks if where.any()}
 
 
-def _lines(ax: Axes, part: xr.Dataset, piece: xr.Dataset, name: str) -> LegendEntries:
+def _lines(ax: Axes, view: View, part: xr.Dataset, piece: xr.Dataset, name: str) -> LegendEntries:
     """The edge of stability, or else contours of the precision, at the same levels for all of `part`."""
     if name == MARGIN:
         _contours(ax, piece[name], [0.0], "black")
         return {"edge of stability": Line2D([], [], color="black", linewidth=0.9)}
-    if name == "precision" or "precision" not in piece or np.isnan(part["precision"].values).all():
+    precision = view.precision_beside(name)
+    if bare(name) == "precision" or precision not in piece or np.isnan(part[precision].values).all():
         return {}
-    _label_contours(ax, _contours(ax, piece["precision"], _precision_levels(part["precision"]), "white"))
-    return {f"contours: {style.label(part['precision'])}": Line2D([], [], linestyle="")}
+    _label_contours(ax, _contours(ax, piece[precision], _precision_levels(part[precision]), "white"))
+    return {f"contours: {style.label(part[precision])}": Line2D([], [], linestyle="")}
 
 
 def _limit_lines(ax: Axes, view: View, values: xr.DataArray) -> LegendEntries:
@@ -208,7 +209,7 @@ def draw(
     for controller, ax in panels.items():
         if controller in mapped:
             _cells(ax, pieces[controller][name], colours)
-            entries |= _covers(ax, view, pieces[controller], name) | _lines(ax, part, pieces[controller], name)
+            entries |= _covers(ax, view, pieces[controller], name) | _lines(ax, view, part, pieces[controller], name)
             entries |= _limit_lines(ax, view, pieces[controller][name])
         elif controller in curved:
             entries |= _curve(ax, view, pieces[controller], name, controller)

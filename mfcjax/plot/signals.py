@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfcjax.base.errors import unknown
+from mfcjax.base.outcomes import bare
 from mfcjax.base.text import listed
 from mfcjax.plot import style, wording
 from mfcjax.plot.view import View
@@ -31,8 +32,8 @@ def plot_run(frame: Any, names: Sequence[str], unit: Callable[[str], str], axes:
     for ax, name in zip(axes, names, strict=True):
         drawn = sum(line.get_linestyle() == "-" for line in ax.lines)
         ax.plot(frame.index, frame[name], color=style.colour(label, drawn), label=style.words(label) if label else None)
-        if name == "y":
-            ax.plot(frame.index, frame["y_d"], "--", color="0.3", linewidth=1)
+        if bare(name) == "y":
+            ax.plot(frame.index, frame[f"{name}_d"], "--", color="0.3", linewidth=1)
         style.tidy(ax).set_ylabel(style.label(xr.DataArray(name=name, attrs={"units": unit(name)})))
     axes[-1].set_xlabel("time (s)")
     style.legend_inside(axes[0])
@@ -48,7 +49,7 @@ def _reference(ax: Axes, time: np.ndarray, lines: np.ndarray) -> None:
 
 
 def _settle_time(ax: Axes, signals: xr.Dataset, name: str) -> None:
-    if name == "error" and signals.attrs["settle_time"] > 0:
+    if bare(name) == "error" and signals.attrs["settle_time"] > 0:
         ax.axvline(signals.attrs["settle_time"], color="0.5", linestyle=":", linewidth=1, label="settle time")
 
 

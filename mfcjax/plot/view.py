@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfcjax.analysis.designs import Criteria, effort
+from mfcjax.analysis.designs import Criteria, Pair, effort, of_kind, pairs
 from mfcjax.base.errors import unknown
-from mfcjax.base.outcomes import DELAY_MARGIN, GAIN_MARGIN, LOOP_MARGINS, PHASE_MARGIN, SENSITIVITY_PEAK
+from mfcjax.base.outcomes import DELAY_MARGIN, GAIN_MARGIN, LOOP_MARGINS, PHASE_MARGIN, SENSITIVITY_PEAK, bare
 from mfcjax.base.text import exact_digits
 from mfcjax.batch.roles import Roles
 from mfcjax.plot import wording
@@ -55,7 +55,7 @@ class View:
         self.has_draws = "sample" in self.dims
         self.axes = [dim for dim in self.dims if dim not in ("controller", "sample") and data.sizes[dim] > 1]
         self.effort = effort(self.metrics)
-        self.margins = [name for name in self.metrics if name in LOOP_MARGINS]
+        self.margins = [name for name in self.metrics if bare(name) in LOOP_MARGINS]
 
     @property
     def study(self) -> Mapping[str, Any]:
@@ -70,6 +70,22 @@ class View:
     def criteria(self) -> Criteria:
         """Of whole results: a selection is no longer what their findings are about."""
         return Criteria.of(self.results)
+
+    @functools.cached_property
+    def pairs(self) -> list[Pair]:
+        """Those of [plot] that the results hold, or else the usual ones."""
+        named = [Pair(*pair) for pair in self.results.labels.plot.get("pairs", ())]
+        return [pair for pair in named if set(pair) <= set(self.metrics)] or pairs(self.metrics)
+
+    def precision_beside(self, metric: str) -> str:
+        """The precision that `metric` is drawn with: that of its pair, or else the first. The results may lack it."""
+        paired = [pair.precision for pair in self.pairs if pair.effort == metric]
+        return next(iter(paired or of_kind("precision", self.metrics)), "precision")
+
+    def epsilon_of(self, precision: str) -> str:
+        """The axis of the output's own ε, if that is swept; or else that of every output's."""
+        own = precision.removesuffix("precision") + "epsilon"
+        return own if own in self.axes else "epsilon"
 
     def axes_of(self, controller: str, among: Iterable[str]) -> list[str]:
         """Those that the controller does not ignore."""
@@ -104,7 +120,7 @@ class View:
 
     def number(self, metric: str, value: Any) -> str:
         """A metric's value, with the digits that are promised."""
-        if metric in LOOP_MARGINS:
+        if bare(metric) in LOOP_MARGINS:
             return wording.margin(float(value))
         return wording.result(float(value), self.floor(metric))
 
@@ -215,8 +231,8 @@ class View:
         """
         if self.estimate in part:
             yield UNRESOLVED, part[self.estimate] >= 1
-        if margin := next((name for name in _IF_UNSTABLE if name in part), None):
-            yield INSTABILITY, part[margin] == _IF_UNSTABLE[margin]
+        if margins := [margin for kind in _IF_UNSTABLE for margin in of_kind(kind, self.margins) if margin in part]:
+            yield INSTABILITY, part[margins[0]] == _IF_UNSTABLE[bare(margins[0])]
         for label, metric, threshold in self.layout.hazards:
             if metric in part:
                 yield label, part[metric] > threshold.sel({dim: part[dim] for dim in threshold.dims})

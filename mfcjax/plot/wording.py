@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.base.outcomes import PROMISE
+from mfcjax.base.outcomes import PROMISE, bare
 from mfcjax.base.text import margin_digits, printable
 from mfcjax.cruise import scenarios as cruise
 
@@ -122,7 +122,7 @@ def digits_apart(axis: Any) -> int:
 
 def infinite(metric: Any) -> str:
     """What an infinite value of this metric means."""
-    return "never settles" if metric == "settling_time" else "infinite"
+    return "never settles" if bare(str(metric)) == "settling_time" else "infinite"
 
 
 def joined(*parts: str | None) -> str:

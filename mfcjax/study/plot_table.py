@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.outcomes import bare
 from mfcjax.base.tables import Table
 from mfcjax.batch.experiment import Experiment
 
@@ -24,6 +25,7 @@ class Map(Table):
 class PlotTable(Table):
     at: dict[str, Any] = Field(default_factory=dict)
     maps: Annotated[list[dict[str, Any]], Field(max_length=_MAX_MAPS)] | None = None
+    pairs: Annotated[list[list[str]], Field(max_length=_MAX_MAPS)] | None = None
     formats: list[str] = Field(default_factory=list)
 
     def checked(self, experiment: Experiment | None) -> dict[str, Any]:
@@ -34,6 +36,8 @@ class PlotTable(Table):
         if experiment is None:
             if self.at or self.maps:
                 raise InputError("plot.at and plot.maps are about a sweep's axes, and a fit has none. Remove them.")
+            if self.pairs:
+                raise InputError("plot.pairs is about a sweep's metrics, and a fit has none. Remove it.")
             return {"at": {}, "formats": formats}
         table: dict[str, Any] = {"at": _slice("plot.at", self.at, experiment), "formats": formats}
         if self.maps is not None:
@@ -42,6 +46,8 @@ class PlotTable(Table):
                     "plot.maps is for a sweep without [sample] or [tune]. Remove it; plot.at chooses slices."
                 )
             table["maps"] = [_map(entry, experiment) for entry in self.maps]
+        if self.pairs is not None:
+            table["pairs"] = [_pair(entry, experiment) for entry in self.pairs]
         return table
 
 
@@ -74,11 +80,24 @@ def _slice(place: str, table: Mapping[str, Any], experiment: Experiment) -> dict
     return {name: float(value) for name, value in at.items()}
 
 
+def _check_metric(place: str, name: str, experiment: Experiment) -> None:
+    if name not in experiment.metrics:
+        experiment.scenario.check_one_metric(name, f"A metric in {place}")
+        raise InputError(f"{place} shows {name}, which the study does not measure. Add it to metrics.")
+
+
+def _pair(names: list[str], experiment: Experiment) -> list[str]:
+    if len(names) != 2 or bare(names[1]) != "precision":
+        example = [experiment.scenario.metric_names([name])[0] for name in ("peak_input", "precision")]
+        raise InputError(f"A pair in plot.pairs is a metric and then a precision, such as {example}, but is {names}.")
+    for name in names:
+        _check_metric("plot.pairs", name, experiment)
+    return names
+
+
 def _map(table: Mapping[str, Any], experiment: Experiment) -> dict[str, Any]:
     asked = Map.parse(table, "plot.maps")
-    if asked.metric not in experiment.metrics:
-        experiment.scenario.check_one_metric(asked.metric, "The metric of a map")
-        raise InputError(f"plot.maps shows {asked.metric}, which the study does not measure. Add it to metrics.")
+    _check_metric("plot.maps", asked.metric, experiment)
     for name in (asked.x, asked.y):
         _check_axis("plot.maps", name, experiment)
     if asked.x == asked.y:

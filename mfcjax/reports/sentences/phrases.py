@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.analysis.designs import Designs, Index, Point
+from mfcjax.analysis.designs import Designs, Index, Pair, Point
 from mfcjax.base.limits import Limit
-from mfcjax.base.outcomes import LOOP_UNITS, PROMISE
+from mfcjax.base.outcomes import LOOP_UNITS, PROMISE, bare
 from mfcjax.base.text import listed
 from mfcjax.plot import wording
 from mfcjax.plot.view import View
@@ -90,7 +90,7 @@ def comparison(view: View, pair: tuple[str, str], metric: str, ours: Any, theirs
     """Such as "MFC saves 70 % of the single loop's peak torque: 335 N m against 1,109 N m"."""
     mfc, single = map(controller, pair)
     both, floor = f"{view.amount(metric, ours)} against {view.amount(metric, theirs)}", view.floor(metric)
-    if metric == "precision" or not (np.isfinite([ours, theirs]).all() and min(ours, theirs) > floor):
+    if bare(metric) == "precision" or not (np.isfinite([ours, theirs]).all() and min(ours, theirs) > floor):
         return f"the {words(metric)} of {mfc} and of {single} is {both}"
     if abs(ours - theirs) <= 2 * (PROMISE * theirs + floor):
         return f"{mfc} and {single} have the same {words(metric)}, {view.amount(metric, ours)}"
@@ -99,25 +99,29 @@ def comparison(view: View, pair: tuple[str, str], metric: str, ours: Any, theirs
     return f"{mfc} has {percent(ours / theirs - 1)} more {words(metric)} than {single}: {both}"
 
 
+def _saving(view: View, designs: Designs, controllers: tuple[str, str], pair: Pair) -> str | None:
+    precisions, efforts = (
+        [designs.worst(metric)[designs.sound & designs.under(name)] for name in controllers]
+        for metric in (pair.precision, pair.effort)
+    )
+    finest = np.max([precision.min(initial=np.inf) for precision in precisions])
+    if not np.isfinite(finest):
+        return None
+    asked = [x.value for x in view.limits if x.metric == pair.precision and not x.lower and x.value]
+    if asked and asked[0] >= finest:
+        target, slack, why = asked[0], 1.0, ", the limit,"
+    else:
+        target, slack = max(finest, view.floor(pair.precision)), 1 + 2 * PROMISE
+        why = ", the finest that both reach," if len(precisions[0]) > 1 else ", which both reach,"
+    ours, theirs = (effort[p <= slack * target].min() for p, effort in zip(precisions, efforts, strict=True))
+    amount = wording.with_unit(wording.result(target), view.data[pair.precision])
+    precision = f"a precision of {amount}" if pair.precision == "precision" else f"{words(pair.precision)} = {amount}"
+    return f"For {precision}{why} {comparison(view, controllers, pair.effort, ours, theirs)}"
+
+
 def savings(view: View, designs: Designs, statistic: str = "") -> Iterator[str]:
     """What MFC saves against the single loop at the same precision: the study's limit, or the finest of both."""
-    if not view.effort or "precision" not in view.metrics:
-        return
-    for pair in rivals(designs.controllers):
-        precisions, efforts = (
-            [designs.worst(metric)[designs.sound & designs.under(name)] for name in pair]
-            for metric in ("precision", view.effort)
-        )
-        finest = np.max([precision.min(initial=np.inf) for precision in precisions])
-        if not np.isfinite(finest):
-            continue
-        asked = [x.value for x in view.limits if x.metric == "precision" and not x.lower and x.value]
-        if asked and asked[0] >= finest:
-            target, slack, why = asked[0], 1.0, ", the limit,"
-        else:
-            target, slack = max(finest, view.floor("precision")), 1 + 2 * PROMISE
-            why = ", the finest that both reach," if len(precisions[0]) > 1 else ", which both reach,"
-        ours, theirs = (effort[p <= slack * target].min() for p, effort in zip(precisions, efforts, strict=True))
-        precision = wording.with_unit(wording.result(target), view.data["precision"])
-        scope = bracketed(statistic, over(designs))
-        yield f"For a precision of {precision}{why} {comparison(view, pair, view.effort, ours, theirs)}{scope}."
+    for controllers in rivals(designs.controllers):
+        for pair in view.pairs:
+            if saving := _saving(view, designs, controllers, pair):
+                yield f"{saving}{bracketed(statistic, over(designs))}."

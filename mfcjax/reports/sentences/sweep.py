@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
-from mfcjax.analysis.designs import Designs, Index
+from mfcjax.analysis.designs import Designs, Index, of_kind
 from mfcjax.base.limits import badness
-from mfcjax.base.outcomes import MARGIN, PROMISE
+from mfcjax.base.outcomes import MARGIN, PROMISE, bare
 from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import percent, result, with_unit, words
@@ -85,8 +85,8 @@ def _best(view: View, designs: Designs, metrics: Sequence[str]) -> Iterator[str]
 
 
 def _superlative(metric: str) -> str:
-    if metric == "precision":
-        return "finest precision"
+    if bare(metric) == "precision":
+        return f"finest {words(metric)}"
     return f"{'widest' if badness(metric) < 0 else 'lowest'} {words(metric)}"
 
 
@@ -173,8 +173,8 @@ def _shares(view: View, grid: xr.Dataset) -> Iterator[str]:
         found = {f"{label[:1].upper()}{label[1:]} occurs": occurs.values for label, occurs in view.hazards(part)}
         if MARGIN in part:
             found["The loop is unstable"] = view.criteria.is_unstable(part[MARGIN].values)
-        if "settling_time" in part:
-            found["The error never settles"] = np.isinf(part["settling_time"].values)
+        if settling_times := of_kind("settling_time", view.metrics):
+            found["The error never settles"] = np.isinf(part[settling_times].to_dataarray().values).any(0)
         for event, occurs in found.items():
             events.setdefault(event, []).append((name, float(occurs.mean())))
     about = "about " if grid[view.metrics[0]].size < view.data["status"].size else ""
@@ -197,7 +197,9 @@ def _of_designs(view: View, designs: Designs) -> Iterator[str]:
         yield from _none_is_sound(view, designs)
     else:
         leading = view.criteria.leading
-        yield from [*savings, *_best(view, designs, leading[:1] if savings else leading[::-1])]
+        efforts = of_kind(leading[0], leading)
+        others = [metric for metric in leading if metric not in efforts]
+        yield from [*savings, *_best(view, designs, efforts if savings else [*others, *efforts])]
 
 
 def sentences(view: View, designs: Designs | None) -> Iterator[str]:
