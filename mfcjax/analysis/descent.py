@@ -92,8 +92,9 @@ class Local(NamedTuple):
     def violation(self) -> Float[np.ndarray, " n"]:
         return np.clip(self.c, 0, _LOG_INFINITY).sum(1)
 
+    @np.errstate(invalid="ignore")
     def penalised(self, weight: Any, slack: float) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n d"]]:
-        """f with a penalty on the constraints, and its gradient.
+        """f with a penalty on the constraints, and its gradient, which is NaN where it is unknown.
 
         The penalty sets in smoothly, `slack` inside a constraint, and has its full slope `weight` from there on. If
         that outweighs f, the minimum keeps the constraint.
@@ -101,7 +102,9 @@ class Local(NamedTuple):
         onset = np.clip(1 + self.c / slack, 0, 1)
         penalty = self.violation() + (slack / 2 * onset**2).sum(1)
         slope = (onset[..., None] * np.where(onset[..., None] > 0, self.dc, 0)).sum(1)
-        return self.f.clip(-_LOG_INFINITY, _LOG_INFINITY) + weight * penalty, self.df + weight[:, None] * slope
+        value = self.f.clip(-_LOG_INFINITY, _LOG_INFINITY) + weight * penalty
+        gradient = self.df + weight[:, None] * slope
+        return value, np.where(np.isfinite(gradient), gradient, np.nan)
 
     def merit(self, value: Float[np.ndarray, " n"] | None = None) -> Float[np.ndarray, " n"]:
         """Lower is better, and any feasible point is better than any other. Those rank by f, or by this `value`."""

@@ -52,6 +52,12 @@ def test_the_axis_keeps_its_sensitivity_peak_and_tracks_with_another_mass(starts
     assert (others["precision"] < 1e-4).all() and (others["sensitivity_peak"] < 4).all()
 
 
+@pytest.mark.filterwarnings("ignore::mfcjax.StudyWarning")
+def test_without_that_limit_the_axis_is_tuned_to_the_edge():
+    found = mfcjax.tune(axis(), "precision", AXIS_BOUNDS, limits={"peak_input": 5}, set=RIG, metrics=["precision"])
+    assert [found[name] for name in AXIS_BOUNDS] == pytest.approx([0.01, 0.002238], rel=1e-3) and found["feasible"]
+
+
 def test_the_independent_peak_is_that_of_known_designs():
     assert axis_peak(0.3, 0.008, 0) == pytest.approx(1.888, abs=1e-3)
     assert axis_peak(0.05531, 0.0006823, 0) == pytest.approx(25.94, abs=1e-2)
