@@ -6,6 +6,7 @@ give it a name in `built_in`. A law that only combines the parts of `OutputLoop`
 
 import dataclasses
 import math
+import operator
 from collections.abc import Sequence
 from typing import ClassVar, Self
 
@@ -190,6 +191,9 @@ class LinearisingLaw(AbstractLaw):
     def absorbing(self, state: Tree, shifts: Scalars) -> Tree:
         return self.loops.of(map(OutputLoop.absorbing, self.loops, state, shifts))
 
+    def inverted(self, t: Scalar, state: Tree, model: AbstractModel, estimate: Tree) -> Sequence[Rows]:
+        return [self._normal_forms(t, [z for _, _, z in state], model, estimate).b]
+
     def signals(self, t: Scalar, state: Tree, model: AbstractModel, orders: Sequence[int]) -> Named:
         return by_name(self.loops.names, map(OutputLoop.signals, self.loops, state))
 
@@ -244,13 +248,15 @@ class NonlinearMFC(AbstractLaw):
         """The hedge adds to the copy's inputs, so that each y⁽ⁿ⁾ gains hedge · (B (c − u))ᵢ."""
         if all(hedge is None for hedge in self.hedge):
             return rate
-        b, b_star = (normal_forms(model, t, x, self._orders).b for x in (estimate, state))
-        shortfalls = [command.shortfall for command in commands]
-        gains = [
-            0.0 if hedge is None else hedge * dot(row, shortfalls) for hedge, row in zip(self.hedge, b, strict=True)
-        ]
-        held_back, free = (model.nominal_rate(t, state, for_user(u)) for u in (solved(b_star, gains), [0.0] * len(b)))
+        b, b_star = self.inverted(t, state, model, estimate)
+        hedges = [0.0 if hedge is None else hedge for hedge in self.hedge]
+        columns = [solved(b_star, list(map(operator.mul, hedges, column))) for column in zip(*b, strict=True)]
+        added = [dot(row, [command.shortfall for command in commands]) for row in zip(*columns, strict=True)]
+        held_back, free = (model.nominal_rate(t, state, for_user(u)) for u in (added, [0.0] * len(b)))
         return jax.tree.map(lambda own, with_it, without: own + (with_it - without), rate, held_back, free)
+
+    def inverted(self, t: Scalar, state: Tree, model: AbstractModel, estimate: Tree) -> Sequence[Rows]:
+        return [normal_forms(model, t, x, self._orders).b for x in (estimate, state)]
 
     def signals(self, t: Scalar, state: Tree, model: AbstractModel, orders: Sequence[int]) -> Named:
         return by_name(self.k.names, [{"y_model": xi[0]} for xi in normal_forms(model, t, state, orders).xi])

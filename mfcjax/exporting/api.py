@@ -11,8 +11,9 @@ from mfcjax.exporting import choice
 from mfcjax.exporting.code import REALS, Code, check_name
 from mfcjax.exporting.design import Design
 from mfcjax.exporting.law import Law
-from mfcjax.exporting.proof import Proof, prove, selftest
+from mfcjax.exporting.proof import Proof, prove
 from mfcjax.exporting.result import Export, figure, in_the_code, margins_figure, report, warnings_of
+from mfcjax.exporting.selftest import selftest
 from mfcjax.scenario import Scenario
 from mfcjax.study.api import Section
 from mfcjax.study.output_folder import Folder

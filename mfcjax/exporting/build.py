@@ -79,6 +79,7 @@ class Built:
         self._parameters = self._real * len(code.parameters)
         self._defaults = self._parameters.in_dll(library, f"{code.name}_defaults")
         self._input = self._real * len(code.law.row(code.law.example.reading))
+        self._output = self._real * len(code.law.outputs)
         kinds = {"int": ctypes.c_int, "long long": ctypes.c_longlong}
         members = [(f"c{i}", kinds.get(member.kind, self._real)) for i, member in enumerate(code.coefficients)]
         coefficients = type("Coefficients", (ctypes.Structure,), {"_fields_": members or [("none", ctypes.c_int)]})
@@ -91,15 +92,16 @@ class Built:
         parameters = self._parameters(*(changes.get(name, default) for name, default in defaults))
         return self._init(ctypes.byref(controller), parameters, self._input(*row))
 
-    def step(self, controller: Any, row: Sequence[float]) -> tuple[int, float]:
-        command = self._real()
-        return self._step(ctypes.byref(controller), self._input(*row), ctypes.byref(command)), command.value
+    def step(self, controller: Any, row: Sequence[float]) -> tuple[int, list[float]]:
+        commands = self._output()
+        return self._step(ctypes.byref(controller), self._input(*row), commands), list(commands)
 
     def replayed(self, rows: np.ndarray) -> np.ndarray:
-        """The request and the command for these inputs, from the first on."""
+        """Each request and its command for these `rows`, from the first on."""
         law, controller, found = self.code.law, self.controller(), []
+        requests = [law.slots.index(request) for request, _ in law.outputs]
         self.init(controller, rows[0].tolist(), {})
         for row in rows.tolist():
-            _, command = self.step(controller, row)
-            found.append([controller.state[law.slots.index(law.outputs[0])], command])
+            _, commands = self.step(controller, row)
+            found.append([(controller.state[i], command) for i, command in zip(requests, commands, strict=True)])
         return np.array(found)

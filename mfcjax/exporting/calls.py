@@ -1,23 +1,24 @@
 """The C's three calls as one JAX function: init, step and set_parameters, each by the study's own step function."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mfcjax.compiler.derivative import derivatives
+from mfcjax.compiler.derivative import derivative
 from mfcjax.controllers import HighGain, Observer
 from mfcjax.solve.sampled.step_function import SAME_TIME, Inputs, Memory, StepFunction
-from mfcjax.systems.channels import Rows, dot, prefixed, solved
+from mfcjax.systems.channels import Rows, by_name, channels_on, dot, inverse_columns, prefixed
 from mfcjax.systems.controller import Command, Commands
 from mfcjax.systems.hardware import Sensed
 from mfcjax.systems.loop import ClosedLoop, as_floats, count_up_to
 from mfcjax.systems.parameters import MOST_ENTRIES
 from mfcjax.systems.piecewise import AbstractPiecewise, map_piecewise, piecewise_parts
 from mfcjax.systems.plant import normal_forms
-from mfcjax.systems.types import Named, Scalar, Scalars
+from mfcjax.systems.types import Named, Scalar, Scalars, Tree
 
 _PARTS = ("controller", "model", "plant")
 
@@ -46,7 +47,10 @@ class Arguments(NamedTuple):
 
 
 class Results(NamedTuple):
-    """What is kept after each of the three calls, and values on the way that have a name."""
+    """What is kept after each of the three calls, and values on the way that have a name.
+
+    The `conditions` are those of each matrix that a step inverts, and of each that a change of gains does.
+    """
 
     started: Kept
     stepped: Kept
@@ -54,6 +58,8 @@ class Results(NamedTuple):
     is_running: Any
     named: Named
     breakpoints: list[Scalars]  # of each piecewise part. They must ascend
+    step_conditions: Scalars
+    retune_conditions: Scalars
 
 
 def _breakpoints(loop: ClosedLoop) -> list[Scalars]:
@@ -102,49 +108,85 @@ def _stepped(step: StepFunction, inputs: Inputs, memory: Memory, is_running: Any
     return Kept(step.decided(inputs, *states), inputs.t, inputs.sensed.named)
 
 
-def _retuned(loop: ClosedLoop, kept: Kept) -> Kept:
-    """With the state from which this `loop` would have made the last request, if its law has such a one."""
-    memory = kept.memory
-    step, inputs = _at(loop, Reading(kept.t, kept.sensors, memory.desired))
-    inputs = inputs._replace(desired=memory.desired)
+def _inverted(loop: ClosedLoop, t: Scalar, sensed: Sensed, observer: Named, controller: Tree) -> Sequence[Rows]:
+    """A lone input has no matrix, but a division, whose result is tested as any other."""
+    if len(loop.inputs) == 1:
+        return ()
+    return loop.controller.inverted(t, controller, loop.model, loop.estimate(sensed, observer))
+
+
+def inverted_at_start(loop: ClosedLoop) -> Sequence[Rows]:
+    """The law's matrices at the start of the study."""
+    if len(loop.inputs) == 1:
+        return ()
+    loop = loop.piece(loop.passed_at_start())
+    state = loop.initial_state()
+    return as_floats(_inverted(loop, 0.0, loop.sensed(0.0, state.plant), state.observer, state.controller))
+
+
+def _matrices(step: StepFunction, inputs: Inputs, memory: Memory) -> Sequence[Rows]:
+    return _inverted(step.loop, inputs.t, inputs.sensed, memory.observer.state, memory.controller.state)
+
+
+def _condition(matrix: Rows, usual: Rows) -> Scalar:
+    """By what part the determinant moves, at most, for each part by which the entries do. No unit has a say in it.
+
+    It is the sum of the relative gain array's magnitudes. But an entry counts as no smaller than its `usual` size,
+    since what is left of one that vanishes is rounding.
+    """
+    sizes = jnp.maximum(jnp.abs(jnp.array(matrix, float)), np.abs(usual))
+    return dot(list(sizes.ravel()), [jnp.abs(x) for column in inverse_columns(matrix) for x in column])
+
+
+def _at_last(loop: ClosedLoop, kept: Kept) -> tuple[StepFunction, Inputs]:
+    step, inputs = _at(loop, Reading(kept.t, kept.sensors, kept.memory.desired))
+    return step, inputs._replace(desired=kept.memory.desired)
+
+
+def _retuned(step: StepFunction, inputs: Inputs, memory: Memory) -> Memory:
+    """With the state from which this `step` would have made the last requests, if its law has such a one.
+
+    Each output's loop takes up its own part of the bump, so one that cannot does not disturb the others.
+    """
+    zeros = (0.0,) * len(memory.commands)
+    identity = np.eye(len(zeros)).tolist()
+    decoupling, *_ = _matrices(step, inputs, memory) or [identity]
 
     def decided(shifts: Scalars, commands: Commands | None = None) -> Memory:
         state = step.loop.controller.absorbing(memory.controller.state, shifts)
         return step.decided(inputs, memory.observer.state, state, memory.applied, commands)
 
-    def requests(shifts: Any) -> Scalars:
-        return tuple(command.requested for command in decided(tuple(shifts)).commands)
+    def bumps(*shifts: Scalar) -> list[Scalar]:
+        each = zip(decided(shifts).commands, memory.commands, strict=True)
+        in_requests = [new.requested - last.requested for new, last in each]
+        return [dot(row, in_requests) for row in decoupling]
 
-    identity = np.eye(len(memory.commands))
-    now, slopes = derivatives(requests, (jnp.zeros(len(identity)),), (identity,))
-    bumps = [request - command.requested for request, command in zip(now, memory.commands, strict=True)]
+    now = bumps(*zeros)
+    slopes = [derivative(bumps, as_floats(zeros), tuple(unit))[i] for i, unit in enumerate(identity)]
     clipped = step.loop.clipped(tuple(command.clipped for command in memory.commands))
     held = tuple(command._replace(clipped=c) for command, c in zip(memory.commands, clipped, strict=True))
-    return kept._replace(memory=decided(tuple(dot(bumps, row) for row in _against(slopes)), held))
-
-
-def _against(slopes: Any) -> Rows:
-    """Minus the inverse of the requests' `slopes` in the shifts. A shift that has no effect stays 0."""
-    identity = np.eye(len(slopes)).tolist()
-    is_idle = (jnp.array(slopes) == 0).all(0)
-    regular = [list(jnp.where(is_idle, jnp.array(unit), row)) for unit, row in zip(identity, slopes, strict=True)]
-    columns = [solved(regular, [-x for x in unit]) for unit in identity]
-    return tuple(tuple(jnp.where(idle, 0.0, column[i]) for column in columns) for i, idle in enumerate(is_idle))
+    shifts = (bump * jnp.where(slope == 0, 0.0, -1 / slope) for bump, slope in zip(now, slopes, strict=True))
+    return decided(tuple(shifts), held)
 
 
 def _named(step: StepFunction, inputs: Inputs, memory: Memory) -> Named:
     """The terms that the equations of the manual have a name for."""
     loop, found = step.loop, {}
-    for part in jax.tree.leaves(loop.controller, is_leaf=lambda part: isinstance(part, HighGain | Observer)):
+    parts = jax.tree.leaves_with_path(loop.controller, is_leaf=lambda part: isinstance(part, HighGain | Observer))
+    for path, part in parts:
+        output = ".".join(channels_on(path))
         if isinstance(part, HighGain):
-            found |= {f"k{i}_scaled": k for i, k in enumerate(part.scaled(), 1)}
+            found |= {prefixed(output, f"k{i}_scaled"): k for i, k in enumerate(part.scaled(), 1)}
         if isinstance(part, Observer) and loop.unit.sample_time is not None:
-            found |= {f"observer_gain{i}": gain for i, gain in enumerate(part.gains(loop.unit.sample_time), 1)}
+            gains = part.gains(loop.unit.sample_time)
+            found |= {prefixed(output, f"observer_gain{i}"): gain for i, gain in enumerate(gains, 1)}
     if not loop.controller.measures_only_y:
         estimate = loop.estimate(inputs.sensed, memory.observer.state)
-        (xi,), (a,), ((b,),) = normal_forms(loop.model, inputs.t, estimate, loop.orders)
-        found |= {f"xi{i}": entry for i, entry in enumerate(xi, 1)} | {"model_a": a, "model_b": b}
-    return found | {"reference_gain": loop.model.reference_gain()}
+        forms = normal_forms(loop.model, inputs.t, estimate, loop.orders)
+        for output, xi, a, b in zip(loop.outputs, *forms, strict=True):
+            terms = {f"xi{i}": entry for i, entry in enumerate(xi, 1)} | {"model_a": a}
+            found |= by_name((output,), [terms | by_name(loop.inputs, ({"model_b": entry} for entry in b))])
+    return found | by_name(loop.outputs, ({"reference_gain": gain} for gain in loop.reference_gains))
 
 
 def first_memory(loop: ClosedLoop, reading: Reading) -> Memory:
@@ -152,9 +194,12 @@ def first_memory(loop: ClosedLoop, reading: Reading) -> Memory:
     return step.first(inputs)
 
 
-def called(loop: ClosedLoop, reading: Reading, kept: Kept, is_running: Any) -> Results:
+def called(loop: ClosedLoop, reading: Reading, kept: Kept, is_running: Any, usual: Sequence[Rows]) -> Results:
+    """The `usual` matrices are those that are `inverted_at_start`."""
     step, inputs = _at(loop, reading)
     stepped = _stepped(step, inputs, kept.memory, is_running)
-    started, stepped, retuned = as_floats((_started(step, inputs, kept), stepped, _retuned(loop, kept)))
+    started, last = _started(step, inputs, kept), (*_at_last(loop, kept), kept.memory)
+    started, stepped, retuned = as_floats((started, stepped, kept._replace(memory=_retuned(*last))))
     named, breakpoints = as_floats((_named(step, inputs, stepped.memory), _breakpoints(loop)))
-    return Results(started, stepped, retuned, is_running, named, breakpoints)
+    conditions = (tuple(map(_condition, _matrices(*at), usual)) for at in ((step, inputs, stepped.memory), last))
+    return Results(started, stepped, retuned, is_running, named, breakpoints, *conditions)

@@ -1,6 +1,6 @@
 """The study's own run, with the compiled C in the place of its step function.
 
-At each sample the kernel asks for the command and the states. The solver tries some samples twice, so the controller
+At each sample the kernel asks for the commands and the states. The solver tries some samples twice, so the controller
 of the sample before is kept, and each try starts from a copy of it. One kernel serves with any build, and with none.
 """
 
@@ -25,10 +25,10 @@ from mfcjax.exporting.law import Law
 from mfcjax.scenario.parametric import ParametricLoop
 from mfcjax.solve.agreement import Check
 from mfcjax.solve.sampled.step_function import Inputs, Memory, ProgrammedLoop
+from mfcjax.systems.channels import by_name, prefixed
 from mfcjax.systems.loop import ClosedLoop
 
 _POINTS = 1500  # of the figure
-_SIGNALS = ("t", "y", "error", "u")
 _MOST_RECORDED = 200_000  # samples
 _LEADING = 3  # arguments of a question before the input: the slot, the study's own value, the sample's number
 
@@ -52,22 +52,24 @@ class _Samples:
     def __init__(self, law: Law, built: Built | None, changes: Mapping[str, float]) -> None:
         self.built, self.changes, self.asked = built, changes, ()
         self.width = len(law.row(law.example.reading))
-        self.command_slot = law.slots.index(law.outputs[1])
+        self.command_slots = [law.slots.index(command) for _, command in law.outputs]
         self.controllers: list[Any] = [None, None]
         self.faults: set[int] = set()
-        self.rows, self.commands, self.command = array.array("d"), array.array("d"), 0.0
+        self.rows, self.commands = array.array("d"), [array.array("d") for _ in law.outputs]
+        self.output: list[float] = []
 
     def __call__(self, slot: float, own: float, *sample: float) -> float:
         number = int(sample[0])
         if sample != self.asked:
             self.asked = sample
             self._take(number, sample[1:])
-        if slot != self.command_slot:
+        if slot not in self.command_slots:
             return self.controllers[number % 2].state[int(slot)] if self.built else own
-        command = self.command if self.built else own
+        input = self.command_slots.index(int(slot))
+        command = self.output[input] if self.built else own
         if number < _MOST_RECORDED:
             self.rows[number * self.width :] = array.array("d", sample[1:])
-            self.commands[number:] = array.array("d", [command])
+            self.commands[input][number:] = array.array("d", [command])
         return command
 
     def _take(self, number: int, row: Sequence[float]) -> None:
@@ -80,7 +82,7 @@ class _Samples:
         else:
             controller = built.controller.from_buffer_copy(self.controllers[(number - 1) % 2])
         self.controllers[number % 2] = controller
-        status, self.command = built.step(controller, row)
+        status, self.output = built.step(controller, row)
         if status:
             self.faults.add(number)
         else:
@@ -89,7 +91,9 @@ class _Samples:
 
 def _overruled(law: Law, loop: ClosedLoop, inputs: Inputs, memory: Memory) -> Memory:
     """The states are taken from the C as well, since a metric may be about them."""
-    sensors = inputs.sensed.named | ({} if inputs.sensed.y is None else {"y": inputs.sensed.y[0]})
+    sensors = inputs.sensed.named
+    if inputs.sensed.y is not None:
+        sensors = sensors | by_name(loop.outputs, ({"y": y} for y in inputs.sensed.y))
     reference = loop.references_from(inputs.desired)
     row, own = law.row(Reading(inputs.t, sensors, reference)), law.arguments.kept.memory
     wanted = set(jax.tree.leaves((own.observer.state, own.controller.state, own.commands, own.applied)))
@@ -112,7 +116,9 @@ class Loop:
         self.law, design = law, law.design
         interface = law.sensors, law.reads_time, [slot.place for slot in law.slots]
         key = cache.digest(loop_key(law.loop), "exported", interface)
-        request = Request(design.metrics, signals=_SIGNALS, points=_POINTS)
+        signals = [prefixed(output, name) for output in design.scenario.outputs for name in ("y", "error")]
+        signals += [prefixed(input, "u") for input in design.scenario.inputs]
+        request = Request(design.metrics, signals=("t", *signals), points=_POINTS)
         self.kernel = make_kernel(_around_the_c(law.loop, law), key, request, design.options)
 
     @functools.cached_property
@@ -138,5 +144,5 @@ class Loop:
             signals=run.signals,
             faults=len(samples.faults),
             rows=np.array(samples.rows).reshape(-1, samples.width),
-            commands=np.array(samples.commands),
+            commands=np.column_stack(samples.commands),
         )

@@ -18,11 +18,14 @@ from mfcjax.compiler.c.writer import Names, Writer, comment
 from mfcjax.compiler.graph import BOOL, Node, needed, operands
 from mfcjax.compiler.ops import CHOICES, COMPARISONS, Op
 from mfcjax.exporting.law import Law, Slot
+from mfcjax.systems.channels import prefixed
 
 REALS = {"float32": "float", "float64": "double"}
 _LOCALS = ("controller", "parameters", "input", "first", "p", "c", "state", "output")
 _SUFFIXES = ("real", "input", "parameters", "coefficients", "state", "controller", "status", "defaults")
-_CONSTANTS = ("H", "OK", "BAD_INPUT", "BAD_PARAMETERS", "NOT_FINITE", "NOT_STARTED", "FIRST", "RUNNING")
+_CONSTANTS = ("H", "OK", "BAD_INPUT", "BAD_PARAMETERS", "NOT_FINITE", "NOT_STARTED", "SINGULAR", "COMMANDS")
+_PHASES = ("FIRST", "RUNNING")
+_MOST_CONDITION = {"float32": 1e5, "float64": 1e9}  # where rounding makes 1 % of a command; where a run has diverged
 _MEANINGS = {
     "request": "the last command before the limits",
     "command": "the last command",
@@ -43,6 +46,24 @@ class Member(NamedTuple):
     kind: str
     name: str
     remark: str = ""
+    length: int = 0  # of an array
+
+    @property
+    def entries(self) -> list[str]:
+        return [f"{self.name}[{i}]" for i in range(self.length)] or [self.name]
+
+
+class Output(NamedTuple):
+    """The command for one of the plant's inputs, with its fields of the state. A lone one has no `enumerator`."""
+
+    enumerator: str
+    request: str
+    command: str
+    unit: str
+
+    @property
+    def place(self) -> str:
+        return f"output[{self.enumerator}]" if self.enumerator else "*output"
 
 
 def _paragraph(text: str) -> str:
@@ -130,13 +151,19 @@ class Code:
     def __init__(self, law: Law, name: str, dtype: str) -> None:
         self.law, self.name, self.dtype, self.real = law, name, dtype, REALS[dtype]
         self._alias, self._unit = f"{name}_real", law.design.scenario.unit
-        self._taken = [f"{name}_{word}" for word in _SUFFIXES] + [f"{name.upper()}_{word}" for word in _CONSTANTS]
+        self._taken = [f"{name}_{word}" for word in _SUFFIXES]
+        self._taken += [f"{name.upper()}_{word}" for word in (*_CONSTANTS, *_PHASES)]
         self._writer = Writer(self.real, self._alias, [*self._taken, *_LOCALS])
         self._labels = {node: label for label, node in reversed(law.results.named.items())}
+        self.references = self._references()
         self.parameters, self.inputs, self.state = self._parameters(), self._inputs(), self._state()
+        self._state_fields = dict(zip(law.slots, (member.name for member in self.state), strict=True))
+        self.outputs = self._outputs()
         self._parameter_fields = {
             law.arguments.parameters[key]: m.name for key, m in zip(law.parameters, self.parameters, strict=True)
         }
+        fixed = self._parameter_fields.keys()
+        self._fixed_conditions = [node for node in law.results.step_conditions if set(inputs_of([node])) <= fixed]
         self._precomputed = self._coefficients()
         self.coefficients = list(self._precomputed.values())
         self._functions = self._bodies()
@@ -154,24 +181,48 @@ class Code:
         rules = {key: known[key].rule.partition("number")[2].strip() for key in self.law.parameters}
         return [self._member(names, key, known[key].unit, rule) for key, rule in rules.items()]
 
+    def _references(self) -> list[Member]:
+        scenario, names, members = self.law.design.scenario, Names(self._taken), []
+        for output, order in zip(scenario.outputs, scenario.orders, strict=True):
+            unit = self._unit(prefixed(output, "reference"))
+            if self.law.results.named[prefixed(output, "reference_gain")].is_number(1):
+                unit = unit or self._unit(prefixed(output, "y"))
+            remark = "; ".join(filter(None, [comment(unit), "the reference, and then its derivatives in time"]))
+            members.append(Member(self._alias, names.new(prefixed(output, "reference")), remark, order + 1))
+        return members
+
     def _inputs(self) -> list[Member]:
         time = [Member(self._alias, "t", "s; the time of this sample in the study")] if self.law.reads_time else []
-        names = Names([*self._taken, "reference", *(member.name for member in time)])
+        names = Names([*self._taken, *(member.name for member in (*self.references, *time))])
         return [self._member(names, sensor, self._unit(sensor)) for sensor in self.law.sensors] + time
 
     def _state(self) -> list[Member]:
-        names = Names([*self._taken, "request", "command"])
+        names, outputs = Names(self._taken), [slot for pair in self.law.outputs for slot in pair]
 
         def member(slot: Slot) -> Member:
-            if slot in self.law.outputs:  # the frame reads these by name
-                return self._member(Names(), slot.name, self._unit("u"), _MEANINGS[slot.name])
-            unit = self._unit(slot.name.removeprefix("last_"))
-            return self._member(names, slot.name, unit, _MEANINGS.get(slot.name, ""))
+            signal = "u" if slot in outputs else slot.name.removeprefix("last_")
+            wish = f"{slot.channel}_{slot.name}" if slot.channel else slot.name
+            return self._member(names, wish, self._unit(prefixed(slot.channel, signal)), _MEANINGS.get(slot.name, ""))
 
-        return list(map(member, self.law.slots))
+        members = {slot: member(slot) for slot in dict.fromkeys([*outputs, *self.law.slots])}  # they choose first
+        return [members[slot] for slot in self.law.slots]
+
+    def _outputs(self) -> list[Output]:
+        names, outputs = Names(self._taken), []
+        for request, command in self.law.outputs:
+            input = command.channel
+            enumerator = names.new(f"{self.name}_command_{comment(input)}".upper()) if input else ""
+            fields = (self._state_fields[slot] for slot in (request, command))
+            outputs.append(Output(enumerator, *fields, comment(self._unit(prefixed(input, "u")))))
+        return outputs
+
+    def _varying(self, conditions: Sequence[Node]) -> list[Node]:
+        """The others depend on the parameters alone, and are tested with those."""
+        return [node for node in conditions if node not in self._fixed_conditions]
 
     def _coefficients(self) -> dict[Node, Member]:
         outputs = [node for slot in self.law.slots for node in (slot.stepped, slot.retuned)]
+        outputs += self._varying([*self.law.results.step_conditions, *self.law.retune_conditions])
         names, members = Names(self._taken), {}
         for node in precomputable(outputs, self._parameter_fields):
             sources = [self._parameter_fields[source] for source in inputs_of([node])]
@@ -184,53 +235,64 @@ class Code:
         return members
 
     def _reading(self, pointer: str) -> dict[Node, str]:
-        fields = [member.name for member in self.inputs] + [f"reference[{i}]" for i in range(self.law.order + 1)]
+        fields = [entry for member in (*self.inputs, *self.references) for entry in member.entries]
         nodes = self.law.row(self.law.arguments.reading)
         return {node: f"{pointer}->{field}" for node, field in zip(nodes, fields, strict=True)}
 
+    def _regularity(self, conditions: Sequence[str]) -> list[str]:
+        return [f"{condition} < {self.number(_MOST_CONDITION[self.dtype])}" for condition in conditions]
+
     def _update(
-        self, changes: Mapping[Slot, Node], known: Mapping[Node, str], doubtful: Sequence[Node] = ()
+        self,
+        changes: Mapping[Slot, Node],
+        known: Mapping[Node, str],
+        conditions: Sequence[Node] = (),
+        doubtful: Sequence[Node] = (),
     ) -> dict[str, Any]:
-        """Statements that compute what is to be kept, what must then be finite, and the fields with their values."""
-        fields = dict(zip(self.law.slots, (member.name for member in self.state), strict=True))
-        changes = {slot: node for slot, node in changes.items() if node is not slot.before}
+        """Statements that compute what is to be kept, what must then hold or be finite, and the fields' values."""
+        fields, changes = self._state_fields, {slot: node for slot, node in changes.items() if node is not slot.before}
+        conditions = self._varying(conditions) if changes else []
         labels = self._labels | {node: fields[slot] for slot, node in reversed(changes.items())}
-        lines, results = self._writer.body(list(changes.values()), known, labels)
-        stores = dict(zip((fields[slot] for slot in changes), results, strict=True))
+        labels |= dict.fromkeys(conditions, "condition")
+        lines, results = self._writer.body([*changes.values(), *conditions], known, labels)
+        stores = dict(zip((fields[slot] for slot in changes), results, strict=False))
         for field, text in stores.items():
             if text.startswith("state->") and text.removeprefix("state->") in stores:  # it may be stored first
                 stores[field] = f"{self.name}_old_{field}"
                 lines.append(f"const {self._alias} {stores[field]} = {text};")
         texts = dict(known) | dict(zip(changes.values(), stores.values(), strict=True))
         tested = [texts[node] for node in finiteness_tests(list(changes.values()), doubtful)]
-        return {"lines": lines, "stores": stores, "tested": tested, "tests_input": bool(doubtful)}
+        regular = self._regularity(results[len(stores) :])
+        return {"lines": lines, "stores": stores, "tested": tested, "tests_input": bool(doubtful), "regular": regular}
 
     def _preparation(self, parameters: Mapping[Node, str]) -> dict[str, Any]:
         """As `_update`, for the coefficients."""
         tested = finiteness_tests(_must_be_finite(self.law, self._precomputed), parameters)
         labels = {node: member.name for node, member in self._precomputed.items() if node in tested}
-        lines, results = self._writer.body([*self._precomputed, *tested], parameters, labels)
+        labels |= dict.fromkeys(self._fixed_conditions, "condition")
+        lines, results = self._writer.body([*self._precomputed, *tested, *self._fixed_conditions], parameters, labels)
         stores = dict(zip((member.name for member in self.coefficients), results, strict=False))
-        return {"lines": lines, "stores": stores, "tested": results[len(stores) :]}
+        tests = results[len(stores) :]
+        regular = self._regularity(tests[len(tested) :])
+        return {"lines": lines, "stores": stores, "tested": tests[: len(tested)], "regular": regular}
 
     def _bodies(self) -> dict[str, Any]:
         law = self.law
         parameters = {node: f"p->{name}" for node, name in self._parameter_fields.items()}
         running = {node: f"c->{member.name}" for node, member in self._precomputed.items()}
-        running |= {slot.before: f"state->{m.name}" for slot, m in zip(law.slots, self.state, strict=True)}
+        running |= {slot.before: f"state->{field}" for slot, field in self._state_fields.items()}
         running[law.results.is_running] = "is_running"
         self._writer.taken.append("is_running")
-        untested = (
-            list(self._reading("input")) if is_defined_for_any_input([slot.stepped for slot in law.slots]) else []
-        )
+        stepped, reading = {slot: slot.stepped for slot in law.slots}, self._reading("input")
+        untested = list(reading) if is_defined_for_any_input([*stepped.values(), *law.results.step_conditions]) else []
         return {
             "prepare": self._preparation(parameters),
             "start": self._update({s: s.started for s in law.slots}, parameters | self._reading("first")),
-            "step": self._update({s: s.stepped for s in law.slots}, running | self._reading("input"), untested),
-            "retune": self._update({s: s.retuned for s in law.slots}, running),
+            "step": self._update(stepped, running | reading, law.results.step_conditions, untested),
+            "retune": self._update({s: s.retuned for s in law.slots}, running, law.retune_conditions),
         }
 
-    def _conditions(self) -> list[str]:
+    def _rules(self) -> list[str]:
         """What Python asks of the parameters."""
         known, conditions = self.law.design.scenario.parameters, []
         fields = {key: f"p->{m.name}" for key, m in zip(self.law.parameters, self.parameters, strict=True)}
@@ -242,8 +304,10 @@ class Code:
             if known[key].whole:
                 floor = "floorf" if self.real == "float" else "floor"
                 conditions.append(f"{field} == {floor}({field})")
-        if {"actuator.min", "actuator.max"} <= fields.keys():
-            conditions.append(f"{fields['actuator.min']} <= {fields['actuator.max']}")
+        for input in self.law.design.scenario.inputs:
+            lower, upper = (fields.get(prefixed(input, f"actuator.{side}")) for side in ("min", "max"))
+            if lower and upper:
+                conditions.append(f"{lower} <= {upper}")
         for times in self.law.results.breakpoints:
             named = (f"p->{self._parameter_fields[node]}" for node in times if node in self._parameter_fields)
             conditions += [f"{earlier} <= {later}" for earlier, later in itertools.pairwise(named)]
@@ -255,6 +319,7 @@ class Code:
     def filled(self, template: str, **more: Any) -> str:
         version = importlib.metadata.version("mfcjax")
         common = {"code": self, "name": self.name, "NAME": self.name.upper(), "version": version}
+        common["has_several"] = len(self.outputs) > 1
         return _TEMPLATES.get_template(template).render(common | more)
 
     def files(self, verdict: str = "") -> dict[str, str]:
@@ -265,14 +330,13 @@ class Code:
             paragraphs.append(verdict)
         about = {
             "about": paragraphs,
-            "units": {key: comment(self._unit(key)) for key in ("u", "reference", "y")},
-            "has_limits": len({slot.stepped for slot in law.outputs}) > 1,
-            "has_gain": not law.results.named["reference_gain"].is_number(1),
+            "has_limits": [request.stepped is not command.stepped for request, command in law.outputs],
+            "may_be_singular": bool(self._varying(law.results.step_conditions)),
         }
         source = {
             "tables": self._writer.tables,
             "has_integers": self._writer.has_integers,
-            "conditions": self._conditions(),
+            "conditions": self._rules(),
             "readings": list(self._reading("input").values()),
             "defaults": list(zip(self.parameters, map(self.number, law.parameters.values()), strict=True)),
         }

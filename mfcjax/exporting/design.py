@@ -50,6 +50,12 @@ class Design:
         """Of every parameter. NaN stands for "not given"."""
         return {name: p.default for name, p in self.scenario.parameters.items()} | self.scenario.on_channels(self.given)
 
+    @property
+    def resolutions(self) -> dict[str, float]:
+        """Those of the sensors that round."""
+        given, bare_name = self.scenario.on_channels(self.given), self.scenario.bare_name
+        return {name: value for name, value in given.items() if value and bare_name(name).startswith("resolution.")}
+
     def experiment(self, changes: Mapping[str, float] | None = None) -> Experiment:
         """Of this design's one run."""
         fixed = {"controller": self.controller, **self.given, **(changes or {})}

@@ -1,7 +1,6 @@
 """The evidence that the C is the controller that was studied.
 
-Here, it is a run around the C beside the study's own: what has moved, the verdict, and the remedies that were tried.
-For the user's own compiler and processor, it is a self-test: a few recorded samples, and the commands they must give.
+It is a run around the C beside the study's own: what has moved, the verdict, and the remedies that were tried.
 """
 
 import dataclasses
@@ -17,6 +16,7 @@ from mfcjax.exporting.closed_loop import Loop, Outcome
 from mfcjax.exporting.code import Code
 from mfcjax.exporting.design import Design
 from mfcjax.solve.watch import FLOOR
+from mfcjax.systems.channels import prefixed
 
 TOLERATED = {"float32": 0.01, "float64": PROMISE}
 """The part by which a metric may move."""
@@ -31,15 +31,6 @@ _TOO_SENSITIVE = (
     "A loop that rings, chatters between a sensor's counts or sits exactly on a limit can turn on a last bit. Then the "
     "study's own figures are no surer. Give the design more margin."
 )
-
-# Of the self-test.
-_MOST_SAMPLES = 128
-_FEWEST_SAMPLES = 8
-_AT_REST = 1e-6  # of the command's range
-_LEAD = 8  # samples before the command first moves
-_HEADROOM = 8  # over this machine's deviation, for another one's fused products and math.h
-_LEAST_TOLERANCE = {"float32": 1e-4, "float64": 1e-9}  # in parts of the largest command
-_MOST_TOLERANCE = 0.01  # of the largest command: a wider tolerance would test nothing
 
 
 def change(study: Outcome, code: Outcome, metric: str) -> float:
@@ -83,20 +74,25 @@ def _distance(one: Outcome, other: Outcome, metric: str) -> float:
     return abs(one.metrics[metric] - other.metrics[metric])
 
 
+def _travelled(study: Outcome, metric: str) -> float:
+    """The range of the metric's output, in parts of its size. For a metric of no one output, it is the least."""
+    outputs = {name: y for name, y in study.signals.items() if name.rpartition(".")[2] == "y"}
+    parts = {name: min(np.ptp(y) / np.abs(y).max(), 1.0) if np.ptp(y) else 0.0 for name, y in outputs.items()}
+    return parts.get(prefixed(metric.partition(".")[0], "y"), min(parts.values()))
+
+
 def negligible(study: Outcome, code: Outcome) -> dict[str, str]:
     """Why metrics that are next to nothing may move in float32. An offset of y earns nothing: it costs digits."""
-    y = study.signals["y"]
-    travelled = min(np.ptp(y) / np.abs(y).max(), 1.0) if np.ptp(y) else 0.0
     return {
         metric: f"{metric} moves by under 0.001 % of its signal's range. If that matters, give it a limit."
         for metric in moved(study, code, "float32")
-        if _distance(study, code, metric) <= _NEGLIGIBLE * travelled * study.floors[metric] / FLOOR
+        if _distance(study, code, metric) <= _NEGLIGIBLE * _travelled(study, metric) * study.floors[metric] / FLOOR
     }
 
 
 def by_chance(loop: Loop, study: Outcome, code: Outcome, metrics: Collection[str]) -> dict[str, str]:
     """Why those of the `metrics` may move that do so as far when a reading of the study falls on another count."""
-    resolutions = {name: x for name, x in loop.law.design.given.items() if name.startswith("resolution.") and x}
+    resolutions = loop.law.design.resolutions
     found: dict[str, str] = {}
     for perturbation in _PERTURBATIONS:
         if not resolutions or len(found) == len(metrics):
@@ -132,15 +128,17 @@ class Proof:
 def _with_lower_gain(loop: Loop, built: Built) -> Iterator[str]:
     """The first change of a gain with which float32 does as the study would, in a stable loop within the limits."""
     law, design = loop.law, loop.law.design
-    for name in (name for name in _INVERSE_GAINS if name in law.parameters):
-        for factor in _FACTORS:
-            changes = {name: float(f"{factor * law.parameters[name]:.4g}")}
+    for gain in _INVERSE_GAINS:
+        values = {name: x for name, x in law.parameters.items() if design.scenario.bare_name(name) == gain}
+        for factor in _FACTORS if values else ():
+            changes = {name: float(f"{factor * value:.4g}") for name, value in values.items()}
             study, code = loop.run(None, changes), loop.run(built, changes)
             if study.status != "ok" or broken(design, code) or design.stability(changes).is_unstable:
                 continue
             if not failures(design, study, code, "float32", negligible(study, code)):
                 metrics = ", ".join(f"{metric} {value:.4g}" for metric, value in code.metrics.items())
-                yield f"With {name} = {changes[name]:g}, float32 passes. That is another design: {metrics}."
+                changed = " and ".join(f"{name} = {value:g}" for name, value in changes.items())
+                yield f"With {changed}, float32 passes. That is another design: {metrics}."
                 return
 
 
@@ -206,34 +204,3 @@ def prove(code: Code) -> Proof:
     except NotBuilt as reason:
         return Proof("unchecked", f"UNCHECKED: {reason}.", study, stability)
     return _judged(loop, built, study, stability)
-
-
-def _recorded(proof: Proof) -> np.ndarray:
-    """From where something happens: a stretch at rest would test nothing."""
-    commands, rows = proof.study.commands, proof.study.rows
-    moves = np.abs(commands - commands[0]) > _AT_REST * np.ptp(commands)
-    start = max(int(np.argmax(moves)) - _LEAD, 0)
-    return rows[start : start + _MOST_SAMPLES]
-
-
-def selftest(code: Code, proof: Proof) -> str | None:
-    """The commands come from the traced law, not from the C. A run that failed has no samples to give."""
-    if proof.study.status != "ok":
-        return None
-    rows = _recorded(proof).astype(code.dtype).astype(float)
-    commands = code.law.replayed(rows)
-    sizes = np.maximum.accumulate(np.abs(commands).max(1))
-    if proof.built:
-        # Without the plant to answer it, a controller may let its rounding grow. The test ends before that shows.
-        deviations = _HEADROOM * np.maximum.accumulate(np.abs(proof.built.replayed(rows) - commands).max(1))
-        count = max([min(_FEWEST_SAMPLES, len(rows)), *np.flatnonzero(deviations <= _MOST_TOLERANCE * sizes) + 1])
-        tolerance = max(deviations[count - 1], _LEAST_TOLERANCE[code.dtype] * sizes[count - 1])
-    else:
-        count, tolerance = len(rows), (_MOST_TOLERANCE if code.dtype == "float32" else _MOST_TOLERANCE**3) * sizes[-1]
-    scalars, samples = len(code.inputs), []
-    for row, command in zip(rows[:count], commands, strict=False):
-        numbers = [code.number(value) for value in row]
-        fields = ", ".join([*numbers[:scalars], "{" + ", ".join(numbers[scalars:]) + "}"])
-        samples.append((fields, ", ".join(map(code.number, command))))
-    size, tolerance = f"{sizes[count - 1]:.3g}", code.number(float(f"{tolerance:.2g}"))
-    return code.filled("selftest.c.jinja", samples=samples, tolerance=tolerance, size=size)

@@ -12,8 +12,7 @@ from mfcjax.exporting.design import Design
 from mfcjax.exporting.proof import TOLERATED, Proof, broken, change, percent
 from mfcjax.plot import style
 from mfcjax.plot.margins import bode
-
-_PANELS = (("y", "y"), ("error", "tracking error"), ("u", "requested input"))
+from mfcjax.systems.channels import prefixed
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -122,19 +121,25 @@ def figure(code: Code, proof: Proof) -> bytes:
     """The two runs, one over the other, as a PNG. Their difference should be too small to see, so it has a panel."""
     assert proof.code
     design, study, compiled = code.law.design, proof.study.signals, proof.code.signals
-    sheet, axes = style.new_figure(2, 2, (4.4, 2.9))
+    scenario = design.scenario
+    pairs = len(scenario.inputs)
+    sheet, axes = style.new_figure(*((2, 2) if pairs == 1 else (pairs, 4)), (4.4, 2.9))
 
-    def labelled(ax: style.Axes, words: str, signal: str) -> None:
-        unit = design.scenario.unit(signal)
+    def labelled(ax: style.Axes, channel: str, signal: str, words: str) -> None:
+        unit, words = scenario.unit(prefixed(channel, signal)), f"{channel}: {words}" if channel else words
         style.tidy(ax).set(xlabel="time [s]", ylabel=style.literal(f"{words} [{unit}]" if unit else words))
 
-    for ax, (signal, words) in zip(axes.flat, _PANELS, strict=False):
-        ax.plot(compiled["t"], compiled[signal], color=style.PALETTE[1], linewidth=2.2, label=f"C in {code.dtype}")
-        ax.plot(study["t"], study[signal], color=style.PALETTE[0], linewidth=0.9, label="study")
-        labelled(ax, words, signal)
+    for input, output, (*both, difference) in zip(scenario.inputs, scenario.outputs, axes.reshape(-1, 4), strict=True):
+        panels = (output, "y", "y"), (output, "error", "tracking error"), (input, "u", "requested input")
+        for ax, (channel, signal, words) in zip(both, panels, strict=True):
+            name = prefixed(channel, signal)
+            ax.plot(compiled["t"], compiled[name], color=style.PALETTE[1], linewidth=2.2, label=f"C in {code.dtype}")
+            ax.plot(study["t"], study[name], color=style.PALETTE[0], linewidth=0.9, label="study")
+            labelled(ax, channel, signal, words)
+        u = prefixed(input, "u")
+        difference.plot(study["t"], compiled[u] - study[u], color=style.PALETTE[1], linewidth=0.9)
+        labelled(difference, input, "u", "input, C less study")
     axes[0, 0].legend(frameon=False)
-    axes[1, 1].plot(study["t"], compiled["u"] - study["u"], color=style.PALETTE[1], linewidth=0.9)
-    labelled(axes[1, 1], "input, C less study", "u")
     verdict = f"{proof.verdict}, but with poor margins" if design.has_poor_margins else proof.verdict
     style.title(sheet, f"{code.name}.c ({design.controller}) in the study's loop: {verdict}")
     return style.png(sheet)

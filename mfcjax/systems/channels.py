@@ -12,6 +12,7 @@ from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mfcjax.systems.types import Scalar, Scalars
 
@@ -62,6 +63,11 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
+def channels_on(path: Sequence[Any]) -> list[str]:
+    """The names that stand in front of that of the leaf at this `path`."""
+    return [key.channel for key in path if isinstance(key, ChannelKey) and key.channel]
+
+
 def prefixed(channel: str, name: str) -> str:
     return f"{channel}.{name}" if channel else name
 
@@ -106,6 +112,10 @@ def solved(matrix: Sequence[Sequence[Scalar]], right: Sequence[Scalar]) -> Scala
         rest = row[-1] - dot(row[k + 1 : -1], x) if x else row[-1]
         x.insert(0, rest / row[k])
     return tuple(x)
+
+
+def inverse_columns(matrix: Sequence[Sequence[Scalar]]) -> Rows:
+    return tuple(solved(matrix, unit) for unit in np.eye(len(matrix)).tolist())
 
 
 def determinant(matrix: Sequence[Sequence[Scalar]]) -> Scalar:

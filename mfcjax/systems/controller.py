@@ -146,6 +146,10 @@ class AbstractLaw(eqx.Module):
     def absorbing(self, state: Tree, shifts: Scalars) -> Tree:
         return state
 
+    def inverted(self, t: Scalar, state: Tree, model: AbstractModel, estimate: Tree) -> Sequence[Rows]:
+        """The decoupling matrices that it solves with. The first one leads from the inputs to the outputs' loops."""
+        return ()
+
     def with_initial_gain(self, b: Rows) -> Self:
         return self
 

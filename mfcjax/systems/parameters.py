@@ -16,7 +16,7 @@ import numpy as np
 
 from mfcjax.base.errors import InputError
 from mfcjax.base.jax_internals import Tracer
-from mfcjax.systems.channels import ChannelKey, prefixed
+from mfcjax.systems.channels import ChannelKey, channels_on, prefixed
 from mfcjax.systems.types import Tree
 
 MOST_ENTRIES = 64
@@ -103,7 +103,7 @@ class Place(NamedTuple):
     @property
     def channels(self) -> list[str]:
         """The names that stand in front of its own."""
-        return _channels(self.path)
+        return channels_on(self.path)
 
     @property
     def bare_name(self) -> str:
@@ -118,10 +118,6 @@ class Place(NamedTuple):
         """Its parameters. Those of an array are named like those of a list: `c1`, `A12`."""
         indices = () if self.obstacle else np.ndindex(np.shape(self.leaf))
         return [self.name + "".join(str(i + 1) for i in index) for index in indices]
-
-
-def _channels(path: Path) -> list[str]:
-    return [key.channel for key in path if isinstance(key, ChannelKey) and key.channel]
 
 
 def _name_and_field(tree: Tree, path: Path) -> tuple[str, dataclasses.Field[Any] | None]:
@@ -140,7 +136,7 @@ def _name_and_field(tree: Tree, path: Path) -> tuple[str, dataclasses.Field[Any]
             name, node = f"{name}{key.idx + 1}", node[key.idx] if isinstance(node, list | tuple) else None
         else:
             name, node = f"{name}.{key.key}", node[key.key] if isinstance(node, Mapping) else None
-    return prefixed(".".join(_channels(path)), name.lstrip(".")), field
+    return prefixed(".".join(channels_on(path)), name.lstrip(".")), field
 
 
 def name_at(tree: Tree, path: Path) -> str:

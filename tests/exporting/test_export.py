@@ -101,7 +101,7 @@ def test_the_observer_agrees_with_pyadrc_in_a_loop_of_its_own():
     controller, y, rate, u = built.controller(), 0.0, 0.0, 0.0
     assert built.init(controller, [y, 1, 0, 0], {}) == 0
     for _ in range(200):
-        expected, (status, u) = theirs(y, u, 1.0), built.step(controller, [y, 1, 0, 0])
+        expected, (status, (u,)) = theirs(y, u, 1.0), built.step(controller, [y, 1, 0, 0])
         assert (status, u) == (0, pytest.approx(expected, rel=1e-9))
         y, rate = y + 0.01 * rate, rate + 0.01 * (u - 2 * rate - y)
 
@@ -304,13 +304,14 @@ def test_what_is_negligible_goes_by_the_range_of_y_and_not_by_its_offset():
 
 
 def test_chance_excuses_a_metric_as_far_as_the_study_itself_scatters():
-    def loop(**given):
+    def loop(**resolutions):
         others = iter([outcome(a=1.0, b=1.0), outcome(a=0.97, b=1.01), *[outcome(a=1.0, b=math.inf)] * 4])
-        return SimpleNamespace(law=SimpleNamespace(design=SimpleNamespace(given=given)), run=lambda *_: next(others))
+        design = SimpleNamespace(resolutions=resolutions)
+        return SimpleNamespace(law=SimpleNamespace(design=design), run=lambda *_: next(others))
 
     runs = outcome(a=1.0, b=1.0), outcome(a=1.05, b=1.05)
     assert list(proof.by_chance(loop(**{"resolution.y": 0.1}), *runs, ["a", "b"])) == ["a"]
-    assert not proof.by_chance(loop(epsilon=0.1), *runs, ["a", "b"])
+    assert not proof.by_chance(loop(), *runs, ["a", "b"])
 
 
 def test_a_limit_that_only_the_c_breaks_fails_the_proof(stage, tmp_path):
@@ -428,7 +429,7 @@ def with_own(law):
 
 def test_a_users_own_law_follows_its_closed_form():
     built = Built(code(with_own(Own()), {"controller": "own", "sample_time": 0.01}))
-    commands = built.replayed(np.tile([0.25, 1.0, 0.0, 0.0], (30, 1)))[:, 1]
+    commands = built.replayed(np.tile([0.25, 1.0, 0.0, 0.0], (30, 1)))[:, 0, 1]
     np.testing.assert_allclose(commands, np.tanh(1.5) * -np.expm1(-0.1 * np.arange(30)), rtol=1e-12)
 
 
