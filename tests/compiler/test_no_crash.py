@@ -17,7 +17,7 @@ import mfcjax
 from mfcjax.batch import native as back_end
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.kernel import Request
-from mfcjax.compiler import machine, program
+from mfcjax.compiler import foreign, machine, program
 from mfcjax.compiler.rules import RULES
 from mfcjax.compiler.translate import Translator
 
@@ -131,3 +131,16 @@ def test_xla_takes_over_where_the_translator_or_llvm_fails(monkeypatch):
     monkeypatch.setattr(machine, "machine_code", broken)
     with pytest.warns(mfcjax.StudyWarning, match="nobody foresaw this.*XLA takes over"):
         solved()
+
+
+@pytest.mark.parametrize("lanes", [1, 2, 4])
+def test_a_call_leaves_the_arguments_of_the_next_as_they_were(lanes):
+    """Those on the stack are kept in a register that is wider than the lanes."""
+    constants, asked = (*[0.0] * 7, 2.0, 3.0, 5.0, 7.0), set()
+
+    def function(row, _):
+        return sum(foreign.ask(row[0] + i, *constants) for i in range(4))
+
+    with foreign.answering(lambda _, *rest: asked.add(rest) or 0.0, 1 + len(constants)):
+        program.Executable(program.source(function, 1, [], lanes=lanes).compiled())(lanes, [np.zeros(lanes)])
+    assert asked == {constants}

@@ -56,7 +56,6 @@ ret i64 0
 """
 _ATTRIBUTES = """
 attributes #0 = { noinline nounwind "frame-pointer"="all" }
-attributes #1 = { "no_caller_saved_registers" } ; so that a rare call costs the usual path nothing
 !0 = !{!"branch_weights", i32 1, i32 100}
 """
 _PER_LANE = """\
@@ -81,7 +80,11 @@ ret {vector} %after
 def kernel_text(lines: Sequence[str], lanes: int) -> str:
     """The function of one vector with these `lines`, and the kernel that calls it. `machine` adds the attributes #2."""
     one_vector = _ONE_VECTOR.format(pointers=_POINTERS, body="\n".join(lines))
-    return one_vector + _KERNEL.format(pointers=_POINTERS, lanes=lanes) + _ATTRIBUTES
+    # A rare call costs the usual path nothing if it saves the registers itself. But on x86, a function whose result
+    # has under 256 bits ends by clearing their upper halves, in which the caller may keep constants.
+    saving = '"no_caller_saved_registers"' if lanes >= 4 else "nounwind"
+    attributes = f"{_ATTRIBUTES}attributes #1 = {{ {saving} }}\n"
+    return one_vector + _KERNEL.format(pointers=_POINTERS, lanes=lanes) + attributes
 
 
 def per_lane_text(name: str, arity: int, lanes: int) -> str:
