@@ -75,7 +75,8 @@ class Built:
     def __init__(self, code: Code) -> None:
         self.code, self._real = code, ctypes.c_float if code.real == "float" else ctypes.c_double
         library = _loaded(code.files())
-        self._init, self._step = (library[f"{code.name}_{call}"] for call in ("init", "step"))
+        calls = ("init", "step", "set_parameters")
+        self._init, self._step, self._set_parameters = (library[f"{code.name}_{call}"] for call in calls)
         self._parameters = self._real * len(code.parameters)
         self._defaults = self._parameters.in_dll(library, f"{code.name}_defaults")
         self._input = self._real * len(code.law.row(code.law.example.reading))
@@ -86,11 +87,16 @@ class Built:
         fields = [("coefficients", coefficients), ("state", self._real * len(code.state)), ("phase", ctypes.c_int)]
         self.controller: Any = type("Controller", (ctypes.Structure,), {"_fields_": fields})
 
-    def init(self, controller: Any, row: Sequence[float], changes: Mapping[str, float]) -> int:
-        """With the file's own defaults, but for the `changes`."""
+    def _changed(self, changes: Mapping[str, float]) -> Any:
+        """The file's own defaults, but for the `changes`."""
         defaults = zip(self.code.law.parameters, self._defaults, strict=True)
-        parameters = self._parameters(*(changes.get(name, default) for name, default in defaults))
-        return self._init(ctypes.byref(controller), parameters, self._input(*row))
+        return self._parameters(*(changes.get(name, default) for name, default in defaults))
+
+    def init(self, controller: Any, row: Sequence[float], changes: Mapping[str, float]) -> int:
+        return self._init(ctypes.byref(controller), self._changed(changes), self._input(*row))
+
+    def set_parameters(self, controller: Any, changes: Mapping[str, float]) -> int:
+        return self._set_parameters(ctypes.byref(controller), self._changed(changes))
 
     def step(self, controller: Any, row: Sequence[float]) -> tuple[int, list[float]]:
         commands = self._output()

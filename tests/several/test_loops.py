@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from several import Arm, Both, alone, arm, both, motor, tanks
+from several import LAWS, MIXED, OWN, PID, Arm, Both, Fading, arm, both, each_alone, motor, tanks
 
 import mfcjax
 from mfcjax import InputError, SetPoint, StudyWarning
@@ -48,39 +48,10 @@ def test_the_relative_degrees_may_differ():
     assert (arm().order, motor().order, tanks().order) == ((2, 2), (1, 2), (1, 1))
 
 
-PID = {"angle": {"pid_kp": 20, "pid_ki": 10, "pid_kd": 4}, "level": {"pid_kp": 6, "pid_ki": 3, "pid_kd": 0.1}}
-OWN = {"angle": {"epsilon": 0.3, "inconsistency": 0.4}, "level": {"epsilon": 0.5, "inconsistency": -0.2}}
 RIG = {
     "angle": {"actuator.max": 2.5, "actuator.lag": 0.004, "actuator.rate": 300, "actuator.delay": 0.0027},
     "level": {"actuator.max": 5, "actuator.lag": 0.01, "actuator.rate": 500, "actuator.delay": 0.0063},
 }
-INPUT = {"angle": "first", "level": "second"}
-MIXED = {
-    f"{part}.mixing{i}": x
-    for part in ("plant", "model")
-    for i, x in zip((11, 12, 21, 22), (0, 2, -1, 0.5), strict=True)
-}
-LAWS = [
-    "mfc",
-    "mfc_nonlinear",
-    "single_loop",
-    "mfc_pi",
-    "single_loop_pi",
-    "mfc_observer",
-    "single_loop_observer",
-    "pid",
-]
-
-
-def each_alone(common, own):
-    """The values for both loops together, and each one's peak input and precision by itself."""
-    together, expected = dict(common), []
-    for output, values in own.items():
-        together |= {f"{INPUT[output] if k.startswith('actuator') else output}.{k}": x for k, x in values.items()}
-        run = mfcjax.simulate(alone(output), common | values, metrics=["peak_input", "precision"])
-        expected.append([float(run.metrics[name]) for name in ("peak_input", "precision")])
-    assert np.isfinite(expected).all()
-    return together, np.transpose(expected)
 
 
 @pytest.mark.parametrize("sampling", [{}, {"sample_time": 0.002}], ids=["continuous", "sampled"])
@@ -108,21 +79,6 @@ def test_a_bare_name_has_the_sum_of_its_channels_slopes():
     each = jax.grad(peak)({"current.epsilon": 0.1, "speed.epsilon": 0.1})
     assert jax.grad(peak)({"epsilon": 0.1})["epsilon"] == pytest.approx(float(sum(each.values())), rel=1e-6)
     assert each["speed.epsilon"] != 0
-
-
-class Fading(mfcjax.AbstractPhysicalPlant):
-    """The second input loses its grip as the first output passes 1, and then acts the other way."""
-
-    inputs, outputs = ("u1", "u2"), ("y1", "y2")
-
-    def x0(self):
-        return [0.0, 0.0]
-
-    def h(self, x):
-        return x
-
-    def f(self, x, u):
-        return [u[0], (1 - x[0]) * u[1]]
 
 
 @pytest.mark.parametrize("sampling", [{}, {"sample_time": 0.01}], ids=["continuous", "sampled"])

@@ -166,3 +166,49 @@ def alone(output):
 def both():
     plant, model = Both(Swing(3.5), Vat(1.2)), Both(Swing(), Vat())
     return mfcjax.Scenario(plant, _REFERENCES, model=model, k=_K, pi=_PI, **_HORIZON)
+
+
+PID = {"angle": {"pid_kp": 20, "pid_ki": 10, "pid_kd": 4}, "level": {"pid_kp": 6, "pid_ki": 3, "pid_kd": 0.1}}
+OWN = {"angle": {"epsilon": 0.3, "inconsistency": 0.4}, "level": {"epsilon": 0.5, "inconsistency": -0.2}}
+INPUT = {"angle": "first", "level": "second"}
+MIXED = {
+    f"{part}.mixing{i}": x
+    for part in ("plant", "model")
+    for i, x in zip((11, 12, 21, 22), (0, 2, -1, 0.5), strict=True)
+}
+LAWS = [
+    "mfc",
+    "mfc_nonlinear",
+    "single_loop",
+    "mfc_pi",
+    "single_loop_pi",
+    "mfc_observer",
+    "single_loop_observer",
+    "pid",
+]
+
+
+def each_alone(common, own):
+    """The values for both loops together, and each one's peak input and precision by itself."""
+    together, expected = dict(common), []
+    for output, values in own.items():
+        together |= {f"{INPUT[output] if k.startswith('actuator') else output}.{k}": x for k, x in values.items()}
+        run = mfcjax.simulate(alone(output), common | values, metrics=["peak_input", "precision"])
+        expected.append([float(run.metrics[name]) for name in ("peak_input", "precision")])
+    assert np.isfinite(expected).all()
+    return together, np.transpose(expected)
+
+
+class Fading(mfcjax.AbstractPhysicalPlant):
+    """The second input loses its grip as the first output passes 1, and then acts the other way."""
+
+    inputs, outputs = ("u1", "u2"), ("y1", "y2")
+
+    def x0(self):
+        return [0.0, 0.0]
+
+    def h(self, x):
+        return x
+
+    def f(self, x, u):
+        return [u[0], (1 - x[0]) * u[1]]
