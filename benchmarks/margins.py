@@ -44,7 +44,7 @@ WORKLOADS = {  # the scenario, its fixed values, the map's axes, and the input's
 
 def python_control(scenario, fixed, axes):
     """Seconds a loop, along the map's diagonal."""
-    points = [{name: values[i] for name, values in axes.items()} for i in range(0, SIDE, 8)]
+    points = [{name: values[i] for name, values in axes.items()} for i in range(0, SIDE, 16)]
     loops = [control.ss(*mfcjax.open_loop(scenario, fixed | point)) for point in points]
     return timed(lambda: [control.stability_margins(loop) for loop in loops])[0] / len(loops)
 
