@@ -44,6 +44,7 @@ class Margins(NamedTuple):
     - `poor_duration`: for how long the sensitivity peak is above `POOR_SENSITIVITY`, or the frozen loop unstable.
     - `response`: L(jω) at the `frequencies` in rad/s, at the time of the worst sensitivity peak. If a frozen loop is
       unstable, that and all `times` are those of its fastest growth.
+    - `input`: the one with the worst peak, if there are several. The durations and the response are its.
     """
 
     values: dict[str, float]
@@ -53,6 +54,7 @@ class Margins(NamedTuple):
     frequencies: Float[np.ndarray, " n"] = np.zeros(0)
     response: Complex[np.ndarray, " n"] = np.zeros(0, complex)
     reason: str = ""
+    input: str = ""
 
     @classmethod
     def unknown(cls, reason: str) -> "Margins":
@@ -61,14 +63,15 @@ class Margins(NamedTuple):
     def record(self) -> dict[str, float]:
         """As a study's findings hold them."""
         times = {f"{name}_time": time for name, time in self.times.items()}
-        return self.values | times | {"poor_duration": self.poor_duration, "unstable_duration": self.unstable_duration}
+        durations = {"poor_duration": self.poor_duration, "unstable_duration": self.unstable_duration}
+        return self.values | times | durations | ({"input": self.input} if self.input else {})
 
     @classmethod
     def read(cls, record: Mapping[str, Any]) -> "Margins":
         """From a `record` that was stored, in which `None` is infinite."""
         values = {name: math.inf if record[name] is None else record[name] for name in LOOP_MARGINS}
         times = {name: record[f"{name}_time"] for name in LOOP_MARGINS}
-        return cls(values, times, record["poor_duration"], record["unstable_duration"])
+        return cls(values, times, record["poor_duration"], record["unstable_duration"], input=record.get("input", ""))
 
     def are_poor(self, limits: Sequence[Limit] = ()) -> bool:
         """Whoever has limited the sensitivity peak knows of it, and may allow more."""
@@ -97,6 +100,8 @@ class Margins(NamedTuple):
             text = listed(f"{phrases[name]} (worst at {times[name]})" for name in finite)
         if endless := [name.removesuffix("_margin") for name in LOOP_MARGINS if name not in finite]:
             text += f". Its {listed(endless)} margin{'s are' if len(endless) > 1 else ' is'} infinite"
+        if self.input:
+            text += f". Each is the worst over the inputs, and the peak is at {self.input}"
         if self.values[SENSITIVITY_PEAK] > POOR_SENSITIVITY:
             text += f". The peak is above {POOR_SENSITIVITY:g} for {self.poor_duration:.3g} s"
         return text
@@ -133,10 +138,10 @@ def margins_of_runs(experiment: Experiment, values: Values) -> list[Margins]:
         solved = batch.under(Checks(Check.always, experiment.checks.shorter))(values)
     except InputError as error:  # the loop is too large
         return [Margins.unknown(str(error))] * count
-    return [_of_run(solved.of(run)) for run in np.arange(count)]
+    return [_of_run(solved.of(run), scenario.inputs) for run in np.arange(count)]
 
 
-def _of_run(run: Solved) -> Margins:
+def _of_run(run: Solved, inputs: Sequence[str]) -> Margins:
     assert run.explanation
     found, status = run.explanation, Status(run.status)
     peak = found.metrics[SENSITIVITY_PEAK]
@@ -153,4 +158,5 @@ def _of_run(run: Solved) -> Margins:
         unstable_duration=float(found.unstable_duration),
         frequencies=np.asarray(found.frequencies),
         response=np.asarray(found.response.real + 1j * found.response.imag),
+        input=inputs[int(found.input)],
     )

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from mfcjax.analysis.descent import Box, Local
 from mfcjax.base.limits import Limit, scaled
-from mfcjax.base.outcomes import FROZEN_GROWTH, LOOP_MARGINS, MARGIN
+from mfcjax.base.outcomes import FROZEN_GROWTH, LOOP_MARGINS, MARGIN, bare
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
@@ -44,7 +44,7 @@ class Task:
     @property
     def guides(self) -> tuple[str, ...]:
         """A loop's margins are flat where it is unstable. Its growth rate then shows the way out."""
-        return () if set(LOOP_MARGINS).isdisjoint(self.metrics) else (FROZEN_GROWTH,)
+        return () if set(LOOP_MARGINS).isdisjoint(map(bare, self.metrics)) else (FROZEN_GROWTH,)
 
     @property
     def request(self) -> Request:

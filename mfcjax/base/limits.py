@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfcjax.base.outcomes import LARGER_IS_BETTER, MARGIN
+from mfcjax.base.outcomes import LARGER_IS_BETTER, MARGIN, bare
 
 ACTIVE = 2e-3
 """A design within this part of a limit or a bound has reached it."""
@@ -14,7 +14,7 @@ ACTIVE = 2e-3
 
 def badness(metric: str) -> int:
     """+1 if a higher value is worse, as for every peak, and −1 for a margin."""
-    return -1 if metric in LARGER_IS_BETTER else 1
+    return -1 if bare(metric) in LARGER_IS_BETTER else 1
 
 
 def scaled(metric: str, value: Any, horizon: float) -> tuple[Any, Any]:

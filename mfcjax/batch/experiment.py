@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from mfcjax.base.outcomes import ESTIMATE, LOOP_UNITS, PROMISE
+from mfcjax.base.outcomes import ESTIMATE, PROMISE
 from mfcjax.batch.batch import Batch, Checks, Site
 from mfcjax.batch.draws import Distribution, Draws
 from mfcjax.batch.kernel import Request
@@ -171,4 +171,4 @@ class Experiment:
         if name in known:
             return known[name].unit
         metric = name.removesuffix("_limit").removesuffix("_lower")
-        return self.scenario.metric_unit(metric) if metric in (*self.scenario.all_metrics, *LOOP_UNITS) else ""
+        return self.scenario.metric_unit(metric) if metric in self.scenario.known_metrics else ""

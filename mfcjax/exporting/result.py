@@ -150,5 +150,6 @@ def margins_figure(design: Design) -> bytes | None:
     margins = design.margins
     if margins.reason:
         return None
-    title = f"The loop at {margins.times[SENSITIVITY_PEAK]:.3g} s, where its sensitivity peak is worst"
+    loop = f"The loop, broken at {margins.input}," if margins.input else "The loop"
+    title = f"{loop} at {margins.times[SENSITIVITY_PEAK]:.3g} s, where its sensitivity peak is worst"
     return style.png(bode([(design.controller, margins.frequencies, margins.response)], title))

@@ -15,7 +15,7 @@ from matplotlib import colormaps, colors
 
 from mfcjax.analysis.designs import Designs
 from mfcjax.base.limits import badness
-from mfcjax.base.outcomes import LOOP_MARGINS, MARGIN
+from mfcjax.base.outcomes import LOOP_MARGINS, MARGIN, bare
 from mfcjax.base.text import listed
 from mfcjax.plot import maps, style, wording
 from mfcjax.plot.view import INSTABILITY, UNRESOLVED, View, nearest, spread
@@ -94,7 +94,7 @@ def _quantity(view: View, array: xr.DataArray) -> dict[str, Any]:
         "clipped": bool((finite > high).any()),
         "log": log and name != MARGIN,
         "signed": name == MARGIN,
-        "isMargin": name in LOOP_MARGINS,
+        "isMargin": bare(name) in LOOP_MARGINS,
         "badness": view.criteria.badness(name),
         "infinite": wording.infinite(name),
     }

@@ -187,6 +187,8 @@ def _margins(view: View) -> TextTable:
         columns[name + wording.bracketed(LOOP_UNITS[name])] = [_margin(record, name) for record in records]
     for name, header in _DURATIONS.items():
         columns[header] = [wording.setting(record[name], 2) for record in records]
+    if "input" in records[0]:
+        columns["highest peak at"] = [record["input"] for record in records]
     if any(record["where"] for record in records):
         columns["highest peak with"] = [record["where"] for record in records]
     caption = "Margins of the named designs: each is the worst over the run, and over the conditions"

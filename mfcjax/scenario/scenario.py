@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfcjax.base.errors import InputError, StudyWarning, unknown
-from mfcjax.base.outcomes import LOOP_UNITS, MARGIN, bare
+from mfcjax.base.outcomes import LOOP_MARGINS, LOOP_UNITS, MARGIN, bare
 from mfcjax.base.process import without_collecting
 from mfcjax.controllers.feedback import PI
 from mfcjax.scenario import assembly, checks
@@ -312,6 +312,12 @@ class Scenario:
                 "judged between the two. Lower settle_time or raise t_end."
             )
 
+    @property
+    def known_metrics(self) -> list[str]:
+        """The names of `all_metrics`, and of those that come from the linearised loop."""
+        at_inputs = [prefixed(input, name) for input in self.inputs if input for name in LOOP_MARGINS]
+        return [*self.all_metrics, *LOOP_UNITS, *at_inputs]
+
     def metric_names(self, asked: Sequence[str] | None) -> tuple[str, ...]:
         """The names `asked` for, checked. By default those of `metrics`, and no margin.
 
@@ -321,7 +327,7 @@ class Scenario:
             return tuple(self.metrics)
         if isinstance(asked, str) or len(asked) == 0:
             raise InputError(f"metrics must be a list of at least one name, but is {asked!r}.")
-        known, of_channels = [*self.all_metrics, *LOOP_UNITS], self._channel_metrics()
+        known, of_channels = self.known_metrics, self._channel_metrics()
         asked = [own for name in asked for own in _meant(name, known, of_channels)]
         if wrong := [name for name in asked if name not in known]:
             raise unknown("metric", wrong[0], known)
@@ -335,7 +341,7 @@ class Scenario:
             )
 
     def metric_unit(self, name: str) -> str:
-        return self.all_metrics[name].unit if name in self.all_metrics else LOOP_UNITS[name]
+        return self.all_metrics[name].unit if name in self.all_metrics else LOOP_UNITS[bare(name)]
 
 
 def _meant(name: str, known: Collection[str], of_channels: Collection[str]) -> list[str]:

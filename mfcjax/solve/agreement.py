@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfcjax.base.outcomes import FROZEN_GROWTH, GRADIENT_PROMISE, LOOP_MARGINS, MARGIN_PROMISE, PROMISE, Status
+from mfcjax.base.outcomes import FROZEN_GROWTH, GRADIENT_PROMISE, LOOP_MARGINS, MARGIN_PROMISE, PROMISE, Status, bare
 from mfcjax.solve.evaluate import Evaluation
 from mfcjax.systems.hardware import MAX_CLEARANCE
 
@@ -57,7 +57,7 @@ def _in_parts(xp: Any, found: Any, other: Any, allowed: Any) -> Any:
 
 
 def _promise(metric: str) -> float:
-    return MARGIN_PROMISE if metric in LOOP_MARGINS else PROMISE
+    return MARGIN_PROMISE if bare(metric) in LOOP_MARGINS else PROMISE
 
 
 def value_gaps(xp: Any, found: Any, other: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfcjax.base.outcomes import FROZEN_GROWTH, LOOP_MARGINS, MARGIN, Status
+from mfcjax.base.outcomes import FROZEN_GROWTH, LOOP_MARGINS, MARGIN, Status, bare
 from mfcjax.scenario.parametric import ParametricLoop
 from mfcjax.solve.margins.moments import Detail, Explanation
 from mfcjax.solve.options import Fineness, Options
@@ -56,7 +56,7 @@ def evaluate(
 
     loop, valid = parametric.at(values)
     running = {name: parametric.metrics[name] for name in metrics if name in parametric.metrics}
-    margins = [name for name in metrics if name in (*LOOP_MARGINS, FROZEN_GROWTH) and name not in running]
+    margins = [name for name in metrics if bare(name) in (*LOOP_MARGINS, FROZEN_GROWTH) and name not in running]
     found, floors, signals, linear, clearance, explanation, growth = {}, {}, {}, None, None, None, {}
     status, steps, estimate = jnp.where(valid, Status.ok, Status.invalid), jnp.zeros(()), jnp.full((), jnp.nan)
     if running or margins or times is not None:

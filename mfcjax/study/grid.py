@@ -12,7 +12,6 @@ import xarray as xr
 from mfcjax.analysis.descent import Box
 from mfcjax.base.errors import InputError, unknown
 from mfcjax.base.limits import Limit
-from mfcjax.base.outcomes import LOOP_UNITS
 from mfcjax.batch.draws import Distribution, Draws, Joint
 from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.roles import Roles, moved_beliefs, unread
@@ -129,7 +128,7 @@ class GridStudy(Study):
     def _layout(self, data: xr.Dataset, unstable: Sequence[int], objective: str | None = None) -> Layout:
         experiment = self.experiment
         return Layout(
-            metrics=[str(name) for name in data.data_vars if name in (*self.scenario.all_metrics, *LOOP_UNITS)],
+            metrics=[str(name) for name in data.data_vars if name in self.scenario.known_metrics],
             focus=experiment.coordinates(experiment.focus_points()[0]),
             controller=experiment.controllers[0],
             limits=self.limits,

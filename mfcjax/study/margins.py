@@ -10,7 +10,7 @@ import xarray as xr
 
 from mfcjax.analysis.designs import Designs, Point
 from mfcjax.analysis.margins import REMEDY, Margins, margins_of_runs, worst_of
-from mfcjax.base.outcomes import LOOP_MARGINS, SENSITIVITY_PEAK
+from mfcjax.base.outcomes import LOOP_MARGINS, SENSITIVITY_PEAK, bare
 from mfcjax.base.text import counted, describe
 from mfcjax.batch.experiment import Experiment
 from mfcjax.study.job import Job
@@ -134,7 +134,10 @@ class _NamedDesigns:
             others = [dict(zip(sizes, index, strict=True)) for index in np.ndindex(*sizes.values())]
             return np.array([self._number(point | other) for other in others])
         index, rng = tuple(point[name] for name in designs.axes), np.random.default_rng(0)
-        others = [point, *(designs.hardest(index, name) for name in LOOP_MARGINS if name in designs.criteria.metrics)]
+        others = [
+            point,
+            *(designs.hardest(index, name) for name in designs.criteria.metrics if bare(name) in LOOP_MARGINS),
+        ]
         others += [{name: int(rng.choice([0, n - 1])) for name, n in sizes.items()} for _ in range(most)]
         others += [{name: int(rng.integers(n)) for name, n in sizes.items()} for _ in range(most)]
         numbers = (self._number(point | {name: other[name] for name in sizes}) for other in others)

@@ -4,6 +4,8 @@ import functools
 
 import control
 import numpy as np
+from margin_judge import UNSTABLE, by_grid
+from scipy.linalg import schur
 
 import mfcjax
 
@@ -48,3 +50,33 @@ def held_and_delayed(plant, time, delays):
     a = np.vstack([np.hstack([full.A, full.B - late]), np.zeros((inputs, plant.nstates + inputs))])
     split = control.ss(a, np.vstack([late, np.eye(inputs)]), np.pad(full.C, [(0, 0), (0, inputs)]), 0, time)
     return split * control.append(*(control.ss(control.tf([1], [1] + [0] * int(n), time)) for n in wholes))
+
+
+def growth(loop):
+    """The largest real part of the closed loop's poles."""
+    poles = control.feedback(loop, np.eye(loop.ninputs)).poles()
+    return np.log(abs(poles).max()) / loop.dt if loop.dt else poles.real.max()
+
+
+def response_at(loop, input):
+    """L(jω) at this input, with the others closed."""
+    alone = control.feedback(loop, np.diag(1.0 * (np.arange(loop.ninputs) != input)))[input, input]
+    a, turn = schur(alone.A, "complex")
+    b, c = turn.conj().T @ alone.B[:, 0], alone.C[0] @ turn
+
+    def response(frequency):
+        """By back substitution, which is far faster than python-control's solve at each frequency."""
+        point = np.exp(1j * frequency * loop.dt) if loop.dt else 1j * frequency
+        x = np.zeros((len(a), *np.shape(point)), complex)
+        for i in reversed(range(len(a))):
+            x[i] = (b[i] + a[i] @ x) / (point - a[i, i])
+        return c @ x
+
+    return response
+
+
+def margins_at_each_input(loop):
+    if growth(loop) > 0:
+        return np.array([UNSTABLE] * loop.ninputs)
+    frequencies = np.geomspace(1e-6, (np.pi - 1e-7) / loop.dt if loop.dt else 1e5, 4000)
+    return np.array([by_grid(response_at(loop, input), frequencies) for input in range(loop.ninputs)])

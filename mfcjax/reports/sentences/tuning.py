@@ -8,7 +8,7 @@ import xarray as xr
 
 from mfcjax.analysis.designs import Designs
 from mfcjax.base.limits import ACTIVE, Limit
-from mfcjax.base.outcomes import LOOP_UNITS, PROMISE
+from mfcjax.base.outcomes import LOOP_UNITS, PROMISE, bare
 from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import bracketed, estimate, percent, setting, with_unit, words
@@ -188,7 +188,7 @@ def _at_worst(view: View, data: xr.Dataset) -> xr.Dataset:
 def _savings(view: View, designs: xr.Dataset) -> Iterator[str]:
     """Both controllers are tuned to the same limits, so each grid point is a fair comparison."""
     metric, parts = view.criteria.objective, dict(view.controllers(designs))
-    if metric in LOOP_UNITS or view.criteria.maximise:
+    if bare(metric) in LOOP_UNITS or view.criteria.maximise:
         return
     for pair in phrases.rivals(list(parts)):
         ours, theirs = (parts[name][metric].where(parts[name]["feasible"]).values.ravel() for name in pair)

@@ -1,4 +1,4 @@
-"""The loop at one moment of a run, linearised and broken at the plant's input. Its limits and noise are left out."""
+"""The loop at one moment of a run, linearised and broken at the plant's inputs. Its limits and noise are left out."""
 
 import dataclasses
 from typing import Any
@@ -37,10 +37,10 @@ class FrozenLoops:
 
     def __init__(self, loop: ClosedLoop, passed: Passed, start: OperatingPoint) -> None:
         self._loop, self._is_sampled = loop, loop.unit.sample_time is not None
-        inputs = self._inputs(start)
+        self.inputs, variables = loop.inputs, self._inputs(start)
         self._states = len(self._vectors(start).vector(start.state))
-        self._equations = traced_once(self._broken_loop, inputs, passed, start)
-        nonzero = sparsity(lambda inputs: self._equations(inputs, passed, start), inputs)
+        self._equations = traced_once(self._broken_loop, variables, passed, start)
+        nonzero = sparsity(lambda x: self._equations(x, passed, start), variables)
         self.pattern = as_linear_loop(loop, nonzero, self._states)
 
         reads = dependence(self._jacobian, passed, start).outputs

@@ -5,10 +5,12 @@ moment is chosen for one only where an entry of the Jacobian turns back or has m
 Between two chosen moments, each entry thus moves one way, and not far.
 
 A chosen moment waits until some run of the vector has the next one. Then all runs examine theirs together.
+Each input has findings of its own, from the same moments.
 """
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -33,8 +35,9 @@ from mfcjax.solve.linear import Vector
 from mfcjax.solve.margins import nyquist
 from mfcjax.solve.margins.frozen import FrozenLoops, Passed
 from mfcjax.solve.margins.nyquist import DELAY, DISTANCE, GAIN, PHASE, Margins
-from mfcjax.solve.margins.response import Complex, Response
+from mfcjax.solve.margins.response import Complex, Index, Response
 from mfcjax.solve.smooth import Flag, OperatingPoint, SmoothLoop, choose
+from mfcjax.systems.channels import by_name
 from mfcjax.systems.loop import as_floats
 from mfcjax.systems.stretch import larger, moving_like, smaller
 from mfcjax.systems.types import Named, Scalar
@@ -96,7 +99,7 @@ class Tally(NamedTuple):
     is_waiting: Bool[Array, ""]  # whether the chosen moment is yet to be examined
     largest: Vector  # each entry's magnitude so far
     spacing: Scalar
-    findings: _Findings
+    findings: _Findings  # stacked, with a row for each input
 
 
 class _Observing(NamedTuple):
@@ -110,7 +113,10 @@ class _Observing(NamedTuple):
 
 
 class Explanation(NamedTuple):
-    """More than the metrics tell. The response is L, at the moment of the worst sensitivity peak or growth."""
+    """More than the metrics tell. The response is L, at the moment of the worst sensitivity peak or growth.
+
+    That is at the `input` of this index, and so are the durations.
+    """
 
     metrics: Named  # also of a run that has failed, as far as it came
     times: Named
@@ -118,11 +124,28 @@ class Explanation(NamedTuple):
     unstable_duration: Scalar
     frequencies: Vector
     response: Complex
+    input: Scalar
 
 
 def _by_name(margins: Margins) -> Named:
     names = {PHASE_MARGIN: PHASE, GAIN_MARGIN: GAIN, DELAY_MARGIN: DELAY, SENSITIVITY_PEAK: DISTANCE}
     return {name: margins[index] for name, index in names.items()}
+
+
+def _in_users_terms(worst: Margins) -> Named:
+    found = _by_name(worst)
+    is_stable, has_crossover = found[SENSITIVITY_PEAK] > 0, found[PHASE_MARGIN] < np.inf
+    found[SENSITIVITY_PEAK] = jnp.where(is_stable, 1 / jnp.where(is_stable, found[SENSITIVITY_PEAK], 1.0), np.inf)
+    found[PHASE_MARGIN] = jnp.where(has_crossover, jnp.degrees(found[PHASE_MARGIN]), np.inf)
+    return found
+
+
+def _least_by(keys: Array, rows: Any) -> Any:
+    """Of the inputs' `rows`, that with the least of the `keys`. A key of several entries chooses entry by entry."""
+    least, chosen = keys[0], jax.tree.map(lambda x: x[0], rows)
+    for i in range(1, len(keys)):
+        least, chosen = choose(keys[i] < least, (keys[i], jax.tree.map(lambda x, i=i: x[i], rows)), (least, chosen))
+    return chosen
 
 
 def _dip(before: _Examined, after: _Examined) -> tuple[Margins, Margins]:
@@ -187,6 +210,7 @@ class Monitor:
         unknown, zeros = jnp.full(4, np.inf), jnp.zeros(4)
         latest = _Examined(zero, unknown, zeros, zero)
         findings = _Findings(latest, unknown, zeros, zero, no, jnp.ones(()), (zero, entries, zeros), jnp.zeros(2))
+        findings = jax.tree.map(lambda x: jnp.stack([x for _ in self.loops.inputs]), findings)
         largest = jax.lax.stop_gradient(abs(entries))
         return Tally(moment, moment, no, largest, _SPACING[0] * self._fineness, findings)
 
@@ -256,10 +280,10 @@ class Monitor:
         """The spacing follows what earlier moments have shown, and never depends on when they were examined."""
         is_due = counts & self._is_due(tally, moment)
         if self.detail < Detail.growth:
-            is_due &= tally.findings.worst[DISTANCE] > 0
+            is_due &= jnp.all(tally.findings.worst[:, DISTANCE] > 0)
         is_examined = tally.is_waiting & in_any_lane(is_due & tally.is_waiting)
         findings = self._examined_if(is_examined, tally.chosen, tally.findings)
-        spacing = jnp.clip(tally.spacing * findings.widening, *(bound * self._fineness for bound in _SPACING))
+        spacing = jnp.clip(tally.spacing * findings.widening.min(), *(bound * self._fineness for bound in _SPACING))
         chosen, spacing = choose(is_due, (tally.last, spacing), (tally.chosen, tally.spacing))
         largest = larger(jax.lax.stop_gradient(abs(moment.entries)), tally.largest)
         last, largest = choose(counts, (moment, largest), (tally.last, tally.largest))
@@ -277,16 +301,23 @@ class Monitor:
 
         return jax.lax.while_loop(lambda carry: carry[0], examined, (condition, moment, findings))[2]
 
-    def _response(self, entries: Vector, has_derivative: bool = True) -> Response:
+    def _response(self, entries: Vector, input: Index, has_derivative: bool = True) -> Response:
         loop = self.loops.linear_loop(entries)
-        return Response(loop if has_derivative else jax.lax.stop_gradient(loop), self.loops.pattern)
+        return Response(loop if has_derivative else jax.lax.stop_gradient(loop), self.loops.pattern, input)
 
     def _examined(self, moment: Moment, findings: _Findings) -> _Findings:
-        fixed = self._response(moment.entries, has_derivative=False)
+        """The inputs take turns in a loop, so that the search is compiled once."""
+        count = len(self.loops.inputs)
+        if count > 1:
+            return jax.lax.map(lambda row: self._examined_at(moment, *row), (jnp.arange(count), findings))
+        return jax.tree.map(lambda x: x[None], self._examined_at(moment, 0, jax.tree.map(lambda x: x[0], findings)))
+
+    def _examined_at(self, moment: Moment, input: Index, findings: _Findings) -> _Findings:
+        fixed = self._response(moment.entries, input, has_derivative=False)
         found = nyquist.located(fixed, self._shift, self._shift)
 
         def margins_of(entries: Vector) -> Margins:
-            return nyquist.margins_at(self._response(entries), self._shift, found)
+            return nyquist.margins_at(self._response(entries, input), self._shift, found)
 
         if moment.rates is None:
             margins, rates = margins_of(moment.entries), jnp.zeros(4)
@@ -299,7 +330,8 @@ class Monitor:
         growth = findings.growth
         if self.detail >= Detail.growth:
             is_unstable = found.is_done & ~found.is_stable
-            growth = nyquist.growth_rate(self._response(moment.entries), fixed, self._shift, growth, is_unstable)
+            moving = self._response(moment.entries, input)
+            growth = nyquist.growth_rate(moving, fixed, self._shift, growth, is_unstable)
         is_critical = (margins[DISTANCE] < findings.worst[DISTANCE]) | (growth > findings.growth)
         critical = choose(is_critical, (moment.t, moment.entries, found.frequencies), findings.critical)
         later = self._including(findings, now)._replace(growth=growth, critical=critical)
@@ -343,18 +375,24 @@ class Monitor:
         return jax.lax.scan(lambda found, row: (self._examined_if(*row, found), None), tally.findings, stacked)[0]
 
     def _metrics(self, findings: _Findings) -> Named:
-        """The margins are NaN if the search has failed at a moment before any unstable one."""
-        found = _by_name(findings.worst)
-        is_stable, has_crossover = found[SENSITIVITY_PEAK] > 0, found[PHASE_MARGIN] < np.inf
-        found[SENSITIVITY_PEAK] = jnp.where(is_stable, 1 / jnp.where(is_stable, found[SENSITIVITY_PEAK], 1.0), np.inf)
-        found[PHASE_MARGIN] = jnp.where(has_crossover, jnp.degrees(found[PHASE_MARGIN]), np.inf)
-        found = {name: jnp.where(findings.has_failed, np.nan, value) for name, value in found.items()}
-        return found | {FROZEN_GROWTH: findings.growth}
+        """The margins are NaN if a search has failed at a moment before any unstable one.
 
-    def _explanation(self, findings: _Findings, reached: Scalar) -> Explanation:
+        A loop that is unstable is so at every input. A bare name has the worst of all inputs.
+        """
+        is_stable = jnp.all(findings.worst[:, DISTANCE] > 0)
+        each = list(jnp.where(is_stable, findings.worst, nyquist.UNSTABLE))
+        found = by_name(self.loops.inputs, map(_in_users_terms, each)) | _in_users_terms(
+            functools.reduce(smaller, each)
+        )
+        found = {name: jnp.where(findings.has_failed.any(), np.nan, value) for name, value in found.items()}
+        return found | {FROZEN_GROWTH: functools.reduce(larger, findings.growth)}
+
+    def _explanation(self, each: _Findings, reached: Scalar) -> Explanation:
         """Of a run that has `reached` this time."""
+        severity = jnp.where(each.growth > 0, -each.growth, each.worst[:, DISTANCE])
+        input, findings = _least_by(severity, (np.arange(len(severity)), each))
         t, entries, critical = findings.critical
-        response = self._response(entries)
+        response = self._response(entries, input)
         frequencies = _frequencies(critical, response.nyquist, self.horizon)
 
         def at(frequency: Scalar) -> Complex:
@@ -363,8 +401,9 @@ class Monitor:
 
         latest = findings.latest
         poor, unstable = findings.durations + _poor_durations(latest, latest._replace(t=reached))
-        times = _by_name(jnp.where(findings.growth > 0, t, findings.times))
-        return Explanation(self._metrics(findings), times, poor, unstable, frequencies, jax.lax.map(at, frequencies))
+        times = _by_name(jnp.where(findings.growth > 0, t, _least_by(each.worst, each.times)))
+        values = jax.lax.map(at, frequencies)
+        return Explanation(self._metrics(each), times, poor, unstable, frequencies, values, jnp.asarray(input, float))
 
 
 def _frequencies(critical: Margins, highest: Scalar | None, horizon: Scalar) -> Vector:

@@ -262,7 +262,8 @@ class _Searcher(NamedTuple):
         point = _point(response, self.shift, zero)
         least = _Least(jnp.array([np.inf, np.log(_LARGEST_GAIN_MARGIN), np.inf, 1.0]), jnp.full(4, np.nan))
         least = least.with_real_end(point).including(DISTANCE, point.distance, zero)
-        dead_samples = 0.0 if response.period is None else response.dead_time / response.period
+        dead_time = response.dead_time + (0.0 if response.inner_dead_time is None else response.inner_dead_time)
+        dead_samples = 0.0 if response.period is None else dead_time / response.period
         steps = jnp.asarray(_STEPS + _STEPS_PER_DEAD_SAMPLE * dead_samples)
         return _Search(point, jnp.array(_LONGEST_STEP), least, -_turns_at_real_end(point), steps, jnp.array(False))
 
@@ -296,10 +297,13 @@ class _Searcher(NamedTuple):
         of_determinant = larger(determinant_misfit * (1 / _DETERMINANT_MISFIT), bend * (1 / _DETERMINANT_BEND))
         of_determinant = jnp.where(determinant_misfit < np.inf, of_determinant, np.inf)  # a product may overflow
 
-        lag = (step.last.frequency - step.first.frequency) * self.response.dead_time
+        width, inner_dead_time = step.last.frequency - step.first.frequency, self.response.inner_dead_time
+        lag = width * self.response.dead_time
         may_hide = step.may_cross_twice | step.may_hide_approach(least.values[DISTANCE])
         of_crossings = larger(jnp.where(may_hide, 2.0, 0.0), lag * (1 / _MAX_LAG))
         of_crossings = jnp.where(gain < relevant_gain + _MISFIT, of_crossings, 0.0)
+        if inner_dead_time is not None:  # it turns D, however small L is
+            of_crossings = larger(of_crossings, width * inner_dead_time * (1 / _MAX_LAG))
         return larger(of_crossings, jnp.sqrt(larger(of_loop, of_determinant)))
 
     def _is_last(self, step: _Step, relevant_gain: Scalar) -> Flag:

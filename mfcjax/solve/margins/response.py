@@ -2,6 +2,9 @@
 
 Elimination with diagonal pivots does not depend on the states' units, and it keeps its digits where a stiff loop's
 polynomials would not. The pivots' product is the open loop's characteristic function, which tells of its stability.
+
+With several inputs, the loop is broken at one, and the others are closed through their dead times. An integrator within
+a closed loop would be a tiny pivot that costs all digits at low frequencies. So this LU swaps rows too.
 """
 
 import dataclasses
@@ -11,10 +14,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from mfcjax.base.errors import InputError
 from mfcjax.solve.linear import Matrix, reachable
+from mfcjax.solve.smooth import choose
 from mfcjax.solve.stability.poles import LinearLoop
 from mfcjax.systems.types import Scalar
 
@@ -26,6 +30,7 @@ _MAX_HALVINGS = 200
 _TINY = 1e-280  # keeps the logarithm of a loop without gain finite
 
 Pattern = Bool[np.ndarray, "n n"]
+Index = Int[Array, ""] | int
 
 
 @jax.tree_util.register_dataclass
@@ -76,6 +81,14 @@ class Complex:
         return Complex(jnp.log(self.squared_magnitude()) / 2, jnp.arctan2(self.imag, self.real))
 
 
+Entries = dict[tuple[int, int], Complex]
+"""The non-zeros of a matrix, by row and column."""
+
+
+def _lag(s: Complex, dead_time: Scalar) -> Complex:
+    return Complex.polar(-s.real * dead_time, -s.imag * dead_time)
+
+
 class Factored(NamedTuple):
     """L without its `dead_time`, and the pivots of s I − A or z I − A, as one `Complex` of arrays."""
 
@@ -83,40 +96,48 @@ class Factored(NamedTuple):
     pivots: Complex
 
 
-def _held_flow(generator: Float[Array, "n n+1"], time: Scalar) -> Float[Array, "n n+1"]:
+def _held_flow(generator: Float[Array, "n n+m"], time: Scalar) -> Float[Array, "n n+m"]:
     """The upper rows of exp([[A, B], [0, 0]] time) − I, by a series and squaring, as in `poles.py`."""
     norm = jax.lax.stop_gradient(jnp.abs(generator).sum(1).max() * time)
     halvings = jnp.clip(jnp.ceil(jnp.log2(norm / _SERIES_NORM + _TINY)), 0, _MAX_HALVINGS)
-    small = generator * (time * jnp.exp2(-halvings))
+    small, n = generator * (time * jnp.exp2(-halvings)), len(generator)
 
     def with_term(growth: Array, power: Scalar) -> tuple[Array, None]:
-        return (small + small[:, :-1] @ growth) * (1 / power), None
+        return (small + small[:, :n] @ growth) * (1 / power), None
 
     def doubled(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
         left, growth = carry
-        return left - 1, 2 * growth + growth[:, :-1] @ growth
+        return left - 1, 2 * growth + growth[:, :n] @ growth
 
     growth, _ = jax.lax.scan(with_term, jnp.zeros_like(small), jnp.array(range(_SERIES_TERMS, 0, -1), float))
     return jax.lax.while_loop(lambda carry: carry[0] > 0, doubled, (halvings, growth))[1]
 
 
-def _flow(loop: LinearLoop, pattern: LinearLoop, time: Scalar) -> Float[Array, "n n+1"]:
-    """Where each state is after this time, from the states and a held command. Only some of them move."""
-    n, links = len(pattern.dynamics), pattern.dynamics
-    moving = np.flatnonzero(links.any(1) | links[:, :-1].any(0))
+def _flow(dynamics: Matrix, links: Pattern, time: Scalar) -> Float[Array, "n n+m"]:
+    """Where each state is after this time, from the states and the held commands. Only some of them move."""
+    n, size = links.shape
+    moving = np.flatnonzero(links.any(1) | links[:, :n].any(0))
     if len(moving) > _MAX_SAMPLED_STATES:
         raise InputError(
             f"A sampled loop has margins only up to {_MAX_SAMPLED_STATES} states of the plant and its actuator, and "
             f"this one has {len(moving)}. Use a reduced plant, or take the margins at rest from mfcjax.open_loop."
         )
-    columns = np.append(moving, n)
-    growth = _held_flow(loop.dynamics[np.ix_(moving, columns)], time)
-    embedded = np.eye(n)[:, moving] @ growth @ np.eye(n + 1)[columns]
-    return jnp.where(_flow_pattern(pattern), embedded, 0.0) + np.eye(n, n + 1)
+    columns = np.append(moving, np.arange(n, size))
+    growth = _held_flow(dynamics[np.ix_(moving, columns)], time)
+    embedded = np.eye(n)[:, moving] @ growth @ np.eye(size)[columns]
+    return jnp.where(_flow_pattern(links), embedded, 0.0) + np.eye(n, size)
 
 
-def _flow_pattern(pattern: LinearLoop) -> Bool[np.ndarray, "n n+1"]:
-    return reachable(np.pad(pattern.dynamics, [(0, 1), (0, 0)]))[:-1]
+def _flow_pattern(links: Pattern) -> Bool[np.ndarray, "n n+m"]:
+    n, size = links.shape
+    return reachable(np.pad(links, [(0, size - n), (0, 0)]))[:n]
+
+
+def _broken_pattern(links: Pattern, gain: Pattern) -> Pattern:
+    """That of [[A, B], [K, 0]] with one input, whichever is the broken one."""
+    m, n = gain.shape
+    among_states = links[:, :n] | (links[:, n:] @ gain) if m > 1 else links[:, :n]
+    return np.block([[among_states, links[:, n:].any(1, keepdims=True)], [gain.any(0), False]])
 
 
 def _entries(matrix: Matrix, pattern: Pattern) -> dict[tuple[int, int], Scalar]:
@@ -124,7 +145,7 @@ def _entries(matrix: Matrix, pattern: Pattern) -> dict[tuple[int, int], Scalar]:
     return dict(zip(zip(rows.tolist(), columns.tolist(), strict=True), jnp.unstack(matrix[rows, columns]), strict=True))
 
 
-def _eliminations(pattern: Pattern) -> list[tuple[int, list[int], list[int]]]:
+def _eliminations(pattern: Pattern, swaps_rows: bool) -> list[tuple[int, list[int], list[int]]]:
     """For each state in turn: the rows that it is taken out of, and the columns that change.
 
     The order makes few new non-zeros (Markowitz). A state without a diagonal entry waits while that may gain one,
@@ -136,6 +157,9 @@ def _eliminations(pattern: Pattern) -> list[tuple[int, list[int], list[int]]]:
         others = pattern & ~np.eye(len(pattern), dtype=bool)
         fill = others.sum(0) * others.sum(1)
         k = min(rest, key=list(zip(~has_diagonal, fill, strict=True)).__getitem__)
+        if swaps_rows:
+            others[k] |= pattern[:-1][others[:-1, k]].any(0)
+            others[k, k] = False
         steps.append((k, np.flatnonzero(others[:, k]).tolist(), np.flatnonzero(others[k]).tolist()))
         pattern |= np.outer(others[:, k], others[k])
         pattern[k] = pattern[:, k] = False
@@ -148,52 +172,96 @@ def _eliminations(pattern: Pattern) -> list[tuple[int, list[int], list[int]]]:
     return steps
 
 
-class Response:
-    """L(s) = `factored(s).rational` · exp(−s `dead_time`), with the sign for negative feedback.
+def _bring_up_pivot(matrix: Entries, weights: list[Scalar], k: int, rows: list[int], columns: list[int]) -> None:
+    """Swap row `k` with that of the `rows` whose entry in column k is largest beside its row's weight.
 
-    A sampled loop is taken at z = exp(s T), up to its `nyquist` frequency. A continuous one has none.
+    The row that goes down changes its sign, so the determinant keeps its own.
+    """
+    for row in rows:
+        is_larger = matrix[row, k].size() * weights[k] > matrix[k, k].size() * weights[row]
+        weights[k], weights[row] = choose(is_larger, (weights[row], weights[k]), (weights[k], weights[row]))
+        for column in (k, *columns):
+            upper, lower = (matrix.get((i, column), Complex(0.0)) for i in (k, row))
+            matrix[k, column], matrix[row, column] = _swapped(is_larger, upper, lower)
+
+
+class Response:
+    """L(s) = `factored(s).rational` · exp(−s `dead_time`) at the `broken` input, with the sign for negative feedback.
+
+    A sampled loop is taken at z = exp(s T), up to its `nyquist` frequency. A continuous one has none. The rational part
+    holds the dead times of the closed inputs, if there are any, and `inner_dead_time` is their sum.
     """
 
-    def __init__(self, loop: LinearLoop, pattern: LinearLoop) -> None:
-        self.states = len(pattern.dynamics)
-        self.period, self.nyquist, self.dead_time, self._stale = None, None, 0.0, {}
-        upper, nonzero = loop.dynamics, pattern.dynamics
+    def __init__(self, loop: LinearLoop, pattern: LinearLoop, broken: Index) -> None:
+        inputs, self.states = pattern.gain.shape
+        self._is_broken = [broken == i for i in range(inputs)]
+        self.period, self.nyquist, self.dead_time, self.inner_dead_time = None, None, 0.0, None
+        self._dead_times, self._stale = np.zeros(inputs), {}
+        dynamics, links = loop.dynamics, pattern.dynamics
         if loop.sampling is not None:
-            upper, nonzero = self._sampled(loop, pattern)
-        system = jnp.vstack([upper, jnp.append(loop.gain, 0.0)])
-        nonzero = np.vstack([nonzero, np.append(pattern.gain, False)])
-        self._system, self._eliminations = _entries(system, nonzero), _eliminations(nonzero)
+            dynamics, links = self._sampled(loop, pattern, broken)
+        self._dynamics, self._gain = _entries(dynamics, links), _entries(loop.gain, pattern.gain)
+        self._swaps_rows = inputs > 1
+        self._eliminations = _eliminations(_broken_pattern(links, pattern.gain), self._swaps_rows)
         self.factored = jax.jit(self._factored)
 
     def delayed(self, rational: Complex, s: Complex) -> Complex:
         """L(s), from its `rational` part."""
         if self.period is None:
             return rational
-        return rational * Complex.polar(-s.real * self.dead_time, -s.imag * self.dead_time)
+        return rational * _lag(s, self.dead_time)
 
-    def _sampled(self, loop: LinearLoop, pattern: LinearLoop) -> tuple[Matrix, Pattern]:
+    def _sampled(self, loop: LinearLoop, pattern: LinearLoop, broken: Index) -> tuple[Matrix, Pattern]:
         """[Φ, Γ], as `poles.Discrete` has it. Of Γ, the stale part acts a sample later."""
         assert loop.sampling is not None and pattern.sampling is not None
-        kept, read, period, samples, rest, _ = loop.sampling
-        self.period, self.nyquist, self.dead_time = period, np.pi / period, samples[0] * period
-        column = [(0, 0), (0, 1)]
-        upper = read @ _flow(loop, pattern, period) + jnp.pad(kept, column)
-        nonzero = (pattern.sampling.read @ _flow_pattern(pattern)) | np.pad(pattern.sampling.kept, column)
-        if rest is not None:
-            stale = upper[:, -1] - read @ _flow(loop, pattern, period - rest[0])[:, -1]
-            self._stale = {row: stale[row] for row in np.flatnonzero(nonzero[:, -1]).tolist()}
-        return upper, nonzero
+        (m, n), (kept, read, period, samples, rests, _) = pattern.gain.shape, loop.sampling
+        self.period, self.nyquist, self._dead_times = period, np.pi / period, samples * period
+        self.dead_time = self._dead_times[broken]
+        self.inner_dead_time = self._dead_times.sum() - self.dead_time if m > 1 else None
+        columns = [(0, 0), (0, m)]
+        dynamics = read @ _flow(loop.dynamics, pattern.dynamics, period) + jnp.pad(kept, columns)
+        links = (pattern.sampling.read @ _flow_pattern(pattern.dynamics)) | np.pad(pattern.sampling.kept, columns)
+        for column, rest in enumerate(() if rests is None else rests, n):
+            own = [*range(n), column]
+            fresh = read @ _flow(loop.dynamics[:, own], pattern.dynamics[:, own], period - rest)[:, -1]
+            stale = dynamics[:, column] - fresh
+            self._stale |= {(row, column): stale[row] for row in np.flatnonzero(links[:, column]).tolist()}
+        return dynamics, links
+
+    def _broken(self, dynamics: Entries, s: Complex) -> Entries:
+        """[[A, B], [K, 0]] of the broken input, with the others' feedback in A."""
+        n, zero = self.states, Complex(0.0)
+        matrix = {(row, column): entry for (row, column), entry in dynamics.items() if column < n}
+        for i, is_broken in enumerate(self._is_broken):
+            drives = {row: entry for (row, column), entry in dynamics.items() if column == n + i}
+            gains = {column: Complex(entry) for (row, column), entry in self._gain.items() if row == i}
+            border = {(row, n): x for row, x in drives.items()} | {(n, column): x for column, x in gains.items()}
+            if len(self._is_broken) == 1:
+                return matrix | border
+            matrix |= {place: choose(is_broken, entry, matrix.get(place, zero)) for place, entry in border.items()}
+            wire = Complex(1.0) if self.period is None else _lag(s, self._dead_times[i])
+            wire = choose(is_broken, zero, wire)
+            for row, drive in drives.items():
+                delayed = _product(drive, wire)
+                for column, gain in gains.items():
+                    matrix[row, column] = _plus_product(matrix.get((row, column), zero), delayed, gain)
+        return matrix
 
     def _factored(self, s: Complex) -> Factored:
         """With the states eliminated from [[A − s I, B], [K, 0]], its corner is K (s I − A)⁻¹ B."""
         n, zero = self.states, Complex(0.0)
         point = s if self.period is None else Complex.polar(s.real * self.period, s.imag * self.period)
-        matrix = {place: Complex(entry) for place, entry in self._system.items()}
-        for row, stale in self._stale.items():
-            matrix[row, n] += Complex(stale) * (point.reciprocal() - Complex(1.0))
-        pivots = []
+        dynamics = {place: Complex(entry) for place, entry in self._dynamics.items()}
+        for place, stale in self._stale.items():
+            dynamics[place] += Complex(stale) * (point.reciprocal() - Complex(1.0))
+        matrix, pivots, weights = self._broken(dynamics, s), [], []
+        if self._swaps_rows:
+            matrix |= {(k, k): matrix.get((k, k), zero) - point for k in range(n)}
+            weights = [sum(matrix[k, column].size() for column in range(n) if (k, column) in matrix) for k in range(n)]
         for k, rows, columns in self._eliminations:
-            pivots.append(point - matrix.get((k, k), zero))
+            if self._swaps_rows:
+                _bring_up_pivot(matrix, weights, k, [row for row in rows if row < n], columns)
+            pivots.append((zero if self._swaps_rows else point) - matrix.get((k, k), zero))
             reciprocal = _reciprocal(pivots[-1])
             for row in rows:
                 multiplier = _product(matrix[row, k], reciprocal)
@@ -206,3 +274,4 @@ class Response:
 _reciprocal = jax.jit(Complex.reciprocal)
 _product = jax.jit(Complex.__mul__)
 _plus_product = jax.jit(lambda total, a, b: total + a * b)
+_swapped = jax.jit(lambda condition, a, b: choose(condition, (b, Complex(0.0) - a), (a, b)))
