@@ -33,11 +33,12 @@ def test_continuous_inputs_have_their_own_margins_and_gradients():
     np.testing.assert_allclose([solved.metrics[name] for name in MARGINS], np.transpose([*map(worst, expected)]), 1e-3)
     assert solved.metrics[FROZEN_GROWTH] == pytest.approx([max(growth(loop), 0) for loop in loops], rel=0.02)
 
-    higher, lower = (batch(values | {"y2.pid_kp": values["y2.pid_kp"] + step}).metrics for step in (0.01, -0.01))
-    for name in ("u1.phase_margin", "u2.delay_margin", "sensitivity_peak"):
-        counts = np.isfinite(solved.metrics[name])
-        difference = (higher[name][counts] - lower[name][counts]) / 0.02
-        assert solved.gradients[name][0][counts] == pytest.approx(difference, rel=0.01, abs=1e-5)
+    for seed in np.flatnonzero(expected[:, 0, 0] > 0):
+        higher, lower = (margins_at_each_input(random_loop(seed, 2, more_gain=step)[1]) for step in (1e-5, -1e-5))
+        counts = np.isfinite(higher)
+        found = np.reshape([solved.gradients[name][0, seed] for name in names], (2, 4))
+        relative, difference = found[counts] / higher[counts], np.log(higher[counts] / lower[counts]) / 2e-5
+        assert relative == pytest.approx(difference, abs=0.01 * abs(difference).max())
 
 
 def test_sampled_inputs_close_through_their_own_dead_times_and_the_worst_is_named():

@@ -25,10 +25,11 @@ def scenario(inputs):
     return mfcjax.Scenario(random_plant(0, inputs), references, t_end=1)
 
 
-def random_loop(seed, inputs, sample_time=None, delays=()):
-    """The values for `scenario`, and the loop that is broken at all inputs."""
+def random_loop(seed, inputs, sample_time=None, delays=(), more_gain=0.0):
+    """The values for `scenario`, and the loop that is broken at all inputs. The second pair may get `more_gain`."""
     plant, rng = random_plant(seed, inputs), np.random.default_rng([seed, 1])
     gains, integrals, lags = rng.uniform([1, 0.5, 0.02], [5, 8, 0.2], (inputs, 3)).T
+    gains[1] += more_gain
     values = {"controller": "pid"}
     for name in "ABC":
         values |= {f"plant.{name}{i + 1}{j + 1}": x for (i, j), x in np.ndenumerate(getattr(plant, name))}
