@@ -37,8 +37,7 @@ def test_continuous_inputs_have_their_own_margins_and_gradients():
         higher, lower = (margins_at_each_input(random_loop(seed, 2, more_gain=step)[1]) for step in (1e-5, -1e-5))
         counts = np.isfinite(higher)
         found = np.reshape([solved.gradients[name][0, seed] for name in names], (2, 4))
-        relative, difference = found[counts] / higher[counts], np.log(higher[counts] / lower[counts]) / 2e-5
-        assert relative == pytest.approx(difference, abs=0.01 * abs(difference).max())
+        assert found[counts] == pytest.approx((higher[counts] - lower[counts]) / 2e-5, rel=2e-3, abs=1e-6)
 
 
 def test_sampled_inputs_close_through_their_own_dead_times_and_the_worst_is_named():

@@ -316,13 +316,14 @@ class Monitor:
         fixed = self._response(moment.entries, input, has_derivative=False)
         found = nyquist.located(fixed, self._shift, self._shift)
 
-        def margins_of(entries: Vector) -> Margins:
+        def margins_of(entries: Vector, found: nyquist.Located = found) -> Margins:
             return nyquist.margins_at(self._response(entries, input), self._shift, found)
 
         if moment.rates is None:
             margins, rates = margins_of(moment.entries), jnp.zeros(4)
         else:
             margins, (rates,) = derivatives(margins_of, (moment.entries,), (moment.rates[None],))
+        margins = moving_like(margins, margins_of(moment.entries, nyquist.sharpened(fixed, self._shift, found)))
         clearance = jnp.where(found.is_stable, margins[DISTANCE], -margins[DISTANCE])
         margins, rates = choose(found.is_stable, (margins, rates), (nyquist.UNSTABLE, np.zeros(4)))
         now = _Examined(moment.t, margins, *jax.lax.stop_gradient((rates, clearance)))

@@ -43,6 +43,7 @@ _SLOW = 3e4  # times the resolution. Under this frequency a step may be longer, 
 _STEPS = 2000  # the limit on steps
 _STEPS_PER_DEAD_SAMPLE = 8  # what it grows by with the dead time
 _ROOT_ITERATIONS = 3
+_NUDGE = 1e-4  # in u, for the curvature of |1 + L|
 _MAX_CORRECTION = 0.3, 0.02  # in u: of where a crossing was located, and of where |1 + L| is least
 _GROWTH_RATIO = 1.02  # the bisection for a rate of growth ends with bounds so close
 _MAX_BISECTIONS = 60
@@ -413,6 +414,21 @@ def margins_at(response: Response, shift: Scalar, found: Located) -> Margins:
     frequencies = jnp.where(found.exists, found.frequencies, shift)
     each = jax.lax.map(lambda frequency: _margins_near(response, shift, frequency), frequencies)
     return jnp.where(found.exists, jnp.diagonal(each), _NO_CROSSING)
+
+
+@loosely()
+def sharpened(response: Response, shift: Scalar, found: Located) -> Located:
+    """After a step of Newton's method. A margin hardly changes with its frequency, but its derivative does."""
+    frequencies, limit = jnp.where(found.exists, found.frequencies, shift), _MAX_CORRECTION[0]
+    beside = frequencies[DISTANCE] + (frequencies[DISTANCE] + shift) * _NUDGE
+    at = jax.lax.map(lambda frequency: _point(response, shift, frequency), jnp.append(frequencies, beside))
+    to_unit_gain = _newton_step(at.log.real[PHASE], at.slope.real[PHASE], limit)
+    to_axis = _newton_step(_wrapped(at.log.imag[GAIN] - np.pi), at.slope.imag[GAIN], limit)
+    to_delay = _newton_step(at.log.real[DELAY], at.slope.real[DELAY], limit)
+    curvature = (at.distance_slope[-1] - at.distance_slope[DISTANCE]) / _NUDGE
+    to_peak = _newton_step(at.distance_slope[DISTANCE], curvature, limit)
+    steps = jnp.stack([to_unit_gain, to_axis, to_delay, to_peak])
+    return found._replace(frequencies=frequencies + (frequencies + shift) * steps)
 
 
 class _Bisection(NamedTuple):
