@@ -12,6 +12,7 @@ from .solve.rodas4 import Rodas4
 from .study.api import fit, load, monte_carlo, report, run, sweep, tune
 from .systems.controller import AbstractController
 from .systems.forms import AbstractNormalFormPlant, AbstractPhysicalPlant
+from .systems.logged import Logged
 from .systems.metrics import RMS, Integral, Peak
 from .systems.parameters import parameter
 from .systems.piecewise import Schedule
@@ -31,6 +32,7 @@ __all__ = [
     "Guarantee",
     "InputError",
     "Integral",
+    "Logged",
     "NoGuarantee",
     "NormalForm",
     "Options",

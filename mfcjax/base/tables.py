@@ -1,7 +1,7 @@
 """The base of the study file's tables: pydantic models whose errors speak the user's language."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self, TypeAlias, get_args
+from typing import Annotated, Any, Self, TypeAlias, TypeVar, get_args
 
 import numpy as np
 import pydantic
@@ -11,6 +11,13 @@ from mfcjax.base.errors import InputError, unknown
 Number: TypeAlias = Annotated[float, pydantic.Field(allow_inf_nan=False)]
 Positive: TypeAlias = Annotated[Number, pydantic.Field(gt=0)]
 Pair: TypeAlias = Annotated[list[Number], pydantic.Field(min_length=2, max_length=2)]
+
+T = TypeVar("T")
+OrByName: TypeAlias = Annotated[
+    Annotated[T, pydantic.Tag("one")] | Annotated[dict[str, T], pydantic.Tag("by name")],
+    pydantic.Discriminator(lambda given: "by name" if isinstance(given, Mapping) else "one"),
+]
+"""One value, or a table with one for each channel."""
 
 
 def plain(value: Any) -> Any:

@@ -102,9 +102,9 @@ def _profile(reference: Reference, folder: Path) -> SpeedProfile:
     reference.check()
     if reference.file is not None:
         profile = read_profile(folder / reference.file, **dataclasses.asdict(reference.file_keys))
-    elif reference.unit is None:
+    elif (unit := reference.file_keys.unit) is None:
         raise InputError('Knots need unit = "km/h", "m/s" or "mph" in [reference].')
     else:
-        profile = SpeedProfile.from_arrays(*reference.knot_arrays(), reference.unit)
-    profile = profile.smoothed(reference.smooth) if reference.smooth else profile
+        profile = SpeedProfile.from_arrays(*reference.knot_arrays(), unit)
+    profile = profile.smoothed(reference.smooth) if isinstance(reference.smooth, float) else profile
     return profile.window(*reference.window) if reference.window else profile

@@ -1,10 +1,11 @@
-"""The three ways to read a file: one signal, a rig's log of two on one clock, and columns without a time."""
+"""The three ways to read a file: one signal, a rig's log of several on one clock, and columns without a time."""
 
 import contextlib
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from mfcjax.base.errors import InputError
 from mfcjax.files import formats, layouts, order, smoothing, units
@@ -25,23 +26,33 @@ def read_signal(path: str | os.PathLike[str], quantity: Quantity, keys: Keys) ->
     warnings = [*series.warnings, *quantity.doubts(series.time, values, series.unit.name, series.place)]
     if not series.values.any():
         warnings.append(f"The {quantity.name} is 0 throughout. Check that its channel was connected.")
-    warnings += smoothing.advice(series.time, series.values, quantity)
-    return Signal(series.time, values, series.notes, tuple(warnings))
+    if not quantity.is_measured:
+        warnings += smoothing.advice(series.time, series.values, quantity)
+    return Signal(series.time, values, series.notes, tuple(warnings), series.origin)
 
 
-def _reworded_for_log(text: str, role: str, place: str) -> str:
-    """Messages name the keys of [reference]. A log has a key for each `role`, in the table named `place`."""
-    text = re.sub(r"\b(unit)(?= =| from \[)", f"{role}_unit", text)
-    text = re.sub(r"\b(?<!time_)column(?= =)|(?<=Unknown )column|(?<=There is no )column(?= '?\d)", role, text)
-    return text.replace("[reference]", f"[{place}]").replace("A profile", "A log")
+class Channel(NamedTuple):
+    """One of a rig's log. The log's table names its column and its unit by keys of its own."""
+
+    quantity: Quantity
+    keys: Keys
+    column_key: str
+    unit_key: str
+
+    def reworded(self, text: str, place: str) -> str:
+        """Messages name the keys of [reference]. `place` is the table that holds the log's."""
+        text = re.sub(r"\b(unit)(?= =| from \[)", self.unit_key, text)
+        column = r"\b(?<!time_)column(?= =)|(?<=Unknown )column|(?<=There is no )column(?= '?\d)"
+        text = re.sub(column, self.column_key, text)
+        return text.replace("[reference]", f"[{place}]").replace("A profile", "A log")
 
 
 @contextlib.contextmanager
-def _log_errors(path: Path, role: str, place: str) -> Iterator[None]:
+def _log_errors(path: Path, channel: Channel, place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {_reworded_for_log(str(error), role, place)}") from None
+        raise InputError(f"{path}: {channel.reworded(str(error), place)}") from None
 
 
 def _beginning(quantity: Quantity, series: Series) -> str:
@@ -49,28 +60,32 @@ def _beginning(quantity: Quantity, series: Series) -> str:
     return f"the {quantity.name}{day} at {series.place(0)}"
 
 
-def read_log(path: Path, channels: dict[Quantity, Keys], place: str) -> list[Signal]:
-    """Both channels' signals, in seconds from the first sample of either. `place` is the table that holds the keys."""
-    with _log_errors(path, "output", place):
-        table = formats.load(path, *list(channels.items())[-1])
-    found: dict[Quantity, Series] = {}
-    for quantity, keys in channels.items():
-        with _log_errors(path, quantity.name, place):
-            found[quantity] = order.in_order(layouts.read(table, quantity, keys), quantity)
-    first, last = sorted(found.values(), key=lambda series: series.origin)
-    passed_midnight = last.lines[0] < first.lines[0] and last.origin > first.origin + first.time[-1]  # with no date
-    if first.day != last.day or passed_midnight:
-        begins = " and ".join(_beginning(quantity, series) for quantity, series in found.items())
+def read_log(path: Path, channels: Sequence[Channel], place: str) -> list[Signal]:
+    """Each channel's signal, in seconds from the first sample of any. `place` is the table that holds the keys."""
+    with _log_errors(path, channels[-1], place):
+        table = formats.load(path, channels[-1].quantity, channels[-1].keys)
+    found: dict[Channel, Series] = {}
+    for channel in channels:
+        with _log_errors(path, channel, place):
+            found[channel] = order.in_order(layouts.read(table, channel.quantity, channel.keys), channel.quantity)
+    first, *later = sorted(found.values(), key=lambda series: series.origin)
+    if any(_begins_on_another_day(first, series) for series in later):
+        begins = " and ".join(_beginning(channel.quantity, series) for channel, series in found.items())
         raise InputError(f"{path}: The channels begin on different days: {begins}. Remove the earlier days' rows.")
     return [
         Signal(
             series.time + (series.origin - first.origin),
-            quantity.converted(series.values, series.unit),
+            channel.quantity.converted(series.values, series.unit),
             tuple(note for note in series.notes if not note.startswith(("Columns not", "Each row"))),
-            tuple(_reworded_for_log(warning, quantity.name, place) for warning in series.warnings),
+            tuple(channel.reworded(warning, place) for warning in series.warnings),
         )
-        for quantity, series in found.items()
+        for channel, series in found.items()
     ]
+
+
+def _begins_on_another_day(first: Series, other: Series) -> bool:
+    passed_midnight = other.lines[0] < first.lines[0] and other.origin > first.origin + first.time[-1]  # with no date
+    return first.day != other.day or passed_midnight
 
 
 def _check_unit(column: Column, wanted: str | None) -> None:

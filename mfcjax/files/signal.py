@@ -46,6 +46,7 @@ class Signal:
     values: Samples
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    origin: float = 0.0  # the first time as it was written, in seconds
 
     @classmethod
     def from_arrays(cls, time: ArrayLike, values: ArrayLike, name: str) -> Self:
@@ -54,7 +55,7 @@ class Signal:
         if len(t) != len(v):
             raise InputError(f"time has {len(t)} values and {name} has {len(v)}. Give one {name} per time.")
         check_increasing(t - t[0], lambda i: f"index {i} ({t[i]:g})")
-        return cls(t - t[0], v)
+        return cls(t - t[0], v, origin=float(t[0]))
 
     def window(self, start: float, end: float) -> Self:
         """The part from `start` to `end`, in seconds from the first sample, moved to start at 0."""

@@ -1,4 +1,4 @@
-"""A fit, step by step: search, refine, judge the spread, validate, and draw."""
+"""A fit, step by step: search, weight the outputs, refine, judge the spread, validate, and draw."""
 
 import dataclasses
 import time
@@ -13,7 +13,7 @@ from mfcjax.base.outcomes import PROMISE
 from mfcjax.batch.checkpoints import Checkpoints
 from mfcjax.batch.sites import Site
 from mfcjax.fitting.logs import Comparison
-from mfcjax.fitting.problem import BEFORE, SAMPLES_AN_UNKNOWN, Problem, Task, is_initial
+from mfcjax.fitting.problem import SAMPLES_AN_UNKNOWN, Problem, Task, is_initial
 from mfcjax.fitting.search import Searches, descend, settled
 from mfcjax.fitting.spread import Cube, Spread
 from mfcjax.solve.agreement import AGREED
@@ -30,6 +30,9 @@ _POOR_FIT = 0.25  # of the output's deviation: the residual from which input and
 _POOR_FIT_ON_BOUND = 0.05  # the same, if a value rests on a bound
 _SWAPPED_RATIO = 0.5  # with so many times that residual, the other way round is the right one
 _OWN_START_RATIO = 0.7  # with so many times a validation's residual, its log has an initial state of its own
+_LEAST_RESIDUAL = 1e-4  # of an output's deviation: a smaller one may be the solver's, and earns no more weight
+_SAME_WEIGHT = 0.02  # weights that would change by less than this part have settled
+_MOST_WEIGHTINGS = 10
 _SETTLING_STEPS = 4  # that the windows' states get before a search
 _LONG_SETTLING_STEPS = 30  # that they get without one
 
@@ -54,14 +57,31 @@ class Point(NamedTuple):
         return self._replace(problem=dataclasses.replace(self.problem, **settings))
 
     def residual(self) -> Float[np.ndarray, "pieces points"]:
-        return self.changed(noise=None).problem.linear(self.z, self.own).residual
+        """With each output's weight."""
+        return self.changed(noises=()).problem.linear(self.z, self.own).residual
 
-    def compared(self) -> Comparison:
-        return Comparison(self.problem.pieces, self.residual())
+    def rms(self) -> float:
+        """Of all outputs together, with their weights."""
+        return float(np.sqrt(np.mean(self.residual()[self.problem.pieces.is_sample] ** 2)))
+
+    def compared(self) -> tuple[Comparison, ...]:
+        """Each output, in its own unit."""
+        pieces, residual = self.problem.pieces, self.changed(weights=np.ones_like(self.problem.weights)).residual()
+        return tuple(
+            Comparison(i, pieces.log, pieces.time[:, part], pieces.output[:, part], residual[:, part])
+            for i, part in enumerate(pieces.parts)
+        )
 
     def refined(self, iterations: int) -> tuple["Point", Searches]:
         found = descend(self.problem, Searches.at(self.problem, self.z[None], self.own[None]), iterations)
         return Point.best_of(self.problem, found), found
+
+
+class Judged(NamedTuple):
+    """The fitted logs, or a validation log, beside the simulation."""
+
+    outputs: tuple[Comparison, ...]
+    from_own_start: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,8 +92,9 @@ class Fitted:
     spread: Spread
     is_ambiguous: Bool[np.ndarray, " shared"]  # whether a fit that is as good lies outside its interval
     other_minimum: dict[str, float]
-    fitted: Comparison
-    validations: list[Comparison]
+    fitted: Judged
+    validations: list[Judged]
+    rms: float  # of the fitted logs. This and those below are of all outputs together, with their weights
     draws: dict[str, np.ndarray]
     draws_rms: float  # the median residual of some of them
     starts: dict[str, np.ndarray]
@@ -91,6 +112,7 @@ class Fitter:
         searches = self._searched(kept, advance)
         if not np.isfinite(searches.cost).any():
             raise InputError(_no_start(task))
+        problem, searches = self._weighted(problem, searches)
         best, begins_steady = self._with_input_before(Point.best_of(problem, searches))
         self._refuse_swapped(best)
         best, converged, error_estimate = self._resolved(best)
@@ -105,8 +127,9 @@ class Fitter:
             spread=spread,
             is_ambiguous=is_ambiguous,
             other_minimum=other_minimum,
-            fitted=best.compared(),
+            fitted=Judged(best.compared()),
             validations=[self._validated(best, log, bool(begins_steady)) for log in later],
+            rms=best.rms(),
             draws=draws,
             draws_rms=_median_rms(best, draws),
             starts=problem.box.values(task.first_points(problem)),
@@ -132,20 +155,35 @@ class Fitter:
         own = settled(problem, z, np.tile(guess, (len(z), 1, 1)), _SETTLING_STEPS)
         return descend(problem, Searches.at(problem, z, own), self.task.iterations, after_step)
 
+    def _weighted(self, problem: Problem, searches: Searches) -> tuple[Problem, Searches]:
+        """Weight each output by the inverse of its residual, and search on, until the weights settle.
+
+        That is the most likely fit if each output has a noise of unknown size. So the outputs' units do not matter.
+        """
+        for _ in range(_MOST_WEIGHTINGS if len(problem.outputs) > 1 else 0):
+            left = [output.rms for output in Point.best_of(problem, searches).compared()]
+            sizes = np.maximum(left, _LEAST_RESIDUAL * self.task.deviations)
+            if np.allclose(sizes[0] / sizes, problem.weights, rtol=_SAME_WEIGHT, atol=0):
+                break
+            problem = dataclasses.replace(problem, weights=sizes[0] / sizes)
+            searches = descend(problem, searches.reopened(problem), self.task.iterations)
+        return problem, searches
+
     def _with_input_before(self, best: Point) -> tuple[Point, bool | None]:
         """A step test starts from the plant's initial input, and a log that was cut from a longer run from its own."""
-        task, first = self.task, self.task.first_inputs(best.problem)
-        if not task.asks_what_was_before or (first == task.plant_start[BEFORE]).all():
+        task, first = self.task, self.task.steady_before(best.problem)
+        if all((values == task.plant_start[name]).all() for name, values in first.items()):
             return best, None
-        steady, found = best.changed(held={**best.problem.held, BEFORE: first}).refined(task.iterations)
-        is_better = bool(found.cost[0] < np.sum(best.residual() ** 2))
-        return (steady if is_better else best), is_better
+        steady, found = best.changed(held={**best.problem.held, **first}).refined(task.iterations)
+        if not found.cost[0] < np.sum(best.residual() ** 2):
+            return best, False
+        return Point.best_of(*self._weighted(steady.problem, found)), True
 
     def _refuse_swapped(self, best: Point) -> None:
         """By trial: a poor fit is made again the other way round."""
         left, is_on_bound = _share_left(best), bool((np.minimum(best.z, 1 - best.z) < ON_BOUND).any())
         swapped, fewest = self.task.swapped(), SAMPLES_AN_UNKNOWN * len(self.task.bounds)
-        can_tell = all(len(log.output) >= fewest and np.ptp(log.output) > 0 for log in swapped.logs)
+        can_tell = all(len(y) >= fewest and np.ptp(y) > 0 for log in swapped.logs for _, y, _ in log.outputs)
         if left < (_POOR_FIT_ON_BOUND if is_on_bound else _POOR_FIT) or not can_tell:
             return
         try:
@@ -163,52 +201,57 @@ class Fitter:
     def _resolved(self, best: Point) -> tuple[Point, bool, float]:
         """The fit at ever tighter tolerances, until a still tighter solve gives the same output."""
         pieces = best.problem.pieces
-        allowed = PROMISE * np.ptp(pieces.output[pieces.is_sample])
+        ranges = [np.ptp(pieces.output[:, part][pieces.is_sample[:, part]]) for part in pieces.parts]
+        allowed = np.repeat(PROMISE * best.problem.weights * ranges, pieces.grid.shape[1])
         while True:
             tolerance = max(_TOLERANCE_STEP * best.problem.tolerance, _LEAST_TOLERANCE)
             finer, found = best.changed(tolerance=tolerance).refined(self.task.iterations)
             if not np.isfinite(found.cost[0]):
                 return best, True, np.inf  # more iterations would not help
-            gap = np.abs(finer.residual() - finer.changed(tolerance=_TOLERANCE_STEP * tolerance).residual()).max()
-            best, estimate = finer, float(np.nan_to_num(gap / allowed, nan=np.inf, posinf=np.inf))
+            gap = np.abs(finer.residual() - finer.changed(tolerance=_TOLERANCE_STEP * tolerance).residual())
+            best, estimate = finer, float(np.nan_to_num((gap / allowed).max(), nan=np.inf, posinf=np.inf))
             if estimate <= AGREED or tolerance == _LEAST_TOLERANCE:
                 return best, not found.is_open[0], estimate
 
     def _with_spread(self, best: Point, converged: bool) -> tuple[Point, bool, Spread]:
         """Feedback puts correlated noise into the input and biases least squares. So windows are fitted without it."""
         spread = _spread(best)
-        if not self.task.window_length or spread.noise.white == 1:
+        if not self.task.window_length or not spread.is_correlated:
             return best, converged, spread
-        best, found = best.changed(noise=spread.noise).refined(self.task.iterations)
+        best, found = best.changed(noises=spread.noises).refined(self.task.iterations)
         return best, not found.is_open[0], _spread(best)
 
-    def _validated(self, best: Point, log: int, begins_steady: bool) -> Comparison:
+    def _validated(self, best: Point, log: int, begins_steady: bool) -> Judged:
         """From the fit's initial state, unless the log plainly starts from another. Windows always have their own."""
         task, values = self.task, {name: best.values[name] for name in self.task.bounds}
 
         def point(bounds: dict[str, tuple[float, float]]) -> Point:
             problem = task.problem(self.batch, range(log, log + 1), bounds, values)
-            held = {**problem.held, **({BEFORE: task.first_inputs(problem)} if begins_steady else {})}
-            problem = dataclasses.replace(problem, held=held, tolerance=best.problem.tolerance)
+            held = {**problem.held, **(task.steady_before(problem) if begins_steady else {})}
+            problem = dataclasses.replace(
+                problem, held=held, tolerance=best.problem.tolerance, weights=best.problem.weights
+            )
             z = problem.box.place(values) if bounds else np.zeros(0)
             return Point(problem, z, settled(problem, z[None], task.own_guess(problem)[None], _LONG_SETTLING_STEPS)[0])
 
-        same = point({}).compared()._replace(from_own_start=bool(task.window_length))
-        if task.window_length or not (initial := {k: ends for k, ends in task.bounds.items() if is_initial(k)}):
-            return same
-        own = point(initial).refined(task.iterations)[0].compared()
-        return own if own.rms < _OWN_START_RATIO * same.rms else same
+        same, initial = point({}), {k: ends for k, ends in task.bounds.items() if is_initial(task.scenario, k)}
+        if initial and not task.window_length:
+            own, _ = point(initial).refined(task.iterations)
+            if own.rms() < _OWN_START_RATIO * same.rms():
+                return Judged(own.compared())
+        return Judged(same.compared(), from_own_start=bool(task.window_length))
 
 
 def _share_left(point: Point) -> float:
-    compared = point.compared()
-    return float(np.nan_to_num(compared.rms / max(compared.deviation, 1e-300), nan=np.inf))
+    """Of the output that is followed worst."""
+    shares = [output.rms / max(output.deviation, 1e-300) for output in point.compared()]
+    return float(np.nan_to_num(shares, nan=np.inf).max())
 
 
 def _spread(best: Point) -> Spread:
     cube = Cube(best.problem.box.bounds)
     z = cube.place(best.values)
-    return Spread.of(cube, z, dataclasses.replace(best.problem, box=cube).linear(z, best.own), best.problem.pieces.time)
+    return Spread.of(cube, z, dataclasses.replace(best.problem, box=cube).linear(z, best.own), best.problem.pieces)
 
 
 def _other_minima(
@@ -227,7 +270,7 @@ def _other_minima(
 
 def _median_rms(best: Point, draws: dict[str, np.ndarray]) -> float:
     """Draws follow the slopes at the best fit. Only simulating them shows whether the valley bends away from those."""
-    problem = best.changed(noise=None).problem
+    problem = best.changed(noises=()).problem
     z = problem.box.place({label: column[:_TRIED_DRAWS] for label, column in draws.items()})
     own = settled(problem, z, np.tile(best.own, (len(z), 1, 1)), 2)
     return float(np.sqrt(np.median(Searches.at(problem, z, own).cost) / problem.pieces.is_sample.sum()))

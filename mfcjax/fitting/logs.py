@@ -1,58 +1,95 @@
 """What was recorded on a rig, the pieces of it that are each simulated in one run, and how the two compare."""
 
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from mfcjax.base.errors import InputError
+from mfcjax.systems.channels import Channels
+from mfcjax.systems.logged import Samples, straight_lines
 
 _LAGS = 20  # the earlier inputs that may explain a residual
 _SAMPLES_A_LAG = 20  # the fewest samples for each of them
 _SPIKE = 15.0  # times the median residual, which is ten deviations
 _MOST_SPIKES = 0.01  # of the samples. More are no spikes
 
-Samples = Float[np.ndarray, " n"]
+
+def titled(role: str, channel: str) -> str:
+    """For messages: "output", or "output 'left'" if there are several."""
+    return f"{role} {channel!r}" if channel else role
+
+
+class Trace(NamedTuple):
+    """One channel of a log, at its own ascending times."""
+
+    time: Samples
+    values: Samples
+    is_held: bool = True  # or else it goes straight from sample to sample
+
+    @property
+    def step(self) -> float:
+        """The usual one between its samples."""
+        return float(np.median(np.diff(self.time)))
+
+    def at(self, times: Samples) -> Samples:
+        """As it was last recorded."""
+        return self.values[np.maximum(np.searchsorted(self.time, times, side="right") - 1, 0)]
+
+    def within(self, start: float, end: float) -> "Trace":
+        kept = (self.time >= start) & (self.time <= end)
+        return Trace(self.time[kept], self.values[kept], self.is_held)
+
+    def acting_until(self, end: float, last: float) -> "Trace":
+        """Its samples up to the `end`, and its course up to the `last` time that is simulated."""
+        times, values, _ = self.within(-np.inf, max(end, self.time[0]))
+        if not self.is_held and (times < last).all():  # it may be on its way to a sample beyond the end
+            times, values = np.append(times, last), np.append(values, np.interp(last, self.time, self.values))
+        return Trace(times, values, self.is_held)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Log:
-    """The input and the output, each at its own ascending times, in seconds from the log's start.
-
-    The input may reach back before the start, where it is known there.
-    """
+    """In seconds from the log's start. What drives the plant may reach back before that, where it is known there."""
 
     name: str
-    input_time: Samples
-    input: Samples
-    time: Samples
-    output: Samples
-    is_held: bool  # or else the input goes straight from sample to sample
+    inputs: Channels[Trace]
+    outputs: Channels[Trace]
+    logged: Mapping[str, Trace]  # for the plant's Logged fields
+
+    @property
+    def drivers(self) -> tuple[Trace, ...]:
+        return (*self.inputs, *self.logged.values())
+
+    @functools.cached_property
+    def time(self) -> Samples:
+        """At which any output has a sample."""
+        return np.unique(np.concatenate([output.time for output in self.outputs]))
 
     @property
     def step(self) -> float:
-        """The usual one between the output's samples."""
-        return float(np.median(np.diff(self.time)))
+        return min(output.step for output in self.outputs)
 
     def swapped(self) -> "Log":
-        known = self.input_time >= 0
-        return Log(self.name, self.time, self.output, self.input_time[known], self.input[known], self.is_held)
+        inputs = self.inputs.of(output._replace(is_held=self.inputs[0].is_held) for output in self.outputs)
+        return Log(self.name, inputs, self.outputs.of(input.within(0, np.inf) for input in self.inputs), self.logged)
 
     def between(self, start: float, end: float) -> "Log":
         """That part, moved to start at 0."""
-        kept, acts = (self.time >= start) & (self.time <= end), self.input_time <= end
-        times, inputs, last = self.input_time[acts], self.input[acts], self.time[kept].max(initial=start)
-        if not self.is_held and (times < last).all():  # the input may be on its way to a sample beyond the end
-            times, inputs = np.append(times, last), np.append(inputs, np.interp(last, self.input_time, self.input))
-        return Log(self.name, times - start, inputs, self.time[kept] - start, self.output[kept], self.is_held)
+        last = self.time[(self.time >= start) & (self.time <= end)].max(initial=start)
 
-    def input_at(self, times: Samples) -> Samples:
-        """As it was last recorded."""
-        return self.input[np.maximum(np.searchsorted(self.input_time, times, side="right") - 1, 0)]
+        def moved(trace: Trace) -> Trace:
+            return trace._replace(time=trace.time - start)
+
+        inputs = self.inputs.of(moved(input.acting_until(end, last)) for input in self.inputs)
+        outputs = self.outputs.of(moved(output.within(start, end)) for output in self.outputs)
+        logged = {name: moved(trace.acting_until(end, last)) for name, trace in self.logged.items()}
+        return Log(self.name, inputs, outputs, logged)
 
 
 def padded_size(count: int, least: int) -> int:
@@ -62,7 +99,7 @@ def padded_size(count: int, least: int) -> int:
 
 
 class Recording(NamedTuple):
-    """The inputs of all logs in a row, as straight lines. Each log's first, without a value, is the time before it."""
+    """One channel of all logs in a row, as straight lines. Each log's first line is for the time before it."""
 
     log: Samples
     end: Samples
@@ -71,45 +108,84 @@ class Recording(NamedTuple):
     slope: Samples
 
     @classmethod
-    def of(cls, logs: Sequence[Log]) -> Self:
-        lines = np.hstack([_lines(i, log) for i, log in enumerate(logs)])
-        room = padded_size(sum(max(len(log.input), len(log.output)) + 1 for log in logs), 2048)
+    def of_input(cls, logs: Sequence[Log], input: int) -> Self:
+        """Before a log it has no value."""
+        return cls._of(logs, [_lines(i, log.inputs[input], np.nan) for i, log in enumerate(logs)])
+
+    @classmethod
+    def of_logged(cls, logs: Sequence[Log], name: str) -> Self:
+        traces = [log.logged[name] for log in logs]
+        return cls._of(logs, [_lines(i, trace, trace.values[0]) for i, trace in enumerate(traces)])
+
+    @classmethod
+    def _of(cls, logs: Sequence[Log], each: Sequence[Float[np.ndarray, "5 lines"]]) -> Self:
+        lines = np.hstack(each)
+        longest = (max(len(trace.time) for trace in (*log.drivers, *log.outputs)) for log in logs)
+        room = padded_size(sum(longest) + len(logs), 2048)
         padding = np.broadcast_to([[np.inf], [np.inf], [0], [0], [0]], (5, room - lines.shape[1]))
         return cls(*np.hstack([lines, padding]))
 
 
-def _lines(number: int, log: Log) -> Float[np.ndarray, "5 lines"]:
-    """Where the input stays as it is, the solver need not stop."""
-    slopes = np.zeros(len(log.input)) if log.is_held else np.append(np.diff(log.input) / np.diff(log.input_time), 0)
-    is_new = (np.diff(log.input, prepend=np.nan) != 0) | (slopes != 0) | (np.roll(slopes, 1) != 0)
-    time, values, slopes = log.input_time[is_new], log.input[is_new], slopes[is_new]
+def _lines(number: int, trace: Trace, before: float) -> Float[np.ndarray, "5 lines"]:
+    time, values, slopes = straight_lines(*trace)
     ends, starts = np.append(time, np.inf), np.append(0, time)
-    return np.array([np.full(len(ends), number), ends, starts, np.append(np.nan, values), np.append(0, slopes)])
+    return np.array([np.full(len(ends), number), ends, starts, np.append(before, values), np.append(0, slopes)])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pieces:
-    """Whole logs, or windows of them. Rows are filled up to one length, at an infinite time."""
+    """Whole logs, or windows of them. Each is recorded at the times of its `grid`, at which any output has a sample.
+
+    The other rows hold one output after another, each in a part as long as the grid. Its samples come first, and
+    the rest is filled up, at an infinite time.
+    """
 
     log: Int[np.ndarray, " pieces"]
     start: Float[np.ndarray, " pieces"]
-    time: Float[np.ndarray, "pieces points"]  # in its log
+    grid: Float[np.ndarray, "pieces times"]  # in its log
+    time: Float[np.ndarray, "pieces points"]
     output: Float[np.ndarray, "pieces points"]
+    place: Int[np.ndarray, "pieces points"]  # in the grid
 
     @classmethod
     def of(cls, logs: Sequence[Log], window_length: float | None, fewest: int) -> Self:
         """A window needs the `fewest` samples."""
         cuts = [(i, cut) for i, log in enumerate(logs) for cut in _cuts(log, window_length, fewest)]
-        longest = max(cut.stop - cut.start for _, cut in cuts)
-        shape = len(cuts), padded_size(longest, 32 if window_length else 1024)
-        time, output = np.full(shape, np.inf), np.zeros(shape)
+        length = padded_size(max(cut.stop - cut.start for _, cut in cuts), 32 if window_length else 1024)
+        shape = len(cuts), len(logs[0].outputs), length
+        grid, time, output = np.full((len(cuts), length), np.inf), np.full(shape, np.inf), np.zeros(shape)
+        place = np.tile(np.arange(length), (*shape[:2], 1))
         for row, (i, cut) in enumerate(cuts):
-            count = cut.stop - cut.start
-            time[row, :count], output[row, :count] = logs[i].time[cut], logs[i].output[cut]
+            times = logs[i].time[cut]
+            grid[row, : len(times)] = times
+            for k, trace in enumerate(logs[i].outputs):
+                own = slice(np.searchsorted(trace.time, times[0]), np.searchsorted(trace.time, times[-1], "right"))
+                there = row, k, slice(own.stop - own.start)
+                time[there], output[there] = trace.time[own], trace.values[own]
+                place[there] = np.searchsorted(times, trace.time[own])
         start = np.array([logs[i].time[cut.start] if cut.start else 0.0 for i, cut in cuts])
-        return cls(np.array([i for i, _ in cuts]), start, time, output)
+        in_a_row = (array.reshape(len(cuts), -1) for array in (time, output, place))
+        return cls(np.array([i for i, _ in cuts]), start, grid, *in_a_row)
 
     @property
+    def parts(self) -> list[slice]:
+        """Each output's points."""
+        length = self.grid.shape[1]
+        return [slice(first, first + length) for first in range(0, self.time.shape[1], length)]
+
+    def picked(self, part: slice, on_grid: Float[np.ndarray, "n pieces times"]) -> Float[np.ndarray, "n pieces times"]:
+        """A signal's values at the samples of the output that has this `part`."""
+        has_every_time = np.array_equal(self.time[:, part], self.grid)
+        return on_grid if has_every_time else np.take_along_axis(on_grid, self.place[None, :, part], -1)
+
+    def on_grid(self, part: slice, columns: Float[np.ndarray, "pieces times k"]) -> Float[np.ndarray, "pieces times k"]:
+        """The other way round. They are zero where that output has no sample."""
+        rows, points = np.nonzero(self.is_sample[:, part])
+        spread = np.zeros(columns.shape)
+        spread[rows, self.place[:, part][rows, points]] = columns[rows, points]
+        return spread
+
+    @functools.cached_property
     def is_sample(self) -> Bool[np.ndarray, "pieces points"]:
         return np.isfinite(self.time)
 
@@ -129,36 +205,51 @@ def _cuts(log: Log, window_length: float | None, fewest: int) -> list[slice]:
         return [slice(0, len(log.time))]
     count = int(np.clip(round(log.time[-1] / window_length), 1, len(log.time)))
     edges = [*np.searchsorted(log.time, np.linspace(0, log.time[-1], count + 1)[:-1]).tolist(), len(log.time)]
-    cuts = [slice(a, b) for a, b in itertools.pairwise(edges) if b - a >= fewest]
-    if sum(cut.stop - cut.start for cut in cuts) < len(log.time) / 2:
-        raise InputError(
-            f"Windows of {window_length:g} s hold too few samples of the {log.name} to give each its own initial "
-            f"state. Raise fit.window_length to {1.2 * fewest * log.step:.2g} s or more."
-        )
-    return cuts
+    counts = np.diff([np.searchsorted(trace.time, np.append(log.time, np.inf)[edges]) for trace in log.outputs])
+    is_enough = counts >= fewest
+    for name, trace, kept in zip(log.outputs.names, log.outputs, np.sum(counts, 1, where=is_enough), strict=True):
+        if kept < len(trace.time) / 2:
+            whose = f"{log.name}'s {titled('output', name)}" if name else log.name
+            raise InputError(
+                f"Windows of {window_length:g} s hold too few samples of the {whose} to give each its own initial "
+                f"state. Raise fit.window_length to {1.2 * fewest * trace.step:.2g} s or more."
+            )
+    return [slice(*ends) for ends, is_kept in zip(itertools.pairwise(edges), is_enough.any(0), strict=True) if is_kept]
 
 
 class Comparison(NamedTuple):
-    """A log beside its simulation. The residual is NaN where the simulation failed."""
+    """One output of some logs beside its simulation. The residual is NaN where the simulation failed."""
 
-    pieces: Pieces
+    output: int
+    log: Int[np.ndarray, " pieces"]
+    time: Float[np.ndarray, "pieces points"]
+    measured: Float[np.ndarray, "pieces points"]
     residual: Float[np.ndarray, "pieces points"]
-    from_own_start: bool = True
+
+    @property
+    def is_sample(self) -> Bool[np.ndarray, "pieces points"]:
+        return np.isfinite(self.time)
 
     @property
     def rms(self) -> float:
-        return float(np.sqrt(np.mean(self.residual[self.pieces.is_sample] ** 2)))
+        return float(np.sqrt(np.mean(self.residual[self.is_sample] ** 2)))
 
     @property
     def deviation(self) -> float:
         """Of the measured output, about each piece's mean."""
-        output, is_sample = self.pieces.output, self.pieces.is_sample
+        has_samples = self.is_sample[:, 0]
+        output, is_sample = self.measured[has_samples], self.is_sample[has_samples]
         return float(np.sqrt(np.mean((output - output.mean(1, keepdims=True, where=is_sample))[is_sample] ** 2)))
+
+    @property
+    def correlation(self) -> float:
+        """Of successive residuals."""
+        return np.sum(self.residual[:, 1:] * self.residual[:, :-1]) / max(np.sum(self.residual**2), 1e-300)
 
     @property
     def is_spike(self) -> Bool[np.ndarray, "pieces points"]:
         """The few samples, if any, that lie far from the simulation and from the sample before or after."""
-        is_sample, size = self.pieces.is_sample, np.abs(self.residual)
+        is_sample, size = self.is_sample, np.abs(self.residual)
         far = max(_SPIKE * np.median(size[is_sample]), self.deviation / 2)
         leaps = (np.abs(np.diff(self.residual)) > far) & is_sample[:, 1:]
         found = (size > far) & (np.pad(leaps, [(0, 0), (1, 0)]) | np.pad(leaps, [(0, 0), (0, 1)]))
@@ -172,7 +263,7 @@ class Comparison(NamedTuple):
         """
         if not np.isfinite(self.rms):
             return np.nan
-        is_sample, inputs = self.pieces.is_sample, self._earlier_inputs(logs)
+        is_sample, inputs = self.is_sample, self._earlier_inputs(logs)
         unexplained = self.residual.copy()
         unexplained[is_sample] -= inputs @ np.linalg.lstsq(inputs, self.residual[is_sample])[0]
         whole, left = (np.mean(np.diff(x)[is_sample[:, 1:]] ** 2) / 2 for x in (self.residual, unexplained))
@@ -180,10 +271,13 @@ class Comparison(NamedTuple):
         return float(np.sqrt(max(self.rms**2 - min(whole, left / (1 - by_chance)), 0)))
 
     def _earlier_inputs(self, logs: Sequence[Log]) -> Float[np.ndarray, "samples lags"]:
-        is_sample = self.pieces.is_sample
-        time, owner = self.pieces.time[is_sample], self.pieces.log[np.nonzero(is_sample)[0]]
-        lags = 0.5 + np.arange(min(_LAGS, len(time) // _SAMPLES_A_LAG))
-        inputs = np.concatenate(
-            [logs[i].input_at(time[owner == i, None] - lags * logs[i].step) for i in np.unique(owner)]
-        )
+        """The logged signals count as inputs."""
+        time, owner = self.time[self.is_sample], self.log[np.nonzero(self.is_sample)[0]]
+        lags = 0.5 + np.arange(min(_LAGS, len(time) // (_SAMPLES_A_LAG * len(logs[0].drivers))))
+
+        def of_log(i: int) -> Float[np.ndarray, "samples lags"]:
+            earlier = time[owner == i, None] - lags * logs[i].outputs[self.output].step
+            return np.hstack([driver.at(earlier) for driver in logs[i].drivers])
+
+        inputs = np.concatenate([of_log(i) for i in np.unique(owner)])
         return inputs - inputs.mean(0)

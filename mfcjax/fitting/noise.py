@@ -57,12 +57,20 @@ class Noise:
         fresh = flat - self._carried[:, None] * np.roll(flat, 1, 0)
         return _solved(self._root, fresh).reshape(columns.shape)
 
+    def _carried_back(self, flat: Float[np.ndarray, "n columns"]) -> Float[np.ndarray, "n columns"]:
+        """Each weight with those of the later samples, as far as its sample's lasting part is carried to them."""
+        return _solved(np.array([np.ones(len(flat)), -np.roll(self._carried, -1)]), flat, "T")
+
     def covariance(self, weights: Columns) -> Float[np.ndarray, "columns columns"]:
         """Of the noise's sums with these weights."""
-        flat, carried = weights.reshape(-1, weights.shape[-1]), self._carried
-        band = np.array([np.ones(len(carried)), -np.roll(carried, -1)])
-        lasting = np.sqrt(1 - carried**2)[:, None] * _solved(band, flat, "T")
+        flat = weights.reshape(-1, weights.shape[-1])
+        lasting = np.sqrt(1 - self._carried**2)[:, None] * self._carried_back(flat)
         return self.white * flat.T @ flat + (1 - self.white) * lasting.T @ lasting
+
+    def loadings(self, weights: Columns) -> Columns:
+        """The weights that give the same sums of the `whitened` noise."""
+        carried, (diagonal, below) = self._carried_back(weights.reshape(-1, weights.shape[-1])), self._root
+        return (diagonal[:, None] * carried + below[:, None] * np.roll(carried, -1, 0)).reshape(weights.shape)
 
     @property
     def independent(self) -> float:
@@ -111,8 +119,8 @@ def estimated(
     columns, time = np.concatenate([own, shared, residual[..., None]], -1)[:, ::stride], every_time[:, ::stride]
     is_sample = np.isfinite(time)
     free = max(int(is_sample.sum()) - fitted, 1)
-    spans = time.max(1, where=is_sample, initial=0) - time[:, 0]
-    step = spans.sum() / max(is_sample.sum() - len(time), 1)
+    spans = (time.max(1, where=is_sample, initial=0) - time[:, 0])[is_sample[:, 0]]  # a gap may take a whole piece
+    step = spans.sum() / max(is_sample.sum() - len(spans), 1)
     memories = np.log(step / 2), np.log(_LONGEST_MEMORY * spans.max())
 
     def noise(x: Sequence[float]) -> Noise:

@@ -44,6 +44,11 @@ class Searches(NamedTuple):
         damping = np.full(count, _FIRST_DAMPING)
         return cls(z.copy(), own.copy(), products, damping, np.zeros(count, int), is_open, np.arange(count))
 
+    def reopened(self, problem: Problem) -> "Searches":
+        """From where they have ended, on a problem with other weights. One that has run into another stays with it."""
+        fresh, is_leader = Searches.at(problem, self.z, self.own), self.leader == np.arange(len(self.leader))
+        return fresh._replace(is_open=fresh.is_open & is_leader, leader=self.leader.copy())
+
     @property
     def cost(self) -> Float[np.ndarray, " n"]:
         """The sum of squares. It is infinite for a start that cannot be simulated."""

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from mfcjax.analysis.descent import Box
 from mfcjax.fitting import noise
+from mfcjax.fitting.logs import Pieces
 from mfcjax.fitting.noise import Columns, Noise
 from mfcjax.fitting.problem import Linear
 
@@ -65,9 +68,55 @@ def _or_one(sizes: np.ndarray) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _variance_inflation(basis: _Basis, linear: Linear, is_sample: np.ndarray, covariance: np.ndarray) -> float:
+class _OutputNoise(NamedTuple):
+    noise: Noise
+    variance: float
+    widening: float  # of an interval, since that variance is only estimated
+
+    @classmethod
+    def of(cls, linear: Linear, time: Float[np.ndarray, "pieces points"]) -> "_OutputNoise":
+        """From what is left of one output's residual, had it been fitted alone."""
+        from scipy.special import ndtri, stdtrit
+
+        basis, samples = _Basis.of(linear), np.isfinite(time).sum()
+        free = max(int(samples) - basis.rank, 1)
+        found, variance = noise.estimated(time, basis.own, basis.shared, linear.residual, free)
+        degrees = max(found.independent * free / samples, _FEWEST_DEGREES)
+        return cls(found, variance, stdtrit(degrees, 0.975) / ndtri(0.975))
+
+
+def _joint_correlation(
+    noises: Sequence[Noise], residual: Float[np.ndarray, "pieces points"], pieces: Pieces
+) -> Float[np.ndarray, "outputs outputs"]:
+    """Of the outputs' whitened residuals, at the times that they share."""
+    each = zip(noises, pieces.parts, strict=True)
+    fresh = np.array([pieces.on_grid(part, one.whitened(residual[:, part, None])).ravel() for one, part in each])
+    squares = np.where(fresh != 0, 1.0, 0.0) @ (fresh**2).T  # of each output, where each other has a sample
+    sizes, axes = np.linalg.eigh(fresh @ fresh.T / _or_one(np.sqrt(squares * squares.T)))
+    return axes * np.maximum(sizes, 0) @ axes.T
+
+
+def _covariances(
+    outputs: Sequence[_OutputNoise], basis: _Basis, linear: Linear, pieces: Pieces
+) -> dict[tuple[int, int], Float[np.ndarray, "shared shared"]]:
+    """What each pair of outputs adds to the covariance in the basis. A common cause may disturb both alike."""
+    each = list(zip(outputs, pieces.parts, strict=True))
+    found = {(i, i): one.variance * one.noise.covariance(basis.shared[:, part]) for i, (one, part) in enumerate(each)}
+    if pairs := list(itertools.permutations(range(len(outputs)), 2)):
+        correlation = _joint_correlation([one.noise for one in outputs], linear.residual, pieces)
+        loadings = [
+            np.sqrt(one.variance) * pieces.on_grid(part, one.noise.loadings(basis.shared[:, part]))
+            for one, part in each
+        ]
+        found |= {(i, j): correlation[i, j] * np.einsum("pta,ptb->ab", loadings[i], loadings[j]) for i, j in pairs}
+    return found
+
+
+def _variance_inflation(basis: _Basis, linear: Linear, pieces: Pieces, covariance: np.ndarray) -> float:
     """By how much parts of the log disagree more than the noise's model allows, if that is beyond chance."""
-    influences = (basis.shared * linear.residual[..., None])[is_sample] @ basis.to_parameters.T
+    in_basis = basis.shared * linear.residual[..., None]
+    at_each_time = sum(pieces.on_grid(part, in_basis[:, part]) for part in pieces.parts)
+    influences = np.asarray(at_each_time)[np.isfinite(pieces.grid)] @ basis.to_parameters.T
     measured = sum(part.sum(0) ** 2 for part in np.array_split(influences, _BATCHES))
     ratio = float(np.max(measured / _or_one(np.diag(covariance)), where=~basis.is_unidentifiable, initial=0))
     return ratio if ratio > _SIGNIFICANT_RATIO else 1.0
@@ -81,25 +130,27 @@ class Spread:
     z: Float[np.ndarray, " shared"]
     covariance: Float[np.ndarray, "shared shared"]
     is_unidentifiable: Bool[np.ndarray, " shared"]
-    noise: Noise
+    noises: tuple[Noise, ...]  # of each output
     chance: float  # by so much a fit's sum of squares may exceed the best by chance
 
     @classmethod
-    def of(cls, cube: Cube, z: np.ndarray, linear: Linear, time: Float[np.ndarray, "pieces points"]) -> "Spread":
+    def of(cls, cube: Cube, z: np.ndarray, linear: Linear, pieces: Pieces) -> "Spread":
         """The slopes of `linear` are those in the cube."""
-        from scipy.special import ndtri, stdtrit
-
-        basis, is_sample = _Basis.of(linear), np.isfinite(time)
-        free = max(int(is_sample.sum()) - basis.rank, 1)
-        found, variance = noise.estimated(time, basis.own, basis.shared, linear.residual, free)
-        in_basis = variance * found.covariance(basis.shared)
-        modelled = basis.to_parameters @ in_basis @ basis.to_parameters.T
-        in_basis *= _variance_inflation(basis, linear, is_sample, modelled)
-        degrees = max(found.independent * free / is_sample.sum(), _FEWEST_DEGREES)
-        in_basis *= (stdtrit(degrees, 0.975) / ndtri(0.975)) ** 2
+        basis = _Basis.of(linear)
+        outputs = [_OutputNoise.of(linear.part(part), pieces.time[:, part]) for part in pieces.parts]
+        terms = _covariances(outputs, basis, linear, pieces)
+        modelled = basis.to_parameters @ sum(terms.values()) @ basis.to_parameters.T
+        inflation = _variance_inflation(basis, linear, pieces, modelled)
+        widened = [term * inflation * (outputs[i].widening * outputs[j].widening) for (i, j), term in terms.items()]
+        in_basis, noises = np.sum(widened, 0), tuple(output.noise for output in outputs)
         covariance = basis.to_parameters @ in_basis @ basis.to_parameters.T
         covariance += _MOST_DEVIATION**2 * basis.null_space @ basis.null_space.T
-        return cls(cube, z, covariance, basis.is_unidentifiable, found, 1.96**2 * np.trace(in_basis) / len(z))
+        return cls(cube, z, covariance, basis.is_unidentifiable, noises, 1.96**2 * np.trace(in_basis) / len(z))
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether any output's noise is, in time."""
+        return any(one.white < 1 for one in self.noises)
 
     @property
     def reach(self) -> Float[np.ndarray, " shared"]:

@@ -11,8 +11,9 @@ import xarray as xr
 
 from mfcjax.base.outcomes import Verdict
 from mfcjax.fitting.fit import ON_BOUND, Fitted
-from mfcjax.fitting.logs import Comparison
+from mfcjax.fitting.logs import Comparison, Trace, titled
 from mfcjax.fitting.problem import BIAS, Task
+from mfcjax.systems.channels import prefixed
 
 _PAIR_CORRELATION = 0.95  # the correlation from which two undetermined parameters are named as a pair
 _MOST_MISSED = 0.2  # of the output's deviation: the residual, beyond white noise, of a model that is trusted
@@ -42,30 +43,33 @@ def parameters(task: Task, fitted: Fitted) -> dict[str, Record]:
         verdict = _verdict(fitted, i)
         low, high = ends[label] if verdict == Verdict.determined else (np.nan, np.nan)
         unit = task.scenario.parameters[fitted.best.problem.acts[label][0]].unit
-        unit = unit or (task.scenario.unit("y") if label == BIAS else "")
+        if not unit and task.scenario.bare_name(label) == BIAS:
+            unit = task.scenario.unit(label.removesuffix(BIAS) + "y")
         found[label] = {"value": value, "low": low, "high": high, "unit": unit, "verdict": verdict.value}
     return found
 
 
 def residuals(task: Task, fitted: Fitted) -> list[Record]:
-    """Those of all fitted logs together, and then of each validation log."""
+    """Those of all fitted logs together, and then of each validation log. Several outputs each have their own."""
     names = ["fitted logs" if len(task.logs) > 1 else "fitted log", *(log.name for log in task.validation)]
     return [
         {
             "log": name,
-            "samples": int(compared.pieces.is_sample.sum()),
+            **({"output": output} if output else {}),
+            "samples": int(compared.is_sample.sum()),
             "rms": compared.rms,
             "deviation": compared.deviation,
             "missed": np.divide(compared.beyond_noise(task.every_log), compared.deviation),
-            "initial_state": "own" if compared.from_own_start else "the fit's",
+            "initial_state": "own" if judged.from_own_start else "the fit's",
         }
-        for name, compared in zip(names, (fitted.fitted, *fitted.validations), strict=True)
+        for name, judged in zip(names, (fitted.fitted, *fitted.validations), strict=True)
+        for output, compared in zip(task.scenario.outputs, judged.outputs, strict=True)
     ]
 
 
 def objections(fitted: Fitted, records: list[Record]) -> list[str]:
     """Why the model is not to be trusted."""
-    return [*_misfits(records), *(cause for cause, _ in _unfinished(fitted))]
+    return [*dict.fromkeys(_misfits(records)), *(cause for cause, _ in _unfinished(fitted))]
 
 
 def _unfinished(fitted: Fitted) -> Iterator[tuple[str, str]]:
@@ -77,26 +81,29 @@ def _unfinished(fitted: Fitted) -> Iterator[tuple[str, str]]:
 
 
 def _misfits(records: list[Record]) -> Iterator[str]:
+    in_the_fit = {record.get("output", ""): record["rms"] for record in reversed(records)}
     for record in records:
-        log, missed = record["log"], record["missed"]
+        log, missed, channel = record["log"], record["missed"], record.get("output", "")
+        ratio, output = np.divide(record["rms"], max(in_the_fit[channel], 1e-300)), titled("output", channel)
+        where = f"{log}'s {output}" if channel else log
         if not np.isfinite(missed):
             yield f"it cannot be simulated through the {log}"
         elif record["rms"] > _MOST_LEFT * record["deviation"]:
-            yield f"it explains next to nothing of the {log}, which may have too little excitation"
+            yield f"it explains next to nothing of the {where}, which may have too little excitation"
         elif missed > _MOST_MISSED:
-            yield f"beyond white noise, it misses {100 * missed:.0f} % of the output's deviation in the {log}"
-        elif missed > _NEGLIGIBLE and record["rms"] > _VALIDATION_RATIO * records[0]["rms"]:
-            yield f"its residual is {record['rms'] / records[0]['rms']:.1f} times as large in the {log}"
+            yield f"beyond white noise, it misses {100 * missed:.0f} % of the output's deviation in the {where}"
+        elif missed > _NEGLIGIBLE and ratio > _VALIDATION_RATIO:
+            yield f"its residual is {ratio:.1f} times as large in the {where}"
 
 
 def _spikes(task: Task, compared: Comparison) -> Iterator[str]:
-    is_spike, pieces = compared.is_spike, compared.pieces
+    is_spike, output = compared.is_spike, titled("output", task.scenario.outputs[compared.output])
     if count := int(is_spike.sum()):
         row, point = np.unravel_index(np.where(is_spike, np.abs(compared.residual), 0).argmax(), is_spike.shape)
         among = f", as one of {count} such" if count > 1 else ""
         yield (
-            f"The {task.every_log[pieces.log[row]].name}'s output leaps to {pieces.output[row, point]:.6g} at "
-            f"{pieces.time[row, point]:.6g} s, far from the simulation{among}. "
+            f"The {task.every_log[compared.log[row]].name}'s {output} leaps to {compared.measured[row, point]:.6g} at "
+            f"{compared.time[row, point]:.6g} s, far from the simulation{among}. "
             "Least squares gives such a sample great weight. If it is a fault, empty its cell, or make it NaN."
         )
 
@@ -121,21 +128,23 @@ def _undetermined(fitted: Fitted) -> Iterator[str]:
 
 def _remedy(task: Task, records: list[Record]) -> str:
     """For a model that misses a log."""
-    if not task.window_length and not any(_misfits(records[:1])):
+    if not task.window_length and not any(_misfits(records[: len(task.scenario.outputs)])):
         return (
             "It follows the fitted log. If the other starts from another state, put every initial.* in fit.bounds, "
             "with room for that state. Otherwise check the equations, and whether the rig was the same."
         )
     windows = "" if task.window_length else " A plant that integrates or is unstable needs fit.window_length."
+    order = " Check too that each channel has the right column." if len(task.scenario.outputs) > 1 else ""
     return (
         "Check the equations, the bounds, the log's units and signs, and whether a dead time, an offset or the "
-        f"initial state should be fitted too.{windows}"
+        f"initial state should be fitted too.{order}{windows}"
     )
 
 
 def warnings(task: Task, fitted: Fitted, found: dict[str, Record]) -> Iterator[str]:
-    for compared in (fitted.fitted, *fitted.validations):
-        yield from _spikes(task, compared)
+    for judged in (fitted.fitted, *fitted.validations):
+        for compared in judged.outputs:
+            yield from _spikes(task, compared)
     for cause, remedy in _unfinished(fitted):
         yield f"Do not trust these values: {cause}. {remedy}"
     records = residuals(task, fitted)
@@ -154,30 +163,41 @@ def warnings(task: Task, fitted: Fitted, found: dict[str, Record]) -> Iterator[s
             f"Another fit is as good, with {other}. These get no interval, and the draws hold only the "
             "first. Narrow the bounds to the one that is right."
         )
-    if fitted.draws_rms > _DRAWS_RATIO * fitted.fitted.rms + 1e-3 * fitted.fitted.deviation:
+    if fitted.draws_rms > _DRAWS_RATIO * fitted.rms + 1e-3 * fitted.fitted.outputs[0].deviation:
         yield (
             f"The draws fit the log worse than they should: their median residual is {fitted.draws_rms:.3g}, against "
-            f"{fitted.fitted.rms:.3g}. A study on them errs on the wide side. Fit fewer parameters, or a longer log."
+            f"{fitted.rms:.3g}. A study on them errs on the wide side. Fit fewer parameters, or a longer log."
         )
 
 
 def _over_time(task: Task, fitted: Fitted) -> dict[str, Any]:
-    """The samples of all logs in a row."""
-    parts = []
-    for pieces, residual, _ in (fitted.fitted, *fitted.validations):
-        rows = np.nonzero(pieces.is_sample)[0]
-        parts.append([pieces.log[rows], *(x[pieces.is_sample] for x in (pieces.time, pieces.output, residual))])
-    log, time, measured, residual = (np.concatenate(column) for column in zip(*parts, strict=True))
-    held = np.concatenate([one.input_at(time[log == i]) for i, one in enumerate(task.every_log)])
-    y, u = ({"units": task.scenario.unit(name)} for name in "yu")
-    return {
+    """All logs in a row, at the times at which any output has a sample. The others are NaN there."""
+    scenario, pieces, logs = task.scenario, task.pieces, task.every_log
+    is_point = np.isfinite(pieces.grid)
+    log, time = pieces.log[np.nonzero(is_point)[0]], pieces.grid[is_point]
+
+    def variable(values: np.ndarray, like: str) -> tuple[Any, ...]:
+        return "point", values, {"units": scenario.unit(like)}
+
+    def driving(traces: list[Trace]) -> np.ndarray:
+        return np.concatenate([trace.at(time[log == i]) for i, trace in enumerate(traces)])
+
+    variables = {
         "log": ("point", log, {"meaning": "the index in log_name"}),
-        "log_name": ("logs", [one.name for one in task.every_log]),
-        "time": ("point", time, {"units": "s"}),
-        "input": ("point", held, u),
-        "measured": ("point", measured, y),
-        "simulated": ("point", measured + residual, y),
+        "log_name": ("logs", [one.name for one in logs]),
+        "time": variable(time, "t"),
     }
+    for i, input in enumerate(scenario.inputs):
+        variables[prefixed(input, "input")] = variable(driving([one.inputs[i] for one in logs]), prefixed(input, "u"))
+    for name in logs[0].logged:
+        variables[f"{name}.logged"] = variable(driving([one.logged[name] for one in logs]), name)
+    for i, (output, part) in enumerate(zip(scenario.outputs, pieces.parts, strict=True)):
+        residual = np.concatenate([judged.outputs[i].residual for judged in (fitted.fitted, *fitted.validations)])
+        columns = np.stack([pieces.is_sample[:, part], pieces.output[:, part], pieces.output[:, part] + residual], -1)
+        has_sample, *signals = pieces.on_grid(part, columns)[is_point].T
+        for name, values in zip(("measured", "simulated"), signals, strict=True):
+            variables[prefixed(output, name)] = variable(np.where(has_sample, values, np.nan), prefixed(output, "y"))
+    return variables
 
 
 def dataset(task: Task, fitted: Fitted, found: dict[str, Record]) -> xr.Dataset:
@@ -196,9 +216,8 @@ def dataset(task: Task, fitted: Fitted, found: dict[str, Record]) -> xr.Dataset:
 
 
 def findings(task: Task, fitted: Fitted, found: dict[str, Record]) -> dict[str, Any]:
-    records, noise = residuals(task, fitted), fitted.spread.noise
+    records = residuals(task, fitted)
     doubts = objections(fitted, records)
-    is_sample, residual = fitted.fitted.pieces.is_sample, fitted.fitted.residual
     return {
         "fit": found,
         "held": dict(task.fixed),
@@ -210,9 +229,9 @@ def findings(task: Task, fitted: Fitted, found: dict[str, Record]) -> dict[str, 
             "tried": task.starts,
             "at_best": int((fitted.start_rms <= _SAME_END * fitted.start_rms.min()).sum()),
         },
-        "windows": len(is_sample) if task.window_length else 0,
-        "residual_correlation": np.sum(residual[:, 1:] * residual[:, :-1]) / max(np.sum(residual**2), 1e-300),
-        "is_correlated": bool(noise.white < 1 or fitted.best.problem.noise),
+        "windows": len(fitted.best.problem.rows) if task.window_length else 0,
+        "residual_correlation": max(output.correlation for output in fitted.fitted.outputs),
+        "is_correlated": fitted.spread.is_correlated or bool(fitted.best.problem.noises),
         "draws_rms": fitted.draws_rms,
         "error_estimate": fitted.error_estimate,
         "begins_steady": fitted.begins_steady,

@@ -23,6 +23,7 @@ from mfcjax.systems.channels import by_name, prefixed
 from mfcjax.systems.controller import AbstractController
 from mfcjax.systems.hardware import MAX_DEAD_SAMPLES
 from mfcjax.systems.linear import StateSpace, TransferFunction
+from mfcjax.systems.logged import Logged, with_logged
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.metrics import RMS, AbstractMetric, Integral, Overshoot, Peak, SettlingTime
 from mfcjax.systems.piecewise import in_order
@@ -139,6 +140,14 @@ class Scenario:
         other._check_equations()
         if other._missing_slope and other._missing_slope != self._missing_slope:
             warnings.warn(other._missing_slope, StudyWarning, stacklevel=2)
+        return other
+
+    def with_logged(self, signals: Mapping[str, Logged], measured: Collection[str] = ()) -> "Scenario":
+        """With these in the plant's Logged fields of the same names. The model gets only those that are `measured`."""
+        other, loop = copy.copy(self), self.bare_loop
+        other.plant = with_logged(loop.plant, signals)
+        model = with_logged(loop.model, {name: signals[name] for name in measured})
+        other.bare_loop = dataclasses.replace(loop, plant=other.plant, model=model)
         return other
 
     def _list_parameters(self) -> None:

@@ -96,6 +96,7 @@ def sweep(
     fitted: Fitted | None = None,
     draws: Any = None,
     reference: Section | None = None,
+    logged: Section | None = None,
     road: Section | None = None,
     solver: Section | None = None,
     plot: Section | None = None,
@@ -121,6 +122,7 @@ def sweep(
             plant's are drawn jointly from it.
         draws: A DataFrame, a dict or a file with a column for each parameter, whose rows are drawn.
         reference, road: A reference from a file or from knots, and the friction of the scenario "cycle".
+        logged: For a `Logged` field of the plant, its samples from a file or from knots: `{"room": {"file": …}}`.
         solver: The solver's settings, such as `{"tolerance": 1e-5}`.
         plot: What the figures show.
         title: The report's title.
@@ -155,6 +157,7 @@ def monte_carlo(
     fitted: Fitted | None = None,
     draws: Any = None,
     reference: Section | None = None,
+    logged: Section | None = None,
     road: Section | None = None,
     solver: Section | None = None,
     plot: Section | None = None,
@@ -208,6 +211,7 @@ def tune(
     fitted: Fitted | None = None,
     draws: Any = None,
     reference: Section | None = None,
+    logged: Section | None = None,
     road: Section | None = None,
     solver: Section | None = None,
     plot: Section | None = None,
@@ -267,12 +271,14 @@ def fit(
     client: Any = None,
     **misspelt: Never,
 ) -> xr.Dataset:
-    """Fit the scenario's plant to a recorded input and output. The keywords that are not listed are those of `sweep`.
+    """Fit the scenario's plant to recorded inputs and outputs. The keywords that are not listed are those of `sweep`.
 
     Args:
         log: `{"t": …, "u": …, "y": …}` with arrays, in which a NaN in y is a gap; or `{"file": …, "input": …,
-            "output": …}` with the reader's other keys; or a list of such.
+            "output": …}` with the reader's other keys; or a list of such. With several inputs and outputs, those
+            keys hold dicts by their names. `"logged"` has an array or a column for each `Logged` field of the plant.
         bounds: `[low, high]` for each of `plant.*`, `initial.*`, `actuator.*` and `bias.y` that is to be fitted.
+            A bare name gives its bounds to each channel, and each is fitted on its own.
         validation: Logs that the model is judged on, and not fitted to.
         window_length: In seconds, for a plant that integrates or is unstable. Each window has its own initial state.
         between_samples: Whether the input is held, the default, or goes straight to the next sample.
@@ -281,8 +287,8 @@ def fit(
         set: Values of the rig that are known.
 
     Returns:
-        `value`, `low` and `high` over `parameter`, and `measured` and `simulated`. `findings(results)["fit"]` has
-        the first three by name. Any study takes the results as `fitted`.
+        `value`, `low` and `high` over `parameter`, and `measured` and `simulated`, with the output's name in front if
+        there are several. `findings(results)["fit"]` has the first three by name. Any study takes the results as `fitted`.
     """
     arguments = dict(locals()) | {"log": _as_tables(log), "validation": _as_tables(validation)}
     own = {key: arguments.pop(key) for key in FitTable.model_fields}

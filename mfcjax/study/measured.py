@@ -14,12 +14,13 @@ from mfcjax.base.errors import InputError
 from mfcjax.base.outcomes import Verdict
 from mfcjax.batch.draws import Joint, numbers
 from mfcjax.files.reading import read_columns
-from mfcjax.fitting.problem import BIAS, is_initial
+from mfcjax.fitting.problem import biases, is_initial
 from mfcjax.results import Kind, Results
 from mfcjax.scenario import Scenario
 from mfcjax.study import entries
 from mfcjax.study.schema import Tables
 from mfcjax.study.source import Source
+from mfcjax.systems.channels import prefixed
 
 _FEW_ROWS = 100
 
@@ -55,15 +56,15 @@ class Measured:
 
     def _take_fit(self, scenario: Scenario, results: Results, given: Collection[str], is_drawn: bool) -> None:
         """What the study gives itself comes first."""
-        summary = results.findings
+        summary, given = results.findings, scenario.on_channels(dict.fromkeys(given))
         of_rig = self._of_rig(scenario, summary, given)
         believed = {re.sub(r"^plant\.", "model.", name): value for name, value in of_rig.items()}
         self.fitted = of_rig | believed
         taken = {k: v for k, v in self.fitted.items() if k in scenario.parameters and k not in given}
         self.values |= {name: scenario.check(name, x) for name, x in taken.items()}
         self.notes.append(f"From the fit: {', '.join(f'{k} = {v:.5g}' for k, v in self.values.items()) or 'nothing'}.")
-        if BIAS in summary["fit"]:
-            self.notes.append(f"The sensor is taken to be calibrated: its fitted offset, {BIAS}, is left out.")
+        for bias in (name for name in biases(scenario.outputs) if name in summary["fit"]):
+            self.notes.append(f"The sensor is taken to be calibrated: its fitted offset, {bias}, is left out.")
         if varied := [name for name in summary["fit"] if is_drawn and name in taken]:
             for name in varied:
                 self.drawn[name] = Joint.of("the fitted set", results.data["draws"].sel(parameter=name).values)
@@ -76,12 +77,14 @@ class Measured:
         """The fitted and the held values, without the initial state and the sensor's offset: they belong to the log."""
         held = {name: value for name, value in summary["held"].items() if value is not None}  # a limit at infinity
         found = held | {name: record["value"] for name, record in summary["fit"].items()}
-        found = {name: value for name, value in found.items() if not (is_initial(name.split()[0]) or name == BIAS)}
-        if "sample_time" not in given and (delay := found.pop("actuator.delay", 0)):
-            self.warnings.append(
-                f"The fitted dead time of {delay:.3g} s is left out, since only a sampled loop can have one. The "
-                "results are too kind without it. Give a sample_time."
-            )
+        of_log = {name for name in found if is_initial(scenario, name.split()[0])}.union(biases(scenario.outputs))
+        found = {name: value for name, value in found.items() if name not in of_log}
+        for input in scenario.inputs:
+            if "sample_time" not in given and (delay := found.pop(prefixed(input, "actuator.delay"), 0)):
+                self.warnings.append(
+                    f"The fitted dead time of {delay:.3g} s{f' at {input}' if input else ''} is left out, since only a "
+                    "sampled loop can have one. The results are too kind without it. Give a sample_time."
+                )
         if foreign := found.keys() - scenario.parameters.keys():
             raise InputError(f"The fit has {min(foreign)}, and this scenario does not. Use the plant that was fitted.")
         return found

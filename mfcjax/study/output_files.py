@@ -88,14 +88,19 @@ def _write_replays(study: Study, folder: Folder, findings: dict[str, Any]) -> No
     def moved(path: str) -> str:
         return _seen_from(folder.path, study.source.folder / path)
 
+    def with_file_moved(table: dict[str, Any]) -> dict[str, Any]:
+        return table | {"file": moved(table["file"])} if "file" in table else table
+
     tables, settable = study.resolved(), ("controller", *study.scenario.parameters)
-    shared = ("scenario", "metrics", "limits", "reference", "road", "solver")
+    shared = ("scenario", "metrics", "limits", "reference", "logged", "road", "solver")
     replay = {key: tables[key] for key in shared if key in tables}
     if ":" in replay["scenario"]:
         file, _, function = replay["scenario"].rpartition(":")
         replay["scenario"] = f"{moved(file)}:{function}"
-    if "file" in replay.get("reference", {}):
-        replay["reference"] = replay["reference"] | {"file": moved(replay["reference"]["file"])}
+    if "reference" in replay:
+        replay["reference"] = with_file_moved(replay["reference"])
+    if "logged" in replay:
+        replay["logged"] = {name: with_file_moved(table) for name, table in replay["logged"].items()}
     for key, stem in (("worst_draws", "worst_draw"), ("worst_case", "worst_case")):
         for number, record in enumerate(findings.get(key, [])[:_MOST_REPLAYS], start=1):
             values = {name: math.inf if x is None else x for name, x in record.items() if name in settable}

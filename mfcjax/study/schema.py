@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field
 
 from mfcjax.base.errors import InputError
-from mfcjax.base.tables import Positive, Table
+from mfcjax.base.tables import OrByName, Positive, Table
 from mfcjax.cruise.tables import Road
-from mfcjax.files.section import FileTable, Reference
+from mfcjax.files.section import FileTable, LoggedTable, Reference
 from mfcjax.study.entries import MAX_RUNS, SolverTable
 from mfcjax.study.plot_table import PlotTable
 from mfcjax.study.sensitivity import SensitivityTable
@@ -36,10 +36,12 @@ class LogTable(FileTable):
     t: Any = None
     u: Any = None
     y: Any = None
-    input: str | int | None = None
-    output: str | int | None = None
-    input_unit: str | None = None
-    output_unit: str | None = None  # or `unit`, as [reference] calls it
+    input: OrByName[str | int] | None = None
+    output: OrByName[str | int] | None = None
+    logged: dict[str, Any] = Field(default_factory=dict)  # a column or an array for each name
+    input_unit: OrByName[str] | None = None
+    output_unit: OrByName[str] | None = None  # or `unit`, as [reference] calls it
+    logged_unit: dict[str, str] = Field(default_factory=dict)
 
 
 class FitTable(Table):
@@ -75,6 +77,7 @@ class Tables(Table):
     guarantee: GuaranteeTable | None = None
     peaking: PeakingTable | None = None
     reference: Reference | None = None
+    logged: dict[str, Any] = Field(default_factory=dict)
     road: Road | None = None
     solver: SolverTable = SolverTable()
     plot: PlotTable | None = None
@@ -86,6 +89,10 @@ class Tables(Table):
             return cls.parse(given)
         _check_placement(given)
         return cls.parse({**given, **{key: _as_text(given[key]) for key in ("fitted", "draws") if key in given}})
+
+    @property
+    def logged_tables(self) -> dict[str, LoggedTable]:
+        return {name: LoggedTable.parse(table, f"logged.{name}") for name, table in self.logged.items()}
 
     @property
     def analyses(self) -> dict[str, SensitivityTable | WorstCaseTable | GuaranteeTable | PeakingTable]:
