@@ -1,9 +1,9 @@
 """Fits: the cascaded tanks beside SciPy, how often the intervals cover the truth, and a long log.
 
-python benchmarks/fit.py [tanks] [coverage] [length]
+python benchmarks/fit.py [tanks] [coverage] [several] [length]
 
-Without an argument it runs all three. `tanks` needs ../shared/rigs/cascaded_tanks.csv. `coverage` takes about ten
-minutes, and does not depend on the clock.
+Without an argument it runs all four. `tanks` needs ../shared/rigs/cascaded_tanks.csv. `coverage` and `several` take
+about ten minutes each, and do not depend on the clock.
 """
 
 import math
@@ -86,14 +86,16 @@ def tanks():
     print(f"mfcjax is {over}{theirs / ours:.0f} times as fast.\n")
 
 
+def covered(results, truth):
+    """A parameter without an interval counts as missed."""
+    results = results.sel(parameter=list(truth))
+    return (results["low"].values <= list(truth.values())) & (results["high"].values >= list(truth.values()))
+
+
 def coverage():
     import rigs
 
     import mfcjax
-
-    def covered(results, truth):
-        """A parameter without an interval counts as missed."""
-        return (results["low"].values <= list(truth.values())) & (results["high"].values >= list(truth.values()))
 
     heater, motor, rows = rigs.heater(), rigs.motor(), []
     for correlation in (0.0, 0.95):
@@ -108,6 +110,26 @@ def coverage():
     shares = 100 * np.mean([covered(results, rigs.MOTOR) for results in loud], 0)
     rows.append(["motor, ten times the noise", 0.95, ", ".join(f"{x:.1f}" for x in shares)])
     table(["rig", "correlation of the noise", f"% of {LOGS} logs whose interval covers the truth"], *rows)
+
+
+def several():
+    """The four tanks. The right level is read half as often as the left, and has five times its noise."""
+    import rigs
+
+    import mfcjax
+
+    noises = {
+        "white": {},
+        "correlated by 0.9 in time": {"correlation": 0.9},
+        "correlated by 0.9 between the levels": {"common": 0.9},
+    }
+    rows = []
+    for seed, (name, noise) in enumerate(noises.items()):
+        logs = rigs.four_tank_logs(seed, LOGS, **noise)
+        fits = (mfcjax.fit(rigs.four_tanks(), log, rigs.FOUR_TANKS_BOUNDS, starts=4) for log in logs)
+        shares = 100 * np.mean([covered(results, rigs.FOUR_TANKS) for results in fits], 0)
+        rows.append([name, *(f"{share:.1f}" for share in (*shares, shares.mean()))])
+    table([f"% of {LOGS} logs covered, with noise that is", *(f"`{name}`" for name in rigs.FOUR_TANKS), "all"], *rows)
 
 
 def long_log(samples):
@@ -137,6 +159,6 @@ def length():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (tanks, coverage, length)}
+    parts = {part.__name__: part for part in (tanks, coverage, several, length)}
     for name in sys.argv[1:] or parts:
         parts[name]()

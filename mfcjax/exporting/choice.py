@@ -146,7 +146,8 @@ def _stored_study(folder: Path, results: Results) -> GridStudy:
             "These results come from a Scenario in Python, which they do not hold. Pass that to mfcjax.export, with "
             "the design's values as `set`."
         )
-    files = [str(tables["scenario"]).rpartition(":")[0], tables.get("reference", {}).get("file", "")]
+    signals = [tables.get("reference", {}), *tables.get("logged", {}).values()]
+    files = [str(tables["scenario"]).rpartition(":")[0], *(table.get("file", "") for table in signals)]
     places = [*filter(None, [source_of(folder)]), Path(), folder]
     for place in places:
         if all((place / file).exists() for file in files if file):

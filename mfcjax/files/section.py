@@ -1,4 +1,4 @@
-"""The study file's keys for reading any file, and its [reference] and [logged] tables. The rest of the reader needs no pydantic."""
+"""A study's keys for reading any file, with [reference] and [logged]. The rest of the reader needs no pydantic."""
 
 import dataclasses
 from typing import Any, Self

@@ -46,8 +46,9 @@ class Searches(NamedTuple):
 
     def reopened(self, problem: Problem) -> "Searches":
         """From where they have ended, on a problem with other weights. One that has run into another stays with it."""
-        fresh, is_leader = Searches.at(problem, self.z, self.own), self.leader == np.arange(len(self.leader))
-        return fresh._replace(is_open=fresh.is_open & is_leader, leader=self.leader.copy())
+        ends = self.ends
+        fresh = Searches.at(problem, self.z[ends], self.own[ends])
+        return fresh._replace(is_open=fresh.is_open & (ends == fresh.leader), leader=ends.copy())
 
     @property
     def cost(self) -> Float[np.ndarray, " n"]:

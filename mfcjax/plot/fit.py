@@ -1,13 +1,23 @@
 """A fit: measured against simulated, the residual, and how the parameters go together."""
 
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from mfcjax.plot import style, wording
+from mfcjax.systems.channels import prefixed
 
 _MOST_POINTS = 4000  # of a signal
 _MOST_NUMBERED = 14  # with more parameters, a correlation's digits do not fit in its cell
+_HEIGHT, _LEAST_ROW_HEIGHT = 6.6, 1.4  # inches
+
+_MEASURED = {"color": "0.6", "linewidth": 0, "marker": ".", "markersize": 3, "label": "measured"}
+_SIMULATED = {"color": style.PALETTE[0], "linewidth": 1.2, "label": "simulated"}
+_RESIDUAL = {"color": style.PALETTE[1], "linewidth": 0.7}
+_DRIVING = {"color": "0.2", "linewidth": 0.9, "drawstyle": "steps-post"}
 
 
 def _shown(values: np.ndarray) -> np.ndarray:
@@ -18,25 +28,47 @@ def _shown(values: np.ndarray) -> np.ndarray:
     return np.unique([part[pick(values[part])] for part in stretches for pick in (np.argmin, np.argmax)])
 
 
+class _Row(NamedTuple):
+    label: str
+    curves: list[tuple[xr.DataArray, dict[str, Any]]]  # each with its look
+    marks_zero: bool = False
+
+
+def _channels(data: xr.Dataset, kind: str) -> list[str]:
+    """The names in front of the variables of this kind. That of a lone input or output is empty."""
+    names = (str(name).rpartition(".") for name in data.data_vars)
+    return [channel for channel, _, bare in names if bare == kind]
+
+
+def _rows(data: xr.Dataset) -> Iterator[_Row]:
+    """Each output and its residual, and then all that drives the plant."""
+    for output in _channels(data, "measured"):
+        measured, simulated = (data[prefixed(output, name)] for name in ("measured", "simulated"))
+        yield _Row(style.label(measured.rename(output or "output")), [(measured, _MEASURED), (simulated, _SIMULATED)])
+        label = style.label(measured.rename("residual"))
+        yield _Row(label, [(measured - simulated, _RESIDUAL)], marks_zero=True)
+    for kind in ("input", "logged"):
+        for channel in _channels(data, kind):
+            signal = data[prefixed(channel, kind)]
+            yield _Row(style.label(signal.rename(channel or kind)), [(signal, _DRIVING)])
+
+
 def over_time(data: xr.Dataset, logs: range) -> Figure:
-    figure, axes = style.new_figure(3, len(logs), (9.6 / len(logs), 2.2), sharex="col", sharey="row")
-    residual = (data["measured"] - data["simulated"]).rename("residual").assign_attrs(data["measured"].attrs)
-    curves = [
-        (0, data["measured"], {"color": "0.6", "linewidth": 0, "marker": ".", "markersize": 3, "label": "measured"}),
-        (0, data["simulated"], {"color": style.PALETTE[0], "linewidth": 1.2, "label": "simulated"}),
-        (1, residual, {"color": style.PALETTE[1], "linewidth": 0.7}),
-        (2, data["input"], {"color": "0.2", "linewidth": 0.9, "drawstyle": "steps-post"}),
-    ]
+    rows = list(_rows(data))
+    height = max(_HEIGHT / len(rows), _LEAST_ROW_HEIGHT)
+    figure, axes = style.new_figure(len(rows), len(logs), (9.6 / len(logs), height), sharex="col", sharey="row")
     for column, log in zip(axes.T, logs, strict=True):
-        own = data["log"].values == log
-        for row, signal, look in curves:
-            shown = _shown(signal.values[own])
-            style.tidy(column[row]).plot(data["time"].values[own][shown], signal.values[own][shown], **look)
-        column[1].axhline(0, color="0.3", linewidth=0.6)
-        column[2].set_xlabel("time (s)")
+        for ax, row in zip(column, rows, strict=True):
+            for signal, look in row.curves:
+                own = (data["log"].values == log) & row.curves[0][0].notnull().values
+                shown = _shown(signal.values[own])
+                style.tidy(ax).plot(data["time"].values[own][shown], signal.values[own][shown], **look)
+            if row.marks_zero:
+                ax.axhline(0, color="0.3", linewidth=0.6)
+        column[-1].set_xlabel("time (s)")
         style.title(column[0], data["log_name"].values[log])
-    for ax, signal in zip(axes[:, 0], (data["measured"].rename("output"), residual, data["input"]), strict=True):
-        ax.set_ylabel(style.label(signal))
+    for ax, row in zip(axes[:, 0], rows, strict=True):
+        ax.set_ylabel(row.label)
     figure.align_ylabels(axes[:, 0])
     style.legend_below(figure)
     return figure

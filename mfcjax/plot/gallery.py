@@ -144,7 +144,7 @@ def _of_tuning(view: View, groups: Groups) -> Iterator[Picture]:
 def _of_fit(data: xr.Dataset) -> Iterator[Picture]:
     for number, first in enumerate(range(0, data.sizes["logs"], _MOST_LOGS), 1):
         logs = range(data.sizes["logs"])[first : first + _MOST_LOGS]
-        caption = "The measured output beside the fitted model's, what is left between them, and the recorded input."
+        caption = "Each measured output beside the fitted model's, what is left between them, and what drove the plant."
         yield Picture("fit" if number == 1 else f"fit_{number}", caption, partial(fit.over_time, data, logs))
     if data.sizes["parameter"] > 1:
         caption = "How the parameters' errors go together. Near ±1, the log tells a combination far better than either."

@@ -11,7 +11,8 @@ from mfcjax.base.limits import badness
 from mfcjax.base.outcomes import LOOP_MARGINS, LOOP_UNITS, POOR_SENSITIVITY
 from mfcjax.plot import wording
 from mfcjax.plot.view import View, design_of
-from mfcjax.reports.sentences.fit import value_and_interval
+from mfcjax.reports.sentences.fit import by_output, value_and_interval
+from mfcjax.systems.channels import prefixed
 
 _CAPTIONS = {
     "best": "The best design in each metric, for each controller. Every value is its worst over the conditions",
@@ -159,15 +160,15 @@ def _fitted_parameters(view: View) -> TextTable:
     return TextTable("fit", "Fitted parameters", ["parameter", "value", "95 % interval", "bounds", "unit"], rows, 0)
 
 
-def _residuals(view: View) -> TextTable:
-    unit = wording.bracketed(wording.unit(view.data["measured"]))
+def _residuals(view: View, output: str, records: list[Record]) -> TextTable:
+    unit = wording.bracketed(wording.unit(view.data[prefixed(output, "measured")]))
     columns = ["log", "samples", f"RMS residual{unit}", f"output's deviation{unit}", "missed beyond white noise"]
     rows = [
         [_plain(record[key]) for key in ("log", "samples", "rms", "deviation")]
         + ["–" if record["missed"] is None else wording.percent(record["missed"])]
-        for record in view.findings["residuals"]
+        for record in records
     ]
-    return TextTable("residuals", "Residuals", columns, rows, 0)
+    return TextTable("residuals", f"Residuals of {wording.words(output)}" if output else "Residuals", columns, rows, 0)
 
 
 def _margin(record: Record, name: str) -> str:
@@ -213,9 +214,11 @@ def _caption(view: View, key: str, record: Record) -> str:
 
 def tables(view: View, most_rows: int, without: Collection[str] = ()) -> Iterator[TextTable]:
     """They lack the columns in `without`."""
-    for key, build in {"fit": _fitted_parameters, "residuals": _residuals, "margins": _margins}.items():
-        if view.findings.get(key):
-            yield build(view)
+    if view.findings.get("fit"):
+        yield _fitted_parameters(view)
+        yield from (_residuals(view, output, records) for output, records in by_output(view).items())
+    if view.findings.get("margins"):
+        yield _margins(view)
     for key in _CAPTIONS:
         found = view.findings.get(key)
         if not found or (key == "ranges" and "results" in view.findings):

@@ -288,7 +288,8 @@ def fit(
 
     Returns:
         `value`, `low` and `high` over `parameter`, and `measured` and `simulated`, with the output's name in front if
-        there are several. `findings(results)["fit"]` has the first three by name. Any study takes the results as `fitted`.
+        there are several. `findings(results)["fit"]` has the first three by name. Any study takes the results as
+        `fitted`.
     """
     arguments = dict(locals()) | {"log": _as_tables(log), "validation": _as_tables(validation)}
     own = {key: arguments.pop(key) for key in FitTable.model_fields}

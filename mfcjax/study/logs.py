@@ -219,7 +219,7 @@ def _dropouts(log: Log) -> Iterator[str]:
 
 
 def _shortfalls(whole: Log, start: float, end: float) -> Iterator[str]:
-    """Warnings of logged signals that do not span the part that is used. One that is held may end at its last change."""
+    """Warnings of logged signals that do not span the part that is used. A held one may end at its last change."""
     for name, trace in whole.logged.items():
         slack = 2 * max(trace.step, whole.step)
         if trace.time[0] > start + slack or (not trace.is_held and trace.time[-1] < end - slack):

@@ -243,8 +243,8 @@ def test_a_file_in_other_units_with_gaps_in_either_channel(tmp_path):
         return plan(fit={"log": {"file": str(file), **keys}, "bounds": HEATER_BOUNDS}).task.logs[0]
 
     log, kept = read(input="u", output="T"), np.delete(np.arange(900), [0, 1, 50, 51])
-    assert log.time == pytest.approx(kept) and log.output == pytest.approx(LOG["y"][kept])
-    assert log.input_at(LOG["t"]) == pytest.approx(LOG["u"])
+    assert log.time == pytest.approx(kept) and log.outputs[0].values == pytest.approx(LOG["y"][kept])
+    assert log.inputs[0].at(LOG["t"]) == pytest.approx(LOG["u"])
     with pytest.raises(InputError, match="mistaken for each other"):
         read(input="T", output="u")
     with pytest.raises(InputError, match=r'output_unit = "°F"\. Remove output_unit from \[fit.log\]'):
@@ -258,7 +258,7 @@ def test_a_repeated_time_is_a_jump_and_one_that_starts_again_is_refused(tmp_path
         return plan(fit={"log": {"file": str(file), "input": "u", "output": "T"}, "bounds": HEATER_BOUNDS})
 
     (log,) = planned(np.r_[0:11, 10:30], [0] * 11 + [60] * 20).task.logs
-    assert log.input_at(np.array([9.999, 10.001])).tolist() == [0, 60] and log.time.tolist() == list(range(30))
+    assert log.inputs[0].at(np.array([9.999, 10.001])).tolist() == [0, 60] and log.time.tolist() == list(range(30))
     assert "merged to their mean" in planned(np.arange(60) // 2, np.arange(60)).warnings[0]
     with pytest.raises(InputError, match=r"line 22 runs backwards.*a list of logs"):
         planned(np.r_[0:20, 0:20], np.arange(40))

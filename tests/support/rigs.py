@@ -1,7 +1,10 @@
 """Rigs to fit, with logs that are simulated without mfcjax: by a closed form, or by Runge and Kutta's method."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
+import several
 from scipy.signal import lfilter
 
 import mfcjax
@@ -142,3 +145,72 @@ def fit_tanks(file, **more):
     )
     scenario = mfcjax.Scenario(Tanks(), mfcjax.SetPoint(5.0), t_end=1000)
     return mfcjax.fit(scenario, log, TANKS_BOUNDS, validation=validation, **more)
+
+
+class FourTanks(several.Tanks):
+    """A `tap` runs into the lower left tank. The right level is read in units of 1/`scale` cm."""
+
+    scale: float = 1.0
+    tap: mfcjax.Logged = mfcjax.Logged(0.0)
+
+    units = {"left": "cm", "right": "cm", "pump1": "V", "pump2": "V", "tap": "ml/s"}
+
+    def f(self, x, t):
+        return super().f(x).at[0].add(self.tap(t) / 28)
+
+    def h(self, x):
+        return [x[0], self.scale * x[1]]
+
+
+FOUR_TANKS = {"plant.leak": 1.1, "plant.split1": 0.65, "plant.split2": 0.55, "pump1.actuator.delay": 3.0}
+FOUR_TANKS |= {"pump2.actuator.lag": 8.0, "initial.x3": 2.5, "right.bias.y": 0.4}
+FOUR_TANKS_BOUNDS = {"plant.leak": [0.5, 2], "plant.split1": [0.3, 0.9], "plant.split2": [0.3, 0.9]}
+FOUR_TANKS_BOUNDS |= {"pump1.actuator.delay": [0, 10], "pump2.actuator.lag": [1, 40], "initial.x3": [0.5, 6]}
+FOUR_TANKS_BOUNDS |= {"right.bias.y": [-2, 2]}
+
+
+@functools.cache
+def four_tanks():
+    references = {"left": mfcjax.SetPoint(14.0), "right": mfcjax.SetPoint(13.0)}
+    return mfcjax.Scenario(FourTanks(), references, k={"left": [0.05], "right": [0.05]}, t_end=400, settle_time=300)
+
+
+def four_tank_logs(seed, count, correlation=0.0, common=0.0, deviations=(0.03, 0.15), samples=400):
+    """A sample every 2 s, and of the right level only every other one. The two noises correlate by `common`.
+
+    Both pumps are off before a log. It is integrated in steps of 1 s, of which the dead time is a whole number.
+    """
+    rng, (leak, first, second, delay, lag, start, bias) = np.random.default_rng(seed), FOUR_TANKS.values()
+    t, seconds = 2.0 * np.arange(samples), np.arange(2 * samples)
+    pumps = rng.uniform(2, 4.5, (2, count, len(seconds)))
+    pump1, pump2 = pumps[0][:, seconds // 50], pumps[1][:, seconds // 70]
+    tap = np.array([np.interp(seconds, 40 * np.arange(99), rng.uniform(0, 2, 99)) for _ in range(count)])
+    outlets = np.array([[0.071 * leak], [0.057], [0.071], [0.057]])
+
+    def rate(x, v1, v2, inflow):
+        out, q1, q2 = outlets * np.sqrt(2 * 981 * x[:4]), 3.33 * v1, 3.35 * x[4]
+        lower = (out[2] - out[0] + first * q1 + inflow) / 28, (out[3] - out[1] + second * q2) / 32
+        return np.array(
+            [*lower, ((1 - second) * q2 - out[2]) / 28, ((1 - first) * q1 - out[3]) / 32, (v2 - x[4]) / lag]
+        )
+
+    states = [np.tile([[12.4], [12.7], [start], [1.4], [0.0]], count)]
+    for k in seconds[:-1]:
+        x, inputs = states[-1], (pump1[:, k - int(delay)] if k >= delay else 0.0, pump2[:, k])
+        a = rate(x, *inputs, tap[:, k])
+        b = rate(x + a / 2, *inputs, tap[:, k : k + 2].mean(1))
+        c = rate(x + b / 2, *inputs, tap[:, k : k + 2].mean(1))
+        states.append(x + (a + 2 * b + 2 * c + rate(x + c, *inputs, tap[:, k + 1])) / 6)
+    levels, (one, other) = np.transpose(states[::2], (1, 2, 0)), noise(rng, (2, count, samples), 1.0, correlation)
+    left = levels[0] + deviations[0] * one
+    right = levels[1] + bias + deviations[1] * (common * one + np.sqrt(1 - common**2) * other)
+    right[:, 1::2] = np.nan
+    return [
+        {
+            "t": t,
+            "u": {"pump1": pump1[i, ::2], "pump2": pump2[i, ::2]},
+            "y": {"left": left[i], "right": right[i]},
+            "logged": {"tap": tap[i, ::2]},
+        }
+        for i in range(count)
+    ]

@@ -8,6 +8,7 @@ from mfcjax.base.outcomes import Verdict
 from mfcjax.base.text import counted, listed
 from mfcjax.plot.view import View
 from mfcjax.plot.wording import percent, setting, with_unit, words
+from mfcjax.systems.channels import prefixed
 
 _BIASING_MISS = 0.05  # of the output's deviation: a model that misses more can have biased values
 _WHY_NO_INTERVAL = {
@@ -34,30 +35,44 @@ def _trust(findings: dict[str, Any]) -> str:
     if not findings["trusted"]:
         reasons = "; and ".join(findings["objections"][:2])
         return f"Do not trust this model: {reasons}. Its intervals hold only if its equations are right."
-    missed = max(record["missed"] for record in findings["residuals"])
-    size = f"{'under 1 %' if missed < 0.01 else percent(missed)} of the output's deviation"
+    worst = max(findings["residuals"], key=lambda record: record["missed"])
+    missed, whose = worst["missed"], "an output's" if "output" in worst else "the output's"
+    size = f"{'under 1 %' if missed < 0.01 else percent(missed)} of {whose} deviation"
     scope = "within each window" if findings["windows"] else "for inputs like the log's"
     but = ""
     if any(record["verdict"] != Verdict.determined for record in findings["fit"].values()):
         but += " Not all of its parameters are known, though."
     if missed > _BIASING_MISS:
         but += " If its equations lack that part, the values may lie outside their intervals."
-    if len(findings["residuals"]) == 1:
+    if len({record["log"] for record in findings["residuals"]}) == 1:
         return f"The model follows its log, but is not validated on another: beyond white noise, it misses {size}.{but}"
     return f"The model is good enough to trust {scope}: beyond white noise, it misses {size} at the most.{but}"
 
 
-def _residuals(view: View) -> str:
-    records, windows = view.findings["residuals"], view.findings["windows"]
+def by_output(view: View) -> dict[str, list[dict[str, Any]]]:
+    """The records of the residuals. A lone output has the empty name."""
+    found = {}
+    for record in view.findings["residuals"]:
+        found.setdefault(record.get("output", ""), []).append(record)
+    return found
+
+
+def _of_output(view: View, output: str, records: list[dict[str, Any]]) -> str:
+    measured = view.data[prefixed(output, "measured")]
 
     def amount(record: dict[str, Any]) -> str:
-        size = "unknown" if record["rms"] is None else with_unit(setting(record["rms"], 3), view.data["measured"])
-        if record is not records[0] and record["initial_state"] == "own" and not windows:
+        size = "unknown" if record["rms"] is None else with_unit(setting(record["rms"], 3), measured)
+        if record is not records[0] and record["initial_state"] == "own" and not view.findings["windows"]:
             return f"{size} in the {record['log']} (from an initial state fitted to it)"
         return f"{size} in the {record['log']}"
 
-    text = f"The RMS residual is {listed(map(amount, records))}."
-    if windows:
+    whose = f" of {words(output)}" if output else ""
+    return f"The RMS residual{whose} is {listed(map(amount, records))}."
+
+
+def _residuals(view: View) -> str:
+    text = " ".join(_of_output(view, output, records) for output, records in by_output(view).items())
+    if windows := view.findings["windows"]:
         text += f" Each of {counted(windows, 'window')} has its own initial state."
     return text
 
@@ -74,6 +89,7 @@ def sentences(view: View) -> Iterator[str]:
         correlation = setting(findings["residual_correlation"], 2 if findings["residual_correlation"] < 0.99 else 4)
         feedback = " In a closed loop, much such noise biases the values: check them with longer windows."
         but = feedback if findings["windows"] else ""
+        correlation = f"up to {correlation}" if len(by_output(view)) > 1 else correlation
         yield f"Successive residuals correlate by {correlation}, and the intervals allow for that.{but}"
     if findings["begins_steady"] is not None:
         before = "its first input" if findings["begins_steady"] else "the plant's initial input"
