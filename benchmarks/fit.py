@@ -25,6 +25,7 @@ sys.path.insert(0, str(ROOT / "tests" / "support"))
 TANKS = ROOT.parent / "shared" / "rigs" / "cascaded_tanks.csv"
 MOST_SECONDS = 60  # for SciPy
 LOGS = 200
+TANK_LOGS = 100
 
 
 def fresh(function, *arguments):
@@ -125,11 +126,13 @@ def several():
     }
     rows = []
     for seed, (name, noise) in enumerate(noises.items()):
-        logs = rigs.four_tank_logs(seed, LOGS, **noise)
+        logs = rigs.four_tank_logs(seed, TANK_LOGS, **noise)
         fits = (mfcjax.fit(rigs.four_tanks(), log, rigs.FOUR_TANKS_BOUNDS, starts=4) for log in logs)
         shares = 100 * np.mean([covered(results, rigs.FOUR_TANKS) for results in fits], 0)
         rows.append([name, *(f"{share:.1f}" for share in (*shares, shares.mean()))])
-    table([f"% of {LOGS} logs covered, with noise that is", *(f"`{name}`" for name in rigs.FOUR_TANKS), "all"], *rows)
+    table(
+        [f"% of {TANK_LOGS} logs covered, with noise that is", *(f"`{name}`" for name in rigs.FOUR_TANKS), "all"], *rows
+    )
 
 
 def long_log(samples):
