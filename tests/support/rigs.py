@@ -175,12 +175,12 @@ def four_tanks():
     return mfcjax.Scenario(FourTanks(), references, k={"left": [0.05], "right": [0.05]}, t_end=400, settle_time=300)
 
 
-def four_tank_logs(seed, count, correlation=0.0, common=0.0, deviations=(0.03, 0.15), samples=400):
+def four_tank_logs(seed, count, correlation=0.0, common=0.0, deviations=(0.03, 0.15), samples=400, truth=FOUR_TANKS):
     """A sample every 2 s, and of the right level only every other one. The two noises correlate by `common`.
 
     Both pumps are off before a log. It is integrated in steps of 1 s, of which the dead time is a whole number.
     """
-    rng, (leak, first, second, delay, lag, start, bias) = np.random.default_rng(seed), FOUR_TANKS.values()
+    rng, (leak, first, second, delay, lag, start, bias) = np.random.default_rng(seed), truth.values()
     t, seconds = 2.0 * np.arange(samples), np.arange(2 * samples)
     pumps = rng.uniform(2, 4.5, (2, count, len(seconds)))
     pump1, pump2 = pumps[0][:, seconds // 50], pumps[1][:, seconds // 70]
