@@ -200,21 +200,22 @@ class Pieces:
 
 
 def _cuts(log: Log, window_length: float | None, fewest: int) -> list[slice]:
-    """Windows of equal length. One that a gap leaves too few samples is left out."""
+    """Windows of equal length. One that a gap leaves too few samples of any output is left out."""
     if window_length is None:
         return [slice(0, len(log.time))]
     count = int(np.clip(round(log.time[-1] / window_length), 1, len(log.time)))
     edges = [*np.searchsorted(log.time, np.linspace(0, log.time[-1], count + 1)[:-1]).tolist(), len(log.time)]
     counts = np.diff([np.searchsorted(trace.time, np.append(log.time, np.inf)[edges]) for trace in log.outputs])
-    is_enough = counts >= fewest
-    for name, trace, kept in zip(log.outputs.names, log.outputs, np.sum(counts, 1, where=is_enough), strict=True):
-        if kept < len(trace.time) / 2:
-            whose = f"{log.name}'s {titled('output', name)}" if name else log.name
-            raise InputError(
-                f"Windows of {window_length:g} s hold too few samples of the {whose} to give each its own initial "
-                f"state. Raise fit.window_length to {1.2 * fewest * trace.step:.2g} s or more."
-            )
-    return [slice(*ends) for ends, is_kept in zip(itertools.pairwise(edges), is_enough.any(0), strict=True) if is_kept]
+    is_kept = (counts >= fewest).all(0)
+    if counts[:, is_kept].sum() < counts.sum() / 2:
+        sparsest = int(np.sum(counts < fewest, 1).argmax())
+        name = log.outputs.names[sparsest]
+        whose = f"{log.name}'s {titled('output', name)}" if name else log.name
+        raise InputError(
+            f"Windows of {window_length:g} s hold too few samples of the {whose} to give each its own initial "
+            f"state. Raise fit.window_length to {1.2 * fewest * log.outputs[sparsest].step:.2g} s or more."
+        )
+    return list(itertools.starmap(slice, itertools.compress(itertools.pairwise(edges), is_kept)))
 
 
 class Comparison(NamedTuple):
@@ -237,8 +238,7 @@ class Comparison(NamedTuple):
     @property
     def deviation(self) -> float:
         """Of the measured output, about each piece's mean."""
-        has_samples = self.is_sample[:, 0]
-        output, is_sample = self.measured[has_samples], self.is_sample[has_samples]
+        output, is_sample = self.measured, self.is_sample
         return float(np.sqrt(np.mean((output - output.mean(1, keepdims=True, where=is_sample))[is_sample] ** 2)))
 
     @property

@@ -119,8 +119,8 @@ def estimated(
     columns, time = np.concatenate([own, shared, residual[..., None]], -1)[:, ::stride], every_time[:, ::stride]
     is_sample = np.isfinite(time)
     free = max(int(is_sample.sum()) - fitted, 1)
-    spans = (time.max(1, where=is_sample, initial=0) - time[:, 0])[is_sample[:, 0]]  # a gap may take a whole piece
-    step = spans.sum() / max(is_sample.sum() - len(spans), 1)
+    spans = time.max(1, where=is_sample, initial=0) - time[:, 0]
+    step = spans.sum() / max(is_sample.sum() - len(time), 1)
     memories = np.log(step / 2), np.log(_LONGEST_MEMORY * spans.max())
 
     def noise(x: Sequence[float]) -> Noise:

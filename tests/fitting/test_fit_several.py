@@ -13,7 +13,7 @@ from mfcjax.fitting.noise import Noise
 from mfcjax.study.api import read_study
 from mfcjax.study.source import Source
 
-SAMPLES, DEVIATIONS, COMMON = 200, (0.03, 0.15), 0.9
+SAMPLES, DEVIATIONS, COMMON = 200, (0.03, 0.15), -0.95
 LOG, OTHER = rigs.four_tank_logs(0, 2, common=COMMON, samples=SAMPLES)
 TRUTH = np.array(list(FOUR_TANKS.values()))
 
@@ -54,9 +54,11 @@ def test_values_and_intervals_are_those_of_least_squares_weighted_by_the_true_no
     kept = ~np.isnan(exact)
     solver, covariance = np.linalg.pinv(slopes[kept]), np.kron([[1, COMMON], [COMMON, 1]], np.eye(SAMPLES))
     reach = 1.96 * np.sqrt(np.diag(solver @ covariance[kept][:, kept] @ solver.T))
-    assert np.abs(1.96 * np.linalg.norm(solver, axis=1) / reach - 1).max() > 0.15
+    independent = 1.96 * np.linalg.norm(solver, axis=1)
     assert (fitted["value"].values - TRUTH - solver @ noise[kept]) / reach == pytest.approx(0, abs=0.1)
-    assert (fitted["high"] - fitted["low"]).values / 2 == pytest.approx(reach, rel=0.1)
+    found = (fitted["high"] - fitted["low"]).values / 2
+    assert found == pytest.approx(reach, rel=0.1)
+    assert np.std(found / reach) < np.std(found / independent) / 2  # the noise's size, as estimated, is common to all
 
 
 def test_the_loadings_of_correlated_noise_give_the_same_sums():
@@ -102,15 +104,15 @@ def test_a_fault_in_one_output_is_named_and_each_channel_is_reported(tmp_path):
         "tap",
     ]
     np.testing.assert_array_equal(drawn.curve(rows[2], "measured"), [LOG["t"][::2], LOG["y"]["right"][::2]])
-    assert list(results["parameter"].values) == list(FOUR_TANKS)
+    assert not findings(results)["trusted"]
 
 
-def test_windows_share_their_states_between_the_outputs_even_where_one_has_a_gap():
+def test_windows_share_their_states_between_the_outputs_and_one_in_a_gap_is_left_out():
     (log,) = rigs.four_tank_logs(1, 1, correlation=0.8, deviations=(0.001, 0.005), samples=600)
     log["y"]["right"][195:305] = np.nan
     results = fit(log, window_length=200)
     assert results["value"].values == pytest.approx(TRUTH, rel=0.03)
-    assert findings(results)["windows"] == 6 and findings(results)["is_correlated"]
+    assert findings(results)["windows"] == 5 and findings(results)["is_correlated"]
 
 
 def test_a_later_study_takes_each_inputs_values_unless_it_has_its_own(fitted):

@@ -75,7 +75,7 @@ def test_each_output_has_a_column_or_knots_or_keeps_its_reference(tmp_path):
     table = {"file": str(tmp_path / "levels.csv"), "column": {"right": "b"}}
 
     def references(table):
-        study = plan(rigs.four_tanks(), reference=table)
+        study = plan(rigs.four_tanks(), reference=table, set={"settle_time": 0})
         return [one.derivatives(5.0, {}, {}, 0)[0] for one in study.scenario.bare_loop.reference], study.check()
 
     assert references(table)[0] == pytest.approx([14, 12.5])
