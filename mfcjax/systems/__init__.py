@@ -7,6 +7,7 @@ realisation               a state space for a matrix of transfer functions, and 
 controller, references    what the loop asks of a law, and what the output should do
 hardware                  the actuator and the control unit
 loop, start, piecewise    all of them wired together; where a run starts; functions of time that jump
+logged                    a signal that drives the plant and is not commanded
 metrics, stretch          the metrics, and the signal over one step that they are computed from
 parameters, catalogue     parameters by name, and why a number may be none
 diagnosis, signatures     checks of a user's equations and methods

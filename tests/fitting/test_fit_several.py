@@ -110,7 +110,7 @@ def test_a_fault_in_one_output_is_named_and_each_channel_is_reported(tmp_path):
 def test_windows_share_their_states_between_the_outputs_and_one_in_a_gap_is_left_out():
     (log,) = rigs.four_tank_logs(1, 1, correlation=0.8, deviations=(0.001, 0.005), samples=600)
     log["y"]["right"][195:305] = np.nan
-    results = fit(log, window_length=200)
+    results = mfcjax.fit(rigs.four_tanks(), log, FOUR_TANKS_BOUNDS, window_length=200)
     assert results["value"].values == pytest.approx(TRUTH, rel=0.03)
     assert findings(results)["windows"] == 5 and findings(results)["is_correlated"]
 
