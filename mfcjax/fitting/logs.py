@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
@@ -215,7 +214,7 @@ def _cuts(log: Log, window_length: float | None, fewest: int) -> list[slice]:
             f"Windows of {window_length:g} s hold too few samples of the {whose} to give each its own initial "
             f"state. Raise fit.window_length to {1.2 * fewest * log.outputs[sparsest].step:.2g} s or more."
         )
-    return list(itertools.starmap(slice, itertools.compress(itertools.pairwise(edges), is_kept)))
+    return [slice(edges[i], edges[i + 1]) for i in np.flatnonzero(is_kept)]
 
 
 class Comparison(NamedTuple):

@@ -43,7 +43,7 @@ class Logged(AbstractPiecewise):
 
     times: Float[np.ndarray, " lines"] = data()
     lines: Float[np.ndarray, "lines+1 3"] = data()
-    between_samples: BetweenSamples = eqx.field(static=True)
+    between_samples: BetweenSamples = eqx.field(static=True, default="linear")
 
     def __init__(self, values: Any, *, times: Any = (0.0,), between_samples: BetweenSamples = "linear") -> None:
         if between_samples not in get_args(BetweenSamples):
