@@ -2,8 +2,8 @@
 
 python benchmarks/fit.py [tanks] [coverage] [several] [length]
 
-Without an argument it runs all four. `tanks` needs ../shared/rigs/cascaded_tanks.csv. `coverage` and `several` take
-about ten minutes each, and do not depend on the clock.
+Without an argument it runs all four. `tanks` needs ../shared/rigs/cascaded_tanks.csv. `coverage` takes about ten
+minutes and `several` three, and they do not depend on the clock.
 """
 
 import math
