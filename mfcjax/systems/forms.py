@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfcjax.base.errors import InputError
-from mfcjax.compiler.derivative import derivative
+from mfcjax.compiler.derivative import derivative, derivatives
 from mfcjax.systems.channels import dot
 from mfcjax.systems.diagnosis import check_slopes, numbers, relative_degree
 from mfcjax.systems.parameters import parameter
@@ -157,15 +157,18 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
             raise InputError(f"{type(self).__name__}.f indexes a number, which may be u. {_NAME_THEM}") from error
 
     def _f(self, x: Vector, t: Scalar) -> Vector:
-        if takes_input(self):
-            return self._driven(x, self._initial_inputs(), t) - dot(self._columns(x, t), self._initial_inputs())
-        return _vector(called(self, "f", x, t=t), x, "f")
+        if not takes_input(self):
+            return _vector(called(self, "f", x, t=t), x, "f")
+        rate, first = self._driven(x, self._initial_inputs(), t), self.initial_input()
+        if isinstance(first, float) and first == 0:  # as it mostly is, and the columns take long to compile
+            return rate
+        return rate - dot(self._columns(x, t), self._initial_inputs())
 
     def _columns(self, x: Vector, t: Scalar) -> list[Any]:
         """Those of g, one for each input."""
         if takes_input(self):
             at = tuple(jnp.asarray(u, float) for u in self._initial_inputs())
-            return [derivative(lambda *u: self._driven(x, u, t), at, tuple(one)) for one in np.eye(len(at)).tolist()]
+            return list(derivatives(lambda *u: self._driven(x, u, t), at, tuple(np.eye(len(at))))[1])
         g = called(self, "g", x, t=t)
         if not names_given(self) or (self._channels == 1 and np.ndim(jnp.asarray(g)) < 2):
             return [_vector(g, x, "g")]
@@ -248,7 +251,8 @@ class AbstractPhysicalPlant(_AbstractMeasuredPlant):
             levels = {n: functions[n - 1](x, t) for n in set(orders)}
             return tuple(levels[n][i] for i, n in enumerate(orders))
 
-        b = tuple(zip(*(derivative(highest, (x,), (column,)) for column in self._columns(x, t)), strict=True))
+        _, rows = derivatives(highest, (x,), (jnp.stack(self._columns(x, t)),))
+        b = tuple(map(tuple, rows))
         levels = [function(x, t) for function in functions]
         xi = tuple(tuple(level[i] for level in levels[:n]) for i, n in enumerate(orders))
         a = tuple(levels[n][i] for i, n in enumerate(orders))
