@@ -51,8 +51,9 @@ _SPACING = 0.15, 9.0  # the least and the largest part of itself by which an ent
 _MARGIN_CHANGE = 0.05  # the spacing adapts, so that a margin near its worst changes by this part from one to the next
 _GAP = 1 / 12, 1 / 3  # the time between chosen moments, as a part of the run. It grows with the spacing
 
+_INSTANT = 1e-13  # a part of the run. The first observation lies just inside its segment, and counts as at 0
 _MAX_OBSERVATIONS = 8  # within a step
-_LEAST_OVERSHOOT = 1e-5  # the part of itself by which an entry may pass the observations on either side of its turn
+_LEAST_OVERSHOOT = 1e-4  # the part of itself by which an entry may pass the observations on either side of its turn
 _MAX_DIP = 0.03  # the largest part by which a margin is believed to dip between two moments
 _FREQUENCIES = 601  # of an explanation's response
 _DECADES = 2  # by which they reach beyond those of the margins
@@ -278,6 +279,7 @@ class Monitor:
 
     def _observed(self, tally: Tally, moment: Moment, counts: Flag) -> Tally:
         """The spacing follows what earlier moments have shown, and never depends on when they were examined."""
+        moment = moment._replace(t=jnp.where(moment.t > _INSTANT * self.horizon, moment.t, 0.0))
         is_due = counts & self._is_due(tally, moment)
         if self.detail < Detail.growth:
             is_due &= jnp.all(tally.findings.worst[:, DISTANCE] > 0)
