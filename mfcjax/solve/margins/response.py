@@ -145,26 +145,35 @@ def _entries(matrix: Matrix, pattern: Pattern) -> dict[tuple[int, int], Scalar]:
     return dict(zip(zip(rows.tolist(), columns.tolist(), strict=True), jnp.unstack(matrix[rows, columns]), strict=True))
 
 
-def _eliminations(pattern: Pattern, swaps_rows: bool) -> list[tuple[int, list[int], list[int]]]:
-    """For each state in turn: the rows that it is taken out of, and the columns that change.
+class _Elimination(NamedTuple):
+    """A `state` is taken out of these `rows`, and these `columns` change. One of the `rivals` may give the pivot."""
 
-    The order makes few new non-zeros (Markowitz). A state without a diagonal entry waits while that may gain one,
-    since its pivot would be s alone: tiny at low frequencies, even if the loop has no integrator.
+    state: int
+    rows: list[int]
+    columns: list[int]
+    rivals: list[int]
+
+
+def _eliminations(pattern: Pattern, swaps_rows: bool) -> list[_Elimination]:
+    """The order makes few new non-zeros (Markowitz). Rows are swapped only among states that are on a common loop.
+
+    Without swaps, a state without a diagonal entry waits while that may gain one, since its pivot would be s alone:
+    tiny at low frequencies, even if the loop has no integrator.
     """
     pattern, rest, steps = pattern.copy(), list(range(len(pattern) - 1)), []
+    paths = np.pad(reachable(pattern[:-1, :-1]), (0, 1))
+    may_swap = paths & paths.T & swaps_rows
     while rest:
-        has_diagonal = np.diagonal(pattern).copy()
-        others = pattern & ~np.eye(len(pattern), dtype=bool)
-        fill = others.sum(0) * others.sum(1)
-        k = min(rest, key=list(zip(~has_diagonal, fill, strict=True)).__getitem__)
-        if swaps_rows:
-            others[k] |= pattern[:-1][others[:-1, k]].any(0)
-            others[k, k] = False
-        steps.append((k, np.flatnonzero(others[:, k]).tolist(), np.flatnonzero(others[k]).tolist()))
-        pattern |= np.outer(others[:, k], others[k])
+        waits, is_other = ~np.diagonal(pattern) & (not swaps_rows), ~np.eye(len(pattern), dtype=bool)
+        rows = pattern.T & is_other
+        rivals = rows & may_swap
+        columns = (pattern | (rivals @ pattern) if swaps_rows else pattern) & is_other
+        k = min(rest, key=list(zip(waits, rows.sum(1) * columns.sum(1), strict=True)).__getitem__)
+        steps.append(_Elimination(k, *(np.flatnonzero(part[k]).tolist() for part in (rows, columns, rivals))))
+        pattern |= np.outer(rows[k], columns[k])
         pattern[k] = pattern[:, k] = False
         rest.remove(k)
-    if sum(len(rows) * len(columns) for _, rows, columns in steps) > _MAX_PRODUCTS:
+    if sum(len(step.rows) * len(step.columns) for step in steps) > _MAX_PRODUCTS:
         raise InputError(
             f"This loop's {len(steps)} states are too densely coupled for its margins to be compiled. Use a reduced "
             "plant, or take the margins at rest from mfcjax.open_loop."
@@ -172,12 +181,12 @@ def _eliminations(pattern: Pattern, swaps_rows: bool) -> list[tuple[int, list[in
     return steps
 
 
-def _bring_up_pivot(matrix: Entries, weights: list[Scalar], k: int, rows: list[int], columns: list[int]) -> None:
-    """Swap row `k` with that of the `rows` whose entry in column k is largest beside its row's weight.
+def _bring_up_pivot(matrix: Entries, weights: list[Scalar], k: int, rivals: list[int], columns: list[int]) -> None:
+    """Swap row `k` with that of the `rivals` whose entry in column k is largest beside its row's weight.
 
     The row that goes down changes its sign, so the determinant keeps its own.
     """
-    for row in rows:
+    for row in rivals:
         is_larger = matrix[row, k].size() * weights[k] > matrix[k, k].size() * weights[row]
         weights[k], weights[row] = choose(is_larger, (weights[row], weights[k]), (weights[k], weights[row]))
         for column in (k, *columns):
@@ -258,9 +267,8 @@ class Response:
         if self._swaps_rows:
             matrix |= {(k, k): matrix.get((k, k), zero) - point for k in range(n)}
             weights = [sum(matrix[k, column].size() for column in range(n) if (k, column) in matrix) for k in range(n)]
-        for k, rows, columns in self._eliminations:
-            if self._swaps_rows:
-                _bring_up_pivot(matrix, weights, k, [row for row in rows if row < n], columns)
+        for k, rows, columns, rivals in self._eliminations:
+            _bring_up_pivot(matrix, weights, k, rivals, columns)
             pivots.append((zero if self._swaps_rows else point) - matrix.get((k, k), zero))
             reciprocal = _reciprocal(pivots[-1])
             for row in rows:
