@@ -12,6 +12,7 @@ import workers
 import xarray as xr
 from distributed import Client, LocalCluster
 from plants import chain
+from several import levels
 from typer.testing import CliRunner
 
 import mfcjax
@@ -142,6 +143,24 @@ def assert_it_goes_on(out, monkeypatch):
     assert 2 <= (kept := len(list(out.glob(".mfcjax/*/*.npz")))) < 15
     xr.testing.assert_equal(large(out=out), large_here())
     assert f"Went on from {kept} finished pieces of an interrupted run." in said
+
+
+def test_a_study_of_several_inputs_is_interrupted_on_the_workers_and_resumed(loopback, tmp_path, monkeypatch):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    def study(**where):
+        axes = {"epsilon": {"log": [0.05, 0.5], "n": 1024}}
+        return mfcjax.sweep(levels(), axes, metrics=["peak_input", "precision"], **where)
+
+    loopback.start("first")
+    monkeypatch.setattr(stream, "chunk_size", lambda *_: 256)
+    monkeypatch.setattr("mfcjax.study.output_files.write_report", lambda *_: "")
+    in_mid_study(monkeypatch, interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        study(client=loopback.client, out=tmp_path)
+    assert 2 <= len(list(tmp_path.glob(".mfcjax/*/*.npz"))) < 4
+    xr.testing.assert_equal(study(client=loopback.client, out=tmp_path), study())
 
 
 @pytest.mark.parametrize(("software", "named"), [("other jax", "jax 0.0.1"), ("older", "another version of mfcjax")])

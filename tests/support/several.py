@@ -212,3 +212,28 @@ class Fading(mfcjax.AbstractPhysicalPlant):
 
     def f(self, x, u):
         return [u[0], (1 - x[0]) * u[1]]
+
+
+class Levels(mfcjax.AbstractPhysicalPlant):
+    """Two integrators, each with a push of its own. To get the rates v, the inputs must be `NEEDED` times v."""
+
+    NEEDED = np.array([[1.0, 0.5], [0.25, 2.0]])
+
+    push: float = 0.0
+    inputs, outputs = ("first", "second"), ("left", "right")
+    units = {"first": "V", "second": "A", "left": "m", "right": "K"}
+
+    def x0(self):
+        return [0.0, 0.0]
+
+    def h(self, x):
+        return x
+
+    def f(self, x, u):
+        return np.linalg.inv(self.NEEDED) @ u + self.push * np.array([1.0, 2.0])
+
+
+@functools.cache
+def levels():
+    references, k = {"left": mfcjax.SetPoint(1.0), "right": mfcjax.SetPoint(2.0)}, {"left": [2], "right": [3]}
+    return mfcjax.Scenario(Levels(0.1), references, model=Levels(), k=k, t_end=20, settle_time=15)
