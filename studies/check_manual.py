@@ -27,6 +27,7 @@ PICTURES = {
     "pareto": "pareto/pareto_precision",
     "sampled": "sampled_control/map_precision_epsilon_sample_time",
     "margins": "margins/metrics_epsilon",
+    "two_links": "two_links_map/tradeoff_tau2.peak_input_elbow.precision",
     "encoder": "encoder/map_epsilon_sample_time_resolution.y",
 }
 
@@ -100,6 +101,15 @@ def margins():
     finest, best = (one.isel(one["precision"].argmin(...)) for one in (found, sound))
     yield page, "is best at ε = {}, where the phase margin is only {}°", finest["epsilon"], finest["phase_margin"]
     yield page, "at most 2 is ε = {}, with {}°", best["epsilon"], best["phase_margin"]
+    yield page, "`make map` has a phase margin of {}°", records("peaking_map", "margins")[0]["phase_margin"]
+
+
+def two_links():
+    page, peaks = "docs/several.md", results("two_links_map")["tau1.peak_input"].sel(epsilon=0.02, method="nearest")
+    yield page, "needs {} N m at the shoulder, and the single loop {} N m", *peaks
+    design = results("two_links_tuning")[["tau1.peak_input", "tau2.peak_input", "sensitivity_peak"]]
+    yield page, "peaks of {} and {} N m, and a sensitivity peak of {}.", *design.values()
+    assert mfcjax.export(OUT / "two_links_tuning", out=OUT / "two_links_tuning" / "export").verdict == "passed"
 
 
 def stability():
@@ -209,7 +219,19 @@ if __name__ == "__main__":
         run(study)
     for name, picture in PICTURES.items():
         shutil.copyfile(OUT / f"{picture}.png", ROOT / "docs" / f"{name}.png")
-    topics = (peaking_map, tuning, robustness, sampling, margins, stability, theorems, paper, real_loop, oven)
+    topics = (
+        peaking_map,
+        tuning,
+        robustness,
+        sampling,
+        margins,
+        stability,
+        theorems,
+        paper,
+        real_loop,
+        oven,
+        two_links,
+    )
     quotes = [(page, quote, [float(x) for x in found]) for topic in topics for page, quote, *found in topic()]
     faults = [found for quote in quotes if (found := fault(*quote))]
     print(*faults, f"{len(quotes) - len(faults)} of the manual's {len(quotes)} quotes hold.", sep="\n")

@@ -218,6 +218,8 @@ class Scenario:
         units, (channel, _, own) = self.plant.units, name.partition(".")
         if name in units:
             return units[name]
+        if channel and channel in self.outputs and own in _LIKE_U:  # of a PID, which drives the input in its place
+            channel = self.inputs[self.outputs.index(channel)]
         if channel and channel in (*self.inputs, *self.outputs):
             is_like_it = own in ("y", "u", "reference", *_LIKE_Y, *_LIKE_U)
             return units.get(channel, self.unit(own)) if is_like_it else ""

@@ -45,11 +45,13 @@ def test_the_arm_tutorial_is_the_shipped_file_and_is_short():
     assert len([line for line in code.splitlines() if line.strip()]) <= 50
 
 
-def test_the_oven_tutorial_is_the_shipped_files():
-    page, oven = ROOT / "docs" / "tutorial.md", ROOT / "studies" / "oven"
-    assert blocks(page, "python")[-1] == (oven / "oven.py").read_text(encoding="utf-8")
-    for text, name in zip(blocks(page, "toml")[-2:], ("oven_fit.toml", "oven_tuning.toml"), strict=True):
-        shipped = tomllib.loads((oven / name).read_text(encoding="utf-8"))
+@pytest.mark.parametrize(("page", "rig"), [("tutorial.md", "oven"), ("several.md", "two_links")])
+def test_a_rigs_page_shows_the_shipped_files(page, rig):
+    page, folder = ROOT / "docs" / page, ROOT / "studies" / rig
+    assert blocks(page, "python")[-1] == (folder / f"{rig}.py").read_text(encoding="utf-8")
+    shown = [text for text in blocks(page, "toml") if text.startswith("# studies/")]
+    for text, file in zip(shown, sorted(folder.glob("*.toml")), strict=True):
+        shipped = tomllib.loads(file.read_text(encoding="utf-8"))
         assert tomllib.loads(text) | {"title": shipped["title"]} == shipped
 
 

@@ -43,6 +43,11 @@ def test_with_epsilon_alone_each_inputs_peak_is_drawn_against_its_outputs_precis
     assert {"left.y (m)", "right.y (K)", "left.error (m)", "right.error (K)", "first.u (V)", "second.u (A)"} <= rows
 
 
+def test_a_parameter_has_the_unit_of_the_channel_that_it_acts_on():
+    names = ("second.actuator.max", "right.inconsistency", "right.pid_offset")
+    assert [levels().parameters[name].unit for name in names] == ["A", "K", "A"]
+
+
 def test_the_answer_tells_each_pairs_saving_and_the_margins(folder):
     page = " ".join((folder / "report.html").read_text(encoding="utf-8").split())
     assert "For left.precision = 0.0025 m" in page and "first.peak_input: 5 V against 100 V" in page
