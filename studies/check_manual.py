@@ -219,19 +219,8 @@ if __name__ == "__main__":
         run(study)
     for name, picture in PICTURES.items():
         shutil.copyfile(OUT / f"{picture}.png", ROOT / "docs" / f"{name}.png")
-    topics = (
-        peaking_map,
-        tuning,
-        robustness,
-        sampling,
-        margins,
-        stability,
-        theorems,
-        paper,
-        real_loop,
-        oven,
-        two_links,
-    )
+    of_the_car = (peaking_map, tuning, robustness, stability, theorems, paper)
+    topics = (*of_the_car, sampling, margins, real_loop, oven, two_links)
     quotes = [(page, quote, [float(x) for x in found]) for topic in topics for page, quote, *found in topic()]
     faults = [found for quote in quotes if (found := fault(*quote))]
     print(*faults, f"{len(quotes) - len(faults)} of the manual's {len(quotes)} quotes hold.", sep="\n")

@@ -12,9 +12,11 @@ from mfcjax.analysis.margins import Margins, margins_of_runs
 from mfcjax.analysis.stability import LeastMargin, Stability
 from mfcjax.base.limits import ACTIVE, Limit
 from mfcjax.base.outcomes import MARGIN
+from mfcjax.base.text import listed
 from mfcjax.batch.experiment import Experiment
 from mfcjax.scenario import Scenario
 from mfcjax.solve.options import Options
+from mfcjax.systems.logged import logged_fields
 from mfcjax.systems.loop import ClosedLoop
 
 
@@ -74,6 +76,16 @@ class Design:
     @property
     def has_poor_margins(self) -> bool:
         return self.margins.are_poor(self.margin_limits)
+
+    def signal_doubts(self) -> Iterator[str]:
+        """The C has no input for a logged signal."""
+        loop = self.template
+        signals = {} if loop.controller.measures_only_y else logged_fields(loop.model)
+        if varying := [name for name, signal in signals.items() if np.ptp(signal.lines[:, 1]) > 0]:
+            yield (
+                f"The C replays the model's log of {listed(varying)}, and does not measure it. On a rig that is wrong. "
+                "Give the log to the plant alone, and export again."
+            )
 
     def stability_doubts(self, stability: LeastMargin) -> Iterator[str]:
         if math.isnan(stability.margin):

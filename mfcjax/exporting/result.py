@@ -60,6 +60,7 @@ def doubts(design: Design, proof: Proof) -> Iterator[str]:
     if study.status != "ok":
         return
     yield from design.stability_doubts(proof.stability)
+    yield from design.signal_doubts()
     for limit in broken(design, study):
         yield f"The design itself breaks the limit {limit}."
     for metric, stored in design.stored.items():

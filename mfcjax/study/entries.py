@@ -10,7 +10,7 @@ from pydantic import Field
 
 from mfcjax.analysis.descent import Box
 from mfcjax.base.errors import InputError, unknown
-from mfcjax.base.limits import Limit
+from mfcjax.base.limits import Limit, badness
 from mfcjax.base.tables import Number, Pair, Positive, Table
 from mfcjax.batch.draws import Distribution, numbers
 from mfcjax.batch.experiment import Experiment
@@ -182,6 +182,11 @@ def limit_sides(scenario: Scenario, table: Mapping[str, Any]) -> dict[Limit, Any
     for_each = {metric: spec for name, spec in table.items() for metric in scenario.metric_names([name])}
     for metric, spec in (for_each | {name: x for name, x in table.items() if name in for_each}).items():
         is_range = not isinstance(spec, Mapping) or spec.keys() & Range.model_fields.keys() or not spec
+        if is_range and badness(metric) < 0 and metric not in (MARGIN, *scenario.metrics):
+            raise InputError(
+                f"limits.{metric} would be an upper limit, but a wider margin is the better. For a lower limit, write "
+                f"{metric} = {{ min = … }}. If you do mean an upper one, write max."
+            )
         for side, entry in ({"max": spec} if is_range else spec).items():
             if side not in ("min", "max"):
                 raise unknown(f"key in the limit on {metric}:", side, ["min", "max", *Range.model_fields])

@@ -80,7 +80,6 @@ def _responses(found: list[tuple[dict[str, Any], Margins, str]]) -> xr.Dataset:
             "frequency": (dims, frequencies, {"units": "rad/s"}),
         },
         {
-            "label": ("design", [_name(design) for design, _, _ in found]),
             "time": ("design", [margins.times[SENSITIVITY_PEAK] for _, margins, _ in found], {"units": "s"}),
             "where": ("design", [where for _, _, where in found]),
         },

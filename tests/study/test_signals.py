@@ -7,6 +7,7 @@ from scipy import signal
 
 import mfcjax
 from mfcjax import InputError, Logged
+from mfcjax.exporting import choice
 from mfcjax.study.api import read_study
 from mfcjax.study.source import Source
 
@@ -52,6 +53,16 @@ def test_a_logged_signal_disturbs_the_plant_unless_the_model_gets_it_too(weather
     _, error, _ = signal.lsim(([1], [1, 2]), np.interp(t, TIMES, OUTSIDE), t)
     assert precision(outside=weather) == pytest.approx(error.max(), rel=1e-3)
     assert precision(outside=weather | {"measured": True}) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("controller", "measured", "warns"), [("mfc", True, True), ("mfc", False, False), ("mfc_observer", True, False)]
+)
+def test_an_export_warns_if_its_c_would_replay_a_log(weather, controller, measured, warns):
+    design = {"controller": controller, "sample_time": 0.01}
+    study = Source({"scenario": ROOM, "set": design, "logged": {"outside": weather | {"measured": measured}}})
+    said = " ".join(choice.of_study(study, {}).signal_doubts())
+    assert ("replays the model's log of outside," in said) == warns
 
 
 def test_no_step_passes_over_a_short_pulse():

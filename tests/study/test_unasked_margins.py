@@ -29,6 +29,11 @@ def test_a_tuning_that_goes_to_the_edge_says_so_in_its_answer_and_its_export(tmp
     assert export.verdict == "passed" and tmp_path / "c" / "controller_margins.png" in export.files
 
 
+def test_a_limit_on_a_margin_must_say_its_side():
+    with pytest.raises(mfcjax.InputError, match=r"would be an upper limit.*phase_margin = \{ min = "):
+        mfcjax.sweep(axis(), {}, limits={"phase_margin": 30})
+
+
 def test_a_sound_design_passes_plainly_with_its_margins(tmp_path):
     export = mfcjax.export(axis(), RIG | SOUND, tmp_path, dtype="float64", metrics=["precision"])
     assert not export.warnings and "\nPassed in float64" in export.text
