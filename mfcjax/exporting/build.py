@@ -98,6 +98,12 @@ class Built:
     def set_parameters(self, controller: Any, changes: Mapping[str, float]) -> int:
         return self._set_parameters(ctypes.byref(controller), self._changed(changes))
 
+    def coefficients(self) -> list[float]:
+        """Those of the defaults."""
+        controller = self.controller()
+        self.init(controller, list(self._input()), {})
+        return [getattr(controller.coefficients, f"c{i}") for i in range(len(self.code.coefficients))]
+
     def step(self, controller: Any, row: Sequence[float]) -> tuple[int, list[float]]:
         commands = self._output()
         return self._step(ctypes.byref(controller), self._input(*row), commands), list(commands)

@@ -9,11 +9,11 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jinja2
-import numpy as np
 
 from mfcjax.base.errors import InputError
 from mfcjax.compiler.c.analysis import finiteness_tests, inputs_of, is_defined_for_any_input, precomputable
 from mfcjax.compiler.c.expressions import literal
+from mfcjax.compiler.c.narrowing import Compensation, constants_beyond_float32, is_beyond_float32
 from mfcjax.compiler.c.writer import Names, Writer, comment
 from mfcjax.compiler.graph import BOOL, Node, needed, operands
 from mfcjax.compiler.ops import CHOICES, COMPARISONS, Op
@@ -133,8 +133,7 @@ def _must_be_finite(law: Law, coefficients: Collection[Node]) -> list[Node]:
 
 
 def _check_float32(values: Mapping[str, float]) -> None:
-    tiny = np.finfo(np.float32).tiny
-    if beyond := [key for key, value in values.items() if value and not tiny <= abs(value) <= 3.4e38]:
+    if beyond := [key for key, value in values.items() if is_beyond_float32(value)]:
         key = beyond[0]
         raise InputError(f"{key} is {values[key]:g}, which float32 cannot hold. Change its unit, or export float64.")
 
@@ -146,7 +145,10 @@ def _c_type(node: Node, real: str) -> str:
 
 
 class Code:
-    """The members of the structs are in the order of the law's `parameters`, `row` and `slots`."""
+    """The members of the structs are in the order of the law's `parameters`, `row` and `slots`.
+
+    In float32 the state ends with the remainders of its sums.
+    """
 
     def __init__(self, law: Law, name: str, dtype: str) -> None:
         self.law, self.name, self.dtype, self.real = law, name, dtype, REALS[dtype]
@@ -156,9 +158,7 @@ class Code:
         self._writer = Writer(self.real, self._alias, [*self._taken, *_LOCALS])
         self._labels = {node: label for label, node in reversed(law.results.named.items())}
         self.references = self._references()
-        self.parameters, self.inputs, self.state = self._parameters(), self._inputs(), self._state()
-        self._state_fields = dict(zip(law.slots, (member.name for member in self.state), strict=True))
-        self.outputs = self._outputs()
+        self.parameters, self.inputs = self._parameters(), self._inputs()
         self._parameter_fields = {
             law.arguments.parameters[key]: m.name for key, m in zip(law.parameters, self.parameters, strict=True)
         }
@@ -166,7 +166,23 @@ class Code:
         self._fixed_conditions = [node for node in law.results.step_conditions if set(inputs_of([node])) <= fixed]
         self._precomputed = self._coefficients()
         self.coefficients = list(self._precomputed.values())
+        self._step = self._compensated_step()
+        members = self._state()
+        self.state, self._state_fields = list(members.values()), {node: m.name for node, m in members.items()}
+        self.outputs = self._outputs()
         self._functions = self._bodies()
+
+    def _compensated_step(self) -> Compensation:
+        """In float64 no increment that matters is lost."""
+        stepped = {slot.before: slot.stepped for slot in self.law.slots}
+        others = [*stepped.values(), *self._varying(self.law.results.step_conditions)]
+        return Compensation(stepped if self.real == "float" else {}, others, self._precomputed)
+
+    @property
+    def constants_out_of_range(self) -> list[float]:
+        """The C has the nearest number in its range for each."""
+        outputs = [node for slot in self.law.slots for node in (slot.started, slot.stepped, slot.retuned)]
+        return constants_beyond_float32(outputs) if self.real == "float" else []
 
     def _member(self, names: Names, wish: str, *remarks: str) -> Member:
         name = names.new(wish)
@@ -196,7 +212,7 @@ class Code:
         names = Names([*self._taken, *(member.name for member in (*self.references, *time))])
         return [self._member(names, sensor, self._unit(sensor)) for sensor in self.law.sensors] + time
 
-    def _state(self) -> list[Member]:
+    def _state(self) -> dict[Node, Member]:
         names, outputs = Names(self._taken), [slot for pair in self.law.outputs for slot in pair]
 
         def member(slot: Slot) -> Member:
@@ -204,15 +220,18 @@ class Code:
             wish = f"{slot.channel}_{slot.name}" if slot.channel else slot.name
             return self._member(names, wish, self._unit(prefixed(slot.channel, signal)), _MEANINGS.get(slot.name, ""))
 
-        members = {slot: member(slot) for slot in dict.fromkeys([*outputs, *self.law.slots])}  # they choose first
-        return [members[slot] for slot in self.law.slots]
+        named = {slot: member(slot) for slot in dict.fromkeys([*outputs, *self.law.slots])}  # they choose first
+        members = {slot.before: named[slot] for slot in self.law.slots}
+        for state, remainder in self._step.remainders.items():
+            members[remainder] = Member(self._alias, names.new(f"{members[state].name}_remainder"))
+        return members
 
     def _outputs(self) -> list[Output]:
         names, outputs = Names(self._taken), []
         for request, command in self.law.outputs:
             input = command.channel
             enumerator = names.new(f"{self.name}_command_{comment(input)}".upper()) if input else ""
-            fields = (self._state_fields[slot] for slot in (request, command))
+            fields = (self._state_fields[slot.before] for slot in (request, command))
             outputs.append(Output(enumerator, *fields, comment(self._unit(prefixed(input, "u")))))
         return outputs
 
@@ -244,24 +263,27 @@ class Code:
 
     def _update(
         self,
-        changes: Mapping[Slot, Node],
+        changes: Mapping[Node, Node],
         known: Mapping[Node, str],
+        labels: Mapping[Node, str],
         conditions: Sequence[Node] = (),
         doubtful: Sequence[Node] = (),
     ) -> dict[str, Any]:
         """Statements that compute what is to be kept, what must then hold or be finite, and the fields' values."""
-        fields, changes = self._state_fields, {slot: node for slot, node in changes.items() if node is not slot.before}
+        fields, changes = self._state_fields, {old: new for old, new in changes.items() if new is not old}
         conditions = self._varying(conditions) if changes else []
-        labels = self._labels | {node: fields[slot] for slot, node in reversed(changes.items())}
+        labels = {**labels, **{new: fields[old] for old, new in reversed(changes.items())}}
         labels |= dict.fromkeys(conditions, "condition")
         lines, results = self._writer.body([*changes.values(), *conditions], known, labels)
-        stores = dict(zip((fields[slot] for slot in changes), results, strict=False))
+        stores = dict(zip((fields[old] for old in changes), results, strict=False))
         for field, text in stores.items():
             if text.startswith("state->") and text.removeprefix("state->") in stores:  # it may be stored first
                 stores[field] = f"{self.name}_old_{field}"
                 lines.append(f"const {self._alias} {stores[field]} = {text};")
         texts = dict(known) | dict(zip(changes.values(), stores.values(), strict=True))
-        tested = [texts[node] for node in finiteness_tests(list(changes.values()), doubtful)]
+        remainders = set(self._step.remainders.values())  # each is finite if its sum is
+        values = [new for old, new in changes.items() if old not in remainders]
+        tested = [texts[node] for node in finiteness_tests(values, doubtful)]
         regular = self._regularity(results[len(stores) :])
         return {"lines": lines, "stores": stores, "tested": tested, "tests_input": bool(doubtful), "regular": regular}
 
@@ -280,17 +302,27 @@ class Code:
         law = self.law
         parameters = {node: f"p->{name}" for node, name in self._parameter_fields.items()}
         running = {node: f"c->{member.name}" for node, member in self._precomputed.items()}
-        running |= {slot.before: f"state->{field}" for slot, field in self._state_fields.items()}
+        running |= {node: f"state->{field}" for node, field in self._state_fields.items()}
         running[law.results.is_running] = "is_running"
         self._writer.taken.append("is_running")
-        stepped, reading = {slot: slot.stepped for slot in law.slots}, self._reading("input")
-        untested = list(reading) if is_defined_for_any_input([*stepped.values(), *law.results.step_conditions]) else []
+        started = {slot.before: slot.started for slot in law.slots}
+        started |= {remainder: remainder.like(0) for remainder in self._step.remainders.values()}
+        retuned = {slot.before: slot.retuned for slot in law.slots}
         return {
             "prepare": self._preparation(parameters),
-            "start": self._update({s: s.started for s in law.slots}, parameters | self._reading("first")),
-            "step": self._update(stepped, running | reading, law.results.step_conditions, untested),
-            "retune": self._update({s: s.retuned for s in law.slots}, running, law.retune_conditions),
+            "start": self._update(started, parameters | self._reading("first"), self._labels),
+            "step": self._step_body(running),
+            "retune": self._update(retuned, running, self._labels, law.retune_conditions),
         }
+
+    def _step_body(self, running: Mapping[Node, str]) -> dict[str, Any]:
+        step, reading = self._step, self._reading("input")
+        stepped = {slot.before: step.copy_of(slot.stepped) for slot in self.law.slots}
+        stepped |= {remainder: step.next_remainder(state) for state, remainder in step.remainders.items()}
+        conditions = list(map(step.copy_of, self._varying(self.law.results.step_conditions)))
+        labels = {step.copy_of(node): label for node, label in self._labels.items()}
+        untested = list(reading) if is_defined_for_any_input([*stepped.values(), *conditions]) else []
+        return self._update(stepped, {**running, **reading}, labels, conditions, untested)
 
     def _rules(self) -> list[str]:
         """What Python asks of the parameters."""
@@ -331,6 +363,7 @@ class Code:
         about = {
             "about": paragraphs,
             "has_limits": [request.stepped is not command.stepped for request, command in law.outputs],
+            "has_remainders": bool(self._step.remainders),
             "may_be_singular": bool(self._varying(law.results.step_conditions)),
         }
         source = {

@@ -5,12 +5,13 @@ It is a run around the C beside the study's own: what has moved, the verdict, an
 
 import dataclasses
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
 from mfcjax.analysis.stability import LeastMargin
 from mfcjax.base.outcomes import PROMISE
+from mfcjax.compiler.c.narrowing import is_beyond_float32, within_float32
 from mfcjax.exporting.build import Built, NotBuilt, Rejected
 from mfcjax.exporting.closed_loop import Loop, Outcome
 from mfcjax.exporting.code import Code
@@ -26,6 +27,7 @@ _PERTURBATIONS = (1e-6, -1e-6, 3e-6, -3e-6, 1e-5, -1e-5)  # of a resolution
 _SCATTER_FACTOR = 2  # one more run lies beyond twice the farthest of six about once in a hundred
 _INVERSE_GAINS = ("observer_epsilon", "epsilon", "pid_filter")  # the larger, the less of the rounding is amplified
 _FACTORS = (2, 4)  # by which such a parameter is raised
+_MOST_LISTED = 3
 _IN_FLOAT64 = 'With --dtype float64 (in Python, dtype="float64"), it passes, with every metric as in the study.'
 _TOO_SENSITIVE = (
     "A loop that rings, chatters between a sensor's counts or sits exactly on a limit can turn on a last bit. Then the "
@@ -110,7 +112,7 @@ def by_chance(loop: Loop, study: Outcome, code: Outcome, metrics: Collection[str
 
 @dataclasses.dataclass(frozen=True)
 class Proof:
-    """`of_the_code` is `passed`, `failed` or `unchecked`, and `sentence` says why."""
+    """`of_the_code` is `passed`, `failed` or `unchecked`, and `sentence` says why. `narrowed` says what float32 cannot hold."""
 
     of_the_code: str
     sentence: str
@@ -119,6 +121,7 @@ class Proof:
     code: Outcome | None = None
     built: Built | None = None
     remedies: tuple[str, ...] = ()
+    narrowed: tuple[str, ...] = ()
 
     @property
     def verdict(self) -> str:
@@ -191,7 +194,34 @@ def _judged(loop: Loop, built: Built, study: Outcome, stability: LeastMargin) ->
     return Proof("passed", _passed(design, study, code, dtype), study, stability, code, built, tuple(remedies))
 
 
+def _listed(terms: Sequence[str]) -> str:
+    return ", ".join(terms[:_MOST_LISTED]) + (" and more" if len(terms) > _MOST_LISTED else "")
+
+
+def _lost_coefficients(built: Built) -> list[str]:
+    """Those that underflow in float32 when the C computes them, with their true values."""
+    code = built.code
+    if code.dtype != "float32" or not any(x == 0 or is_beyond_float32(x) for x in built.coefficients()):
+        return []
+    each = zip(code.coefficients, Built(Code(code.law, code.name, "float64")).coefficients(), strict=True)
+    return [f"{member.name} = {x:.3g} ({member.remark})" for member, x in each if is_beyond_float32(x)]
+
+
+def _narrowed(code: Code, built: Built | None) -> Iterator[str]:
+    remedy = "Unless that does no harm at any reading, change the number or its unit, or export float64."
+    if constants := code.constants_out_of_range:
+        changes = _listed([f"{within_float32(value):.3g} for {value:.3g}" for value in constants])
+        yield f"float32 cannot hold a constant of the law or its model, so the C has {changes}. {remedy}"
+    if built and (coefficients := _lost_coefficients(built)):
+        yield f"float32 cannot hold a coefficient, which may then be 0: {_listed(coefficients)}. {remedy}"
+
+
 def prove(code: Code) -> Proof:
+    proof = _compared(code)
+    return dataclasses.replace(proof, narrowed=tuple(_narrowed(code, proof.built)))
+
+
+def _compared(code: Code) -> Proof:
     loop = Loop(code.law)
     study, stability = loop.run(None), code.law.design.stability()
     if study.status != "ok":

@@ -55,7 +55,8 @@ def _verdict(design: Design, proof: Proof, of_the_code: str) -> str:
 
 
 def doubts(design: Design, proof: Proof) -> Iterator[str]:
-    """About the design, whatever its C does."""
+    """Whatever the C does in the study's loop."""
+    yield from proof.narrowed
     study = proof.study
     if study.status != "ok":
         return

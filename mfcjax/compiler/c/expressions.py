@@ -3,12 +3,13 @@
 import enum
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfcjax.compiler.c.analysis import ValueRange, ValueRanges
-from mfcjax.compiler.graph import BOOL, Node
+from mfcjax.compiler.c.narrowing import within_float32
+from mfcjax.compiler.graph import BOOL, F64, Node
 from mfcjax.compiler.ops import CASTS, CHOICES, COMPARISONS, Op
 
 
@@ -73,6 +74,13 @@ def literal(value: float, kind: str) -> Expression:
     return Expression(text, Precedence.PREFIX if text[0] in "-(" else Precedence.ATOM)
 
 
+def constant(value: Any, kind: str) -> Expression:
+    """One of the graph's, in the range of the C type `kind`."""
+    if kind.startswith("unsigned"):
+        return literal(int(value) % 2 ** (64 if "long" in kind else 32), kind)
+    return literal(within_float32(value) if kind == "float" and value.dtype == F64 else value, kind)
+
+
 def _infix(op: Op, a: Expression, b: Expression) -> Expression:
     """Floats do not associate, so brackets on the right stay. Compilers warn of a bare sum among bits."""
     sign, precedence = _INFIX[op]
@@ -104,8 +112,7 @@ class Speller:
     def operand(self, node: Node, kind: str | None = None) -> Expression:
         kind = kind or self.kind(node)
         if node.is_constant:
-            is_unsigned = kind.startswith("unsigned")
-            return literal(int(node.value) % 2 ** (64 if "long" in kind else 32) if is_unsigned else node.value, kind)
+            return constant(node.value, kind)
         return self.known(node) if kind == self.kind(node) else self.known(node).after(f"({kind})")
 
     def __call__(self, node: Node) -> Expression:

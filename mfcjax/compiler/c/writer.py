@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfcjax.compiler.c.analysis import Substitution, ValueRange, ValueRanges
-from mfcjax.compiler.c.expressions import FUNCTIONS, Expression, Speller, literal
+from mfcjax.compiler.c.expressions import FUNCTIONS, Expression, Speller, constant
 from mfcjax.compiler.graph import Node, needed, operands
 from mfcjax.compiler.ops import Op
 from mfcjax.compiler.schedule import Repeat, Skippable, Step, length, scheduled
@@ -115,7 +115,7 @@ class Writer:
     def table(self, table: Node, kind: str) -> str:
         if table not in self._table_names:
             name = self._table_names[table] = f"{self.alias.rpartition('_')[0]}_table{len(self.tables) + 1}"
-            entries = ", ".join(literal(value, kind).text for value in table.value)
+            entries = ", ".join(constant(value, kind).text for value in table.value)
             rows = textwrap.fill(entries, 116, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False)
             self.tables.append(f"static const {self.type_name(kind)} {name}[{length(table)}] = {{\n{rows}\n}};")
             self.taken.append(name)
