@@ -112,7 +112,10 @@ def by_chance(loop: Loop, study: Outcome, code: Outcome, metrics: Collection[str
 
 @dataclasses.dataclass(frozen=True)
 class Proof:
-    """`of_the_code` is `passed`, `failed` or `unchecked`, and `sentence` says why. `narrowed` says what float32 cannot hold."""
+    """`of_the_code` is `passed`, `failed` or `unchecked`, and `sentence` says why.
+
+    `narrowed` says what float32 cannot hold.
+    """
 
     of_the_code: str
     sentence: str

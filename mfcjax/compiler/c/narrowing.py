@@ -64,34 +64,36 @@ class Compensation(Rebuild):
     def __init__(self, following: Mapping[Node, Node], others: Sequence[Node], known: Collection[Node]) -> None:
         nodes = needed([*following.values(), *others], through=lambda node: () if node in known else operands(node))
         super().__init__(nodes[0].graph, [node for node in nodes if node not in known])
-        self._following, self._left = following, dict[tuple[Node, Node], Node]()
-        self._summed = {
-            total: state
-            for state, value in following.items()
-            for total in needed([value], through=_arms)
-            if _is_a_term(state, total)
-        }
-        self.remainders = {state: self.graph.variable(state.dtype) for state in dict.fromkeys(self._summed.values())}
+        self._following = following
+        self.remainders: dict[Node, Node] = {}
+        self._states: dict[Node, Node] = {}  # by each sum, and by each choice among sums
+        self._left: dict[Node, Node] = {}  # the remainder that goes with each of those
+        for state, value in following.items():
+            outcomes = needed([value], through=_arms)
+            if sums := [node for node in outcomes if _is_a_term(state, node)]:
+                self.remainders[state] = self.graph.variable(state.dtype)
+                self._states |= dict.fromkeys([*sums, *filter(_arms, outcomes)], state)
         self.run()
 
     def operation(self, node: Node, args: list[Node]) -> Node:
-        copy = super().operation(node, args)
-        if node not in self._summed:
+        copy, state = super().operation(node, args), self._states.get(node)
+        if state is None:
             return copy
-        state = self._summed[node]
+        if node.op in CHOICES:
+            self._left[node] = self.graph.apply(node.op, args[0], *(self._left_by(arm, state) for arm in _arms(node)))
+            return copy
         increment, remainder = _increment(copy, state), self.remainders[state]
         if not _is_a_term(remainder, increment):  # else this sum goes on from another one of the same state
             increment += remainder
         total = state + increment
-        self._left[state, node] = increment - (total - state)
+        self._left[node] = increment - (total - state)
         return total
 
+    def _left_by(self, value: Node, state: Node) -> Node:
+        """Nothing is left where the state is given a value that is no sum of its own."""
+        if value is state:
+            return self.remainders[state]
+        return self._left.get(value, state.like(0)) if self._states.get(value) is state else state.like(0)
+
     def next_remainder(self, state: Node) -> Node:
-        """It is 0 where the state is given a value that is no such sum."""
-        left = {state: self.remainders[state]}
-        for node in needed([self._following[state]], through=_arms):
-            if node.op in CHOICES:
-                left[node] = self.graph.apply(node.op, self.copy_of(node.args[0]), *(left[arm] for arm in _arms(node)))
-            elif node is not state:
-                left[node] = self._left.get((state, node), state.like(0))
-        return left[self._following[state]]
+        return self._left_by(self._following[state], state)
