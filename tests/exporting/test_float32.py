@@ -44,9 +44,15 @@ class Clamped(mfcjax.AbstractController):
         return jnp.minimum(past.summed(), 2.0)
 
 
+class Leaky(Clamped):
+    def advanced(self, past, estimate, command):
+        return 0.99999 * past.state + 1e-5 * (past.state if estimate is None else estimate)
+
+
 @functools.cache
 def oven():
-    return mfcjax.Scenario(Oven(), mfcjax.SetPoint(100.0), k=[1e-4, 0.02], t_end=900, controllers={"own": Clamped()})
+    own = {"clamped": Clamped(), "leaky": Leaky()}
+    return mfcjax.Scenario(Oven(), mfcjax.SetPoint(100.0), k=[1e-4, 0.02], t_end=900, controllers=own)
 
 
 def written(folder, scenario, values, dtype="float32"):
@@ -96,10 +102,16 @@ def test_the_oven_settles_at_its_set_point_over_five_million_steps(values, readi
 
 def test_a_users_integral_under_a_limit_loses_no_increment(tmp_path):
     """Each increment is a twelfth of the distance between floats. What the limit cut off does not come back."""
-    built = Built(written(tmp_path, oven(), {"controller": "own", "sample_time": 0.001}))
+    built = Built(written(tmp_path, oven(), {"controller": "clamped", "sample_time": 0.001}))
     errors = np.repeat([1e-5, 777.7, -1e-5], [1000, 3, 1001])
     commands = built.replayed(np.outer(errors, [0, 1, 0, 0]))[:, 0, 1]
     assert commands[[1000, -1]] == pytest.approx([1 + 1e-5, 2 - 1e-5], abs=1.2e-7)
+
+
+def test_a_users_slow_filter_follows_its_closed_form(tmp_path):
+    built = Built(written(tmp_path, oven(), {"controller": "leaky", "sample_time": 0.001}))
+    commands = built.replayed(np.tile([1.001, 0, 0, 0], (2001, 1)))[:, 0, 1]
+    assert commands[-1] == pytest.approx(1.001 - 0.001 * 0.99999**2000, abs=1.2e-7)
 
 
 class Rubbing(mfcjax.AbstractPhysicalPlant):

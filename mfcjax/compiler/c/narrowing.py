@@ -10,6 +10,7 @@ from mfcjax.compiler.ops import CHOICES, Op
 
 _FLOAT32 = np.finfo(np.float32)
 _SMALLEST, _LARGEST = float(_FLOAT32.tiny), float(_FLOAT32.max)
+_LEAST_FACTOR = 0.5  # a state that keeps less of itself from step to step is within two last places of its goal
 
 
 def is_beyond_float32(value: float) -> bool:
@@ -33,13 +34,21 @@ def _added_terms(node: Node) -> Sequence[Node]:
     return node.args[:1] if node.op is Op.SUB else ()
 
 
-def _is_a_term(term: Node, total: Node) -> bool:
-    return term in needed(_added_terms(total), through=_added_terms)
+def _own_term(total: Node, state: Node) -> tuple[Node, Node] | None:
+    """The term of the `total` that is the `state`, or else a multiple of it, as in a filter; and its factor."""
+    terms = needed(_added_terms(total), through=_added_terms)
+    if state in terms:
+        return state, state.like(1)
+    for term in (term for term in terms if term.op is Op.MUL and state in term.args):
+        factor = term.args[1] if term.args[0] is state else term.args[0]
+        if not factor.is_constant or factor.value > _LEAST_FACTOR:
+            return term, factor
+    return None
 
 
-def _increment(total: Node, state: Node) -> Node:
-    """The `total` without the `state`, which is one of its terms."""
-    rests = {state: state.like(0)}
+def _increment(total: Node, state: Node, own_term: Node, factor: Node) -> Node:
+    """The `total` less the `state`."""
+    rests = {own_term: (factor - 1) * state}
     for node in needed([total], through=_added_terms):
         terms = _added_terms(node)
         if terms and terms[0] in rests:
@@ -56,9 +65,9 @@ def _arms(node: Node) -> Sequence[Node]:
 class Compensation(Rebuild):
     """A copy in which states advance by Kahan's summation, so that no increment is too small to move them.
 
-    A state is summed if its `following` value is itself plus other terms, or a choice of such a sum, as under a limit.
-    It then gets a variable in `remainders`, for what rounding has kept out of it so far. The `others` are copied too,
-    and the `known` nodes are not.
+    A state is summed if its `following` value is a multiple of itself plus other terms, or a choice of such a sum, as
+    under a limit. It then gets a variable in `remainders`, for what rounding has kept out of it so far. The `others`
+    are copied too, and the `known` nodes are not.
     """
 
     def __init__(self, following: Mapping[Node, Node], others: Sequence[Node], known: Collection[Node]) -> None:
@@ -70,7 +79,7 @@ class Compensation(Rebuild):
         self._left: dict[Node, Node] = {}  # the remainder that goes with each of those
         for state, value in following.items():
             outcomes = needed([value], through=_arms)
-            if sums := [node for node in outcomes if _is_a_term(state, node)]:
+            if sums := [node for node in outcomes if _own_term(node, state)]:
                 self.remainders[state] = self.graph.variable(state.dtype)
                 self._states |= dict.fromkeys([*sums, *filter(_arms, outcomes)], state)
         self.run()
@@ -82,8 +91,10 @@ class Compensation(Rebuild):
         if node.op in CHOICES:
             self._left[node] = self.graph.apply(node.op, args[0], *(self._left_by(arm, state) for arm in _arms(node)))
             return copy
-        increment, remainder = _increment(copy, state), self.remainders[state]
-        if not _is_a_term(remainder, increment):  # else this sum goes on from another one of the same state
+        own = _own_term(copy, state)
+        assert own
+        increment, remainder = _increment(copy, state, *own), self.remainders[state]
+        if remainder not in needed([increment], through=_added_terms):  # else it goes on from another sum of this state
             increment += remainder
         total = state + increment
         self._left[node] = increment - (total - state)
