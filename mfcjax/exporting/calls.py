@@ -58,8 +58,8 @@ class Results(NamedTuple):
     is_running: Any
     named: Named
     breakpoints: list[Scalars]  # of each piecewise part. They must ascend
-    step_conditions: Scalars
-    retune_conditions: Scalars
+    step_conditions: tuple[Any, ...]
+    retune_conditions: tuple[Any, ...]
 
 
 def _breakpoints(loop: ClosedLoop) -> list[Scalars]:

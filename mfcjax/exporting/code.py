@@ -230,7 +230,7 @@ class Code:
         names, outputs = Names(self._taken), []
         for request, command in self.law.outputs:
             input = command.channel
-            enumerator = names.new(f"{self.name}_command_{comment(input)}".upper()) if input else ""
+            enumerator = f"{self.name.upper()}_COMMAND_{names.new(comment(input).upper())}" if input else ""
             fields = (self._state_fields[slot.before] for slot in (request, command))
             outputs.append(Output(enumerator, *fields, comment(self._unit(prefixed(input, "u")))))
         return outputs

@@ -240,7 +240,7 @@ class Law:
     @property
     def outputs(self) -> list[tuple[Slot, Slot]]:
         """For each of the plant's inputs, the slots of its request and of its command."""
-        slots = {slot.before: slot for slot in self.slots}
+        slots: dict[Any, Slot] = {slot.before: slot for slot in self.slots}
         return [(slots[request], slots[command]) for request, command in self.arguments.kept.memory.commands]
 
     def replayed(self, rows: np.ndarray) -> np.ndarray:

@@ -50,7 +50,8 @@ def _count(deviations: Sizes, sizes: Sizes) -> int:
 
     A command that is little but rounding from the start does not cut short the test of the others.
     """
-    counts = [max(np.flatnonzero(is_close) + 1, default=0) for is_close in (deviations <= _MOST_TOLERANCE * sizes).T]
+    is_close = deviations <= _MOST_TOLERANCE * sizes
+    counts = [int(np.flatnonzero(own).max(initial=-1)) + 1 for own in is_close.T]
     return min((count for count in counts if count > _FEWEST_SAMPLES), default=min(_FEWEST_SAMPLES, len(sizes)))
 
 
