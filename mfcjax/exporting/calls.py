@@ -134,7 +134,7 @@ def _condition(matrix: Rows, usual: Rows) -> Scalar:
     It is the sum of the relative gain array's magnitudes. But an entry counts as no smaller than its `usual` size,
     since what is left of one that vanishes is rounding.
     """
-    sizes = jnp.maximum(jnp.abs(jnp.array(matrix, float)), np.abs(usual))
+    sizes = jnp.maximum(jnp.abs(jnp.array(matrix, float)), np.abs(np.array(usual)))
     return dot(list(sizes.ravel()), [jnp.abs(x) for column in inverse_columns(matrix) for x in column])
 
 

@@ -231,7 +231,7 @@ class Code:
         for request, command in self.law.outputs:
             input = command.channel
             enumerator = f"{self.name.upper()}_COMMAND_{names.new(comment(input).upper())}" if input else ""
-            fields = (self._state_fields[slot.before] for slot in (request, command))
+            fields = self._state_fields[request.before], self._state_fields[command.before]
             outputs.append(Output(enumerator, *fields, comment(self._unit(prefixed(input, "u")))))
         return outputs
 
