@@ -222,7 +222,8 @@ class Scenario:
             channel = self.inputs[self.outputs.index(channel)]
         if channel and channel in (*self.inputs, *self.outputs):
             is_like_it = own in ("y", "u", "reference", *_LIKE_Y, *_LIKE_U)
-            return units.get(channel, self.unit(own)) if is_like_it else ""
+            is_taken = {"y", "u"} & {*self.inputs, *self.outputs}  # then that unit is one channel's alone
+            return units.get(channel, "" if is_taken else self.unit(own)) if is_like_it else ""
         if name in _LIKE_Y:
             return units.get("y", "")
         if name in _LIKE_U:
