@@ -39,7 +39,6 @@ _MISFIT_PER_GAIN = 0.04  # and by how much more for each unit that ln |L| is fro
 _MISFIT_PER_DISTANCE = 0.1  # but where L passes −1, by no more than this part of its distance
 _LEAST_GRAZE = 1e-4  # a curve that passes a level by less within a step may be taken not to reach it
 _LONGEST_STEP = 2.5  # in u
-_SLOW = 3e4  # times the resolution. Under this frequency a step may be longer, as nothing oscillates within the run
 _STEPS = 2000  # the limit on steps
 _STEPS_PER_DEAD_SAMPLE = 8  # what it grows by with the dead time
 _ROOT_ITERATIONS = 3
@@ -340,7 +339,8 @@ class _Searcher(NamedTuple):
         later = self._after(search, step, matters)._replace(is_done=self._is_last(step, relevant_gain))
 
         before, after = search.least.values, later.least.values
-        passes_near = matters & (step.crosses_unit_gain | (after[DISTANCE] < before[DISTANCE]))
+        is_nearest = (after[DISTANCE] < before[DISTANCE]) & (after[DISTANCE] < step.last.distance)
+        passes_near = is_nearest | (after[PHASE] < before[PHASE])  # by the cubic, which must then be exact enough
         distance = smaller(jnp.sqrt(after[DISTANCE]), after[PHASE])
         excess = larger(jnp.where(passes_near, jnp.sqrt(misfit / (_MISFIT_PER_DISTANCE * distance)), 0.0), excess)
 
@@ -350,12 +350,11 @@ class _Searcher(NamedTuple):
         return choose(is_kept, later, search)._replace(length=length, steps_left=steps_left)
 
     def _next_length(self, step: _Step, excess: Scalar, is_kept: Flag) -> Scalar:
-        """It aims at an `excess` of 0.8. On the way to a resonance, the steps must shrink as the slope grows."""
+        """It aims at an `excess` of 0.75. On the way to a resonance, the steps must shrink as the slope grows."""
         before, after = (2 + abs(end.slope.real) + abs(end.slope.imag) for end in (step.first, step.last))
         trend = jnp.where(is_kept, smaller(before / after, 1.3), 1.0)
-        length = step.length * larger(trend * 3 / (1 + 2.5 * excess), 0.3)
-        is_slow = step.last.frequency < _SLOW * np.exp(-2 * _LONGEST_STEP) * self.resolution
-        return smaller(length, jnp.where(is_slow, 2 * _LONGEST_STEP, _LONGEST_STEP))
+        length = step.length * larger(trend * 2.5 / (1 + 2 * excess), 0.3)
+        return smaller(length, _LONGEST_STEP)
 
     def result(self, search: _Search) -> Located:
         """By the principle of the argument. Each stable pole turns D (1 + L) by a quarter of a turn, or by half a turn
