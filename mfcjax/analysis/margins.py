@@ -60,7 +60,7 @@ class Margins(NamedTuple):
     def unknown(cls, reason: str) -> "Margins":
         return cls({}, {}, np.nan, np.nan, reason=reason)
 
-    def record(self) -> dict[str, float]:
+    def record(self) -> dict[str, Any]:
         """As a study's findings hold them."""
         times = {f"{name}_time": time for name, time in self.times.items()}
         durations = {"poor_duration": self.poor_duration, "unstable_duration": self.unstable_duration}
@@ -138,7 +138,7 @@ def margins_of_runs(experiment: Experiment, values: Values) -> list[Margins]:
         solved = batch.under(Checks(Check.always, experiment.checks.shorter))(values)
     except InputError as error:  # the loop is too large
         return [Margins.unknown(str(error))] * count
-    return [_of_run(solved.of(run), scenario.inputs) for run in np.arange(count)]
+    return [_of_run(solved.of(np.array(run)), scenario.inputs) for run in range(count)]
 
 
 def _of_run(run: Solved, inputs: Sequence[str]) -> Margins:

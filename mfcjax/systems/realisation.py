@@ -81,7 +81,7 @@ def _sum(systems: Iterable[Matrices]) -> Matrices:
     from scipy.linalg import block_diag
 
     a, b, c = zip(*systems, strict=True)
-    return Matrices(block_diag(*a), np.vstack(b), np.hstack(c))
+    return Matrices(np.asarray(block_diag(*a)), np.vstack(b), np.hstack(c))
 
 
 def _controllable_part(system: Matrices, tolerance: float, least_speed: float) -> Matrices:
@@ -146,6 +146,6 @@ def in_normal_form(system: Matrices, degrees: Sequence[int]) -> Matrices:
 
     ends = np.cumsum(degrees)
     normal_a, normal_b, identity = np.linalg.solve(to_normal.T, (to_normal @ a).T).T, np.zeros_like(b), np.eye(len(a))
-    integrators = np.setdiff1d(np.arange(order), ends - 1)
+    integrators = np.delete(np.arange(order), ends - 1)
     normal_a[integrators], normal_b[ends - 1] = identity[integrators + 1], system.decoupling(degrees)
-    return Matrices(normal_a, normal_b, identity[ends - degrees])
+    return Matrices(normal_a, normal_b, identity[np.append(0, ends[:-1])])

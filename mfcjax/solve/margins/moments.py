@@ -285,7 +285,7 @@ class Monitor:
             is_due &= jnp.all(tally.findings.worst[:, DISTANCE] > 0)
         is_examined = tally.is_waiting & in_any_lane(is_due & tally.is_waiting)
         findings = self._examined_if(is_examined, tally.chosen, tally.findings)
-        spacing = jnp.clip(tally.spacing * findings.widening.min(), *(bound * self._fineness for bound in _SPACING))
+        spacing = jnp.clip(tally.spacing * jnp.min(findings.widening), *(bound * self._fineness for bound in _SPACING))
         chosen, spacing = choose(is_due, (tally.last, spacing), (tally.chosen, tally.spacing))
         largest = larger(jax.lax.stop_gradient(abs(moment.entries)), tally.largest)
         last, largest = choose(counts, (moment, largest), (tally.last, tally.largest))
@@ -325,7 +325,8 @@ class Monitor:
             margins, rates = margins_of(moment.entries), jnp.zeros(4)
         else:
             margins, (rates,) = derivatives(margins_of, (moment.entries,), (moment.rates[None],))
-        margins = moving_like(margins, margins_of(moment.entries, nyquist.sharpened(fixed, self._shift, found)))
+        for_gradient = margins_of(moment.entries, nyquist.sharpened(fixed, self._shift, found))
+        margins = jnp.asarray(moving_like(margins, for_gradient))
         clearance = jnp.where(found.is_stable, margins[DISTANCE], -margins[DISTANCE])
         margins, rates = choose(found.is_stable, (margins, rates), (nyquist.UNSTABLE, np.zeros(4)))
         now = _Examined(moment.t, margins, *jax.lax.stop_gradient((rates, clearance)))
@@ -388,7 +389,7 @@ class Monitor:
             functools.reduce(smaller, each)
         )
         found = {name: jnp.where(findings.has_failed.any(), np.nan, value) for name, value in found.items()}
-        return found | {FROZEN_GROWTH: functools.reduce(larger, findings.growth)}
+        return found | {FROZEN_GROWTH: functools.reduce(larger, jnp.unstack(findings.growth))}
 
     def _explanation(self, each: _Findings, reached: Scalar) -> Explanation:
         """Of a run that has `reached` this time."""

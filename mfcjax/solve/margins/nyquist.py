@@ -314,7 +314,7 @@ class _Searcher(NamedTuple):
         is_beyond_poles = (last.determinant_slope - asymptote).size() < 0.2
         is_beyond_poles &= abs(first.determinant_slope.real - asymptote.real) < 0.5
         falls_evenly = abs(last.slope.real - first.slope.real) + abs(last.slope.imag) < 0.5
-        return is_beyond_poles & falls_evenly & (last.log.real < -relevant_gain)
+        return is_beyond_poles & falls_evenly & jnp.less(last.log.real, -relevant_gain)
 
     def _after(self, search: _Search, step: _Step, matters: Flag) -> _Search:
         """With all that the step holds."""

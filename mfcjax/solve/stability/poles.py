@@ -84,8 +84,8 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return left[..., :, None] * right[..., None, :]
+def _real_outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.real(left[..., :, None] * right[..., None, :])
 
 
 def _eigenvectors(matrices: np.ndarray, value: PerRun) -> tuple[np.ndarray, np.ndarray]:
@@ -169,12 +169,12 @@ class Discrete:
         for_late = (commands * (lags - older_lags))[:, :, None] * np.eye(m, n + m, n)
         flowed = (_times(self._whole, for_whole).sum(1) + _times(self._late, for_late).sum(1))[:, :n]
         upstream = np.pad(_times(read.mT, left), [(0, 0), (0, m)])[:, None]
-        of_whole, in_whole_time = self._flow_slopes(self._whole, self._whole_time, _outer(upstream, for_whole).real)
-        of_late, in_late_times = self._flow_slopes(self._late, self._late_times, _outer(upstream, for_late).real)
+        of_whole, in_whole_time = self._flow_slopes(self._whole, self._whole_time, _real_outer(upstream, for_whole))
+        of_late, in_late_times = self._flow_slopes(self._late, self._late_times, _real_outer(upstream, for_late))
         in_dynamics = (of_whole.sum(1) + of_late.sum(1))[:, :n]
-        in_gain = _outer(_times((fresh + stale).mT, left), right).real
+        in_gain = _real_outer(_times((fresh + stale).mT, left), right)
         in_time = in_whole_time.sum(1) + in_late_times.sum(1) + np.log(np.abs(z)) / time**2
-        in_kept, in_read = _outer(left, right).real, _outer(left, flowed).real
+        in_kept, in_read = _real_outer(left, right), _real_outer(left, flowed)
         in_sampling = Sampling(in_kept, in_read, in_time, np.zeros_like(delay), -in_late_times, np.zeros_like(time))
         return LinearLoop(in_dynamics, in_gain, in_sampling)
 
@@ -270,7 +270,7 @@ def _continuous_slopes(loops: LinearLoop, pole: PerRun) -> LinearLoop:
     overlap = (left * right).sum(-1, keepdims=True)
     left = -left / np.where(overlap == 0, 1e-16, overlap)
     commands, at_inputs = _times(loops.gain, right), _times(loops.dynamics.mT, left)[:, right.shape[1] :]
-    return LinearLoop(_outer(left, np.hstack([right, commands])).real, _outer(at_inputs, right).real, None)
+    return LinearLoop(_real_outer(left, np.hstack([right, commands])), _real_outer(at_inputs, right), None)
 
 
 def stability_margin_slopes(loops: LinearLoop) -> LinearLoop:
