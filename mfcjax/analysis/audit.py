@@ -88,9 +88,13 @@ def _some(runs: Runs, chosen: Int[np.ndarray, " n"]) -> Runs:
     return {name: values[chosen] if np.ndim(values) else values for name, values in runs.items()}
 
 
+def _audited(fine: Solved) -> list[str]:
+    return [name for name in fine.metrics if name != MARGIN]
+
+
 def _errors(found: Solved, fine: Solved) -> Float[np.ndarray, "metrics runs"]:
     """In parts of the promise. A run that was marked, or whose finer solve did not end, has none to show."""
-    metrics = {name: values for name, values in fine.metrics.items() if name != MARGIN}
+    metrics = {name: fine.metrics[name] for name in _audited(fine)}
     errors = np.array(list(value_gaps(np, fine._replace(metrics=metrics), found).values())).clip(max=_LARGEST_ERROR)
     return np.where(_is_judged(found, fine), errors, 0.0)
 
@@ -108,8 +112,7 @@ class _Auditor:
             runs,
             _TOLERATED * experiment.looseness,
         )
-        kernel = next(iter(batch.kernels.values()))
-        self.is_sampled, self.metrics = kernel.is_sampled, [name for name in kernel.request.metrics if name != MARGIN]
+        self.is_sampled = next(iter(batch.kernels.values())).is_sampled
 
     def _finely(self, found: Solved, check: Check) -> Solved:
         """The samples keep a run's steps short already."""
@@ -157,7 +160,7 @@ class _Auditor:
     def _disagreement(self, found: Solved, fine: Solved) -> str:
         errors = _errors(found, fine)
         index, run = np.unravel_index(errors.argmax(), errors.shape)
-        metric, place = self.metrics[index], self._place(int(run))
+        metric, place = _audited(fine)[index], self._place(int(run))
         verdict = "diverges" if np.isnan(fine.metrics[metric][run]) else f"gives {fine.metrics[metric][run]:.5g}"
         where = f"the run with {place}" if place else "the run"
         return f"In {where}, {metric} came to {found.metrics[metric][run]:.5g}, and a far finer solve {verdict}."
@@ -166,7 +169,7 @@ class _Auditor:
         errors = _errors(found, fine)
         index, run = np.unravel_index(errors.argmax(), errors.shape)
         finding = {"runs": int(_is_judged(found, fine).sum()), "worst_error": float(errors.max())}
-        return finding | {"metric": self.metrics[index], "at": self._place(int(run))}
+        return finding | {"metric": _audited(fine)[index], "at": self._place(int(run))}
 
     def audit(self, checks: Checks) -> Audit:
         found = self.batch.under(checks)(self.runs)

@@ -127,7 +127,7 @@ class Criteria:
         """
         first, limited = self.leading[0], {limit.metric for limit in self.limits}
         errors = [name for name in self.metrics if bare(name) in _ERRORS]
-        is_budget = first in limited and errors and limited.isdisjoint(errors)
+        is_budget = limited.intersection(of_kind(first, self.metrics)) and errors and limited.isdisjoint(errors)
         return self.tuned_for or (errors[0] if is_budget else first)
 
     def badness(self, metric: str) -> int:
@@ -291,6 +291,11 @@ class Designs:
         (run,) = column.highest(1, score)
         point = design | column.index(run)
         return {dim: point[dim] for dim in self._grid}
+
+    def worst_point(self, index: Index, metric: str) -> Iterator[Point]:
+        """The conditions at which the design has its worst `metric`, whatever the limits. None, if all runs failed."""
+        column = Column(self._points.isel(dict(zip(self.axes, index, strict=True)))[metric])
+        return map(column.index, column.highest(1, lambda runs: self.criteria.badness(metric) * column[runs]))
 
     def shown(self) -> Point:
         """The grid point that a report dwells on: the best design, or the nearest, under its hardest condition."""

@@ -18,6 +18,7 @@ from mfcjax.base.outcomes import (
     POOR_SENSITIVITY,
     SENSITIVITY_PEAK,
     Status,
+    bare,
 )
 from mfcjax.base.text import listed, margin_digits
 from mfcjax.batch.batch import Batch, Checks
@@ -25,8 +26,7 @@ from mfcjax.batch.experiment import Experiment
 from mfcjax.batch.kernel import Request
 from mfcjax.batch.sites import Solved, Values, count_runs
 from mfcjax.solve.agreement import Check
-
-REMEDY = f"To rule that out, add the line {SENSITIVITY_PEAK} = {POOR_SENSITIVITY:g} to [limits]."
+from mfcjax.systems.channels import prefixed
 
 _TOLERANCE = 1e-4  # finer than usual, which places the moments closer and so makes the durations right
 _MOST_STATES = 40  # of the plant. A larger one would keep a study waiting for what it has not asked
@@ -38,9 +38,23 @@ _PHRASES = {
 }
 
 
+def remedy(limits: Sequence[Limit]) -> str:
+    """For poor margins, in a study with these `limits`."""
+    if any(limit.metric == SENSITIVITY_PEAK and not limit.lower for limit in limits):
+        return f"It breaks the limit on {SENSITIVITY_PEAK}. Try other gains, a shorter sample time, or less delay."
+    return f"To rule that out, add the line {SENSITIVITY_PEAK} = {POOR_SENSITIVITY:g} to [limits]."
+
+
+def _allowed_peak(name: str, limits: Sequence[Limit]) -> float:
+    """Whoever has limited the sensitivity peak knows of it, and may allow more."""
+    own = [limit.value or math.inf for limit in limits if limit.metric in (name, bare(name)) and not limit.lower]
+    return max(POOR_SENSITIVITY, *own) * (1 + ACTIVE) if own else POOR_SENSITIVITY
+
+
 class Margins(NamedTuple):
     """The four `values`, and the `times` at which they are worst. If there are none, the `reason` says why.
 
+    - With several inputs, the `values` hold each input's own four too.
     - `poor_duration`: for how long the sensitivity peak is above `POOR_SENSITIVITY`, or the frozen loop unstable.
     - `response`: L(jω) at the `frequencies` in rad/s, at the time of the worst sensitivity peak. If a frozen loop is
       unstable, that and all `times` are those of its fastest growth.
@@ -74,11 +88,9 @@ class Margins(NamedTuple):
         return cls(values, times, record["poor_duration"], record["unstable_duration"], input=record.get("input", ""))
 
     def are_poor(self, limits: Sequence[Limit] = ()) -> bool:
-        """Whoever has limited the sensitivity peak knows of it, and may allow more."""
-        own = [limit.value or math.inf for limit in limits if limit.metric == SENSITIVITY_PEAK and not limit.lower]
-        allowed = max(POOR_SENSITIVITY, *own) * (1 + ACTIVE) if own else POOR_SENSITIVITY
-        peak = self.values.get(SENSITIVITY_PEAK, 0.0)
-        return peak > allowed or peak == math.inf
+        peaks = {name: value for name, value in self.values.items() if bare(name) == SENSITIVITY_PEAK}
+        at_inputs = {name: value for name, value in peaks.items() if name != SENSITIVITY_PEAK} or peaks
+        return any(peak > _allowed_peak(name, limits) or peak == math.inf for name, peak in at_inputs.items())
 
     def in_words(self) -> str:
         """What the design "has"."""
@@ -118,9 +130,15 @@ def worst_of(runs: Sequence[Margins]) -> tuple[Margins, int]:
         return runs[worst], worst
     if unknown := [i for i, run in enumerate(runs) if run.reason]:
         return runs[unknown[0]], unknown[0]
-    by_margin = {name: max(runs, key=lambda run, name=name: badness(name) * run.values[name]) for name in LOOP_MARGINS}
+    names = runs[worst].values
+    by_margin = {name: max(runs, key=lambda run, name=name: badness(name) * run.values[name]) for name in names}
     values = {name: run.values[name] for name, run in by_margin.items()}
-    return runs[worst]._replace(values=values, times={name: run.times[name] for name, run in by_margin.items()}), worst
+    times = {name: by_margin[name].times[name] for name in LOOP_MARGINS}
+    return runs[worst]._replace(values=values, times=times), worst
+
+
+def _names(inputs: Sequence[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(prefixed(input, name) for input in ("", *inputs) for name in LOOP_MARGINS))
 
 
 def margins_of_runs(experiment: Experiment, values: Values) -> list[Margins]:
@@ -132,7 +150,7 @@ def margins_of_runs(experiment: Experiment, values: Values) -> list[Margins]:
     tolerance = min(float(experiment.options.tolerance), _TOLERANCE)
     options = dataclasses.replace(experiment.options, tolerance=tolerance, reverse_mode=False)
     controllers = dict.fromkeys(np.ravel(values["controller"]).tolist())
-    request = Request(LOOP_MARGINS, is_brief=True, explains_margins=True)
+    request = Request(_names(scenario.inputs), is_brief=True, explains_margins=True)
     try:
         batch = Batch.of(scenario, controllers, experiment.given, request, options, keys=experiment.keys)
         solved = batch.under(Checks(Check.always, experiment.checks.shorter))(values)
@@ -151,8 +169,10 @@ def _of_run(run: Solved, inputs: Sequence[str]) -> Margins:
         return Margins.unknown(f"The run's status is `{status.name}`, so not all of its moments are known.")
     if run.error_estimate >= 1:
         return Margins.unknown("Ever finer solves of the run did not agree on its margins.")
+    at_inputs = run.metrics if status == Status.ok else {}  # else it is unstable, and all inputs are alike
+    values = {**at_inputs, **found.metrics}
     return Margins(
-        values={name: float(found.metrics[name]) for name in LOOP_MARGINS},
+        values={name: float(values.get(name, values[bare(name)])) for name in _names(inputs)},
         times={name: float(found.times[name]) for name in LOOP_MARGINS},
         poor_duration=float(found.poor_duration),
         unstable_duration=float(found.unstable_duration),

@@ -1,6 +1,6 @@
 """The control laws, for any relative degrees and any number of inputs.
 
-To add one, write a subclass of `AbstractLaw` here, or of `AbstractController` if each input has a loop of its own, and
+To add one, write a subclass of `AbstractLaw` here, or of `AbstractController` if it measures only its own y, and
 give it a name in `built_in`. A law that only combines the parts of `OutputLoop` in another way needs just the name.
 """
 
@@ -117,7 +117,7 @@ class OutputLoop(eqx.Module):
             z = (*z[:-1], z[-1] + shift)
         elif isinstance(self.feedback, PI):
             integral = integral + shift
-        elif self.model_loop is not None:
+        elif self.model_loop is not None and isinstance(self.feedback, HighGain):
             # y* acts on u through both loops, with opposite signs. Where they nearly cancel, it would have to go far.
             is_high_gain = self.feedback.scaled()[0] >= 2 * self.model_loop.k[0]
             xi_star = (xi_star[0] + jnp.where(is_high_gain, shift, 0.0), *xi_star[1:])

@@ -85,7 +85,8 @@ def _design(study: GridStudy, values: Mapping[str, Any], how: str, stored: Mappi
 def _notes(study: GridStudy, design: Design) -> Iterator[str]:
     """What `mfcjax check` would warn of in a study of this design alone, and what the proof leaves out."""
     experiment = study.experiment
-    fitted = {name for name in study.measured.values if not name.startswith("actuator.")}  # some may have no effect
+    bare_name = design.scenario.bare_name
+    fitted = {name for name in study.measured.values if not bare_name(name).startswith("actuator.")}  # may be idle
     chosen = {name: value for name, value in design.given.items() if name not in fitted}
     alone = {"scenario": design.scenario, "set": chosen | {"controller": design.controller}}
     yield from read_study(Source(alone)).warnings

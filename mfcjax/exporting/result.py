@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from mfcjax.analysis.margins import REMEDY
+from mfcjax.analysis.margins import remedy
 from mfcjax.base.outcomes import SENSITIVITY_PEAK
 from mfcjax.exporting.code import Code
 from mfcjax.exporting.design import Design
@@ -48,8 +48,8 @@ def _verdict(design: Design, proof: Proof, of_the_code: str) -> str:
         )
     if design.has_poor_margins:
         return (
-            f"POOR MARGINS: do not put this design on a rig as it is. It has {design.margins.in_words()}. {REMEDY} "
-            f"The code alone: {of_the_code}"
+            f"POOR MARGINS: do not put this design on a rig as it is. It has {design.margins.in_words()}. "
+            f"{remedy(design.margin_limits)} The code alone: {of_the_code}"
         )
     return of_the_code
 

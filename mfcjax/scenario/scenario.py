@@ -345,6 +345,11 @@ class Scenario:
             raise unknown("metric", wrong[0], known)
         return tuple(dict.fromkeys(asked))
 
+    def channel_index(self, name: str) -> int:
+        """The place of the input or output that stands in front of `name`, or else 0."""
+        channel = name.partition(".")[0]
+        return next((names.index(channel) for names in (self.inputs, self.outputs) if channel in names), 0)
+
     def check_one_metric(self, name: str, place: str) -> None:
         """The channels' units may differ, so their metrics are never joined into one."""
         if (meant := self.metric_names([name])) != (name,):

@@ -25,8 +25,7 @@ from mfcjax.study.subject import Subject
 from mfcjax.systems import parameters
 from mfcjax.systems.logged import logged_fields
 
-_NOT_WITH_A_FIT = ("sweep", "sample", "samples", "limits", "tune", "sensitivity", "worst_case", "guarantee", "peaking")
-_NOT_WITH_A_FIT += ("metrics", "draws", "fitted", "reference", "road")
+_WITH_A_FIT = ("scenario", "title", "seed", "sampler", "set", "fit", "solver", "plot", "choices", "logged")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,7 +37,7 @@ class Fit(Study):
         scenario = subject.scenario
         if tables.logged:
             raise InputError('In a fit, each log has its own logged signals. Write logged = { NAME = "COLUMN" } there.')
-        foreign = [key for key in _NOT_WITH_A_FIT if key in tables.model_fields_set]
+        foreign = sorted(tables.model_fields_set.difference(_WITH_A_FIT))
         if foreign or tables.choices:
             key = foreign[0] if foreign else "choices"
             raise InputError(

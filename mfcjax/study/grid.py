@@ -62,6 +62,7 @@ class GridStudy(Study):
 
         fixed, axes, draws = _values(scenario, tables, named, measured, samples, tuned)
         needed = [limit.metric for limit in limits] + ([tables.worst_case.metric] if tables.worst_case else [])
+        needed.sort(key=scenario.channel_index)  # so that inputs and outputs pair up
         experiment = Experiment(
             scenario,
             fixed,

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfcjax.analysis.designs import Designs, Point
-from mfcjax.analysis.margins import REMEDY, Margins, margins_of_runs, worst_of
-from mfcjax.base.outcomes import LOOP_MARGINS, SENSITIVITY_PEAK, bare
+from mfcjax.analysis.designs import Designs, Point, of_kind
+from mfcjax.analysis.margins import Margins, margins_of_runs, remedy, worst_of
+from mfcjax.base.outcomes import LOOP_MARGINS, SENSITIVITY_PEAK
 from mfcjax.base.text import counted, describe
 from mfcjax.batch.experiment import Experiment
 from mfcjax.study.job import Job
@@ -57,7 +57,8 @@ def report_margins(job: Job, experiment: Experiment, designs: Designs, tuned: Ma
         text = f"Poor margins: {_name(design)}{f', at {where},' if where else ''} has {margins.in_words()}."
         if len(poor) > 1:
             text += f" They are poor in {len(poor)} of the {len(found)} designs that were examined."
-        job.monitor.warn(f"{text} A rig that differs a little from the model may ring, or be unstable. {REMEDY}")
+        text += " A rig that differs a little from the model may ring, or be unstable."
+        job.monitor.warn(f"{text} {remedy(limits)}")
     job.groups["open_loop"] = _responses(found[:_MOST_DRAWN])
 
 
@@ -133,10 +134,8 @@ class _NamedDesigns:
             others = [dict(zip(sizes, index, strict=True)) for index in np.ndindex(*sizes.values())]
             return np.array([self._number(point | other) for other in others])
         index, rng = tuple(point[name] for name in designs.axes), np.random.default_rng(0)
-        others = [
-            point,
-            *(designs.hardest(index, name) for name in designs.criteria.metrics if bare(name) in LOOP_MARGINS),
-        ]
+        known = [name for kind in LOOP_MARGINS[::-1] for name in of_kind(kind, designs.criteria.metrics)]  # peaks first
+        others = [*(worst for name in known for worst in designs.worst_point(index, name)), point]
         others += [{name: int(rng.choice([0, n - 1])) for name, n in sizes.items()} for _ in range(most)]
         others += [{name: int(rng.integers(n)) for name, n in sizes.items()} for _ in range(most)]
         numbers = (self._number(point | {name: other[name] for name in sizes}) for other in others)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.limits import badness
 from mfcjax.base.outcomes import bare
 from mfcjax.base.tables import Table
 from mfcjax.batch.experiment import Experiment
@@ -90,6 +91,8 @@ def _pair(names: list[str], experiment: Experiment) -> list[str]:
     if len(names) != 2 or bare(names[1]) != "precision":
         example = [experiment.scenario.metric_names([name])[0] for name in ("peak_input", "precision")]
         raise InputError(f"A pair in plot.pairs is a metric and then a precision, such as {example}, but is {names}.")
+    if badness(names[0]) < 0:
+        raise InputError(f"A pair in plot.pairs starts with a cost, but a wider {names[0]} is better. Use plot.maps.")
     for name in names:
         _check_metric("plot.pairs", name, experiment)
     return names

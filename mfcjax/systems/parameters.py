@@ -271,6 +271,8 @@ def complete(
         if p.shared:
             is_left = name not in given and p.shared in given
             values[name] = xp.where(is_left | xp.isnan(values[name]), values[p.shared], values[name])
+            if math.isnan(known[p.shared].default):  # the channels' defaults differ, so the bare name has none
+                values[name] = xp.where(xp.isnan(values[name]), p.default, values[name])
     own = places(tree)
     for place in own:
         for i, name in enumerate(place.entries):

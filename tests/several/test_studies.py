@@ -7,6 +7,8 @@ from several import Levels, levels
 
 import mfcjax
 from mfcjax import InputError
+from mfcjax.exporting import choice
+from mfcjax.study.source import Source
 
 K, GOALS, PUSHES = np.array([2.0, 3.0]), np.array([1.0, 2.0]), np.array([1.0, 2.0])
 PEAKS, PRECISIONS = ["first.peak_input", "second.peak_input"], ["left.precision", "right.precision"]
@@ -75,12 +77,45 @@ def test_the_user_names_the_pairs_and_each_output_may_have_its_own_epsilon():
     [
         (["left.precision"], "a metric and then a precision, such as.*first.peak_input"),
         (["peak_input", "left.precision"], "each channel has its own peak_input. Choose from: first.peak_input, sec"),
+        (["phase_margin", "left.precision"], "a wider phase_margin is better"),
         (["left.iae", "left.precision"], "left.iae, which the study does not measure"),
     ],
 )
 def test_a_wrong_pair_is_refused(pair, message):
     with pytest.raises(InputError, match=message):
         mfcjax.sweep(levels(), {"epsilon": EPSILONS}, plot={"pairs": [pair]}, **METRICS)
+
+
+def test_limits_in_any_order_leave_the_pairs_and_one_limited_peak_asks_for_the_least_error():
+    limits = {"second.peak_input": 130, "right.precision": 1, "left.precision": 1}
+    study = {"set": SINGLE, "metrics": ["peak_input"]}
+    found = mfcjax.sweep(levels(), {"epsilon": EPSILONS}, limits=limits, **study)
+    assert "tradeoff_first.peak_input_left.precision" in dict(mfcjax.plot.figures(found))
+    found = mfcjax.sweep(levels(), {"epsilon": EPSILONS}, limits={"second.peak_input": 130}, **study | METRICS)
+    best = mfcjax.findings(found)["best"][0]
+    assert (best["best in"], best["epsilon"]) == ("left.precision", 0.1)
+
+
+def test_a_bare_gain_that_is_not_given_leaves_each_output_its_own():
+    with pytest.warns(mfcjax.StudyWarning, match="iterations"):
+        design = mfcjax.tune(
+            levels(), "first.peak_input", {"k1": [1, 4]}, set=SINGLE, starts=1, iterations=1, **METRICS
+        )
+    assert design["untuned"] == pytest.approx(peaks("single_loop", 0.15)[0], rel=1e-3)
+
+
+def test_an_export_judges_each_input_by_its_own_limits():
+    """Each loop is ẏ = u with the gain g, sampled: its sensitivity peak is 1 / (1 − g T / 2)."""
+    design = SINGLE | {"sample_time": 0.06, "left.epsilon": 0.1, "right.epsilon": 0.15}  # g = 20 for both
+
+    def exported(limits):
+        return choice.of_study(Source({"scenario": levels(), "set": design, "limits": limits}), {})
+
+    allowed = exported({"first.sensitivity_peak": 3, "second.sensitivity_peak": 3})
+    assert allowed.margins.values["second.sensitivity_peak"] == pytest.approx(2.5, rel=0.01)
+    assert not allowed.has_poor_margins and exported({"first.sensitivity_peak": 3}).has_poor_margins
+    strict = exported({"second.phase_margin": {"min": 60}})
+    assert "breaks the limit second.phase_margin ≥ 60" in " ".join(strict.stability_doubts(strict.stability()))
 
 
 def test_a_front_tuned_across_conditions_has_the_largest_epsilons_that_keep_each_limit():

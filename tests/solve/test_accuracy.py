@@ -128,6 +128,8 @@ def test_the_audit_catches_a_pulse_between_the_steps_and_applies_the_remedy():
     assert (mended["precision"] > 0.5).all() and (missed["precision"] < 0.13).any()  # the gust's area is 0.4
     assert mfcjax.findings(mended)["audit"]["worst_error"] < 1 and mfcjax.findings(missed)["audit"]["runs"] == 0
     assert "missed a narrow feature" in mfcjax.findings(mended)["notes"][0]
+    reordered = mfcjax.sweep(dragged(), **study | {"metrics": TWO[::-1]})  # it still names the metric that was missed
+    assert mfcjax.findings(reordered)["notes"] == mfcjax.findings(mended)["notes"]
 
 
 def test_a_design_is_tuned_again_if_the_audit_finds_a_pulse():

@@ -34,6 +34,12 @@ def test_a_limit_on_a_margin_must_say_its_side():
         mfcjax.sweep(axis(), {}, limits={"phase_margin": 30})
 
 
+def test_a_study_that_has_the_limit_is_not_told_to_add_it(tmp_path):
+    with pytest.warns(StudyWarning, match="POOR MARGINS.*It breaks the limit on sensitivity_peak. Try"):
+        study = {"dtype": "float64", "metrics": ["precision"], "limits": {"sensitivity_peak": 2}}
+        assert "add the line" not in mfcjax.export(axis(), RIG | FRAGILE, tmp_path, **study).text
+
+
 def test_a_sound_design_passes_plainly_with_its_margins(tmp_path):
     export = mfcjax.export(axis(), RIG | SOUND, tmp_path, dtype="float64", metrics=["precision"])
     assert not export.warnings and "\nPassed in float64" in export.text

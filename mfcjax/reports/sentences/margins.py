@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from mfcjax.analysis.margins import REMEDY, Margins
+from mfcjax.analysis.margins import Margins, remedy
 from mfcjax.base.outcomes import PHASE_MARGIN, SENSITIVITY_PEAK
 from mfcjax.base.text import counted
 from mfcjax.plot.view import View
@@ -26,12 +26,13 @@ def sentences(view: View) -> Iterator[str]:
         f"worst at {first['where']}" if first["where"] else None, "with median draws" if is_drawn else None
     )
     text = f"{_name(view, first)}{case} has {Margins.read(first).in_words()}."
-    yield f"{text} That is too near to instability. {REMEDY}" if first["poor"] else text
+    yield f"{text} That is too near to instability. {remedy(view.limits)}" if first["poor"] else text
     if not others:
         return
     peaks = [Margins.read(record).values[SENSITIVITY_PEAK] for record in others]
     rest = f"the {counted(len(others), 'other design')} in the report's table of margins"
     if poor := sum(record["poor"] for record in others):
-        yield f"The margins are poor in {poor} of {rest}." + ("" if first["poor"] else f" {REMEDY}")
+        is_told = first["poor"] or any(limit.metric == SENSITIVITY_PEAK for limit in view.limits)
+        yield f"The margins are poor in {poor} of {rest}." + ("" if is_told else f" {remedy(view.limits)}")
     else:
         yield f"The sensitivity peak is at most {max(peaks):.3g} in {rest}."

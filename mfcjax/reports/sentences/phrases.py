@@ -100,8 +100,11 @@ def comparison(view: View, pair: tuple[str, str], metric: str, ours: Any, theirs
 
 
 def _saving(view: View, designs: Designs, controllers: tuple[str, str], pair: Pair) -> str | None:
+    """Among the designs that keep the limits on the other outputs' precision."""
+    others = [x for x in view.limits if bare(x.metric) == "precision" and x.metric != pair.precision and x.value]
+    among = designs.sound & ~np.any([designs.breaks(limit) for limit in others], 0)
     precisions, efforts = (
-        [designs.worst(metric)[designs.sound & designs.under(name)] for name in controllers]
+        [designs.worst(metric)[among & designs.under(name)] for name in controllers]
         for metric in (pair.precision, pair.effort)
     )
     finest = np.max([precision.min(initial=np.inf) for precision in precisions])

@@ -109,7 +109,7 @@ def _only_design(view: View, designs: Designs) -> Iterator[str]:
         share = f" It keeps them all in {percent(designs.kept[only])} of the runs." if designs.kept[only] else ""
         yield f"The design breaks {broken}.{share}" if broken else "The design keeps the limits in every run."
     if not designs.conditions:
-        names = phrases.told(view, view.metrics[:4])
+        names = phrases.told(view, [*view.metrics[:4], *view.criteria.leading])
         yield f"The run has {phrases.amounts(view, {name: designs.worst(name)[only] for name in names})}."
     else:
         yield from _extremes(view)
