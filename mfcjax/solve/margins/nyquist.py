@@ -309,7 +309,7 @@ class _Searcher(NamedTuple):
     def _is_last(self, step: _Step, relevant_gain: Scalar) -> Flag:
         """A continuous loop is done once L falls evenly, is too small to matter, and has no pole further out."""
         if self.response.nyquist is not None:
-            return step.last.frequency >= self.response.nyquist
+            return jnp.greater_equal(step.last.frequency, self.response.nyquist)
         first, last, asymptote = step.first, step.last, Complex(self.response.states)
         is_beyond_poles = (last.determinant_slope - asymptote).size() < 0.2
         is_beyond_poles &= abs(first.determinant_slope.real - asymptote.real) < 0.5
