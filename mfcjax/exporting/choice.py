@@ -9,11 +9,14 @@ from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from mfcjax.analysis.designs import Criteria, Designs
 from mfcjax.analysis.statistics import statistics
 from mfcjax.base.errors import InputError, unknown
+from mfcjax.base.text import listed
 from mfcjax.exporting.design import Design
+from mfcjax.plot.wording import percent
 from mfcjax.results import Results
 from mfcjax.study import entries
 from mfcjax.study.api import read_study
@@ -30,6 +33,9 @@ def _asked(study: GridStudy, given: Mapping[str, Any]) -> dict[str, Any]:
     scenario, axes = study.experiment.scenario, {limit.axis for limit in study.limits if limit.value is None}
     named = entries.by_name(scenario, {name: x for name, x in given.items() if name not in axes})
     asked = {name: entries.value(scenario, name, value) for name, value in named.items()}
+    for name in asked:
+        if own := scenario.overriding(name, study.experiment.given):
+            raise InputError(f"{name} would change nothing, since the study has {listed(own)}. Set those instead.")
     for name in axes & given.keys():
         if not isinstance(given[name], int | float):
             raise InputError(f"{name} must be a number, but is {given[name]!r}.")
@@ -203,6 +209,22 @@ def _open_conditions(study: GridStudy, picked: Mapping[str, int]) -> dict[str, i
     return {name: index for name, index in experiment.focus().items() if name in axes}
 
 
+def _share_kept(study: GridStudy, point: xr.Dataset) -> float:
+    """Of one design's draws, those that keep the limits. A failed run breaks them."""
+    if study.experiment.tuned:
+        return point["kept"].item()
+    failed = np.isnan(point[study.experiment.metrics[0]].values)
+    return float(1 - np.any([failed, *(x.broken(point[x.metric].values) for x in study.limits)], 0).mean())
+
+
+def _with_draws(design: Design, kept: float, is_tuned: bool) -> Design:
+    """The proof is one run, so the files say what the draws found. A tuning has allowed for some that break a limit."""
+    said = f"In the study, the design keeps the limits in {percent(kept, 3)} of the draws."
+    if kept < 1 and not is_tuned:
+        return dataclasses.replace(design, known_faults=(said,))
+    return dataclasses.replace(design, origin=(*design.origin, said))
+
+
 def of_results(folder: Path, given: Mapping[str, Any], best: str | None) -> Design:
     """What is `given` picks a grid point if it lies on one, and else changes the design."""
     with Results.opened(folder) as results:
@@ -235,9 +257,12 @@ def of_results(folder: Path, given: Mapping[str, Any], best: str | None) -> Desi
         values = {name: value for name, value in values.items() if not experiment.roles.ignores(controller, name)}
         is_as_stored, of_a_run = not changes and not experiment.draws, experiment.scenario.all_metrics
         stored = {name: point[name].item() for name in experiment.metrics if is_as_stored and name in of_a_run}
+        kept = _share_kept(study, point) if experiment.draws and study.limits and not changes else None
     if changes and how:
         how += f", and then given another {', '.join(changes)}"
     design = _design(study, values | changes, how, stored)
+    if kept is not None:
+        design = _with_draws(design, kept, bool(experiment.tuned))
     if cases := ", ".join(f"{name} = {_shown(values[name])}" for name in held if name in values):
         note = f"Of the study's conditions, the code and its proof have {cases}. `--set` picks others."
         design = dataclasses.replace(design, notes=(*design.notes, note))

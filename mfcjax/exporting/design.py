@@ -38,6 +38,7 @@ class Design:
     margin_limits: tuple[Limit, ...] = ()
     operating_points: tuple[dict[str, float], ...] = ({},)
     notes: tuple[str, ...] = ()
+    known_faults: tuple[str, ...] = ()  # that the study found, and one run cannot show
     stored: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def __str__(self) -> str:

@@ -62,6 +62,7 @@ def doubts(design: Design, proof: Proof) -> Iterator[str]:
         return
     yield from design.stability_doubts(proof.stability)
     yield from design.signal_doubts()
+    yield from design.known_faults
     for limit in broken(design, study):
         yield f"The design itself breaks the limit {limit}."
     for metric, stored in design.stored.items():

@@ -106,9 +106,8 @@ def of_designs(view: View, loops: xr.Dataset) -> Figure:
     curves = []
     for number, record in enumerate(view.findings["margins"][: loops.sizes["design"]]):
         loop = loops.isel(design=number).dropna("point")
-        moment = wording.joined(
-            f"t = {wording.setting(loop['time'].item(), 3)} s", record.get("input"), loop["where"].item()
-        )
+        input = f"broken at {record['input']}" if "input" in record else None
+        moment = wording.joined(f"t = {wording.setting(loop['time'].item(), 3)} s", input, loop["where"].item())
         label = (view.place(design_of(record)) or "the design") + wording.bracketed(moment)
         if record[SENSITIVITY_PEAK] is None:
             label += ": unstable"

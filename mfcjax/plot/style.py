@@ -194,11 +194,11 @@ def legend_below(figure: Figure, entries: Mapping[str, Any] | None = None) -> No
     entries = legend_entries(figure.axes) if entries is None else entries
     if not entries:
         return
+    most = int((figure.get_figwidth() - 0.8) / 0.066)  # letters in a line
+    labels = [textwrap.fill(text, most, break_long_words=False) if len(text) > most else text for text in entries]
     inches = sorted((0.65 + 0.066 * len(text) for text in entries), reverse=True)
     columns = max(np.count_nonzero(np.cumsum(inches) < figure.get_figwidth()), 1)
-    figure.legend(
-        entries.values(), entries.keys(), frameon=False, fontsize=9, loc="outside lower center", ncols=columns
-    )
+    figure.legend(entries.values(), labels, frameon=False, fontsize=9, loc="outside lower center", ncols=columns)
 
 
 def _wrap(text: Text, inches: float) -> None:

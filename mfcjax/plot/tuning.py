@@ -77,7 +77,8 @@ def landscape(view: View, found: xr.Dataset) -> Figure:
     else:
         _plane(ax, found, objective)
     ax.set_xlabel(style.label(found[objective.dims[0]]))
-    style.title(ax, found.attrs["where"])
+    others = "the other parameters as in the design" if len(view.layout.tuned) > objective.ndim else None
+    style.title(ax, found.attrs["where"], others)
     style.legend_below(figure)
     return figure
 

@@ -173,7 +173,7 @@ def _residuals(view: View, output: str, records: list[Record]) -> TextTable:
 
 def _margin(record: Record, name: str) -> str:
     """With the moment at which it is worst. A margin that is infinite throughout has none."""
-    value, time = record[name], record[f"{name}_time"]
+    value, time = record[name], record.get(f"{name}_time")
     number = wording.margin(value)
     if time is None or (value is None and badness(name) < 0):
         return number
@@ -184,8 +184,8 @@ def _margins(view: View) -> TextTable:
     records = view.findings["margins"]
     names = [name for name in records[0] if any(name in design_of(record) for record in records)]
     columns = {_with_unit(view, name): [_cell(view, record, name) for record in records] for name in names}
-    for name in LOOP_MARGINS:
-        columns[name + wording.bracketed(LOOP_UNITS[name])] = [_margin(record, name) for record in records]
+    for name in (name for name in records[0] if bare(name) in LOOP_MARGINS and name not in names):
+        columns[name + wording.bracketed(LOOP_UNITS[bare(name)])] = [_margin(record, name) for record in records]
     for name, header in _DURATIONS.items():
         columns[header] = [wording.setting(record[name], 2) for record in records]
     if "input" in records[0]:

@@ -255,6 +255,14 @@ class Scenario:
         bare = {name: p.shared for name, p in self.parameters.items() if p.shared}
         return {name: given[shared] for name, shared in bare.items() if shared in given} | dict(given)
 
+    def _set_by(self, bare_name: str) -> list[str]:
+        return [name for name, p in self.parameters.items() if p.shared == bare_name]
+
+    def overriding(self, name: str, given: Collection[str]) -> list[str]:
+        """The channels' own parameters, if all are `given` and so leave the bare `name` nothing to set."""
+        own = self._set_by(name)
+        return own if set(own) <= set(given) else []
+
     def bare_name(self, name: str) -> str:
         """A parameter's, without any channel's in front."""
         return (self.parameters[name].shared or name) if name in self.parameters else name
@@ -280,6 +288,10 @@ class Scenario:
         return self.parameters[name]
 
     def unknown_parameter(self, name: str) -> InputError:
+        channel, _, bare_name = name.partition(".")
+        if channel in (*self.inputs, *self.outputs) and (own := self._set_by(bare_name)):
+            kind = "an input" if channel in self.inputs else "an output"
+            return InputError(f"{channel} is {kind}, and has no {bare_name}. Choose from: {', '.join(own)}.")
         return self._catalogue.refusal(name) or checks.unknown_parameter(name, self.parameters, not self.packaged)
 
     def check(self, name: str, value: Any) -> float:

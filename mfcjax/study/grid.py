@@ -291,9 +291,15 @@ def _without_effect(
     experiment: Experiment, limits: list[Limit], measured: Measured, reach: dict[str, Reach]
 ) -> Iterator[str]:
     used = {"controller", *(limit.axis for limit in limits), *(name for one in reach.values() for name in one.loop)}
-    for name in experiment.given:
-        if name not in used and name not in measured.values:
-            yield f"{name} has no effect on {' or '.join(experiment.controllers)} in this study."
+    scenario = experiment.scenario
+    for name in (name for name in experiment.given if name not in used and name not in measured.values):
+        text = f"{name} has no effect on {' or '.join(experiment.controllers)} in this study."
+        kind, _, sensor = scenario.bare_name(name).partition(".")
+        if own := scenario.overriding(name, experiment.given):
+            text = f"{name} has no effect, since each channel has its own: {', '.join(own)}."
+        elif kind in ("noise", "bias", "resolution") and sensor == "y":
+            text += f" A law with a model reads the sensors {', '.join(scenario.sensors)}. Write {kind}.SENSOR."
+        yield text
 
 
 def _unfair(experiment: Experiment) -> Iterator[str]:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from mfcjax.base.errors import InputError
 from mfcjax.compiler.derivative import derivatives
 from mfcjax.compiler.program import at_points
-from mfcjax.systems.plant import AbstractPlant, each_channel, external_states, for_user
+from mfcjax.systems.plant import AbstractPlant, channel_names, each_channel, external_states, for_user
 from mfcjax.systems.singular import traced_once
 from mfcjax.systems.types import Named
 
@@ -218,6 +218,18 @@ def _unstable_zero_warnings(name: str, zeros: np.ndarray) -> Iterator[str]:
         )
 
 
+def _singular(plant: Any, matrix: np.ndarray) -> InputError:
+    inputs, outputs = channel_names(plant)
+    terms = ([f"{x:.3g} {name}" for x, name in zip(row, inputs, strict=True) if x] for row in matrix)
+    rows = (f"{output} by {' + '.join(own) or 'nothing'}" for output, own in zip(outputs, terms, strict=True))
+    return InputError(
+        f"The decoupling matrix of {type(plant).__name__} is singular at the initial state, so its inputs cannot move "
+        f"each output on its own. The first derivative that any input reaches is driven, for {', for '.join(rows)}. "
+        "Start elsewhere, or choose other outputs. Or put an integrator, as a further state, in front of each input "
+        "that reaches an output before the one that is meant for it."
+    )
+
+
 def concerns(plant: AbstractPlant, orders: Sequence[int], given: Named) -> list[str]:
     """Warnings of a relative degree that is not well defined, a b near zero, and unstable zero dynamics.
 
@@ -239,11 +251,7 @@ def concerns(plant: AbstractPlant, orders: Sequence[int], given: Named) -> list[
         b = np.linalg.det(matrices)
     is_zero = abs(b[0]) <= _ROUNDING * np.nanmax(np.abs(b))
     if len(orders) > 1 and (is_zero or is_singular(matrices[0])):
-        raise InputError(
-            f"The decoupling matrix of {name} is singular at the initial state: B = {matrices[0].tolist()}. So its "
-            "inputs cannot move each output on its own. Start elsewhere, choose other outputs, or put an integrator "
-            "in front of the input that acts too soon, as a further state."
-        )
+        raise _singular(plant, matrices[0])
     if is_zero:
         return [
             f"The relative degree of {name} is not well defined at the initial state: b is zero there. "

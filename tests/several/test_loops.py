@@ -133,7 +133,7 @@ JOINTS = {"shoulder": SetPoint(0.5), "elbow": SetPoint(0.5)}
 @pytest.mark.parametrize(
     ("plant", "reference", "keys", "message"),
     [
-        (Unicycle(), POINTS, {}, "decoupling matrix of Unicycle is singular at the initial state"),
+        (Unicycle(), POINTS, {}, "Unicycle is singular at the initial state.*for y1 by 0.955 u1, for y2 by 0.296 u1"),
         (Overdriven(), POINTS, {}, "not square: it has the inputs u1, u2, u3 and the outputs y1, y2"),
         (control.ss(-np.eye(2), np.eye(2), [1, 1], 0), POINTS, {}, "not square: it has 2 inputs and 1 output"),
         (Unnamed(), SetPoint(1.0), {}, "name them in the class: inputs, outputs ="),

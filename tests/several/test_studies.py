@@ -8,6 +8,7 @@ from several import Levels, levels
 import mfcjax
 from mfcjax import InputError
 from mfcjax.exporting import choice
+from mfcjax.study.api import read_study
 from mfcjax.study.source import Source
 
 K, GOALS, PUSHES = np.array([2.0, 3.0]), np.array([1.0, 2.0]), np.array([1.0, 2.0])
@@ -116,6 +117,19 @@ def test_an_export_judges_each_input_by_its_own_limits():
     assert not allowed.has_poor_margins and exported({"first.sensitivity_peak": 3}).has_poor_margins
     strict = exported({"second.phase_margin": {"min": 60}})
     assert "breaks the limit second.phase_margin ≥ 60" in " ".join(strict.stability_doubts(strict.stability()))
+
+
+def test_names_that_miss_their_channel_are_explained():
+    def read(values):
+        return Source({"scenario": levels(), "set": values | {"sample_time": 0.01}})
+
+    with pytest.raises(InputError, match=r"left is an output, and has no actuator.max. Choose from: first.actuator"):
+        read_study(read({"left.actuator.max": 1}))
+    own = {"left.epsilon": 0.1, "right.epsilon": 0.2}
+    overridden, unread = read_study(read(own | {"epsilon": 1, "left.noise.y": 1})).warnings
+    assert "each channel has its own: left.epsilon, right.epsilon" in overridden and "sensors x1, x2" in unread
+    with pytest.raises(InputError, match=r"epsilon would change nothing, since the study has left.epsilon and right"):
+        choice.of_study(read(own), {"epsilon": 0.3})
 
 
 def test_a_front_tuned_across_conditions_has_the_largest_epsilons_that_keep_each_limit():
