@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 from mfcjax.base.limits import badness
-from mfcjax.base.outcomes import LOOP_MARGINS, LOOP_UNITS, POOR_SENSITIVITY
+from mfcjax.base.outcomes import LOOP_MARGINS, LOOP_UNITS, POOR_SENSITIVITY, bare
 from mfcjax.plot import wording
 from mfcjax.plot.view import View, design_of
 from mfcjax.reports.sentences.fit import by_output, value_and_interval

@@ -232,6 +232,19 @@ def test_the_best_design_is_the_best_at_its_worst(stage):
         assert design.given["plant.place"] == 0 and "plant.place = 0" in design.notes[-1]
 
 
+def test_the_code_says_in_how_many_draws_its_design_keeps_the_limits(stage, monkeypatch):
+    """The stage starts at its drawn place, so that is its largest error."""
+    monkeypatch.setattr("mfcjax.study.output_files.write_report", lambda *_: None)
+    monkeypatch.setattr("mfcjax.analysis.signals.signal_batch", lambda _: None)
+    study = stage[0] / "studies" / "drawn.toml"
+    draws = "samples = 64\nsample = { plant.place = { uniform = [0, 1] } }\nlimits = { precision = 0.75 }"
+    study.write_text(STUDY + draws)
+    mfcjax.run(study, out=stage[0] / "drawn")
+    with pytest.warns(mfcjax.StudyWarning, match="keeps the limits in 75 % of the draws"):
+        export = mfcjax.export(stage[0] / "drawn", out=stage[0] / "drawn" / "c", dtype="float64")
+    assert "75 % of the draws" in " ".join(export.files[0].read_text(encoding="utf-8").replace("*", "").split())
+
+
 def test_a_design_that_was_tuned_across_an_axis_needs_no_pick(stage):
     study = stage[0] / "studies" / "across.toml"
     tune = 'tune = { objective = "precision", bounds = { epsilon = [0.2, 0.8] }, across = ["plant.place"], starts = 1 }'
