@@ -292,9 +292,9 @@ class Designs:
         point = design | column.index(run)
         return {dim: point[dim] for dim in self._grid}
 
-    def worst_point(self, index: Index, metric: str) -> Iterator[Point]:
-        """The conditions at which the design has its worst `metric`, whatever the limits. None, if all runs failed."""
-        column = Column(self._points.isel(dict(zip(self.axes, index, strict=True)))[metric])
+    def worst_point(self, design: Point, metric: str) -> Iterator[Point]:
+        """The conditions at which the `design` has its worst `metric`, whatever the limits; if any run is ok."""
+        column = Column(self._points[metric].isel(design))
         return map(column.index, column.highest(1, lambda runs: self.criteria.badness(metric) * column[runs]))
 
     def shown(self) -> Point:

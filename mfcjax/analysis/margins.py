@@ -47,7 +47,7 @@ def remedy(limits: Sequence[Limit]) -> str:
 
 def _allowed_peak(name: str, limits: Sequence[Limit]) -> float:
     """Whoever has limited the sensitivity peak knows of it, and may allow more."""
-    own = [limit.value or math.inf for limit in limits if limit.metric in (name, bare(name)) and not limit.lower]
+    own = [limit.value or 0.0 for limit in limits if limit.metric in (name, bare(name)) and not limit.lower]
     return max(POOR_SENSITIVITY, *own) * (1 + ACTIVE) if own else POOR_SENSITIVITY
 
 

@@ -30,6 +30,7 @@ _TOLERANCE_FACTOR = 0.01  # of the solver, when a design is verified
 _DIGITS = range(4, 11)
 _ROUNDING_COST = 2e-4  # the part of the objective that fewer digits may cost
 _ROUNDING_ROOM = 2e-5  # the part by which they must still keep a limit
+_SAME_PLACE = 0.02  # two designs that lie so close in the unit cube
 _SAME_OPTIMUM = 5e-3  # searches whose objectives differ by this part have found one optimum
 _RETRIED = 32
 
@@ -134,18 +135,20 @@ class Tuner:
         paths = search.path.reshape(len(search.path), *merits.shape, -1)
         if self.draws:
             polish, found = self._finish_on_draws(points, best, search.penalty[winner])
+            converged = polish.converged
         else:
             polish = self._descend(points, best, {}, self.tight, _POLISH, search.penalty[winner])
             z = polish.best.copy()
             for i in np.flatnonzero(~is_feasible(self._checked(points, z, {}).merit())):
                 z[i] = self._on_the_feasible_side(points[i], np.vstack([*paths[:, i], polish.path[:, i]]), z[i])
             found = self._verify(points, self._rounded(points, z, {}), {})
+            converged = polish.converged & (np.abs(z - polish.best).max(1) < _SAME_PLACE)
 
         in_focus = np.isin(points, self._originals(self.experiment.focus_points()))
         return {
             **{f"path {points[i]}": paths[:, i] for i in np.flatnonzero(in_focus)},
             **found,
-            "converged": polish.converged,
+            "converged": converged,
             "iterations": search.iterations[winner] + polish.iterations,
             "dropped_starts": np.isinf(merits).sum(1),
         }
@@ -273,6 +276,8 @@ class Tuner:
             found["failed_draws"] = (runs.status > 0).sum(1)
         found = {key: values.reshape(served.shape) for key, values in found.items()}
         found |= {key: np.asarray(found[key].all(1)) for key in ("feasible", "untuned_feasible") if key in found}
+        if not self.draws:  # it must keep them at the study's own tolerance too
+            found["feasible"] &= (designs.excess <= 0).all(1)
         found["active"] = self._active(points, self.task.box.place(designs.values), designs.excess)
         return {f"tuned {name}": values for name, values in designs.values.items()} | found
 

@@ -51,10 +51,15 @@ class Task:
         return Request((*self.metrics, *self.guides), tuple(self.box.bounds))
 
     def tail_weights(self, badness: Float[np.ndarray, "n draws"]) -> Float[np.ndarray, "n draws"]:
-        """The weights of the mean over the worst `tail` of the draws that did not fail."""
+        """The weights of the mean over the worst `tail` of the draws that did not fail.
+
+        A draw that is infinitely good, as a margin may be, would hide all others. It counts only if all are so.
+        """
         valid = ~np.isnan(badness)
         rank = np.argsort(np.argsort(-badness, 1), 1)  # NaN comes last
         weights = np.clip(self.tail * valid.sum(1, keepdims=True) - rank, 0, 1)
+        finite = np.where(badness == -np.inf, 0.0, weights)
+        weights = np.where(finite.any(1, keepdims=True), finite, weights)
         with np.errstate(invalid="ignore"):
             return weights / weights.sum(1, keepdims=True)
 

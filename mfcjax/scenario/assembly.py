@@ -229,7 +229,7 @@ def _features(loop: ClosedLoop, given: Collection[str], input: str) -> set[str]:
     if lacking := [
         text for feature, (needed, text) in _NEEDS.items() if feature in features and needed not in features
     ]:
-        raise InputError(lacking[0])
+        raise InputError(f"At {input}: {lacking[0]}" if input else lacking[0])
     return features
 
 

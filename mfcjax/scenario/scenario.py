@@ -19,7 +19,7 @@ from mfcjax.scenario import assembly, checks
 from mfcjax.scenario.parametric import ParametricLoop
 from mfcjax.systems import parameters
 from mfcjax.systems.catalogue import Catalogue
-from mfcjax.systems.channels import by_name, prefixed
+from mfcjax.systems.channels import ONLY, by_name, prefixed
 from mfcjax.systems.controller import AbstractController
 from mfcjax.systems.hardware import MAX_DEAD_SAMPLES
 from mfcjax.systems.linear import StateSpace, TransferFunction
@@ -27,7 +27,7 @@ from mfcjax.systems.logged import Logged, with_logged
 from mfcjax.systems.loop import ClosedLoop
 from mfcjax.systems.metrics import RMS, AbstractMetric, Integral, Overshoot, Peak, SettlingTime
 from mfcjax.systems.piecewise import in_order
-from mfcjax.systems.plant import AbstractModel, AbstractPlant
+from mfcjax.systems.plant import AbstractModel, AbstractPlant, names_given
 from mfcjax.systems.references import AbstractReference
 
 T = TypeVar("T")
@@ -170,8 +170,9 @@ class Scenario:
             unit = self.unit(member)
         elif (parameter.shared or name) in (*_LIKE_Y, *_LIKE_U):
             unit = self.unit(name)
-        elif (parameter.shared or name) == "actuator.rate" and (of_input := self.unit(name.replace("rate", "max"))):
-            unit = f"{of_input}/s"
+        elif (parameter.shared or name) == "actuator.rate":
+            of_input = self.unit(name.removesuffix("rate") + "max")
+            unit = f"{of_input}/s" if of_input else ""
         return dataclasses.replace(parameter, unit=parameter.unit or unit)
 
     def _check_equations(self) -> None:
@@ -224,10 +225,11 @@ class Scenario:
             is_like_it = own in ("y", "u", "reference", *_LIKE_Y, *_LIKE_U)
             is_taken = {"y", "u"} & {*self.inputs, *self.outputs}  # then that unit is one channel's alone
             return units.get(channel, "" if is_taken else self.unit(own)) if is_like_it else ""
-        if name in _LIKE_Y:
-            return units.get("y", "")
-        if name in _LIKE_U:
-            return units.get("u", "")
+        (input, *others), (output, *_) = names_given(self.plant) or (ONLY, ONLY)  # a lone channel may have a name
+        if name in ("y", *_LIKE_Y):
+            return units.get("y", "" if others else units.get(output, ""))
+        if name in ("u", *_LIKE_U):
+            return units.get("u", "" if others else units.get(input, ""))
         return "s" if name == "t" else ""
 
     def _with_unit(self, controller: str, given: Collection[str]) -> ClosedLoop:

@@ -63,7 +63,8 @@ class Watched(NamedTuple):
     sizes: Float[Array, " metrics"]  # of what each signal comes from
     y: Float[Array, " outputs"]
     y_d: Float[Array, " outputs"]
-    decoupling: Scalar  # as the signal of that name, or 1
+    determinant: Scalar  # the signal `DECOUPLING`, or 1
+    decoupling: Rows  # the matrix B, if there are several inputs
 
 
 class OperatingPoint(NamedTuple):
@@ -86,7 +87,11 @@ def watched(metrics: Sequence[AbstractMetric], outputs: Names, signals: Named) -
     values = jnp.array([metric(signals) for metric in metrics], float)
     sizes = jnp.array([metric.size(jax.lax.stop_gradient(signals)) for metric in metrics], float)
     y, y_d = (jnp.stack([signals[prefixed(output, name)] for output in outputs]) for name in ("y", "y_d"))
-    return Watched(values, sizes, y, y_d, signals[DECOUPLING] if len(outputs) > 1 else jnp.ones(()))
+    if len(outputs) == 1:
+        return Watched(values, sizes, y, y_d, jnp.ones(()), ())
+    entries = sorted(name for name in signals if name.endswith(f".{DECOUPLING}"))
+    rows = tuple(tuple(signals[name] for name in entries if name.startswith(f"{output}.")) for output in outputs)
+    return Watched(values, sizes, y, y_d, signals[DECOUPLING], jax.lax.stop_gradient(rows))
 
 
 def inside(t: Scalar, start: Scalar, end: Scalar) -> Scalar:

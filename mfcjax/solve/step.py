@@ -167,7 +167,8 @@ class Stepper:
         ends = jnp.abs(in_signals) / bounds.at_end(lasting, readings, scales)
         inside = self._on_the_way(h, linear, errors, stretches) / bounds.inside(readings, scales)
 
-        is_sound = linear.trusted & scales.admit(end) & jnp.logical_not(_grazes(tried))
+        is_admitted = scales.admit(system.watched(t, y).decoupling, end)
+        is_sound = linear.trusted & is_admitted & jnp.logical_not(_grazes(tried))
         error = _squared(states, jnp.maximum(ends, inside))
         error = jnp.where(is_sound & (error < jnp.inf), error, jnp.inf)  # a NaN, too, only asks for a shorter step
         spent = bounds.spending(watch, errors.at_end[: len(x)], in_signals)

@@ -6,6 +6,8 @@ rounding sets the scale.
 """
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,6 +21,7 @@ from mfcjax.solve import rules
 from mfcjax.solve.attempt import Linearised
 from mfcjax.solve.linear import Vector
 from mfcjax.solve.smooth import Flag, Watched, choose
+from mfcjax.systems.channels import Rows, solved
 from mfcjax.systems.metrics import AbstractMetric, Reading, Terms
 from mfcjax.systems.stretch import Plateau, Stretch, larger
 from mfcjax.systems.types import Scalar, Scalars
@@ -64,10 +67,16 @@ class Scales(NamedTuple):
         scales = self.reached(jnp.abs(moved) + noise.states[: len(moved)] * (1 / allowed), end)
         return scales._replace(signal_noise=larger(self.signal_noise, jax.lax.stop_gradient(noise.signals)))
 
-    def admit(self, end: Watched) -> Bool[Array, ""]:
-        """Whether the run has not diverged."""
+    def admit(self, decoupling: Rows, end: Watched) -> Bool[Array, ""]:
+        """Whether the run has not diverged, in a step that began with this `decoupling` matrix."""
         is_bounded = jnp.all(jnp.abs(end.y) < _MAX_OUTPUT * self.output) & (self.states.sum() < _MAX_STATE)
-        return is_bounded & (end.decoupling > _MIN_DECOUPLING)
+        return is_bounded & (end.determinant > _MIN_DECOUPLING) & _keeps_directions(decoupling, end.decoupling)
+
+
+def _keeps_directions(before: Rows, after: Rows) -> Flag:
+    """Whether no input's effect has reversed. Two that reverse together leave the determinant's sign as it was."""
+    kept = [solved(before, column)[i] > 0 for i, column in enumerate(zip(*after, strict=True))]
+    return functools.reduce(operator.and_, kept, True)
 
 
 class Noise(NamedTuple):

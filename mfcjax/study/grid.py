@@ -26,6 +26,7 @@ from mfcjax.study.source import Source
 from mfcjax.study.study import Study, equations_of
 from mfcjax.study.subject import Subject
 from mfcjax.systems.catalogue import Reach
+from mfcjax.systems.channels import prefixed
 from mfcjax.systems.controller import Pairwise
 
 _DEFAULT_SAMPLES = 1024
@@ -308,8 +309,12 @@ def _unfair(experiment: Experiment) -> Iterator[str]:
     laws = {name: scenario.controllers[name] for name in experiment.controllers}
     given = set(map(scenario.bare_name, experiment.given))
     is_our_pid = isinstance(pid := laws.get("pid"), Pairwise) and isinstance(pid.controllers[0], PID)
-    if is_our_pid and given.isdisjoint({"pid_kp", "pid_ki", "pid_kd"}):
-        yield "pid has no gains for this plant, and runs as u = y_d − y. Set or tune pid_kp, pid_ki, pid_kd."
+    reached = scenario.on_channels(dict.fromkeys(experiment.given))
+    for output in scenario.outputs if is_our_pid else ():
+        gains = [prefixed(output, name) for name in ("pid_kp", "pid_ki", "pid_kd")]
+        if reached.keys().isdisjoint(gains):
+            whose = output or "this plant"
+            yield f"pid has no gains for {whose}, and runs as u = y_d − y. Set or tune {', '.join(gains)}."
     spared = [name for name, law in laws.items() if not law.measures_only_y]
     for name in ("noise.y", "bias.y", "resolution.y"):
         if name in given and "y" not in scenario.sensors and 0 < len(spared) < len(laws):

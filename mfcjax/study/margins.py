@@ -3,13 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from mfcjax.analysis.designs import Designs, Point, of_kind
 from mfcjax.analysis.margins import Margins, margins_of_runs, remedy, worst_of
+from mfcjax.base.limits import Limit
 from mfcjax.base.outcomes import LOOP_MARGINS, SENSITIVITY_PEAK
 from mfcjax.base.text import counted, describe
 from mfcjax.batch.experiment import Experiment
@@ -18,6 +19,13 @@ from mfcjax.study.job import Job
 _MOST_DESIGNS = 64
 _MOST_RUNS, _MOST_CONDITIONS = 128, 16  # of all designs together, and of one
 _MOST_DRAWN = 6  # designs whose loop is stored for a Bode plot
+
+
+class _Examined(NamedTuple):
+    design: dict[str, Any]
+    margins: Margins
+    where: str  # its worst condition
+    is_poor: bool
 
 
 def report_margins(job: Job, experiment: Experiment, designs: Designs, tuned: Mapping[str, np.ndarray]) -> None:
@@ -35,30 +43,30 @@ def report_margins(job: Job, experiment: Experiment, designs: Designs, tuned: Ma
         if margins.reason:
             reasons.append((named.design(point), margins.reason))
         else:
-            found.append((named.design(point), margins, named.conditions(own[worst])))
+            is_poor = margins.are_poor(named.limits(point))
+            found.append(_Examined(named.design(point), margins, named.conditions(own[worst]), is_poor))
     if reasons:
         design, reason = reasons[0]
         job.note(f"The margins of {_name(design)}{_and_others(reasons)} are not known. {reason}")
     if not found:
         return
 
-    limits = designs.criteria.limits
     job.findings["margins"] = [
-        design | margins.record() | {"where": where, "poor": margins.are_poor(limits)}
-        for design, margins, where in found
+        design | margins.record() | {"where": where, "poor": is_poor} for design, margins, where, is_poor in found
     ]
-    if named.condition_count > most and SENSITIVITY_PEAK not in experiment.metrics:
+    has_all_the_worst = set(LOOP_MARGINS) <= set(experiment.metrics) and most >= len(LOOP_MARGINS)
+    if named.condition_count > most and not has_all_the_worst:
         job.note(
-            f"The margins are the worst over up to {most} of a design's {named.condition_count:,} conditions. For all, "
-            f"add {SENSITIVITY_PEAK} to metrics."
+            f"The margins are the worst over up to {most} of a design's {named.condition_count:,} conditions. A margin "
+            "that is among the metrics is found at all of them."
         )
-    if poor := [(design, margins, where) for design, margins, where in found if margins.are_poor(limits)]:
-        design, margins, where = poor[0]
+    if poor := [one for one in found if one.is_poor]:
+        design, margins, where, _ = poor[0]
         text = f"Poor margins: {_name(design)}{f', at {where},' if where else ''} has {margins.in_words()}."
         if len(poor) > 1:
             text += f" They are poor in {len(poor)} of the {len(found)} designs that were examined."
         text += " A rig that differs a little from the model may ring, or be unstable."
-        job.monitor.warn(f"{text} {remedy(limits)}")
+        job.monitor.warn(f"{text} {remedy(designs.criteria.limits)}")
     job.groups["open_loop"] = _responses(found[:_MOST_DRAWN])
 
 
@@ -71,9 +79,9 @@ def _and_others(designs: list[Any]) -> str:
     return f", and of {counted(len(designs) - 1, 'other')}," if len(designs) > 1 else ""
 
 
-def _responses(found: list[tuple[dict[str, Any], Margins, str]]) -> xr.Dataset:
-    dims, response = ("design", "point"), np.array([margins.response for _, margins, _ in found])
-    frequencies = np.array([margins.frequencies for _, margins, _ in found])
+def _responses(found: list[_Examined]) -> xr.Dataset:
+    dims, response = ("design", "point"), np.array([one.margins.response for one in found])
+    frequencies = np.array([one.margins.frequencies for one in found])
     return xr.Dataset(
         {
             "real": (dims, response.real),
@@ -81,8 +89,8 @@ def _responses(found: list[tuple[dict[str, Any], Margins, str]]) -> xr.Dataset:
             "frequency": (dims, frequencies, {"units": "rad/s"}),
         },
         {
-            "time": ("design", [margins.times[SENSITIVITY_PEAK] for _, margins, _ in found], {"units": "s"}),
-            "where": ("design", [where for _, _, where in found]),
+            "time": ("design", [one.margins.times[SENSITIVITY_PEAK] for one in found], {"units": "s"}),
+            "where": ("design", [one.where for one in found]),
         },
     )
 
@@ -133,9 +141,9 @@ class _NamedDesigns:
         if self.condition_count <= most:
             others = [dict(zip(sizes, index, strict=True)) for index in np.ndindex(*sizes.values())]
             return np.array([self._number(point | other) for other in others])
-        index, rng = tuple(point[name] for name in designs.axes), np.random.default_rng(0)
+        design, rng = {name: point[name] for name in self.axes}, np.random.default_rng(0)
         known = [name for kind in LOOP_MARGINS[::-1] for name in of_kind(kind, designs.criteria.metrics)]  # peaks first
-        others = [*(worst for name in known for worst in designs.worst_point(index, name)), point]
+        others = [*(worst for name in known for worst in designs.worst_point(design, name)), point]
         others += [{name: int(rng.choice([0, n - 1])) for name, n in sizes.items()} for _ in range(most)]
         others += [{name: int(rng.integers(n)) for name, n in sizes.items()} for _ in range(most)]
         numbers = (self._number(point | {name: other[name] for name in sizes}) for other in others)
@@ -155,6 +163,11 @@ class _NamedDesigns:
         values |= {name: own[number] for name, own in self.tuned.items()}
         controller = str(experiment.at(number)["controller"])
         return {name: None if experiment.roles.ignores(controller, name) else x for name, x in values.items()}
+
+    def limits(self, point: Point) -> list[Limit]:
+        """Each with its value there, if it is swept."""
+        coordinates = self.experiment.coordinates(self._number(point))
+        return [dataclasses.replace(x, value=float(x.bound(coordinates))) for x in self.designs.criteria.limits]
 
     def conditions(self, point: int) -> str:
         coordinates = self.experiment.coordinates(point)

@@ -44,6 +44,7 @@ class Catalogue(NamedTuple):
                     seen.add((path, id(module)))
                     constants |= _static_numbers(loop, path, module)
                     sources |= _sources(module, len(path), [p for p in leaves if p.path[: len(path)] == path])
+        sources |= {shared: why for name, why in sources.items() if name in known and (shared := known[name].shared)}
         known = _with_bare_names(known)
         return cls(known, {name: p for name, p in known.items() if name not in sources}, constants | sources)
 

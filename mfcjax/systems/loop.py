@@ -29,7 +29,10 @@ from mfcjax.systems.start import Start, with_outputs
 from mfcjax.systems.types import Named, Scalar, Scalars, Tree
 
 DECOUPLING = "decoupling"
-"""The signal of a loop with several inputs that holds det B, as a part of what it was at the start."""
+"""The signal of a loop with several inputs that holds det B, as a part of what it was at the start.
+
+The entries of B are the signals `OUTPUT.INPUT.decoupling`.
+"""
 
 
 class State(NamedTuple):
@@ -288,6 +291,8 @@ class ClosedLoop(eqx.Module):
         if self.initial_determinant is not None:
             b = self._decoupling(t, state.plant, state.observer)
             signals[DECOUPLING] = determinant(b) / self.initial_determinant
+            rows = (by_name(self.inputs, ({DECOUPLING: entry} for entry in row)) for row in b)
+            signals |= by_name(self.outputs, rows)
         return {name: jnp.asarray(value, float) for name, value in signals.items()}
 
     def breakpoints(self) -> list[Float[Array, " n"]]:

@@ -48,6 +48,20 @@ def test_the_relative_degrees_may_differ():
     assert (arm().order, motor().order, tanks().order) == ((2, 2), (1, 2), (1, 1))
 
 
+def test_a_lone_input_and_output_may_have_names_and_units():
+    class Named(Fading):
+        inputs, outputs, units = ("valve",), ("level",), {"valve": "%", "level": "m"}
+
+        def f(self, x, u):
+            return [u[0], -x[1]]
+
+        def h(self, x):
+            return x[0]
+
+    scenario = mfcjax.Scenario(Named(), SetPoint(1.0), t_end=1)
+    assert [scenario.metric_unit(name) for name in ("peak_input", "precision")] == ["%", "m"]
+
+
 RIG = {
     "angle": {"actuator.max": 2.5, "actuator.lag": 0.004, "actuator.rate": 300, "actuator.delay": 0.0027},
     "level": {"actuator.max": 5, "actuator.lag": 0.01, "actuator.rate": 500, "actuator.delay": 0.0063},
@@ -67,9 +81,20 @@ def test_two_loops_that_do_not_touch_give_what_each_gives_alone(controller, samp
 
 def test_each_input_has_its_own_limits_lag_and_dead_time():
     common = {"controller": "mfc_observer", "sample_time": 0.002, "delay_samples": 1, "hedge": 1}
+    common["actuator.rate_known"] = 1
     values, expected = each_alone(common, {output: OWN[output] | RIG[output] for output in OWN})
     assert (expected[0] > [2.5, 5]).all()  # so both limits act
     np.testing.assert_allclose(peaks_and_precisions(both(), values), expected, rtol=1e-3)
+
+
+def test_each_output_has_a_noise_of_its_own():
+    """With a gain of 1, a command is minus the reading."""
+    values = {"controller": "pid", "sample_time": 0.01, "noise.y": 1.0, "y2.bias.y": 100.0}
+    resting = mfcjax.Scenario(Fading(), {"y1": SetPoint(0.0), "y2": SetPoint(0.0)}, t_end=4)
+    signals = mfcjax.simulate(resting, values, metrics=["u1.peak_input"], times=np.arange(0.005, 4, 0.01)).signals
+    first, second = (-signals[f"u{i}.u"] - signals[f"y{i}.y"] for i in (1, 2))
+    assert [first.std(), second.std(), second.mean() - 99] == pytest.approx([1, 1, 1], abs=0.15)
+    assert abs(np.corrcoef(first, second)[0, 1]) < 0.15
 
 
 def test_a_bare_name_has_the_sum_of_its_channels_slopes():
@@ -86,6 +111,24 @@ def test_a_run_in_which_the_decoupling_matrix_turns_singular_is_not_ok(sampling)
     """The second output rests, so no input grows."""
     scenario = mfcjax.Scenario(Fading(), {"y1": SetPoint(0.9), "y2": SetPoint(0.0)}, t_end=5)
     runs = [mfcjax.simulate(scenario, sampling | {"y1.reference.values1": goal}) for goal in (0.9, 2.0)]
+    assert [run.status for run in runs] == ["ok", "diverged"]
+
+
+class Reversing(Fading):
+    """Both inputs reverse between two samples. B turns by `turning` rad/s besides, which is no harm."""
+
+    when: float = 1.003
+    turning: float = 0.0
+
+    def f(self, x, u, t):
+        cos, sin = jnp.cos(self.turning * t), jnp.sin(self.turning * t)
+        return (self.when - t) * jnp.array([[cos, -sin], [sin, cos]]) @ u
+
+
+def test_two_inputs_that_reverse_together_are_seen_although_the_determinant_keeps_its_sign():
+    scenario = mfcjax.Scenario(Reversing(), {"y1": SetPoint(0.0), "y2": SetPoint(0.0)}, t_end=2)
+    turning = {f"{part}.{name}": x for part in ("plant", "model") for name, x in (("when", 9), ("turning", 3))}
+    runs = [mfcjax.simulate(scenario, {"sample_time": 0.01} | values) for values in (turning, {})]
     assert [run.status for run in runs] == ["ok", "diverged"]
 
 

@@ -48,6 +48,8 @@ if TYPE_CHECKING:  # it imports diffrax, which a kernel from the cache does not 
 # These are for the default tolerance, and shrink with its square root.
 _LEAST_MOVE = 5e-4  # an entry that has moved by a smaller part of itself has not moved
 _SPACING = 0.15, 9.0  # the least and the largest part of itself by which an entry may move between chosen moments
+_MOST_MOVE = 0.3  # however flat the margins are, since a drifting mode may pass another one in between
+_SMALL_ENTRY = 0.01  # an entry under this part of its largest value is near zero, where only the spacing binds it
 _MARGIN_CHANGE = 0.05  # the spacing adapts, so that a margin near its worst changes by this part from one to the next
 _GAP = 1 / 12, 1 / 3  # the time between chosen moments, as a part of the run. It grows with the spacing
 
@@ -273,7 +275,8 @@ class Monitor:
         gap = smaller(_GAP[0] / _SPACING[0] * tally.spacing, _GAP[1] * fineness)
         is_late = moment.t - chosen.t > gap * self.horizon
         size = smaller(abs(moment.entries), abs(chosen.entries)) + 1e-9 * tally.largest
-        is_far = abs(moment.entries - chosen.entries) > tally.spacing * size
+        most = smaller(tally.spacing * size, _MOST_MOVE * fineness * (size + _SMALL_ENTRY * tally.largest))
+        is_far = abs(moment.entries - chosen.entries) > most
         is_start = last.t <= 0
         return (moment.t > 0) & (is_start | jnp.any(is_far | (has_moved & (turns_back | is_late))))
 

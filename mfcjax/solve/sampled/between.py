@@ -20,6 +20,7 @@ from mfcjax.solve.linear import Vector, sparsity
 from mfcjax.solve.sampled.unit import Held, Unit
 from mfcjax.solve.smooth import Smooth, Watched, packed, unpacked, watched
 from mfcjax.solve.watch import ErrorBounds, PerMetric, Watch
+from mfcjax.systems.channels import Rows
 from mfcjax.systems.loop import State
 from mfcjax.systems.metrics import AbstractMetric
 from mfcjax.systems.singular import traced_once
@@ -74,6 +75,7 @@ class Edge(NamedTuple):
     rate: Vector
     signals: PerMetric
     slopes: PerMetric
+    decoupling: Rows
 
 
 class Stepped(NamedTuple):
@@ -96,7 +98,7 @@ class CheapStep:
     def edge(self, t: Scalar, x: Vector, held: Held) -> Edge:
         rate = self.driven.rate(self.inside(t), x, held.arriving, 1.0)
         now, (slopes,) = self._watched(t, x, held, [1.0], [rate])
-        return Edge(rate, now.signals, slopes)
+        return Edge(rate, now.signals, slopes, now.decoupling)
 
     @loosely()
     def __call__(self, t: Scalar, end: Scalar, x: Vector, held: Held, edge: Edge) -> Stepped:
@@ -134,7 +136,7 @@ class CheapStep:
             & jnp.all(misfits <= bounds.inside(readings, scales))
         )
         watch = Watch([reading.tally for reading in readings], scales, watch.spent)
-        return watch, is_accurate & scales.admit(last)
+        return watch, is_accurate & scales.admit(edge.decoupling, last)
 
     @loosely()
     def own_errors(
