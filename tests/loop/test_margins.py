@@ -181,25 +181,28 @@ def test_a_reversal_that_lasts_for_a_hundredth_of_the_run_is_seen():
 
 
 class Passing(mfcjax.AbstractPhysicalPlant):
-    """An integrator behind two modes. One falls from 2,400 to 150 rad/s, and so passes the other at 600."""
+    """An integrator behind an all-pass, which sets the margins, and two modes. One falls from 2,400 to 150 rad/s,
+    and so passes the other at 600.
+    """
 
     def x0(self):
-        return np.zeros(5)
+        return np.zeros(6)
 
     def f(self, x, u, t):
         def mode(frequency, place, speed, driven):
             return [speed, frequency**2 * (driven - place) - 0.06 * frequency * speed]
 
-        return [x[1], *mode(600, x[1], x[2], x[3]), *mode(2400 / 16**t, x[3], x[4], u)]
+        return [x[1], *mode(600, x[1], x[2], x[3]), *mode(2400 / 16**t, x[3], x[4], 2 * x[5] - u), 20 * (u - x[5])]
 
     def h(self, x):
         return x[0]
 
 
+@pytest.mark.filterwarnings("ignore::mfcjax.StudyWarning")  # of the all-pass's zero
 def test_a_mode_that_passes_another_is_seen_by_a_single_solve_although_the_margins_are_flat_around_it():
     def is_stable(frequency):
         modes = [w**2 / (s**2 + 0.06 * w * s + w**2) for w in (600, frequency)]
-        return control.feedback(7 / s * modes[0] * modes[1]).poles().real.max() < 0
+        return control.feedback(7 / s * (20 - s) / (20 + s) * modes[0] * modes[1]).poles().real.max() < 0
 
     assert [is_stable(frequency) for frequency in (2400, 800, 600, 400, 150)] == [True, True, False, True, True]
     scenario = mfcjax.Scenario(Passing(), mfcjax.SetPoint(0.0), t_end=1)
