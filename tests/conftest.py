@@ -31,6 +31,18 @@ def pytest_sessionfinish():
     gc.freeze()  # or pytest and the interpreter would walk all objects several times on the way out
 
 
+@pytest.fixture(scope="module")
+def no_unasked_margins():
+    """They take a kernel of their own for each loop. So tests of other matters go without them."""
+    from mfcjax.analysis.margins import Margins
+
+    with pytest.MonkeyPatch.context() as patch:
+        for kind in ("sweep", "tuning"):
+            patch.setattr(f"mfcjax.study.{kind}.report_margins", lambda *_: None)
+        patch.setattr("mfcjax.exporting.design.Design.margins", Margins({}, {}, 0.0, 0.0))
+        yield
+
+
 @pytest.fixture
 def cycles():
     folder = ROOT.parent / "shared" / "cycles"

@@ -151,7 +151,7 @@ def figure(code: Code, proof: Proof) -> bytes:
 def margins_figure(design: Design) -> bytes | None:
     """The loop's Bode plot and its sensitivity at the worst moment, as a PNG."""
     margins = design.margins
-    if margins.reason:
+    if not margins.values:
         return None
     loop = f"The loop, broken at {margins.input}," if margins.input else "The loop"
     title = f"{loop} at {margins.times[SENSITIVITY_PEAK]:.3g} s, where its sensitivity peak is worst"

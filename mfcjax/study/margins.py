@@ -84,8 +84,8 @@ def _responses(found: list[_Examined]) -> xr.Dataset:
     frequencies = np.array([one.margins.frequencies for one in found])
     return xr.Dataset(
         {
-            "real": (dims, response.real),
-            "imag": (dims, response.imag),
+            "real": (dims, np.real(response)),
+            "imag": (dims, np.imag(response)),
             "frequency": (dims, frequencies, {"units": "rad/s"}),
         },
         {

@@ -26,6 +26,8 @@ from mfcjax.study.api import read_study
 from mfcjax.study.sensitivity import sobol_indices
 from mfcjax.study.source import Source
 
+pytestmark = pytest.mark.usefixtures("no_unasked_margins")
+
 
 def plan(**tables):
     return read_study(Source({"scenario": chain(1), **tables}))

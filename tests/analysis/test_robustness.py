@@ -24,6 +24,8 @@ from mfcjax.batch.draws import Distribution, Draws, UnitCube
 from mfcjax.batch.kernel import Request
 from mfcjax.study.sensitivity import sobol_indices
 
+pytestmark = pytest.mark.usefixtures("no_unasked_margins")
+
 METRICS = ["peak_torque", "precision"]
 CARS = {"mu": {"uniform": [0.5, 1]}, "plant.m": {"normal": [1950, 100]}, "plant.k_c": {"normal": [5300, 106]}}
 BOX = {"mu": [0.5, 1.0], "plant.m": [1700, 2200], "plant.k_c": [5100, 5500]}

@@ -17,6 +17,8 @@ from mfcjax.study.api import read_study
 from mfcjax.study.source import Source
 from mfcjax.study.theorems import compare_peaks
 
+pytestmark = pytest.mark.usefixtures("no_unasked_margins")
+
 
 @pytest.mark.parametrize(
     ("region", "delta", "largest"),

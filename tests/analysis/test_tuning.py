@@ -12,7 +12,10 @@ from mfcjax.study.source import Source
 
 BOUNDS = {"k1": [0.05, 20], "k2": [0.05, 20], "epsilon": [0.05, 0.05 + 1e-12]}  # this shares the gradient tests' kernel
 METRICS = ["peak_torque", "precision"]
-pytestmark = pytest.mark.filterwarnings("ignore:The nominal loop is unstable", "ignore:Not every run")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The nominal loop is unstable", "ignore:Not every run"),
+    pytest.mark.usefixtures("no_unasked_margins"),
+]
 
 
 def test_the_reference_problem():

@@ -11,7 +11,10 @@ from plants import chain
 import mfcjax
 from mfcjax.reports.report import Report
 
-pytestmark = pytest.mark.filterwarnings("ignore:The nominal loop is unstable", "ignore:Not every run")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The nominal loop is unstable", "ignore:Not every run"),
+    pytest.mark.usefixtures("no_unasked_margins"),
+]
 
 SINGLE = {"controller": "single_loop", "plant.drift": 0.0, "model.drift": 0.0}
 PUSHES = {"plant.push": [0.5, 2.0, 1.0]}

@@ -8,7 +8,7 @@ from servo_axis import RIG, Axis, axis
 
 import mfcjax
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*sensitivity peak")
+pytestmark = [pytest.mark.filterwarnings("ignore:.*sensitivity peak"), pytest.mark.usefixtures("no_unasked_margins")]
 
 AXIS_BOUNDS = {"epsilon": [0.01, 1], "observer_epsilon": [2e-4, 0.05]}
 

@@ -25,6 +25,8 @@ from mfcjax.batch.kernel import Hardware, Request
 from mfcjax.cli import app
 from mfcjax.study.progress import Monitor
 
+pytestmark = pytest.mark.usefixtures("no_unasked_margins")
+
 SAMPLE = {"plant.push": {"uniform": [0, 1]}, "plant.slope": {"uniform": [0, 1]}}
 LARGE = {"samples": 1900, "seed": 3, "sweep": {"epsilon": [0.01, 0.1]}}  # 15 chunks of 256
 SMALL = {"samples": 512, "solver": {"audit": 0}}

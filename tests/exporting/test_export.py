@@ -26,7 +26,10 @@ from mfcjax.exporting.closed_loop import Outcome
 from mfcjax.exporting.code import Code
 from mfcjax.exporting.law import Law
 
-pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is not installed")
+pytestmark = [
+    pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is not installed"),
+    pytest.mark.usefixtures("no_unasked_margins"),
+]
 needs_the_target = pytest.mark.skipif(bool(target.MISSING), reason=f"not installed: {', '.join(target.MISSING)}")
 
 LIMITED = {"sample_time": 0.01, "actuator.min": -30, "actuator.max": 30, "hedge": 1, "anti_windup": 2}

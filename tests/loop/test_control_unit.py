@@ -8,6 +8,8 @@ from real_plants import lag
 
 import mfcjax
 
+pytestmark = pytest.mark.usefixtures("no_unasked_margins")
+
 T = 0.01
 TIMES = np.arange(201) * T
 PLANT = {

@@ -11,6 +11,8 @@ from scipy.linalg import expm
 
 import mfcjax
 
+pytestmark = pytest.mark.usefixtures("no_unasked_margins")
+
 LAG, RATE, EPSILON_0, PERIOD = 0.02, 2.0, 0.02, 0.01
 LOOP = {"controller": "mfc_observer", "k1": 4, "k2": 4, "observer_epsilon": EPSILON_0, "t_end": 20, "settle_time": 15}
 LOOP |= {"actuator.min": -2, "actuator.max": 2, "actuator.lag": LAG, "actuator.rate": RATE, "actuator.initial": 0.3}

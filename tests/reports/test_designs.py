@@ -19,6 +19,8 @@ from mfcjax.study import best
 from mfcjax.study.api import read_study
 from mfcjax.study.source import Source
 
+pytestmark = pytest.mark.usefixtures("no_unasked_margins")
+
 
 def roles(scenario, *axes, controllers=("mfc", "pid"), **tables):
     sweep = {"controller": list(controllers)} | {name: [0.5, 1.0] for name in axes}

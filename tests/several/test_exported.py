@@ -17,7 +17,10 @@ from mfcjax.exporting.build import Built
 from mfcjax.exporting.code import Code
 from mfcjax.exporting.law import Law
 
-pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is not installed")
+pytestmark = [
+    pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is not installed"),
+    pytest.mark.usefixtures("no_unasked_margins"),
+]
 
 T = 0.002
 OK, BAD_INPUT, BAD_PARAMETERS, SINGULAR = 0, 1, 2, 5

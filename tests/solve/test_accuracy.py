@@ -14,6 +14,8 @@ from plants import chain
 
 import mfcjax
 
+pytestmark = pytest.mark.usefixtures("no_unasked_margins")
+
 HILL, FRICTION, BALL = (FAMILIES[name] for name in ("Hill", "Friction", "Ball"))
 TEXTBOOK = {  # by LSODA at rtol 1e-11 with short steps, or in closed form
     "hill": ("Hill", [HILL.case(start=s) for s in np.linspace(500, 5400, 50)], [0.83436, 0.351607], 20),

@@ -19,7 +19,10 @@ from mfcjax.reports.report import Report
 
 escape, beam, rotor, spool = (functools.cache(make) for make in (cases.escape, cases.beam, cases.rotor, cases.spool))
 TWO = ["peak_input", "precision"]
-pytestmark = pytest.mark.filterwarnings("ignore:Not every run is ok", "ignore:The sampled loop.s stability is unknown")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Not every run is ok", "ignore:The sampled loop.s stability is unknown"),
+    pytest.mark.usefixtures("no_unasked_margins"),
+]
 
 
 @pytest.mark.parametrize("audit", [0, None])

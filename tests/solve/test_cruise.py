@@ -14,6 +14,8 @@ from mfcjax import cruise
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.kernel import Request
 
+pytestmark = pytest.mark.usefixtures("no_unasked_margins")
+
 CASES = [json.loads(line) for line in (Path(__file__).parents[1] / "data" / "cruise.jsonl").read_text().splitlines()]
 CYCLE = next(case for case in CASES if case["scenario"] == "cycle")
 OTHERS = [case for case in CASES if case is not CYCLE]

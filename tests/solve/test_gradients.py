@@ -80,7 +80,8 @@ slopes, exact_slopes = jax.jit(jax.vmap(jax.value_and_grad(precision))), jax.jit
 def test_forward_and_reverse_mode_agree_with_the_closed_form():
     """The second run takes more steps, and the third has a segment fewer. So each waits for another."""
     points = jnp.array([POINT, POINT.at[0].set(0.2), POINT.at[3].set(2.5)])
-    forwards, reverse = slopes(points)[1], jax.vmap(jax.grad(lambda p: precision(p, reverse_mode=True)))(points)
+    forwards = slopes(points)[1]
+    reverse = jax.jit(jax.vmap(jax.grad(lambda p: precision(p, reverse_mode=True))))(points)
     forward = forwards[0]
     np.testing.assert_allclose(forward[:-1], exact_slopes(POINT)[:-1], rtol=1e-3, atol=1e-4)
     np.testing.assert_allclose(reverse, forwards, rtol=1e-8, atol=1e-12)

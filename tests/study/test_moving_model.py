@@ -14,6 +14,8 @@ from mfcjax.batch.roles import moved_beliefs
 from mfcjax.cli import app
 from mfcjax.reports.report import Report
 
+pytestmark = pytest.mark.usefixtures("no_unasked_margins")
+
 CAR = """
 scenario = "acceleration"
 sweep = { mu = [0.5, 1.0] }

@@ -74,7 +74,7 @@ def test_the_result_files(written):
 def test_users_text_stays_text(written):
     page = (written / "report.html").read_text()
     assert "<script>alert" not in page and "=&lt;script&gt;alert(1)" in page
-    assert page.count("<figure>") == len(list(written.glob("*.png"))) == 4
+    assert page.count("<figure>") == len(list(written.glob("*.png"))) == 5
     for row in csv.reader((written / "results.csv").read_text().splitlines()):
         assert all(cell[0] not in "=+-@" or float(cell) < 0 for cell in row)
     figure, axes = style.new_figure()
@@ -128,7 +128,7 @@ def test_other_results_and_foreign_files_are_kept(written, tmp_path):
     (previous,) = (out / "previous").iterdir()
     xr.testing.assert_identical(mfcjax.load(previous), mfcjax.load(written))
     assert (previous / "metrics_mu.png").read_text() == (out / "notes.txt").read_text() == "mine"
-    assert sorted(path.name for path in out.glob("*.png")) == ["corners.png", "metrics_mu.png"]
+    assert sorted(path.name for path in out.glob("*.png")) == ["corners.png", "margins.png", "metrics_mu.png"]
     assert mfcjax.load(out)["status"].dims == ("mu",)
 
 

@@ -13,6 +13,8 @@ from scipy.optimize import brentq
 
 import mfcjax
 
+pytestmark = pytest.mark.usefixtures("no_unasked_margins")
+
 METRICS = ["input_energy", "settling_time", "overshoot", "iae", "rms_error", "travel", "rms_rate"]
 
 

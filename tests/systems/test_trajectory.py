@@ -14,6 +14,8 @@ from mfcjax.reports.tables import tables
 from mfcjax.study.api import read_study
 from mfcjax.study.source import Source
 
+pytestmark = pytest.mark.usefixtures("no_unasked_margins")
+
 ARM = runpy.run_path(ROOT / "studies" / "arm.py")["arm"]()
 TIME = np.linspace(0, 6, 61)
 WAVE = 0.25 * (1 - np.cos(2 * TIME))

@@ -174,7 +174,7 @@ def _shares(view: View, grid: xr.Dataset) -> Iterator[str]:
         if MARGIN in part:
             found["The loop is unstable"] = view.criteria.is_unstable(part[MARGIN].values)
         if settling_times := of_kind("settling_time", view.metrics):
-            found["The error never settles"] = np.isinf(part[settling_times].to_dataarray().values).any(0)
+            found["The error never settles"] = np.isinf(part[settling_times].to_dataarray().max("variable").values)
         for event, occurs in found.items():
             events.setdefault(event, []).append((name, float(occurs.mean())))
     about = "about " if grid[view.metrics[0]].size < view.data["status"].size else ""
