@@ -1,5 +1,6 @@
 """Kernels are dear to compile, so the tests share them: through the disk cache, across processes too."""
 
+import functools
 import gc
 import importlib.metadata
 import os
@@ -40,6 +41,17 @@ def no_unasked_margins():
         for kind in ("sweep", "tuning"):
             patch.setattr(f"mfcjax.study.{kind}.report_margins", lambda *_: None)
         patch.setattr("mfcjax.exporting.design.Design.margins", Margins({}, {}, 0.0, 0.0))
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def brief_single_runs(request):
+    """In the tests of loops and plants, LLVM does not optimise the kernels of `simulate`. In all others it does."""
+    from mfcjax.batch.kernel import Request
+
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.parent.name in ("loop", "several", "systems"):
+            patch.setattr("mfcjax.single_run.Request", functools.partial(Request, is_brief=True))
         yield
 
 

@@ -79,8 +79,6 @@ PLANT = """
 import mfcjax
 from constants import PUSH
 
-pytestmark = pytest.mark.usefixtures("no_unasked_margins")
-
 class Plant(mfcjax.AbstractNormalFormPlant):
     def xi0(self): return [1.0]
     def a(self, xi, eta): return 0.0
