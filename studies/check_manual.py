@@ -89,10 +89,9 @@ def sampling():
     best = precision.min("epsilon").interp(sample_time=[0.01, 0.001])
     yield "docs/real-loop.md", "At 10 ms the best precision is {} rad/s, and at 1 ms it is near {}.", *best
     fine, coarse = results("encoder")["epsilon"].isel({"resolution.y": [0, -1]}).transpose("resolution.y", ...)
-    ratio = (fine / fine["sample_time"]).sel(sample_time=slice(0.0019, None))
-    for extreme in (ratio.min(), ratio.max()):
-        yield "docs/real-loop.md", "1 µrad, the best ε is about {} times the sample time", extreme
-    yield "docs/real-loop.md", "1 mrad it stays between {} and {}", coarse.min(), coarse.max()
+    ratio = fine / fine["sample_time"]
+    yield "docs/real-loop.md", "sets the best ε, at {} to {} times the sample time", ratio.min(), ratio.max()
+    yield "docs/real-loop.md", "1 mrad it is never under {}", coarse.min()
 
 
 def margins():
