@@ -7,6 +7,7 @@ from scipy.linalg import expm
 from servo_axis import RIG, Axis, axis
 
 import mfcjax
+from mfcjax.analysis.tuning_problem import Task, weighted_sum
 
 pytestmark = [pytest.mark.filterwarnings("ignore:.*sensitivity peak"), pytest.mark.usefixtures("no_unasked_margins")]
 
@@ -95,6 +96,12 @@ def test_a_margin_is_an_objective_with_and_without_draws():
     assert tune_late("gain_margin", **study, **drawn)["gain_margin"] == pytest.approx(2.5, rel=1e-3)
     with pytest.warns(mfcjax.StudyWarning, match="minimises gain_margin, although more of it is better"):
         tune_late("gain_margin", {"precision": 0.25}, starts=1)
+
+
+def test_an_infinite_margin_does_not_hide_the_other_draws_in_a_mean():
+    task = Task("gain_margin", box=None, limits=(), maximise=True, starts=1, iterations=1, tail=1.0, probability=1.0)
+    margins = np.array([[2.0, np.inf, 4.0], [np.inf, np.inf, np.inf]])
+    assert weighted_sum(task.tail_weights(-margins), margins).tolist() == [3, np.inf]
 
 
 def test_an_infinite_margin_keeps_its_limit():

@@ -48,6 +48,21 @@ def test_the_relative_degrees_may_differ():
     assert (arm().order, motor().order, tanks().order) == ((2, 2), (1, 2), (1, 1))
 
 
+class Wave(mfcjax.Function):
+    frequency: float = 1.0
+    omega: float = 0.0
+
+    def __init__(self, frequency):
+        super().__init__(jnp.sin)
+        self.frequency, self.omega = frequency, 2 * np.pi * frequency
+
+
+def test_a_bare_name_cannot_vary_what_a_constructor_has_used():
+    scenario = mfcjax.Scenario(Fading(), {"y1": Wave(0.5), "y2": Wave(0.5)}, t_end=1)
+    with pytest.raises(InputError, match=r"reference.frequency cannot be varied: Wave computes `omega`"):
+        mfcjax.simulate(scenario, {"reference.frequency": 2})
+
+
 def test_a_lone_input_and_output_may_have_names_and_units():
     class Named(Fading):
         inputs, outputs, units = ("valve",), ("level",), {"valve": "%", "level": "m"}
