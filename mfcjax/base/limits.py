@@ -58,6 +58,10 @@ class Limit:
     def bound(self, coordinates: Mapping[Any, Any]) -> Any:
         return coordinates[self.axis] if self.value is None else self.value
 
+    def at(self, coordinates: Mapping[Any, Any]) -> "Limit":
+        """With its value at one grid point, if it is swept."""
+        return dataclasses.replace(self, value=float(self.bound(coordinates)))
+
     def broken(self, values: Any, bound: Any = None) -> Any:
         """The NaN of a failed run breaks every limit."""
         bound = self.value if bound is None else bound

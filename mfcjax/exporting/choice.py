@@ -69,7 +69,7 @@ def _design(study: GridStudy, values: Mapping[str, Any], how: str, stored: Mappi
             "Only a sampled controller can be exported, and this study has no sample_time. Put one under [set], so "
             "that the design is studied with it, or give `--set sample_time=0.001` (in Python, in `set`)."
         )
-    limits = [dataclasses.replace(x, value=float(x.bound(values))) for x in study.limits]
+    limits = [limit.at(values) for limit in study.limits]
     metrics = tuple(name for name in experiment.metrics if name in scenario.all_metrics) or scenario.metric_names(None)
     design = Design(
         scenario,
@@ -213,8 +213,8 @@ def _share_kept(study: GridStudy, point: xr.Dataset) -> float:
     """Of one design's draws, those that keep the limits. A failed run breaks them."""
     if study.experiment.tuned:
         return point["kept"].item()
-    failed = np.isnan(point[study.experiment.metrics[0]].values)
-    return float(1 - np.any([failed, *(x.broken(point[x.metric].values) for x in study.limits)], 0).mean())
+    drawn = statistics(point, study.experiment.metrics, study.limits, study.tables.sampler)
+    return 1 - drawn["probability"].sel(event="any limit broken").item()
 
 
 def _with_draws(design: Design, kept: float, is_tuned: bool) -> Design:

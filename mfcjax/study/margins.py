@@ -167,7 +167,7 @@ class _NamedDesigns:
     def limits(self, point: Point) -> list[Limit]:
         """Each with its value there, if it is swept."""
         coordinates = self.experiment.coordinates(self._number(point))
-        return [dataclasses.replace(x, value=float(x.bound(coordinates))) for x in self.designs.criteria.limits]
+        return [limit.at(coordinates) for limit in self.designs.criteria.limits]
 
     def conditions(self, point: int) -> str:
         coordinates = self.experiment.coordinates(point)

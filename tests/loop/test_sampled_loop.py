@@ -13,21 +13,12 @@ import pytest
 import sampled_judge
 from real_plants import lag
 from scipy.interpolate import PchipInterpolator
+from several import LAWS
 
 import mfcjax
 from mfcjax.batch.batch import Batch
 from mfcjax.batch.kernel import Request
 
-BUILT_IN = [
-    "mfc",
-    "mfc_nonlinear",
-    "single_loop",
-    "mfc_pi",
-    "single_loop_pi",
-    "mfc_observer",
-    "single_loop_observer",
-    "pid",
-]
 METRICS = ["peak_input", "precision", "rms_error", "iae"]
 ramp, pendulum = functools.cache(cases.ramp), functools.cache(cases.pendulum)
 
@@ -64,7 +55,7 @@ SWINGING = ACTUATOR | WINDUP | GAINS | {"pid_filter": 0.02, "sample_time": 0.01,
 
 
 @pytest.mark.parametrize("creep", [0.1, 1e-6], ids=["slow", "stiff"])
-@pytest.mark.parametrize("controller", BUILT_IN)
+@pytest.mark.parametrize("controller", LAWS)
 def test_every_controller_agrees_with_scipy(controller, creep):
     """With limits that bind, a lag, and 1.3 samples of dead time."""
     values = design(creeping(), controller=controller, **SWINGING) | {"plant.creep": creep}
@@ -79,7 +70,7 @@ def setting_off():
     return mfcjax.cruise.cycle(mfcjax.cruise.SpeedProfile.from_arrays([0, 0.2, 0.6, 1.0], [0, 0, 0.5, 1.4], "m/s"))
 
 
-@pytest.mark.parametrize("controller", BUILT_IN)
+@pytest.mark.parametrize("controller", LAWS)
 def test_the_car_from_a_standstill_agrees_with_scipy(controller):
     """Its tyre's pole starts at −100 a sample. The reference's curvature jumps at the knots."""
     actuator = {"actuator.min": -100.0, "actuator.max": 400.0, "actuator.lag": 0.001, "actuator.delay": 0.0005}
